@@ -1,0 +1,1 @@
+"""The testbed file, and the other files that people write."""

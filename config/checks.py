@@ -1,0 +1,168 @@
+"""What can be wrong between the keys of a testbed file, beyond each key's own type."""
+
+import ipaddress
+import re
+from collections.abc import Iterator, Sequence
+from urllib.parse import urlsplit
+
+import numpy as np
+
+from config import physics
+from config.errors import suggest
+from config.schema import Source, Testbed, split_address
+from config.section import Flaw, Place
+
+
+def flaws(testbed: Testbed) -> Iterator[Flaw]:
+    for check in (_ids, _chargers, _wiring, _sensors, _geometry, _settings, _network):
+        yield from check(testbed)
+    for number, source in enumerate(testbed.telemetry):
+        for key, text in _source_flaws(source):
+            yield Flaw(("telemetry", number, key), text)
+
+
+def wiring_flaws(testbed: Testbed) -> Iterator[Flaw]:
+    """What planning and simulation can do without, and switching cannot."""
+    if not testbed.boards:
+        yield Flaw(("boards",), "there is no board to switch. Add [[boards]], or try: ctl sim run")
+        return
+    for number, charger in enumerate(testbed.chargers):
+        if charger.board is None:
+            yield Flaw(("chargers", number, "board"), "is missing. Give the charger a board and a channel.")
+
+
+def cautions(testbed: Testbed) -> Iterator[str]:
+    """What is valid, but probably not meant."""
+    control, limits = testbed.control, testbed.limits
+    set_limits, nothing = physics.set_limits(testbed), np.zeros(len(testbed.chargers), bool)
+    for number in np.flatnonzero(~set_limits.addable(nothing)):
+        cause = set_limits.obstacle(nothing, int(number)) or "max_on_s, which is shorter than a period"
+        yield f'charger "{testbed.chargers[number].id}" can never be switched on: alone it breaks {cause}.'
+    if 0 < control.quiet_s < limits.min_dwell_s:
+        yield "min_dwell_s is longer than quiet_s, so each charger rests for a period after every one."
+    if control.budget_s > control.period_s / 2:
+        yield "plan_budget_s is over half a period. The daemon uses half a period at the most."
+    if min(map(testbed.stale_after_s, testbed.sensors)) < control.period_s:
+        yield "stale_after_s is shorter than a period, so sensors must report several times in each."
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _repeats(where: Place, key: str, names: Sequence[str]) -> Iterator[Flaw]:
+    first: dict[str, int] = {}
+    for number, name in enumerate(names):
+        if first.setdefault(name, number) != number:
+            text = f'"{name}" is repeated: entry {first[name] + 1} has it too. Give each its own {key}.'
+            yield Flaw((*where, number, key), text)
+
+
+def _ids(testbed: Testbed) -> Iterator[Flaw]:
+    for key, ids in (("chargers", testbed.charger_ids), ("sensors", testbed.sensor_ids)):
+        if not ids:
+            yield Flaw((key,), f"there are none. Add [[{key}]] entries, or a [{key[:-1]}_table].")
+        yield from _repeats((key,), "id", ids)
+    if len(set(testbed.sensor_ids)) == len(testbed.sensors):
+        yield from _repeats(("sensors",), "device", [s.device or s.id for s in testbed.sensors])
+    yield from _repeats(("boards",), "id", [board.id for board in testbed.boards])
+    yield from _repeats(("limits", "exposure"), "id", [point.id for point in testbed.limits.exposure])
+
+
+def _chargers(testbed: Testbed) -> Iterator[Flaw]:
+    for number, charger in enumerate(testbed.chargers):
+        here = ("chargers", number)
+        if charger.eirp_w is None:
+            yield Flaw((*here, "eirp_w"), "is missing. Give it or a preset, here or in [transmitter].")
+        if charger.beam_deg and charger.position_m and charger.heading_deg is None:
+            yield Flaw((*here, "heading_deg"), "is missing. Say where the beam points: 0 is +x, 90 is +y.")
+        if testbed.limits.exposure and not charger.position_m:
+            yield Flaw((*here, "position_m"), "is missing, and the exposure limits need it. Add it.")
+
+
+def _wiring(testbed: Testbed) -> Iterator[Flaw]:
+    boards = {board.id: board for board in testbed.boards}
+    users: dict[tuple[str, int], str] = {}
+    for number, charger in enumerate(testbed.chargers):
+        at_board, at_channel = ("chargers", number, "board"), ("chargers", number, "channel")
+        if charger.board is None:
+            if charger.channel is not None:
+                yield Flaw(at_board, "is missing. Name the board that the channel is on.")
+        elif (board := boards.get(charger.board)) is None:
+            yield Flaw(at_board, f'there is no board "{charger.board}". {suggest(charger.board, boards)}')
+        elif charger.channel is None:
+            yield Flaw(at_channel, "is missing. Give the relay's number, counting from 1.")
+        elif charger.channel > board.channels:
+            text = f'board "{board.id}" has only {board.channels} channels. Mend this, or its `channels`.'
+            yield Flaw(at_channel, text)
+        elif user := users.get((board.id, charger.channel)):
+            text = f'"{user}" is already on channel {charger.channel} of "{board.id}". Use a free channel.'
+            yield Flaw(at_channel, text)
+        else:
+            users[board.id, charger.channel] = charger.id
+    for number, wiring in enumerate(testbed.wirings()):
+        if wiring.board.lease_s and any(wiring.inverted):
+            text = "with inverted wiring, the end of a lease would switch a charger on. Remove one of them."
+            yield Flaw(("boards", number, "lease_s"), text)
+
+
+def _sensors(testbed: Testbed) -> Iterator[Flaw]:
+    for number, sensor in enumerate(testbed.sensors):
+        if not sensor.capacity_j:
+            text = "is missing. Give it, or capacitance_f and full_v, here or in [harvester]."
+            yield Flaw(("sensors", number, "capacity_mj"), text)
+        elif sensor.low_v and not 0 < sensor.energy_at(sensor.low_v) < sensor.capacity_j:
+            text = "needs capacitance_f, and must be below the full voltage. Check both."
+            yield Flaw(("sensors", number, "low_v"), text)
+
+
+def _geometry(testbed: Testbed) -> Iterator[Flaw]:
+    # Nearer than this, the free-space formula has a sensor receive more than is sent.
+    nearest = testbed.radio.wavelength / (4 * np.pi)
+    sensors = physics.positions(testbed.sensors)
+    for charger, position in zip(testbed.chargers, physics.positions(testbed.chargers), strict=True):
+        for number in np.flatnonzero(((sensors - position) ** 2).sum(axis=1) < nearest**2):
+            text = f'is on top of charger "{charger.id}". Move it at least {nearest * 100:.1f} cm away.'
+            yield Flaw(("sensors", int(number), "position_m"), text)
+
+
+def _settings(testbed: Testbed) -> Iterator[Flaw]:
+    if testbed.radio.wavelength_m and testbed.radio.frequency_mhz:
+        yield Flaw(("radio", "frequency_mhz"), "is given beside wavelength_m. Keep one of them.")
+    if testbed.radio.model == "table" and not testbed.radio.table:
+        yield Flaw(("radio", "table"), 'is missing. Name the file that the model "table" reads.')
+    if testbed.control.charging_s <= 0:
+        yield Flaw(("control", "quiet_s"), "leaves no time to charge. Make it shorter than period_s.")
+
+
+def _network(testbed: Testbed) -> Iterator[Flaw]:
+    mqtt, http = testbed.mqtt, testbed.http
+    url = urlsplit(mqtt.url)
+    if url.password is not None:
+        yield Flaw(("mqtt", "url"), "holds a password. Move it to password_file or password_env.")
+    if (mqtt.password_file or mqtt.password_env) and not (mqtt.username or url.username):
+        yield Flaw(("mqtt", "username"), "is missing, and a password needs one. Add it.")
+    if (mqtt.ca_file or mqtt.cert_file) and url.scheme != "mqtts":
+        yield Flaw(("mqtt", "url"), "is not encrypted, though certificates are given. Use mqtts://.")
+    if mqtt.key_file and not mqtt.cert_file:
+        yield Flaw(("mqtt", "cert_file"), "is missing, and key_file needs it. Add it.")
+    exposed = http.listen != "off" and not is_loopback(split_address(http.listen)[0])
+    if exposed and not (http.token_file or http.token_env):
+        yield Flaw(("http", "listen"), "is not loopback, so it needs a token. Set token_file or token_env.")
+
+
+def _source_flaws(source: Source) -> Iterator[tuple[str, str]]:
+    level = r"(\+|[^/+#\0]*)"
+    if not source.topic or not re.fullmatch(rf"({level}/)*({level}|#)", source.topic):
+        yield "topic", 'should be an MQTT filter, such as "lab/{id}/state".'
+    elif source.topic.count("{id}") > 1:
+        yield "topic", "has {id} more than once. Write + for the others."
+    elif "{id}" not in source.topic and not source.id_field and source.format != "senml":
+        yield "topic", "does not say which sensor a message is from. Put {id} in it, or set id_field."
+    if not source.field and source.format != "number":
+        yield "field", "is missing. Name the key that holds the reading; ctl listen shows what arrives."
+    if source.unit is None and source.format != "senml":
+        yield "unit", 'is missing, and a guess could be 1000 times out. Give one, such as "V", "mV" or "mJ".'

@@ -1,0 +1,87 @@
+"""A testbed file as raw TOML, and where in it each key stands."""
+
+import re
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from config.errors import InputError
+from config.section import Flaw, Place
+from config.text import read_text
+
+
+@dataclass(frozen=True)
+class Document:
+    path: Path
+    text: str
+    data: dict[str, Any]
+
+    def describe(self, flaw: Flaw) -> str:
+        """`file:line: chargers[3] "c3".channel: what is wrong`"""
+        line = self._line(flaw.place)
+        return f"{self.path}{f':{line}' if line else ''}: {self._label(flaw.place)}: {flaw.text}"
+
+    def _label(self, place: Place) -> str:
+        label = ""
+        node: Any = self.data
+        for key in place:
+            try:
+                node = node[key]
+            except (LookupError, TypeError):
+                node = None
+            label += f"[{key + 1}]" if isinstance(key, int) else f".{key}"
+            if isinstance(key, int) and isinstance(node, dict) and "id" in node:
+                label += f' "{str(node["id"])[:64]}"'
+        return label.lstrip(".")
+
+    def _line(self, place: Place) -> int | None:
+        """tomllib keeps no positions, so walk the text: each step finds its key after the last."""
+        text = re.sub(r"(?m)^\s*?#.*$", lambda comment: re.sub(r".", " ", comment[0]), self.text)
+        start, found = 0, None
+        for depth, key in enumerate(place):
+            if isinstance(key, str):
+                word = re.escape(key)
+                pattern = rf"(?m)^[ \t]*\[+[ \t]*(\w+\.)?{word}\s*[\].]|\b{word}\"?\s*="
+                match = re.compile(pattern, re.I).search(text, start)
+                if not match or (depth and re.search(r"\n\s*\[|\}", text[start + 1 : match.start()])):
+                    break
+                start = found = match.start()
+            else:
+                header = rf"(?m)^[ \t]*\[\[[ \t]*(\w+\.)?{re.escape(str(place[depth - 1]))}\s*\]\]"
+                entries = list(re.compile(header, re.I).finditer(text, start))
+                if not entries and depth == 1:
+                    entries = list(re.compile(r"\{").finditer(text, start))
+                if key >= len(entries):
+                    break
+                start = found = entries[key].start()
+        return None if found is None else text.count("\n", 0, found) + 1
+
+
+def read_document(path: Path) -> Document:
+    if not path.exists():
+        raise InputError(f"{path}: no such testbed file. Name one with -c FILE, or write one with: ctl init")
+    text = read_text(path)
+    try:
+        return Document(path, text, _lower_keys(path, tomllib.loads(text)))
+    except ValueError as error:
+        raise InputError(
+            f"{path}: is not valid TOML: {error}. Mend that line: text needs straight quotes, "
+            "and numbers a decimal point."
+        ) from None
+    except RecursionError:
+        raise InputError(f"{path}: is nested too deeply to be a testbed file. Is it the right file?") from None
+
+
+def _lower_keys(path: Path, node: Any) -> Any:
+    if isinstance(node, list):
+        return [_lower_keys(path, item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    lowered = {}
+    for key, value in node.items():
+        name = key.strip().lower().replace(" ", "_")
+        if name in lowered:
+            raise InputError(f'{path}: "{key}" is given twice, spelt differently. Keep one spelling.')
+        lowered[name] = value if name == "options" else _lower_keys(path, value)
+    return lowered

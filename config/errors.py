@@ -1,0 +1,29 @@
+"""The error for anything that the user can mend."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(Exception):
+    """Bad usage or a bad file. Each problem names its place, its cause and its cure."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__("\n".join(problems))
+        self.problems = problems
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The cure for an unknown name: the nearest known one, or else the choices."""
+    names = list(known)
+    if close := difflib.get_close_matches(word, names, n=1, cutoff=0.5):
+        return f'Did you mean "{close[0]}"?'
+    if not names:
+        return "There are none."
+    return f"Use one of: {', '.join(names[:16])}{', ...' if len(names) > 16 else ''}."
+
+
+def printable(text: object, limit: int = 2000) -> str:
+    """Text from a file or the network, made safe for one line of a log or a terminal."""
+    whole = str(text)
+    cut = whole[:limit] + "..." if len(whole) > limit else whole
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in cut)

@@ -1,0 +1,98 @@
+"""A testbed's settings as the model's arrays."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from config.errors import InputError
+from config.measurements import read_curve, read_set_table
+from config.schema import Charger, ExposurePoint, Sensor, Testbed
+from model import exposure, geometry
+from model.arrays import Complexes, Floats
+from model.harvest import Harvesters
+from model.limits import SetLimits
+from model.radio import Additive, Coherent, Model
+
+
+def positions(entries: Sequence[Charger | Sensor | ExposurePoint]) -> Floats:
+    """Three coordinates each: z is 0 where it is left out, and all are NaN with no position."""
+    return np.array([[*(entry.position_m or [np.nan] * 3), 0.0][:3] for entry in entries]).reshape(-1, 3)
+
+
+def capacities(testbed: Testbed) -> Floats:
+    return np.array([sensor.capacity_j for sensor in testbed.sensors])
+
+
+def eirps(testbed: Testbed) -> Floats:
+    return np.array([charger.eirp_w for charger in testbed.chargers], float)
+
+
+def transmitters(testbed: Testbed) -> geometry.Transmitters:
+    chargers = testbed.chargers
+    return geometry.Transmitters(
+        positions(chargers),
+        eirps(testbed),
+        np.radians([c.phase_deg for c in chargers]),
+        np.array([geometry.axis(np.radians(c.heading_deg or 0), np.radians(c.tilt_deg)) for c in chargers]),
+        np.radians([c.beam_deg or np.inf for c in chargers]),
+        testbed.radio.wavelength,
+    )
+
+
+def antenna_gains(testbed: Testbed) -> Floats:
+    return np.asarray(10 ** (np.array([sensor.gain_dbi for sensor in testbed.sensors]) / 10))
+
+
+def gains(testbed: Testbed) -> Complexes:
+    """N x M, NaN where the charger or the sensor has no position."""
+    with np.errstate(invalid="ignore"):
+        return transmitters(testbed).gains(positions(testbed.sensors), antenna_gains(testbed))
+
+
+def harvesters(testbed: Testbed) -> Harvesters:
+    sensors = testbed.sensors
+    names = list(dict.fromkeys(sensor.curve for sensor in sensors if sensor.curve))
+    frequency_mhz = geometry.SPEED_OF_LIGHT / testbed.radio.wavelength / 1e6
+    curves = tuple(read_curve(name, frequency_mhz) for name in names)
+    curve_of = np.array([names.index(sensor.curve) if sensor.curve else -1 for sensor in sensors])
+    efficiency = np.array([sensor.efficiency for sensor in sensors])
+    threshold_w = np.array([sensor.threshold_uw for sensor in sensors]) / 1e6
+    for index, curve in enumerate(curves):
+        efficiency[curve_of == index] = curve.typical_efficiency
+        threshold_w[curve_of == index] = curve.input_w[0]
+    return Harvesters(efficiency, threshold_w, curve_of, curves)
+
+
+def fixed_model(testbed: Testbed, name: str) -> Model:
+    """The model `coherent`, `additive` or `table`."""
+    if name == "table":
+        if not testbed.radio.table:
+            raise InputError('The model "table" needs a file. Set [radio] table; ctl calibrate can write one.')
+        return read_set_table(Path(testbed.radio.table), testbed)
+    if not testbed.placed:
+        raise InputError(
+            f'The model "{name}" needs position_m for every charger and sensor. Add them, or use '
+            'the model "learned" and let ctl run or ctl calibrate measure the room.'
+        )
+    if name == "additive":
+        return Additive(np.abs(gains(testbed)) ** 2, harvesters(testbed), testbed.control.charging_s)
+    return Coherent.from_gains(gains(testbed), harvesters(testbed), testbed.control.charging_s)
+
+
+def set_limits(testbed: Testbed) -> SetLimits:
+    count, limits = len(testbed.chargers), testbed.limits
+    rows: list[tuple[str, Floats, float]] = []
+    if limits.max_on is not None:
+        rows.append((f"max_on = {limits.max_on}", np.ones(count), limits.max_on))
+    for board in testbed.boards:
+        if board.max_on is not None:
+            members = np.array([charger.board == board.id for charger in testbed.chargers], float)
+            rows.append((f'max_on = {board.max_on} on board "{board.id}"', members, board.max_on))
+    for point, position in zip(limits.exposure, positions(limits.exposure), strict=True):
+        level = point.limit_w_m2 or exposure.public_level(point.level, testbed.radio.wavelength)
+        load = exposure.fields(transmitters(testbed), position) * np.sqrt(point.reflection / level)
+        rows.append((f'the exposure limit at "{point.id}" ({level:.3g} W/m²)', load, 1.0))
+    names, loads, rooms = zip(*rows, strict=True) if rows else ((), (), ())
+    lasts = limits.max_on_s is None or limits.max_on_s >= testbed.control.charging_s
+    return SetLimits(names, np.array(loads).reshape(-1, count), np.array(rooms, float), np.full(count, lasts))

@@ -1,0 +1,238 @@
+"""The testbed file's keys. docs/testbed.md explains each."""
+
+from collections.abc import Callable
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field
+
+from config.boards import Board, Wiring
+from config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
+from model.geometry import SPEED_OF_LIGHT
+
+MAX_CHARGERS = 1_000
+MAX_SENSORS = 10_000
+
+ModelName = Literal["learned", "coherent", "additive", "table"]
+Unit = Literal["J", "mJ", "uJ", "V", "mV", "percent", "W", "mW", "uW", "dBm"]
+
+
+def _url(*schemes: str) -> Callable[[str], str]:
+    def check(url: str) -> str:
+        try:
+            parts = urlsplit(url)
+            valid = parts.scheme in schemes and (parts.hostname or parts.scheme == "unix") and parts.port != 0
+            (parts.hostname or "").encode("idna")
+        except ValueError:
+            valid = False
+        if not valid:
+            raise ValueError(f"should look like {schemes[0]}://host:port or {schemes[1]}://host:port")
+        return url
+
+    return check
+
+
+def split_address(listen: str) -> tuple[str, int]:
+    host, _, port = listen.rpartition(":")
+    if not host or not port.isdecimal() or int(port) > 65535:
+        raise ValueError('should be "host:port", such as "127.0.0.1:8915", or "off"')
+    return host.strip("[]"), int(port)
+
+
+def _check_listen(listen: str) -> str:
+    if listen != "off":
+        split_address(listen)
+    return listen
+
+
+def _check_name(name: str) -> str:
+    if any(mark in name for mark in "/+#\\") or name.startswith("."):
+        raise ValueError("is part of topics and folders, so it should hold no / + # \\ or leading dot")
+    return name
+
+
+class Control(Section):
+    period_s: Positive = 20.0
+    planner: Annotated[str, Lowercase] = "refined"
+    plan_budget_s: Positive | None = None
+    recharge_below: Share = 0.5
+    stale_after_s: Positive | None = None
+    wake_periods: Count = 0
+    quiet_s: NonNegative = 0.0
+    full_margin: Annotated[float, Field(ge=0, le=0.5)] = 0.01
+    reading_noise: Annotated[float, Field(gt=0, le=0.5)] = 0.004
+    patience_periods: Annotated[int, Field(ge=1, le=10**9)] = 30
+
+    @property
+    def budget_s(self) -> float:
+        return self.plan_budget_s or min(1.0, self.period_s / 4)
+
+    @property
+    def charging_s(self) -> float:
+        """How much of each period the chargers are on for."""
+        return self.period_s - self.quiet_s
+
+
+class Radio(Section):
+    wavelength_m: Positive | None = None
+    frequency_mhz: Positive | None = None
+    model: Annotated[ModelName, Lowercase] = "learned"
+    table: str | None = None
+
+    @property
+    def wavelength(self) -> float:
+        return self.wavelength_m or SPEED_OF_LIGHT / ((self.frequency_mhz or 915.0) * 1e6)
+
+
+class Transmitter(Section):
+    preset: Annotated[Literal["tx91501"], Lowercase] | None = None
+    eirp_w: Positive | None = None
+    beam_deg: Annotated[float, Field(gt=0, le=360)] | None = None
+    heading_deg: float | None = None
+    tilt_deg: Annotated[float, Field(ge=-90, le=90)] = 0.0
+    phase_deg: float = 0.0
+
+
+class Charger(Transmitter):
+    id: Id
+    position_m: Position | None = None
+    board: Id | None = None
+    channel: Annotated[int, Field(ge=1)] | None = None
+    inverted: bool | None = None
+
+
+class Harvester(Section):
+    preset: Annotated[Literal["p2110b"], Lowercase] | None = None
+    efficiency: Annotated[float, Field(gt=0, le=1)] = 0.25
+    threshold_uw: NonNegative = 60.0
+    curve: str | None = None
+    gain_dbi: Annotated[float, Field(ge=-100, le=100)] = 0.0
+    capacity_mj: Positive | None = None
+    capacitance_f: Positive | None = None
+    full_v: Positive | None = None
+    low_v: Positive | None = None
+    consumption_uw: NonNegative = 0.0
+
+    @property
+    def capacity_j(self) -> float:
+        return self.capacity_mj / 1e3 if self.capacity_mj else self.energy_at(self.full_v or 0.0)
+
+    def energy_at(self, volts: float) -> float:
+        return 0.5 * (self.capacitance_f or 0.0) * volts * volts
+
+
+class Sensor(Harvester):
+    id: Id
+    position_m: Position | None = None
+    device: Id | None = None
+    stale_after_s: Positive | None = None
+
+
+class TableFile(Section):
+    file: str
+    id_column: str | int | None = None
+    columns: list[str] | None = None
+    encoding: str | None = None
+
+
+class ExposurePoint(Section):
+    id: Id
+    position_m: Position
+    level: Annotated[Literal["fcc", "icnirp"], Lowercase] = "icnirp"
+    limit_w_m2: Positive | None = None
+    reflection: Annotated[float, Field(ge=1, le=100)] = 1.0
+
+
+class Limits(Section):
+    max_on: Count | None = None
+    max_on_s: Positive | None = None
+    min_dwell_s: NonNegative = 0.0
+    max_hold_s: Positive = 3600.0
+    exposure: list[ExposurePoint] = Field(default_factory=list)
+
+
+class Mqtt(Section):
+    url: Annotated[str, AfterValidator(_url("mqtt", "mqtts"))] = "mqtt://127.0.0.1:1883"
+    username: str | None = None
+    password_file: str | None = None
+    password_env: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+    keepalive_s: Annotated[int, Field(ge=1, le=3600)] = 10
+    allow_commands: bool = False
+    home_assistant: bool = False
+    discovery_prefix: Annotated[str, Field(pattern=r"^[\w/-]+$")] = "homeassistant"
+
+
+class Source(Section):
+    """A `[[telemetry]]` entry: where a gateway puts its readings."""
+
+    preset: (
+        Annotated[Literal["things-stack", "chirpstack", "zigbee2mqtt", "tasmota", "esphome", "senml"], Lowercase]
+        | None
+    ) = None
+    topic: str = ""
+    format: Annotated[Literal["json", "number", "senml"], Lowercase] = "json"
+    field: str = ""
+    unit: Unit | None = None
+    id_field: str = ""
+    time_field: str = ""
+    sequence_field: str = ""
+    require_time: bool = False
+
+
+class Store(Section):
+    dir: str | None = None
+    keep_days: Positive = 30.0
+    redis_url: Annotated[str, AfterValidator(_url("redis", "rediss", "unix"))] | None = None
+    lease_s: Annotated[float, Field(ge=1, le=600)] = 4.0
+
+
+class Http(Section):
+    listen: Annotated[str, AfterValidator(_check_listen)] = "127.0.0.1:8915"
+    token_file: str | None = None
+    token_env: str | None = None
+
+
+class Testbed(Section):
+    """A whole file. Once loaded, tables are read in, defaults are inherited and paths are absolute."""
+
+    __test__ = False  # not a pytest class, despite its name
+
+    version: Literal[1] = 1
+    name: Annotated[Id, AfterValidator(_check_name)] = "testbed"
+    control: Control = Field(default_factory=Control)
+    radio: Radio = Field(default_factory=Radio)
+    transmitter: Transmitter = Field(default_factory=Transmitter)
+    harvester: Harvester = Field(default_factory=Harvester)
+    limits: Limits = Field(default_factory=Limits)
+    mqtt: Mqtt = Field(default_factory=Mqtt)
+    telemetry: list[Source] = Field(default_factory=list)
+    store: Store = Field(default_factory=Store)
+    http: Http = Field(default_factory=Http)
+    boards: list[Board] = Field(default_factory=list)
+    charger_table: TableFile | None = None
+    sensor_table: TableFile | None = None
+    chargers: list[Charger] = Field(default_factory=list)
+    sensors: list[Sensor] = Field(default_factory=list)
+
+    @property
+    def charger_ids(self) -> list[str]:
+        return [charger.id for charger in self.chargers]
+
+    @property
+    def sensor_ids(self) -> list[str]:
+        return [sensor.id for sensor in self.sensors]
+
+    @property
+    def placed(self) -> bool:
+        """Whether every charger and sensor has a position."""
+        return all(c.position_m for c in self.chargers) and all(s.position_m for s in self.sensors)
+
+    def stale_after_s(self, sensor: Sensor) -> float:
+        return sensor.stale_after_s or self.control.stale_after_s or 3 * self.control.period_s
+
+    def wirings(self) -> list[Wiring]:
+        marked = [(c.board, c.channel or 0, c.inverted) for c in self.chargers if c.inverted is not None]
+        return [Wiring.of(b, {n: flag for on, n, flag in marked if on == b.id}) for b in self.boards]

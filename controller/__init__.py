@@ -1,0 +1,1 @@
+"""The decisions, and the program around them."""

@@ -1,0 +1,46 @@
+"""What passes between the core, which keeps the state, and the strategist, which thinks."""
+
+from dataclasses import dataclass, field
+
+from model.arrays import Bools, Floats, Ints
+from model.learning.memory import Observations
+from model.limits import SetLimits
+from model.radio import Model
+
+
+@dataclass(frozen=True)
+class Situation:
+    """The testbed as it will be at the next boundary. Safe to hand to another thread."""
+
+    period: int
+    round_period: int
+    missing: Floats  # 0 for a sensor that is not to be planned for
+    limits: SetLimits
+    resting: Bools
+    on: Bools
+    observations: list[Observations]
+    starving: Bools  # those that should get other sets tried
+    probes: Ints  # how many such sets each sensor has had
+    blind: bool  # the missing energy is that of silent sensors
+    probed_last: bool
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    model: Model
+    noise_j: Floats
+    drain_w: Floats
+    dead: dict[int, str] = field(default_factory=dict)  # charger -> the evidence
+    phases: Floats | None = None  # radians to add to each charger, if the learner found them
+
+
+@dataclass(frozen=True)
+class Proposal:
+    on: Bools
+    knowledge: Knowledge
+    by: str  # a planner's name, or "probe"
+    blind: bool = False
+    probe_for: int | None = None
+    periods_left: int | None = None
+    hopeless: dict[int, str] = field(default_factory=dict)  # sensor -> why the model cannot fill it
+    trouble: str | None = None  # why WGP stood in for the planner

@@ -1,0 +1,40 @@
+"""Which sets were really on, and when, for the recent past."""
+
+import numpy as np
+
+from model.arrays import Bools, Floats
+from model.radio import Model
+
+_KEPT = 48
+
+
+class Timeline:
+    STATE = ("starts", "sets", "rates", "doubts")
+
+    def __init__(self, chargers: int, sensors: int) -> None:
+        self.starts = np.array([-np.inf])
+        self.sets = np.zeros((1, chargers), bool)
+        self.rates = np.zeros((1, sensors))  # watts stored, as the model expected at the time
+        self.doubts = np.zeros((1, sensors))
+
+    def switch(self, at: float, on: Bools, model: Model, seconds: float) -> None:
+        if not np.array_equal(on, self.sets[-1]):
+            self.starts = np.append(self.starts, max(at, self.starts[-1]))[-_KEPT:]
+            self.sets = np.vstack([self.sets, on])[-_KEPT:]
+            self.rates, self.doubts = (np.vstack([a, a[-1]])[-_KEPT:] for a in (self.rates, self.doubts))
+            self.revise(model, seconds)
+
+    def revise(self, model: Model, seconds: float) -> None:
+        """Take the present set's rates from this model."""
+        energy, sd = model.forecast(self.sets[-1:]) if self.sets[-1].any() else (np.zeros(1), np.zeros(1))
+        self.rates[-1], self.doubts[-1] = energy[0] / seconds, sd[0] / seconds
+
+    def overlap(self, since: Floats, until: Floats) -> Floats:
+        """Segments x M: how long each segment lasted within each sensor's own span."""
+        ends = np.append(self.starts[1:], np.inf)[:, None]
+        return np.maximum(np.minimum(ends, until) - np.maximum(self.starts[:, None], since), 0)
+
+    def expected(self, since: Floats, until: Floats) -> tuple[Floats, Floats]:
+        """The joules that each sensor should have harvested, and their standard deviation."""
+        seconds = self.overlap(since, until)
+        return (seconds * self.rates).sum(axis=0), (seconds * self.doubts).sum(axis=0)

@@ -1,0 +1,1 @@
+"""The same core in virtual time: simulated runs, sweeps and replay."""

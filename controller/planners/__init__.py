@@ -1,0 +1,1 @@
+"""One planner in each file, behind the protocol in `problem`."""

@@ -1,0 +1,124 @@
+"""What a planner is given, and what it returns."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from model.arrays import Bools, Floats, Ints
+from model.limits import SetLimits
+from model.radio import Model
+
+FULL_TOLERANCE = 1e-9  # of the capacity
+MAX_PERIODS = 100_000
+
+
+@dataclass(frozen=True)
+class Deadline:
+    """The end of a budget, on a clock that the caller supplies."""
+
+    clock: Callable[[], float]
+    end: float
+
+    @classmethod
+    def after(cls, seconds: float, clock: Callable[[], float]) -> "Deadline":
+        return cls(clock, clock() + seconds)
+
+    def left(self) -> float:
+        return self.end - self.clock()
+
+    def passed(self) -> bool:
+        return self.left() <= 0
+
+    def share(self, fraction: float) -> "Deadline":
+        """A deadline after this fraction of the time that is left."""
+        return Deadline.after(max(self.left(), 0) * fraction, self.clock)
+
+
+NEVER = Deadline(lambda: 0.0, math.inf)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Give each sensor its `missing` joules in the fewest periods."""
+
+    model: Model
+    missing: Floats
+    capacity: Floats
+    eirp_w: Floats
+    limits: SetLimits
+    on: Bools  # the set of the period before
+    budget_s: float = 1.0
+    period: int = 0  # how many periods of this round are over
+    seed: int = 0
+    max_periods: int = MAX_PERIODS
+    next_only: bool = False  # only the first period will be used, and then the planner is asked again
+
+    @property
+    def horizon(self) -> int:
+        """How far a planner that goes period by period needs to go."""
+        return 1 if self.next_only else self.max_periods
+
+    def short(self, missing: Floats) -> Bools:
+        return np.asarray(missing > FULL_TOLERANCE * self.capacity)
+
+    @cached_property
+    def asking(self) -> Ints:
+        return np.flatnonzero(self.short(self.missing))
+
+    def only(self, sensors: Ints) -> "Problem":
+        return replace(
+            self, model=self.model.take(sensors), missing=self.missing[sensors], capacity=self.capacity[sensors]
+        )
+
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng([self.seed, self.period])
+
+
+class Run(NamedTuple):
+    """One set, kept on for some periods."""
+
+    on: Bools
+    periods: int
+
+
+@dataclass
+class Schedule:
+    runs: list[Run] = field(default_factory=list)
+    lower_bound: int | None = None  # proven, for filling every sensor that the schedule fills
+    wgp_periods: int | None = None  # what WGP needs for the same sensors
+
+    def __len__(self) -> int:
+        return sum(run.periods for run in self.runs)
+
+    def __iter__(self) -> Iterator[Bools]:
+        for run in self.runs:
+            yield from [run.on] * run.periods
+
+    def append(self, on: Bools, periods: int = 1) -> None:
+        if self.runs and np.array_equal(self.runs[-1].on, on):
+            periods += self.runs.pop().periods
+        self.runs.append(Run(on, periods))
+
+    def gains(self, model: Model) -> Floats:
+        """Runs x M: what one period of each run gives."""
+        return model.energy(np.array([run.on for run in self.runs], bool).reshape(-1, model.chargers))
+
+    def delivered(self, model: Model) -> Floats:
+        return np.asarray(np.array([run.periods for run in self.runs], float) @ self.gains(model))
+
+
+class Planner(Protocol):
+    """Made with no arguments, once for a run, so it may keep work from one call to the next."""
+
+    def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
+        """Fill as many sensors as can be, with sets that `problem.limits` permits."""
+
+
+def periods_until_one_fills(missing: Floats, gain: Floats, slack: Floats | float = 0.0) -> int:
+    """For sensors that are all short, of which some gain."""
+    gaining = gain > 0
+    return max(1, math.ceil(min(float(((missing - slack)[gaining] / gain[gaining]).min()), 1e15)))

@@ -1,0 +1,73 @@
+"""A schedule without its order: sets, and how many periods each gets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.planners.covering import DUST
+from controller.planners.problem import Deadline, Run
+from controller.planners.refined.sources import Source
+from model.arrays import Bools, Floats, Ints
+
+
+@dataclass
+class Cover:
+    sets: Bools
+    shares: Floats
+    counts: Ints
+
+    @classmethod
+    def of(cls, runs: list[Run], source: Source) -> "Cover":
+        merged: dict[bytes, Run] = {}
+        for on, periods in runs:
+            key = on.tobytes()
+            merged[key] = Run(on, periods + (merged[key].periods if key in merged else 0))
+        kept = [run for run in merged.values() if run.periods > 0]
+        sets = np.array([run.on for run in kept], bool).reshape(-1, source.anchors.sets.shape[1])
+        return cls(sets, source.evaluate(sets), np.array([run.periods for run in kept], int))
+
+    def __len__(self) -> int:
+        return int(self.counts.sum())
+
+    def runs(self) -> list[Run]:
+        return [Run(on, int(count)) for on, count in zip(self.sets, self.counts, strict=True) if count]
+
+    def short(self) -> Floats:
+        return np.asarray(1 - self.counts @ self.shares)
+
+    def add(self, on: Bools, share: Floats, count: int) -> None:
+        self.sets, self.shares = np.vstack([self.sets, on]), np.vstack([self.shares, share])
+        self.counts = np.append(self.counts, count)
+
+    def fill(self, source: Source, weights: Floats, deadline: Deadline) -> "Cover":
+        """Add periods until everyone is full, then drop those that are not needed."""
+        anchors = source.anchors
+        own = np.maximum(anchors.shares.diagonal(), DUST)
+        while (open_ := (short := self.short()) > DUST).any():
+            neediest = (short / own).argmax()
+            sets = np.vstack([anchors.sets[neediest], self.sets])
+            shares = np.vstack([anchors.shares[neediest], self.shares])
+            useful = np.minimum(shares[:, open_], short[open_]) @ weights[open_]
+            on, share = sets[useful.argmax()], shares[useful.argmax()]
+            if not deadline.passed():
+                better = source.best(short, weights, on)
+                if np.minimum(better[1][open_], short[open_]) @ weights[open_] > useful.max():
+                    on, share = better
+            gaining = open_ & (share > 0)
+            if not gaining.any():
+                break
+            # In a long schedule, one set is good for many periods: halfway to the first sensor filling.
+            repeats = (short[gaining] / share[gaining]).min()
+            self.add(on, share, max(1, int(repeats if deadline.passed() else repeats / 2)))
+        return self.prune()
+
+    def prune(self) -> "Cover":
+        surplus = -self.short()
+        for row in np.argsort(self.shares.sum(axis=1)):
+            share = self.shares[row]
+            spare = ((surplus + DUST / 2)[share > 0] / share[share > 0]).min(initial=self.counts[row])
+            if spare >= 1:
+                self.counts[row] -= int(spare)
+                surplus -= int(spare) * share
+        used = self.counts > 0
+        return Cover(self.sets[used], self.shares[used], self.counts[used])

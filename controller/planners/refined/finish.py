@@ -1,0 +1,41 @@
+"""Among equally short schedules: less radiated energy, and fewer relay switchings."""
+
+import numpy as np
+
+from controller.planners.problem import Deadline, Run
+from controller.planners.refined.cover import Cover
+from controller.planners.refined.sources import Source
+from model.arrays import Bools, Floats
+
+
+def economise(cover: Cover, source: Source, eirp_w: Floats, deadline: Deadline) -> Cover:
+    """Swap periods, one at a time, for sets that radiate less and still fill everyone."""
+    row = 0
+    while row < len(cover.counts) and not deadline.passed():
+        if cover.counts[row]:
+            on, share = source.cheapest(cover.short() + cover.shares[row], cover.sets[row])
+            if on @ eirp_w < cover.sets[row] @ eirp_w - 1e-9:
+                cover.counts[row] -= 1
+                cover.add(on, share, 1)
+                continue
+        row += 1
+    return cover.prune()
+
+
+def order(runs: list[Run], start: Bools, deadline: Deadline) -> list[Run]:
+    """A short tour from the present set to all off: nearest first, then improved by reversals."""
+    stops = np.array([start, *(run.on for run in runs), np.zeros_like(start)], np.float32)
+    distance = stops @ (1 - stops).T + (1 - stops) @ stops.T
+    tour, left = [0], list(range(1, len(runs) + 1))
+    while left:
+        tour.append(left.pop(int(distance[tour[-1], left].argmin())))
+    path = np.array([*tour, len(runs) + 1])
+    while not deadline.passed():
+        tails, heads = path[:-1], path[1:]
+        edges = distance[tails, heads]
+        saving = np.triu(edges + edges[:, None] - distance[np.ix_(tails, tails)] - distance[np.ix_(heads, heads)], 1)
+        first, last = divmod(int(saving.argmax()), len(edges))
+        if saving[first, last] <= 0:
+            break
+        path[first + 1 : last + 1] = path[last:first:-1].copy()
+    return [runs[stop - 1] for stop in path[1:-1]]

@@ -1,0 +1,114 @@
+"""WGP, Algorithm 1 of Ma, Wu, Zhang and Lu (WCNC 2018), with one guard that makes it end."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from controller.planners.problem import FULL_TOLERANCE, Deadline, Problem, Run, Schedule, periods_until_one_fills
+from model.arrays import Bools, Floats
+from model.limits import SetLimits
+from model.radio import Model
+
+_TIE = 1e-9
+
+Picks = tuple[int, ...]
+
+
+class Wgp:
+    """Deterministic, so it takes the time that it needs whatever the budget."""
+
+    def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
+        schedule = Schedule()
+        for run in runs(problem):
+            schedule.append(*run)
+        return schedule
+
+
+def first_set(problem: Problem) -> Bools:
+    for run in runs(problem):
+        return run.on
+    return np.zeros(problem.model.chargers, bool)
+
+
+def runs(problem: Problem) -> Iterator[Run]:
+    """WGP's periods, until everyone is full, nothing helps, or the horizon is reached."""
+    missing, left = problem.missing.copy(), problem.horizon
+    alone = problem.model.alone() * problem.limits.addable(np.zeros_like(problem.on))[:, None]
+    while left and len(short := np.flatnonzero(problem.short(missing))):
+        stage = _Stage(problem.model.take(short), alone[:, short], problem.limits)
+        needs, slack = missing[short], FULL_TOLERANCE * problem.capacity[short]
+        previous: Picks = ()
+        while left and (needs > slack).all():
+            picks = stage.minimum_cover(needs)
+            if not picks:
+                return
+            on, gain = stage.complete(picks)
+            periods = 1
+            if picks == previous:
+                most = min(left, periods_until_one_fills(needs, gain, slack))
+                periods = stage.periods_unchanged(picks, needs, gain, most)
+            yield Run(on, periods)
+            needs, left, previous = needs - periods * gain, left - periods, picks
+        missing[short] = needs
+
+
+class _Stage:
+    """The periods during which the same sensors are short. The model holds only those."""
+
+    def __init__(self, model: Model, alone: Floats, limits: SetLimits) -> None:
+        self._model, self._limits = model, limits
+        self._solo = alone.sum(axis=1)
+        self._links = np.nonzero(alone > 0)
+        self._sets: dict[frozenset[int], tuple[Bools, Floats]] = {}
+
+    def minimum_cover(self, missing: Floats) -> Picks:
+        """The paper's MCS: the heaviest candidates that share no sensor, in the order taken."""
+        chargers, sensors = self._links
+        picks: list[int] = []
+        on = np.zeros(len(self._solo), bool)
+        while len(chargers):
+            shares = missing[sensors] / np.bincount(sensors)[sensors]
+            weights = np.bincount(chargers, shares, len(on))
+            tied = (weights >= weights.max() * (1 - _TIE)).nonzero()[0]
+            if len(tied) > 1:
+                tied = tied[self._solo[tied] >= self._solo[tied].max() * (1 - _TIE)]
+            picks.append(int(tied[0]))
+            on[tied[0]] = True
+            served = np.zeros(len(missing), bool)
+            served[sensors[chargers == tied[0]]] = True
+            free = self._limits.addable(on)
+            free[chargers[served[sensors]]] = False
+            keep = free[chargers]
+            chargers, sensors = chargers[keep], sensors[keep]
+        return tuple(picks)
+
+    def complete(self, picks: Picks) -> tuple[Bools, Floats]:
+        """Add chargers while the total rises. Returns the set and what it gives."""
+        key = frozenset(picks)
+        if key not in self._sets:
+            on = np.zeros(len(self._solo), bool)
+            on[list(picks)] = True
+            total = self._model.energy(on[None]).sum()
+            while len(off := np.flatnonzero(self._limits.addable(on))):
+                totals = self._model.flips(on, off).sum(axis=1)
+                best = totals.argmax()
+                if totals[best] <= total * (1 + 1e-12):
+                    break
+                on[off[best]], total = True, totals[best]
+            gain = self._model.energy(on[None])[0]
+            if not gain.any():  # waves from out of range can cancel a whole set
+                on = np.arange(len(on)) == self._solo.argmax()
+                gain = self._model.flips(np.zeros_like(on), np.flatnonzero(on))[0]
+            self._sets[key] = on, gain
+        return self._sets[key]
+
+    def periods_unchanged(self, picks: Picks, missing: Floats, gain: Floats, most: int) -> int:
+        """Weights are linear in time, so picks that hold at both ends of a span hold all through it."""
+        periods, step = 1, 1
+        while step:
+            ahead = periods + step
+            if ahead <= most and self.minimum_cover(missing - (ahead - 1) * gain) == picks:
+                periods, step = ahead, step * 2
+            else:
+                step //= 4
+        return periods

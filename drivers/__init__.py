@@ -1,0 +1,1 @@
+"""All I/O with the outside: relays, telemetry, MQTT, storage and systemd."""

@@ -1,0 +1,1 @@
+"""Relay boards: a protocol in each file, beside one shared serial link."""

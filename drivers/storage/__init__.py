@@ -1,0 +1,1 @@
+"""What outlives the daemon: the stop, the record and the learned model."""

@@ -1,0 +1,1 @@
+"""From a gateway's message to a sensor's stored energy."""

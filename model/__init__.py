@@ -1,0 +1,1 @@
+"""The physics and the learner, in numpy alone. All units are SI."""

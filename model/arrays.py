@@ -1,0 +1,16 @@
+"""Array types. N counts chargers and M sensors; a set is N booleans."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bools = NDArray[np.bool_]
+Ints = NDArray[np.integer[Any]]
+Floats = NDArray[np.floating[Any]]
+Complexes = NDArray[np.complexfloating[Any, Any]]
+
+
+def all_sets(chargers: int) -> Bools:
+    """All 2^N sets. Charger i is on in row k if bit i of k is set."""
+    return (np.arange(1 << chargers)[:, None] >> np.arange(chargers) & 1).astype(bool)

@@ -1,0 +1,47 @@
+"""Free-space gains from where things stand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from model.arrays import Complexes, Floats
+
+SPEED_OF_LIGHT = 299_792_458.0
+BACK_LOBE = 0.01  # a beam never falls more than 20 dB below its axis
+
+
+@dataclass(frozen=True)
+class Transmitters:
+    """The chargers as antennas. `beam_rad` is the half-power width, infinite for no beam."""
+
+    positions: Floats  # N x 3
+    eirp_w: Floats
+    phase_rad: Floats
+    axes: Floats  # N x 3 unit vectors
+    beam_rad: Floats
+    wavelength_m: float
+
+    def towards(self, points: Floats) -> tuple[Floats, Floats]:
+        """The EIRP towards each point, and the distance to it, both N x points."""
+        offsets = points[None] - self.positions[:, None]
+        distance = np.maximum(np.sqrt((offsets**2).sum(axis=2)), 1e-6)
+        if np.isinf(self.beam_rad).all():
+            return np.broadcast_to(self.eirp_w[:, None], distance.shape), distance
+        cosine = np.einsum("nmk,nk->nm", offsets, self.axes) / distance
+        off_axis = np.arccos(np.clip(cosine, -1, 1))
+        pattern = np.maximum(0.5 ** ((2 * off_axis / self.beam_rad[:, None]) ** 2), BACK_LOBE)
+        return self.eirp_w[:, None] * pattern, distance
+
+    def gains(self, points: Floats, antenna_gain: Floats | float = 1.0) -> Complexes:
+        """The complex gain in √W from each charger to each point."""
+        eirp, distance = self.towards(points)
+        amplitude = np.sqrt(eirp * antenna_gain) * self.wavelength_m / (4 * np.pi * distance)
+        phase = self.phase_rad[:, None] - 2 * np.pi * distance / self.wavelength_m
+        gains: Complexes = amplitude * np.exp(1j * phase)
+        return gains
+
+
+def axis(heading_rad: float, tilt_rad: float) -> tuple[float, float, float]:
+    """The unit vector for a heading (anticlockwise from +x) and a tilt (up from level)."""
+    level = np.cos(tilt_rad)
+    return level * np.cos(heading_rad), level * np.sin(heading_rad), np.sin(tilt_rad)

@@ -1,0 +1,73 @@
+"""From RF power at the antenna to power into the store."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from model.arrays import Floats, Ints
+
+LEAST_EFFICIENCY = 0.01  # below this a measured curve is mostly its instrument's noise
+
+
+def dbm_to_watts(dbm: Floats | float) -> Floats:
+    return np.asarray(1e-3 * np.power(10.0, np.divide(dbm, 10)))
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A measured harvester: output against input, both rising, starting at the threshold."""
+
+    input_w: Floats
+    output_w: Floats
+
+    @classmethod
+    def from_efficiency(cls, dbm: Floats, efficiency: Floats) -> Self:
+        """Interpolate in dB. Past the last point the output stays level."""
+        levels = np.union1d(np.arange(dbm[0], dbm[-1], 0.05), dbm)
+        share = np.interp(levels, dbm, efficiency)
+        first = int(np.argmax(share >= LEAST_EFFICIENCY))
+        power = dbm_to_watts(levels[first:])
+        output = np.maximum.accumulate(power * share[first:])
+        return cls(np.r_[power[0] * 0.999, power], np.r_[0.0, output])
+
+    @property
+    def typical_efficiency(self) -> float:
+        return float(np.median(self.output_w / self.input_w))
+
+
+@dataclass(frozen=True)
+class Harvesters:
+    """Every sensor's harvester. In each array passed in, the last axis is the sensor."""
+
+    efficiency: Floats
+    threshold_w: Floats
+    curve_of: Ints  # index into `curves`, or -1 where the two constants apply
+    curves: tuple[Curve, ...] = ()
+
+    def output_w(self, power: Floats) -> Floats:
+        output: Floats = power - self.threshold_w
+        np.maximum(output, 0, out=output)
+        output *= self.efficiency
+        for index, curve in enumerate(self.curves):
+            uses = self.curve_of == index
+            output[..., uses] = np.interp(power[..., uses], curve.input_w, curve.output_w)
+        return output
+
+    def input_w(self, output: Floats) -> Floats:
+        """The RF power that yields an output; the threshold for none."""
+        power: Floats = self.threshold_w + np.maximum(output, 0) / self.efficiency
+        for index, curve in enumerate(self.curves):
+            uses = self.curve_of == index
+            power[..., uses] = np.interp(output[..., uses], curve.output_w, curve.input_w)
+        return power
+
+    def take(self, sensors: Ints) -> Self:
+        return type(self)(
+            self.efficiency[sensors], self.threshold_w[sensors], self.curve_of[sensors], self.curves
+        )
+
+    def single_precision(self) -> Self:
+        return replace(
+            self, efficiency=self.efficiency.astype(np.float32), threshold_w=self.threshold_w.astype(np.float32)
+        )

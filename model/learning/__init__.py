@@ -1,0 +1,1 @@
+"""Learning what each set gives each sensor, from ordinary telemetry. docs/learning.md has the method."""

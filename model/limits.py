@@ -1,0 +1,58 @@
+"""Which chargers may be on together. Counts and summed fields are all linear in the set."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from model.arrays import Bools, Floats
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class SetLimits:
+    """A set is permitted if it uses only `usable` chargers and `load @ set <= room`."""
+
+    names: tuple[str, ...]
+    load: Floats  # limits x N
+    room: Floats
+    usable: Bools
+
+    @classmethod
+    def none(cls, chargers: int) -> Self:
+        return cls((), np.zeros((0, chargers)), np.zeros(0), np.ones(chargers, bool))
+
+    def without(self, chargers: Bools) -> Self:
+        return replace(self, usable=self.usable & ~chargers)
+
+    def beside(self, on: Bools) -> Self:
+        """The limits on the other chargers while these are, or may be, on."""
+        return replace(self.without(on), room=np.maximum(self.room - self.load @ on, 0))
+
+    def permits(self, sets: Bools) -> Bools:
+        within = (sets @ self.load.T <= self.room + _ROUNDING).all(axis=-1)
+        return np.asarray(within & ~sets[..., ~self.usable].any(axis=-1))
+
+    def addable(self, on: Bools) -> Bools:
+        """The chargers that could each join the set."""
+        free = self.usable & ~on
+        return free & ~self._broken(on).any(axis=0) if self.names else free
+
+    def obstacle(self, on: Bools, charger: int) -> str | None:
+        """The name of a limit that keeps the charger from joining the set."""
+        broken = np.flatnonzero(self._broken(on)[:, charger])
+        return self.names[broken[0]] if len(broken) else None
+
+    def trim(self, wanted: Bools, priority: Floats) -> Bools:
+        """As much of a set as is permitted, taking the highest priorities first."""
+        if self.permits(wanted):
+            return wanted.copy()
+        kept = np.zeros_like(wanted)
+        for charger in np.argsort(-priority, kind="stable"):
+            kept[charger] = wanted[charger] and self.addable(kept)[charger]
+        return kept
+
+    def _broken(self, on: Bools) -> Bools:
+        left = np.maximum(self.room - self.load @ on, 0)
+        return np.asarray(self.load > left[:, None] + _ROUNDING)

@@ -1,0 +1,189 @@
+"""What each set of chargers gives each sensor in one period: Eq. 2, added powers, or a table."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import numpy as np
+
+from model.arrays import Bools, Complexes, Floats, Ints, all_sets
+from model.harvest import Harvesters
+
+
+class Model(ABC):
+    """Energies are in joules a period, before any cap. A model never changes once it is made."""
+
+    name: str
+    estimated = False
+    chargers: int
+    sensors: int
+
+    @abstractmethod
+    def energy(self, sets: Bools) -> Floats:
+        """K x M, for K x N sets."""
+
+    @abstractmethod
+    def take(self, sensors: Ints) -> Self:
+        """The same model for only these sensors."""
+
+    @abstractmethod
+    def ceiling(self) -> Floats:
+        """For each sensor, an energy that no set exceeds."""
+
+    @abstractmethod
+    def leanings(self, sensor: int) -> Floats:
+        """Rows of N scores. The positive scores of some row are a set that suits the sensor best."""
+
+    def flips(self, on: Bools, chargers: Ints) -> Floats:
+        """The energy of the set with each of these chargers, in turn, switched the other way."""
+        sets = np.tile(on, (len(chargers), 1))
+        sets[np.arange(len(chargers)), chargers] ^= True
+        return self.energy(sets)
+
+    def alone(self) -> Floats:
+        """N x M: what each charger gives by itself."""
+        return self.flips(np.zeros(self.chargers, bool), np.arange(self.chargers))
+
+    def set_count(self) -> int:
+        return 1 << self.chargers
+
+    def listing(self) -> tuple[Bools, Floats]:
+        """All `set_count` sets, and their energies."""
+        sets = all_sets(self.chargers)
+        return sets, self.energy(sets)
+
+    def forecast(self, sets: Bools) -> tuple[Floats, Floats]:
+        """The energy, and its standard deviation in a real room."""
+        energy = self.energy(sets)
+        return energy, 0.5 * energy
+
+    def rough(self) -> "Model":
+        """A faster and less exact copy, to search with."""
+        return self
+
+
+class PowerModel(Model):
+    """A model of the RF power in watts, which the harvesters then turn into energy."""
+
+    harvesters: Harvesters
+    seconds: float
+
+    @abstractmethod
+    def power(self, sets: Bools) -> Floats: ...
+
+    @abstractmethod
+    def flipped_power(self, on: Bools, chargers: Ints) -> Floats: ...
+
+    def harvest(self, power: Floats) -> Floats:
+        energy = self.harvesters.output_w(power)
+        energy *= self.seconds
+        return energy
+
+    def energy(self, sets: Bools) -> Floats:
+        return self.harvest(self.power(sets))
+
+    def flips(self, on: Bools, chargers: Ints) -> Floats:
+        return self.harvest(self.flipped_power(on, chargers))
+
+
+class Coherent(PowerModel):
+    """The paper's Eq. 2, as the squared magnitude of the summed field."""
+
+    name = "coherent"
+
+    def __init__(self, real: Floats, imag: Floats, harvesters: Harvesters, seconds: float) -> None:
+        self.real, self.imag, self.harvesters, self.seconds = real, imag, harvesters, seconds
+        self.chargers, self.sensors = real.shape
+
+    @classmethod
+    def from_gains(cls, gains: Complexes, harvesters: Harvesters, seconds: float) -> Self:
+        return cls(gains.real.copy(), gains.imag.copy(), harvesters, seconds)
+
+    def power(self, sets: Bools) -> Floats:
+        weights = sets.astype(self.real.dtype)
+        return np.asarray((weights @ self.real) ** 2 + (weights @ self.imag) ** 2)
+
+    def flipped_power(self, on: Bools, chargers: Ints) -> Floats:
+        weights = on.astype(self.real.dtype)
+        signs = (1 - 2 * weights[chargers])[:, None] if on[chargers].any() else None
+        real, imag = self.real[chargers], self.imag[chargers]
+        for part, whole in ((real, self.real), (imag, self.imag)):
+            if signs is not None:
+                part *= signs
+            part += weights @ whole
+            part *= part
+        real += imag
+        return real
+
+    def take(self, sensors: Ints) -> Self:
+        real, imag = self.real.take(sensors, axis=1), self.imag.take(sensors, axis=1)
+        return type(self)(real, imag, self.harvesters.take(sensors), self.seconds)
+
+    def ceiling(self) -> Floats:
+        return self.harvest(np.hypot(self.real, self.imag).sum(axis=0) ** 2)
+
+    def leanings(self, sensor: int) -> Floats:
+        # The strongest set is always a half-plane of the gains, so try one between each two edges.
+        real, imag = self.real[:, sensor], self.imag[:, sensor]
+        phase = np.arctan2(imag, real)
+        edges = np.sort(np.r_[phase + np.pi / 2, phase - np.pi / 2] % (2 * np.pi))
+        angles = (edges + np.r_[edges[1:], edges[0] + 2 * np.pi])[:, None] / 2
+        return np.asarray(np.cos(angles) * real + np.sin(angles) * imag)
+
+    def rough(self) -> "Coherent":
+        real, imag = self.real.astype(np.float32), self.imag.astype(np.float32)
+        return Coherent(real, imag, self.harvesters.single_precision(), self.seconds)
+
+
+class Additive(PowerModel):
+    """Free-running chargers, whose powers add."""
+
+    name = "additive"
+
+    def __init__(self, powers: Floats, harvesters: Harvesters, seconds: float) -> None:
+        self.powers, self.harvesters, self.seconds = powers, harvesters, seconds
+        self.chargers, self.sensors = powers.shape
+
+    def power(self, sets: Bools) -> Floats:
+        return np.asarray(sets.astype(float) @ self.powers)
+
+    def flipped_power(self, on: Bools, chargers: Ints) -> Floats:
+        return np.asarray(self.power(on) + self.powers[chargers] * np.where(on[chargers], -1.0, 1.0)[:, None])
+
+    def take(self, sensors: Ints) -> Self:
+        return type(self)(self.powers[:, sensors], self.harvesters.take(sensors), self.seconds)
+
+    def ceiling(self) -> Floats:
+        return self.energy(np.ones(self.chargers, bool))
+
+    def leanings(self, sensor: int) -> Floats:
+        return self.powers[None, :, sensor]
+
+
+class Table(Model):
+    """Measured energy for each listed set. Any other set gives nothing, so no planner picks it."""
+
+    name = "table"
+
+    def __init__(self, sets: Bools, energies: Floats) -> None:
+        self.sets, self.energies = sets, energies
+        self.chargers, self.sensors = sets.shape[1], energies.shape[1]
+        self._rows = {on.tobytes(): row for row, on in enumerate(sets)}
+        self._padded = np.vstack([energies, np.zeros(self.sensors)])
+
+    def energy(self, sets: Bools) -> Floats:
+        return self._padded[[self._rows.get(on.tobytes(), -1) for on in sets]]
+
+    def take(self, sensors: Ints) -> Self:
+        return type(self)(self.sets, self.energies[:, sensors])
+
+    def ceiling(self) -> Floats:
+        return np.asarray(self._padded.max(axis=0))
+
+    def leanings(self, sensor: int) -> Floats:
+        return self.sets[np.argsort(-self.energies[:, sensor])[:16]].astype(float)
+
+    def set_count(self) -> int:
+        return len(self.sets)
+
+    def listing(self) -> tuple[Bools, Floats]:
+        return self.sets, self.energies

@@ -1,0 +1,1 @@
+"""The pretend world: physics over time, sensors and board emulators."""

@@ -1,0 +1,32 @@
+"""Seeded layouts in the paper's setting."""
+
+from typing import Any
+
+import numpy as np
+
+from config.load import from_data
+from config.schema import Testbed
+
+_NEAREST_M, _FURTHEST_M = 0.5, 6.0  # a charger alone reaches 6.78 m
+
+
+def random_testbed(
+    seed: int, chargers: int = 12, sensors: int = 50, capacity_mj: float = 4.0, side_m: float = 50.0
+) -> Testbed:
+    """Uniform chargers, and sensors uniform over the part of the floor that is in range of one."""
+    rng = np.random.default_rng(seed)
+    masts = rng.uniform(0, side_m, (chargers, 2)).round(3)
+    spots: list[Any] = []
+    while len(spots) < sensors:
+        tried = rng.uniform(0, side_m, (256, 2)).round(3)
+        nearest = np.linalg.norm(tried[:, None] - masts, axis=2).min(axis=1)
+        spots += tried[(nearest >= _NEAREST_M) & (nearest <= _FURTHEST_M)].tolist()
+    return from_data(
+        {
+            "radio": {"wavelength_m": 0.33},
+            "transmitter": {"eirp_w": 4.0},
+            "harvester": {"capacity_mj": capacity_mj},
+            "chargers": [{"id": f"c{n}", "position_m": at} for n, at in enumerate(masts.tolist(), 1)],
+            "sensors": [{"id": f"s{n}", "position_m": at} for n, at in enumerate(spots[:sensors], 1)],
+        }
+    )

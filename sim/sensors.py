@@ -1,0 +1,51 @@
+"""What the sensors of a room report, and when it arrives."""
+
+from collections import deque
+
+import numpy as np
+
+from sim.room import Room
+from sim.world import Imperfections
+
+Report = tuple[int, float, float]  # sensor, joules, the time of arrival
+
+
+class Sensors:
+    def __init__(self, room: Room, given: Imperfections, every_s: float, rng: np.random.Generator) -> None:
+        """`every_s` applies unless the world sets its own interval."""
+        self._room, self._given, self._rng = room, given, rng
+        self._every_s = given.report_every_s or every_s
+        self._first = room.now + rng.random(len(room.energy)) * self._every_s * given.unaligned
+        self._sent = np.zeros(len(room.energy))
+        self._in_flight: deque[Report] = deque()
+
+    def run_until(self, now: float) -> list[Report]:
+        """Advance the room, and return the reports that have arrived by then."""
+        now += 1e-6 * self._every_s  # a report that is due on a boundary is not lost to rounding
+        while (at := float((due := self._first + self._sent * self._every_s).min())) <= now:
+            self._room.advance(at)
+            senders = np.flatnonzero(due <= at)
+            self._sent[senders] += 1
+            self._send(senders.tolist(), at)
+        arrived = []
+        while self._in_flight and self._in_flight[0][2] <= now:
+            arrived.append(self._in_flight.popleft())
+        return arrived
+
+    def forget(self) -> None:
+        """Drop what is on its way, and have everyone who can report at once."""
+        self._in_flight.clear()
+        self._first += self._room.now - self._first.min()
+        self._sent[:] = 0
+
+    def _send(self, senders: list[int], at: float) -> None:
+        given, rng, count = self._given, self._rng, len(senders)
+        true, capacity = self._room.energy[senders], self._room.capacity[senders]
+        reading = true + rng.normal(0, given.noise_mj / 1e3, count)
+        reading = np.where(rng.random(count) < given.outliers, rng.random(count) * capacity, reading)
+        if step := given.adc_step_mj / 1e3:
+            reading = np.round(reading / step) * step
+        heard = (true >= given.silent_below * capacity) & (rng.random(count) >= given.lost)
+        for sensor, value, arrives in zip(senders, reading.tolist(), heard, strict=True):
+            if arrives:
+                self._in_flight.append((sensor, max(value, 0.0), at + given.late_s))

@@ -1,0 +1,129 @@
+"""A world: how the pretend room differs from the testbed file. The controller never sees one."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field, ValidationError
+
+from config import physics
+from config.errors import InputError, suggest
+from config.schema import Testbed
+from config.section import Count, Id, NonNegative, Position, Positive, Section, Share, flaws_of
+from config.tables import parse_json
+from config.text import read_text
+from model.arrays import Complexes
+
+WORLDS = ("exact", "survey", "phases", "free")
+_SURVEY_ERROR_M = 0.03
+_GAIN_ERROR_DB = 1.0
+
+
+class Move(Section):
+    sensor: Id
+    period: Count
+    position_m: Position
+
+
+class Imperfections(Section):
+    """Each is off by default. They are keys of a world file, and of `--with KEY=VALUE`."""
+
+    noise_mj: NonNegative = 0.0
+    adc_step_mj: NonNegative = 0.0
+    outliers: Share = 0.0
+    report_every_s: Positive | None = None
+    unaligned: bool = False
+    late_s: NonNegative = 0.0
+    lost: Share = 0.0
+    consumption_uw: NonNegative | None = None
+    leakage_per_hour: NonNegative = 0.0
+    silent_below: Share = 0.0
+    dead: Annotated[list[Id], BeforeValidator(lambda v: v if isinstance(v, list) else str(v).split(","))] = Field(
+        default_factory=list
+    )
+    redraw_phases: bool = False
+    move: Move | None = None
+
+
+class _WorldFile(Imperfections):
+    version: Literal[1] = 1
+    coherent: bool = True
+    gains: list[list[list[float]]] | None = None
+
+
+@dataclass(frozen=True)
+class World:
+    gains: Complexes | None  # N x M; None where the testbed's own table is the truth
+    coherent: bool
+    imperfections: Imperfections
+
+
+def make_world(testbed: Testbed, name: str, seed: int, settings: list[str] | None = None) -> World:
+    """`name` is one of WORLDS or a file, and `settings` are KEY=VALUE imperfections."""
+    data: Any = {}
+    if name not in WORLDS:
+        if not Path(name).is_file():
+            raise InputError(f'There is no world or world file "{name}". {suggest(name, WORLDS)}')
+        data = parse_json(Path(name), read_text(Path(name)))
+        if not isinstance(data, dict):
+            raise InputError(f'{name}: should be a JSON object, with "gains" among its keys.')
+    given = dict(map(_setting, settings or []))
+    try:
+        file = _WorldFile.model_validate(data | given)
+    except ValidationError as error:
+        flaws = flaws_of(error, _WorldFile)
+        origins = ["--with" if flaw.place[0] in given else f"{name}:" for flaw in flaws]
+        lines = (f"{o} {'.'.join(map(str, f.place))}: {f.text}" for o, f in zip(origins, flaws, strict=True))
+        raise InputError(*lines) from None
+    _check_names(testbed, file)
+    if file.gains is not None:
+        return World(_given_gains(name, file.gains, testbed), file.coherent, file)
+    if name == "exact" and testbed.radio.table and (testbed.radio.model == "table" or not testbed.placed):
+        return World(None, True, file)
+    if not testbed.placed:
+        raise InputError(f'The world "{name}" needs every position. Add them, or give a world file with gains.')
+    return World(_drawn_gains(testbed, name, np.random.default_rng(seed)), file.coherent and name != "free", file)
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, has_value, value = text.partition("=")
+    try:
+        return key, value if key == "dead" else json.loads(value if has_value else "true")
+    except ValueError:
+        return key, value
+
+
+def _check_names(testbed: Testbed, given: Imperfections) -> None:
+    moved = [given.move.sensor] if given.move else []
+    for kind, names, known in (("charger", given.dead, testbed.charger_ids), ("sensor", moved, testbed.sensor_ids)):
+        for unknown in (name for name in names if name not in known):
+            raise InputError(f'The world names a {kind} "{unknown}" that the testbed lacks. {suggest(unknown, known)}')
+    if moved and not all(charger.position_m for charger in testbed.chargers):
+        raise InputError("Moving a sensor needs every charger's position. Add them to the testbed file.")
+
+
+def _given_gains(name: str, gains: list[list[list[float]]], testbed: Testbed) -> Complexes:
+    chargers, sensors = len(testbed.chargers), len(testbed.sensors)
+    if len(gains) != chargers or any(len(row) != sensors or {*map(len, row)} != {2} for row in gains):
+        raise InputError(f"{name}: gains should be {chargers} chargers x {sensors} sensors x [re, im], as the testbed is.")
+    return np.asarray(np.array(gains) @ [1, 1j])
+
+
+def _drawn_gains(testbed: Testbed, name: str, rng: np.random.Generator) -> Complexes:
+    if name == "survey":
+        misplaced = {
+            key: [
+                entry.model_copy(update={"position_m": list(rng.normal(entry.position_m, _SURVEY_ERROR_M))})
+                for entry in getattr(testbed, key)
+            ]
+            for key in ("chargers", "sensors")
+        }
+        return physics.gains(testbed.model_copy(update=misplaced))
+    gains = physics.gains(testbed)
+    if name in ("phases", "free"):
+        gains = gains * 10 ** (rng.normal(0, _GAIN_ERROR_DB, gains.shape) / 20)
+    if name == "phases":
+        gains = gains * np.exp(2j * np.pi * rng.random((len(gains), 1)))
+    return gains
