@@ -40,6 +40,15 @@ class Transmitters:
         gains: Complexes = amplitude * np.exp(1j * phase)
         return gains
 
+    def bearings(self, points: Floats) -> Floats:
+        """N x points x D: the radians that a link's phase gains for each metre that its charger moves.
+
+        D is 2 where everything is level.
+        """
+        offsets = points[None] - self.positions[:, None]
+        slopes = 2 * np.pi / self.wavelength_m * offsets / self.towards(points)[1][..., None]
+        return np.asarray(slopes if np.nan_to_num(slopes[..., 2]).any() else slopes[..., :2])
+
 
 def axis(heading_rad: float, tilt_rad: float) -> tuple[float, float, float]:
     """The unit vector for a heading (anticlockwise from +x) and a tilt (up from level)."""

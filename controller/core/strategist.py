@@ -23,6 +23,7 @@ _REFITS_A_SECOND = 500  # sensors, for each second of budget; leaves about two t
 def make_learner(testbed: Testbed) -> Learner:
     return Learner(
         physics.gains(testbed),
+        physics.transmitters(testbed).bearings(physics.positions(testbed.sensors)),
         physics.harvesters(testbed),
         testbed.control.charging_s,
         testbed.control.reading_noise * physics.capacities(testbed),

@@ -8,23 +8,24 @@ from model.learning.memory import SLOTS, Memory, Observations
 from model.learning.phases import fit_phases
 from model.learning.posterior import Belief, Learned, strongest_pairs
 from model.learning.regression import HYPOTHESES, Regression
+from model.learning.survey import fit_survey
 from model.learning.suspects import Suspects
 
 _ROOMS = np.array(HYPOTHESES)
 _CONSENSUS = 6.0  # nats that a sensor needs to differ from the testbed's hypothesis
-_PHASE_COST = 2.0  # nats for each fitted phase
+_PHASE_COST = 3.0  # nats for each fitted phase
 _BATCH = 96  # sensors
 _DRAIN_SAMPLES = 7
 _UNPLACED_SCALE, _UNPLACED_MEAN = 1.5, 0.4  # thresholds, for a link with no geometry
 
 
 class Learner:
-    STATE = ("memory", "suspects", "belief", "phases", "shifted", "room", "noise_factor", "drains", "backlog", "passes")
+    STATE = ("memory", "suspects", "belief", "phases", "shifted", "errors", "surveyed", "room", "noise_factor", "drains", "backlog", "passes")
 
     def __init__(
-        self, gains: Complexes, harvesters: Harvesters, seconds: float, noise_j: Floats, drain_w: Floats
+        self, gains: Complexes, bearings: Floats, harvesters: Harvesters, seconds: float, noise_j: Floats, drain_w: Floats
     ) -> None:
-        """`gains` is N x M by the geometry, NaN where that is unknown."""
+        """`gains` and `bearings` are by the geometry, N x M first, and NaN where that is unknown."""
         chargers, sensors = gains.shape
         known = np.isfinite(gains.T)
         self.harvesters, self._seconds, self._noise_j = harvesters, seconds, noise_j
@@ -35,6 +36,8 @@ class Learner:
         self._lost = ~known.all(axis=1)
         self.memory, self.suspects = Memory(chargers, sensors), Suspects(np.abs(self.gains) ** 2)
         self.phases, self.shifted = np.zeros(chargers), False
+        self._bearings = np.nan_to_num(bearings.transpose(1, 0, 2))
+        self.errors, self.surveyed = np.zeros((chargers, 1 + bearings.shape[2])), False
         self.room, self.noise_factor, self.passes = 0, 1.0, 0
         self.drains = np.tile(drain_w[:, None], _DRAIN_SAMPLES)
         self.backlog = np.zeros(sensors)  # how much each sensor is owed a refit
@@ -45,7 +48,7 @@ class Learner:
             np.zeros((sensors, 0, first.shape[1]), np.float32), np.zeros((sensors, 2)), np.zeros(sensors),
         )  # fmt: skip
         everyone = np.arange(sensors)
-        self._set_prior(everyone, _ROOMS[np.where(self._lost, -2, 0)])
+        self._set_prior(everyone, _ROOMS[np.where(self._lost, -2, 0)], self.gains)
         self._set_typical_sd(everyone)
 
     @property
@@ -118,26 +121,9 @@ class Learner:
         harvesters = self.harvesters.take(sensors)
         data = Regression(self.memory, sensors, self.belief.take(sensors), harvesters, alive, self.drain_w[sensors])
         power, noise = data.measured(self.noise_j[sensors])
-        gains = self.gains[sensors]
-        additive = data.additive(np.abs(gains) ** 2 + self._unplaced[sensors])
-        interference = data.coherent(gains) - data.additive(np.abs(gains) ** 2)
-        if leads and len(alive) > 1 and not self._lost.all():
-            self.phases = fit_phases(data, gains, power, noise, self.phases)
-        turned = data.coherent(gains * np.exp(1j * self.phases)) - data.additive(np.abs(gains) ** 2)
-        options = np.array([interference, turned])
-        scores = np.array(
-            [data.evidence(data.covariance(room, noise), power - additive - room[0] * options) for room in _ROOMS]
-        )
-        if leads:
-            totals = scores.sum(axis=2) - [0, _PHASE_COST * (len(alive) - 1)]
-            totals[0] += 1
-            self.room, shifted = divmod(int(totals.argmax()), 2)
-            self.shifted = bool(shifted)
-        scores = scores[:, int(self.shifted)]
-        scores[self.room] += _CONSENSUS
-        scores[:-2, self._lost[sensors]] = -np.inf
-        rooms = _ROOMS[scores.argmax(axis=0)]
-        prior = additive + rooms[:, :1] * options[int(self.shifted)]
+        rooms, gains = self._explain(data, sensors, power, noise, leads)
+        additive = data.additive(np.abs(gains) ** 2)
+        prior = additive + rooms[:, :1] * (data.coherent(gains) - additive) + data.additive(self._unplaced[sensors])
         if leads:
             self._tune_noise(data, sensors, rooms, prior)
         weight, explained = data.solve(rooms, noise, power - prior)
@@ -145,13 +131,49 @@ class Learner:
         belief = self.belief
         if (more := data.slots - belief.explained.shape[1]) > 0:
             belief.explained = np.pad(belief.explained, ((0, 0), (0, min(more + 4, SLOTS)), (0, 0)))[:, :SLOTS]
-        self._set_prior(sensors, rooms)
+        self._set_prior(sensors, rooms, gains)
         belief.weight[sensors] = weight * (alive[data.belief.first] & alive[data.belief.second])
         belief.explained[sensors] = 0
         belief.explained[sensors, : data.slots] = explained
         self._set_typical_sd(sensors)
         self.memory.doubt[sensors, : data.slots] = data.doubt * data.unit**2
         self.backlog[sensors] = self.memory.forget_if_changed(sensors)
+
+    def _explain(
+        self, data: Regression, sensors: Ints, power: Floats, noise: Floats, leads: bool
+    ) -> tuple[Floats, Complexes]:
+        """Each sensor's likeliest hypothesis, and the gains to go with it."""
+        gains, chargers = self.gains[sensors], len(self.phases)
+        power = power - data.additive(self._unplaced[sensors])
+        additive = data.additive(np.abs(gains) ** 2)
+        if leads and chargers > 1 and not self._lost.all():
+            self.phases = fit_phases(data, gains, power, noise, self.phases)
+        options = np.array([gains, gains * np.exp(1j * self.phases)])
+        interference = np.array([data.coherent(option) - additive for option in options])
+        scores = np.array(
+            [data.evidence(data.covariance(room, noise), power - additive - room[0] * interference) for room in _ROOMS]
+        )
+        if leads:
+            totals = scores.sum(axis=2) - [0, _PHASE_COST * (chargers - 1)]
+            totals[0] += 1
+            self.room, shifted = divmod(int(totals.argmax()), 2)
+            self.shifted = bool(shifted)
+        gains, scores = options[int(self.shifted)], scores[:, int(self.shifted)]
+        plain = scores[self.room].sum() - self.shifted * _PHASE_COST * (chargers - 1)
+        scores[self.room] += _CONSENSUS
+        scores[:-2, self._lost[sensors]] = -np.inf
+        rooms = _ROOMS[scores.argmax(axis=0)]
+        partly_coherent = 0.02 < _ROOMS[self.room, 1] < 0.5 or (self.surveyed and _ROOMS[self.room, 1] == 0.5)
+        if leads:
+            self.surveyed = partly_coherent
+        if not self.surveyed:
+            return rooms, gains
+        survey = fit_survey(data, gains, self._bearings[sensors], power, noise, self.errors)
+        if leads:
+            self.errors = survey.errors
+            self.surveyed = bool(survey.evidence.sum() - survey.cost > plain - 3)
+        fits = (self.surveyed & ~self._lost[sensors] & (survey.evidence + _CONSENSUS > scores[-2:].max(axis=0)))[:, None]
+        return np.where(fits, survey.rooms, rooms), np.where(fits, gains * np.exp(1j * survey.turns), options[int(self.shifted)])
 
     def _tune_noise(self, data: Regression, sensors: Ints, rooms: Floats, prior: Floats) -> None:
         """Try a noisier or a quieter sensor in turn, and move only on clear evidence."""
@@ -169,9 +191,9 @@ class Learner:
         if other > now + 10:
             self.noise_factor = tried
 
-    def _set_prior(self, sensors: Ints, rooms: Floats) -> None:
+    def _set_prior(self, sensors: Ints, rooms: Floats, gains: Complexes) -> None:
         belief, alive, coherence = self.belief, ~self.suspects.dead, rooms[:, :1]
-        gains = self.gains[sensors] * alive * np.exp(1j * self.phases * self.shifted)
+        gains = gains * alive
         belief.field[sensors] = np.sqrt(coherence) * gains
         belief.own[sensors] = (1 - coherence) * np.abs(gains) ** 2 + self._unplaced[sensors]
         belief.variances[sensors] = np.c_[rooms[:, 1] + rooms[:, 3], rooms[:, 2]]

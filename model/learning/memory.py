@@ -72,5 +72,5 @@ class Memory:
         return changed
 
     def forget_charger(self, charger: int) -> None:
-        """For a charger that works again: what was seen while it was dead is true of the sets without it."""
+        """What was seen while a charger was dead is true of the same sets without it."""
         self.sets[..., charger // 8] &= np.uint8(~(0x80 >> charger % 8) & 0xFF)

@@ -36,6 +36,10 @@ _OUTLIER_SD = 4.0
 _TAILS = 8  # degrees of freedom of the Student's t that scores a hypothesis
 
 
+def misfit(whitened: Floats, axis: int) -> Floats:
+    return np.asarray((_TAILS + 1) / 2 * np.log1p(whitened * whitened / _TAILS).sum(axis=axis))
+
+
 class Regression:
     """The observations of m sensors, each as one linear equation in that sensor's pair terms.
 
@@ -83,6 +87,14 @@ class Regression:
     def coherent(self, gains: Complexes) -> Floats:
         return np.asarray((self._mix * np.abs(self._field(gains)) ** 2).sum(axis=2) / self.unit)
 
+    def coherent_samples(self, gains: Complexes) -> Floats:
+        """`coherent` for m x N x R gains, as m x slots x R."""
+        count, slots, segments, chargers = self._sets.shape
+        flat = self._sets.reshape(count, -1, chargers)
+        power = (flat @ np.ascontiguousarray(gains.real)) ** 2 + (flat @ np.ascontiguousarray(gains.imag)) ** 2
+        mix = (self._mix / self.unit[..., None]).astype(np.float32)[:, :, None]
+        return np.asarray((mix @ power.reshape(count, slots, segments, -1))[:, :, 0])
+
     def phase_slopes(self, gains: Complexes) -> Floats:
         """m x slots x N: how `coherent` changes with each charger's phase."""
         weighted = (self._mix * self._field(gains))[:, :, None]
@@ -118,8 +130,8 @@ class Regression:
         joined[:, slots:, :slots] = residuals.transpose(1, 0, 2)
         joined[:, slots:, slots:] = 1e30 * np.eye(count)
         factor = np.linalg.cholesky(joined)
-        misfit = (_TAILS + 1) / 2 * np.log1p(factor[:, slots:, :slots] ** 2 / _TAILS).sum(axis=2)
-        return np.asarray(-misfit.T - np.log(np.einsum("mtt->mt", factor)[:, :slots]).sum(axis=1))
+        spread = np.log(np.einsum("mtt->mt", factor)[:, :slots]).sum(axis=1)
+        return np.asarray(-misfit(factor[:, slots:, :slots], axis=2).T - spread)
 
     def solve(self, rooms: Floats, noise: Floats, residual: Floats) -> tuple[Floats, Floats]:
         """The pair weights and `Belief.explained`, in watts, with outliers set aside in `doubt`."""

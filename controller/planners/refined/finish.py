@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from controller.planners.problem import Deadline, Run
+from controller.planners.problem import Deadline, Problem, Run
 from controller.planners.refined.cover import Cover
 from controller.planners.refined.sources import Source
 from model.arrays import Bools, Floats
+
+_LOYALTY = 1.3  # how much more another set must teach to be worth the switching
 
 
 def economise(cover: Cover, source: Source, eirp_w: Floats, deadline: Deadline) -> Cover:
@@ -20,6 +22,14 @@ def economise(cover: Cover, source: Source, eirp_w: Floats, deadline: Deadline) 
                 continue
         row += 1
     return cover.prune()
+
+
+def most_telling(cover: Cover, problem: Problem, source: Source) -> Bools:
+    """The set to start from on an estimated model: a surprise costs least while there is time to mend it."""
+    sd = problem.model.forecast(cover.sets)[1][:, source.sensors]
+    doubt = np.minimum(sd / problem.missing[source.sensors], 1) @ source.ceiling**-2
+    doubt[(cover.sets == problem.on).all(axis=1)] *= _LOYALTY
+    return np.asarray(cover.sets[doubt.argmax()])
 
 
 def order(runs: list[Run], start: Bools, deadline: Deadline) -> list[Run]:
