@@ -8,9 +8,8 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from config import physics
-from config.errors import suggest
+from config.errors import Flaw, Place, suggest
 from config.schema import Source, Testbed, split_address
-from config.section import Flaw, Place
 
 
 def flaws(testbed: Testbed) -> Iterator[Flaw]:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from config.errors import InputError
-from config.section import Flaw, Place
+from config.errors import Flaw, InputError, Place
 from config.text import read_text
 
 

@@ -2,6 +2,16 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import NamedTuple
+
+Place = tuple[str | int, ...]
+
+
+class Flaw(NamedTuple):
+    """Something wrong at a place in a file, such as ("chargers", 2, "channel")."""
+
+    place: Place
+    text: str
 
 
 class InputError(Exception):

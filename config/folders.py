@@ -1,10 +1,15 @@
-"""Where a testbed's state is kept."""
+"""Where a testbed's files and state are kept."""
 
 import os
 from pathlib import Path
 
 SYSTEM_CONFIG = Path("/etc/chargectl")
 SYSTEM_STATE = Path("/var/lib/chargectl")
+
+
+def anchored(folder: Path, name: str) -> str:
+    """A path from the testbed file, which counts from that file's folder. A URL stays as it is."""
+    return name if "://" in name or not name else str(folder / os.path.expanduser(name))  # noqa: PTH111
 
 
 def default_root(config: Path) -> Path:
@@ -18,6 +23,6 @@ def default_root(config: Path) -> Path:
 
 def state_folder(config: Path, name: str, setting: str | None) -> Path:
     if setting:
-        return config.absolute().parent / Path(setting).expanduser()
+        return Path(anchored(config.absolute().parent, setting))
     root = default_root(config)
     return root if os.environ.get("STATE_DIRECTORY") or root == SYSTEM_STATE else root / name

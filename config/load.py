@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +9,16 @@ from pydantic import ValidationError
 
 from config import checks, physics
 from config.document import Document, read_document
-from config.errors import InputError
+from config.errors import Flaw, InputError, Place
+from config.folders import anchored
 from config.layout import read_entries
 from config.presets import inherit
 from config.schema import MAX_CHARGERS, MAX_SENSORS, Charger, Sensor, TableFile, Testbed
-from config.section import Flaw, Place, flaws_of
+from config.section import flaws_of
 
 Check = Callable[[Testbed], Iterable[Flaw]]
 
-_PATH_KEYS = {"table", "curve", "dir", "password_file", "token_file", "ca_file", "cert_file", "key_file"}
+_PATH_KEYS = {"table", "curve", "dir", "port", "password_file", "token_file", "ca_file", "cert_file", "key_file"}
 
 
 def load(path: Path, extra_checks: Iterable[Check] = ()) -> Testbed:
@@ -89,8 +89,7 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
         for section in value if isinstance(value, list) else [value]:
             for key in _PATH_KEYS.intersection(section) if isinstance(section, dict) else ():
                 if isinstance(section[key], str) and (key, section[key]) != ("curve", "p2110b"):
-                    with suppress(RuntimeError):  # a ~name with no such user
-                        section[key] = str(folder / Path(section[key]).expanduser())
+                    section[key] = anchored(folder, section[key])
 
 
 def _salvage(data: dict[str, Any]) -> tuple[Testbed, list[Flaw]]:

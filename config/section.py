@@ -1,21 +1,10 @@
 """What every part of a settings file shares: strict types, and errors in plain words."""
 
-from dataclasses import dataclass
 from typing import Annotated, Any, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from config.errors import suggest
-
-Place = tuple[str | int, ...]
-
-
-@dataclass(frozen=True)
-class Flaw:
-    """Something wrong at a place in a file, such as ("chargers", 2, "channel")."""
-
-    place: Place
-    text: str
+from config.errors import Flaw, Place, suggest
 
 
 class Section(BaseModel):

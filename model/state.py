@@ -1,6 +1,6 @@
 """Copying an object's state out as arrays, and back in. A class lists its attributes in `STATE`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 Arrays = dict[str, NDArray[Any]]
 
 
-def dump(owner: Any, prefix: str = "") -> Arrays:
+def dump(owner: Any, prefix: str = "", only: Sequence[str] = ()) -> Arrays:
     arrays: Arrays = {}
-    for name in owner.STATE:
+    for name in only or owner.STATE:
         value = getattr(owner, name)
         if hasattr(value, "STATE"):
             arrays |= dump(value, f"{prefix}{name}.")

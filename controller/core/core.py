@@ -4,6 +4,7 @@ Each period a caller takes a `situation`, has the strategist think about it, and
 At any time it passes on readings, board reports and commands, and then calls `step`.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,8 +35,12 @@ class Core:
         "connected", "leader",
     )  # fmt: skip
 
-    def __init__(self, testbed: Testbed, knowledge: Knowledge, now: float, latency_s: float = 0.0) -> None:
-        """`latency_s` is how long before its limit a charger must be sent its off."""
+    def __init__(self, testbed: Testbed, knowledge: Knowledge, now: float, latency_s: float = 0.0, dry_run: bool = False) -> None:
+        """`latency_s` is how long before its limit a charger must be sent its off.
+
+        In a dry run nothing is really on, so no energy is expected and nothing is learned.
+        """
+        self.dry_run = dry_run
         chargers, sensors, control = len(testbed.chargers), len(testbed.sensors), testbed.control
         self.testbed, self.knowledge = testbed, knowledge
         harvesters = physics.harvesters(testbed)
@@ -56,6 +61,11 @@ class Core:
         self.hold_until, self.hold_on = np.full(chargers, -np.inf), np.zeros(chargers, bool)
         self.proposal: Proposal | None = None
         self.journal: list[Event] = []  # every input since the caller last emptied it
+
+    def snapshot(self) -> "Core":
+        """A copy for another thread to describe."""
+        fixed = (self.testbed, self.testbed.control, self.knowledge, self.proposal)
+        return copy.deepcopy(self, {id(part): part for part in fixed} | {id(self.journal): []})
 
     def hear(self, readings: Sequence[tuple[int, float, float]]) -> None:
         """Fresh readings as (sensor, joules, when), at most one for each sensor."""
@@ -81,7 +91,8 @@ class Core:
         if (switching.failed[chargers] & ~np.array(failed, bool)).any():
             self.progress.reset(self.progress.unreachable.copy())  # they may be within reach again
         switching.report(chargers, serial, states, failed, at)
-        self.timeline.switch(at, switching.confirmed == ON, self.knowledge.model, self.testbed.control.charging_s)
+        on = (switching.confirmed == ON) & (not self.dry_run)
+        self.timeline.switch(at, on, self.knowledge.model, self.testbed.control.charging_s)
 
     def confirm_all(self, at: float) -> None:
         """Report for perfect boards, which do at once as they are told."""
@@ -123,7 +134,7 @@ class Core:
         self.journal.append(["situation", at])
         estimates, switching = self.estimates, self.switching
         observations: list[Observations] = []
-        if self.knowledge.model.estimated:
+        if self.knowledge.model.estimated and not self.dry_run:
             reading = np.where(estimates.seen, estimates.reading, np.nan)
             observations.append(self.observer.close_spans(reading, estimates.read_at, self.knowledge))
         missing, asking = self.missing(at), self.asking(at)
@@ -217,4 +228,5 @@ class Core:
             return
         if proposal.probe_for is not None:
             progress.probes[proposal.probe_for] += 1
-        progress.note_period(self.period, asking, gain, knowledge.noise_j, knowledge.model.estimated)
+        if not self.dry_run:
+            progress.note_period(self.period, asking, gain, knowledge.noise_j, knowledge.model.estimated)

@@ -32,6 +32,7 @@ class Knowledge:
     drain_w: Floats
     dead: dict[int, str] = field(default_factory=dict)  # charger -> the evidence
     phases: Floats | None = None  # radians to add to each charger, if the learner found them
+    coherence: float = 1.0  # how much of Eq. 2's interference to believe
 
 
 @dataclass(frozen=True)

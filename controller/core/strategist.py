@@ -52,7 +52,8 @@ class Strategist:
         else:
             drain_w = np.array([sensor.consumption_uw for sensor in testbed.sensors]) / 1e6
             model = physics.fixed_model(testbed, testbed.radio.model)
-            self.knowledge = Knowledge(model, testbed.control.reading_noise * self._capacity, drain_w)
+            noise_j = testbed.control.reading_noise * self._capacity
+            self.knowledge = Knowledge(model, noise_j, drain_w, coherence=float(model.name == "coherent"))
         self._planner = make_planner(testbed.control.planner, self.knowledge.model)
 
     def refresh(self) -> None:
@@ -60,7 +61,7 @@ class Strategist:
         if learner := self.learner:
             dead = {int(c): self._accusation(learner, int(c)) for c in np.flatnonzero(learner.suspects.dead)}
             phases = learner.phases if learner.shifted else None
-            self.knowledge = Knowledge(learner.model(), learner.noise_j, learner.drain_w, dead, phases)
+            self.knowledge = Knowledge(learner.model(), learner.noise_j, learner.drain_w, dead, phases, learner.hypothesis.coherence)
 
     def think(self, situation: Situation, deadline: Deadline) -> Proposal:
         """All the steps in one, for callers that have no boundary to keep."""
@@ -109,6 +110,17 @@ class Strategist:
         """WGP's answer, for a period in which the planner has none."""
         schedule = wgp.Wgp().plan(brief.problem, NEVER)
         return replace(self._proposal(brief, schedule, "wgp"), trouble=trouble)
+
+    def with_length(self, proposal: Proposal, brief: Brief, deadline: Deadline) -> Proposal:
+        """For a planner that looks only one period ahead, WGP's length stands in for the time to full."""
+        if proposal.periods_left is not None:
+            return proposal
+        periods = 0
+        for run in wgp.runs(replace(brief.problem, next_only=False)):
+            periods += run.periods
+            if deadline.passed():
+                return proposal
+        return replace(proposal, periods_left=periods or None)
 
     def _proposal(self, brief: Brief, schedule: Schedule, by: str) -> Proposal:
         situation, problem = brief.situation, brief.problem

@@ -20,11 +20,11 @@ class Switching:
     A relay counts against the limits until a report that follows its off command shows it off.
     """
 
-    STATE = ("commanded", "confirmed", "maybe_on", "failed", "off_serial", "serial", "offs_at", "barred_until", "duty")
+    STATE = ("commanded", "confirmed", "maybe_on", "failed", "off_serial", "serial", "offs_at", "barred_until", "duty", "latency_s")
 
     def __init__(self, testbed: Testbed, latency_s: float) -> None:
         count, control, limits = len(testbed.chargers), testbed.control, testbed.limits
-        self._control, self._latency_s = control, latency_s
+        self._control, self.latency_s = control, latency_s
         self.limits = physics.set_limits(testbed)
         self.duty = Duty(count, limits.max_on_s, limits.min_dwell_s)
         boards = [board.id for board in testbed.boards]
@@ -51,7 +51,7 @@ class Switching:
 
     def resting(self, at: float, seconds: float) -> Bools:
         duty = self.duty
-        return duty.resting(at, seconds - self._latency_s) | (self.barred_until > at)
+        return duty.resting(at, seconds - self.latency_s) | (self.barred_until > at)
 
     def resting_at_boundary(self, at: float) -> Bools:
         control, ahead = self._control, copy.copy(self)
@@ -62,11 +62,11 @@ class Switching:
 
     def next_cutoff(self) -> float:
         """When the first charger reaches its longest on-time, less the time that an off takes."""
-        return float(self.duty.since[self.commanded].min(initial=np.inf)) + self.duty.max_on_s - self._latency_s
+        return float(self.duty.since[self.commanded].min(initial=np.inf)) + self.duty.max_on_s - self.latency_s
 
     def step(self, now: float, wanted: Bools) -> bool:
         """Move towards the wanted set. Returns whether the command changed."""
-        spent = self.commanded & self.duty.spent(now, self._latency_s)
+        spent = self.commanded & self.duty.spent(now, self.latency_s)
         self.barred_until[spent] = now + self._control.period_s / 2
         target = self.commanded & wanted & ~spent
         target = self.available().trim(target, np.zeros(len(target)))
@@ -75,7 +75,7 @@ class Switching:
         # Offs go out before ons. One board sees to that itself; a slow other one is waited for briefly.
         opening = self.maybe_on & ~target & ~self.failed
         waiting = now < self.offs_at + min(1.0, self._control.period_s / 4)
-        for charger in np.flatnonzero(wanted & ~target & ~self.failed & ~self.resting(now, self._latency_s)):
+        for charger in np.flatnonzero(wanted & ~target & ~self.failed & ~self.resting(now, self.latency_s)):
             load = target | self.maybe_on
             load[charger] = False
             elsewhere = waiting and (opening & (self.board_of != self.board_of[charger])).any()

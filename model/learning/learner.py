@@ -7,7 +7,7 @@ from model.harvest import Harvesters
 from model.learning.memory import SLOTS, Memory, Observations
 from model.learning.phases import fit_phases
 from model.learning.posterior import Belief, Learned, strongest_pairs
-from model.learning.regression import HYPOTHESES, Regression
+from model.learning.regression import HYPOTHESES, Hypothesis, Regression
 from model.learning.survey import fit_survey
 from model.learning.suspects import Suspects
 
@@ -20,7 +20,8 @@ _UNPLACED_SCALE, _UNPLACED_MEAN = 1.5, 0.4  # thresholds, for a link with no geo
 
 
 class Learner:
-    STATE = ("memory", "suspects", "belief", "phases", "shifted", "errors", "surveyed", "room", "noise_factor", "drains", "backlog", "passes")
+    SETTINGS = ("phases", "shifted", "errors", "surveyed", "room", "noise_factor")  # of the whole testbed
+    STATE = (*SETTINGS, "memory", "suspects", "belief", "drains", "backlog", "passes")
 
     def __init__(
         self, gains: Complexes, bearings: Floats, harvesters: Harvesters, seconds: float, noise_j: Floats, drain_w: Floats
@@ -39,6 +40,7 @@ class Learner:
         self._bearings = np.nan_to_num(bearings.transpose(1, 0, 2))
         self.errors, self.surveyed = np.zeros((chargers, 1 + bearings.shape[2])), False
         self.room, self.noise_factor, self.passes = 0, 1.0, 0
+        self.support = np.zeros(len(HYPOTHESES))  # the log likelihood of each, at the last refit
         self.drains = np.tile(drain_w[:, None], _DRAIN_SAMPLES)
         self.backlog = np.zeros(sensors)  # how much each sensor is owed a refit
 
@@ -62,6 +64,10 @@ class Learner:
     @property
     def drain_w(self) -> Floats:
         return np.asarray(np.median(self.drains, axis=1))
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        return HYPOTHESES[self.room]
 
     def model(self) -> Learned:
         return Learned(self.belief, self.harvesters, self._seconds)
@@ -108,10 +114,9 @@ class Learner:
             self._fit(batch, leads=number == 0)
         return True
 
-    def refit_all(self) -> None:
-        """From the remembered observations alone. The shared settings take a few passes to settle."""
-        everyone = len(self.backlog)
-        for most in (_BATCH, _BATCH, everyone):
+    def refit_all(self, settled: bool = False) -> None:
+        """From the remembered observations. Unless `SETTINGS` are settled, they take a few passes more."""
+        for most in [_BATCH, _BATCH, len(self.backlog)][2 * settled :]:
             self.backlog[:] = 1 + (self.memory.stamp > 0).sum(axis=1)
             self.refit(most)
 
@@ -156,6 +161,7 @@ class Learner:
         if leads:
             totals = scores.sum(axis=2) - [0, _PHASE_COST * (chargers - 1)]
             totals[0] += 1
+            self.support = totals.max(axis=1)
             self.room, shifted = divmod(int(totals.argmax()), 2)
             self.shifted = bool(shifted)
         gains, scores = options[int(self.shifted)], scores[:, int(self.shifted)]

@@ -54,6 +54,16 @@ class Memory:
         self.filled[rows, slots], self.doubt[rows, slots] = new.filled, 0
         self.stamp[rows, slots] = stamps.max(axis=1) + 1
 
+    def adopt(self, old: "Memory", chargers: Ints, sensors: Ints) -> None:
+        """Take over what still holds after an edit. Each of our own is given its old number, or -1."""
+        gone = ~np.isin(np.arange(old.chargers), chargers)
+        for sensor in np.flatnonzero(sensors >= 0):
+            sets = np.unpackbits(old.sets[sensors[sensor]], axis=-1, count=old.chargers).view(bool)
+            for name in self.STATE[1:]:
+                getattr(self, name)[sensor] = getattr(old, name)[sensors[sensor]]
+            self.sets[sensor] = np.packbits(sets[..., chargers] & (chargers >= 0), axis=-1)
+            self.stamp[sensor] *= ~(sets[..., gone].any(axis=2) & (self.seconds[sensor] > 0)).any(axis=1)
+
     def unpack(self, sensors: Ints) -> Bools:
         """Their sets, cut down to the slots and segments that any of them uses."""
         used = (self.seconds[sensors] > 0) & (self.stamp[sensors] > 0)[..., None]

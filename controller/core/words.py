@@ -1,0 +1,25 @@
+"""Figures as people say them."""
+
+from collections.abc import Sequence
+
+
+def duration(seconds: float) -> str:
+    for unit, size, below in (("s", 1, 120), ("min", 60, 120), ("h", 3600, 48)):
+        if (count := seconds / size) < below:
+            return f"{count:.2g} {unit}" if count < 10 else f"{count:.0f} {unit}"
+    return f"{seconds / 86400:.1f} days"
+
+
+def energy(joules: float) -> str:
+    for unit, size in (("MJ", 1e6), ("kJ", 1e3), ("J", 1.0)):
+        if joules >= size * 0.9995:
+            return f"{joules / size:.3g} {unit}"
+    return f"{joules * 1e3:.3g} mJ"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def some(names: Sequence[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

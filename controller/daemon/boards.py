@@ -1,0 +1,113 @@
+"""The core's chargers as channels of boards: commands out, and reports in."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from config.schema import Testbed
+from controller.core.core import Core
+from controller.core.status import Faults
+from controller.core.switching import UNKNOWN
+from controller.daemon.worker import Worker
+from drivers.relays.bank import Bank, switch_off
+from drivers.relays.relays import Relays, Report
+
+
+class Boards:
+    def __init__(self, testbed: Testbed, wake: Callable[[], None]) -> None:
+        self._testbed, self._wake, self._wirings = testbed, wake, testbed.wirings()
+        self._numbers = {board.id: number for number, board in enumerate(testbed.boards)}
+        self._channels = {b: [(c.channel or 1) - 1 for c in testbed.chargers if c.board == b] for b in self._numbers}
+        self.latency_s = max((Relays(wiring).off_s for wiring in self._wirings), default=0.0)
+        self._bank: Bank | None = None
+        self._leaving: Bank | None = None
+        self._inbox: deque[Report | Exception] = deque()
+        self._last: dict[str, Report] = {}
+        self._serial, self._rescuer = -1, Worker("rescuer")
+        self._forced: set[str] = set()
+
+    def drive(self, core: Core, now: float, alive_until: float) -> None:
+        """Hold the ports for as long as the core leads, pass it their reports, and them its command."""
+        if core.leader and not self._bank and (not self._leaving or self._leaving.closed):
+            self._inbox.clear()
+            self._bank, self._leaving, self._forced, self._serial = Bank(self._wirings, self._tell), None, set(), -1
+        elif self._bank and not core.leader:
+            self._bank.begin_closing()
+            self._bank, self._leaving, self._last = None, self._bank, {}
+            for board, channels in self._channels.items():
+                core.report(self._numbers[board], 0, [UNKNOWN] * len(channels), [True] * len(channels), now)
+        while self._bank and self._inbox:
+            self._pass_on(core, self._inbox.popleft(), now)
+        core.step(now)
+        if self._bank:
+            self._bank.keep_alive(alive_until)
+            if self._serial != core.switching.serial:
+                self._serial = core.switching.serial
+                self._bank.command(self._power(core), self._serial)
+
+    def insist(self) -> None:
+        if self._bank:
+            self._bank.insist()
+
+    @property
+    def settled(self) -> bool:
+        """Whether every board has done as it was last told, or is degraded."""
+        reports = [self._last.get(board) for board in self._numbers] if self._bank else []
+        return all(r and r.settled and (r.serial == self._serial or all(r.failed)) for r in reports)
+
+    def not_off(self) -> dict[str, str]:
+        """Why each board that may have something on may have."""
+        reports = {board: self._last.get(board) for board in self._numbers} if self._bank else {}
+        return {board: (r and r.fault) or "it has not confirmed yet" for board, r in reports.items() if not (r and r.off)}
+
+    def faults(self) -> Faults:
+        return {("board", b): f'board "{b}" is degraded: {r.fault}' for b, r in self._last.items() if r.fault}
+
+    def listed(self) -> list[dict[str, Any]]:
+        listed = []
+        for board in self._testbed.boards:
+            report = self._last.get(board.id)
+            state = "closed" if not report else "degraded" if report.fault else "ok" if report.read_back else "unconfirmed"
+            listed.append({"id": board.id, "driver": board.driver, "state": state, "fault": report and report.fault})
+        return listed
+
+    def close(self) -> dict[str, str]:
+        """Switch everything off. Returns why each board that did not confirm it did not."""
+        self._rescuer.close(2)
+        bank, self._bank = self._bank or self._leaving, None
+        return {board: fault for board, fault in (bank.close() if bank else {}).items() if fault}
+
+    def _tell(self, report: Report | Exception) -> None:
+        self._inbox.append(report)
+        self._wake()
+
+    def _power(self, core: Core) -> dict[str, list[bool]]:
+        power = {board.id: [False] * board.channels for board in self._testbed.boards}
+        for charger, on in zip(self._testbed.chargers, core.switching.commanded.tolist(), strict=True):
+            power[charger.board or ""][(charger.channel or 1) - 1] = on
+        return power
+
+    def _pass_on(self, core: Core, report: Report | Exception, now: float) -> None:
+        if isinstance(report, Exception):
+            raise report
+        last, self._last[report.board] = self._last.get(report.board), report
+        if last and (last.serial, last.power, last.failed) == (report.serial, report.power, report.failed):
+            return
+        channels = self._channels[report.board]
+        states = [UNKNOWN if (on := report.power[channel]) is None else int(on) for channel in channels]
+        core.report(self._numbers[report.board], report.serial, states, [report.failed[c] for c in channels], report.at)
+        core.step(now)
+        if report.locked and self._testbed.store.redis_url and report.board not in self._forced:
+            # We hold the lease, so whoever has the port has frozen with its relays as they were.
+            self._forced.add(report.board)
+            wiring = self._wirings[self._numbers[report.board]]
+            self._rescuer.submit(lambda: switch_off([wiring], force=True))
+
+
+class NoBoards(Boards):
+    """For a dry run: no port is opened, and the core is told that its commands were carried out."""
+
+    def drive(self, core: Core, now: float, alive_until: float) -> None:
+        while core.step(now) or self._serial != core.switching.serial:
+            self._serial = core.switching.serial
+            core.confirm_all(now)

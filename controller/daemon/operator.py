@@ -1,0 +1,135 @@
+"""What an operator can ask of the daemon, by whichever way: `ctl`, HTTP or MQTT. For any thread."""
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from config.errors import InputError, printable, suggest
+from controller.core.status import Status
+from controller.core.why import why
+from controller.core.words import duration
+from controller.daemon.loop import DEAD_MAN_S, Loop
+from drivers.storage.record import RecordReader
+
+log = logging.getLogger(__name__)
+
+HISTORY = 120  # periods
+_FRESH_S = 0.2  # however many clients ask, the status is worked out no more often
+
+
+class Operator:
+    def __init__(self, loop: Loop) -> None:
+        self._loop, self._parts, self.testbed = loop, loop.parts, loop.parts.testbed
+        self._cached: tuple[float, Status] | None = None
+        self._describing = threading.Lock()
+        self._history: deque[tuple[dict[str, Any], Any]] = deque(maxlen=HISTORY)
+        self._parts.reporter.listeners.append(self._remember)
+        self._parts.messenger.obey = self.carry_out
+
+    @property
+    def alive(self) -> bool:
+        return self._parts.clock() - self._loop.passed_at < DEAD_MAN_S
+
+    def answer(self, request: Mapping[str, Any]) -> dict[str, Any]:
+        try:
+            answer = self.carry_out(request)
+        except InputError as error:
+            answer = {"error": str(error)}
+        return answer | {"standby": bool(self._loop.standby)}
+
+    def carry_out(self, request: Mapping[str, Any]) -> dict[str, Any]:
+        by = printable(request.get("by", "ctl"), 80)
+        match request.get("command"):
+            case "status":
+                return self.status()
+            case "stop":
+                return self._stop(by, wait=request.get("wait", True))
+            case "resume":
+                return self._resume(by)
+            case "hold":
+                return self._hold(by, request.get("id"), request.get("on"), request.get("for_s"))
+        raise InputError("There is no such command. Use stop, resume, hold or status.")
+
+    def status(self) -> Status:
+        with self._describing:
+            cached = self._cached
+            if cached is None or self._parts.clock() - cached[0] > _FRESH_S:
+                with self._loop.changed:
+                    snapshot = self._loop.snapshot()
+                cached = self._cached = snapshot.now, snapshot.status()
+            return cached[1]
+
+    def why(self, name: str, period: int | None) -> str:
+        status = self.status() if period is None else RecordReader(self._parts.folder).period(period)
+        if status is None:
+            raise InputError(f"Period {period} is not on the record.")
+        return why(status, name)
+
+    def history(self, sensor: str | None) -> list[dict[str, Any]]:
+        """The last periods, with the spread of the sensors' levels and that of one of them."""
+        rows, ids = self._history.copy(), self.testbed.sensor_ids
+        if sensor not in ids:
+            return [row for row, _ in rows]
+        return [row | {"level": _share(levels[ids.index(sensor)])} for row, levels in rows]
+
+    def _remember(self, status: Status) -> None:
+        pairs = np.array([(sensor["energy_mj"], sensor["capacity_mj"] or None) for sensor in status["sensors"]], float)
+        levels = pairs[:, 0] / pairs[:, 1]
+        known = levels[~np.isnan(levels)]
+        spread = {name: _share(getattr(known, name)()) if len(known) else None for name in ("min", "mean", "max")}
+        self._history.append(({key: status[key] for key in ("period", "time", "mode", "on")} | spread, levels))
+
+    def _stop(self, by: str, wait: bool) -> dict[str, Any]:
+        loop, stops, boards = self._loop, self._parts.stops, self._parts.boards
+        if not stops.tokens():
+            stops.stop(by)
+        self._parts.wakeups.put(None)
+        log.warning("stopped by %s, until: ctl resume", by)
+        if not wait:
+            return {}
+        with loop.changed:
+            loop.changed.wait_for(lambda: loop.core.stopped and boards.settled, 1 + 3 * boards.latency_s)
+            self._cached = None
+            return {"stopped": True, "stored": not stops.unsaved, "not_off": boards.not_off(), "dry_run": self._parts.dry_run}
+
+    def _resume(self, by: str) -> dict[str, Any]:
+        try:
+            self._parts.stops.release(self._parts.stops.tokens())
+        except OSError as error:
+            raise InputError(f"The stop cannot be released ({error}). Check the state folder's permissions.") from None
+        log.info("resumed by %s", by)
+        self._await_pass()
+        return {"stopped": False}
+
+    def _hold(self, by: str, name: object, on: object, seconds: Any) -> dict[str, Any]:
+        ids, longest, core = self.testbed.charger_ids, self.testbed.limits.max_hold_s, self._loop.core
+        if not isinstance(name, str) or not isinstance(on, bool) or type(seconds) not in (int, float):
+            raise InputError('A hold should be like {"id": "c1", "on": true, "for_s": 60}.')
+        if name not in ids:
+            raise InputError(f'There is no charger "{name[:128]}". {suggest(name, ids)}')
+        if not 0 <= seconds <= longest:
+            raise InputError(f"A hold lasts from 0 to {longest:g} s. Ask for less, or raise [limits] max_hold_s.")
+        with self._loop.changed:
+            if not core.leader:
+                raise InputError("This daemon does not hold the lease. Ask the one that does.")
+            if on and (core.stopped or self._parts.stops.tokens()):
+                raise InputError("A stop is in force, and a hold yields to it. Release it first with: ctl resume")
+            core.hold(ids.index(name), on, self._parts.clock() + seconds)
+        log.info("%s is held %s for %s by %s", name, "on" if on else "off", duration(seconds), by)
+        self._await_pass()
+        return {"id": name, "on": on, "for_s": seconds, "why": self.why(name, None)}
+
+    def _await_pass(self) -> None:
+        loop, since = self._loop, self._parts.clock()
+        self._parts.wakeups.put(None)
+        with loop.changed:
+            loop.changed.wait_for(lambda: loop.passed_at >= since and self._parts.boards.settled, 0.25)
+        self._cached = None
+
+
+def _share(level: float) -> float | None:
+    return None if np.isnan(level) else round(float(level), 4)

@@ -1,0 +1,84 @@
+"""One run of the daemon, from claiming the state folder to the last off."""
+
+import gc
+import logging
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from controller.core.core import Core
+from controller.daemon.loop import Loop
+from controller.daemon.operator import Operator
+from controller.daemon.parts import Parts
+from drivers.control import ControlServer
+from drivers.relays.bank import switch_off
+from drivers.storage.lock import claim
+from drivers.storage.whereabouts import leave_note
+
+log = logging.getLogger(__name__)
+
+ENDING_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT)
+
+
+@dataclass
+class Service:
+    loop: Loop
+    operator: Operator
+    not_off: dict[str, str] = field(default_factory=dict)  # known once it has ended
+
+
+@contextmanager
+def on_signals(handler: Callable[[], None]) -> Iterator[None]:
+    """Ctrl-Z is ignored: a suspended process would leave its relays as they are."""
+    numbers = [number for number in ENDING_SIGNALS if (number, signal.getsignal(number)) != (signal.SIGHUP, signal.SIG_IGN)]
+    before = {number: signal.signal(number, lambda *_: handler()) for number in numbers}
+    before[signal.SIGTSTP] = signal.signal(signal.SIGTSTP, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        for number, old in before.items():
+            signal.signal(number, old)
+
+
+@contextmanager
+def serving(parts: Parts, config: Path | None, finished: Callable[[Core, float], bool] | None = None) -> Iterator[Service]:
+    """However the block is left, everything is switched off. Within it, call `loop.run`."""
+    loop, wirings = Loop(parts, finished), parts.testbed.wirings()
+    service = Service(loop, Operator(loop))
+
+    def close() -> None:
+        service.not_off = parts.close()
+        if config and not parts.dry_run and not parts.lease:
+            leave_note(config, parts.folder, wirings, in_use=bool(service.not_off))
+
+    with ExitStack() as stack:
+        stack.enter_context(on_signals(loop.end))
+        if not parts.dry_run:
+            stack.enter_context(claim(parts.folder, shared=bool(parts.lease)))
+            if config:
+                leave_note(config, parts.folder, wirings, in_use=True)
+        stack.callback(close)
+        if parts.lease:
+            parts.lease.start()
+            if parts.lease.usable_until < parts.clock():  # a live holder has its local ports locked
+                switch_off([w for w in wirings if not parts.lease.taken or "://" not in (w.board.port or "")])
+        if not parts.dry_run:
+            _listen(stack, service)
+        # Our threads share one interpreter, so have it change over sooner, and its collector scan less.
+        stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(0.001)
+        gc.freeze()
+        parts.notifier.send("READY=1")
+        parts.reporter.listeners.append(lambda status: parts.notifier.send(f"STATUS={status['mode']}: {status['reason']}"))
+        yield service
+
+
+def _listen(stack: ExitStack, service: Service) -> None:
+    try:
+        stack.callback(ControlServer(service.loop.parts.folder, service.operator.answer).close)
+    except OSError as error:
+        text = f"ctl cannot reach this daemon: {error}. ctl stop still works. Check the state folder"
+        service.loop.more_faults.append(lambda: {("control", ""): text})

@@ -1,0 +1,111 @@
+"""All the boards, each port on a thread of its own so that none holds up another."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+
+from config.boards import Wiring
+from drivers.relays.bus import Bus, buses
+from drivers.relays.relays import TRIES, Relays, Report
+
+Command = Mapping[str, Sequence[bool]]  # power by board and channel
+
+_PATIENCE_S = 5.0  # for an off, beyond what the boards' own settings explain
+
+
+class Bank:
+    """On is a lease here too: unless `keep_alive` is called in time, everything goes off."""
+
+    def __init__(self, wirings: Sequence[Wiring], tell: Callable[[Report | Exception], None], force: bool = False) -> None:
+        """`tell` is called from the ports' threads. An exception means that one of them has died."""
+        self._tell, self._wirings = tell, wirings
+        self._command: tuple[Command, int] = {}, 0
+        self._alive_until = -math.inf
+        self._closing, self._insisted = False, 0
+        self._faults: dict[str, str | None] = {}
+        self._workers = [(bus, threading.Event()) for bus in buses(wirings, force)]
+        self._threads = [threading.Thread(target=self._work, args=w, daemon=True) for w in self._workers]
+        for thread in self._threads:
+            thread.start()
+
+    def command(self, power: Command, serial: int) -> None:
+        self._command = power, serial
+        self._wake()
+
+    def insist(self) -> None:
+        self._insisted += 1
+        self._wake()
+
+    def keep_alive(self, until: float) -> None:
+        self._alive_until = until
+
+    def begin_closing(self) -> None:
+        """Switch everything off and release the ports, without waiting for that."""
+        self._closing = True
+        self._wake()
+
+    @property
+    def closed(self) -> bool:
+        return not any(thread.is_alive() for thread in self._threads)
+
+    def close(self) -> dict[str, str | None]:
+        """Returns, for each board, why it may still be on, or None if it is off."""
+        self.begin_closing()
+        end = time.monotonic() + _PATIENCE_S + sum(map(_slowest_off_s, self._wirings))
+        for thread in self._threads:
+            thread.join(max(0.0, end - time.monotonic()))
+        stuck = "its port is stuck. Replug the adapter"
+        return {wiring.board.id: self._faults.get(wiring.board.id, stuck) for wiring in self._wirings}
+
+    def _wake(self) -> None:
+        for _, event in self._workers:
+            event.set()
+
+    def _work(self, bus: Bus, wake: threading.Event) -> None:
+        try:
+            try:
+                self._follow(bus, wake)
+            finally:
+                self._finish(bus)
+        except Exception as error:  # a driver may be anybody's code
+            self._faults |= {board: f"its driver raised {error!r}" for board in bus.boards if board not in self._faults}
+            self._tell(error)
+        finally:
+            bus.link.close()
+
+    def _follow(self, bus: Bus, wake: threading.Event) -> None:
+        told, insisted = None, 0
+        while not self._closing:
+            wake.clear()
+            (power, serial), now = self._command, time.monotonic()
+            alive = now < self._alive_until
+            if told != (serial, alive):
+                told = serial, alive
+                for board, relays in bus.boards.items():
+                    relays.want((alive and power.get(board)) or [False] * relays.board.channels, serial)
+            if insisted != (insisted := self._insisted):
+                for relays in bus.boards.values():
+                    relays.insist()
+            if (wait_s := bus.due_at(now) - now) > 0:
+                wake.wait(min(wait_s, 0.1))
+                continue
+            for report in bus.act(now):
+                self._tell(report)
+
+    def _finish(self, bus: Bus) -> None:
+        serial = self._command[1] + 1
+        for relays in bus.boards.values():
+            relays.want([False] * relays.board.channels, serial)
+            relays.insist()
+        for board, report in bus.settle(serial).items():
+            self._faults[board] = None if report.off else report.fault
+
+
+def _slowest_off_s(wiring: Wiring) -> float:
+    return wiring.board.settle_s + 2 * Relays(wiring).off_s + 2 * TRIES * wiring.board.timeout_s
+
+
+def switch_off(wirings: Sequence[Wiring], force: bool = False) -> dict[str, str | None]:
+    """Switch every board off now, all ports at once. Returns what `Bank.close` does."""
+    return Bank(wirings, lambda report: None, force).close()

@@ -1,0 +1,48 @@
+"""The boards on one port, and whose turn it is."""
+
+import time
+from collections.abc import Sequence
+
+from config.boards import Wiring
+from drivers.relays.link import Link
+from drivers.relays.registry import bus_of
+from drivers.relays.relays import Relays, Report
+
+
+class Bus:
+    def __init__(self, wirings: Sequence[Wiring], force: bool = False) -> None:
+        self.boards = {wiring.board.id: Relays(wiring) for wiring in wirings}
+        self.link = Link(self.boards[wirings[0].board.id].protocol, force)
+        self._turns = dict.fromkeys(self.boards, 0.0)
+
+    def due_at(self, now: float) -> float:
+        """The gap is waited out before the frame is chosen, so that a new off can still go first."""
+        return max(min(relays.due(now)[0] for relays in self.boards.values()), self.link.free_at)
+
+    def act(self, now: float) -> list[Report]:
+        """Make the most urgent exchange that is due, if any."""
+        dues = {board: relays.due(now) for board, relays in self.boards.items()}
+        ready = [(urgency, self._turns[board], board) for board, (at, urgency) in dues.items() if at <= now]
+        if not ready:
+            return []
+        board = min(ready)[2]
+        self._turns[board] = now
+        return self.boards[board].act(self.link, now)
+
+    def settle(self, serial: int) -> dict[str, Report]:
+        """Work on this thread until every board has answered for that command, or failed."""
+        reports: dict[str, Report] = {}
+        while len(reports) < len(self.boards):
+            now = time.monotonic()
+            time.sleep(max(0.0, self.due_at(now) - now))
+            for report in self.act(time.monotonic()):
+                if report.settled and report.serial == serial:
+                    reports[report.board] = report
+        return reports
+
+
+def buses(wirings: Sequence[Wiring], force: bool = False) -> list[Bus]:
+    groups: dict[str, list[Wiring]] = {}
+    for wiring in wirings:
+        groups.setdefault(bus_of(wiring.board), []).append(wiring)
+    return [Bus(group, force) for group in groups.values()]

@@ -1,0 +1,94 @@
+"""What a relay protocol provides: pure functions from coil states to bytes, and back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from config.boards import Board
+
+Coils = dict[int, bool]  # by channel, counting from 0
+
+
+class BoardError(Exception):
+    """The board or its port misbehaved. The text says how, and `cure` what to check."""
+
+    cure = ""
+
+
+class BadReply(BoardError):
+    """Bytes came back, but not the ones that the protocol promises."""
+
+    def __init__(self, reply: bytes, what: str = "a garbled reply") -> None:
+        super().__init__(f"{what} ({reply[:24].hex(' ')})")
+
+
+@dataclass(frozen=True)
+class Request:
+    """A frame to send. `whole` says when its reply has all come, and `decode` what that shows."""
+
+    frame: bytes
+    whole: Callable[[bytes], bool] = lambda reply: True
+    decode: Callable[[bytes], Coils] = lambda reply: {}
+    optional: bool = False  # silence is an answer too
+
+
+class Protocol(ABC):
+    """Only `switch` is required. The class attributes are defaults for the board's settings."""
+
+    baud = 9600
+    stop_bits = 1
+    gap_s = 0.0
+    most_channels = 8
+    status_forms: tuple[str, ...] = ()  # beside "silent", which every driver accepts
+    addressed = False  # whether several units can share a port
+
+    def __init__(self, board: Board) -> None:
+        self.board, self.channels = board, board.channels
+
+    @abstractmethod
+    def switch(self, channel: int, on: bool) -> Request: ...
+
+    def switch_all(self, coils: Sequence[bool]) -> Request | None:
+        """The whole bank in one write, if the board can do that for these states."""
+        return None
+
+    def pulse(self, channel: int, seconds: float) -> Request | None:
+        """On now, and off by the board's own timer."""
+        return None
+
+    def read(self) -> list[Request]:
+        """Requests whose replies together show every coil. None at all means no read-back."""
+        return []
+
+    def resynchronise(self) -> list[Request]:
+        """Harmless frames that end whatever half-sent command the board may be holding."""
+        return []
+
+    def flaws(self) -> Iterator[tuple[str, str]]:
+        """Each setting that this driver cannot honour, and what to do about it."""
+        board, forms = self.board, (*self.status_forms, "silent")
+        if board.channels > self.most_channels:
+            yield "channels", f'a "{board.driver}" board has at most {self.most_channels}. Lower it.'
+        if board.status not in (None, *forms):
+            yield "status", f"should be one of: {', '.join(forms)}."
+        if board.lease_s and not self.pulse(0, board.lease_s):
+            yield "lease_s", 'needs a board with a timer, such as "waveshare". Remove it.'
+
+
+def length(count: int) -> Callable[[bytes], bool]:
+    return lambda reply: len(reply) >= count
+
+
+def to_mask(coils: Sequence[bool]) -> int:
+    return sum(on << channel for channel, on in enumerate(coils))
+
+
+def from_mask(mask: int, channels: int) -> Coils:
+    return {channel: bool(mask >> channel & 1) for channel in range(channels)}
+
+
+def from_bytes(reply: bytes, channels: int) -> Coils:
+    """One byte for each channel, 00 or 01."""
+    if len(reply) < channels or set(reply) - {0, 1}:
+        raise BadReply(reply)
+    return dict(enumerate(map(bool, reply[:channels])))

@@ -1,0 +1,13 @@
+"""Waveshare's Modbus RTU Relay: Modbus, and a timer for each relay."""
+
+from drivers.relays.protocol import Request
+from drivers.relays.protocols.modbus import Modbus
+
+_FLASH_ON = 0x0200
+
+
+class Waveshare(Modbus):
+    most_channels = 32
+
+    def pulse(self, channel: int, seconds: float) -> Request:
+        return self.write_coil(_FLASH_ON + channel, round(seconds * 10))

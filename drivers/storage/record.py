@@ -1,0 +1,175 @@
+"""The SQLite file in the state folder: every period, and the latest estimates and learned model."""
+
+import sqlite3
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from config.errors import InputError
+from drivers.storage.blobs import DamagedBlob, pack_json, unpack_json
+
+VERSION = 1
+FILE = "record.sqlite3"
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE IF NOT EXISTS live (key TEXT PRIMARY KEY, value BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS chapters (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, settings BLOB NOT NULL, state BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS periods (
+    id INTEGER PRIMARY KEY, chapter INTEGER NOT NULL, number INTEGER NOT NULL, time REAL NOT NULL,
+    status BLOB NOT NULL, journal BLOB NOT NULL);
+CREATE INDEX IF NOT EXISTS periods_by_number ON periods (number);
+CREATE INDEX IF NOT EXISTS periods_by_time ON periods (time);
+CREATE INDEX IF NOT EXISTS periods_by_chapter ON periods (chapter);
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+_CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+STORAGE_ERRORS = (sqlite3.Error, OSError)
+
+
+@dataclass(frozen=True)
+class Chapter:
+    """The core's whole state at one moment, from which the following periods can be replayed."""
+
+    id: int
+    settings: Any
+    state: bytes
+
+
+def _check_version(path: Path, db: sqlite3.Connection) -> int:
+    version: int = db.execute("PRAGMA user_version").fetchone()[0]
+    if version > VERSION:
+        raise InputError(f"{path}: is version {version}, and this chargectl reads {VERSION}. Upgrade it.")
+    return version
+
+
+class RecordWriter:
+    """Each call is one transaction. After an error the next call opens the file afresh."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / FILE
+        self.kept_aside: Path | None = None
+        self._db: sqlite3.Connection | None = None
+
+    def live(self, key: str) -> bytes | None:
+        with self._transaction() as db:
+            row = db.execute("SELECT value FROM live WHERE key = ?", [key]).fetchone()
+        return row[0] if row else None
+
+    def set_live(self, values: Mapping[str, bytes]) -> None:
+        with self._transaction() as db:
+            db.executemany("REPLACE INTO live VALUES (?, ?)", values.items())
+
+    def begin_chapter(self, settings: Any, state: bytes) -> int:
+        with self._transaction() as db:
+            return db.execute("INSERT INTO chapters VALUES (NULL, ?, ?)", [pack_json(settings), state]).lastrowid or 0
+
+    def add_period(self, chapter: int, status: Mapping[str, Any], journal: Any, live: Mapping[str, bytes]) -> None:
+        row = [chapter, status["period"], status["time"], pack_json(status), pack_json(journal)]
+        with self._transaction() as db:
+            db.execute("INSERT INTO periods VALUES (NULL, ?, ?, ?, ?, ?)", row)
+            db.executemany("REPLACE INTO live VALUES (?, ?)", live.items())
+
+    def prune(self, before: float) -> None:
+        """A few at a time, so that a period's own write never waits long."""
+        with self._transaction() as db:
+            db.execute("DELETE FROM periods WHERE id IN (SELECT id FROM periods WHERE time < ? LIMIT 200)", [before])
+            db.execute("DELETE FROM chapters WHERE id < (SELECT min(chapter) FROM periods WHERE chapter > 0)")
+
+    def close(self) -> None:
+        db, self._db = self._db, None
+        if db is not None:
+            with suppress(sqlite3.Error):
+                db.close()
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        try:
+            db = self._db or self._open()
+            with db:
+                yield db
+        except STORAGE_ERRORS as error:
+            corrupt = getattr(error, "sqlite_errorcode", 0) & 0xFF in _CORRUPT
+            if corrupt:  # before closing, which would write to the file and delete its log
+                self._keep_aside()
+            self.close()
+            raise
+
+    def _open(self) -> sqlite3.Connection:
+        if not self.path.exists():  # SQLite would make it 0644, which shuts the operators' group out
+            self.path.touch()
+        db = self._db = sqlite3.connect(self.path, timeout=2, check_same_thread=False)
+        new = _check_version(self.path, db) < VERSION
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = NORMAL")
+        if new:
+            db.executescript(_SCHEMA)
+        return db
+
+    def _keep_aside(self) -> None:
+        aside = self.path.with_name(f"{FILE}.corrupt-{time.time_ns()}")
+        for suffix in ("-wal", "-shm", ""):
+            with suppress(FileNotFoundError):
+                Path(f"{self.path}{suffix}").rename(f"{aside}{suffix}")
+        self.kept_aside = aside
+
+
+class RecordReader:
+    """Safe beside a running daemon. A folder with no record reads as an empty one."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / FILE
+
+    def live(self, key: str) -> bytes | None:
+        return next((row[0] for row in self._rows("SELECT value FROM live WHERE key = ?", key)), None)
+
+    def period(self, number: int | None = None) -> Any:
+        """The status at that period or the last one, or None."""
+        if number is None:
+            rows = self._rows("SELECT status FROM periods ORDER BY id DESC LIMIT 1")
+        else:
+            rows = self._rows("SELECT status FROM periods WHERE number = ? ORDER BY id DESC LIMIT 1", min(number, 1 << 62))
+        return next((self._json(row[0]) for row in rows), None)
+
+    def count(self, since: float, until: float) -> int:
+        return next((row[0] for row in self._rows("SELECT count(*) FROM periods WHERE time BETWEEN ? AND ?", since, until)), 0)
+
+    def periods(self, since: float, until: float) -> Iterator[Any]:
+        for row in self._rows("SELECT status FROM periods WHERE +time BETWEEN ? AND ? ORDER BY id", since, until):
+            yield self._json(row[0])
+
+    def chapters(self, since: float, until: float) -> Iterator[Chapter]:
+        wanted = "SELECT chapter FROM periods WHERE time BETWEEN ? AND ?"
+        for number, settings, state in self._rows(f"SELECT * FROM chapters WHERE id IN ({wanted}) ORDER BY id", since, until):
+            yield Chapter(number, self._json(settings), state)
+
+    def journals(self, chapter: int) -> Iterator[tuple[int, float, Any]]:
+        """Each period's number, time and journal."""
+        for number, at, blob in self._rows("SELECT number, time, journal FROM periods WHERE chapter = ? ORDER BY id", chapter):
+            yield number, at, self._json(blob)
+
+    def _rows(self, query: str, *values: object) -> Iterator[Any]:
+        try:
+            if self.path.exists():
+                with closing(sqlite3.connect(f"{self.path.absolute().as_uri()}?mode=ro", timeout=2, uri=True)) as db:
+                    if _check_version(self.path, db):
+                        yield from db.execute(query, values)
+        except STORAGE_ERRORS as error:
+            raise self._unreadable(error) from None
+
+    def _json(self, blob: bytes) -> Any:
+        try:
+            return unpack_json(blob)
+        except DamagedBlob as error:
+            raise self._unreadable(error) from None
+
+    def _unreadable(self, error: Exception) -> InputError:
+        return InputError(
+            f"{self.path}: cannot be read ({error}). Check its permissions. If it is corrupt, "
+            "ctl run keeps it aside and starts a new one."
+        )

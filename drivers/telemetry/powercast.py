@@ -1,0 +1,39 @@
+"""The serial text of the access point in Powercast's P2110-EVAL-01 kit."""
+
+import re
+from dataclasses import dataclass
+
+BAUD = 19200
+
+_FIRST = re.compile(rb"Packet *# *(\d{1,5}) *\| *Node +(\d{1,3})\b")
+_POWER = re.compile(rb"RSSI +(\d{1,3}\.\d{1,3}|-+) *mW")
+_EXTERNAL = re.compile(rb"Extrnl +(\d{1,5}) *mV")
+_LONGEST_LINE = 256
+
+
+@dataclass(frozen=True)
+class Packet:
+    number: int
+    node: int
+    power_mw: float | None  # None for dashes: under 0.04 mW, or over 50
+    external_mv: int
+
+
+class AccessPoint:
+    """A packet is two lines. Anything else, such as the banner or a torn line, is passed over."""
+
+    def __init__(self) -> None:
+        self._rest = b""
+        self._first: re.Match[bytes] | None = None
+
+    def feed(self, data: bytes) -> list[Packet]:
+        *lines, rest = re.split(rb"[\r\n]", self._rest + data)
+        self._rest = rest[-_LONGEST_LINE:]
+        packets = []
+        for line in filter(bytes.strip, lines):
+            first, self._first = self._first, _FIRST.search(line)
+            power, external = _POWER.search(line), _EXTERNAL.search(line)
+            if first and power and external and not self._first:
+                milliwatts = None if power[1].startswith(b"-") else float(power[1])
+                packets.append(Packet(int(first[1]), int(first[2]), milliwatts, int(external[1])))
+        return packets

@@ -1,0 +1,101 @@
+"""A whole pretend bench in real time: boards on ptys switch a room, whose sensors report."""
+
+import threading
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from config.boards import Board
+from config.schema import Testbed
+from drivers.relays.registry import bus_of
+from sim.emulators.registry import make_emulator
+from sim.room import Room
+from sim.sensors import Sensors
+from sim.wire import Wire
+from sim.world import World
+
+_TICK_S = 0.005
+_REPORTS_A_PERIOD = 4
+
+
+class Bench:
+    def __init__(self, testbed: Testbed, world: World | None, seed: int, paths: Mapping[str, Path]) -> None:
+        """`paths` says where each board that is to be emulated appears. With no world there are no sensors."""
+        self.report: Callable[[int, float], None] = lambda sensor, joules: None
+        self.boards = {board.id: make_emulator(board) for board in testbed.boards if board.id in paths}
+        self.wires = [
+            Wire([self.boards[board] for board in paths if paths[board] == path], path, self._switch)
+            for path in dict.fromkeys(paths.values())
+        ]
+        self._testbed, self._inverted = testbed, {wiring.board.id: wiring.inverted for wiring in testbed.wirings()}
+        rng = np.random.default_rng([seed, 1])
+        self.room = world and Room(testbed, world, rng, time.monotonic())
+        every_s = min(testbed.control.period_s / _REPORTS_A_PERIOD, 1.0)
+        self._sensors = world and self.room and Sensors(self.room, world.imperfections, every_s, rng)
+        self._lock, self._closing = threading.Lock(), threading.Event()
+        self._thread = threading.Thread(target=self._run, name="bench", daemon=True)
+
+    def __enter__(self) -> Self:
+        for wire in self.wires:
+            wire.plug()
+        self._switch()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._closing.set()
+        self._thread.join()
+        for wire in self.wires:
+            wire.unplug()
+
+    def powered(self) -> list[bool]:
+        """Which chargers have power."""
+        places = [(charger.board or "", (charger.channel or 0) - 1) for charger in self._testbed.chargers]
+        return [b in self.boards and self.boards[b].coils[c] != self._inverted[b][c] for b, c in places]
+
+    def _switch(self) -> None:
+        if self.room:
+            with self._lock:
+                self._catch_up()
+                self.room.switch(time.monotonic(), np.array(self.powered()))
+
+    def _catch_up(self) -> None:
+        for sensor, joules, _ in self._sensors.run_until(time.monotonic()) if self._sensors else ():
+            self.report(sensor, joules)
+
+    def _run(self) -> None:
+        while not self._closing.wait(_TICK_S):
+            with self._lock:
+                self._catch_up()
+
+
+def with_wiring(testbed: Testbed) -> Testbed:
+    """Chargers that are wired to nothing get channels on an added Modbus board."""
+    loose = [charger.id for charger in testbed.chargers if charger.board is None]
+    if not loose:
+        return testbed
+    name = "rack" + "+" * max((len(board.id) for board in testbed.boards), default=0)
+    board = Board(id=name, driver="modbus", channels=8 * -(-len(loose) // 8))
+    chargers = [
+        c if c.board else c.model_copy(update={"board": name, "channel": loose.index(c.id) + 1})
+        for c in testbed.chargers
+    ]
+    return testbed.model_copy(update={"boards": [*testbed.boards, board], "chargers": chargers})
+
+
+def ports_in(folder: Path, boards: list[Board]) -> dict[str, Path]:
+    """A new port for each bus."""
+    buses = list(dict.fromkeys(map(bus_of, boards)))
+    return {board.id: folder / f"port{buses.index(bus_of(board)) + 1}" for board in boards}
+
+
+def on_ports(testbed: Testbed, paths: Mapping[str, Path]) -> Testbed:
+    """The testbed with those boards moved to their ptys, which take no parity."""
+    boards = [
+        board.model_copy(update={"port": str(paths[board.id]), "parity": "none"}) if board.id in paths else board
+        for board in testbed.boards
+    ]
+    return testbed.model_copy(update={"boards": boards})

@@ -1,0 +1,46 @@
+"""What every emulated board has: coils, and bytes that wait to become a command."""
+
+from abc import ABC, abstractmethod
+
+from config.boards import Board
+
+_TORN_AFTER_S = 0.05  # of silence, a half-received binary frame is dropped
+
+
+class Emulator(ABC):
+    forgets_torn_frames = True
+
+    def __init__(self, board: Board) -> None:
+        self.board, self.channels = board, board.channels
+        self.coils = [False] * board.channels
+        self.stuck: set[int] = set()  # channels, from 0, that no command moves
+        self.now = 0.0
+        self._buffer, self._heard_at = b"", 0.0
+
+    @abstractmethod
+    def take(self, data: bytes) -> tuple[int, bytes]:
+        """Carry out the command that `data` starts with. Returns its length, 0 if more must come, and the reply."""
+
+    def feed(self, data: bytes, now: float) -> bytes:
+        self.tick(now)
+        if self.forgets_torn_frames and now - self._heard_at > _TORN_AFTER_S:
+            self._buffer = b""
+        self._buffer, self._heard_at, replies = self._buffer[-4096:] + data, now, b""
+        while self._buffer and (taken := self.take(self._buffer))[0]:
+            self._buffer, replies = self._buffer[taken[0] :], replies + taken[1]
+        return replies
+
+    def tick(self, now: float) -> None:
+        self.now = now
+
+    def switch(self, channel: int, on: bool) -> None:
+        if 0 <= channel < self.channels and channel not in self.stuck:
+            self.coils[channel] = on
+
+    @property
+    def mask(self) -> int:
+        return sum(on << channel for channel, on in enumerate(self.coils))
+
+    def switch_mask(self, mask: int) -> None:
+        for channel in range(self.channels):
+            self.switch(channel, bool(mask >> channel & 1))
