@@ -69,7 +69,9 @@ def read_document(path: Path) -> Document:
             "and numbers a decimal point."
         ) from None
     except RecursionError:
-        raise InputError(f"{path}: is nested too deeply to be a testbed file. Is it the right file?") from None
+        raise InputError(
+            f"{path}: is nested too deeply to be a testbed file. Is it the right file?"
+        ) from None
 
 
 def _lower_keys(path: Path, node: Any) -> Any:

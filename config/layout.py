@@ -40,7 +40,9 @@ def read_entries(
     entries, problems = [], list[str]()
     for row in table.rows:
         try:
-            entry = {k: _value(table, row, k, c) for k, c in columns.items() if c is not None and row.cells[c]}
+            entry = {
+                k: _value(table, row, k, c) for k, c in columns.items() if c is not None and row.cells[c]
+            }
             if any(row.cells[column] for column in axes):
                 given = axes if row.cells[axes[-1]] else axes[:2]
                 entry["position_m"] = [table.number(row, column) for column in given]
@@ -75,12 +77,15 @@ def _id_column(table: Table, settings: TableFile) -> int:
         return table.require(chosen)
     if chosen is not None:
         if not 1 <= chosen <= table.width:
-            raise InputError(f"{table.path}: has no column {chosen}. Count id_column from 1 to {table.width}.")
+            raise InputError(
+                f"{table.path}: has no column {chosen}. Count id_column from 1 to {table.width}."
+            )
         return chosen - 1
     column = table.find(*ID_COLUMNS)
     if column is None:
         raise InputError(
-            f'{table.path}: no column is called "id". Set id_column to one of: {", ".join(table.header or [])}.'
+            f'{table.path}: no column is called "id". Set id_column to one of: '
+            f"{', '.join(table.header or [])}."
         )
     return column
 
@@ -90,7 +95,9 @@ def _axis_columns(table: Table) -> list[int]:
     for title in table.header or []:
         axis = column_key(title).split("_")[0]
         if axis in found and found[axis] is None:
-            raise InputError(f'{table.path}: is "{title}" in metres? Convert it if not, and call it "{axis}".')
+            raise InputError(
+                f'{table.path}: is "{title}" in metres? Convert it if not, and call it "{axis}".'
+            )
     columns = [column for column in found.values() if column is not None]
     if columns and None in (found["x"], found["y"]):
         raise InputError(f'{table.path}: a position needs both an "x" and a "y" column. Add the other.')

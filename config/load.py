@@ -18,7 +18,17 @@ from config.section import flaws_of
 
 Check = Callable[[Testbed], Iterable[Flaw]]
 
-_PATH_KEYS = {"table", "curve", "dir", "port", "password_file", "token_file", "ca_file", "cert_file", "key_file"}
+_PATH_KEYS = {
+    "table",
+    "curve",
+    "dir",
+    "port",
+    "password_file",
+    "token_file",
+    "ca_file",
+    "cert_file",
+    "key_file",
+}
 
 
 def load(path: Path, extra_checks: Iterable[Check] = ()) -> Testbed:

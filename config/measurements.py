@@ -3,6 +3,7 @@
 import csv
 import shlex
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
@@ -107,12 +108,12 @@ def read_set_table(path: Path, testbed: Testbed) -> radio.Table:
     return radio.Table(sets, np.array(list(energies.values())))
 
 
-def write_set_table(path: Path, testbed: Testbed, sets: Bools, energies: Floats) -> None:
-    ids = np.array(testbed.charger_ids)
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        # A leading blank stops a spreadsheet from seeing a formula, and the reader drops it.
-        writer.writerow(["set", *(f" {name}" if name[0] in "=+-@" else name for name in testbed.sensor_ids)])
-        for on, row in zip(sets, energies, strict=True):
-            members = shlex.join(ids[on])
-            writer.writerow([f" {members}" if members[0] in "=+-@" else members, *(f"{e * 1e3:.6g}" for e in row)])
+def write_set_table(file: TextIO, testbed: Testbed, sets: Bools, energies: Floats) -> None:
+    def text(cell: str) -> str:
+        """A leading blank stops a spreadsheet from seeing a formula, and the reader drops it."""
+        return f" {cell}" if cell[0] in "=+-@" else cell
+
+    writer, ids = csv.writer(file), np.array(testbed.charger_ids)
+    writer.writerow(["set", *map(text, testbed.sensor_ids)])
+    for on, row in zip(sets, energies, strict=True):
+        writer.writerow([text(shlex.join(ids[on])), *(f"{joules * 1e3:.6g}" for joules in row)])

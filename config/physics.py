@@ -24,6 +24,10 @@ def capacities(testbed: Testbed) -> Floats:
     return np.array([sensor.capacity_j for sensor in testbed.sensors])
 
 
+def drains(testbed: Testbed) -> Floats:
+    return np.array([sensor.consumption_uw for sensor in testbed.sensors]) / 1e6
+
+
 def eirps(testbed: Testbed) -> Floats:
     return np.array([charger.eirp_w for charger in testbed.chargers], float)
 
@@ -68,7 +72,9 @@ def fixed_model(testbed: Testbed, name: str) -> Model:
     """The model `coherent`, `additive` or `table`."""
     if name == "table":
         if not testbed.radio.table:
-            raise InputError('The model "table" needs a file. Set [radio] table; ctl calibrate can write one.')
+            raise InputError(
+                'The model "table" needs a file. Set [radio] table; ctl calibrate can write one.'
+            )
         return read_set_table(Path(testbed.radio.table), testbed)
     if not testbed.placed:
         raise InputError(

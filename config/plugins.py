@@ -25,10 +25,6 @@ class Plugins:
                 f'The {self.kind} "{name}" ({target}) failed to load: {error!r}. Reinstall its package.'
             ) from None
 
-    def check(self, name: str) -> None:
-        if name not in self.built_in:
-            self.load(name)
-
     def _target(self, name: str) -> str:
         from importlib.metadata import entry_points  # slow, and seldom needed
 

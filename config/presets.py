@@ -68,7 +68,9 @@ def _source(source: Source) -> Source:
     prefix = preset.get("field", "")
     if prefix.endswith("."):  # the user's own codec names the key under it
         field = given.get("field", "")
-        values["field"] = field if not field or field.startswith(prefix.split(".")[0] + ".") else prefix + field
+        values["field"] = (
+            field if not field or field.startswith(prefix.split(".")[0] + ".") else prefix + field
+        )
     elif given.get("field", prefix) != prefix:
         values["unit"] = given.get("unit")  # the preset's unit is that of its own field
     return source.model_copy(update=values)

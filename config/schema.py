@@ -169,7 +169,9 @@ class Source(Section):
     """A `[[telemetry]]` entry: where a gateway puts its readings."""
 
     preset: (
-        Annotated[Literal["things-stack", "chirpstack", "zigbee2mqtt", "tasmota", "esphome", "senml"], Lowercase]
+        Annotated[
+            Literal["things-stack", "chirpstack", "zigbee2mqtt", "tasmota", "esphome", "senml"], Lowercase
+        ]
         | None
     ) = None
     topic: str = ""

@@ -117,7 +117,9 @@ def parse_json(path: Path, text: str, *, as_text: bool = False) -> object:
     except json.JSONDecodeError as error:
         raise InputError(f"{path}:{error.lineno}: is not valid JSON ({error.msg}). Mend that line.") from None
     except (RecursionError, ValueError):
-        raise InputError(f"{path}: its JSON is nested too deeply, or has a huge number. Simplify it.") from None
+        raise InputError(
+            f"{path}: its JSON is nested too deeply, or has a huge number. Simplify it."
+        ) from None
 
 
 def _check_size(path: Path, rows: int, columns: int) -> None:
@@ -144,7 +146,10 @@ def _from_json(path: Path, text: str) -> Table:
     header = list(dict.fromkeys(key for entry in entries for key in entry))
     _check_size(path, len(entries), len(header))
     rows = [
-        Row(f"{path}: entry {n}", ["" if entry.get(key) is None else str(entry[key]).strip() for key in header])
+        Row(
+            f"{path}: entry {n}",
+            ["" if entry.get(key) is None else str(entry[key]).strip() for key in header],
+        )
         for n, entry in enumerate(entries, 1)
     ]
     return Table(path, header, rows, ",")
@@ -156,7 +161,9 @@ def _from_lines(path: Path, text: str, known: set[str]) -> Table:
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].rstrip(" ")):
         delimiter, lines[0] = declared[1], ""
     else:
-        sample = [line[:20_000] for line in lines if line.strip(_DELIMITERS) and not line.startswith("#")][:200]
+        sample = [line[:20_000] for line in lines if line.strip(_DELIMITERS) and not line.startswith("#")][
+            :200
+        ]
         delimiter = max(_DELIMITERS, key=lambda candidate: _fit(path, sample, candidate))
     rows = list(_split(path, lines, delimiter))
     _check_size(path, len(rows), max((len(row.cells) for row in rows), default=0))
@@ -195,7 +202,9 @@ def _is_number(cell: str) -> bool:
 
 def _is_comment(row: Row) -> bool:
     first = row.cells[0]
-    return first == "#" or first.startswith("# ") or (first[:1] == "#" and not any(map(_is_number, row.cells)))
+    return (
+        first == "#" or first.startswith("# ") or (first[:1] == "#" and not any(map(_is_number, row.cells)))
+    )
 
 
 def _usual_width(rows: list[Row]) -> int:

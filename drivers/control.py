@@ -86,4 +86,6 @@ class ControlServer:
         with channel, suppress(OSError, ValueError, RecursionError):
             channel.settimeout(5)
             request = json.loads(channel.makefile("rb").readline(_LONGEST_REQUEST))
-            channel.sendall(json.dumps(self._handle(request if isinstance(request, dict) else {})).encode() + b"\n")
+            channel.sendall(
+                json.dumps(self._handle(request if isinstance(request, dict) else {})).encode() + b"\n"
+            )

@@ -28,7 +28,9 @@ class _WatchedClient(Client):
     """paho's thread can die and leave the client claiming to be connected. This one says when it ends."""
 
     def __init__(self) -> None:
-        super().__init__(CallbackAPIVersion.VERSION2, f"chargectl-{secrets.token_hex(6)}", reconnect_on_failure=False)
+        super().__init__(
+            CallbackAPIVersion.VERSION2, f"chargectl-{secrets.token_hex(6)}", reconnect_on_failure=False
+        )
         self.ended = threading.Event()
         self.error: Exception | None = None
 
@@ -125,9 +127,15 @@ class Connection:
             started, self._refusal = time.monotonic(), None
             try:
                 self._session()
-                cause = self._refusal or "the connection was lost. Check the broker, and any TLS certificate of ours"
+                cause = (
+                    self._refusal
+                    or "the connection was lost. Check the broker, and any TLS certificate of ours"
+                )
             except ssl.SSLError as error:
-                cause = f"TLS failed ({getattr(error, 'verify_message', error.reason)}). Check ca_file and the host's name"
+                cause = (
+                    f"TLS failed ({getattr(error, 'verify_message', error.reason)}). "
+                    "Check ca_file and the host's name"
+                )
             except Exception as error:
                 cause = f"cannot connect ({error}). Check [mqtt] url, and that the broker runs"
             self.connected.clear()
@@ -158,13 +166,15 @@ class Connection:
 
     def _subscribed(self, client: Client, data: Any, mid: int, reasons: Any, properties: Any) -> None:
         if not self.connected.is_set():
-            refused = [topic for topic, reason in zip(self._filters, reasons, strict=False) if reason.is_failure]
+            refused = [
+                topic for topic, reason in zip(self._filters, reasons, strict=False) if reason.is_failure
+            ]
             self.fault = f"broker {self.address}: it refuses us {refused}. Check its ACL" if refused else None
             self.connected.set()
             self._guarded(self._on_connect)
 
     def _message(self, client: Client, data: Any, message: MQTTMessage) -> None:
-        self._guarded(lambda: self._on_message(message.topic, message.payload, bool(message.retain)))
+        self._guarded(lambda: self._on_message(message.topic, bytes(message.payload), bool(message.retain)))
 
     def _barrier(self, client: Client, data: Any, mid: int, reasons: Any, properties: Any) -> None:
         self._guarded(self._barriers.pop(mid, lambda: None))
@@ -188,5 +198,7 @@ def _tls(settings: Mqtt) -> ssl.SSLContext:
             key = "cert_file or key_file"
             context.load_cert_chain(settings.cert_file, settings.key_file, password=lambda: "")
     except (OSError, ValueError) as error:
-        raise InputError(f"mqtt.{key} cannot be loaded ({error}). Name a readable PEM file with no passphrase.") from None
+        raise InputError(
+            f"mqtt.{key} cannot be loaded ({error}). Name a readable PEM file with no passphrase."
+        ) from None
     return context

@@ -69,5 +69,7 @@ class Harvesters:
 
     def single_precision(self) -> Self:
         return replace(
-            self, efficiency=self.efficiency.astype(np.float32), threshold_w=self.threshold_w.astype(np.float32)
+            self,
+            efficiency=self.efficiency.astype(np.float32),
+            threshold_w=self.threshold_w.astype(np.float32),
         )

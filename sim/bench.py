@@ -11,6 +11,7 @@ import numpy as np
 from config.boards import Board
 from config.schema import Testbed
 from drivers.relays.registry import bus_of
+from model.arrays import Floats
 from sim.emulators.registry import make_emulator
 from sim.room import Room
 from sim.sensors import Sensors
@@ -30,7 +31,10 @@ class Bench:
             Wire([self.boards[board] for board in paths if paths[board] == path], path, self._switch)
             for path in dict.fromkeys(paths.values())
         ]
-        self._testbed, self._inverted = testbed, {wiring.board.id: wiring.inverted for wiring in testbed.wirings()}
+        self._testbed, self._inverted = (
+            testbed,
+            {wiring.board.id: wiring.inverted for wiring in testbed.wirings()},
+        )
         rng = np.random.default_rng([seed, 1])
         self.room = world and Room(testbed, world, rng, time.monotonic())
         every_s = min(testbed.control.period_s / _REPORTS_A_PERIOD, 1.0)
@@ -55,6 +59,10 @@ class Bench:
         """Which chargers have power."""
         places = [(charger.board or "", (charger.channel or 0) - 1) for charger in self._testbed.chargers]
         return [b in self.boards and self.boards[b].coils[c] != self._inverted[b][c] for b, c in places]
+
+    def levels(self) -> Floats:
+        """The most that each sensor has truly held, as a share of its capacity."""
+        return self.room.peak / self.room.capacity if self.room else np.zeros(0)
 
     def _switch(self) -> None:
         if self.room:
@@ -95,7 +103,9 @@ def ports_in(folder: Path, boards: list[Board]) -> dict[str, Path]:
 def on_ports(testbed: Testbed, paths: Mapping[str, Path]) -> Testbed:
     """The testbed with those boards moved to their ptys, which take no parity."""
     boards = [
-        board.model_copy(update={"port": str(paths[board.id]), "parity": "none"}) if board.id in paths else board
+        board.model_copy(update={"port": str(paths[board.id]), "parity": "none"})
+        if board.id in paths
+        else board
         for board in testbed.boards
     ]
     return testbed.model_copy(update={"boards": boards})

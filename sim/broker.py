@@ -42,12 +42,19 @@ def is_listening(port: int) -> bool:
 @contextmanager
 def embedded_broker(port: int = 0) -> Iterator[str]:
     """Yields its URL. It has a session of its own, so that Ctrl-C reaches the daemon before it ends."""
-    port, mosquitto = port or free_port(), shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
+    port, mosquitto = (
+        port or free_port(),
+        shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin"),
+    )
     if not (has_iotcore := find_spec("iotcore")) and not mosquitto:
-        raise InputError("There is no broker to embed. Install one: pip install iotcore, or apt install mosquitto")
+        raise InputError(
+            "There is no broker to embed. Install one: pip install iotcore, or apt install mosquitto"
+        )
     command = [sys.executable, "-c", _IOTCORE if has_iotcore else _MOSQUITTO, str(port), mosquitto or ""]
     quiet = subprocess.DEVNULL
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True) as child:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True
+    ) as child:
         end = time.monotonic() + _START_S
         while not is_listening(port):
             if child.poll() is not None or time.monotonic() > end:

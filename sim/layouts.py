@@ -1,4 +1,4 @@
-"""Seeded layouts in the paper's setting."""
+"""Made-up layouts: seeded ones in the paper's setting, and chargers to suit given sensors."""
 
 from typing import Any
 
@@ -6,8 +6,10 @@ import numpy as np
 
 from config.load import from_data
 from config.schema import Testbed
+from model.arrays import Floats
 
 _NEAREST_M, _FURTHEST_M = 0.5, 6.0  # a charger alone reaches 6.78 m
+_COMFORTABLE_M = 5.0
 
 
 def random_testbed(
@@ -30,3 +32,18 @@ def random_testbed(
             "sensors": [{"id": f"s{n}", "position_m": at} for n, at in enumerate(spots[:sensors], 1)],
         }
     )
+
+
+def charger_spots(sensors: Floats) -> list[list[float]]:
+    """Few positions, none on top of a sensor, with every sensor (M x 3) well within range of one."""
+    rng, spots, left = np.random.default_rng(0), [], sensors
+    while len(left):
+        near = left[left[:, 0].argmin()]
+        offsets = rng.uniform(-1, 1, (200, 3)) * [1, 1, 0] * _COMFORTABLE_M / 1.5
+        tried = (near + offsets).round(2)
+        clearance = np.linalg.norm(tried[:, None] - sensors, axis=2).min(axis=1)
+        reached = np.linalg.norm(tried[:, None] - left, axis=2) <= _COMFORTABLE_M
+        best = (reached.sum(axis=1) * np.minimum(clearance / _NEAREST_M, 1) ** 4).argmax()
+        spots.append(tried[best, : 3 if sensors[:, 2].any() else 2].tolist())
+        left = left[~reached[best]]
+    return spots

@@ -15,8 +15,9 @@ class Room:
         self._harvesters, given = physics.harvesters(testbed), world.imperfections
         self._gains = None if world.gains is None else world.gains.copy()
         self._alive = ~np.isin(testbed.charger_ids, given.dead)
-        own = [sensor.consumption_uw for sensor in testbed.sensors]
-        self._drain_w = np.array(own if given.consumption_uw is None else [given.consumption_uw] * len(own)) / 1e6
+        self._drain_w = (
+            physics.drains(testbed) if given.consumption_uw is None else given.consumption_uw / 1e6
+        )
         self._move_at = now + given.move.period * testbed.control.period_s if given.move else np.inf
         self.capacity = physics.capacities(testbed)
         self.energy = np.zeros_like(self.capacity)
@@ -52,7 +53,9 @@ class Room:
         if move and self._gains is not None:
             sensor = self._testbed.sensor_ids.index(move.sensor)
             moved = self._testbed.sensors[sensor].model_copy(update={"position_m": move.position_m})
-            self._gains[:, sensor] = physics.gains(self._testbed.model_copy(update={"sensors": [moved]}))[:, 0]
+            self._gains[:, sensor] = physics.gains(self._testbed.model_copy(update={"sensors": [moved]}))[
+                :, 0
+            ]
             self.model = self._true_model()
             self.switch(self.now, self.on)
 

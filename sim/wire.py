@@ -19,7 +19,9 @@ _TICK_S = 0.01
 class Wire:
     """`path` is a link to the terminal, as udev's stable names are. Replugging gives it a new target."""
 
-    def __init__(self, boards: Sequence[Emulator], path: Path, on_change: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, boards: Sequence[Emulator], path: Path, on_change: Callable[[], None] = lambda: None
+    ) -> None:
         self.boards, self.path, self._on_change = boards, path, on_change
         self.silent = self.garbled = False
         self.echo = boards[0].board.echo

@@ -40,8 +40,8 @@ class Imperfections(Section):
     consumption_uw: NonNegative | None = None
     leakage_per_hour: NonNegative = 0.0
     silent_below: Share = 0.0
-    dead: Annotated[list[Id], BeforeValidator(lambda v: v if isinstance(v, list) else str(v).split(","))] = Field(
-        default_factory=list
+    dead: Annotated[list[Id], BeforeValidator(lambda v: v if isinstance(v, list) else str(v).split(","))] = (
+        Field(default_factory=list)
     )
     redraw_phases: bool = False
     move: Move | None = None
@@ -83,8 +83,12 @@ def make_world(testbed: Testbed, name: str, seed: int, settings: list[str] | Non
     if name == "exact" and testbed.radio.table and (testbed.radio.model == "table" or not testbed.placed):
         return World(None, True, file)
     if not testbed.placed:
-        raise InputError(f'The world "{name}" needs every position. Add them, or give a world file with gains.')
-    return World(_drawn_gains(testbed, name, np.random.default_rng(seed)), file.coherent and name != "free", file)
+        raise InputError(
+            f'The world "{name}" needs every position. Add them, or give a world file with gains.'
+        )
+    return World(
+        _drawn_gains(testbed, name, np.random.default_rng(seed)), file.coherent and name != "free", file
+    )
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -97,9 +101,14 @@ def _setting(text: str) -> tuple[str, Any]:
 
 def _check_names(testbed: Testbed, given: Imperfections) -> None:
     moved = [given.move.sensor] if given.move else []
-    for kind, names, known in (("charger", given.dead, testbed.charger_ids), ("sensor", moved, testbed.sensor_ids)):
+    for kind, names, known in (
+        ("charger", given.dead, testbed.charger_ids),
+        ("sensor", moved, testbed.sensor_ids),
+    ):
         for unknown in (name for name in names if name not in known):
-            raise InputError(f'The world names a {kind} "{unknown}" that the testbed lacks. {suggest(unknown, known)}')
+            raise InputError(
+                f'The world names a {kind} "{unknown}" that the testbed lacks. {suggest(unknown, known)}'
+            )
     if moved and not all(charger.position_m for charger in testbed.chargers):
         raise InputError("Moving a sensor needs every charger's position. Add them to the testbed file.")
 
@@ -107,7 +116,9 @@ def _check_names(testbed: Testbed, given: Imperfections) -> None:
 def _given_gains(name: str, gains: list[list[list[float]]], testbed: Testbed) -> Complexes:
     chargers, sensors = len(testbed.chargers), len(testbed.sensors)
     if len(gains) != chargers or any(len(row) != sensors or {*map(len, row)} != {2} for row in gains):
-        raise InputError(f"{name}: gains should be {chargers} chargers x {sensors} sensors x [re, im], as the testbed is.")
+        raise InputError(
+            f"{name}: gains should be {chargers} chargers x {sensors} sensors x [re, im], as the testbed is."
+        )
     return np.asarray(np.array(gains) @ [1, 1j])
 
 

@@ -35,7 +35,14 @@ class Core:
         "connected", "leader",
     )  # fmt: skip
 
-    def __init__(self, testbed: Testbed, knowledge: Knowledge, now: float, latency_s: float = 0.0, dry_run: bool = False) -> None:
+    def __init__(
+        self,
+        testbed: Testbed,
+        knowledge: Knowledge,
+        now: float,
+        latency_s: float = 0.0,
+        dry_run: bool = False,
+    ) -> None:
         """`latency_s` is how long before its limit a charger must be sent its off.
 
         In a dry run nothing is really on, so no energy is expected and nothing is learned.
@@ -83,7 +90,9 @@ class Core:
         if (new & silent & ~estimates.satisfied & ~self.progress.unreachable).any():
             self.waking.note_success()
 
-    def report(self, board: int, serial: int, states: Sequence[int], failed: Sequence[bool], at: float) -> None:
+    def report(
+        self, board: int, serial: int, states: Sequence[int], failed: Sequence[bool], at: float
+    ) -> None:
         """What a board says of its chargers, in the file's order."""
         self.journal.append(["report", board, serial, states, failed, at])
         switching = self.switching
@@ -162,7 +171,12 @@ class Core:
 
     def decide(self, at: float, proposal: Proposal | None) -> None:
         """Start the period that begins at `at`. With no proposal, everything is off for it."""
-        made = proposal and [np.flatnonzero(proposal.on).tolist(), proposal.by, proposal.probe_for, bool(proposal.trouble)]
+        made = proposal and [
+            np.flatnonzero(proposal.on).tolist(),
+            proposal.by,
+            proposal.probe_for,
+            bool(proposal.trouble),
+        ]
         self.journal.append(["decide", at, made])
         self.planned, asking = self.choose(at, proposal), self.asking(at)
         self.proposal, self.charge_until = proposal, at + self.testbed.control.charging_s
@@ -217,7 +231,10 @@ class Core:
         if knowledge.model is not self.knowledge.model:
             self.timeline.revise(knowledge.model, self.testbed.control.charging_s)
         self.knowledge = knowledge
-        if not proposal.blind and not self.held(self.charge_until - self.testbed.control.charging_s, False).any():
+        if (
+            not proposal.blind
+            and not self.held(self.charge_until - self.testbed.control.charging_s, False).any()
+        ):
             for sensor, reason in proposal.hopeless.items():
                 progress.give_up(self.period, sensor, reason)
         if not self.planned.any():

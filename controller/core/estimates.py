@@ -18,7 +18,9 @@ class Estimates:
         self.capacity = physics.capacities(testbed)
         self.stale_after_s = np.array([testbed.stale_after_s(sensor) for sensor in testbed.sensors])
         low = np.array([sensor.energy_at(sensor.low_v or 0) for sensor in testbed.sensors])
-        asks_below = np.where(low > 0, low + self._margin * self.capacity, control.recharge_below * self.capacity)
+        asks_below = np.where(
+            low > 0, low + self._margin * self.capacity, control.recharge_below * self.capacity
+        )
         self.asks_below = np.minimum(asks_below, (1 - self._margin) * self.capacity)
         self.reading = np.full(count, np.nan)
         self.read_at = np.zeros(count)

@@ -22,7 +22,10 @@ class Observer:
     def close_spans(self, reading: Floats, read_at: Floats, knowledge: Knowledge) -> Observations:
         timeline, noise = self._timeline, np.sqrt(2) * knowledge.noise_j
         lost = np.isnan(self.start) | (self.start_at < timeline.starts[0])
-        self.start, self.start_at = np.where(lost, reading, self.start), np.where(lost, read_at, self.start_at)
+        self.start, self.start_at = (
+            np.where(lost, reading, self.start),
+            np.where(lost, read_at, self.start_at),
+        )
         elapsed, gain = read_at - self.start_at, reading - self.start
 
         sets, which = np.unique(timeline.sets, axis=0, return_inverse=True)
@@ -45,7 +48,15 @@ class Observer:
         # A full store hides what arrives, and an empty one what is spent.
         telling: Bools = np.where(charging > 0, self.start < top, reading > noise)
         sensors = np.flatnonzero(closes & telling & (kept.sum(axis=0) >= 0.97 * charging))
-        self.start, self.start_at = np.where(closes, reading, self.start), np.where(closes, read_at, self.start_at)
+        self.start, self.start_at = (
+            np.where(closes, reading, self.start),
+            np.where(closes, read_at, self.start_at),
+        )
         return Observations(
-            sensors, sets[longest.T[sensors]], kept.T[sensors], elapsed[sensors], gain[sensors], (reading >= top)[sensors]
+            sensors,
+            sets[longest.T[sensors]],
+            kept.T[sensors],
+            elapsed[sensors],
+            gain[sensors],
+            (reading >= top)[sensors],
         )

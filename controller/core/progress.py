@@ -44,7 +44,11 @@ class Progress:
         owed = (self.expected > 12 * noise) & (gain > 0)
         for_nobody = not (gain > self._negligible)[asking].any()
         self.strikes += asking & (owed | for_nobody)
-        tried = (self.probes >= _LEAST_PROBES) | (self.strikes >= self.give_up_at + self._patience) | (not probing)
+        tried = (
+            (self.probes >= _LEAST_PROBES)
+            | (self.strikes >= self.give_up_at + self._patience)
+            | (not probing)
+        )
         for sensor in np.flatnonzero(asking & tried & (self.strikes >= self.give_up_at)):
             self.give_up(
                 period,

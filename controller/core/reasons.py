@@ -36,7 +36,9 @@ class Reasons:
         if core.planned.any() and now >= core.charge_until:
             return "quiet", "everything is off for quiet_s, so that sensors can be heard"
         if not fresh.any():
-            cause = "no sensor has a fresh reading" if core.estimates.seen.any() else "no sensor has reported yet"
+            cause = (
+                "no sensor has a fresh reading" if core.estimates.seen.any() else "no sensor has reported yet"
+            )
             return "idle", cause if core.connected else f"{cause}, and the broker is not connected"
         if failed.all():
             return "idle", "no board can be used"
@@ -52,7 +54,11 @@ class Reasons:
         core, now = self._core, self._now
         held_for = duration(max(core.hold_until[number] - now, 0))
         if self._on[number]:
-            return f"an operator holds it on for {held_for} more" if core.held(now, True)[number] else self._use(number)
+            return (
+                f"an operator holds it on for {held_for} more"
+                if core.held(now, True)[number]
+                else self._use(number)
+            )
         if core.stopped or not core.leader:
             return self.mode[1]
         if core.held(now, False)[number]:
@@ -73,10 +79,12 @@ class Reasons:
         return self._harm(number)
 
     def _limit(self, number: int) -> str | None:
-        core, switching, limits = self._core, self._core.switching, self._core.testbed.limits
+        switching, limits = self._core.switching, self._core.testbed.limits
         load = self._on | (switching.failed & switching.maybe_on)
         if obstacle := switching.limits.obstacle(load, number):
-            return f"held by {obstacle}" + (", which counts relays of unknown state" if (load != self._on).any() else "")
+            return f"held by {obstacle}" + (
+                ", which counts relays of unknown state" if (load != self._on).any() else ""
+            )
         if not switching.limits.usable[number] or switching.barred_until[number] > self._now:
             return f"held by max_on_s = {limits.max_on_s:g}"
         if switching.duty.dwelling(self._now)[number]:
@@ -99,7 +107,10 @@ class Reasons:
         if core.blind:
             return self.mode[1]
         if core.proposal and core.proposal.probe_for is not None:
-            return f"it is being tried for {self._sensors[core.proposal.probe_for]}, which has gained nothing lately"
+            return (
+                f"it is being tried for {self._sensors[core.proposal.probe_for]}, "
+                "which has gained nothing lately"
+            )
         if core.proposal and core.proposal.by in ("probe", "calibrate"):
             return "it is being measured"
         _, _, useful, without = self._levels
@@ -122,11 +133,16 @@ class Reasons:
         if model.name == "table" and not flipped[number].any():
             return "the table has no entry for this set with it added"
         worst = int((change / np.maximum(self._missing, 1e-300)).argmin())
-        if change[worst] < 0 and (lost := min(1 - flipped[number, worst] / max(power[worst], 1e-300), 1)) > _CANCELS:
+        if (
+            change[worst] < 0
+            and (lost := min(1 - flipped[number, worst] / max(power[worst], 1e-300), 1)) > _CANCELS
+        ):
             rival = self._chargers[int(np.where(self._on, self._alone[:, worst], -1).argmax())]
             return f"with {rival} on, it would cancel {lost:.0%} of the power at {self._sensors[worst]}"
         if change.sum() <= 0:
-            return f"it would add nothing to the {energy(useful.sum())} that the asking sensors get this period"
+            return (
+                f"it would add nothing to the {energy(useful.sum())} that the asking sensors get this period"
+            )
         return (
             f"it would add {energy(change.sum())} to this period's {energy(useful.sum())}, mostly at "
             f"{self._sensors[int(change.argmax())]}, but the plan does without it"

@@ -18,17 +18,31 @@ VERSION = 1
 
 def _check_version(version: int, what: str) -> None:
     if version > VERSION:
-        raise InputError(f"The stored {what} is version {version}, and this chargectl reads {VERSION}. Upgrade it.")
+        raise InputError(
+            f"The stored {what} is version {version}, and this chargectl reads {VERSION}. Upgrade it."
+        )
 
 
 def _prints(testbed: Testbed) -> tuple[list[str], list[str]]:
     """For each charger and sensor, all that would make its old observations untrue if it changed."""
     pretend = {board.id for board in testbed.boards if board.driver == "sim"}
     chargers = [
-        [c.id, c.position_m, c.eirp_w, c.beam_deg, c.heading_deg, c.tilt_deg, c.phase_deg, c.channel, c.board in pretend]
+        [
+            c.id,
+            c.position_m,
+            c.eirp_w,
+            c.beam_deg,
+            c.heading_deg,
+            c.tilt_deg,
+            c.phase_deg,
+            c.channel,
+            c.board in pretend,
+        ]
         for c in testbed.chargers
     ]
-    sensors = [[s.id, s.position_m, s.capacitance_f, round(testbed.radio.wavelength, 6)] for s in testbed.sensors]
+    sensors = [
+        [s.id, s.position_m, s.capacitance_f, round(testbed.radio.wavelength, 6)] for s in testbed.sensors
+    ]
     return list(map(json.dumps, chargers)), list(map(json.dumps, sensors))
 
 
@@ -37,7 +51,11 @@ def save_learned(strategist: Strategist) -> Arrays | None:
         return None
     chargers, sensors = _prints(strategist.testbed)
     arrays = dump(learner, only=(*learner.SETTINGS, "memory", "suspects", "drains"))
-    return arrays | {"version": np.array(VERSION), "chargers": np.array(chargers), "sensors": np.array(sensors)}
+    return arrays | {
+        "version": np.array(VERSION),
+        "chargers": np.array(chargers),
+        "sensors": np.array(sensors),
+    }
 
 
 def restore_learned(strategist: Strategist, arrays: Arrays) -> None:
@@ -51,7 +69,10 @@ def restore_learned(strategist: Strategist, arrays: Arrays) -> None:
         old = Memory(*map(len, saved))
         restore(old, arrays, "memory.")
         places = [{mark: number for number, mark in enumerate(marks)} for marks in saved]
-        chargers, sensors = (np.array([place.get(mark, -1) for mark in marks]) for place, marks in zip(places, prints, strict=True))
+        chargers, sensors = (
+            np.array([place.get(mark, -1) for mark in marks])
+            for place, marks in zip(places, prints, strict=True)
+        )
         learner.memory.adopt(old, chargers, sensors)
     if learner.observations:
         learner.refit_all(settled=prints == saved)
@@ -65,14 +86,19 @@ def save_estimates(core: Core, time: float) -> dict[str, Any]:
     return {"version": VERSION, "period": core.period, "time": time, "sensors": sensors}
 
 
-def restore_estimates(core: Core, saved: Mapping[str, Any], now: float, time: float, whole_round: bool) -> None:
+def restore_estimates(
+    core: Core, saved: Mapping[str, Any], now: float, time: float, whole_round: bool
+) -> None:
     """A restored reading is never fresh. In a `whole_round`, a sensor that was full earlier asks too."""
     _check_version(saved["version"], "state")
     core.period = max(core.period, saved["period"])
     for number, sensor in enumerate(core.testbed.sensor_ids):
         if sensor in saved["sensors"] and not core.estimates.seen[number]:
             joules, full = saved["sensors"][sensor]
-            core.estimates.reading[number], core.estimates.satisfied[number] = joules, full and not whole_round
+            core.estimates.reading[number], core.estimates.satisfied[number] = (
+                joules,
+                full and not whole_round,
+            )
     duty = core.switching.duty
     if time - saved["time"] < duty.min_dwell_s + core.testbed.control.period_s:
         duty.since[~duty.on] = now  # anything may have been on until we started

@@ -86,7 +86,9 @@ def faults(core: Core, now: float) -> Faults:
     estimates, sensors, found = core.estimates, core.testbed.sensors, Faults()
     for number, evidence in core.knowledge.dead.items():
         charger = core.testbed.chargers[number].id
-        found["dead", charger] = f'charger "{charger}": {evidence}. It is planned around. Check its supply and wiring'
+        found["dead", charger] = (
+            f'charger "{charger}": {evidence}. It is planned around. Check its supply and wiring'
+        )
     for number in np.flatnonzero(core.progress.unreachable).tolist():
         sensor = sensors[number].id
         found["unreachable", sensor] = f'sensor "{sensor}" is unreachable: {core.progress.evidence[number]}'
@@ -94,7 +96,9 @@ def faults(core: Core, now: float) -> Faults:
     for number in np.flatnonzero(overdue).tolist():
         sensor, limit = sensors[number].id, duration(estimates.stale_after_s[number])
         how = "is stale" if estimates.seen[number] else "has never been seen"
-        found["silent", sensor] = f'sensor "{sensor}" {how}: no fresh reading within {limit}. See what arrives with: ctl listen'
+        found["silent", sensor] = (
+            f'sensor "{sensor}" {how}: no fresh reading within {limit}. See what arrives with: ctl listen'
+        )
     if core.proposal and core.proposal.trouble:
         planner = core.testbed.control.planner
         found["planner", planner] = f'the planner "{planner}" {core.proposal.trouble}, so WGP stands in'

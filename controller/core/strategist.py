@@ -27,7 +27,17 @@ def make_learner(testbed: Testbed) -> Learner:
         physics.harvesters(testbed),
         testbed.control.charging_s,
         testbed.control.reading_noise * physics.capacities(testbed),
-        np.array([sensor.consumption_uw for sensor in testbed.sensors]) / 1e6,
+        physics.drains(testbed),
+    )
+
+
+def fixed_knowledge(testbed: Testbed, model: str) -> Knowledge:
+    noise_j = testbed.control.reading_noise * physics.capacities(testbed)
+    return Knowledge(
+        physics.fixed_model(testbed, model),
+        noise_j,
+        physics.drains(testbed),
+        coherence=float(model == "coherent"),
     )
 
 
@@ -40,20 +50,18 @@ class Brief:
 
 
 class Strategist:
-    STATE = ("learner", "retest_at", "retest_pause")
+    STATE = ("learner", "refits", "retest_at", "retest_pause")
 
     def __init__(self, testbed: Testbed, seed: int = 0) -> None:
         self.testbed, self._seed = testbed, seed
+        self.refits = max(16, int(_REFITS_A_SECOND * testbed.control.budget_s))  # sensors, in one period
         self._capacity, self._eirp_w = physics.capacities(testbed), physics.eirps(testbed)
         self.learner = make_learner(testbed) if testbed.radio.model == "learned" else None
         self.retest_at, self.retest_pause = np.zeros((2, len(testbed.chargers)), int)
         if self.learner:
             self.refresh()
         else:
-            drain_w = np.array([sensor.consumption_uw for sensor in testbed.sensors]) / 1e6
-            model = physics.fixed_model(testbed, testbed.radio.model)
-            noise_j = testbed.control.reading_noise * self._capacity
-            self.knowledge = Knowledge(model, noise_j, drain_w, coherence=float(model.name == "coherent"))
+            self.knowledge = fixed_knowledge(testbed, testbed.radio.model)
         self._planner = make_planner(testbed.control.planner, self.knowledge.model)
 
     def refresh(self) -> None:
@@ -61,7 +69,9 @@ class Strategist:
         if learner := self.learner:
             dead = {int(c): self._accusation(learner, int(c)) for c in np.flatnonzero(learner.suspects.dead)}
             phases = learner.phases if learner.shifted else None
-            self.knowledge = Knowledge(learner.model(), learner.noise_j, learner.drain_w, dead, phases, learner.hypothesis.coherence)
+            self.knowledge = Knowledge(
+                learner.model(), learner.noise_j, learner.drain_w, dead, phases, learner.hypothesis.coherence
+            )
 
     def think(self, situation: Situation, deadline: Deadline) -> Proposal:
         """All the steps in one, for callers that have no boundary to keep."""
@@ -72,7 +82,7 @@ class Strategist:
         if learner := self.learner:
             for observations in situation.observations:
                 learner.observe(observations)
-            if learner.refit(max(16, int(_REFITS_A_SECOND * budget_s))):
+            if learner.refit(self.refits):
                 self.refresh()
             self.knowledge = replace(self.knowledge, drain_w=learner.drain_w)
             limits = limits.without(learner.suspects.dead)
@@ -125,12 +135,18 @@ class Strategist:
     def _proposal(self, brief: Brief, schedule: Schedule, by: str) -> Proposal:
         situation, problem = brief.situation, brief.problem
         on = np.array(next_set(schedule, problem, situation.resting), bool).reshape(len(situation.on))
-        whole = len(schedule) > 1 or not problem.short(problem.missing - schedule.delivered(problem.model)).any()
-        proposal = Proposal(on, brief.knowledge, by, situation.blind, periods_left=len(schedule) if whole else None)
+        whole = (
+            len(schedule) > 1 or not problem.short(problem.missing - schedule.delivered(problem.model)).any()
+        )
+        proposal = Proposal(
+            on, brief.knowledge, by, situation.blind, periods_left=len(schedule) if whole else None
+        )
         stuck = not schedule.runs and len(problem.asking) > 0
         if self.learner is None:
             alone = problem.model.alone() if stuck else np.zeros(0)
-            return replace(proposal, hopeless={int(s): why_unfilled(problem, s, alone) for s in problem.asking if stuck})
+            return replace(
+                proposal, hopeless={int(s): why_unfilled(problem, s, alone) for s in problem.asking if stuck}
+            )
         if by == "all-on":  # the baseline stays what it claims to be
             return proposal
         if brief.retest is not None:
@@ -155,7 +171,9 @@ class Strategist:
     def _accusation(self, learner: Learner, charger: int) -> str:
         sensor, expected, observed = learner.suspects.evidence(charger)
         threshold = learner.harvesters.threshold_w[sensor]
-        seen = f"{observed * 1e6:.0f} µW" if observed else f"less than its threshold of {threshold * 1e6:.0f} µW"
+        seen = (
+            f"{observed * 1e6:.0f} µW" if observed else f"less than its threshold of {threshold * 1e6:.0f} µW"
+        )
         return (
             f"its energy does not arrive: with it on, {self.testbed.sensors[sensor].id} should get about "
             f"{expected * 1e6:.0f} µW and gets {seen}"

@@ -20,7 +20,18 @@ class Switching:
     A relay counts against the limits until a report that follows its off command shows it off.
     """
 
-    STATE = ("commanded", "confirmed", "maybe_on", "failed", "off_serial", "serial", "offs_at", "barred_until", "duty", "latency_s")
+    STATE = (
+        "commanded",
+        "confirmed",
+        "maybe_on",
+        "failed",
+        "off_serial",
+        "serial",
+        "offs_at",
+        "barred_until",
+        "duty",
+        "latency_s",
+    )
 
     def __init__(self, testbed: Testbed, latency_s: float) -> None:
         count, control, limits = len(testbed.chargers), testbed.control, testbed.limits
@@ -38,9 +49,15 @@ class Switching:
         self.offs_at = -np.inf
         self.barred_until = np.full(count, -np.inf)
 
-    def report(self, chargers: Ints, serial: int, states: Sequence[int], failed: Sequence[bool], at: float) -> None:
+    def report(
+        self, chargers: Ints, serial: int, states: Sequence[int], failed: Sequence[bool], at: float
+    ) -> None:
         self.confirmed[chargers], self.failed[chargers] = states, failed
-        off = (self.confirmed[chargers] == OFF) & (serial >= self.off_serial[chargers]) & ~self.commanded[chargers]
+        off = (
+            (self.confirmed[chargers] == OFF)
+            & (serial >= self.off_serial[chargers])
+            & ~self.commanded[chargers]
+        )
         opened = chargers[off & self.maybe_on[chargers] & (self.off_serial[chargers] > 0)]
         self.duty.since[opened] = np.maximum(self.duty.since[opened], at)  # a dwell runs from the real off
         self.maybe_on[chargers] = ~off & (self.maybe_on[chargers] | (self.confirmed[chargers] != OFF))
@@ -62,7 +79,9 @@ class Switching:
 
     def next_cutoff(self) -> float:
         """When the first charger reaches its longest on-time, less the time that an off takes."""
-        return float(self.duty.since[self.commanded].min(initial=np.inf)) + self.duty.max_on_s - self.latency_s
+        return (
+            float(self.duty.since[self.commanded].min(initial=np.inf)) + self.duty.max_on_s - self.latency_s
+        )
 
     def step(self, now: float, wanted: Bools) -> bool:
         """Move towards the wanted set. Returns whether the command changed."""

@@ -32,7 +32,7 @@ class Timeline:
     def overlap(self, since: Floats, until: Floats) -> Floats:
         """Segments x M: how long each segment lasted within each sensor's own span."""
         ends = np.append(self.starts[1:], np.inf)[:, None]
-        return np.maximum(np.minimum(ends, until) - np.maximum(self.starts[:, None], since), 0)
+        return np.asarray(np.maximum(np.minimum(ends, until) - np.maximum(self.starts[:, None], since), 0))
 
     def expected(self, since: Floats, until: Floats) -> tuple[Floats, Floats]:
         """The joules that each sensor should have harvested, and their standard deviation."""

@@ -19,7 +19,9 @@ def why(status: Mapping[str, Any], name: str) -> str:
 
 def _charger(status: Mapping[str, Any], charger: Mapping[str, Any]) -> str:
     sentence = f"{charger['id']} is {charger['commanded']}: {charger['reason']}."
-    board = next((board for board in status["boards"] if board["id"] == charger["board"]), {})
+    board: Mapping[str, Any] = next(
+        (board for board in status["boards"] if board["id"] == charger["board"]), {}
+    )
     if charger["confirmed"] == "unknown":
         sentence += " Its relay's real state is unknown."
     elif charger["confirmed"] != charger["commanded"]:
@@ -33,17 +35,30 @@ def _sensor(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
     name, note = sensor["id"], f" {sensor['problem']}." if sensor.get("problem") else ""
     if sensor["telemetry"] == "never":
         broker = "" if status["broker"]["connected"] else " The broker is not connected."
-        return f"{name} has not reported since the daemon started, so it is no grounds for charging.{broker}{note}"
+        return (
+            f"{name} has not reported since the daemon started, "
+            f"so it is no grounds for charging.{broker}{note}"
+        )
     level = f"{sensor['energy_mj']:.3g} of {sensor['capacity_mj']:.4g} mJ"
     heard = f"last reported {duration(sensor['age_s'])} ago"
     if sensor["telemetry"] == "stale":
         held = energy(sensor["reading_mj"] / 1e3)
         return f"{name} {heard}, with {held}. That is stale, so it is no grounds for charging.{note}"
     if sensor["state"] == "full":
-        return f"{name} counts as full: it holds {level}, and asks again below {sensor['asks_below_mj']:.3g} mJ.{note}"
+        return (
+            f"{name} counts as full: it holds {level}, "
+            f"and asks again below {sensor['asks_below_mj']:.3g} mJ.{note}"
+        )
     if sensor["state"] == "unreachable":
         return f"{name} holds {level} and is unreachable: {sensor['note']}.{note}"
     if sensor["gain_mj"] > 0:
-        return f"{name} is charging: it holds {level}, and this set gives it about {sensor['gain_mj']:.3g} mJ a period.{note}"
-    cause = "this set serves other sensors and leaves it below its threshold" if status["on"] else status["reason"]
+        return (
+            f"{name} is charging: it holds {level}, "
+            f"and this set gives it about {sensor['gain_mj']:.3g} mJ a period.{note}"
+        )
+    cause = (
+        "this set serves other sensors and leaves it below its threshold"
+        if status["on"]
+        else status["reason"]
+    )
     return f"{name} holds {level} and {heard}. It gets nothing now: {cause}.{note}"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from config.schema import Testbed
 from controller.core.status import Faults, Status
-from controller.daemon.worker import Worker
+from controller.daemon.worker import Result, Worker
 from drivers.storage.blobs import pack_arrays, pack_json
 from drivers.storage.record import STORAGE_ERRORS, RecordWriter
 from model.state import Arrays
@@ -42,7 +42,9 @@ class Archive:
 
     def keep_aside(self, key: str, value: bytes, error: Exception) -> None:
         aside = f"{key}.corrupt-{time.time_ns()}"
-        log.warning("the stored %s state is damaged (%r), so we start without it. It is kept as %s", key, error, aside)
+        log.warning(
+            "the stored %s state is damaged (%r), so we start without it. It is kept as %s", key, error, aside
+        )
         self._write(lambda: self._record.set_live({aside: value}))
 
     def wants_chapter(self, now: float) -> bool:
@@ -50,7 +52,9 @@ class Archive:
 
     def begin_chapter(self, now: float, core: Arrays, strategist: Future[Arrays]) -> None:
         self._chapter_due = now + min(_LONGEST_CHAPTER_S, self._testbed.store.keep_days * 86400 / 8)
-        settings = self._testbed.model_dump(exclude={"store", "mqtt", "http"}, exclude_defaults=True, mode="json")
+        settings = self._testbed.model_dump(
+            exclude={"store", "mqtt", "http"}, exclude_defaults=True, mode="json"
+        )
 
         def write() -> None:
             self._chapter = self._record.begin_chapter(settings, pack_arrays(core | strategist.result()))
@@ -59,7 +63,8 @@ class Archive:
 
     def add_period(self, status: Status, journal: Any, estimates: Mapping[str, Any]) -> Future[None]:
         live = {"estimates": pack_json(estimates)}
-        self._share(live)
+        if self._shared:
+            self._share(live | {"status": pack_json(status)})
 
         def write() -> None:
             self._record.add_period(self._chapter, status, journal, live)
@@ -104,7 +109,7 @@ class Archive:
         self._lose("the disk is too slow")
         return Future()
 
-    def _guarded(self, job: Callable[[], Any], again: bool = True) -> Any:
+    def _guarded(self, job: Callable[[], Result], again: bool = True) -> Result | None:
         aside = self._record.kept_aside
         try:
             return job()
@@ -112,10 +117,15 @@ class Archive:
             if self._record.kept_aside == aside or not again:
                 self._lose(str(error))
                 return None
-            log.warning("%s is corrupt (%s). It is kept as %s", self._record.path, error, self._record.kept_aside)
+            log.warning(
+                "%s is corrupt (%s). It is kept as %s", self._record.path, error, self._record.kept_aside
+            )
             self._chapter, self._chapter_due, self._learned_due = 0, 0.0, 0.0
             return self._guarded(job, again=False)
 
     def _lose(self, cause: str) -> None:
         self._chapter, self._chapter_due = 0, 0.0
-        self._fault = f"periods are not being recorded: {self._record.path}: {cause}. Check the disk's space and permissions"
+        self._fault = (
+            f"periods are not being recorded: {self._record.path}: {cause}. "
+            "Check the disk's space and permissions"
+        )

@@ -17,7 +17,9 @@ class Boards:
     def __init__(self, testbed: Testbed, wake: Callable[[], None]) -> None:
         self._testbed, self._wake, self._wirings = testbed, wake, testbed.wirings()
         self._numbers = {board.id: number for number, board in enumerate(testbed.boards)}
-        self._channels = {b: [(c.channel or 1) - 1 for c in testbed.chargers if c.board == b] for b in self._numbers}
+        self._channels = {
+            b: [(c.channel or 1) - 1 for c in testbed.chargers if c.board == b] for b in self._numbers
+        }
         self.latency_s = max((Relays(wiring).off_s for wiring in self._wirings), default=0.0)
         self._bank: Bank | None = None
         self._leaving: Bank | None = None
@@ -30,7 +32,12 @@ class Boards:
         """Hold the ports for as long as the core leads, pass it their reports, and them its command."""
         if core.leader and not self._bank and (not self._leaving or self._leaving.closed):
             self._inbox.clear()
-            self._bank, self._leaving, self._forced, self._serial = Bank(self._wirings, self._tell), None, set(), -1
+            self._bank, self._leaving, self._forced, self._serial = (
+                Bank(self._wirings, self._tell),
+                None,
+                set(),
+                -1,
+            )
         elif self._bank and not core.leader:
             self._bank.begin_closing()
             self._bank, self._leaving, self._last = None, self._bank, {}
@@ -55,10 +62,13 @@ class Boards:
         reports = [self._last.get(board) for board in self._numbers] if self._bank else []
         return all(r and r.settled and (r.serial == self._serial or all(r.failed)) for r in reports)
 
-    def not_off(self) -> dict[str, str]:
-        """Why each board that may have something on may have."""
+    def why_not_off(self) -> dict[str, str | None]:
+        """For each board whose port we hold, why it may have something on, or None if it is off."""
         reports = {board: self._last.get(board) for board in self._numbers} if self._bank else {}
-        return {board: (r and r.fault) or "it has not confirmed yet" for board, r in reports.items() if not (r and r.off)}
+        return {
+            b: None if r and r.off else (r and r.fault) or "it has not confirmed yet"
+            for b, r in reports.items()
+        }
 
     def faults(self) -> Faults:
         return {("board", b): f'board "{b}" is degraded: {r.fault}' for b, r in self._last.items() if r.fault}
@@ -67,8 +77,18 @@ class Boards:
         listed = []
         for board in self._testbed.boards:
             report = self._last.get(board.id)
-            state = "closed" if not report else "degraded" if report.fault else "ok" if report.read_back else "unconfirmed"
-            listed.append({"id": board.id, "driver": board.driver, "state": state, "fault": report and report.fault})
+            state = (
+                "closed"
+                if not report
+                else "degraded"
+                if report.fault
+                else "ok"
+                if report.read_back
+                else "unconfirmed"
+            )
+            listed.append(
+                {"id": board.id, "driver": board.driver, "state": state, "fault": report and report.fault}
+            )
         return listed
 
     def close(self) -> dict[str, str]:
@@ -95,7 +115,13 @@ class Boards:
             return
         channels = self._channels[report.board]
         states = [UNKNOWN if (on := report.power[channel]) is None else int(on) for channel in channels]
-        core.report(self._numbers[report.board], report.serial, states, [report.failed[c] for c in channels], report.at)
+        core.report(
+            self._numbers[report.board],
+            report.serial,
+            states,
+            [report.failed[c] for c in channels],
+            report.at,
+        )
         core.step(now)
         if report.locked and self._testbed.store.redis_url and report.board not in self._forced:
             # We hold the lease, so whoever has the port has frozen with its relays as they were.

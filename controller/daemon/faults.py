@@ -40,4 +40,8 @@ def _grouped(faults: Mapping[tuple[str, str], str]) -> Iterator[tuple[tuple[str,
         if len(others) < _TOLD_SINGLY or first[0] == "board":
             yield from ((key, faults[key]) for key in (first, *others))
         else:
-            yield first, f"{faults[first]} (and likewise {counted(len(others), 'other')}: {some([key[1] for key in others])})"
+            yield (
+                first,
+                f"{faults[first]} (and likewise {counted(len(others), 'other')}: "
+                f"{some([key[1] for key in others])})",
+            )

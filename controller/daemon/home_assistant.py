@@ -39,16 +39,36 @@ def discovery(testbed: Testbed) -> Iterator[tuple[str, str]]:
         command: {"platform": "button", "name": command.title(), "command_topic": f"{root}/{command}"}
         for command in ("stop", "resume")[: 1 + testbed.mqtt.allow_commands]
     }
-    for key, name in (("mode", "Mode"), ("reason", "Reason"), ("full", "Sensors full"), ("eta_s", "Time to full")):
+    for key, name in (
+        ("mode", "Mode"),
+        ("reason", "Reason"),
+        ("full", "Sensors full"),
+        ("eta_s", "Time to full"),
+    ):
         template = f"{{{{ value_json.{key} }}}}"
-        components[key] = {"platform": "sensor", "name": name, "state_topic": f"{root}/period", "value_template": template}
+        components[key] = {
+            "platform": "sensor",
+            "name": name,
+            "state_topic": f"{root}/period",
+            "value_template": template,
+        }
     components["eta_s"] |= {"device_class": "duration", "unit_of_measurement": "s"}
     for charger in testbed.charger_ids:
         topic = _state_topic(testbed, "charger", charger)
-        components[f"charger_{_slug(charger)}"] = {"platform": "binary_sensor", "name": charger, "device_class": "power", "state_topic": topic}
+        components[f"charger_{_slug(charger)}"] = {
+            "platform": "binary_sensor",
+            "name": charger,
+            "device_class": "power",
+            "state_topic": topic,
+        }
     yield device(main, f"{testbed.name} chargers", components)
     for sensor in testbed.sensor_ids:
-        level = {"platform": "sensor", "name": "Stored energy", "device_class": "battery", "unit_of_measurement": "%"}
+        level = {
+            "platform": "sensor",
+            "name": "Stored energy",
+            "device_class": "battery",
+            "unit_of_measurement": "%",
+        }
         level |= {"state_class": "measurement", "state_topic": _state_topic(testbed, "sensor", sensor)}
         yield device(f"{main}_sensor_{_slug(sensor)}", sensor, {"level": level})
 

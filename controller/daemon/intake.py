@@ -21,8 +21,12 @@ class Intake:
         self.reader, self._ids, self._clock = Reader(testbed), testbed.sensor_ids, clock
         self._lock = threading.Lock()
         self._waiting: dict[int, tuple[int, float, float]] = {}
-        self._counts: Counter[str] = Counter(dict.fromkeys(("fresh", "retained", "repeat", "old", "bad", "foreign"), 0))
-        self._problems: dict[int, tuple[str, str]] = {}  # the kind and the reason, since the last fresh reading
+        self._counts: Counter[str] = Counter(
+            dict.fromkeys(("fresh", "retained", "repeat", "old", "bad", "foreign"), 0)
+        )
+        self._problems: dict[
+            int, tuple[str, str]
+        ] = {}  # the kind and the reason, since the last fresh reading
         self._real: set[int] = set()
         self._logged: set[object] = set()
         self._logged_at = clock()
@@ -64,7 +68,9 @@ class Intake:
 
     def problems(self) -> dict[int, str]:
         with self._lock:
-            return {sensor: f"Its last message was not used: {why}" for sensor, (_, why) in self._problems.items()}
+            return {
+                sensor: f"Its last message was not used: {why}" for sensor, (_, why) in self._problems.items()
+            }
 
     def faults(self) -> Faults:
         with self._lock:
@@ -76,4 +82,6 @@ class Intake:
             self._logged, self._logged_at = set(), now
         if (topic, reason) not in self._logged and len(self._logged) < _REASONS_LOGGED:
             self._logged.add((topic, reason))
-            log.warning("bad payload on %s is ignored: %s (%d so far)", topic[:200], reason, self._counts["bad"])
+            log.warning(
+                "bad payload on %s is ignored: %s (%d so far)", topic[:200], reason, self._counts["bad"]
+            )

@@ -32,12 +32,15 @@ class Loop:
         self.parts, self._finished, self._clock = parts, finished, parts.clock
         self._control = parts.testbed.control
         now = self.passed_at = self._clock()
-        self.core = Core(parts.testbed, parts.thinker.strategist.knowledge, now, parts.boards.latency_s, parts.dry_run)
+        self.core = Core(
+            parts.testbed, parts.thinker.strategist.knowledge, now, parts.boards.latency_s, parts.dry_run
+        )
         self.changed = threading.Condition()  # the lock on all of this state; notified after each pass
         self.more_faults: list[Callable[[], Faults]] = []
         self.ending = self.done = False
+        self.periods_on = 0
         self.standby: bool | None = None
-        self._faults = FaultLog()
+        self._faults, self._launched = FaultLog(), time.time()
         self._loading: Future[Any] | None = None
         self._boundary = math.inf
         self._announce_by: float | None = None
@@ -88,8 +91,12 @@ class Loop:
         self._note_faults(now)
         surroundings = {
             "time": time.time(),
+            "started": time.time() - (now - (self.core.charge_until - self._control.charging_s)),
+            "launched": self._launched,
             "standby": bool(self.standby),
-            "stops": [parts.stops.reason(token) for token in parts.stops.tokens()] if self.core.stopped else [],
+            "stops": [parts.stops.reason(token) for token in parts.stops.tokens()]
+            if self.core.stopped
+            else [],
             "boards": parts.boards.listed(),
             "broker": parts.messenger.described(),
             "faults": self._faults.listed(),
@@ -102,7 +109,11 @@ class Loop:
     def _hear(self, now: float, all_: bool = False) -> None:
         """In batches, which bounds the record however fast sensors report. News of a silent one cannot wait."""
         waiting = self.parts.intake.waiting()
-        if waiting and (all_ or now >= self._heard_at + self._hear_every_s or not self.core.estimates.fresh(now)[waiting].all()):
+        if waiting and (
+            all_
+            or now >= self._heard_at + self._hear_every_s
+            or not self.core.estimates.fresh(now)[waiting].all()
+        ):
             self._heard_at = now
             self.core.hear(self.parts.intake.take())
 
@@ -136,11 +147,14 @@ class Loop:
                 thinker.begin(core.situation(self._boundary), self._boundary)
             return
         self._late_s = now - self._boundary
-        self._boundary += self._late_s // period_s * period_s  # periods that were slept through are not made up
+        self._boundary += (
+            self._late_s // period_s * period_s
+        )  # periods that were slept through are not made up
         self._hear(now, all_=True)
         proposal = thinker.take()
         self.done = bool(self._finished and self._finished(core, now))
         core.decide(self._boundary, None if self.done else proposal)
+        self.periods_on += bool(core.planned.any())
         self._announce_by = min(now + _CONFIRM_S, core.charge_until)
         self._boundary += period_s
 

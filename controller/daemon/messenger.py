@@ -17,7 +17,19 @@ from drivers.telemetry.sources import topic_root
 
 log = logging.getLogger(__name__)
 
-_PERIOD_KEYS = ("period", "time", "on", "mode", "reason", "by", "full", "asking", "eta_s", "late_s", "dry_run")
+_PERIOD_KEYS = (
+    "period",
+    "time",
+    "on",
+    "mode",
+    "reason",
+    "by",
+    "full",
+    "asking",
+    "eta_s",
+    "late_s",
+    "dry_run",
+)
 _COMMANDS = ("stop", "resume", "hold")
 _MOST_PENDING = 16
 
@@ -93,7 +105,9 @@ class Messenger:
         if retained:
             self._pending = [pending for pending in self._pending if pending != (name, payload)]
             fate = "stops us at every connection" if name == "stop" else "is refused"
-            log.warning("the retained message on %s %s. Clear it with: mosquitto_pub -r -n -t %s", topic, fate, topic)
+            log.warning(
+                "the retained message on %s %s. Clear it with: mosquitto_pub -r -n -t %s", topic, fate, topic
+            )
         if name == "stop":
             self._pending = []
             self.obey({"command": "stop", "by": "a message over MQTT", "wait": False})
@@ -112,6 +126,9 @@ class Messenger:
         self._pending.remove((name, payload))
         try:
             details = parse(payload) if name == "hold" else {}
-            self.obey((details if isinstance(details, dict) else {}) | {"command": name, "by": "a message over MQTT"})
+            self.obey(
+                (details if isinstance(details, dict) else {})
+                | {"command": name, "by": "a message over MQTT"}
+            )
         except (BadPayload, InputError) as error:
             log.warning("%s over MQTT is refused: %s", name, error)

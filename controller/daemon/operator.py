@@ -44,6 +44,8 @@ class Operator:
     def carry_out(self, request: Mapping[str, Any]) -> dict[str, Any]:
         by = printable(request.get("by", "ctl"), 80)
         match request.get("command"):
+            case "ping":
+                return {"alive": self.alive}
             case "status":
                 return self.status()
             case "stop":
@@ -77,11 +79,17 @@ class Operator:
         return [row | {"level": _share(levels[ids.index(sensor)])} for row, levels in rows]
 
     def _remember(self, status: Status) -> None:
-        pairs = np.array([(sensor["energy_mj"], sensor["capacity_mj"] or None) for sensor in status["sensors"]], float)
+        pairs = np.array(
+            [(sensor["energy_mj"], sensor["capacity_mj"] or None) for sensor in status["sensors"]], float
+        )
         levels = pairs[:, 0] / pairs[:, 1]
         known = levels[~np.isnan(levels)]
-        spread = {name: _share(getattr(known, name)()) if len(known) else None for name in ("min", "mean", "max")}
-        self._history.append(({key: status[key] for key in ("period", "time", "mode", "on")} | spread, levels))
+        spread = {
+            name: _share(getattr(known, name)()) if len(known) else None for name in ("min", "mean", "max")
+        }
+        self._history.append(
+            ({key: status[key] for key in ("period", "time", "mode", "on")} | spread, levels)
+        )
 
     def _stop(self, by: str, wait: bool) -> dict[str, Any]:
         loop, stops, boards = self._loop, self._parts.stops, self._parts.boards
@@ -94,13 +102,20 @@ class Operator:
         with loop.changed:
             loop.changed.wait_for(lambda: loop.core.stopped and boards.settled, 1 + 3 * boards.latency_s)
             self._cached = None
-            return {"stopped": True, "stored": not stops.unsaved, "not_off": boards.not_off(), "dry_run": self._parts.dry_run}
+            faults = boards.why_not_off()
+        off, not_off = (
+            [b for b in faults if not faults[b]],
+            {b: fault for b, fault in faults.items() if fault},
+        )
+        return {"stopped": True, "stored": not stops.unsaved, "off": off, "not_off": not_off}
 
     def _resume(self, by: str) -> dict[str, Any]:
         try:
             self._parts.stops.release(self._parts.stops.tokens())
         except OSError as error:
-            raise InputError(f"The stop cannot be released ({error}). Check the state folder's permissions.") from None
+            raise InputError(
+                f"The stop cannot be released ({error}). Check the state folder's permissions."
+            ) from None
         log.info("resumed by %s", by)
         self._await_pass()
         return {"stopped": False}
@@ -112,12 +127,16 @@ class Operator:
         if name not in ids:
             raise InputError(f'There is no charger "{name[:128]}". {suggest(name, ids)}')
         if not 0 <= seconds <= longest:
-            raise InputError(f"A hold lasts from 0 to {longest:g} s. Ask for less, or raise [limits] max_hold_s.")
+            raise InputError(
+                f"A hold lasts from 0 to {longest:g} s. Ask for less, or raise [limits] max_hold_s."
+            )
         with self._loop.changed:
             if not core.leader:
                 raise InputError("This daemon does not hold the lease. Ask the one that does.")
             if on and (core.stopped or self._parts.stops.tokens()):
-                raise InputError("A stop is in force, and a hold yields to it. Release it first with: ctl resume")
+                raise InputError(
+                    "A stop is in force, and a hold yields to it. Release it first with: ctl resume"
+                )
             core.hold(ids.index(name), on, self._parts.clock() + seconds)
         log.info("%s is held %s for %s by %s", name, "on" if on else "off", duration(seconds), by)
         self._await_pass()

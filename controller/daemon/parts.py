@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from config.schema import Testbed
 from controller.core.saving import restore_learned, save_learned
 from controller.core.status import Faults
 from controller.core.strategist import Strategist, make_learner
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 class Parts:
     def __init__(
         self,
+        testbed: Testbed,
         strategist: Strategist,
         folder: Path,
         *,
@@ -36,7 +38,7 @@ class Parts:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         """Opens no port and no connection yet. With `speaks` false, nothing is published."""
-        testbed = self.testbed = strategist.testbed
+        self.testbed = testbed
         self.folder, self.dry_run, self.speaks, self.clock = folder, dry_run, speaks, clock
         self.wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
         url = None if dry_run else testbed.store.redis_url
@@ -85,9 +87,13 @@ class Parts:
         if self.archive:
             faults |= self.archive.faults()
         if self.lease and self.lease.error:
-            faults["redis", ""] = f"{self.lease.error}. Without the lease, everything is off. Check [store] redis_url"
+            faults["redis", ""] = (
+                f"{self.lease.error}. Without the lease, everything is off. Check [store] redis_url"
+            )
         if self.stops.unsaved:
-            faults["stop", ""] = f"the stop is not stored: {self.stops.error}. It will not outlast this daemon"
+            faults["stop", ""] = (
+                f"the stop is not stored: {self.stops.error}. It will not outlast this daemon"
+            )
         return faults
 
     def close(self) -> dict[str, str]:

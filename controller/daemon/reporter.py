@@ -47,8 +47,14 @@ class Reporter:
 
     def then(self, job: Callable[[], None]) -> None:
         """After all that has been announced so far."""
-        future = self._worker.submit(job)
-        future.add_done_callback(lambda done: done.exception() and log.error("reporting failed: %r", done.exception()))
+
+        def guarded() -> None:
+            try:
+                job()
+            except Exception as error:
+                log.error("reporting a period failed: %r", error)
+
+        self._worker.submit(guarded)
 
     def close(self) -> None:
         self._worker.close(5)
@@ -63,6 +69,10 @@ class Reporter:
 
 
 def _log_period(status: Status) -> None:
-    on = f"{'would switch on' if status['dry_run'] else 'on'} {some(status['on'], 16)}" if status["on"] else "all off"
+    on = (
+        f"{'would switch on' if status['dry_run'] else 'on'} {some(status['on'], 16)}"
+        if status["on"]
+        else "all off"
+    )
     eta = f"; about {duration(status['eta_s'])} to go" if status["eta_s"] else ""
     log.info("period %d: %s, %s: %s%s", status["period"], status["mode"], on, status["reason"], eta)

@@ -1,8 +1,6 @@
 """One run of the daemon, from claiming the state folder to the last off."""
 
 import gc
-import logging
-import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,14 +11,11 @@ from controller.core.core import Core
 from controller.daemon.loop import Loop
 from controller.daemon.operator import Operator
 from controller.daemon.parts import Parts
+from controller.daemon.signals import on_signals
 from drivers.control import ControlServer
 from drivers.relays.bank import switch_off
 from drivers.storage.lock import claim
 from drivers.storage.whereabouts import leave_note
-
-log = logging.getLogger(__name__)
-
-ENDING_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT)
 
 
 @dataclass
@@ -31,20 +26,9 @@ class Service:
 
 
 @contextmanager
-def on_signals(handler: Callable[[], None]) -> Iterator[None]:
-    """Ctrl-Z is ignored: a suspended process would leave its relays as they are."""
-    numbers = [number for number in ENDING_SIGNALS if (number, signal.getsignal(number)) != (signal.SIGHUP, signal.SIG_IGN)]
-    before = {number: signal.signal(number, lambda *_: handler()) for number in numbers}
-    before[signal.SIGTSTP] = signal.signal(signal.SIGTSTP, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        for number, old in before.items():
-            signal.signal(number, old)
-
-
-@contextmanager
-def serving(parts: Parts, config: Path | None, finished: Callable[[Core, float], bool] | None = None) -> Iterator[Service]:
+def serving(
+    parts: Parts, config: Path | None, finished: Callable[[Core, float], bool] | None = None
+) -> Iterator[Service]:
     """However the block is left, everything is switched off. Within it, call `loop.run`."""
     loop, wirings = Loop(parts, finished), parts.testbed.wirings()
     service = Service(loop, Operator(loop))
@@ -72,7 +56,9 @@ def serving(parts: Parts, config: Path | None, finished: Callable[[Core, float],
         sys.setswitchinterval(0.001)
         gc.freeze()
         parts.notifier.send("READY=1")
-        parts.reporter.listeners.append(lambda status: parts.notifier.send(f"STATUS={status['mode']}: {status['reason']}"))
+        parts.reporter.listeners.append(
+            lambda status: parts.notifier.send(f"STATUS={status['mode']}: {status['reason']}")
+        )
         yield service
 
 

@@ -5,14 +5,11 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 from controller.core.messages import Proposal, Situation
 from controller.core.strategist import Brief, Strategist
-from controller.daemon.worker import Worker
+from controller.daemon.worker import Result, Worker
 from controller.planners.problem import Deadline
-
-Result = TypeVar("Result")
 
 _MARGIN_S = 0.02
 

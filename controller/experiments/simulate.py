@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from config.schema import Testbed
 from controller.core.core import Core
 from controller.core.strategist import Strategist
 from controller.planners.problem import Deadline
@@ -28,13 +27,15 @@ class Round:
 class Simulation:
     """Each round starts from empty sensors, and keeps what was learned."""
 
-    def __init__(self, testbed: Testbed, world: World, seed: int, clock: Callable[[], float] = time.perf_counter) -> None:
+    def __init__(
+        self, strategist: Strategist, world: World, seed: int, clock: Callable[[], float] = time.perf_counter
+    ) -> None:
         """`clock` times only the planner's budget."""
-        rng = np.random.default_rng([seed, 1])
+        testbed, rng = strategist.testbed, np.random.default_rng([seed, 1])
         self._testbed, self._clock = testbed, clock
         self.room = Room(testbed, world, rng, 0.0)
         self._sensors = Sensors(self.room, world.imperfections, testbed.control.period_s, rng)
-        self.strategist = Strategist(testbed, seed)
+        self.strategist = strategist
         self._periods = 0
         self.core = self._new_core()
 
@@ -56,7 +57,9 @@ class Simulation:
         result.levels = self.room.peak / self.room.capacity
         truly = (result.levels >= 1 - 2 * self._testbed.control.full_margin - 1e-9).all()
         result.complete = bool(core.estimates.filled.all() and truly)
-        result.unreachable = {int(s): core.progress.evidence[s] for s in np.flatnonzero(core.progress.unreachable)}
+        result.unreachable = {
+            int(s): core.progress.evidence[int(s)] for s in np.flatnonzero(core.progress.unreachable)
+        }
         result.dead = self.strategist.knowledge.dead
         return result
 

@@ -43,7 +43,9 @@ class Covering:
         most = self.shares.max(axis=0, initial=0)
         while (open_ := short > DUST).any():
             best = (np.minimum(self.shares, short) @ (weights * open_)).argmax()
-            repeats = max(1, int((short[open_] / np.maximum(self.shares[best, open_], most[open_] / 4)).min()))
+            repeats = max(
+                1, int((short[open_] / np.maximum(self.shares[best, open_], most[open_] / 4)).min())
+            )
             counts[best] += repeats
             short = np.maximum(short - repeats * self.shares[best], 0)
         return counts

@@ -57,7 +57,7 @@ class _Evolution:
 
     def _prefix(self, genes: Ints) -> int:
         """How many genes it takes to fill everyone; all of them if they do not."""
-        filled = (np.cumsum(self._shares[genes], axis=0) >= 1 - DUST).all(axis=1)
+        filled = np.asarray((np.cumsum(self._shares[genes], axis=0) >= 1 - DUST).all(axis=1))
         return int(filled.argmax()) + 1 if filled[-1] else len(genes)
 
     def _rank(self, genes: Ints) -> tuple[int, float]:

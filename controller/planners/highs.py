@@ -43,7 +43,11 @@ class CoverProgram:
         columns = np.arange(len(start), dtype=np.int32)
         self._highs.changeColsIntegrality(len(start), columns, np.ones(len(start), np.uint8))
         self._highs.setOptionValue("presolve", "off")  # it overruns the time limit on dense columns
-        for option, value in (("mip_rel_gap", 0.0), ("mip_abs_gap", 0.99), ("mip_feasibility_tolerance", 1e-9)):
+        for option, value in (
+            ("mip_rel_gap", 0.0),
+            ("mip_abs_gap", 0.99),
+            ("mip_feasibility_tolerance", 1e-9),
+        ):
             self._highs.setOptionValue(option, value)
         self._highs.setSolution(len(start), columns, start.astype(float))
         self._run(deadline, 0.0)

@@ -31,7 +31,10 @@ def pace(schedule: Schedule, problem: Problem, duty: Duty, period_s: float, char
             left -= periods
         paced.wgp_periods = schedule.wgp_periods
         return paced
-    sets, counts = np.array([run.on for run in schedule.runs]), np.array([run.periods for run in schedule.runs])
+    sets, counts = (
+        np.array([run.on for run in schedule.runs]),
+        np.array([run.periods for run in schedule.runs]),
+    )
     gains, missing = schedule.gains(problem.model), problem.missing
     fillers: dict[bytes, Bools] = {}
     for period in range(problem.max_periods):
@@ -47,7 +50,9 @@ def pace(schedule: Schedule, problem: Problem, duty: Duty, period_s: float, char
         else:
             key = resting.tobytes() + short.tobytes()
             if key not in fillers:
-                rest = replace(problem, missing=missing, limits=problem.limits.without(resting), next_only=True)
+                rest = replace(
+                    problem, missing=missing, limits=problem.limits.without(resting), next_only=True
+                )
                 fillers[key] = wgp.first_set(rest)
             on = fillers[key]
             gain = problem.model.energy(on[None])[0]

@@ -71,7 +71,10 @@ class Problem:
 
     def only(self, sensors: Ints) -> "Problem":
         return replace(
-            self, model=self.model.take(sensors), missing=self.missing[sensors], capacity=self.capacity[sensors]
+            self,
+            model=self.model.take(sensors),
+            missing=self.missing[sensors],
+            capacity=self.capacity[sensors],
         )
 
     def rng(self) -> np.random.Generator:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from controller.planners.problem import Deadline, Problem, Schedule
+from model.arrays import Bools
 
 _SHARE = 0.8
 _MOST_FRUITLESS = 200  # the same draw can cancel for ever when few chargers are left
@@ -12,7 +13,7 @@ class Random:
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         schedule, missing, rng = Schedule(), problem.missing, problem.rng()
         covers = (problem.model.alone() > 0) & problem.limits.addable(np.zeros_like(problem.on))[:, None]
-        pending = []
+        pending: list[Bools] = []
         for _ in range(problem.horizon):
             short = problem.short(missing)
             useful = np.flatnonzero(covers[:, short].any(axis=1))

@@ -42,4 +42,7 @@ def why_unfilled(problem: Problem, sensor: int, alone: Floats) -> str:
         return f"even its best set needs {periods:.3g} periods, and the limit is {problem.max_periods}"
     if not alone[limits.addable(np.zeros_like(on)), sensor].any():
         return f"no charger reaches it alone, but {on.sum()} together do; the planner refined finds such sets"
-    return f"this planner does not fill it within {problem.max_periods} periods, though a set that reaches it exists"
+    return (
+        f"this planner does not fill it within {problem.max_periods} periods, "
+        "though a set that reaches it exists"
+    )

@@ -4,7 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from controller.planners.problem import FULL_TOLERANCE, Deadline, Problem, Run, Schedule, periods_until_one_fills
+from controller.planners.problem import (
+    FULL_TOLERANCE,
+    Deadline,
+    Problem,
+    Run,
+    Schedule,
+    periods_until_one_fills,
+)
 from model.arrays import Bools, Floats
 from model.limits import SetLimits
 from model.radio import Model

@@ -17,7 +17,9 @@ _PATIENCE_S = 5.0  # for an off, beyond what the boards' own settings explain
 class Bank:
     """On is a lease here too: unless `keep_alive` is called in time, everything goes off."""
 
-    def __init__(self, wirings: Sequence[Wiring], tell: Callable[[Report | Exception], None], force: bool = False) -> None:
+    def __init__(
+        self, wirings: Sequence[Wiring], tell: Callable[[Report | Exception], None], force: bool = False
+    ) -> None:
         """`tell` is called from the ports' threads. An exception means that one of them has died."""
         self._tell, self._wirings = tell, wirings
         self._command: tuple[Command, int] = {}, 0
@@ -69,7 +71,9 @@ class Bank:
             finally:
                 self._finish(bus)
         except Exception as error:  # a driver may be anybody's code
-            self._faults |= {board: f"its driver raised {error!r}" for board in bus.boards if board not in self._faults}
+            self._faults |= {
+                board: f"its driver raised {error!r}" for board in bus.boards if board not in self._faults
+            }
             self._tell(error)
         finally:
             bus.link.close()

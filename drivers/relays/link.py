@@ -61,7 +61,9 @@ class Link:
                 self.free_at = max(time.monotonic(), self.sent_at + self._wire_s(request.frame)) + gap_s
         except _PORT_ERRORS as error:
             self.close()
-            raise PortError(f"{self.name} failed ({error})", "Check the cable and the board's supply") from None
+            raise PortError(
+                f"{self.name} failed ({error})", "Check the cable and the board's supply"
+            ) from None
         coils = request.decode(reply)
         self._doubtful = False
         return coils
@@ -105,7 +107,9 @@ class Link:
                 cure = "End that program. It may be another ctl, a terminal, or ModemManager"
                 raise PortLocked(f"{self.name} is in use by another program", cure) from None
             if code == errno.EACCES:
-                raise PortError(f"{self.name} may not be opened", "Add this user to the group dialout") from None
+                raise PortError(
+                    f"{self.name} may not be opened", "Add this user to the group dialout"
+                ) from None
             if code == errno.ENOENT:
                 cure = "Check the cable and the name that ctl ports shows; brltty can seize CH340 adapters"
                 raise PortError(f"{self.name} does not exist", cure) from None
@@ -128,7 +132,7 @@ class Link:
         reply = data[len(echo) :]
         if data and not data.startswith(echo):
             raise BadReply(data, "no echo of what was sent, though echo = true")
-        if not reply and not (request.optional or request.whole(reply)) or len(data) < len(echo):
+        if (not reply and not (request.optional or request.whole(reply))) or len(data) < len(echo):
             raise BoardError(f"no reply from {self.name} within {timeout_s:g} s")
         if reply and not request.whole(reply):
             raise BadReply(reply, "an incomplete or garbled reply")

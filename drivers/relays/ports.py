@@ -29,7 +29,9 @@ def adapters() -> list[Adapter]:
     for port in found:
         usb_id = "" if port.vid is None else f"{port.vid:04x}:{port.pid:04x}"
         # An adapter with no serial number shares its by-id name with any twin that is plugged in later.
-        twins = sum((p.vid, p.pid, p.serial_number) == (port.vid, port.pid, port.serial_number) for p in found)
+        twins = sum(
+            (p.vid, p.pid, p.serial_number) == (port.vid, port.pid, port.serial_number) for p in found
+        )
         kinds = ("by-id", "by-path") if port.serial_number and twins == 1 else ("by-path",)
         names = [str(link) for kind in kinds for link in sorted((LINKS / kind).glob("*"))]
         stable = next((name for name in names if os.path.realpath(name) == port.device), port.device)

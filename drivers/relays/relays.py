@@ -195,7 +195,10 @@ class Relays:
         steps = steps if self._power == written else []
         earlier = [self._report(*step, now, settled=False) for step in steps[:-1]]
         settled = self._power == self._target(now)
-        return [*earlier, self._report(self._serial, self._power, steps[-1][2] if steps else now, now, settled)]
+        return [
+            *earlier,
+            self._report(self._serial, self._power, steps[-1][2] if steps else now, now, settled),
+        ]
 
     def _compare(self, written: list[bool | None], now: float) -> list[int]:
         """Count disagreements, and rest the relays that will not close. Returns those that will not open."""
@@ -234,7 +237,13 @@ class Relays:
         self._read_at = -math.inf
 
     def _report(
-        self, serial: int, power: Sequence[bool | None], at: float, now: float, settled: bool, locked: bool = False
+        self,
+        serial: int,
+        power: Sequence[bool | None],
+        at: float,
+        now: float,
+        settled: bool,
+        locked: bool = False,
     ) -> Report:
         fault = self._fault
         if not fault and self._resting:

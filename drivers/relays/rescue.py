@@ -10,32 +10,41 @@ from drivers.relays.registry import board_flaws, bus_of
 from drivers.storage.whereabouts import Whereabouts
 
 
-def wirings_to_switch_off(found: Whereabouts) -> tuple[list[Wiring], list[str]]:
+def wirings_to_switch_off(found: Whereabouts) -> tuple[list[Wiring], dict[str, str]]:
     """The boards, and a problem for each that neither the file nor the daemon's note describes."""
     noted: list[Wiring] = []
     with suppress(ValueError, LookupError, TypeError):
-        noted = [Wiring(Board.model_validate(b["board"]), tuple(b["inverted"])) for b in found.note.get("boards", [])]
+        noted = [
+            Wiring(Board.model_validate(b["board"]), tuple(b["inverted"]))
+            for b in found.note.get("boards", [])
+        ]
     wirings, unread = _from_file(found)
     if found.note.get("in_use"):  # the file may have been changed since those boards were switched on
         wirings = _merged(noted, wirings)
     elif unread or found.problem or not wirings:
         wirings = _merged(wirings, noted)
     known = {wiring.board.id for wiring in noted}
-    problems = [f'board "{name}": its settings in {found.config} are wrong. See: ctl check' for name in unread if name not in known]
+    problems = {
+        name: f"its settings in {found.config} are wrong. See: ctl check"
+        for name in unread
+        if name not in known
+    }
     return [wiring for wiring in wirings if wiring.board.driver != "sim"], problems
 
 
 def _merged(first: list[Wiring], second: list[Wiring]) -> list[Wiring]:
     places, ids = {(bus_of(w.board), w.board.unit) for w in first}, {w.board.id for w in first}
     return first + [
-        Wiring(w.board.model_copy(update={"id": f"{w.board.id} on {w.board.port}"}), w.inverted) if w.board.id in ids else w
+        Wiring(w.board.model_copy(update={"id": f"{w.board.id} on {w.board.port}"}), w.inverted)
+        if w.board.id in ids
+        else w
         for w in second
         if (bus_of(w.board), w.board.unit) not in places
     ]
 
 
 def _from_file(found: Whereabouts) -> tuple[list[Wiring], list[str]]:
-    wirings, unread = [], []
+    wirings, unread = list[Wiring](), []
     for number, entry in enumerate(_entries(found.data.get("boards")), 1):
         try:
             if isinstance(entry.get("port"), str):
@@ -56,7 +65,9 @@ def _chargers(found: Whereabouts) -> list[dict[str, Any]]:
         from config.layout import read_entries
         from config.schema import Charger, TableFile
 
-        chargers += [row for _, row in read_entries(TableFile.model_validate(table), found.config.parent, Charger)]
+        chargers += [
+            row for _, row in read_entries(TableFile.model_validate(table), found.config.parent, Charger)
+        ]
     return chargers
 
 

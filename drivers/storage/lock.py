@@ -2,11 +2,28 @@
 
 import fcntl
 import os
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from config.errors import InputError
+
+_TRIES = 5
+
+
+def is_claimed(folder: Path) -> bool:
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except OSError:
+        return False
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    finally:
+        os.close(descriptor)
+    return False
 
 
 @contextmanager
@@ -17,16 +34,20 @@ def claim(folder: Path, shared: bool = False) -> Iterator[None]:
         descriptor = os.open(folder, os.O_RDONLY)
     except OSError as error:
         raise InputError(
-            f"{folder}: cannot be the state folder ({error.strerror}). Set [store] dir to one that you may write."
+            f"{folder}: cannot be the state folder ({error.strerror}). "
+            "Set [store] dir to one that you may write."
         ) from None
     try:
-        try:
-            fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-        except BlockingIOError:
+        for _ in range(_TRIES):  # `is_claimed` holds the lock for an instant
+            with suppress(BlockingIOError):
+                fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+                break
+            time.sleep(0.02)
+        else:
             raise InputError(
                 f"Another chargectl is already running on the state in {folder}. End it first, or see it "
                 "with: ctl status. For a standby, give both the same [store] redis_url."
-            ) from None
+            )
         yield
     finally:
         os.close(descriptor)

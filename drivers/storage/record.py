@@ -67,9 +67,14 @@ class RecordWriter:
 
     def begin_chapter(self, settings: Any, state: bytes) -> int:
         with self._transaction() as db:
-            return db.execute("INSERT INTO chapters VALUES (NULL, ?, ?)", [pack_json(settings), state]).lastrowid or 0
+            return (
+                db.execute("INSERT INTO chapters VALUES (NULL, ?, ?)", [pack_json(settings), state]).lastrowid
+                or 0
+            )
 
-    def add_period(self, chapter: int, status: Mapping[str, Any], journal: Any, live: Mapping[str, bytes]) -> None:
+    def add_period(
+        self, chapter: int, status: Mapping[str, Any], journal: Any, live: Mapping[str, bytes]
+    ) -> None:
         row = [chapter, status["period"], status["time"], pack_json(status), pack_json(journal)]
         with self._transaction() as db:
             db.execute("INSERT INTO periods VALUES (NULL, ?, ?, ?, ?, ?)", row)
@@ -78,7 +83,9 @@ class RecordWriter:
     def prune(self, before: float) -> None:
         """A few at a time, so that a period's own write never waits long."""
         with self._transaction() as db:
-            db.execute("DELETE FROM periods WHERE id IN (SELECT id FROM periods WHERE time < ? LIMIT 200)", [before])
+            db.execute(
+                "DELETE FROM periods WHERE id IN (SELECT id FROM periods WHERE time < ? LIMIT 200)", [before]
+            )
             db.execute("DELETE FROM chapters WHERE id < (SELECT min(chapter) FROM periods WHERE chapter > 0)")
 
     def close(self) -> None:
@@ -133,30 +140,45 @@ class RecordReader:
         if number is None:
             rows = self._rows("SELECT status FROM periods ORDER BY id DESC LIMIT 1")
         else:
-            rows = self._rows("SELECT status FROM periods WHERE number = ? ORDER BY id DESC LIMIT 1", min(number, 1 << 62))
+            rows = self._rows(
+                "SELECT status FROM periods WHERE number = ? ORDER BY id DESC LIMIT 1", min(number, 1 << 62)
+            )
         return next((self._json(row[0]) for row in rows), None)
 
     def count(self, since: float, until: float) -> int:
-        return next((row[0] for row in self._rows("SELECT count(*) FROM periods WHERE time BETWEEN ? AND ?", since, until)), 0)
+        return next(
+            (
+                row[0]
+                for row in self._rows("SELECT count(*) FROM periods WHERE time BETWEEN ? AND ?", since, until)
+            ),
+            0,
+        )
 
-    def periods(self, since: float, until: float) -> Iterator[Any]:
-        for row in self._rows("SELECT status FROM periods WHERE +time BETWEEN ? AND ? ORDER BY id", since, until):
-            yield self._json(row[0])
+    def periods(self, since: float, until: float, with_journal: bool = False) -> Iterator[tuple[Any, Any]]:
+        query = "SELECT status, journal FROM periods WHERE +time BETWEEN ? AND ? ORDER BY id"
+        for status, journal in self._rows(query, since, until):
+            yield self._json(status), self._json(journal) if with_journal else None
 
     def chapters(self, since: float, until: float) -> Iterator[Chapter]:
         wanted = "SELECT chapter FROM periods WHERE time BETWEEN ? AND ?"
-        for number, settings, state in self._rows(f"SELECT * FROM chapters WHERE id IN ({wanted}) ORDER BY id", since, until):
+        for number, settings, state in self._rows(
+            f"SELECT * FROM chapters WHERE id IN ({wanted}) ORDER BY id", since, until
+        ):
             yield Chapter(number, self._json(settings), state)
 
     def journals(self, chapter: int) -> Iterator[tuple[int, float, Any]]:
         """Each period's number, time and journal."""
-        for number, at, blob in self._rows("SELECT number, time, journal FROM periods WHERE chapter = ? ORDER BY id", chapter):
+        for number, at, blob in self._rows(
+            "SELECT number, time, journal FROM periods WHERE chapter = ? ORDER BY id", chapter
+        ):
             yield number, at, self._json(blob)
 
     def _rows(self, query: str, *values: object) -> Iterator[Any]:
         try:
             if self.path.exists():
-                with closing(sqlite3.connect(f"{self.path.absolute().as_uri()}?mode=ro", timeout=2, uri=True)) as db:
+                with closing(
+                    sqlite3.connect(f"{self.path.absolute().as_uri()}?mode=ro", timeout=2, uri=True)
+                ) as db:
                     if _check_version(self.path, db):
                         yield from db.execute(query, values)
         except STORAGE_ERRORS as error:

@@ -74,7 +74,10 @@ class Shared:
             client.sadd(released, *done)
             client.hdel(active, *done)
             stops.forget(done)
-        theirs = {key.decode(errors="replace"): text.decode(errors="replace") for key, text in client.hgetall(active).items()}
+        theirs = {
+            key.decode(errors="replace"): text.decode(errors="replace")
+            for key, text in client.hgetall(active).items()
+        }
         ours = stops.tokens()
         for token in {*ours, *filter(_TOKEN.fullmatch, theirs)} - set(stops.released()):
             if client.sismember(released, token):

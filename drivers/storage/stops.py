@@ -67,7 +67,11 @@ class Stops:
 
     def _named(self, prefix: str) -> list[str]:
         try:
-            return [path.name.removeprefix(prefix) for path in self.folder.iterdir() if path.name.startswith(prefix)]
+            return [
+                path.name.removeprefix(prefix)
+                for path in self.folder.iterdir()
+                if path.name.startswith(prefix)
+            ]
         except (FileNotFoundError, NotADirectoryError):
             return []
 

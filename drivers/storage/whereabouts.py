@@ -79,7 +79,11 @@ class Whereabouts:
     @property
     def folder(self) -> Path:
         """Where a daemon that may be running has its state, or else where the file says."""
-        return Path(self.note["folder"]) if self.note and (self.note["in_use"] or self.problem) else self._named_folder
+        return (
+            Path(self.note["folder"])
+            if self.note and (self.note["in_use"] or self.problem)
+            else self._named_folder
+        )
 
     @property
     def folders(self) -> list[Path]:

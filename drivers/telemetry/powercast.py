@@ -1,7 +1,12 @@
 """The serial text of the access point in Powercast's P2110-EVAL-01 kit."""
 
 import re
+import termios
+import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
+
+import serial
 
 BAUD = 19200
 
@@ -37,3 +42,18 @@ class AccessPoint:
                 milliwatts = None if power[1].startswith(b"-") else float(power[1])
                 packets.append(Packet(int(first[1]), int(first[2]), milliwatts, int(external[1])))
         return packets
+
+
+def listen(port: str, baud: int, ending: threading.Event) -> Iterator[Packet | str]:
+    """Packets, and a text each time that the port fails in a new way. It is reopened until `ending`."""
+    told = None
+    while not ending.is_set():
+        try:
+            with serial.serial_for_url(port, baud, timeout=0.1, exclusive=True) as line:
+                parser, told = AccessPoint(), None
+                while not ending.is_set():
+                    yield from parser.feed(line.read(line.in_waiting or 1))
+        except (OSError, termios.error, ValueError) as error:
+            if told != (told := str(error)):
+                yield told
+            ending.wait(0.5)

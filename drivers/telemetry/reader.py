@@ -92,9 +92,13 @@ class Reader:
         age_s = max(sample.age_s, 0 if sent is None else wall - sent)  # a sender's time only makes it older
         repeated = self._repeats(sensor, sample, value)
         if retained:
-            return Verdict("retained", sensor, energy, age_s, "it is the broker's retained copy, of unknown age")
+            return Verdict(
+                "retained", sensor, energy, age_s, "it is the broker's retained copy, of unknown age"
+            )
         if repeated:
-            return Verdict("repeat", sensor, energy, age_s, "it repeats the last timestamp or sequence number")
+            return Verdict(
+                "repeat", sensor, energy, age_s, "it repeats the last timestamp or sequence number"
+            )
         if age_s > self._testbed.stale_after_s(self._testbed.sensors[sensor]):
             return Verdict("old", sensor, energy, age_s, f"its own time says that it is {age_s:.0f} s old")
         if power_w is not None:
@@ -120,7 +124,9 @@ class Reader:
             energy = value * (sensor.capacity_j / 100 if unit == "percent" else _SCALES[unit])
         share = energy / sensor.capacity_j
         if not _PLAUSIBLE[0] <= share <= _PLAUSIBLE[1]:
-            raise BadPayload(f"{value:g} {unit} would be {share:.3g} times the sensor's capacity. Check the unit")
+            raise BadPayload(
+                f"{value:g} {unit} would be {share:.3g} times the sensor's capacity. Check the unit"
+            )
         if unit == "mV" and 0 < value < 20 and not value.is_integer():
             raise BadPayload(f"{value:g} mV looks like a figure in volts. Check the unit")
         return max(energy, 0.0)
@@ -131,7 +137,10 @@ class Reader:
         energy, since = self._integrals.get(index, (0.0, at))
         harvest_w = float(self._harvesters.take(np.array([index])).output_w(np.array([power_w]))[0])
         elapsed = max(at - since, 0.0)
-        energy += harvest_w * min(elapsed, self._testbed.stale_after_s(sensor)) - sensor.consumption_uw / 1e6 * elapsed
+        energy += (
+            harvest_w * min(elapsed, self._testbed.stale_after_s(sensor))
+            - sensor.consumption_uw / 1e6 * elapsed
+        )
         self._integrals[index] = min(max(energy, 0.0), sensor.capacity_j), at
         return self._integrals[index][0]
 

@@ -23,7 +23,9 @@ def samples(pack: object, source: Source, device: str | None) -> list[Sample]:
     return [sample for _, sample in newest.values()]
 
 
-def _records(pack: list[dict[str, object]], source: Source, device: str | None) -> Iterator[tuple[float, Sample]]:
+def _records(
+    pack: list[dict[str, object]], source: Source, device: str | None
+) -> Iterator[tuple[float, Sample]]:
     base: dict[str, object] = {}
     for record in pack:
         base |= {key: record[key] for key in ("bn", "bt", "bu", "bv", "bver") if key in record}

@@ -61,7 +61,9 @@ class Route:
             raise BadPayload(f'it has no value at "{source.field}"; it has {_keys(document)}')
         named = lookup(document, source.id_field)
         time, sequence = lookup(document, source.time_field), lookup(document, source.sequence_field)
-        return [Sample(device or "" if named is None else str(named), value, source.unit or "", time, sequence)]
+        return [
+            Sample(device or "" if named is None else str(named), value, source.unit or "", time, sequence)
+        ]
 
 
 def routes(testbed: Testbed) -> list[Route]:
@@ -77,7 +79,9 @@ def _own_sample(device: str, document: object) -> Sample:
         for key, unit in _OWN_FIELDS.items():
             if key in document:
                 return Sample(device, document[key], unit, time, sequence)
-    raise BadPayload(f'it should be like {{"energy_mj": 1.25}} or {{"voltage_v": 1.1}}; it has {_keys(document)}')
+    raise BadPayload(
+        f'it should be like {{"energy_mj": 1.25}} or {{"voltage_v": 1.1}}; it has {_keys(document)}'
+    )
 
 
 def _keys(document: object) -> str:

@@ -24,7 +24,13 @@ class Learner:
     STATE = (*SETTINGS, "memory", "suspects", "belief", "drains", "backlog", "passes")
 
     def __init__(
-        self, gains: Complexes, bearings: Floats, harvesters: Harvesters, seconds: float, noise_j: Floats, drain_w: Floats
+        self,
+        gains: Complexes,
+        bearings: Floats,
+        harvesters: Harvesters,
+        seconds: float,
+        noise_j: Floats,
+        drain_w: Floats,
     ) -> None:
         """`gains` and `bearings` are by the geometry, N x M first, and NaN where that is unknown."""
         chargers, sensors = gains.shape
@@ -34,9 +40,10 @@ class Learner:
         reference = np.maximum(harvesters.threshold_w, 1e-5)[:, None]
         self._unplaced = ~known * _UNPLACED_MEAN * reference
         scale = np.where(known, np.abs(self.gains) ** 2, _UNPLACED_SCALE * reference)
-        self._lost = ~known.all(axis=1)
+        self._lost = np.asarray(~known.all(axis=1))
         self.memory, self.suspects = Memory(chargers, sensors), Suspects(np.abs(self.gains) ** 2)
-        self.phases, self.shifted = np.zeros(chargers), False
+        self.phases: Floats = np.zeros(chargers)
+        self.shifted = False
         self._bearings = np.nan_to_num(bearings.transpose(1, 0, 2))
         self.errors, self.surveyed = np.zeros((chargers, 1 + bearings.shape[2])), False
         self.room, self.noise_factor, self.passes = 0, 1.0, 0
@@ -97,7 +104,9 @@ class Learner:
                 self.memory.forget_charger(int(charger))
         expected = np.zeros(len(power))
         for row in np.flatnonzero(new.filled):
-            expected[row] = self._mean_power(new.sensors[row], new.sets[row]) @ new.seconds[row] / seconds[row]
+            expected[row] = (
+                self._mean_power(new.sensors[row], new.sets[row]) @ new.seconds[row] / seconds[row]
+            )
         news = ~new.filled | (power > expected)
         self.memory.add(new.where(news))
         self.backlog[new.sensors[news]] += 1
@@ -124,18 +133,26 @@ class Learner:
         """The leading batch also settles what the whole testbed shares."""
         alive = ~self.suspects.dead
         harvesters = self.harvesters.take(sensors)
-        data = Regression(self.memory, sensors, self.belief.take(sensors), harvesters, alive, self.drain_w[sensors])
+        data = Regression(
+            self.memory, sensors, self.belief.take(sensors), harvesters, alive, self.drain_w[sensors]
+        )
         power, noise = data.measured(self.noise_j[sensors])
         rooms, gains = self._explain(data, sensors, power, noise, leads)
         additive = data.additive(np.abs(gains) ** 2)
-        prior = additive + rooms[:, :1] * (data.coherent(gains) - additive) + data.additive(self._unplaced[sensors])
+        prior = (
+            additive
+            + rooms[:, :1] * (data.coherent(gains) - additive)
+            + data.additive(self._unplaced[sensors])
+        )
         if leads:
             self._tune_noise(data, sensors, rooms, prior)
         weight, explained = data.solve(rooms, noise, power - prior)
 
         belief = self.belief
         if (more := data.slots - belief.explained.shape[1]) > 0:
-            belief.explained = np.pad(belief.explained, ((0, 0), (0, min(more + 4, SLOTS)), (0, 0)))[:, :SLOTS]
+            belief.explained = np.pad(belief.explained, ((0, 0), (0, min(more + 4, SLOTS)), (0, 0)))[
+                :, :SLOTS
+            ]
         self._set_prior(sensors, rooms, gains)
         belief.weight[sensors] = weight * (alive[data.belief.first] & alive[data.belief.second])
         belief.explained[sensors] = 0
@@ -156,7 +173,10 @@ class Learner:
         options = np.array([gains, gains * np.exp(1j * self.phases)])
         interference = np.array([data.coherent(option) - additive for option in options])
         scores = np.array(
-            [data.evidence(data.covariance(room, noise), power - additive - room[0] * interference) for room in _ROOMS]
+            [
+                data.evidence(data.covariance(room, noise), power - additive - room[0] * interference)
+                for room in _ROOMS
+            ]
         )
         if leads:
             totals = scores.sum(axis=2) - [0, _PHASE_COST * (chargers - 1)]
@@ -178,8 +198,12 @@ class Learner:
         if leads:
             self.errors = survey.errors
             self.surveyed = bool(survey.evidence.sum() - survey.cost > plain - 3)
-        fits = (self.surveyed & ~self._lost[sensors] & (survey.evidence + _CONSENSUS > scores[-2:].max(axis=0)))[:, None]
-        return np.where(fits, survey.rooms, rooms), np.where(fits, gains * np.exp(1j * survey.turns), options[int(self.shifted)])
+        fits = (
+            self.surveyed & ~self._lost[sensors] & (survey.evidence + _CONSENSUS > scores[-2:].max(axis=0))
+        )[:, None]
+        return np.where(fits, survey.rooms, rooms), np.where(
+            fits, gains * np.exp(1j * survey.turns), options[int(self.shifted)]
+        )
 
     def _tune_noise(self, data: Regression, sensors: Ints, rooms: Floats, prior: Floats) -> None:
         """Try a noisier or a quieter sensor in turn, and move only on clear evidence."""
@@ -212,4 +236,8 @@ class Learner:
     def _mean_power(self, sensor: int, sets: Bools) -> Floats:
         belief = self.belief
         both = sets[:, belief.first[sensor]] & sets[:, belief.second[sensor]]
-        return np.asarray(np.abs(sets @ belief.field[sensor]) ** 2 + sets @ belief.own[sensor] + both @ belief.weight[sensor])
+        return np.asarray(
+            np.abs(sets @ belief.field[sensor]) ** 2
+            + sets @ belief.own[sensor]
+            + both @ belief.weight[sensor]
+        )

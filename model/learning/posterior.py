@@ -47,7 +47,9 @@ def strongest_pairs(scale: Floats) -> tuple[Ints, Ints]:
     first, second = first[possible], second[possible]
     order = np.argsort(-scale, axis=1, kind="stable")
     a, b = order[:, first], order[:, second]
-    size = np.take_along_axis(scale, a, 1) * np.take_along_axis(scale, b, 1) * np.where(first == second, 1.5, 1)
+    size = (
+        np.take_along_axis(scale, a, 1) * np.take_along_axis(scale, b, 1) * np.where(first == second, 1.5, 1)
+    )
     best = np.argsort(-size, axis=1, kind="stable")[:, :MAX_PAIRS]
     return np.take_along_axis(a, best, 1), np.take_along_axis(b, best, 1)
 
@@ -98,7 +100,9 @@ class Learned(PowerModel):
         own = belief.first == belief.second
         rows = np.arange(self.sensors)[:, None] * self.chargers
         change = np.bincount((rows + belief.first).ravel(), (belief.weight * (second_on | own)).ravel(), size)
-        change += np.bincount((rows + belief.second).ravel(), (belief.weight * (first_on & ~own)).ravel(), size)
+        change += np.bincount(
+            (rows + belief.second).ravel(), (belief.weight * (first_on & ~own)).ravel(), size
+        )
         linear = (change.reshape(belief.own.shape) + belief.own).T[chargers]
         present = belief.own @ on + (belief.weight * (first_on & second_on)).sum(axis=1)
         signs = np.where(on[chargers], -1.0, 1.0)[:, None]
@@ -129,11 +133,17 @@ class Learned(PowerModel):
         return type(self)(self.belief.take(sensors), self.harvesters.take(sensors), self.seconds)
 
     def rough(self) -> "Learned":
-        return _Rough(Belief(**vars(self.belief) | {"explained": self.belief.explained[:, :0]}), self.harvesters, self.seconds)
+        return _Rough(
+            Belief(**vars(self.belief) | {"explained": self.belief.explained[:, :0]}),
+            self.harvesters,
+            self.seconds,
+        )
 
     def ceiling(self) -> Floats:
         belief = self.belief
-        mean = np.abs(belief.field).sum(axis=1) ** 2 + belief.own.sum(axis=1) + belief.weight.clip(0).sum(axis=1)
+        mean = (
+            np.abs(belief.field).sum(axis=1) ** 2 + belief.own.sum(axis=1) + belief.weight.clip(0).sum(axis=1)
+        )
         return self._expected(mean + 0.1 * self._prior_sd(), self._prior_sd())
 
     def leanings(self, sensor: int) -> Floats:
@@ -141,7 +151,7 @@ class Learned(PowerModel):
         return np.vstack([self._coherent.leanings(sensor), alone])
 
     def _prior_sd(self) -> Floats:
-        return np.sqrt(prior_variance(np.ones((1, self.chargers), bool), self.belief)[0])
+        return np.asarray(np.sqrt(prior_variance(np.ones((1, self.chargers), bool), self.belief)[0]))
 
     def _moments(self, sets: Bools, correction: Floats, explained: Floats) -> tuple[Floats, Floats]:
         mean = self._coherent.power(sets) + sets.astype(float) @ self.belief.own.T + correction

@@ -47,7 +47,13 @@ class Regression:
     """
 
     def __init__(
-        self, memory: Memory, sensors: Ints, belief: Belief, harvesters: Harvesters, alive: Bools, drain_w: Floats
+        self,
+        memory: Memory,
+        sensors: Ints,
+        belief: Belief,
+        harvesters: Harvesters,
+        alive: Bools,
+        drain_w: Floats,
     ) -> None:
         self.belief, self._harvesters = belief, harvesters
         self.unit = belief.scale.max(axis=1, keepdims=True)
@@ -67,18 +73,24 @@ class Regression:
         active, self._mixing = self._activity(seconds, both)
         self._active_s = np.maximum(active.sum(axis=2), 1e-9)
         self._mix = active / self._active_s[..., None]
-        self.features: Floats = (self._mix[:, :, None].astype(np.float32) @ both.astype(np.float32))[:, :, 0].astype(float)
+        self.features: Floats = (self._mix[:, :, None].astype(np.float32) @ both.astype(np.float32))[
+            :, :, 0
+        ].astype(float)
 
         products = np.take_along_axis(scale, belief.first, 1) * np.take_along_axis(scale, belief.second, 1)
         is_own = belief.first == belief.second
         self._priors = 4 * products * ~is_own, products * is_own
-        self._kernels = [(self.features * p[:, None]) @ self.features.transpose(0, 2, 1) for p in self._priors]
+        self._kernels = [
+            (self.features * p[:, None]) @ self.features.transpose(0, 2, 1) for p in self._priors
+        ]
         total, squares = self._dot(scale), self._dot(scale**2)
         self._cross = (self._mix * 2 * np.maximum(total**2 - squares, 0)).sum(axis=2)
         # What the pairs that were left out would explain is noise.
         self._left_out = [
             np.maximum(whole - (self.features @ prior[..., None])[..., 0], 0)
-            for whole, prior in zip((self._cross, (self._mix * squares).sum(axis=2)), self._priors, strict=True)
+            for whole, prior in zip(
+                (self._cross, (self._mix * squares).sum(axis=2)), self._priors, strict=True
+            )
         ]
 
     def additive(self, powers: Floats) -> Floats:
@@ -91,7 +103,9 @@ class Regression:
         """`coherent` for m x N x R gains, as m x slots x R."""
         count, slots, segments, chargers = self._sets.shape
         flat = self._sets.reshape(count, -1, chargers)
-        power = (flat @ np.ascontiguousarray(gains.real)) ** 2 + (flat @ np.ascontiguousarray(gains.imag)) ** 2
+        power = (flat @ np.ascontiguousarray(gains.real)) ** 2 + (
+            flat @ np.ascontiguousarray(gains.imag)
+        ) ** 2
         mix = (self._mix / self.unit[..., None]).astype(np.float32)[:, :, None]
         return np.asarray((mix @ power.reshape(count, slots, segments, -1))[:, :, 0])
 
@@ -117,7 +131,9 @@ class Regression:
         """`room` is one hypothesis as an array, or one for each sensor."""
         _, cross, own, fading = np.atleast_2d(room).T[..., None]
         matrix: Floats = cross[..., None] * self._kernels[0] + own[..., None] * self._kernels[1]
-        white = noise + self.doubt + cross * self._left_out[0] + own * self._left_out[1] + fading * self._cross
+        white = (
+            noise + self.doubt + cross * self._left_out[0] + own * self._left_out[1] + fading * self._cross
+        )
         np.einsum("mtt->mt", matrix)[:] += white
         return matrix
 
@@ -173,7 +189,9 @@ class Regression:
         total = np.maximum(active.sum(axis=2), 1e-9)
         unsure = (seconds**2 * chance * (1 - chance) * np.minimum(sd, threshold) ** 2).sum(axis=2)
         # A mistimed switch credits one set with what its neighbour gave.
-        mistimed = (_JITTER_S**2 * (seconds > 0) * (np.maximum(power - threshold, 0) ** 2 + sd**2)).sum(axis=2)
+        mistimed = (_JITTER_S**2 * (seconds > 0) * (np.maximum(power - threshold, 0) ** 2 + sd**2)).sum(
+            axis=2
+        )
         return active, (unsure + mistimed) / (total * self.unit) ** 2
 
     def _dot(self, per_charger: Floats) -> Floats:

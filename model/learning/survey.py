@@ -43,7 +43,9 @@ def fit_survey(
     def weigh(errors: Floats) -> tuple[int, Floats, Floats]:
         """The likelier remainder, each sensor's evidence, and the weight of each of its samples."""
         turned = gains * np.exp(1j * (design * errors).sum(axis=2))
-        interference = data.coherent_samples(turned[..., None].astype(np.complex64) * rotations) - additive[..., None]
+        interference = (
+            data.coherent_samples(turned[..., None].astype(np.complex64) * rotations) - additive[..., None]
+        )
         logs = np.array(
             [
                 np.log(np.einsum("mtt->mt", whiten)).sum(axis=1, keepdims=True)

@@ -32,7 +32,9 @@ class Modbus(Emulator):
             return 1, b""
         if data[0] != self.board.unit:
             return size, b""
-        answer = self._answer(data[1], int.from_bytes(data[2:4]), int.from_bytes(data[4:6]), data[7 : size - 2])
+        answer = self._answer(
+            data[1], int.from_bytes(data[2:4]), int.from_bytes(data[4:6]), data[7 : size - 2]
+        )
         if isinstance(answer, int):
             reply = bytes([data[0], data[1] | 0x80, answer])
         else:

@@ -6,7 +6,10 @@ from sim.emulators.emulator import Emulator
 
 EMULATORS = Plugins(
     "emulator",
-    {name: f"sim.emulators.usb:{name.title()}" for name in ("lcus", "numato", "kmtronic", "denkovi", "devantech")}
+    {
+        name: f"sim.emulators.usb:{name.title()}"
+        for name in ("lcus", "numato", "kmtronic", "denkovi", "devantech")
+    }
     | {name: f"sim.emulators.modbus:{name.title()}" for name in ("modbus", "waveshare")}
     | {"sim": "sim.emulators.modbus:Modbus"},
 )

@@ -11,7 +11,9 @@ class Lcus(Emulator):
     def take(self, data: bytes) -> tuple[int, bytes]:
         form = self.board.status or "auto"
         if data[0] == 0xFF and form in ("auto", "text"):
-            return 1, b"".join(b"CH%d: %b\r\n" % (n, b"ON" if on else b"OFF") for n, on in enumerate(self.coils, 1))
+            return 1, b"".join(
+                b"CH%d: %b\r\n" % (n, b"ON" if on else b"OFF") for n, on in enumerate(self.coils, 1)
+            )
         if data[0] != 0xA0:
             return 1, bytes(self.coils) if (data[0], form) == (0xFF, "binary") else b""
         if len(data) < 4:

@@ -43,7 +43,9 @@ def order(runs: list[Run], start: Bools, deadline: Deadline) -> list[Run]:
     while not deadline.passed():
         tails, heads = path[:-1], path[1:]
         edges = distance[tails, heads]
-        saving = np.triu(edges + edges[:, None] - distance[np.ix_(tails, tails)] - distance[np.ix_(heads, heads)], 1)
+        saving = np.triu(
+            edges + edges[:, None] - distance[np.ix_(tails, tails)] - distance[np.ix_(heads, heads)], 1
+        )
         first, last = divmod(int(saving.argmax()), len(edges))
         if saving[first, last] <= 0:
             break

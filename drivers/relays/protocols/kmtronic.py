@@ -26,7 +26,9 @@ class Kmtronic(Protocol):
         header = _HEADERS.get(self._form, 0)
         command, count = (0xA0 + self.board.unit, 8) if self.addressed else (0x09, self.channels)
         frame = bytes([0xFF, command, 0])
-        return [Request(frame, length(header + count), lambda reply: from_bytes(reply[header:], self.channels))]
+        return [
+            Request(frame, length(header + count), lambda reply: from_bytes(reply[header:], self.channels))
+        ]
 
     def flaws(self) -> Iterator[tuple[str, str]]:
         yield from super().flaws()

@@ -56,7 +56,9 @@ class Modbus(Protocol):
         return from_mask(int.from_bytes(data, "little"), self.channels)
 
 
-def _request(body: bytes, head: bytes, size: int, coils: Callable[[bytes], Coils] = lambda data: {}) -> Request:
+def _request(
+    body: bytes, head: bytes, size: int, coils: Callable[[bytes], Coils] = lambda data: {}
+) -> Request:
     """The reply must be `size` bytes that start with `head`, or an exception."""
     refusal = bytes([body[0], body[1] | 0x80])
 

@@ -1,0 +1,68 @@
+import json
+import threading
+from typing import Annotated, Literal
+
+import typer
+
+from config.errors import InputError
+from controller.cli.loading import load_testbed
+from controller.cli.options import DEFAULT_CONFIG, Config
+from controller.cli.output import say, warn
+from controller.daemon.signals import on_signals
+from drivers.mqtt import Connection
+from drivers.telemetry import powercast
+from drivers.telemetry.sources import energy_topic
+
+
+def command(
+    port: Annotated[str, typer.Argument(metavar="PORT", help="The access point's serial port.")],
+    value: Annotated[
+        Literal["power", "voltage"], typer.Option(help="RSSI, or a capacitor wired to Extrnl.")
+    ] = "power",
+    offset_db: Annotated[
+        float, typer.Option(metavar="DB", help="Added to RSSI; a P2110B may read 3.5 high.")
+    ] = 0.0,
+    baud: Annotated[int, typer.Option(min=300, metavar="N")] = powercast.BAUD,
+    config: Config = DEFAULT_CONFIG,
+) -> None:
+    """Publish the packets of a Powercast P2110-EVAL access point to MQTT.
+
+    A node is the sensor whose `device`, or else whose id, is its number.
+
+    \b
+    Example:
+      ctl bridge /dev/ttyUSB1 --value voltage
+    """
+    if not -60 <= offset_db <= 60:
+        raise InputError(f"--offset-db should be from -60 to 60, not {offset_db:g}.")
+    testbed, ending = load_testbed(config), threading.Event()
+    nodes = {sensor.device or sensor.id: sensor.id for sensor in testbed.sensors}
+    connection = Connection(testbed.mqtt).start()
+    with on_signals(ending.set):
+        connection.connected.wait(2)
+        warn(f"Bridging {port} to {connection.address}. Ctrl-C ends it.", "")
+        for packet in powercast.listen(port, baud, ending):
+            if isinstance(packet, str):
+                warn(f"{packet}. It is tried again; ctl ports lists the adapters.")
+            elif (sensor := nodes.get(str(packet.node))) is None:
+                warn(f'node {packet.node} is no sensor of this testbed. Give one: device = "{packet.node}"')
+            elif value == "power" and packet.power_mw is None:
+                warn(
+                    f"{sensor} shows dashes for RSSI, which mean under 0.04 mW or over 50. "
+                    "Nothing is published."
+                )
+            else:
+                power_mw = (packet.power_mw or 0) * 10 ** (offset_db / 10)
+                reading = (
+                    {"power_mw": power_mw} if value == "power" else {"voltage_v": packet.external_mv / 1e3}
+                )
+                if connection.publish(
+                    energy_topic(testbed, sensor), text := json.dumps(reading | {"seq": packet.number})
+                ):
+                    say(f"{sensor}: {text}")
+                else:
+                    warn(
+                        f"a packet from {sensor} is lost: "
+                        f"{connection.fault or 'the broker is not connected yet'}"
+                    )
+    connection.close()

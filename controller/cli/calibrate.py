@@ -1,0 +1,131 @@
+import logging
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from config.errors import InputError
+from config.measurements import write_set_table
+from controller.cli.loading import folder_of, load_testbed
+from controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
+from controller.cli.output import Fault, check_target, confirm, progress, report, writing
+from controller.cli.running import daemon, exit_if_not_off
+from controller.core.words import counted, duration
+from controller.daemon.logs import logging_to_stderr
+from controller.experiments.calibration import Calibrator, Findings, findings, for_calibration, trials
+from drivers.storage.stops import Stops
+
+_VERDICTS = {
+    "interfere": ("The chargers interfere: two together give more or less than their sum, "
+    "and the same each time."),
+    "add": "The chargers' powers just add. All-on is then the fastest way to charge; planning still saves "
+    "radiated energy and keeps the limits.",
+    "unstable": ("The chargers interfere, but differently each time that they are switched on. "
+    "No plan can rely on ")
+    "it, so the controller plans on the average and corrects itself from the readings.",
+    "undecided": ("The readings do not show whether the chargers interfere or just add. "
+    "That needs sensors that are ")
+    "far from full and within reach of two chargers. Drain them, or try a longer --pulse.",
+}
+
+
+def command(
+    table: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the sets as a file for the model table.")
+    ] = None,
+    pairs: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="[default: as many as there are chargers]")
+    ] = None,
+    pulse: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DURATION", help="How long each set is on. [default: short enough to fill few sensors]"
+        ),
+    ] = None,
+    yes: Yes = False,
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Measure the room: single chargers, pairs, and repeats across off and on.
+
+    This is optional, since the daemon learns as it charges. Start with the sensors as empty as they can be.
+
+    \b
+    Example:
+      ctl calibrate --table sets.csv
+    """
+    check_target(table)
+    testbed, pulse_s = load_testbed(config, wired=True), None if pulse is None else seconds(pulse, "--pulse")
+    folder, sets = folder_of(config, testbed), trials(testbed, pairs)
+    if pulse_s == 0 or not sets:
+        raise InputError(
+            "There is nothing to measure: --pulse is 0, or the limits allow no charger. See: ctl check"
+        )
+    if Stops(folder).tokens():
+        raise Fault("A stop is in force. Release it first with: ctl resume")
+    pulsed = for_calibration(testbed, sets, pulse_s)
+    confirm(
+        f"Transmit {len(sets)} trials of {duration(pulsed.control.charging_s)}, "
+        f"over about {duration((len(sets) + 4) * testbed.control.period_s)}?",
+        yes,
+    )
+    calibrator = Calibrator(pulsed, sets)
+    with (
+        progress("Calibrating", len(sets)) as show,
+        logging_to_stderr(logging.WARNING),
+        daemon(calibrator, folder, config, finished=calibrator.finished) as service,
+    ):
+        service.loop.parts.reporter.listeners.append(
+            lambda status: show(len(sets) - len(calibrator.left), " ".join(status["on"]) or status["reason"])
+        )
+        service.loop.run()
+    exit_if_not_off(service)
+    learner = calibrator.learner
+    if not learner or not calibrator.measured or not learner.observations:
+        raise Fault(
+            "Nothing was measured: that needs sensors that report and are not full, and working boards. "
+            "Try: ctl selftest"
+        )
+    found = findings(testbed, learner)
+    if table:
+        measured = np.unique(calibrator.measured, axis=0)
+        energies = (
+            learner.model().forecast(measured)[0] * testbed.control.charging_s / pulsed.control.charging_s
+        )
+        with writing(table) as file:
+            write_set_table(file, testbed, measured, energies)
+    lines = [
+        f"{len(sets) - len(calibrator.left)} of {counted(len(sets), 'trial')} ran. Every relay is off.",
+        *_words(found),
+    ]
+    lines += [
+        f'Wrote {table}. To plan on it alone, set [radio] model = "table" and table = "{table}".'
+    ] * bool(table)
+    report(
+        as_json,
+        asdict(found)
+        | {"trials": len(sets), "trials_left": len(calibrator.left), "table": table and str(table)},
+        lines,
+    )
+    if not service.loop.done or service.loop.core.stopped:
+        raise typer.Exit(1)
+
+
+def _words(found: Findings) -> Iterator[str]:
+    yield _VERDICTS[found.verdict]
+    if found.eq2_error is None or found.additive_error is None:
+        yield "How well Eq. 2 fits is unknown: that needs every position, and pairs that gave some energy."
+    else:
+        fit = (
+            "fits well"
+            if found.eq2_error < 0.1
+            else "fits roughly"
+            if found.eq2_error < 0.25
+            else "does not fit"
+        )
+        yield (f"Eq. 2 {fit}: for pairs it is off by {found.eq2_error:.0%}, "
+        f"and added powers by {found.additive_error:.0%}.")
+    yield f"The learned model now holds {found.observations} observations, which ctl run and ctl plan use."

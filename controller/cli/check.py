@@ -1,0 +1,72 @@
+from collections.abc import Iterator
+
+import numpy as np
+
+from config import physics
+from config.checks import cautions, wiring_flaws
+from config.errors import InputError
+from config.schema import Testbed
+from config.secrets import read_secret
+from controller.cli.loading import folder_of, load_testbed
+from controller.cli.options import DEFAULT_CONFIG, Config, Json
+from controller.cli.output import report
+from controller.core.words import counted, some
+from controller.planners.registry import make_planner
+from drivers.mqtt import Connection
+
+
+def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
+    """Check a testbed file, and list every problem at once.
+
+    \b
+    Example:
+      ctl check -c testbed.toml
+    """
+    testbed = load_testbed(config)
+    warnings = [*cautions(testbed), *_readiness(testbed), *_reach(testbed)]
+    sizes = {
+        "chargers": len(testbed.chargers),
+        "sensors": len(testbed.sensors),
+        "boards": len(testbed.boards),
+    }
+    folder = folder_of(config, testbed)
+    lines = [
+        f"{config} is valid: {', '.join(counted(count, key[:-1]) for key, count in sizes.items())}. "
+        f"Its state is kept in {folder}"
+    ]
+    document = {
+        "valid": True,
+        "name": testbed.name,
+        **sizes,
+        "state": str(folder),
+        "errors": [],
+        "warnings": warnings,
+    }
+    report(as_json, document, lines + [f"warning: {warning}" for warning in warnings])
+
+
+def _readiness(testbed: Testbed) -> Iterator[str]:
+    """What only `ctl run` needs. Secrets may well be missing where the file is checked."""
+    if not testbed.boards:
+        yield "there are no [[boards]], so it can be planned and simulated, but not run."
+    elif loose := [testbed.chargers[int(flaw.place[1])].id for flaw in wiring_flaws(testbed)]:
+        yield f"ctl run needs a board and a channel for {some(loose)}."
+    for attempt in (
+        lambda: Connection(testbed.mqtt),
+        lambda: read_secret(testbed.http.token_file, testbed.http.token_env),
+    ):
+        try:
+            attempt()
+        except InputError as error:
+            yield str(error)
+
+
+def _reach(testbed: Testbed) -> Iterator[str]:
+    name = "coherent" if testbed.radio.model == "learned" else testbed.radio.model
+    if not testbed.placed and testbed.radio.model == "learned":
+        yield "some positions are missing, so ctl plan --dry-run works only after ctl run or ctl calibrate."
+        return
+    model = physics.fixed_model(testbed, name)
+    make_planner(testbed.control.planner, model)
+    if far := [testbed.sensor_ids[sensor] for sensor in np.flatnonzero(model.ceiling() <= 0)]:
+        yield f"no set of chargers reaches {some(far)}. Move them, or add a charger."

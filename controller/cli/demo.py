@@ -1,0 +1,96 @@
+import logging
+import sys
+import tempfile
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from config.document import Document, read_document
+from config.load import load_document
+from config.schema import Testbed
+from controller.cli.options import Json, Planner, Seed, World, positive
+from controller.cli.output import progress, warn
+from controller.cli.running import conclude, daemon
+from controller.core.core import Core
+from controller.core.status import Status
+from controller.core.strategist import Strategist
+from controller.daemon.logs import logging_to_stderr
+from controller.experiments.plan import make_plan
+from sim.broker import free_port
+from sim.serving import served
+from sim.world import make_world
+
+_DRAIN_PERIODS = 400  # from full to empty, when the demo keeps running
+
+
+def command(
+    period: Annotated[
+        float, typer.Option(metavar="SECONDS", help="The paper's are 20 s; capacities are scaled to suit.")
+    ] = 1.0,
+    keep_running: Annotated[
+        bool, typer.Option("--keep-running", help="Let the sensors drain and ask again, until Ctrl-C.")
+    ] = False,
+    world: World = "exact",
+    planner: Planner = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Charge the paper's network of 12 chargers and 50 sensors, all on this machine.
+
+    It starts a broker, an emulated Modbus board, simulated sensors and the real daemon.
+
+    \b
+    Example:
+      ctl demo --keep-running
+    """
+    testbed = _testbed(positive(period, "--period"), planner)
+    drain_uw = 1e6 * testbed.sensors[0].capacity_j / (_DRAIN_PERIODS * period) * keep_running
+    truth, count = make_world(testbed, world, seed, [f"consumption_uw={drain_uw}"]), len(testbed.sensors)
+    warn(
+        f"Charging the paper's {len(testbed.chargers)} x {count} network through emulated hardware, "
+        f"at {20 / period:g} times its speed.",
+        "",
+    )
+    warn(f"Watch it at http://{testbed.http.listen}/", "")
+    with (
+        tempfile.TemporaryDirectory(prefix="chargectl-") as folder,
+        served(testbed, truth, seed, Path(folder)) as (bench, pretend, _),
+        progress("Charging", 1) as show,
+        logging_to_stderr(logging.WARNING if sys.stderr.isatty() else logging.INFO),
+        daemon(
+            Strategist(pretend),
+            Path(folder) / "state",
+            None,
+            finished=None if keep_running else Core.round_over,
+        ) as service,
+    ):
+
+        def on_period(status: Status) -> None:
+            level = np.mean(
+                [(sensor["energy_mj"] or 0) / sensor["capacity_mj"] for sensor in status["sensors"]]
+            )
+            lamps = "".join("#" if charger["confirmed"] == "on" else "." for charger in status["chargers"])
+            show(level, f"period {status['period']}  [{lamps}]  {status['full']}/{count} full")
+
+        service.loop.parts.reporter.listeners.append(on_period)
+        service.loop.run()
+    peers = {name: make_plan(_testbed(period, name), np.zeros(count)) for name in ("wgp", "all-on")}
+    wgp, starved = len(peers["wgp"].schedule), len(peers["all-on"].unfilled)
+    lines = [
+        f"On Eq. 2, the paper's WGP needs {wgp} periods, "
+        f"and switching everything on never fills {starved} of the sensors."
+    ]
+    emptiest = float(bench.levels().min())
+    conclude(service, as_json, not keep_running, {"wgp_periods": wgp, "lowest_level": emptiest}, lines)
+
+
+def _testbed(period_s: float, planner: str | None) -> Testbed:
+    document: Document = read_document(Path(str(files("config") / "examples/paper.toml")))
+    data = document.data
+    data["harvester"]["capacity_mj"] *= period_s / data["control"]["period_s"]
+    data["control"] |= {"period_s": period_s} | ({"planner": planner} if planner else {})
+    data |= {"name": "demo", "http": {"listen": f"127.0.0.1:{free_port(8915)}"}}
+    return load_document(document)

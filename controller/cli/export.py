@@ -1,0 +1,93 @@
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from config.errors import InputError
+from controller.cli.options import DEFAULT_CONFIG, Config, Json, Since, Until, time_range
+from controller.cli.output import plots, progress, report, warn, writing
+from controller.experiments.tidy import COLUMNS, Row, rows_by_period, write_csv
+from drivers.storage.record import RecordReader
+from drivers.storage.whereabouts import Whereabouts
+
+_MOST_PLOTTED = 5000  # periods; a longer range is sampled
+
+
+def command(
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="[default: standard output]")
+    ] = None,
+    form: Annotated[
+        Literal["csv", "jsonl"] | None, typer.Option("--format", help="[default: by the file's name, or csv]")
+    ] = None,
+    table: Annotated[
+        Literal["all", "chargers", "sensors", "periods", "readings"], typer.Option(help="What a row is.")
+    ] = "all",
+    since: Since = None,
+    until: Until = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the range.")] = None,
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Write the record of past periods as CSV, JSON Lines or a plot.
+
+    It works whether or not the daemon runs.
+
+    \b
+    Examples:
+      ctl export --since 2h -o run.csv
+      ctl export --table readings --format jsonl
+      ctl export --plot run.png
+    """
+    record, span = RecordReader(Whereabouts.of(config).folder), time_range(since, until)
+    if not (count := record.count(*span)):
+        empty = f"{record.path} has no period{' in that range' * bool(since or until)}. ctl run records them."
+        if plot:
+            raise InputError(empty)
+        warn(empty)
+    if plot:
+        _plot(plots(plot), record, span, count, plot)
+    if as_json and not output and not plot:
+        report(True, {"rows": list(_rows(record, table, span, count, False))}, [])
+        return
+    if output or not plot:
+        with writing(output) as file:
+            rows = _rows(record, table, span, count, output is not None)
+            if (
+                form or ("jsonl" if output and output.suffix in (".jsonl", ".ndjson", ".json") else "csv")
+            ) == "csv":
+                write_csv(file, COLUMNS[table], rows)
+            else:
+                file.writelines(json.dumps(row) + "\n" for row in rows)
+    if written := [str(path) for path in (output, plot) if path and str(path) != "-"]:
+        report(
+            as_json,
+            {"periods": count, "files": written},
+            [f"Wrote {count} periods to {' and '.join(written)}"],
+        )
+
+
+def _rows(
+    record: RecordReader, table: str, span: tuple[float, float], count: int, shown: bool
+) -> Iterator[Row]:
+    with progress("Exporting", count, worthwhile=shown) as show:
+        for done, rows in enumerate(rows_by_period(record, table, *span)):
+            show(done)
+            yield from rows
+
+
+def _plot(drawing: Any, record: RecordReader, span: tuple[float, float], count: int, path: Path) -> None:
+    stride, samples = -(-count // _MOST_PLOTTED), []
+    with progress("Reading", count) as show:
+        for done, (status, _) in enumerate(record.periods(*span)):
+            show(done)
+            if done % stride == 0:
+                levels = {
+                    s["id"]: s["energy_mj"] / s["capacity_mj"]
+                    for s in status["sensors"]
+                    if s["telemetry"] == "fresh" and s["capacity_mj"]
+                }
+                samples.append((status["started"], status["on"], levels))
+    drawing.plot_record(status, samples, stride * status["period_s"], path)

@@ -1,0 +1,74 @@
+"""What `ctl stop` and `ctl off` share: a stop, an off, and an honest account of both."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass, field
+
+import typer
+
+from controller.cli.output import report, warn
+from controller.cli.remote import share_stops, switch_boards_off, who
+from drivers.control import NoAnswer, ask
+from drivers.storage.stops import Stops
+from drivers.storage.whereabouts import Whereabouts
+
+_PATIENCE_S = 1.0  # for a daemon's sign of life
+
+
+@dataclass
+class Halt:
+    stopped: bool = False
+    daemon: str = "none"  # or "running", "frozen"
+    off: list[str] = field(default_factory=list)
+    not_off: dict[str, str] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+    def stop(self, found: Whereabouts, command: str) -> None:
+        """The file comes first: a daemon sees it by itself, whatever becomes of the rest."""
+        by, stores = who(command), [Stops(folder, shared=bool(found.redis_url)) for folder in found.folders]
+        for stops in stores:
+            stops.stop(by)
+        self.stopped = not any(stops.unsaved for stops in stores)
+        sharing = ThreadPoolExecutor(1).submit(share_stops, found, stores[0])
+        answers = []
+        try:
+            if pings := ask(found.folder, {"command": "ping"}, _PATIENCE_S):
+                if not pings[0]["alive"]:
+                    raise NoAnswer
+                answers = ask(found.folder, {"command": "stop", "by": by}, 15.0)
+        except NoAnswer:
+            self.daemon = "frozen"
+        except PermissionError:
+            warn(f"{found.folder} is closed to this user. Join the daemon's group, or use sudo.")
+        if answers:
+            self.daemon, self.stopped = "running", self.stopped or answers[0]["stored"]
+            self.off, self.not_off = answers[0]["off"], answers[0]["not_off"]
+        if not self.off and not self.not_off:  # no daemon has the ports
+            self.switch_off(found)
+        if not self.stopped:
+            self.problems.append(
+                f"The stop could not be stored ({stores[0].error}), so it will not outlast a restart."
+            )
+        if problem := sharing.result():
+            warn(problem)
+
+    def switch_off(self, found: Whereabouts) -> None:
+        if found.problem:
+            warn(f"{found.problem} The boards of the last run are switched off instead.")
+        faults = switch_boards_off(found)
+        self.off = [board for board, fault in faults.items() if fault is None]
+        self.not_off = {board: fault for board, fault in faults.items() if fault}
+
+    def finish(self, as_json: bool, lines: list[str]) -> None:
+        if self.daemon == "frozen":
+            lines.append("The daemon does not answer, so the boards were switched directly.")
+        lines += [f'board "{board}": off' for board in self.off]
+        if not self.off and not self.not_off:
+            lines.append("There is no physical board to switch.")
+        report(as_json, asdict(self), lines)
+        for problem in [
+            *(f'board "{b}" MAY STILL BE ON: {fault}' for b, fault in self.not_off.items()),
+            *self.problems,
+        ]:
+            warn(problem, "error")
+        if self.not_off or self.problems:
+            raise typer.Exit(1)

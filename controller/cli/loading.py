@@ -1,0 +1,52 @@
+"""The testbed file as commands need it: with their options laid over it, and every name checked."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from config.checks import wiring_flaws
+from config.document import read_document
+from config.errors import Flaw, InputError
+from config.folders import state_folder
+from config.load import load_document
+from config.schema import Testbed
+from controller.cli.options import positive
+from controller.planners.registry import PLANNERS
+from drivers.relays.registry import board_flaws
+
+
+def load_testbed(
+    config: Path,
+    planner: str | None = None,
+    model: str | None = None,
+    budget: float | None = None,
+    wired: bool = False,
+) -> Testbed:
+    """With `wired`, every charger must have a relay."""
+    if planner is not None:
+        try:
+            PLANNERS.load(planner.lower())
+        except InputError as error:
+            raise InputError(f"--planner: {error}") from None
+    if budget is not None:
+        positive(budget, "--budget")
+    document = read_document(config)
+    for section, key, value in (
+        ("control", "planner", planner),
+        ("radio", "model", model),
+        ("control", "plan_budget_s", budget),
+    ):
+        if value is not None and isinstance(document.data.setdefault(section, {}), dict):
+            document.data[section][key] = value
+    return load_document(document, [_name_flaws, *[wiring_flaws] * wired])
+
+
+def folder_of(config: Path, testbed: Testbed) -> Path:
+    return state_folder(config, testbed.name, testbed.store.dir)
+
+
+def _name_flaws(testbed: Testbed) -> Iterator[Flaw]:
+    try:
+        PLANNERS.load(testbed.control.planner)
+    except InputError as error:
+        yield Flaw(("control", "planner"), str(error))
+    yield from board_flaws(testbed.boards)

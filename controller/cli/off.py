@@ -1,0 +1,25 @@
+from controller.cli.halting import Halt
+from controller.cli.options import DEFAULT_CONFIG, Config, Json
+from drivers.storage.lock import is_claimed
+from drivers.storage.whereabouts import Whereabouts
+
+
+def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
+    """Switch every board off directly.
+
+    It needs no daemon, broker or Redis, and works with a broken testbed file if a daemon has run on it.
+    A running daemon would switch chargers on again, so beside one this is a stop.
+
+    \b
+    Example:
+      ctl off -c testbed.toml
+    """
+    found, halt, lines = Whereabouts.of(config), Halt(), []
+    if is_claimed(found.folder):
+        halt.stop(found, "off")
+        lines.append(
+            "A daemon is running and would switch chargers on again, so it is stopped until: ctl resume"
+        )
+    else:
+        halt.switch_off(found)
+    halt.finish(as_json, lines)

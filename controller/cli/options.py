@@ -1,0 +1,82 @@
+"""Options that several commands share."""
+
+import math
+import re
+import time
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from config.errors import InputError
+
+DEFAULT_CONFIG = Path("testbed.toml")
+
+Config = Annotated[
+    Path, typer.Option("--config", "-c", envvar="CHARGECTL_CONFIG", metavar="FILE", help="The testbed file.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Transmit without asking first.")]
+Planner = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="refined, wgp, greedy, balanced, genetic, exact, random or all-on."),
+]
+Model = Annotated[
+    Literal["learned", "coherent", "additive", "table"] | None, typer.Option(help="The radio model.")
+]
+Budget = Annotated[float | None, typer.Option(metavar="SECONDS", help="How long the planner may think.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds everything that is random.")]
+World = Annotated[
+    str, typer.Option(metavar="NAME_OR_FILE", help="exact, survey, phases, free, or a world file.")
+]
+Imperfections = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--with", metavar="KEY=VALUE", help="An imperfection, such as noise_mj=0.015, lost=0.2 or dead=c3."
+    ),
+]
+Since = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="From this time: 2026-03-01T10:00, or 2h for that long ago."),
+]
+Until = Annotated[str | None, typer.Option(metavar="TIME", help="Up to this time.")]
+
+_UNITS = {"": 1, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def seconds(text: str, option: str) -> float:
+    match = re.fullmatch(r"(\d{1,12}\.?\d*|\.\d+) *([a-z]*)", text.strip().lower())
+    if not match or match[2] not in _UNITS:
+        raise InputError(f'{option}: "{text}" is not a duration. Write one such as 30s, 5min or 2h.')
+    return float(match[1]) * _UNITS[match[2]]
+
+
+def positive(value: float, option: str) -> float:
+    if not 0 < value < 1e9:
+        raise InputError(f"{option} should be a positive number, not {value:g}.")
+    return value
+
+
+def time_range(since: str | None, until: str | None) -> tuple[float, float]:
+    start, end = _moment(since, "--since", -math.inf), _moment(until, "--until", math.inf)
+    if start > end:
+        raise InputError("--since is later than --until. Swap them.")
+    return start, end
+
+
+def _moment(text: str | None, option: str, default: float) -> float:
+    """A time with no zone is local."""
+    if text is None:
+        return default
+    try:
+        if re.fullmatch(r"\d{9,11}(\.\d*)?", text):
+            return float(text)
+        return datetime.fromisoformat(text).timestamp()
+    except (ValueError, OverflowError):
+        try:
+            return time.time() - seconds(text, option)
+        except InputError:
+            raise InputError(
+                f'{option}: "{text}" is not a time. Write 2026-03-01T10:00, or 2h for that long ago.'
+            ) from None

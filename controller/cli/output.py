@@ -1,0 +1,117 @@
+"""How commands speak: results on standard output, everything else on standard error, and plain when piped."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from config.errors import InputError, printable
+
+
+class Fault(Exception):
+    """Something went wrong while running, through no fault of the input. Exit code 1."""
+
+
+def say(*lines: str) -> None:
+    for line in lines:
+        print(printable(line, 100_000), flush=True)
+
+
+def warn(text: str, label: str = "warning") -> None:
+    print(f"{label}: {printable(text)}" if label else printable(text), file=sys.stderr, flush=True)
+
+
+def emit(document: object) -> None:
+    print(json.dumps(document), flush=True)
+
+
+def report(as_json: bool, document: object, lines: Iterable[str]) -> None:
+    if as_json:
+        emit(document)
+    else:
+        say(*lines)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
+    """Aligned columns. The last may run on."""
+    cells = [
+        list(header),
+        *([printable("-" if cell is None else cell, 100_000) for cell in row] for row in rows),
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def confirm(question: str, yes: bool) -> None:
+    """Before anything transmits."""
+    if yes:
+        return
+    print(f"{printable(question)} [y/N] ", end="", file=sys.stderr, flush=True)
+    if not (answer := sys.stdin.readline()):
+        print(file=sys.stderr)
+        raise InputError(
+            "There is nobody to answer, so nothing was switched on. To go ahead unasked, add --yes."
+        )
+    if answer.strip().lower() not in ("y", "yes"):
+        raise Fault("Nothing was switched on, since the answer was not yes.")
+
+
+@contextmanager
+def progress(title: str, total: float | None, worthwhile: bool = True) -> Iterator[Callable[..., None]]:
+    """Yields `show(done, note)`, which draws a bar only on a terminal."""
+    if not worthwhile or not sys.stderr.isatty():
+        yield lambda done, note="": None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    name, note = (TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[note]}"))
+    columns = name, BarColumn(24), TaskProgressColumn(), TimeElapsedColumn(), note
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(printable(title), total=total, note="")
+        yield lambda done, note="": bar.update(task, completed=done, note=printable(note))
+
+
+@contextmanager
+def writing(path: Path | None) -> Iterator[TextIO]:
+    """Standard output, or a file that replaces any old one only once it is whole."""
+    if path is None or str(path) == "-":
+        yield sys.stdout
+        return
+    direct = path.is_symlink() or (path.exists() and not path.is_file())
+    draft = path if direct else path.with_name(f".{path.name}.part")
+    try:
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            yield file
+        if not direct:
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Check the folder and the disk."
+        ) from None
+    finally:
+        if not direct and draft.exists():
+            draft.unlink()
+
+
+def check_target(path: Path | None) -> None:
+    """Before long work, so that its result is not lost."""
+    if path and (not path.absolute().parent.is_dir() or path.is_dir()):
+        raise InputError(f"{path}: cannot be written. Name a file in a folder that exists.")
+
+
+def plots(path: Path) -> Any:
+    """The module that draws, once it is clear that it can."""
+    check_target(path)
+    if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+        raise InputError(f"{path}: a plot's name should end in .png, .svg, .pdf or .jpg. Rename it.")
+    try:
+        from controller.experiments import plots
+    except ImportError:
+        raise InputError(
+            'Plots need the extra "plot". In the chargectl checkout, run: pip install ".[plot]" '
+            "(or anywhere: pip install matplotlib)"
+        ) from None
+    return plots

@@ -1,0 +1,100 @@
+"""A plan as text and as JSON."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from controller.cli.output import table
+from controller.core.words import counted, duration, energy, some
+from controller.experiments.plan import Plan
+
+_MOST_ROWS = 200
+_SLOWEST = 3
+
+
+def plan_document(plan: Plan) -> dict[str, Any]:
+    testbed, schedule, model = plan.testbed, plan.schedule, plan.knowledge.model
+    chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
+    return {
+        "planner": testbed.control.planner,
+        "model": model.name,
+        "periods": [
+            period for on, count in schedule.runs for period in [{"on": chargers[on].tolist()}] * count
+        ],
+        "complete": not plan.unfilled,
+        "unreachable": [sensors[sensor] for sensor in plan.unfilled],
+        "reasons": {sensors[sensor]: reason for sensor, reason in plan.unfilled.items()},
+        "lower_bound": None if model.estimated else schedule.lower_bound,
+        "estimated_lower_bound": schedule.lower_bound if model.estimated else None,
+        "wgp_periods": schedule.wgp_periods,
+        "total_s": len(schedule) * testbed.control.period_s,
+        "radiated_j": plan.radiated_j,
+        "planning_s": round(plan.planning_s, 4),
+    }
+
+
+def plan_lines(plan: Plan) -> Iterator[str]:
+    testbed, schedule, period_s = plan.testbed, plan.schedule, plan.testbed.control.period_s
+    chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
+    yield (
+        f"{testbed.name}: {counted(len(chargers), 'charger')}, {counted(len(sensors), 'sensor')}, "
+        f"periods of {period_s:g} s"
+    )
+    yield f"Planner: {testbed.control.planner}, in {plan.planning_s:.2f} s. Model: {_model(plan)}"
+    yield from (f"{chargers[dead]} is left out: {evidence}" for dead, evidence in plan.knowledge.dead.items())
+    full_after, ends = plan.full_after(), plan.energies()[0].astype(int).tolist()
+    rows = [
+        (
+            f"{start + 1}-{end}" if end > start + 1 else end,
+            duration(start * period_s),
+            int((full_after <= end).sum()),
+            " ".join(chargers[run.on]) or "none",
+        )
+        for run, start, end in zip(schedule.runs[:_MOST_ROWS], ends, ends[1:], strict=False)
+    ]
+    if rows:
+        yield from ["", *table(("Periods", "From", "Full", "Chargers on"), rows)]
+    if len(schedule.runs) > _MOST_ROWS:
+        yield f"... and {len(schedule.runs) - _MOST_ROWS} more rows, which --json lists"
+    yield ""
+    yield _headline(plan)
+    yield (
+        f"Total time: {duration(len(schedule) * period_s)}. Energy radiated: "
+        f"{energy(plan.radiated_j)} (EIRP)."
+    )
+    if slowest := [s for s in np.argsort(-full_after, kind="stable") if 0 < full_after[s] < np.inf][
+        :_SLOWEST
+    ]:
+        yield "Slowest sensors: " + ", ".join(
+            f"{sensors[s]} (full in period {full_after[s]:.0f})" for s in slowest
+        )
+    for reason in dict.fromkeys(plan.unfilled.values()):
+        names = [sensors[sensor] for sensor, why in plan.unfilled.items() if why == reason]
+        yield f"Cannot be filled: {some(names, 1000)}: {reason}."
+
+
+def _model(plan: Plan) -> str:
+    name = plan.knowledge.model.name
+    if plan.observations:
+        return f"learned, from {plan.observations} observations"
+    if name != "coherent":
+        return name
+    return "coherent (Eq. 2)" + (
+        ", since nothing has been learned yet" if plan.testbed.radio.model == "learned" else ""
+    )
+
+
+def _headline(plan: Plan) -> str:
+    schedule, notes = plan.schedule, []
+    if not len(schedule) and not plan.unfilled:
+        return "0 periods: every sensor is full already"
+    if schedule.wgp_periods is not None:
+        notes.append(f"WGP alone: {schedule.wgp_periods}")
+    if schedule.lower_bound:
+        scope = " on the estimated model" if plan.knowledge.model.estimated else ""
+        notes.append(
+            "no schedule can beat "
+            f"{schedule.lower_bound}{scope}{' for the sensors that it fills' * bool(plan.unfilled)}"
+        )
+    return counted(len(schedule), "period") + (f" ({'; '.join(notes)})" if notes else "")

@@ -1,0 +1,37 @@
+import json
+from collections.abc import Iterator
+from dataclasses import asdict
+
+from controller.cli.options import DEFAULT_CONFIG, Config, Json
+from controller.cli.output import report
+from drivers.relays.ports import Adapter, adapters
+
+
+def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
+    """List the serial adapters, as entries for the testbed file.
+
+    It opens no port and reads no file, so the driver is only a guess from the USB id.
+
+    \b
+    Example:
+      ctl ports
+    """
+    found = adapters()
+    report(as_json, {"ports": [asdict(adapter) for adapter in found]}, _lines(found))
+
+
+def _lines(found: list[Adapter]) -> Iterator[str]:
+    if not found:
+        yield "# No serial adapter is plugged in. If one is, see dmesg: brltty seizes CH340 adapters."
+    for number, adapter in enumerate(found, 1):
+        yield f"# {adapter.device}: {adapter.description} {adapter.usb_id}".rstrip()
+        if "/by-path/" in adapter.port:
+            yield "# It has no serial number of its own, so this name is that of the USB socket."
+        yield from ("[[boards]]", f'id = "board{number}"')
+        hint = (
+            "a guess from the USB id"
+            if adapter.driver
+            else "or waveshare, lcus, numato, kmtronic, denkovi, devantech"
+        )
+        yield f'driver = "{adapter.driver or "modbus"}"  # {hint}'
+        yield from (f"port = {json.dumps(adapter.port)}", f"channels = {adapter.channels or 8}", "")

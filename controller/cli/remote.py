@@ -1,0 +1,71 @@
+"""Reaching the daemon, and what can be done without it. Nothing heavy is imported until it is needed."""
+
+import getpass
+from contextlib import suppress
+from typing import Any
+
+from config.errors import InputError
+from controller.cli.output import Fault
+from drivers.control import Message, NoAnswer, ask
+from drivers.storage.lock import is_claimed
+from drivers.storage.stops import Stops
+from drivers.storage.whereabouts import Whereabouts, leave_note
+
+FROZEN = "The daemon does not answer; it may be frozen. ctl stop still switches everything off."
+
+
+def who(command: str) -> str:
+    with suppress(OSError, KeyError):
+        return f"ctl {command} ({getpass.getuser()})"
+    return f"ctl {command}"
+
+
+def ask_daemon(found: Whereabouts, request: Message) -> Message | None:
+    """The active daemon's answer, else a standby's, else None."""
+    try:
+        answer = next(iter(ask(found.folder, request)), None)
+    except NoAnswer:
+        raise Fault(FROZEN) from None
+    except PermissionError:
+        raise Fault(f"{found.folder} is closed to this user. Join the daemon's group, or use sudo.") from None
+    if answer and "error" in answer:
+        raise InputError(answer["error"])
+    return answer
+
+
+def last_status(found: Whereabouts) -> Any:
+    """That of the last period, from Redis or else the record. None if there has been none."""
+    from drivers.storage.blobs import unpack_json
+    from drivers.storage.record import RecordReader
+
+    if found.redis_url:
+        from drivers.storage.shared import Shared
+
+        if blob := Shared.at(found.redis_url, found.name).live("status"):
+            return unpack_json(blob)
+    return RecordReader(found.folder).period()
+
+
+def share_stops(found: Whereabouts, stops: Stops) -> str | None:
+    """Merge the stops with Redis, if there is one. Returns what went wrong."""
+    if not found.redis_url:
+        return None
+    from drivers.storage.shared import REDIS_ERRORS, Shared
+
+    try:
+        Shared.at(found.redis_url, found.name).merge_stops(stops)
+    except (*REDIS_ERRORS, InputError) as error:
+        return f"Redis was not told ({error}). Daemons on this state folder see it anyway, and pass it on."
+    return None
+
+
+def switch_boards_off(found: Whereabouts) -> dict[str, str | None]:
+    """Directly, and past any lock on a port. Returns why each board may still be on, or None if it is off."""
+    from drivers.relays.bank import switch_off
+    from drivers.relays.rescue import wirings_to_switch_off
+
+    wirings, unreadable = wirings_to_switch_off(found)
+    faults = switch_off(wirings, force=True) | unreadable
+    if found.note.get("in_use") and not any(faults.values()) and not is_claimed(found.folder):
+        leave_note(found.config, found.folder, wirings, in_use=False)
+    return faults

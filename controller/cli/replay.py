@@ -1,0 +1,87 @@
+from dataclasses import asdict
+from typing import Any
+
+import typer
+
+from config.errors import InputError
+from controller.cli.options import (
+    DEFAULT_CONFIG,
+    Budget,
+    Config,
+    Json,
+    Planner,
+    Since,
+    Until,
+    positive,
+    time_range,
+)
+from controller.cli.output import progress, report, table
+from controller.core.words import counted
+from controller.experiments.replay import DETERMINISTIC, replay
+from drivers.storage.record import RecordReader
+from drivers.storage.whereabouts import Whereabouts
+
+_MOST_SHOWN = 50
+
+
+def command(
+    planner: Planner = None,
+    budget: Budget = None,
+    since: Since = None,
+    until: Until = None,
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Feed the recorded readings through the core again, and compare its decisions.
+
+    Each run is replayed with the settings that it had. The exit code is 1 if a deterministic planner
+    fails to reproduce its own decisions.
+
+    \b
+    Examples:
+      ctl replay
+      ctl replay --planner greedy --since 1h
+    """
+    record, span = RecordReader(Whereabouts.of(config).folder), time_range(since, until)
+    changes: dict[str, Any] = {"planner": planner.lower()} if planner else {}
+    changes |= {} if budget is None else {"plan_budget_s": positive(budget, "--budget")}
+    if not (count := record.count(*span)):
+        raise InputError(
+            f"{record.path} has no period to replay{' in that range' * bool(since or until)}. "
+            "ctl run records them."
+        )
+    replayed, differing = 0, []
+    with progress("Replaying", count) as show:
+        for replayed, decision in enumerate(replay(record, *span, changes), 1):
+            differing += [decision] * (decision.recorded != decision.replayed)
+            show(replayed, f"{len(differing)} differ")
+    skipped, own = max(count - replayed, 0), [d for d in differing if d.planner == d.recorded_planner]
+    lines = [
+        f"{counted(replayed, 'period')} replayed: {replayed - len(differing)} identical, "
+        f"{len(differing)} different."
+    ]
+    lines += [
+        f"{counted(skipped, 'period')} cannot be replayed, since what led up to them is not on the record."
+    ] * bool(skipped)
+    if any(decision.planner not in DETERMINISTIC for decision in own):
+        lines.append(
+            f"The planner {own[0].planner} works against the clock, so it need not choose the same twice."
+        )
+    if differing:
+        rows = [
+            (d.period, " ".join(d.recorded) or "none", " ".join(d.replayed) or "none")
+            for d in differing[:_MOST_SHOWN]
+        ]
+        lines += ["", *table(("Period", "Recorded", f"Replayed by {differing[0].planner}"), rows)]
+        lines += [f"... and {len(differing) - _MOST_SHOWN} more, which --json lists"] * (
+            len(differing) > _MOST_SHOWN
+        )
+    document = {
+        "periods": replayed,
+        "skipped": skipped,
+        "identical": replayed > 0 and not differing,
+        "differences": list(map(asdict, differing)),
+    }
+    report(as_json, document, lines)
+    if any(decision.planner in DETERMINISTIC for decision in own):
+        raise typer.Exit(1)

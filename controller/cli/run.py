@@ -1,0 +1,45 @@
+from typing import Annotated
+
+import typer
+
+from config.checks import cautions
+from controller.cli.loading import folder_of, load_testbed
+from controller.cli.options import DEFAULT_CONFIG, Budget, Config, Json, Model, Planner
+from controller.cli.output import warn
+from controller.cli.running import conclude, daemon
+from controller.core.core import Core
+from controller.core.strategist import Strategist
+from controller.daemon.logs import logging_to_stderr
+
+
+def command(
+    until_full: Annotated[bool, typer.Option("--until-full", help="End after one round.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Decide on live readings, and switch nothing.")
+    ] = False,
+    planner: Planner = None,
+    model: Model = None,
+    budget: Budget = None,
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Run the daemon: read, plan and switch, period after period.
+
+    It starts with everything off, and switches everything off when it ends.
+
+    \b
+    Example:
+      ctl run --until-full
+    """
+    testbed = load_testbed(config, planner, model, budget, wired=not dry_run)
+    for caution in cautions(testbed):
+        warn(caution)
+    finished = Core.round_over if until_full else None
+    with (
+        logging_to_stderr(),
+        daemon(
+            Strategist(testbed), folder_of(config, testbed), config, finished=finished, dry_run=dry_run
+        ) as service,
+    ):
+        service.loop.run()
+    conclude(service, as_json, until_full)

@@ -1,0 +1,101 @@
+"""A daemon with all that commands add to it: emulators for `sim` boards, the dashboard, a summary."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import typer
+
+from controller.cli.output import report, warn
+from controller.core.core import Core
+from controller.core.strategist import Strategist
+from controller.core.words import counted
+from controller.daemon.parts import Parts
+from controller.daemon.service import Service, serving
+from controller.web.server import Server
+from drivers.storage.lock import is_claimed
+
+
+@contextmanager
+def daemon(
+    strategist: Strategist,
+    folder: Path,
+    config: Path | None,
+    *,
+    finished: Callable[[Core, float], bool] | None = None,
+    dry_run: bool = False,
+) -> Iterator[Service]:
+    """Within the block, call `loop.run`."""
+    testbed = strategist.testbed
+    pretend = [board for board in testbed.boards if board.driver == "sim"]
+    # Simulated readings must never be grounds for switching a real transmitter.
+    simulated = bool(pretend) and len(pretend) == len(testbed.boards)
+    with ExitStack() as stack:
+        bench = None
+        if pretend:
+            from sim.bench import Bench, on_ports, ports_in
+            from sim.world import make_world
+
+            paths = ports_in(
+                Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="chargectl-"))), pretend
+            )
+            bench = stack.enter_context(
+                Bench(testbed, make_world(testbed, "exact", 0) if simulated else None, 0, paths)
+            )
+            testbed = on_ports(testbed, paths)
+        uses_broker = not simulated or "mqtt" in testbed.model_fields_set
+        speaks = not (dry_run and is_claimed(folder))
+        parts = Parts(testbed, strategist, folder, dry_run=dry_run, speaks=speaks, uses_broker=uses_broker)
+        if bench:
+            bench.report = parts.intake.simulated
+        server = stack.enter_context(closing(Server(testbed.http)))
+        service = stack.enter_context(serving(parts, config, finished))
+        service.loop.more_faults.append(server.faults)
+        server.start(service.operator)
+        yield service
+
+
+def conclude(
+    service: Service,
+    as_json: bool,
+    until_full: bool,
+    extra: dict[str, Any] | None = None,
+    lines: list[str] | None = None,
+) -> None:
+    """Report a run that has ended, and exit with its code."""
+    core, ids = service.loop.core, service.loop.core.testbed.sensor_ids
+    filled, evidence = core.estimates.filled, core.progress.evidence
+    short = np.flatnonzero(~filled if service.loop.done else core.progress.unreachable).tolist()
+    reasons = {
+        ids[s]: evidence[s] if core.progress.unreachable[s] else "it does not report. See: ctl listen"
+        for s in short
+    }
+    summary = {
+        "periods_run": service.loop.periods_on,
+        "complete": bool(filled.all()),
+        "filled": int(filled.sum()),
+        "unreachable": list(reasons),
+        "reasons": reasons,
+        "not_off": service.not_off,
+    }
+    ending = "Nothing was switched." if core.dry_run else "" if service.not_off else "Every relay is off."
+    told = [
+        f"{filled.sum()} of {counted(len(ids), 'sensor')} filled, "
+        f"in {counted(service.loop.periods_on, 'period')} of charging. {ending}"
+    ]
+    told += [f"{sensor} cannot be filled: {reason}" for sensor, reason in reasons.items()]
+    with suppress(OSError):  # the terminal may have hung up
+        report(as_json, (extra or {}) | summary, told + (lines or []))
+    exit_if_not_off(service)
+    if until_full and not summary["complete"]:
+        raise typer.Exit(3 if service.loop.done else 1)
+
+
+def exit_if_not_off(service: Service) -> None:
+    for board, fault in service.not_off.items():
+        warn(f'board "{board}" MAY STILL BE ON: {fault}', "error")
+    if service.not_off:
+        raise typer.Exit(1)

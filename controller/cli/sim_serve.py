@@ -1,0 +1,104 @@
+import os
+import subprocess
+import tempfile
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import tomli_w
+import typer
+
+from config.errors import InputError
+from config.schema import Testbed
+from controller.cli.loading import load_testbed
+from controller.cli.options import DEFAULT_CONFIG, Config, Imperfections, Json, Seed, World
+from controller.cli.output import report, warn, writing
+from controller.daemon.signals import on_signals
+from sim.serving import served
+from sim.world import make_world
+
+
+def command(
+    program: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[-- PROGRAM...]", help="Run this on the emulators, and end with it."),
+    ] = None,
+    world: World = "exact",
+    imperfections: Imperfections = None,
+    seed: Seed = 0,
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="Report to this broker, which no real bench may use.")
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The testbed file to write for ctl run.")] = Path(
+        "testbed.sim.toml"
+    ),
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Put emulated boards on ptys and simulated sensors on a broker.
+
+    It writes a copy of the testbed file that points at them, for an unchanged ctl run. The copy
+    appears once all is ready, and is removed at the end.
+
+    \b
+    Examples:
+      ctl sim serve
+      ctl sim serve --world phases -- ctl run --until-full
+    """
+    testbed, ending = load_testbed(config), threading.Event()
+    truth = make_world(testbed, world, seed, imperfections)
+    if out.exists() and (out.is_dir() or not out.read_bytes().startswith(_HEADING.encode())):
+        raise InputError(f"{out} exists, and ctl sim serve did not write it. Name another file with --out.")
+    with ExitStack() as stack:
+        stack.enter_context(on_signals(ending.set))
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="chargectl-")))
+        bench, pretend, in_place = stack.enter_context(served(testbed, truth, seed, folder, broker))
+        _write(pretend, out)
+        stack.callback(out.unlink, missing_ok=True)
+        ports = {board.id: board.port for board in pretend.boards}
+        lines = [
+            f"Sensors report to {pretend.mqtt.url}",
+            *(f'board "{board}" is on {port}' for board, port in ports.items()),
+        ]
+        if program:
+            for line in lines:
+                warn(line, "")
+            code = _run(program, out, ending)
+        else:
+            lines.append(f"Ready. In another terminal: ctl run -c {config if in_place else out}")
+            report(
+                as_json, {"config": str(out.absolute()), "broker": pretend.mqtt.url, "ports": ports}, lines
+            )
+            ending.wait()
+            code = 0
+        levels = bench.levels()
+        on = sum(bench.powered())
+        warn(
+            f"In truth {(levels >= 0.98).sum()} of {len(levels)} sensors were filled, "
+            f"and {on} chargers are on.",
+            "",
+        )
+    raise typer.Exit(code or int(bool(program and on)))
+
+
+_HEADING = "# Written by ctl sim serve, and removed when it ends.\n"
+
+
+def _write(testbed: Testbed, path: Path) -> None:
+    with writing(path) as file:
+        file.write(_HEADING + tomli_w.dumps(testbed.model_dump(exclude_unset=True, exclude_none=True)))
+
+
+def _run(program: list[str], config: Path, ending: threading.Event) -> int:
+    try:
+        child = subprocess.Popen(program, env=os.environ | {"CHARGECTL_CONFIG": str(config.absolute())})
+    except OSError as error:
+        raise InputError(
+            f"{program[0]} cannot be run ({error.strerror}). Check its name and the PATH."
+        ) from None
+    while child.poll() is None:
+        if ending.wait(0.05):
+            child.terminate()
+            child.wait()
+    return child.returncode if child.returncode >= 0 else 1

@@ -1,0 +1,143 @@
+"""A guided measurement of the room. It only proposes sets, so the core still enforces every limit."""
+
+from collections import deque
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from config import physics
+from config.schema import Testbed
+from controller.core.core import Core
+from controller.core.messages import Proposal, Situation
+from controller.core.strategist import Brief, Strategist
+from controller.planners.problem import Deadline
+from model.arrays import Bools, Floats
+from model.learning.learner import Learner
+from model.learning.memory import SLOTS
+from model.learning.regression import HYPOTHESES
+from model.radio import Additive, Coherent
+
+_REPEATED = 3  # pairs that are measured again, after an off
+_SHORTEST_PULSE_S = 0.3
+_CLEAR = 5.0  # nats by which a verdict must lead
+_PATIENCE = 5  # periods in which a trial cannot run, before it is left out
+
+
+def trials(testbed: Testbed, pairs: int | None = None) -> list[Bools]:
+    """Single chargers, then the pairs that overlap most, then the best of those again after an off."""
+    count, limits = len(testbed.chargers), physics.set_limits(testbed)
+    single = np.eye(count, dtype=bool)
+    amplitude = np.nan_to_num(np.abs(physics.gains(testbed)), nan=1.0)
+    ranked = sorted(
+        combinations(range(count), 2),
+        key=lambda pair: (-np.minimum(*amplitude[list(pair)]).max(), pair[1] - pair[0]),
+    )
+    both = [on for a, b in ranked if limits.permits(on := single[a] | single[b])][
+        : max(count, 3) if pairs is None else pairs
+    ]
+    again = [on for pair in (both * _REPEATED)[:_REPEATED] for on in (np.zeros(count, bool), pair)]
+    return [*(on for on in single if limits.permits(on)), *both, *again]
+
+
+def for_calibration(testbed: Testbed, sets: list[Bools], pulse_s: float | None) -> Testbed:
+    """A full sensor measures nothing, so by default each set is on for only part of its period."""
+    control = testbed.control
+    if pulse_s is None:
+        pulse_s = control.charging_s
+        if testbed.placed and sets:
+            shares = physics.fixed_model(testbed, "additive").energy(np.array(sets)).sum(
+                axis=0
+            ) / physics.capacities(testbed)
+            pulse_s *= float(np.clip(0.7 / max(np.quantile(shares, 0.6), 1e-9), 0.1, 1))
+        pulse_s = max(pulse_s, _SHORTEST_PULSE_S)
+    changes = {
+        "quiet_s": control.period_s - min(pulse_s, control.charging_s),
+        "planner": "wgp",
+        "recharge_below": 0.9,
+    }
+    control = control.model_copy(update=changes | {"patience_periods": 10**9})
+    return testbed.model_copy(
+        update={"control": control, "radio": testbed.radio.model_copy(update={"model": "learned"})}
+    )
+
+
+class Calibrator(Strategist):
+    def __init__(self, testbed: Testbed, sets: list[Bools]) -> None:
+        super().__init__(testbed)
+        self.left, self.measured = deque(sets), list[Bools]()
+        self._tried, self._waited, self._idle = False, 0, 0
+
+    def stand_in(self, brief: Brief, trouble: str) -> Proposal:
+        on = self.left[0] if self.left else np.zeros_like(brief.situation.on)
+        on = on & (not (on & brief.situation.resting).any()) & bool(brief.situation.limits.permits(on))
+        return Proposal(on, brief.knowledge, "calibrate", brief.situation.blind, periods_left=len(self.left))
+
+    def propose(self, brief: Brief, deadline: Deadline) -> Proposal:
+        return self.stand_in(brief, "")
+
+    def study(self, situation: Situation) -> Brief:
+        """A trial is over once it has been the set of a period."""
+        if self.left and self._tried:
+            ran = np.array_equal(situation.on, self.left[0])
+            self._waited = 0 if ran else self._waited + (not situation.limits.permits(self.left[0]))
+            if ran or self._waited > _PATIENCE:
+                self.measured += [on for on in [self.left.popleft()] if ran and on.any()]
+        self._tried = True
+        return super().study(situation)
+
+    def finished(self, core: Core, now: float) -> bool:
+        """Two more periods let the last readings arrive. With every sensor full there is no more to see."""
+        estimates = core.estimates
+        hopeless = not core.asking(now).any() and (
+            estimates.fresh(now).any() or now - core.started_at > 2 * estimates.stale_after_s.max()
+        )
+        self._idle = (
+            self._idle + 1 if not self.left or (hopeless and not core.may_wake(now)) or core.stopped else 0
+        )
+        return self._idle > 2
+
+
+@dataclass(frozen=True)
+class Findings:
+    verdict: str  # interfere, add, unstable or undecided
+    observations: int
+    eq2_error: float | None  # the typical relative error of each prediction
+    additive_error: float | None
+
+
+def findings(testbed: Testbed, learner: Learner) -> Findings:
+    if not learner.observations:
+        return Findings("undecided", 0, None, None)
+    learner.refit_all()
+    kinds = np.array(
+        [
+            "unstable" if h.fading else "add" if not h.coherence and h.cross < 0.01 else "interfere"
+            for h in HYPOTHESES
+        ]
+    )
+    support = sorted((float(learner.support[kinds == kind].max()), str(kind)) for kind in set(kinds))
+    verdict = support[-1][1] if support[-1][0] - support[-2][0] >= _CLEAR else "undecided"
+    if not testbed.placed:
+        return Findings(verdict, learner.observations, None, None)
+    gains, harvesters = physics.gains(testbed), learner.harvesters
+    models = Coherent.from_gains(gains, harvesters, 1.0), Additive(np.abs(gains) ** 2, harvesters, 1.0)
+    return Findings(verdict, learner.observations, *(_error(learner, model) for model in models))
+
+
+def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:
+    """Over the observations with several chargers on, where the two models differ."""
+    memory, wrong, total = learner.memory, 0.0, 0.0
+    for sensor in range(len(memory.gain)):
+        sets = np.unpackbits(memory.sets[sensor], axis=-1, count=memory.chargers).view(bool)
+        rates: Floats = (
+            per_second.take(np.array([sensor])).energy(sets.reshape(-1, memory.chargers)).reshape(SLOTS, -1)
+        )
+        used = (memory.stamp[sensor] > 0) & ~memory.filled[sensor] & (sets[:, 0].sum(axis=1) > 1)
+        expected, seen = (rates * memory.seconds[sensor]).sum(axis=1)[used], memory.gain[sensor, used]
+        telling = np.maximum(expected, seen) > 5 * learner.noise_j[sensor]
+        wrong, total = (
+            wrong + np.abs(expected - seen)[telling].sum(),
+            total + np.maximum(expected, seen)[telling].sum(),
+        )
+    return wrong / total if total else None

@@ -1,0 +1,95 @@
+"""A whole schedule from a given start, and what can be said of it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from config import physics
+from config.schema import Testbed
+from controller.core.messages import Knowledge
+from controller.core.saving import restore_learned
+from controller.core.strategist import Strategist, fixed_knowledge
+from controller.planners.pacing import pace
+from controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule
+from controller.planners.reach import why_unfilled
+from controller.planners.registry import make_planner
+from model.arrays import Floats
+from model.duty import Duty
+from model.state import Arrays
+
+_PLANNERS_SHARE = 0.95  # of the budget; the rest is for checking its schedule
+
+
+@dataclass(frozen=True)
+class Plan:
+    testbed: Testbed
+    knowledge: Knowledge
+    observations: int  # that the model has learned from
+    start_j: Floats
+    schedule: Schedule
+    unfilled: dict[int, str]
+    planning_s: float
+
+    @property
+    def radiated_j(self) -> float:
+        eirp_w = physics.eirps(self.testbed)
+        return (
+            float(sum(run.periods * run.on @ eirp_w for run in self.schedule.runs))
+            * self.testbed.control.charging_s
+        )
+
+    def energies(self) -> tuple[Floats, Floats]:
+        """The period at which each run ends, from 0, and what each sensor would then hold with no cap."""
+        counts = np.array([0, *(run.periods for run in self.schedule.runs)], float)
+        gains = np.vstack([self.start_j, self.schedule.gains(self.knowledge.model) * counts[1:, None]])
+        return counts.cumsum(), gains.cumsum(axis=0)
+
+    def full_after(self) -> Floats:
+        """For each sensor, how many periods it takes; infinite for one that is not filled."""
+        ends, energy = self.energies()
+        full = physics.capacities(self.testbed) * (1 - 1e-9)
+        periods = np.array([np.interp(level, energy[:, s], ends) for s, level in enumerate(full)])
+        return np.where(energy[-1] >= full, np.ceil(periods - 1e-9), np.inf)
+
+
+def make_plan(
+    testbed: Testbed,
+    start_j: Floats,
+    learned: Arrays | None = None,
+    max_periods: int = MAX_PERIODS,
+    seed: int = 0,
+    clock: Callable[[], float] = time.perf_counter,
+) -> Plan:
+    started, control, capacity = clock(), testbed.control, physics.capacities(testbed)
+    deadline = Deadline.after(_PLANNERS_SHARE * control.budget_s, clock)
+    knowledge, observations = _knowledge(testbed, learned)
+    nothing, start_j = np.zeros(len(testbed.chargers), bool), np.minimum(start_j, capacity)
+    limits = physics.set_limits(testbed).without(np.isin(np.arange(len(nothing)), list(knowledge.dead)))
+    problem = Problem(
+        knowledge.model, capacity - start_j, capacity, physics.eirps(testbed), limits, nothing, control.budget_s,
+        seed=seed, max_periods=max_periods,
+    )  # fmt: skip
+    planner = make_planner(control.planner, knowledge.model)
+    proposed = planner.plan(problem, deadline) if len(problem.asking) else Schedule(lower_bound=0)
+    proposed.runs = [run._replace(on=limits.trim(run.on, np.zeros(len(nothing)))) for run in proposed.runs]
+    duty = Duty(len(nothing), testbed.limits.max_on_s, testbed.limits.min_dwell_s)
+    schedule = pace(proposed, problem, duty, control.period_s, control.charging_s)
+    if (schedule.lower_bound or 0) > len(schedule):  # it was cut short, so the bound is of another schedule
+        schedule.lower_bound = None
+    short = np.flatnonzero(problem.short(problem.missing - schedule.delivered(knowledge.model))).tolist()
+    alone = knowledge.model.alone() if short else np.zeros(0)
+    unfilled = {sensor: why_unfilled(problem, sensor, alone) for sensor in short}
+    return Plan(testbed, knowledge, observations, start_j, schedule, unfilled, clock() - started)
+
+
+def _knowledge(testbed: Testbed, learned: Arrays | None) -> tuple[Knowledge, int]:
+    """With nothing learned, the model `learned` is Eq. 2."""
+    name = testbed.radio.model
+    if name == "learned" and learned:
+        strategist = Strategist(testbed)
+        restore_learned(strategist, learned)
+        if strategist.learner and strategist.learner.observations:
+            return strategist.knowledge, strategist.learner.observations
+    return fixed_knowledge(testbed, "coherent" if name == "learned" else name), 0

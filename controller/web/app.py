@@ -1,0 +1,77 @@
+"""The routes. docs/interfaces.md describes them."""
+
+from pathlib import Path
+from typing import Any
+
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+from starlette.types import ASGIApp
+
+from config import physics
+from config.errors import InputError
+from config.schema import Testbed
+from controller.daemon.operator import Operator
+from controller.web.guard import Guard
+from controller.web.metrics import CONTENT_TYPE, render
+from drivers.telemetry.payload import BadPayload, parse
+
+_LONGEST_BODY = 1024
+
+
+def make_app(operator: Operator, token: str | None) -> ASGIApp:
+    async def healthz(request: Request) -> Response:
+        return JSONResponse({"ok": operator.alive}, 200 if operator.alive else 503)
+
+    def why(request: Request) -> Response:
+        name, period = request.query_params.get("id", ""), request.query_params.get("period")
+        if period is not None and not (period.isdecimal() and len(period) < 18):
+            raise InputError("period should be a period's number.")
+        return JSONResponse({"id": name, "why": operator.why(name, None if period is None else int(period))})
+
+    async def command(request: Request) -> Response:
+        name = request.scope["path"].rpartition("/")[2]
+        details = await _body(request) if name == "hold" else {}
+        order = details | {"command": name, "by": "the dashboard or the API"}
+        return JSONResponse(await run_in_threadpool(operator.carry_out, order))
+
+    async def refuse(request: Request, error: Exception) -> Response:
+        return JSONResponse({"error": str(error)}, 400)
+
+    routes = [
+        Route("/healthz", healthz),
+        Route("/metrics", lambda request: Response(render(operator.status()), media_type=CONTENT_TYPE)),
+        Route("/api/status", lambda request: JSONResponse(operator.status())),
+        Route("/api/layout", lambda request: JSONResponse(_layout(operator.testbed))),
+        Route(
+            "/api/history", lambda request: JSONResponse(operator.history(request.query_params.get("sensor")))
+        ),
+        Route("/api/why", why),
+        *(Route(f"/api/{name}", command, methods=["POST"]) for name in ("stop", "resume", "hold")),
+        Mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True)),
+    ]
+    handlers = dict.fromkeys((InputError, BadPayload, ClientDisconnect), refuse)
+    return Guard(Starlette(routes=routes, exception_handlers=handlers), token)
+
+
+async def _body(request: Request) -> dict[str, Any]:
+    body = b""
+    async for chunk in request.stream():
+        if len(body := body + chunk) > _LONGEST_BODY:
+            raise InputError(f"The body is over the limit of {_LONGEST_BODY} bytes.")
+    document = parse(body)
+    return document if isinstance(document, dict) else {}
+
+
+def _layout(testbed: Testbed) -> dict[str, Any]:
+    charger_keys = {"id", "position_m", "eirp_w", "phase_deg", "beam_deg", "heading_deg", "tilt_deg"}
+    return {
+        "wavelength_m": testbed.radio.wavelength,
+        "threshold_w": float(physics.harvesters(testbed).threshold_w.mean()),
+        "chargers": [charger.model_dump(include=charger_keys) for charger in testbed.chargers],
+        "sensors": [{"id": sensor.id, "position_m": sensor.position_m} for sensor in testbed.sensors],
+        "points": [{"id": point.id, "position_m": point.position_m} for point in testbed.limits.exposure],
+    }

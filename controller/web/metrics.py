@@ -1,0 +1,67 @@
+"""A status as Prometheus metrics, in base units."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.exposition import generate_latest
+from prometheus_client.registry import Collector
+
+from controller.core.status import Status
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_MODES = ("charging", "waking", "held", "quiet", "idle", "stopped", "standby")
+
+
+def _family(name: str, text: str, label: str | None, samples: Iterable[tuple[str, float | None]]) -> Metric:
+    """A value that is unknown has no sample."""
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"chargectl_{name}", text, labels=[label] if label else [])
+    for key, value in samples:
+        if value is not None:
+            family.add_metric([key] if label else [], float(value))
+    return family
+
+
+@dataclass(eq=False)
+class _Metrics(Collector):
+    status: Status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self.status
+        for name, text, value in (
+            ("periods_total", "Periods that have begun.", status["period"]),
+            ("period_late_seconds", "How late the last period began.", status["late_s"]),
+            ("planning_seconds", "How long the last learning and planning took.", status["planning_s"]),
+            ("time_to_full_seconds", "The expected time until every sensor is full.", status["eta_s"]),
+            ("sensors_full", "Sensors that count as full.", status["full"]),
+            ("sensors_asking", "Sensors that are grounds for charging.", status["asking"]),
+            ("broker_connected", "Whether the broker is connected.", status["broker"]["connected"]),
+            ("faults", "Faults that are listed now.", len(status["faults"])),
+        ):
+            yield _family(name, text, None, [("", value)])
+        yield _family(
+            "mode", "1 for the present mode.", "mode", ((mode, mode == status["mode"]) for mode in _MODES)
+        )
+        yield _family(
+            "messages_total", "Telemetry messages, by verdict.", "verdict", status["messages"].items()
+        )
+        boards = ((board["id"], board["state"] in ("ok", "unconfirmed")) for board in status["boards"])
+        yield _family("board_up", "Whether the board works.", "board", boards)
+        for key, text in (("commanded", "was told to be on"), ("confirmed", "read back as on")):
+            states = (
+                (charger["id"], {"on": 1, "off": 0}.get(charger[key])) for charger in status["chargers"]
+            )
+            yield _family(f"charger_{key}", f"Whether the relay {text}.", "charger", states)
+        for name, text, key, scale in (
+            ("energy_joules", "The estimated stored energy.", "energy_mj", 1e-3),
+            ("capacity_joules", "The capacity.", "capacity_mj", 1e-3),
+            ("age_seconds", "The age of the last fresh reading.", "age_s", 1),
+        ):
+            values = ((sensor["id"], sensor[key] and sensor[key] * scale) for sensor in status["sensors"])
+            yield _family(f"sensor_{name}", text, "sensor", values)
+
+
+def render(status: Status) -> bytes:
+    return generate_latest(_Metrics(status))

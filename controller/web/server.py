@@ -1,0 +1,78 @@
+"""The HTTP server, on a thread of its own. A taken port is a fault that is retried, never an error."""
+
+import logging
+import socket
+import threading
+from typing import Any
+
+from config.schema import Http, split_address
+from config.secrets import read_secret
+from controller.core.status import Faults
+from controller.daemon.operator import Operator
+
+log = logging.getLogger(__name__)
+
+_RETRY_S = 2.0
+_MOST_CLIENTS = 400
+
+
+class Server:
+    def __init__(self, settings: Http) -> None:
+        self._listen = settings.listen
+        self._token = (
+            None if settings.listen == "off" else read_secret(settings.token_file, settings.token_env)
+        )
+        self._closing = threading.Event()
+        self._thread: threading.Thread | None = None
+        self._server: Any = None
+        self._fault: str | None = None
+
+    def faults(self) -> Faults:
+        return {("http", ""): self._fault} if self._fault else {}
+
+    def start(self, operator: Operator) -> None:
+        if self._listen != "off":
+            self._thread = threading.Thread(target=self._run, args=[operator], name="http", daemon=True)
+            self._thread.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        if self._server:
+            self._server.should_exit = self._server.force_exit = True
+        if self._thread:
+            self._thread.join(1)
+
+    def _run(self, operator: Operator) -> None:
+        host, port = split_address(self._listen)
+        while not self._closing.is_set():
+            try:
+                family = socket.AF_INET6 if ":" in host else socket.AF_INET
+                with socket.create_server((host, port), family=family) as listener:
+                    self._fault = None
+                    log.info(
+                        "the dashboard is at http://%s:%d/",
+                        self._listen.rpartition(":")[0],
+                        listener.getsockname()[1],
+                    )
+                    self._serve(operator, listener)
+            except (OSError, ValueError) as error:
+                cause = getattr(error, "strerror", None) or error
+                self._fault = (
+                    f"no dashboard on {self._listen}: {str(cause).split(' (')[0]}. Free that port, "
+                    "or change [http] listen"
+                )
+            self._closing.wait(_RETRY_S)
+
+    def _serve(self, operator: Operator, listener: socket.socket) -> None:
+        import uvicorn  # slow to import, so not before the boards are being switched off
+
+        from controller.web.app import make_app
+
+        logging.getLogger("uvicorn").setLevel(logging.ERROR)
+        settings = uvicorn.Config(
+            make_app(operator, self._token), log_config=None, access_log=False, lifespan="off", ws="none",
+            limit_concurrency=_MOST_CLIENTS, server_header=False, proxy_headers=False,
+        )  # fmt: skip
+        self._server = uvicorn.Server(settings)
+        if not self._closing.is_set():
+            self._server.run([listener])
