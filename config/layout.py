@@ -12,7 +12,8 @@ from config.tables import Row, Table, column_key, read_table
 from config.text import InputWarning
 
 ID_COLUMNS = ("id", "sensor_id", "charger_id", "node_id", "moteid", "mote_id", "name", "sensor", "charger",
-              "node", "mote", "mac", "dev_eui", "uid", "label")  # fmt: skip
+              "node", "mote", "mac", "dev_eui", "label", "network_address",
+              "address", "hostname", "uid")  # fmt: skip
 _AXES = {axis: (axis, f"{axis}_m", f"{axis}_location", f"pos_{axis}", f"{axis}_pos") for axis in "xyz"}
 _TEXT_KEYS = {"preset", "board", "curve", "device"}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -81,13 +82,16 @@ def _id_column(table: Table, settings: TableFile) -> int:
                 f"{table.path}: has no column {chosen}. Count id_column from 1 to {table.width}."
             )
         return chosen - 1
-    column = table.find(*ID_COLUMNS)
-    if column is None:
-        raise InputError(
-            f'{table.path}: no column is called "id". Set id_column to one of: '
-            f"{', '.join(table.header or [])}."
-        )
-    return column
+    header = table.header or []
+    distinct = [
+        c for c in range(table.width) if len({row.cells[c] for row in table.rows} - {""}) == len(table.rows)
+    ]
+    named = [column for name in ID_COLUMNS if (column := table.find(name)) is not None]
+    if not named:
+        choices = ", ".join(header[column] for column in distinct or range(len(header)))
+        raise InputError(f'{table.path}: no column is called "id". Set id_column to one of: {choices}.')
+    # A column that is only perhaps the id, such as "mac", yields to one that has no gaps or repeats.
+    return next((c for c in named if c in distinct or column_key(header[c]).endswith("id")), named[0])
 
 
 def _axis_columns(table: Table) -> list[int]:

@@ -24,7 +24,7 @@ _REPORTS_A_PERIOD = 4
 
 class Bench:
     def __init__(self, testbed: Testbed, world: World | None, seed: int, paths: Mapping[str, Path]) -> None:
-        """`paths` says where each board that is to be emulated appears. With no world there are no sensors."""
+        """`paths` has the port of each board to emulate. With no world there are no sensors."""
         self.report: Callable[[int, float], None] = lambda sensor, joules: None
         self.boards = {board.id: make_emulator(board) for board in testbed.boards if board.id in paths}
         self.wires = [

@@ -21,7 +21,8 @@ _START_S = 20.0
 _IOTCORE = """import sys, iotcore
 with iotcore.Broker(port=int(sys.argv[1]), listen="127.0.0.1", max_payload_size=1 << 22): sys.stdin.read()"""
 _MOSQUITTO = """import subprocess, sys
-broker = subprocess.Popen([sys.argv[2], "-p", sys.argv[1]]); sys.stdin.read(); broker.terminate(); broker.wait()"""
+broker = subprocess.Popen([sys.argv[2], "-p", sys.argv[1]])
+sys.stdin.read(); broker.terminate(); broker.wait()"""
 
 
 def free_port(preferred: int = 0) -> int:

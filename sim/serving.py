@@ -32,7 +32,7 @@ def _is_pretend(port: str | None) -> bool:
 def served(
     testbed: Testbed, world: World, seed: int, folder: Path, broker: str | None = None
 ) -> Iterator[Served]:
-    """Pretend readings would switch a real bench on, so the file's own broker is used only if no port in it is real."""
+    """Pretend readings would switch a real bench on, so the file's broker is used only if no port is real."""
     pretend, url = with_wiring(testbed), urlsplit(testbed.mqtt.url)
     in_place = all(_is_pretend(board.port) for board in pretend.boards)
     paths = (

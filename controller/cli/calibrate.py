@@ -19,16 +19,19 @@ from controller.experiments.calibration import Calibrator, Findings, findings, f
 from drivers.storage.stops import Stops
 
 _VERDICTS = {
-    "interfere": ("The chargers interfere: two together give more or less than their sum, "
-    "and the same each time."),
-    "add": "The chargers' powers just add. All-on is then the fastest way to charge; planning still saves "
-    "radiated energy and keeps the limits.",
-    "unstable": ("The chargers interfere, but differently each time that they are switched on. "
-    "No plan can rely on ")
-    "it, so the controller plans on the average and corrects itself from the readings.",
-    "undecided": ("The readings do not show whether the chargers interfere or just add. "
-    "That needs sensors that are ")
-    "far from full and within reach of two chargers. Drain them, or try a longer --pulse.",
+    "interfere": "The chargers interfere: two together give more or less than their sum, the same each time.",
+    "add": (
+        "The chargers' powers just add. All-on is then the fastest way to charge; "
+        "planning still saves radiated energy and keeps the limits."
+    ),
+    "unstable": (
+        "The chargers interfere, but differently each time that they are switched on. No plan can rely on "
+        "that, so the controller plans on the average and corrects itself from the readings."
+    ),
+    "undecided": (
+        "The readings do not show whether the chargers interfere or just add. That needs sensors that are "
+        "far from full and within reach of two chargers. Drain them, or try a longer --pulse."
+    ),
 }
 
 
@@ -126,6 +129,8 @@ def _words(found: Findings) -> Iterator[str]:
             if found.eq2_error < 0.25
             else "does not fit"
         )
-        yield (f"Eq. 2 {fit}: for pairs it is off by {found.eq2_error:.0%}, "
-        f"and added powers by {found.additive_error:.0%}.")
+        yield (
+            f"Eq. 2 {fit}: for pairs it is off by {found.eq2_error:.0%}, "
+            f"and added powers by {found.additive_error:.0%}."
+        )
     yield f"The learned model now holds {found.observations} observations, which ctl run and ctl plan use."

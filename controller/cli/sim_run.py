@@ -97,12 +97,12 @@ def _lines(testbed: Testbed, world: str, results: list[dict[str, Any]]) -> Itera
         f"{testbed.name} in the world {world}, "
         f"by {testbed.control.planner} on the model {testbed.radio.model}"
     )
-    rows = [
-        (n, len(r["periods"]), duration(len(r["periods"]) * testbed.control.period_s), energy(r["radiated_j"]), f"{r['lowest_level']:.1%}",
-         "all full" if r["complete"] else ("UNFINISHED: "
-         f"{some(r['short']) or 'full, but not yet reported so'}"))
-        for n, r in enumerate(results, 1)
-    ]  # fmt: skip
+    rows = []
+    for number, result in enumerate(results, 1):
+        periods, short = len(result["periods"]), some(result["short"]) or "full, but not yet reported so"
+        costs = duration(periods * testbed.control.period_s), energy(result["radiated_j"])
+        verdict = "all full" if result["complete"] else f"UNFINISHED: {short}"
+        rows.append((number, periods, *costs, f"{result['lowest_level']:.1%}", verdict))
     yield from ["", *table(("Round", "Periods", "Time", "Radiated", "Emptiest", "Result"), rows)]
     for key, label in (("dead", "charger {}"), ("reasons", "sensor {} is unreachable")):
         found = {name: evidence for result in reversed(results) for name, evidence in result[key].items()}

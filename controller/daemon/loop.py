@@ -20,7 +20,7 @@ from controller.daemon.reporter import Snapshot
 from model.state import dump
 
 TICK_S = 0.04
-DEAD_MAN_S = 2.0  # without a pass of the loop, the boards' threads switch everything off
+DEAD_MAN_S = 1.0  # without a pass of the loop, the boards' threads switch everything off
 _FAULTS_EVERY_S = 0.25
 _FIRST_PERIOD_S = 2.0  # at the most, so that a long period does not start with a long wait
 _CONFIRM_S = 3.0
@@ -107,7 +107,7 @@ class Loop:
         return Snapshot(self.core.snapshot(), now, surroundings, parts.intake.problems())
 
     def _hear(self, now: float, all_: bool = False) -> None:
-        """In batches, which bounds the record however fast sensors report. News of a silent one cannot wait."""
+        """In batches, to bound the record however fast sensors report. News of a silent one cannot wait."""
         waiting = self.parts.intake.waiting()
         if waiting and (
             all_

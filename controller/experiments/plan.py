@@ -68,8 +68,8 @@ def make_plan(
     nothing, start_j = np.zeros(len(testbed.chargers), bool), np.minimum(start_j, capacity)
     limits = physics.set_limits(testbed).without(np.isin(np.arange(len(nothing)), list(knowledge.dead)))
     problem = Problem(
-        knowledge.model, capacity - start_j, capacity, physics.eirps(testbed), limits, nothing, control.budget_s,
-        seed=seed, max_periods=max_periods,
+        knowledge.model, capacity - start_j, capacity, physics.eirps(testbed), limits, nothing,
+        control.budget_s, seed=seed, max_periods=max_periods,
     )  # fmt: skip
     planner = make_planner(control.planner, knowledge.model)
     proposed = planner.plan(problem, deadline) if len(problem.asking) else Schedule(lower_bound=0)

@@ -31,6 +31,8 @@ def pace(schedule: Schedule, problem: Problem, duty: Duty, period_s: float, char
             left -= periods
         paced.wgp_periods = schedule.wgp_periods
         return paced
+    if not duty.min_dwell_s and (schedule.wgp_periods or 0) * period_s <= duty.max_on_s:
+        paced.wgp_periods = schedule.wgp_periods  # which needs no rest
     sets, counts = (
         np.array([run.on for run in schedule.runs]),
         np.array([run.periods for run in schedule.runs]),

@@ -38,7 +38,7 @@ class Shared:
         return cls(client, name, parts.netloc.rpartition("@")[2] or parts.path)  # without any password
 
     def claim(self, token: str, seconds: float, may_take: bool) -> tuple[bool, float | None]:
-        """Renew our lease, or take one that nobody has. Returns whether we hold it, else the holder's time left.
+        """Renew or take the lease. Returns whether we hold it, and else its holder's time left.
 
         A lease that was not handed back is taken only with `may_take`.
         """

@@ -19,7 +19,7 @@ class Emulator(ABC):
 
     @abstractmethod
     def take(self, data: bytes) -> tuple[int, bytes]:
-        """Carry out the command that `data` starts with. Returns its length, 0 if more must come, and the reply."""
+        """Carry out the first command. Returns its length (0 if more must come) and the reply."""
 
     def feed(self, data: bytes, now: float) -> bytes:
         self.tick(now)

@@ -1,0 +1,104 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import json
+import sys
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from controller.cli.main import main
+from tests.lab import Lab, hungry
+from tests.servers import Mosquitto, Redis, program
+from tests.testbeds import ROOT
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+_NO_DATA = "other people's data sets are not part of the project, and ../shared/data is absent"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CHARGECTL_NO_SKIPS") and _NO_DATA not in str(report.longrepr):
+        report.outcome, report.longrepr = "failed", f"no test may be skipped here: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "home-state"))
+    monkeypatch.setenv("CHARGECTL_DEBUG", "1")
+    for name in ("CHARGECTL_CONFIG", "STATE_DIRECTORY", "NOTIFY_SOCKET"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture
+def need():
+    return lambda name: program(name) or pytest.skip(f"{name} is not installed")
+
+
+@pytest.fixture
+def shared_data():
+    folder = ROOT.parent / "shared/data"
+    return folder if folder.is_dir() else pytest.skip(_NO_DATA)
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def broker(need, stack, tmp_path):
+    need("mosquitto")
+    return stack.enter_context(Mosquitto(tmp_path))
+
+
+@pytest.fixture
+def redis_server(need, stack, tmp_path):
+    need("redis-server")
+    return stack.enter_context(Redis(tmp_path))
+
+
+@pytest.fixture
+def make_lab(need, stack, tmp_path):
+    need("mosquitto")
+    return lambda data=None, **options: stack.enter_context(Lab(tmp_path, data or hungry(), **options))
+
+
+@pytest.fixture
+def lab(make_lab):
+    return make_lab()
+
+
+@dataclass
+class Result:
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    """`ctl` in this process, which is quicker than a real one."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["ctl", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return Result(ended.value.code or 0, *capsys.readouterr())
+
+    return run

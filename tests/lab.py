@@ -1,0 +1,141 @@
+"""A whole lab around real `ctl` processes: mosquitto, board emulators on ptys, and simulated sensors."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from config.load import load
+from drivers.control import NoAnswer, ask
+from drivers.mqtt import Connection
+from sim.bench import Bench
+from sim.broker import reporter
+from sim.world import make_world
+from tests.servers import Mosquitto, Peer, wait_for
+from tests.testbeds import merged, small, wired, write
+
+CTL = str(Path(sys.executable).with_name("ctl"))
+RACK = {"id": "rack", "driver": "modbus", "port": "rack"}
+
+
+def ctl(*arguments, cwd=None, stdin="", **options):
+    command = [CTL, *map(str, arguments)]
+    result = subprocess.run(
+        command, cwd=cwd, input=stdin, text=True, capture_output=True, timeout=100, **options
+    )
+    assert "Traceback" not in result.stderr and "This is a bug" not in result.stderr, result.stderr
+    return result
+
+
+def hungry(*boards, **changes):
+    """A small testbed with quick periods, whose sensors never fill."""
+    control = {"period_s": 0.2, "planner": "wgp", "stale_after_s": 1.5}
+    data = small(control=control, harvester={"capacity_mj": 4000}, radio={"model": "additive"})
+    return wired(merged(data, changes), *(boards or [RACK]))
+
+
+class Daemon:
+    def __init__(self, lab, arguments, config, **options):
+        self._log = lab.folder / f"daemon{len(lab.daemons)}.log"
+        with self._log.open("w") as log:
+            command = [CTL, *arguments, "-c", config]
+            self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True, **options)
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def end(self, number=None):
+        if number:
+            self.process.send_signal(number)
+        self.output = self.process.communicate(timeout=100)[0]
+        assert "Traceback" not in self.log, self.log
+        return self.process.returncode
+
+
+class Lab(ExitStack):
+    def __init__(self, folder, data, world="free", settings=(), seed=0):
+        """With no world the test itself plays the sensors."""
+        super().__init__()
+        self.folder, self.state, self.daemons = folder, folder / "state", []
+        self.broker = self.enter_context(Mosquitto(folder))
+        around = {
+            "mqtt": {"url": self.broker.url, "keepalive_s": 1},
+            "store": {"dir": "state"},
+            "http": {"listen": "off"},
+        }
+        self.data = merged(around, data)
+        self.config = write(folder / "testbed.toml", self.data)
+        self.testbed = testbed = load(self.config)
+        self.root = f"chargectl/{testbed.name}"
+        self.peer = self.enter_context(Peer(self.broker, f"{self.root}/period", f"{self.root}/status"))
+        connection = Connection(testbed.mqtt).start()
+        self.callback(connection.close)
+        wait_for(lambda: connection.connected.is_set() and self.peer.ready.is_set(), "the clients")
+        paths = {board.id: Path(board.port) for board in testbed.boards}
+        self.bench = Bench(testbed, world and make_world(testbed, world, seed, list(settings)), seed, paths)
+        self.muted, report = set(), reporter(testbed, connection)
+        self.bench.report = lambda sensor, joules: sensor in self.muted or report(sensor, joules)
+        self.enter_context(self.bench)
+        self.callback(self._kill_daemons)
+
+    def start(self, *arguments, config=None, **options):
+        self.daemons.append(Daemon(self, arguments or ["run"], config or self.config, **options))
+        return self.daemons[-1]
+
+    def charging(self, *arguments, **options):
+        daemon = self.start(*arguments, **options)
+        self.wait(self.any_on, "a charger to come on")
+        return daemon
+
+    def ctl(self, *arguments, **options):
+        return ctl(*arguments, "-c", self.config, **options)
+
+    def any_on(self):
+        return any(self.bench.powered())
+
+    def all_off(self):
+        return not self.any_on()
+
+    def status(self):
+        try:
+            return next(iter(ask(self.state, {"command": "status"})), None)
+        except NoAnswer:
+            return None
+
+    def wait_status(self, condition, what="a status"):
+        return self.wait(lambda: (status := self.status()) and condition(status) and status, what)
+
+    def wait_fault(self, kind):
+        status = self.wait_status(
+            lambda status: any(f["kind"] == kind for f in status["faults"]), f"a {kind} fault"
+        )
+        return next(fault["text"] for fault in status["faults"] if fault["kind"] == kind)
+
+    def periods(self):
+        return [json.loads(payload) for payload in self.peer.payloads("/period")]
+
+    def next_periods(self, count):
+        seen = len(self.periods())
+        self.wait(lambda: len(self.peer.payloads("/period")) >= seen + count, f"{count} more periods")
+        return self.periods()[seen : seen + count]
+
+    def wait(self, condition, what="the condition"):
+        try:
+            return wait_for(condition, what)
+        except AssertionError as error:
+            raise AssertionError(
+                f"{error}\n" + "\n".join(daemon.log[-3000:] for daemon in self.daemons)
+            ) from None
+
+    def _kill_daemons(self):
+        for daemon in self.daemons:
+            daemon.process.kill()
+            daemon.process.wait()
+            daemon.process.stdout.close()
+
+
+def environment(**variables):
+    return os.environ | variables

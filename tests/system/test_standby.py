@@ -1,0 +1,88 @@
+"""Two daemons on one testbed, with a real redis-server between them."""
+
+import json
+import signal
+
+import pytest
+
+from drivers.control import ask
+from drivers.storage.blobs import unpack_arrays
+from drivers.storage.record import RecordReader
+from drivers.storage.shared import Shared
+from tests.lab import ctl, hungry
+from tests.testbeds import write
+
+
+@pytest.fixture
+def lab(make_lab, redis_server):
+    store = {"redis_url": redis_server.url, "lease_s": 2}
+    return make_lab(hungry(store=store, radio={"model": "learned"}, harvester={"capacity_mj": 4}))
+
+
+def start_standby(lab):
+    """As on another host: with a state folder of its own."""
+    config = write(lab.folder / "second.toml", lab.data | {"store": lab.data["store"] | {"dir": "second"}})
+    daemon = lab.start(config=config)
+    lab.wait(
+        lambda: [
+            a
+            for a in ask(lab.folder / "second", {"command": "status"})
+            if a["mode"] == "standby" and a["standby"]
+        ]
+    )
+    return daemon, config
+
+
+def observations(blob):
+    return (unpack_arrays(blob)["memory.stamp"] > 0).sum() if blob else 0
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_standby_takes_over_with_the_learned_model(lab, redis_server, number):
+    leader = lab.charging()
+    standby, _ = start_standby(lab)
+    lab.wait(lambda: observations(Shared.at(redis_server.url, "lab").live("learned")))
+    assert "period" not in standby.log
+    lab.muted.update(range(4))  # so that the standby can learn nothing by itself
+    lab.wait(lab.all_off)
+    leader.end(number)
+    lab.wait(lambda: observations(RecordReader(lab.folder / "second").live("learned")))
+    lab.muted.clear()
+    lab.wait(lambda: lab.any_on() and lab.peer.payloads("/status")[-1] == b"online")
+    numbers = [period["period"] for period in lab.periods()]
+    assert numbers == sorted(numbers)
+
+
+def test_a_standby_switches_off_what_a_frozen_leader_left_on(lab):
+    leader = lab.charging()
+    standby, _ = start_standby(lab)
+    leader.process.send_signal(signal.SIGSTOP)
+    lab.wait(lab.all_off)
+    leader.process.send_signal(signal.SIGCONT)
+    lab.wait_status(lambda status: status["standby"])
+    lab.wait(lambda: lab.any_on() and "charging" in standby.log)
+
+
+@pytest.mark.parametrize("lose, regain", [("freeze", "thaw"), ("kill", "start")])
+def test_without_redis_it_goes_off_and_a_stop_still_works(lab, redis_server, lose, regain):
+    lab.charging()
+    getattr(redis_server, lose)()
+    lab.wait(lab.all_off)
+    assert "Without the lease" in lab.wait_fault("redis")
+    result = lab.ctl("stop")
+    assert result.returncode == 0 and "Redis was not told" in result.stderr
+    getattr(redis_server, regain)()
+    lab.wait_status(lambda status: not status["faults"] and status["boards"][0]["state"] == "ok")
+    assert lab.next_periods(2)[1]["mode"] == "stopped"
+    lab.ctl("resume")
+    lab.wait(lab.any_on)
+
+
+def test_a_stop_given_at_the_standby_reaches_the_leader(lab):
+    lab.charging()
+    _, config = start_standby(lab)
+    assert json.loads(ctl("stop", "--json", "-c", config).stdout)["stopped"]
+    lab.wait_status(lambda status: status["mode"] == "stopped")
+    lab.wait(lab.all_off)
+    ctl("resume", "-c", config)
+    lab.wait(lab.any_on)

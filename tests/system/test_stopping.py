@@ -1,0 +1,100 @@
+"""Stop, resume, off and hold, with and without a daemon to help."""
+
+import json
+import signal
+
+import pytest
+
+from tests.lab import RACK, hungry
+from tests.testbeds import write
+
+
+def test_a_stop_lasts_through_restarts_with_the_broker_down(lab):
+    daemon = lab.charging()
+    lab.broker.kill()
+    result = lab.ctl("stop")
+    assert result.returncode == 0 and 'board "rack": off' in result.stdout and lab.all_off()
+    daemon.end(signal.SIGKILL)
+    lab.broker.start()
+    lab.start()
+    lab.wait_status(lambda status: status["asking"] and status["stops"])
+    assert [(period["mode"], period["on"]) for period in lab.next_periods(3)] == [("stopped", [])] * 3
+    assert "yields" in lab.ctl("hold", "c1", "on").stderr
+    assert lab.ctl("resume").returncode == 0
+    lab.wait(lab.any_on)
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_stop_works_with_the_daemon_dead_or_frozen(lab, number):
+    daemon = lab.charging()
+    daemon.process.send_signal(number)
+    assert lab.any_on()
+    assert lab.ctl("stop").returncode == 0
+    assert lab.all_off()
+    daemon.process.send_signal(signal.SIGCONT) if number == signal.SIGSTOP else lab.start()
+    lab.wait_status(lambda status: status["mode"] == "stopped")
+    assert not any(period["on"] for period in lab.next_periods(4)[2:]) and lab.all_off()
+
+
+def test_a_stop_does_not_wait_for_a_planner_that_never_returns(lab, tmp_path, monkeypatch):
+    (tmp_path / "spin.py").write_text("class Spin:\n    def plan(self, *a):\n        while True: pass\n")
+    (tmp_path / "spin-1.dist-info").mkdir()
+    (tmp_path / "spin-1.dist-info/entry_points.txt").write_text("[chargectl.planners]\nspin = spin:Spin\n")
+    (tmp_path / "spin-1.dist-info/METADATA").write_text("Name: spin\nVersion: 1\n")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    daemon = lab.charging("run", "--planner", "spin")
+    assert "was late, so WGP stands in" in lab.wait_fault("planner")
+    assert json.loads(lab.ctl("stop", "--json").stdout)["daemon"] == "running"
+    assert lab.all_off()
+    assert daemon.end(signal.SIGTERM) == 0
+
+
+def test_off_beside_a_daemon_is_a_stop_and_says_so(lab):
+    lab.charging()
+    result = lab.ctl("off")
+    assert result.returncode == 0 and "until: ctl resume" in result.stdout
+    assert not any(period["on"] for period in lab.next_periods(3)[1:]) and lab.all_off()
+
+
+@pytest.mark.parametrize("damage", ["[[[ not toml", "", None, '[[boards]]\nid = "rack"\ndriver = 7'])
+def test_off_works_after_a_crash_whatever_has_become_of_the_file(lab, damage):
+    lab.charging().end(signal.SIGKILL)
+    lab.config.unlink() if damage is None else lab.config.write_text(damage)
+    assert lab.any_on()
+    assert lab.ctl("off").returncode == 0
+    assert lab.all_off()
+
+
+def test_off_reaches_every_board_that_it_can_and_fails_for_the_rest(make_lab):
+    lab = make_lab(hungry(RACK | {"id": "gone", "port": "gone"}, RACK), world=None)
+    write(lab.config, lab.data | {"control": {"period_s": -1}})
+    lab.bench.wires[0].unplug()
+    lab.bench.boards["rack"].switch_mask(0xFF)
+    result = lab.ctl("off")
+    assert result.returncode == 1 and 'board "gone" MAY STILL BE ON' in result.stderr
+    assert not any(lab.bench.boards["rack"].coils)
+
+
+def test_a_hold_keeps_the_limits_and_expires(make_lab):
+    lab = make_lab(hungry(limits={"max_on": 1}), world=None)
+    assert lab.ctl("hold", "c1", "on").returncode == 1
+    lab.start()
+    lab.next_periods(1)
+    assert "an operator holds it on" in lab.ctl("hold", "c1", "on", "--for", "1min").stdout
+    assert "held by max_on = 1" in lab.ctl("hold", "c2", "on", "--for", "1min").stdout
+    assert lab.bench.powered() == [True, False, False]
+    lab.ctl("hold", "c2", "on", "--for", "0")
+    lab.ctl("hold", "c1", "on", "--for", "0.5s")
+    lab.wait(lab.all_off)
+    for arguments, told in ((["c9", "on"], "no charger"), (["c1", "on", "--for", "9h"], "max_hold_s")):
+        result = lab.ctl("hold", *arguments)
+        assert result.returncode == 2 and told in result.stderr
+
+
+def test_a_lease_switches_off_while_the_host_is_frozen(make_lab):
+    lab = make_lab(hungry(RACK | {"driver": "waveshare", "lease_s": 1}))
+    daemon = lab.charging()
+    daemon.process.send_signal(signal.SIGSTOP)
+    lab.wait(lab.all_off)
+    daemon.process.send_signal(signal.SIGCONT)
+    lab.wait(lab.any_on)

@@ -1,0 +1,147 @@
+"""HTTP against the real daemon, and the dashboard in real Chromium."""
+
+import signal
+import socket
+
+import httpx
+import pytest
+from playwright.sync_api import expect
+from prometheus_client.parser import text_string_to_metric_families
+
+from sim.broker import free_port, is_listening
+from tests.browser import chromium
+from tests.lab import hungry
+
+HOSTILE = '<img src=x onerror="document.title=1">'
+
+
+@pytest.fixture
+def serve(make_lab, stack):
+    def serve(data, **http):
+        port = free_port()
+        lab = make_lab(data | {"http": {"listen": f"127.0.0.1:{port}", **http}})
+        lab.daemon, lab.port, lab.url = lab.charging(), port, f"http://127.0.0.1:{port}"
+        lab.wait(lambda: is_listening(port))
+        lab.http = stack.enter_context(httpx.Client(base_url=lab.url, trust_env=False, timeout=30))
+        return lab
+
+    return serve
+
+
+@pytest.fixture
+def page(need):
+    need("chromium")
+    expect.set_options(timeout=20_000)
+    with chromium() as page:
+        yield page
+
+
+def test_the_api_and_the_metrics_work_beside_clients_that_never_read(serve, stack):
+    data = hungry()
+    data["sensors"][0]["id"] = 'quote" and \\'
+    lab = serve(data)
+    for _ in range(20):
+        stack.enter_context(socket.create_connection(("127.0.0.1", lab.port))).send(
+            b"GET /api/status HTTP/1.1\r\n"
+        )
+    assert lab.http.get("/healthz").json() == {"ok": True}
+    lab.wait(lambda: lab.http.get("/api/status").json()["asking"] == 4)
+    families = {
+        family.name: family for family in text_string_to_metric_families(lab.http.get("/metrics").text)
+    }
+    assert all(name.startswith("chargectl_") for name in families)
+    capacities = {s.labels["sensor"]: s.value for s in families["chargectl_sensor_capacity_joules"].samples}
+    assert capacities['quote" and \\'] == 4
+    assert (
+        "c1 is off: an operator holds"
+        in lab.http.post("/api/hold", json={"id": "c1", "on": False, "for_s": 9}).json()["why"]
+    )
+    for body in (b"{", b"[]", b'{"id": "c1", "on": true, "for_s": NaN}', b" " * 5000):
+        assert lab.http.post("/api/hold", content=body).status_code == 400
+    assert lab.http.get("/api/why", params={"id": "nobody"}).status_code == 400
+    assert lab.http.post("/api/stop").json()["off"] == ["rack"] and lab.all_off()
+    assert lab.http.post("/api/resume").status_code == 200
+    lab.wait(lab.any_on)
+
+
+def test_other_web_pages_cannot_send_commands(serve):
+    lab = serve(hungry())
+    lab.ctl("stop")
+    for headers in (
+        {"Origin": "http://evil.example"},
+        {"Origin": "null"},
+        {"Origin": "http://127.0.0.1:1"},
+        {"Sec-Fetch-Site": "cross-site"},
+        {"Host": "evil.example", "Origin": "http://evil.example"},
+    ):
+        assert lab.http.post("/api/resume", headers=headers).status_code == 403
+    assert lab.http.get("/api/resume").status_code in (404, 405)
+    assert lab.next_periods(2)[1]["mode"] == "stopped"
+
+
+def test_a_token_guards_every_route(serve, monkeypatch):
+    monkeypatch.setenv("TOKEN", "open sesame")
+    lab = serve(hungry(), token_env="TOKEN")
+    for path in ("/", "/metrics", "/api/status", "/?token=wrong"):
+        assert lab.http.get(path).status_code == 401
+    assert lab.http.post("/api/stop", headers={"Authorization": "Bearer wrong"}).status_code == 401
+    assert lab.http.get("/metrics", headers={"Authorization": "Bearer open sesame"}).status_code == 200
+    assert lab.http.get("/", auth=("", "open sesame")).status_code == 200
+    assert lab.http.get("/", params={"token": "open sesame"}, follow_redirects=True).status_code == 200
+
+
+def test_a_taken_port_is_only_a_fault(make_lab):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        lab = make_lab(hungry(http={"listen": f"127.0.0.1:{port}"}))
+        lab.charging()
+        assert "no dashboard" in lab.wait_fault("http")
+    lab.wait(lambda: is_listening(port))
+
+
+def test_the_dashboard_updates_explains_stops_and_notices_the_loss_of_the_daemon(serve, page):
+    data = hungry()
+    data["sensors"][0]["id"] = HOSTILE
+    lab, requests, errors = serve(data), [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("pageerror", lambda error: errors.append(error))
+    page.goto(lab.url)
+    expect(page.locator("#mode")).to_contain_text("charging")
+    expect(page.locator("#period")).not_to_have_text(page.locator("#period").inner_text())
+
+    page.locator("#sensors button").first.click()
+    expect(page.locator("#why")).to_contain_text(f"{HOSTILE} is charging")
+    assert page.locator("img").count() == 0
+    page.keyboard.press("ArrowRight")
+    expect(page.locator("#why")).to_contain_text("s2 is charging")
+    page.locator("#scrub").press("ArrowLeft")
+    expect(page.locator("#when")).to_contain_text("in period")
+
+    page.get_by_role("button", name="Stop").press("Enter")
+    lab.wait(lab.all_off)
+    expect(page.locator("#mode")).to_contain_text("stopped")
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.get_by_role("button", name="Resume").click()
+    expect(page.locator("#mode")).to_contain_text("charging")
+
+    lab.daemon.end(signal.SIGKILL)
+    expect(page.locator("#lost")).to_contain_text("Lost the daemon")
+    lab.start()
+    expect(page.locator("#lost")).to_be_hidden()
+    assert not errors and all(url.startswith(lab.url) for url in requests)
+
+
+def test_the_dashboard_fits_a_phone_at_1000_sensors(serve, page):
+    data = hungry(control={"period_s": 4, "stale_after_s": 30})
+    data["sensors"] = [
+        {"id": f"s{n}", "position_m": [0.5 + n % 40 / 8, 0.5 + n // 40 / 5]} for n in range(1000)
+    ]
+    lab = serve(data)
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.goto(lab.url)
+    expect(page.locator("#sensors button")).to_have_count(1000)
+    expect(page.locator("#stop")).to_be_in_viewport()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    page.locator("#find").fill("s999")
+    page.locator("#sensors button:visible").click()
+    expect(page.locator("#why")).to_contain_text("s999 ")
