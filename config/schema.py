@@ -159,7 +159,7 @@ class Mqtt(Section):
     ca_file: str | None = None
     cert_file: str | None = None
     key_file: str | None = None
-    keepalive_s: Annotated[int, Field(ge=1, le=3600)] = 10
+    keepalive_s: Annotated[int, Field(ge=3, le=3600)] = 10
     allow_commands: bool = False
     home_assistant: bool = False
     discovery_prefix: Annotated[str, Field(pattern=r"^[\w/-]+$")] = "homeassistant"

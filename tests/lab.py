@@ -62,7 +62,7 @@ class Lab(ExitStack):
         self.folder, self.state, self.daemons = folder, folder / "state", []
         self.broker = self.enter_context(Mosquitto(folder))
         around = {
-            "mqtt": {"url": self.broker.url, "keepalive_s": 1},
+            "mqtt": {"url": self.broker.url, "keepalive_s": 3},
             "store": {"dir": "state"},
             "http": {"listen": "off"},
         }

@@ -18,7 +18,7 @@ from model.learning.memory import SLOTS
 from model.learning.regression import HYPOTHESES
 from model.radio import Additive, Coherent
 
-_REPEATED = 3  # pairs that are measured again, after an off
+_REPEATED = 5  # pairs that are measured again, after an off
 _SHORTEST_PULSE_S = 0.3
 _CLEAR = 5.0  # nats by which a verdict must lead
 _PATIENCE = 5  # periods in which a trial cannot run, before it is left out
@@ -110,19 +110,36 @@ def findings(testbed: Testbed, learner: Learner) -> Findings:
     if not learner.observations:
         return Findings("undecided", 0, None, None)
     learner.refit_all()
-    kinds = np.array(
-        [
-            "unstable" if h.fading else "add" if not h.coherence and h.cross < 0.01 else "interfere"
-            for h in HYPOTHESES
-        ]
-    )
-    support = sorted((float(learner.support[kinds == kind].max()), str(kind)) for kind in set(kinds))
-    verdict = support[-1][1] if support[-1][0] - support[-2][0] >= _CLEAR else "undecided"
+    adding = np.array([not (h.coherence or h.fading) and h.cross < 0.01 for h in HYPOTHESES])
+    lead = learner.support[adding].max() - learner.support[~adding].max()
+    verdict = "add" if lead >= _CLEAR else "interfere" if lead <= -_CLEAR else "undecided"
+    if verdict != "add" and _repeats_disagree(learner):
+        verdict = "unstable"
     if not testbed.placed:
         return Findings(verdict, learner.observations, None, None)
     gains, harvesters = physics.gains(testbed), learner.harvesters
     models = Coherent.from_gains(gains, harvesters, 1.0), Additive(np.abs(gains) ** 2, harvesters, 1.0)
     return Findings(verdict, learner.observations, *(_error(learner, model) for model in models))
+
+
+def _repeats_disagree(learner: Learner) -> bool:
+    """Whether the same pair often gave the same sensor clearly different amounts."""
+    memory, differs = learner.memory, []
+    clean = (memory.stamp > 0) & ~memory.filled & (memory.seconds[..., 1] < 0.05 * memory.seconds[..., 0])
+    for sensor, slots in enumerate(clean):
+        rates: dict[bytes, list[tuple[float, float]]] = {}
+        for slot in np.flatnonzero(slots & (np.bitwise_count(memory.sets[sensor, :, 0]).sum(axis=1) > 1)):
+            seen = (
+                np.array([memory.gain[sensor, slot], learner.noise_j[sensor]])
+                / memory.seconds[sensor, slot, 0]
+            )
+            rates.setdefault(memory.sets[sensor, slot, 0].tobytes(), []).append(tuple(seen))
+        for (low, _), *_, (high, noise) in (
+            sorted(repeats) for repeats in rates.values() if len(repeats) > 1
+        ):
+            if high > 10 * noise:
+                differs.append(high - low > 0.2 * high + 4 * noise)
+    return sum(differs) >= max(2, len(differs) / 4)
 
 
 def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:
@@ -140,4 +157,4 @@ def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:
             wrong + np.abs(expected - seen)[telling].sum(),
             total + np.maximum(expected, seen)[telling].sum(),
         )
-    return wrong / total if total else None
+    return float(wrong / total) if total else None

@@ -75,7 +75,7 @@ function show() {
   setText("eta", status.eta_s === null ? "–" : duration(status.eta_s));
   setText("period", String(status.period));
   setText("when", period === null ? "now" : `in period ${period}`);
-  setText("field-note", status.coherence ? "the field of the present set, by Eq. 2" : "the present set's added powers");
+  setText("field-note", `the field of the present set, ${floor.fringes ? "by Eq. 2" : "as added powers"}`);
   setText("curves", `━ mean  ▒ range${view.historyOf === null ? "" : `  ┅ ${view.historyOf}`}`);
   const broker = !status.broker.address ? "simulated" : status.broker.connected ? "connected" : "NOT CONNECTED";
   setText("health", [...status.boards.map((board) => `${board.id}: ${board.state}`), `broker: ${broker}`].join(" · "));

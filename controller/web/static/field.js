@@ -33,7 +33,7 @@ onmessage = ({ data: job }) => {
       paint(image.data, index, Math.log10((added + coherence * (real * real + imaginary * imaginary - added)) / threshold + 1e-9));
     }
   }
-  postMessage(image);
+  postMessage({ image, fringes: coherence > 0 });
 };
 
 function source({ position_m: [x, y, z = 0], ...charger }, job) {

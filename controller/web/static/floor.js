@@ -14,7 +14,8 @@ export class Floor {
   constructor(canvas, onPick) {
     this.canvas = canvas;
     this.#worker.onmessage = async ({ data }) => {
-      this.#field = await createImageBitmap(data);
+      this.#field = await createImageBitmap(data.image);
+      this.fringes = data.fringes;
       this.#busy = false;
       this.show(this.status, this.picked);
     };

@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+
+from config.load import from_data
+from controller.core.core import Core
+from controller.core.messages import Proposal
+from controller.core.saving import restore_estimates, save_estimates
+from controller.core.status import describe
+from controller.core.strategist import Strategist
+from controller.core.why import why
+from controller.planners.problem import NEVER
+from controller.planners.wgp import Wgp
+from tests.testbeds import merged, placed, wired
+
+
+class Rig:
+    """c1 and c2 cancel at s1."""
+
+    def __init__(self, *boards, **changes):
+        data = placed([(0, 0), (6.165, 0)], [(3, 0)], radio={"model": "coherent"}, control={"planner": "wgp"})
+        self.strategist = Strategist(
+            from_data(wired(merged(data, changes), *boards or [{"id": "a", "driver": "sim"}]))
+        )
+        self.core = Core(self.strategist.testbed, self.strategist.knowledge, 0.0)
+        self.core.set_flags(stopped=False, connected=True, leader=True)
+        self.core.confirm_all(0.0)
+
+    def period(self, at, reading_mj=None):
+        if reading_mj is not None:
+            self.core.hear([(0, reading_mj / 1e3, at)])
+        self.core.decide(at, self.strategist.think(self.core.situation(at), NEVER))
+        return self.step(at)
+
+    def step(self, at):
+        while self.core.step(at):
+            self.core.confirm_all(at)
+        return self.core.switching.commanded.tolist()
+
+    def why(self, name, at):
+        return why(describe(self.core, at) | {"boards": [], "broker": {"connected": True}}, name)
+
+
+def test_an_estimate_is_carried_forward_until_it_is_stale():
+    rig = Rig()
+    assert rig.period(0, 0) == rig.period(20) == [True, False]
+    assert rig.core.estimates.energy(40, rig.core.knowledge) * 1e3 == pytest.approx(2 * 1.232483)
+    assert any(rig.step(59)) and not any(rig.step(61))
+    assert "last reported 4 min ago" in rig.why("s1", 240)
+
+
+def test_a_full_sensor_asks_again_only_below_recharge_below():
+    rig = Rig()
+    assert [any(rig.period(20 * n, mj)) for n, mj in enumerate([4, 3, 2.1, 1.9, 3.1])] == [
+        False,
+        False,
+        False,
+        True,
+        True,
+    ]
+
+
+def test_a_restored_reading_is_not_fresh_but_a_full_sensor_stays_full():
+    before, after = Rig(), Rig()
+    before.period(0, 4)
+    restore_estimates(after.core, save_estimates(before.core, 1000.0), 0.0, 5000.0, whole_round=False)
+    assert after.core.period == 1 and not after.core.estimates.fresh(0).any()
+    assert not any(after.period(0, 3))
+
+
+def test_quiet_s_ends_each_period_with_everything_off():
+    rig = Rig(control={"quiet_s": 5})
+    assert any(rig.period(0, 0)) and rig.core.next_change(0) == 15 and not any(rig.step(15))
+    assert "quiet_s" in rig.why("c1", 16)
+
+
+def test_blind_charging_is_bounded_and_backs_off():
+    rig = Rig(control={"wake_periods": 3})
+    on = np.flatnonzero([any(rig.period(20 * n)) for n in range(200)])
+    bursts = np.split(on, np.flatnonzero(np.diff(on) > 1) + 1)
+    assert {len(burst) for burst in bursts} == {3} and (np.diff([burst[0] for burst in bursts], 2) > 0).all()
+
+
+def test_an_off_on_one_board_goes_out_before_an_on_on_another():
+    rig = Rig({"id": "a", "driver": "sim"}, {"id": "b", "driver": "sim"})
+    rig.period(0, 0)
+    rig.core.decide(20, Proposal(np.array([False, True]), rig.core.knowledge, "test"))
+    rig.core.step(20)
+    assert not rig.core.switching.commanded.any()
+    rig.core.confirm_all(20.1)
+    assert rig.step(20.1) == [False, True]
+
+
+def test_a_planner_that_raises_is_replaced_by_wgp(monkeypatch):
+    rig = Rig(control={"planner": "greedy"})
+    monkeypatch.setattr("controller.planners.greedy.Greedy.plan", lambda *_: 1 / 0)
+    assert rig.period(0, 0) == [True, False] and "ZeroDivisionError" in rig.core.proposal.trouble
+    assert rig.core.proposal.by == Wgp.__name__.lower()
+
+
+@pytest.mark.parametrize(
+    "limits, reason",
+    [
+        ({}, "c2 is off: with c1 on, it would cancel 100% of the power at s1."),
+        ({"max_on": 1}, "c2 is off: held by max_on = 1."),
+        (
+            {"exposure": [{"id": "desk", "position_m": [6.2, 0]}]},
+            'c2 is off: held by the exposure limit at "desk" (4.54 W/m²).',
+        ),
+    ],
+)
+def test_why_gives_numbers(limits, reason):
+    rig = Rig(limits=limits)
+    rig.period(0, 0)
+    assert rig.why("c2", 0) == reason
+    assert "from 0 mJ to 1.23 mJ" in rig.why("c1", 0) and "about 1.23 mJ a period" in rig.why("s1", 0)

@@ -1,0 +1,141 @@
+"""The closed loop in virtual time, in rooms that are not the equation."""
+
+import json
+from itertools import count
+
+import numpy as np
+import pytest
+
+from config.load import from_data
+from controller.core.saving import restore_learned, save_learned
+from controller.core.strategist import Strategist
+from controller.experiments.calibration import Calibrator, findings, for_calibration, trials
+from controller.experiments.simulate import Simulation
+from model.state import dump
+from sim.world import make_world
+from tests.testbeds import case, case_data, placed, small
+
+
+def simulate(testbed, world, *settings, seed=1, truth=None, strategist=None):
+    ticks = count()
+    world = make_world(truth or testbed, world, seed, ["noise_mj=0.015", *settings])
+    return Simulation(strategist or Strategist(testbed, seed), world, seed, lambda: next(ticks) / 300)
+
+
+@pytest.mark.parametrize("world", ["exact", "survey", "phases", "free"])
+def test_every_world_is_filled_about_as_fast_as_eq_2s_best(world):
+    simulation = simulate(case("paper-02"), world)
+    rounds = [simulation.round(60) for _ in range(2)]
+    assert all(result.complete and result.levels.min() >= 0.98 for result in rounds)
+    assert len(rounds[1].periods) <= 20
+
+
+def test_the_wrong_model_alone_leaves_sensors_short():
+    testbed = case("paper-02", radio={"model": "coherent"}, control={"planner": "wgp"})
+    assert not simulate(testbed, "phases").round(60).complete
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "adc_step_mj=0.04",
+        "outliers=0.02",
+        "lost=0.2 report_every_s=40",
+        "unaligned report_every_s=7 late_s=2",
+        "consumption_uw=1 leakage_per_hour=0.2",
+        "redraw_phases",
+        "silent_below=0.05",
+        'move={"sensor":"s3","period":4,"position_m":[14,16]}',
+    ],
+)
+def test_every_imperfection_is_survived(settings):
+    testbed = case("paper-02", control={"wake_periods": 10})
+    assert simulate(testbed, "phases", *settings.split()).round(150).complete
+
+
+@pytest.mark.parametrize("planner", ["wgp", "greedy", "balanced", "genetic", "exact", "random"])
+def test_every_planner_can_use_the_learned_model(planner):
+    assert simulate(from_data(small(control={"planner": planner})), "phases").round(100).complete
+
+
+def test_it_works_with_no_positions():
+    data = small()
+    for entry in data["chargers"] + data["sensors"]:
+        del entry["position_m"]
+    assert simulate(from_data(data), "exact", truth=from_data(small())).round(60).complete
+
+
+def test_a_dead_charger_is_named_with_its_figures_and_planned_around():
+    simulation = simulate(from_data(small(harvester={"capacity_mj": 20})), "exact", "dead=c1")
+    result = simulation.round(200)
+    assert result.complete and list(result.dead) == [0]
+    assert "should get about" in result.dead[0]
+    assert np.mean([on[0] for on in result.periods[-10:]]) <= 0.2
+
+
+def test_a_sensor_that_gains_nothing_is_probed_given_up_and_retried_ever_more_seldom(tmp_path):
+    testbed = from_data(placed([(0, 0), (5, 0)], [(2, 0), (2, 2)]))
+    (tmp_path / "world.json").write_text(json.dumps({"coherent": True, "gains": [[[0.02, 0], [0, 0]]] * 2}))
+    simulation = simulate(testbed, "world.json")
+    result = simulation.round(200)
+    assert list(result.unreachable) == [1] and "gained under" in result.unreachable[1]
+    assert len({on.tobytes() for on in result.periods}) >= 3
+    later = [simulation.period().any() for _ in range(600)]
+    assert 0 < sum(later[300:]) < sum(later[:300]) < 60
+
+
+def test_it_forgets_when_the_room_changes_and_stays_bounded():
+    move = 'move={"sensor":"s1","period":150,"position_m":[3.08,0]}'
+    simulation = simulate(from_data(small(control={"planner": "random"})), "exact", move)
+    sizes = []
+    while simulation.now < 500 * 20:
+        simulation.round(30)
+        sizes.append(sum(array.nbytes for array in dump(simulation.strategist).values()))
+    pair = np.array([[True, True, False]])
+    truth = simulation.room.model.energy(pair)[0, 0]
+    assert truth > 4e-3 and simulation.strategist.knowledge.model.forecast(pair)[0][0, 0] > 0.7 * truth
+    assert sizes[-1] < 1.2 * sizes[len(sizes) // 2]
+
+
+def test_what_was_learned_is_restored_and_outlasts_an_edit_of_the_file():
+    simulation = simulate(case("paper-02"), "phases")
+    simulation.round(60)
+    saved, sets = save_learned(simulation.strategist), np.random.default_rng(0).random((40, 12)) < 0.7
+    data = case_data("paper-02")
+    data["sensors"] = [*data["sensors"][::-1], {"id": "new", "position_m": [1, 1], "capacity_mj": 4}]
+    data["chargers"].append({"id": "new", "position_m": [99, 99], "eirp_w": 1})
+    truth = simulation.room.model.power(sets)
+    for testbed, sensors in ((case("paper-02"), slice(None)), (from_data(data), slice(49, None, -1))):
+        strategist, padded = Strategist(testbed), np.pad(sets, ((0, 0), (0, len(testbed.chargers) - 12)))
+        before = np.abs(strategist.knowledge.model.power(padded)[:, sensors] - truth)
+        restore_learned(strategist, saved)
+        assert np.median(
+            np.abs(strategist.knowledge.model.power(padded)[:, sensors] - truth)
+        ) < 0.5 * np.median(before)
+
+
+def test_observations_of_a_moved_charger_are_dropped():
+    simulation = simulate(from_data(placed([(0, 0)], [(4, 0)])), "exact")
+    simulation.round(20)
+    moved = Strategist(from_data(placed([(1, 0)], [(4, 0)])))
+    restore_learned(moved, save_learned(simulation.strategist))
+    assert simulation.strategist.learner.observations and not moved.learner.observations
+
+
+@pytest.mark.parametrize(
+    "world, settings, verdict, fits",
+    [
+        ("exact", [], "interfere", True),
+        ("phases", [], "interfere", False),
+        ("free", [], "add", False),
+        ("exact", ["redraw_phases"], "unstable", False),
+    ],
+)
+def test_calibration_tells_the_rooms_apart(world, settings, verdict, fits):
+    testbed = case("paper-02")
+    sets = trials(testbed)
+    calibrator = Calibrator(for_calibration(testbed, sets, None), sets)
+    simulation = simulate(calibrator.testbed, world, *settings, strategist=calibrator)
+    simulation.round(len(sets) + 3)
+    found = findings(testbed, calibrator.learner)
+    assert not calibrator.left and (found.verdict, found.eq2_error < 0.1) == (verdict, fits)
