@@ -1,4 +1,4 @@
-"""200 faults on real processes, then stops in mid-plan. The script plays systemd: `ctl off`, and a restart."""
+"""200 faults on real processes, then stops in mid-plan. After kill -9 it does as the unit would."""
 
 import json
 import random

@@ -1,5 +1,6 @@
 """`ctl`: finds the command, and turns every error into a message and an exit code."""
 
+import gc
 import os
 import sys
 import warnings
@@ -73,10 +74,15 @@ def main() -> None:
     # Our matrices are small, and a control loop cannot afford BLAS threads that spin on every core.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # looking for them takes longer than planning
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     warnings.showwarning = lambda message, *_: warn(str(message))
     try:
-        make_app(sys.argv[1:])(prog_name="ctl")
+        gc.disable()  # imports make no garbage, and scanning them is a tenth of a short command's time
+        app = make_app(sys.argv[1:])
+        gc.freeze()
+        gc.enable()
+        app(prog_name="ctl")
     except InputError as error:
         _fail(error.problems, 2)
     except Fault as error:

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -11,12 +12,9 @@ from controller.cli.loading import folder_of, load_testbed
 from controller.cli.options import DEFAULT_CONFIG, Budget, Config, Json, Model, Planner, Seed, Yes, seconds
 from controller.cli.output import confirm, plots, progress, report, say, warn
 from controller.cli.plan_report import plan_document, plan_lines
-from controller.core.strategist import Strategist
 from controller.core.words import some
 from controller.experiments.plan import Plan, make_plan
 from controller.planners.problem import MAX_PERIODS
-from drivers.storage.blobs import DamagedBlob, unpack_arrays
-from drivers.storage.record import RecordReader
 from model.arrays import Floats
 from model.state import Arrays
 
@@ -86,15 +84,19 @@ def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) 
 
 
 def _learned(config: Path, testbed: Testbed) -> Arrays | None:
-    if testbed.radio.model != "learned":
+    folder = folder_of(config, testbed)
+    if testbed.radio.model != "learned" or not (testbed.store.redis_url or os.path.lexists(folder)):
         return None
+    from drivers.storage.blobs import DamagedBlob, unpack_arrays
+    from drivers.storage.record import RecordReader
+
     try:
         blob = None
         if testbed.store.redis_url:
             from drivers.storage.shared import Shared
 
             blob = Shared.at(testbed.store.redis_url, testbed.name).live("learned")
-        blob = blob or RecordReader(folder_of(config, testbed)).live("learned")
+        blob = blob or RecordReader(folder).live("learned")
         return unpack_arrays(blob) if blob else None
     except (InputError, DamagedBlob) as error:
         warn(f"what was learned is left out: {error}")
@@ -104,6 +106,7 @@ def _learned(config: Path, testbed: Testbed) -> Arrays | None:
 def _charge(plan: Plan, config: Path, yes: bool, as_json: bool) -> None:
     from controller.cli.running import conclude, daemon
     from controller.core.core import Core
+    from controller.core.strategist import Strategist
     from controller.daemon.logs import logging_to_stderr
 
     for line in plan_lines(plan):

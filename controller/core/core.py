@@ -156,9 +156,10 @@ class Core:
         if self.stopped or not self.leader:
             missing, starving = np.zeros_like(missing), np.zeros_like(starving)
         limits = switching.available().without(self.held(at, False))
+        whole = not (switching.failed | self.held(at, False)).any()
         return Situation(
             self.period, self.round_period, missing, limits, switching.resting_at_boundary(at),
-            self.planned.copy(), observations, starving, probes, blind, self.probed,
+            self.planned.copy(), observations, starving, probes, blind, self.probed, whole,
         )  # fmt: skip
 
     def choose(self, at: float, proposal: Proposal | None) -> Bools:
@@ -231,12 +232,8 @@ class Core:
         if knowledge.model is not self.knowledge.model:
             self.timeline.revise(knowledge.model, self.testbed.control.charging_s)
         self.knowledge = knowledge
-        if (
-            not proposal.blind
-            and not self.held(self.charge_until - self.testbed.control.charging_s, False).any()
-        ):
-            for sensor, reason in proposal.hopeless.items():
-                progress.give_up(self.period, sensor, reason)
+        for sensor, reason in proposal.hopeless.items():
+            progress.give_up(self.period, sensor, reason)
         if not self.planned.any():
             return
         gain = knowledge.model.energy(self.planned[None])[0]

@@ -1,7 +1,10 @@
 """What passes between the core, which keeps the state, and the strategist, which thinks."""
 
 from dataclasses import dataclass, field
+from typing import Self
 
+from config import physics
+from config.schema import Testbed
 from model.arrays import Bools, Floats, Ints
 from model.learning.memory import Observations
 from model.limits import SetLimits
@@ -23,6 +26,7 @@ class Situation:
     probes: Ints  # how many such sets each sensor has had
     blind: bool  # the missing energy is that of silent sensors
     probed_last: bool
+    whole: bool  # no charger is held off or on a degraded board
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,17 @@ class Knowledge:
     dead: dict[int, str] = field(default_factory=dict)  # charger -> the evidence
     phases: Floats | None = None  # radians to add to each charger, if the learner found them
     coherence: float = 1.0  # how much of Eq. 2's interference to believe
+
+    @classmethod
+    def fixed(cls, testbed: Testbed, model: str) -> Self:
+        """Of a model that learns nothing."""
+        noise_j = testbed.control.reading_noise * physics.capacities(testbed)
+        return cls(
+            physics.fixed_model(testbed, model),
+            noise_j,
+            physics.drains(testbed),
+            coherence=float(model == "coherent"),
+        )
 
 
 @dataclass(frozen=True)

@@ -31,16 +31,6 @@ def make_learner(testbed: Testbed) -> Learner:
     )
 
 
-def fixed_knowledge(testbed: Testbed, model: str) -> Knowledge:
-    noise_j = testbed.control.reading_noise * physics.capacities(testbed)
-    return Knowledge(
-        physics.fixed_model(testbed, model),
-        noise_j,
-        physics.drains(testbed),
-        coherence=float(model == "coherent"),
-    )
-
-
 @dataclass(frozen=True)
 class Brief:
     situation: Situation
@@ -61,7 +51,7 @@ class Strategist:
         if self.learner:
             self.refresh()
         else:
-            self.knowledge = fixed_knowledge(testbed, testbed.radio.model)
+            self.knowledge = Knowledge.fixed(testbed, testbed.radio.model)
         self._planner = make_planner(testbed.control.planner, self.knowledge.model)
 
     def refresh(self) -> None:
@@ -143,6 +133,7 @@ class Strategist:
         )
         stuck = not schedule.runs and len(problem.asking) > 0
         if self.learner is None:
+            stuck &= situation.whole and not situation.blind
             alone = problem.model.alone() if stuck else np.zeros(0)
             return replace(
                 proposal, hopeless={int(s): why_unfilled(problem, s, alone) for s in problem.asking if stuck}
@@ -163,8 +154,8 @@ class Strategist:
         attempt = int(situation.probes[sensor] if strength.any() else situation.probes.sum())
         limits = situation.limits.without(situation.resting)
         on = probe(strength, attempt, limits, np.random.default_rng([self._seed, situation.period]))
-        if not on.any() and not situation.resting.any():
-            reason = "no charger can be used: each is held off, beyond a limit, or on a degraded board"
+        if not on.any() and situation.whole and not situation.blind and not situation.resting.any():
+            reason = "the limits allow no charger to be on"
             return replace(proposal, hopeless=dict.fromkeys(np.flatnonzero(starving).tolist(), reason))
         return replace(proposal, on=on, by="probe", probe_for=sensor)
 

@@ -26,7 +26,7 @@ _LONGEST_CHAPTER_S = 6 * 3600
 class Archive:
     def __init__(self, testbed: Testbed, folder: Path, shared: "Shared | None") -> None:
         self._testbed, self._shared, self._record = testbed, shared, RecordWriter(folder)
-        self._disk, self._network = Worker("record"), Worker("redis")
+        self._disk, self._packer, self._network = Worker("record"), Worker("packer"), Worker("redis")
         self._chapter = 0  # none: periods are still recorded, but cannot be replayed
         self._chapter_due = self._learned_due = 0.0
         self._fault: str | None = None
@@ -77,24 +77,21 @@ class Archive:
         return now >= self._learned_due
 
     def save_learned(self, now: float, learned: Future[Arrays | None]) -> None:
-        """As often as takes about 2% of the time."""
+        """As often as takes about 2% of the time. It is packed aside, so that no period's write waits."""
         self._learned_due = now + 60
 
-        def write() -> None:
-            started = time.monotonic()
+        def pack() -> None:
             if arrays := learned.result():
+                started = time.monotonic()
                 live = {"learned": pack_arrays(arrays)}
                 self._learned_due = now + 50 * (time.monotonic() - started)
                 self._share(live)
-                self._record.set_live(live)
+                self._write(lambda: self._record.set_live(live))
 
-        self._write(write)
-
-    @property
-    def behind(self) -> bool:
-        return self._disk.backlog > 4
+        self._packer.submit(pack)
 
     def close(self) -> None:
+        self._packer.close(10)
         self._disk.submit(self._record.close)
         self._disk.close(10)
         self._network.close(2)

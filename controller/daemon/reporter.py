@@ -17,6 +17,7 @@ from controller.daemon.worker import Worker
 log = logging.getLogger(__name__)
 
 _MOST_WAITING = 200
+_PATIENCE_S = 0.025  # for the record, after which a period is published anyway
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,9 @@ class Snapshot:
 
 
 class Reporter:
-    def __init__(self, archive: Archive | None, period_s: float) -> None:
+    def __init__(self, archive: Archive | None) -> None:
         self.listeners: list[Callable[[Status], None]] = [_log_period]
-        self._archive, self._patience_s = archive, min(period_s / 2, 1.0)
+        self._archive = archive
         self._worker = Worker("reporter")
 
     def announce(self, snapshot: Snapshot, journal: list[Event]) -> None:
@@ -63,7 +64,7 @@ class Reporter:
         status = snapshot.status()
         if archive := self._archive:
             written = archive.add_period(status, journal, save_estimates(snapshot.core, time.time()))
-            wait([written], 0 if archive.behind else self._patience_s)
+            wait([written], _PATIENCE_S)
         for listener in self.listeners:
             listener(status)
 

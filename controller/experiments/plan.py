@@ -9,8 +9,6 @@ import numpy as np
 from config import physics
 from config.schema import Testbed
 from controller.core.messages import Knowledge
-from controller.core.saving import restore_learned
-from controller.core.strategist import Strategist, fixed_knowledge
 from controller.planners.pacing import pace
 from controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule
 from controller.planners.reach import why_unfilled
@@ -88,8 +86,11 @@ def _knowledge(testbed: Testbed, learned: Arrays | None) -> tuple[Knowledge, int
     """With nothing learned, the model `learned` is Eq. 2."""
     name = testbed.radio.model
     if name == "learned" and learned:
+        from controller.core.saving import restore_learned  # slow to import, and often not needed
+        from controller.core.strategist import Strategist
+
         strategist = Strategist(testbed)
         restore_learned(strategist, learned)
         if strategist.learner and strategist.learner.observations:
             return strategist.knowledge, strategist.learner.observations
-    return fixed_knowledge(testbed, "coherent" if name == "learned" else name), 0
+    return Knowledge.fixed(testbed, "coherent" if name == "learned" else name), 0

@@ -77,7 +77,7 @@ class Problem:
             capacity=self.capacity[sensors],
         )
 
-    def rng(self) -> np.random.Generator:
+    def rng(self) -> "np.random.Generator":
         return np.random.default_rng([self.seed, self.period])
 
 

@@ -9,9 +9,8 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 from config.load import from_data
 from controller.core.core import Core
-from controller.core.messages import Proposal
+from controller.core.messages import Knowledge, Proposal
 from controller.core.status import describe
-from controller.core.strategist import fixed_knowledge
 from tests.testbeds import placed, wired
 
 PERIOD_S, STALE_S, MAX_ON_S, DWELL_S, WAKE = 10, 25, 32, 7, 2
@@ -39,7 +38,7 @@ class Bench(RuleBasedStateMachine):
         testbed = from_data(
             wired(data, {"id": "a", "driver": "sim", "max_on": 2}, {"id": "b", "driver": "sim"})
         )
-        self.knowledge, self.now, self.wake = fixed_knowledge(testbed, "coherent"), 0.0, wake
+        self.knowledge, self.now, self.wake = Knowledge.fixed(testbed, "coherent"), 0.0, wake
         self.core = Core(testbed, self.knowledge, 0.0)
         self.relays, self.commanded = np.zeros((2, 6), bool)
         self.changed_at = np.full(6, -math.inf)

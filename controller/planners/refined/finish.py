@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from controller.planners.problem import Deadline, Problem, Run
+from controller.planners.problem import Deadline, Problem, Run, Schedule
 from controller.planners.refined.cover import Cover
 from controller.planners.refined.sources import Source
 from model.arrays import Bools, Floats
 
+_MARGIN = 1.5
 _LOYALTY = 1.3  # how much more another set must teach to be worth the switching
 
 
@@ -22,6 +23,27 @@ def economise(cover: Cover, source: Source, eirp_w: Floats, deadline: Deadline) 
                 continue
         row += 1
     return cover.prune()
+
+
+def thin_first(runs: list[Run], problem: Problem, deadline: Deadline) -> list[Run]:
+    """Drop the chargers that the next period can do without, leaving every sensor a margin.
+
+    A real period gives a little less than planned, so a schedule with no slack would keep growing.
+    """
+    asking = problem.only(problem.asking)
+    model = asking.model.rough() if asking.model.estimated else asking.model
+    gains = Schedule(runs).gains(model)
+    later = np.array([run.periods for run in runs]) @ gains - gains[0]
+    need, on = np.minimum(gains[0], _MARGIN * asking.missing - later), runs[0].on.copy()
+    while on.sum() > 1 and not deadline.passed():
+        members = np.flatnonzero(on)
+        spare = members[(model.flips(on, members) >= need).all(axis=1)]
+        if not len(spare):
+            break
+        on[spare[(problem.eirp_w[spare] * (2 - problem.on[spare])).argmax()]] = False
+    if np.array_equal(on, runs[0].on):
+        return runs
+    return [run for run in (Run(on, 1), Run(runs[0].on, runs[0].periods - 1), *runs[1:]) if run.periods]
 
 
 def most_telling(cover: Cover, problem: Problem, source: Source) -> Bools:

@@ -8,7 +8,7 @@ from controller.planners import wgp
 from controller.planners.listing import MAX_CELLS
 from controller.planners.problem import Deadline, Problem, Run, Schedule
 from controller.planners.refined.cover import Cover
-from controller.planners.refined.finish import economise, most_telling, order
+from controller.planners.refined.finish import economise, most_telling, order, thin_first
 from controller.planners.refined.relaxation import Relaxation, relax, round_up
 from controller.planners.refined.search import shorten
 from controller.planners.refined.sources import Climbed, Columns, Listed, Source
@@ -47,9 +47,10 @@ class Refined:
             cover = min(cover, rounded, key=len)
             source.focus(prices)
         cover = shorten(cover, source, prices, bound, working, rng)
-        if problem.model.estimated and problem.next_only:  # a margin is worth more than a saving
+        if problem.next_only:
             cover = Cover.of(cover.runs(), source)
-            self._runs = order(cover.runs(), most_telling(cover, problem, source), deadline)
+            start = most_telling(cover, problem, source) if problem.model.estimated else problem.on
+            self._runs = thin_first(order(cover.runs(), start, deadline), problem, deadline)
         else:
             cover = economise(cover, source, problem.eirp_w, deadline.share(0.8))
             self._runs = order(Cover.of(cover.runs(), source).runs(), problem.on, deadline)
