@@ -33,6 +33,11 @@ class Board(Section):
     max_on: Count | None = None
     options: dict[str, Any] = Field(default_factory=dict)
 
+    @property
+    def has_real_port(self) -> bool:
+        """Any other name is taken for a link to an emulator."""
+        return self.port is not None and ("://" in self.port or self.port.startswith("/dev/"))
+
 
 @dataclass(frozen=True)
 class Wiring:

@@ -54,7 +54,7 @@ def embedded_broker(port: int = 0) -> Iterator[str]:
     command = [sys.executable, "-c", _IOTCORE if has_iotcore else _MOSQUITTO, str(port), mosquitto or ""]
     quiet = subprocess.DEVNULL
     with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True
+        command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True, cwd="/"
     ) as child:
         end = time.monotonic() + _START_S
         while not is_listening(port):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from config.boards import Board
 from config.checks import is_loopback
 from config.errors import InputError
 from config.schema import Mqtt, Store, Testbed
@@ -21,11 +22,12 @@ class Served(NamedTuple):
     in_place: bool  # the original file points at them too
 
 
-def _is_pretend(port: str | None) -> bool:
-    """Whether a port's name is ours to create: no device, URL or other file has it."""
-    path = Path(port or "/dev")
-    taken = path.exists() and not (path.is_symlink() and path.resolve().parent == Path("/dev/pts"))
-    return "://" not in (port or "") and not path.is_relative_to("/dev") and not taken
+def _is_free(board: Board) -> bool:
+    """Whether its port's name is ours to create: no device, URL or other file has it."""
+    if not board.port or board.has_real_port:
+        return False
+    path = Path(board.port)
+    return not path.exists() or (path.is_symlink() and path.resolve().parent == Path("/dev/pts"))
 
 
 @contextmanager
@@ -34,7 +36,7 @@ def served(
 ) -> Iterator[Served]:
     """Pretend readings would switch a real bench on, so the file's broker is used only if no port is real."""
     pretend, url = with_wiring(testbed), urlsplit(testbed.mqtt.url)
-    in_place = all(_is_pretend(board.port) for board in pretend.boards)
+    in_place = all(_is_free(board) for board in pretend.boards)
     paths = (
         {b.id: Path(b.port or "") for b in pretend.boards} if in_place else ports_in(folder, pretend.boards)
     )

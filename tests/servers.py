@@ -88,14 +88,12 @@ class Peer:
     """Another MQTT client, which keeps what it hears."""
 
     def __init__(self, broker, *filters):
-        self.heard, self.ready = [], threading.Event()
+        self.heard, self.times, self.ready = [], [], threading.Event()
         self.client = Client(CallbackAPIVersion.VERSION2)
         self.client.reconnect_delay_set(0.05, 0.1)
         self.client.on_connect = lambda client, *_: client.subscribe([(f, 0) for f in filters or ["nothing"]])
         self.client.on_subscribe = lambda *_: self.ready.set()
-        self.client.on_message = lambda client, data, message: self.heard.append(
-            (message.topic, message.payload)
-        )
+        self.client.on_message = self._keep
         self.client.connect_async("127.0.0.1", broker.port)
         self.client.loop_start()
 
@@ -105,6 +103,10 @@ class Peer:
     def __exit__(self, *error):
         self.client.disconnect()
         self.client.loop_stop()
+
+    def _keep(self, client, data, message):
+        self.times.append(time.monotonic())
+        self.heard.append((message.topic, message.payload))
 
     def publish(self, topic, payload, retain=False):
         wait_for(self.client.is_connected, "the peer's connection")

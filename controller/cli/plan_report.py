@@ -91,7 +91,7 @@ def _headline(plan: Plan) -> str:
         return "0 periods: every sensor is full already"
     if schedule.wgp_periods is not None:
         notes.append(f"WGP alone: {schedule.wgp_periods}")
-    if schedule.lower_bound:
+    if (schedule.lower_bound or 0) > 1:
         scope = " on the estimated model" if plan.knowledge.model.estimated else ""
         notes.append(
             "no schedule can beat "

@@ -15,6 +15,8 @@ from model.state import Arrays, dump, restore
 
 VERSION = 1
 
+_PHYSICAL = ("id", "position_m", "eirp_w", "beam_deg", "heading_deg", "tilt_deg", "phase_deg", "channel")
+
 
 def _check_version(version: int, what: str) -> None:
     if version > VERSION:
@@ -25,21 +27,8 @@ def _check_version(version: int, what: str) -> None:
 
 def _prints(testbed: Testbed) -> tuple[list[str], list[str]]:
     """For each charger and sensor, all that would make its old observations untrue if it changed."""
-    pretend = {board.id for board in testbed.boards if board.driver == "sim"}
-    chargers = [
-        [
-            c.id,
-            c.position_m,
-            c.eirp_w,
-            c.beam_deg,
-            c.heading_deg,
-            c.tilt_deg,
-            c.phase_deg,
-            c.channel,
-            c.board in pretend,
-        ]
-        for c in testbed.chargers
-    ]
+    pretend = {board.id for board in testbed.boards if board.driver == "sim" or not board.has_real_port}
+    chargers = [[*(getattr(c, key) for key in _PHYSICAL), c.board in pretend] for c in testbed.chargers]
     sensors = [
         [s.id, s.position_m, s.capacitance_f, round(testbed.radio.wavelength, 6)] for s in testbed.sensors
     ]

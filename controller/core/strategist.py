@@ -75,24 +75,37 @@ class Strategist:
             if learner.refit(self.refits):
                 self.refresh()
             self.knowledge = replace(self.knowledge, drain_w=learner.drain_w)
-            limits = limits.without(learner.suspects.dead)
+            limits = limits.without(learner.suspects.dead | self._badly_drawn(learner, situation))
         problem = Problem(
             self.knowledge.model, situation.missing, self._capacity, self._eirp_w, limits, situation.on,
             budget_s, situation.round_period, self._seed + situation.period, next_only=True,
         )  # fmt: skip
         return Brief(situation, self.knowledge, problem, self._due_for_retest(situation))
 
+    def _badly_drawn(self, learner: Learner, situation: Situation) -> Bools:
+        """Where phases are drawn at each switch, a charger that now cancels is rested, to draw again."""
+        rested = np.zeros_like(situation.on)
+        if learner.hypothesis.fading and situation.on.sum() > 1 and situation.observations:
+            seen, expected = situation.observations[-1], self.knowledge.model.energy(situation.on[None])[0]
+            neediest = (situation.missing / np.maximum(expected, 1e-30) * (expected > 0)).argmax()
+            rates = seen.gain / np.maximum(seen.seconds.sum(axis=1), 1e-9) * self.testbed.control.charging_s
+            if ((seen.sensors == neediest) & (rates < 0.5 * expected[neediest])).any():
+                rested[np.argsort(np.abs(learner.gains[neediest]) * situation.on)[-2]] = True
+        return rested
+
     def _due_for_retest(self, situation: Situation) -> int | None:
-        """A dead charger whose pause is over, and near which some sensor could show that it works."""
+        """A doubted charger whose pause is over, and near which some sensor could show that it works."""
         if self.learner is None:
             return None
-        dead = self.learner.suspects.dead
-        self.retest_pause[~dead], self.retest_at[~dead] = FIRST_PAUSE, situation.period + 2 * FIRST_PAUSE
+        dead, doubted = self.learner.suspects.dead, self.learner.suspects.doubted
+        self.retest_pause[~doubted], self.retest_at[~doubted] = 0, 0
+        newly = dead & (self.retest_pause < FIRST_PAUSE)
+        self.retest_pause[newly], self.retest_at[newly] = FIRST_PAUSE, situation.period + 2 * FIRST_PAUSE
         usable = situation.limits.addable(np.zeros_like(dead)) & ~situation.resting
-        for charger in np.flatnonzero(dead & usable & (self.retest_at <= situation.period)):
+        for charger in np.flatnonzero(doubted & usable & (self.retest_at <= situation.period)):
             power = np.abs(self.learner.gains[:, charger]) ** 2 * (situation.missing > 0.2 * self._capacity)
-            if not situation.blind and (power > 2 * self.learner.harvesters.threshold_w).any():
-                self.retest_pause[charger] = min(2 * self.retest_pause[charger] or FIRST_PAUSE, LONGEST_PAUSE)
+            if not situation.blind and (power > 1.5 * self.learner.harvesters.threshold_w).any():
+                self.retest_pause[charger] = min(2 * self.retest_pause[charger] or 1, LONGEST_PAUSE)
                 self.retest_at[charger] = situation.period + self.retest_pause[charger]
                 return int(charger)
         return None

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _MOST_WAITING = 200
+_NOT_NEEDED: Any = {"store": True, "mqtt": True, "http": True, "boards": {"__all__": {"port", "options"}}}
 _LONGEST_CHAPTER_S = 6 * 3600
 
 
@@ -52,9 +53,7 @@ class Archive:
 
     def begin_chapter(self, now: float, core: Arrays, strategist: Future[Arrays]) -> None:
         self._chapter_due = now + min(_LONGEST_CHAPTER_S, self._testbed.store.keep_days * 86400 / 8)
-        settings = self._testbed.model_dump(
-            exclude={"store", "mqtt", "http"}, exclude_defaults=True, mode="json"
-        )
+        settings = self._testbed.model_dump(exclude=_NOT_NEEDED, exclude_defaults=True, mode="json")
 
         def write() -> None:
             self._chapter = self._record.begin_chapter(settings, pack_arrays(core | strategist.result()))

@@ -110,7 +110,7 @@ def findings(testbed: Testbed, learner: Learner) -> Findings:
     if not learner.observations:
         return Findings("undecided", 0, None, None)
     learner.refit_all()
-    adding = np.array([not (h.coherence or h.fading) and h.cross < 0.01 for h in HYPOTHESES])
+    adding = np.array([hypothesis.adds for hypothesis in HYPOTHESES])
     lead = learner.support[adding].max() - learner.support[~adding].max()
     verdict = "add" if lead >= _CLEAR else "interfere" if lead <= -_CLEAR else "undecided"
     if verdict != "add" and _repeats_disagree(learner):

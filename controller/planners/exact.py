@@ -17,7 +17,7 @@ class Exact:
         start = covering.greedy(1 / covering.shares.max(axis=0))
         program = CoverProgram(len(covering.sensors))
         program.add(covering.shares)
-        counts, bound = program.solve(start.astype(float), deadline.share(0.9))
+        counts, bound = program.solve(start.astype(float), deadline.share(0.97))
         valid = np.all(counts @ covering.shares >= 1 - DUST)  # the solver's tolerance is wider than ours
         schedule = covering.schedule(counts.astype(int) if valid else start)
         schedule.lower_bound = bound

@@ -1,6 +1,7 @@
 """The covering program in HiGHS, as an LP that grows by columns or as an integer program."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import highspy
 import numpy as np
@@ -8,16 +9,29 @@ import numpy as np
 from controller.planners.problem import Deadline
 from model.arrays import Floats
 
+# On these dense columns, presolve and the heuristics use up a short budget and find nothing.
+_INTEGER_OPTIONS: dict[str, str | float | bool] = {
+    "presolve": "off",
+    "mip_detect_symmetry": False,
+    **{
+        f"mip_heuristic_run_{name}": False
+        for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
+    },
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 0.99,
+    "mip_feasibility_tolerance": 1e-9,
+}
+
 
 class CoverProgram:
-    """Minimise the sum of the counts, with each sensor's shares adding up to `demand`."""
+    """Minimise the sum of the counts, with each sensor's shares adding up to 1."""
 
-    def __init__(self, sensors: int, demand: float = 1.0) -> None:
+    def __init__(self, sensors: int) -> None:
         self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
         for option, value in (("output_flag", False), ("threads", 1)):
             self._highs.setOptionValue(option, value)
         empty = np.zeros(0, np.int32)
-        lower, upper = np.full(sensors, demand), np.full(sensors, np.inf)
+        lower, upper = np.ones(sensors), np.full(sensors, np.inf)
         self._highs.addRows(sensors, lower, upper, 0, np.zeros(sensors, np.int32), empty, np.zeros(0))
 
     def add(self, shares: Floats) -> None:
@@ -40,20 +54,22 @@ class CoverProgram:
 
     def solve(self, start: Floats, deadline: Deadline) -> tuple[Floats, int | None]:
         """The best whole counts found, and the bound that the search proved."""
-        columns = np.arange(len(start), dtype=np.int32)
-        self._highs.changeColsIntegrality(len(start), columns, np.ones(len(start), np.uint8))
-        self._highs.setOptionValue("presolve", "off")  # it overruns the time limit on dense columns
-        for option, value in (
-            ("mip_rel_gap", 0.0),
-            ("mip_abs_gap", 0.99),
-            ("mip_feasibility_tolerance", 1e-9),
-        ):
-            self._highs.setOptionValue(option, value)
-        self._highs.setSolution(len(start), columns, start.astype(float))
-        self._run(deadline, 0.0)
-        solution, bound = self._highs.getSolution(), self._highs.getInfo().mip_dual_bound
-        counts = np.rint(solution.col_value) if solution.value_valid else start
-        return counts, math.ceil(bound - 1e-6) if 0 < bound < math.inf else None
+        highs, columns = self._highs, np.arange(len(start), dtype=np.int32)
+        highs.changeColsIntegrality(len(start), columns, np.ones(len(start), np.uint8))
+        for option, value in _INTEGER_OPTIONS.items():
+            highs.setOptionValue(option, value)
+        highs.setSolution(len(start), columns, start.astype(float))
+        found, bound = [start], [0.0]
+        highs.cbMipImprovingSolution.subscribe(
+            lambda event: found.append(np.rint(event.data_out.mip_solution))
+        )
+        highs.cbMipInterrupt.subscribe(lambda event: bound.append(event.data_out.mip_dual_bound))
+        # HiGHS looks at its time limit only between rounds of cuts, so it is left to finish by itself.
+        pool = ThreadPoolExecutor(1)
+        if wait([pool.submit(self._run, deadline.share(0.95), 0.0)], min(deadline.left(), 1e6)).done:
+            bound.append(highs.getInfo().mip_dual_bound)
+        pool.shutdown(wait=False)
+        return found[-1], math.ceil(bound[-1] - 1e-6) if 0 < bound[-1] < math.inf else None
 
     def _run(self, deadline: Deadline, used_s: float) -> None:
         self._highs.setOptionValue("time_limit", used_s + max(deadline.left(), 1e-3))

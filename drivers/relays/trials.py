@@ -38,6 +38,9 @@ class Trials:
             off = self.switch()[board]
         return None if on.power[channel] and off.off else (on.fault if off.off else off.fault)
 
+    def has_timer(self, board: str) -> bool:
+        return self._bus.boards[board].protocol.pulse(0, PULSE_S) is not None
+
     def renewal(self, board: str, channel: int) -> Renewal:
         """Start a timed pulse, renew it halfway, and watch when the relay opens. May raise BoardError."""
         protocol, link = self._bus.boards[board].protocol, self._bus.link

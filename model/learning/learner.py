@@ -21,7 +21,7 @@ _UNPLACED_SCALE, _UNPLACED_MEAN = 1.5, 0.4  # thresholds, for a link with no geo
 
 class Learner:
     SETTINGS = ("phases", "shifted", "errors", "surveyed", "room", "noise_factor")  # of the whole testbed
-    STATE = (*SETTINGS, "memory", "suspects", "belief", "drains", "backlog", "passes")
+    STATE = (*SETTINGS, "memory", "suspects", "belief", "drains", "falls", "backlog", "passes")
 
     def __init__(
         self,
@@ -49,6 +49,7 @@ class Learner:
         self.room, self.noise_factor, self.passes = 0, 1.0, 0
         self.support = np.zeros(len(HYPOTHESES))  # the log likelihood of each, at the last refit
         self.drains = np.tile(drain_w[:, None], _DRAIN_SAMPLES)
+        self.falls = np.zeros(sensors)  # in each sensor's last observation
         self.backlog = np.zeros(sensors)  # how much each sensor is owed a refit
 
         first, second = strongest_pairs(scale)
@@ -88,16 +89,22 @@ class Learner:
         ]
         harvested = new.gain + self.drain_w[new.sensors] * new.elapsed
         # A fall far beyond the usual drain is the sensor's own doing, and says nothing of the radio.
-        keep = ~idle & (harvested > -8 * noise)
+        # Or one reading was wild, and then the rise just before or after it is false too.
+        fall = np.where(harvested < -8 * noise, -harvested, 0)
+        rebound = (self.falls[new.sensors] > 0) & (harvested > 0.8 * self.falls[new.sensors])
+        self.falls[new.sensors] = fall
+        self.backlog[self.memory.retract(new.sensors[fall > 0], 0.8 * fall[fall > 0])] += 1
+        keep = ~idle & (fall == 0) & ~rebound
         new, harvested, noise = new.where(keep), harvested[keep], noise[keep]
         if not len(new.sensors):
             return
         seconds, nothing = new.seconds.sum(axis=1), harvested < 2 * noise
         power = self.harvesters.take(new.sensors).input_w(np.maximum(harvested, 2 * noise) / seconds)
-        # A charger is tested only by an observation that it was on for nearly all of.
         share = (new.seconds[..., None] * new.sets).sum(axis=1) / seconds[:, None]
         dead = self.suspects.dead
-        self.suspects.weigh(new.sensors, share > 0.7, power, nothing & ~new.filled, new.filled)
+        self.suspects.weigh(
+            new.sensors, share, power, nothing & ~new.filled, new.filled, self.hypothesis.adds
+        )
         if (dead != self.suspects.dead).any():
             self.backlog += 1
             for charger in np.flatnonzero(dead & ~self.suspects.dead):
@@ -187,6 +194,8 @@ class Learner:
         gains, scores = options[int(self.shifted)], scores[:, int(self.shifted)]
         plain = scores[self.room].sum() - self.shifted * _PHASE_COST * (chargers - 1)
         scores[self.room] += _CONSENSUS
+        if not self.hypothesis.fading:  # that is a matter of the chargers, not of one sensor
+            scores[_ROOMS[:, 3] > 0] = -np.inf
         scores[:-2, self._lost[sensors]] = -np.inf
         rooms = _ROOMS[scores.argmax(axis=0)]
         partly_coherent = 0.02 < _ROOMS[self.room, 1] < 0.5 or (self.surveyed and _ROOMS[self.room, 1] == 0.5)

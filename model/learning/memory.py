@@ -54,6 +54,13 @@ class Memory:
         self.filled[rows, slots], self.doubt[rows, slots] = new.filled, 0
         self.stamp[rows, slots] = stamps.max(axis=1) + 1
 
+    def retract(self, sensors: Ints, least_gain: Floats) -> Ints:
+        """Forget each one's newest observation if it gained that much. Returns those that did."""
+        newest = self.stamp[sensors].argmax(axis=1)
+        false = self.gain[sensors, newest] >= least_gain
+        self.stamp[sensors[false], newest[false]] = 0
+        return np.asarray(sensors[false])
+
     def adopt(self, old: "Memory", chargers: Ints, sensors: Ints) -> None:
         """Take over what still holds after an edit. Each of our own is given its old number, or -1."""
         gone = ~np.isin(np.arange(old.chargers), chargers)

@@ -18,6 +18,10 @@ class Hypothesis(NamedTuple):
     own: float
     fading: float = 0.0  # cross terms that are drawn anew for each observation
 
+    @property
+    def adds(self) -> bool:
+        return not self.coherence and not self.fading and self.cross < 0.01
+
 
 HYPOTHESES = (
     Hypothesis(0.8, 0.1, 0.01),  # positions a little out; also the guess before any data

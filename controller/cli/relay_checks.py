@@ -1,0 +1,106 @@
+"""The part of `ctl selftest` that switches: off first, each channel, the timers, and off again."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from config import physics
+from config.schema import Charger, Testbed
+from drivers.relays.bus import buses
+from drivers.relays.protocol import BoardError
+from drivers.relays.trials import LONGEST_TIMER_TRIAL_S, Trials
+from drivers.storage.stops import Stops
+
+# The step, its subject, whether it passed (None if it was skipped or cannot be confirmed), and the detail.
+Note = Callable[[str, str, bool | None, str], None]
+
+_ON_S = 0.5
+_RENEWALS = {
+    "restarts": "renewing a pulse restarts the timer cleanly, and it ends by itself, so lease_s works",
+    "drops": "renewing a pulse opens the relay for a moment. lease_s fails off, but chargers flicker",
+    "ignored": (
+        "renewing a pulse does not restart the timer. lease_s fails off, but chargers keep dropping out"
+    ),
+    "unseen": 'a pulse does not show in the read-back. If the relay clicked, lease_s needs status = "silent"',
+    "endless": "a pulse does not end by itself, so lease_s gives no protection. Remove it",
+}
+
+
+class RelayChecks:
+    def __init__(self, testbed: Testbed, stops: Stops, note: Note) -> None:
+        self._testbed, self._stops, self._note = testbed, stops, note
+        self._wirings = {w.board.id: w for w in testbed.wirings() if w.board.driver != "sim"}
+        self._buses = buses(list(self._wirings.values()))
+        self._trials = {
+            board: trials
+            for bus in self._buses
+            for trials in [Trials(bus, self.aborted)]
+            for board in bus.boards
+        }
+        self._longest_s = testbed.limits.max_on_s or math.inf
+        self.proven: dict[str, bool] = {}  # the boards that are off, and whether each has read-back
+        self.ending = threading.Event()
+
+    def aborted(self) -> bool:
+        return self.ending.is_set() or bool(self._stops.tokens())
+
+    def close(self) -> None:
+        for bus in self._buses:
+            bus.link.close()
+
+    def all_off(self, step: str) -> None:
+        reports = [
+            report for trials in dict.fromkeys(self._trials.values()) for report in trials.switch().values()
+        ]
+        self.proven = {report.board: report.read_back for report in reports if report.off}
+        for report in reports:
+            proof = "every relay reads back off" if report.read_back else "written off, with no read-back"
+            ok = report.off and (report.read_back or None)
+            self._note(step, f'board "{report.board}"', ok, proof if report.off else str(report.fault))
+
+    def transmit(self, chargers: list[Charger]) -> None:
+        """They must be on proven boards."""
+        testbed, limits, timed = self._testbed, physics.set_limits(self._testbed), dict[str, int]()
+        # A relay of unknown state counts against the limits, as it does for the daemon.
+        unknown = np.array([c.board in self._trials and c.board not in self.proven for c in testbed.chargers])
+        for charger in chargers:
+            board, channel = charger.board or "", (charger.channel or 1) - 1
+            subject, trials = (
+                f'{charger.id} (board "{board}", channel {charger.channel})',
+                self._trials[board],
+            )
+            if self.aborted():
+                self._note("channel", subject, False, "the test was stopped")
+                return
+            if obstacle := limits.obstacle(unknown, testbed.chargers.index(charger)):
+                self._note("channel", subject, None, f"skipped, since it would break {obstacle}")
+            elif fault := trials.channel(board, channel, min(_ON_S, self._longest_s / 2)):
+                self._note("channel", subject, False, fault)
+                if not trials.switch()[board].off:
+                    return
+            else:
+                proof = "both read back" if self.proven[board] else "unconfirmed"
+                self._note("channel", subject, self.proven[board] or None, f"on and off again, {proof}")
+                if trials.has_timer(board) and not self._wirings[board].inverted[channel]:
+                    timed.setdefault(board, channel)
+        for board, channel in timed.items():
+            ok, detail = self._timer(board, channel)
+            relied_on = bool(self._wirings[board].board.lease_s)
+            self._note("lease", f'board "{board}"', ok if ok or relied_on else None, detail)
+
+    def _timer(self, board: str, channel: int) -> tuple[bool | None, str]:
+        if not self.proven[board] or self._longest_s < LONGEST_TIMER_TRIAL_S:
+            return None, "skipped: it needs read-back, and a max_on_s of 2 or more"
+        rested = time.monotonic() + self._testbed.limits.min_dwell_s
+        while time.monotonic() < rested and not self.aborted():
+            self.ending.wait(0.05)
+        try:
+            renewal = None if self.aborted() else self._trials[board].renewal(board, channel)
+        except BoardError as error:
+            return False, f"the board does not take a timed pulse: {error}"
+        if renewal is None or self.aborted():
+            return False, "the test was stopped"
+        return renewal == "restarts", _RENEWALS[renewal]
