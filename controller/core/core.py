@@ -243,4 +243,7 @@ class Core:
         if proposal.probe_for is not None:
             progress.probes[proposal.probe_for] += 1
         if not self.dry_run:
-            progress.note_period(self.period, asking, gain, knowledge.noise_j, knowledge.model.estimated)
+            likely = knowledge.model.forecast(self.planned[None])[0][0]
+            progress.note_period(
+                self.period, asking, gain, likely, knowledge.noise_j, knowledge.model.estimated
+            )

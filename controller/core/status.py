@@ -17,7 +17,8 @@ Faults = dict[tuple[str, str], str]  # by kind and id
 _CONFIRMED = {ON: "on", OFF: "off"}
 
 
-def describe(core: Core, now: float) -> Status:
+def summarise(core: Core, now: float) -> Status:
+    """The part that is quick at any size."""
     testbed, switching, knowledge, proposal = core.testbed, core.switching, core.knowledge, core.proposal
     reasons, period_s, ids = Reasons(core, now), testbed.control.period_s, testbed.charger_ids
     asking, left = core.asking(now), proposal and proposal.periods_left
@@ -40,18 +41,23 @@ def describe(core: Core, now: float) -> Status:
         "full": int((core.estimates.satisfied & core.estimates.seen).sum()),
         "asking": int(asking.sum()),
         "eta_s": None if eta_s is None or core.stopped else round(eta_s, 2),
-        "chargers": [
-            {
-                "id": charger,
-                "commanded": "on" if switching.commanded[number] else "off",
-                "confirmed": _CONFIRMED.get(int(switching.confirmed[number]), "unknown"),
-                "board": testbed.chargers[number].board,
-                "reason": reasons.charger(number),
-            }
-            for number, charger in enumerate(ids)
-        ],
-        "sensors": _sensors(core, now),
+        "confirmed": [ids[number] for number in np.flatnonzero(switching.confirmed == ON)],
     }
+
+
+def describe(core: Core, now: float) -> Status:
+    reasons, switching = Reasons(core, now), core.switching
+    chargers = [
+        {
+            "id": charger.id,
+            "commanded": "on" if switching.commanded[number] else "off",
+            "confirmed": _CONFIRMED.get(int(switching.confirmed[number]), "unknown"),
+            "board": charger.board,
+            "reason": reasons.charger(number),
+        }
+        for number, charger in enumerate(core.testbed.chargers)
+    ]
+    return summarise(core, now) | {"chargers": chargers, "sensors": _sensors(core, now)}
 
 
 def _sensors(core: Core, now: float) -> list[Status]:

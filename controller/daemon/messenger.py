@@ -21,6 +21,7 @@ _PERIOD_KEYS = (
     "period",
     "time",
     "on",
+    "confirmed",
     "mode",
     "reason",
     "by",
@@ -63,12 +64,15 @@ class Messenger:
         if self._used:
             self._connection.start()
 
-    def announce(self, status: Status) -> None:
+    def announce(self, summary: Status) -> None:
         if self._speaks:
-            confirmed = [charger["id"] for charger in status["chargers"] if charger["confirmed"] == "on"]
-            payload = {key: status[key] for key in _PERIOD_KEYS} | {"confirmed": confirmed}
-            self._connection.publish(f"{self._root}/period", json.dumps(payload))
-            for topic, text in states(self._testbed, status) if self._testbed.mqtt.home_assistant else ():
+            self._connection.publish(
+                f"{self._root}/period", json.dumps({key: summary[key] for key in _PERIOD_KEYS})
+            )
+
+    def update_home_assistant(self, status: Status) -> None:
+        if self._speaks and self._testbed.mqtt.home_assistant:
+            for topic, text in states(self._testbed, status):
                 self._connection.publish(topic, text)
 
     def close(self) -> None:

@@ -56,8 +56,8 @@ class Parts:
         self.boards = (NoBoards if dry_run else Boards)(testbed, lambda: self.wakeups.put(None))
         self.thinker = Thinker(strategist, clock)
         self.archive = None if dry_run else Archive(testbed, folder, shared)
-        self.reporter = Reporter(self.archive)
-        self.reporter.listeners.append(self.messenger.announce)
+        self.reporter = Reporter(self.archive, self.messenger.announce)
+        self.reporter.listeners.append(self.messenger.update_home_assistant)
         self.notifier = Notifier()
         self._loaded = False
 

@@ -1,15 +1,16 @@
 """The daemon's status, and telling everyone of each period once it is on the record."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import wait
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
 from controller.core.core import Core, Event
 from controller.core.saving import save_estimates
-from controller.core.status import Status, describe
+from controller.core.status import Status, describe, summarise
 from controller.core.words import duration, some
 from controller.daemon.archive import Archive
 from controller.daemon.worker import Worker
@@ -37,36 +38,49 @@ class Snapshot:
 
 
 class Reporter:
-    def __init__(self, archive: Archive | None) -> None:
+    """`herald` gets each period's summary on time, and `listeners` its whole status a little later."""
+
+    def __init__(self, archive: Archive | None, herald: Callable[[Status], None]) -> None:
         self.listeners: list[Callable[[Status], None]] = [_log_period]
-        self._archive = archive
-        self._worker = Worker("reporter")
+        self._archive, self._herald = archive, herald
+        self._prompt, self._thorough = Worker("herald"), Worker("reporter")
 
     def announce(self, snapshot: Snapshot, journal: list[Event]) -> None:
-        if self._worker.backlog < _MOST_WAITING:
-            self.then(lambda: self._announce(snapshot, journal))
+        recorded, by = threading.Event(), time.monotonic() + _PATIENCE_S
+
+        def herald() -> None:
+            summary = summarise(snapshot.core, snapshot.now) | snapshot.surroundings
+            recorded.wait(by - time.monotonic())
+            self._herald(summary)
+
+        def describe_fully() -> None:
+            status = snapshot.status()
+            if self._archive:
+                written = self._archive.add_period(
+                    status, journal, save_estimates(snapshot.core, time.time())
+                )
+                written.add_done_callback(lambda _: recorded.set())
+            else:
+                recorded.set()
+            for listener in self.listeners:
+                listener(status)
+
+        for worker, job in ((self._prompt, herald), (self._thorough, describe_fully)):
+            if worker.backlog < _MOST_WAITING:
+                worker.submit(job).add_done_callback(_log_failure)
 
     def then(self, job: Callable[[], None]) -> None:
         """After all that has been announced so far."""
-
-        def guarded() -> None:
-            try:
-                job()
-            except Exception as error:
-                log.error("reporting a period failed: %r", error)
-
-        self._worker.submit(guarded)
+        self._thorough.submit(job).add_done_callback(_log_failure)
 
     def close(self) -> None:
-        self._worker.close(5)
+        self._prompt.close(1)
+        self._thorough.close(5)
 
-    def _announce(self, snapshot: Snapshot, journal: list[Event]) -> None:
-        status = snapshot.status()
-        if archive := self._archive:
-            written = archive.add_period(status, journal, save_estimates(snapshot.core, time.time()))
-            wait([written], _PATIENCE_S)
-        for listener in self.listeners:
-            listener(status)
+
+def _log_failure(job: Future[None]) -> None:
+    if job.exception():
+        log.error("reporting a period failed: %r", job.exception())
 
 
 def _log_period(status: Status) -> None:

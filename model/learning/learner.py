@@ -101,9 +101,13 @@ class Learner:
         seconds, nothing = new.seconds.sum(axis=1), harvested < 2 * noise
         power = self.harvesters.take(new.sensors).input_w(np.maximum(harvested, 2 * noise) / seconds)
         share = (new.seconds[..., None] * new.sets).sum(axis=1) / seconds[:, None]
+        field = (new.sets @ self.belief.field[new.sensors, :, None])[..., 0]
+        predicted = (np.abs(field) ** 2 * new.seconds).sum(axis=1) / seconds + (
+            share * self.belief.own[new.sensors]
+        ).sum(axis=1)
         dead = self.suspects.dead
         self.suspects.weigh(
-            new.sensors, share, power, nothing & ~new.filled, new.filled, self.hypothesis.adds
+            new.sensors, share, power, nothing & ~new.filled, new.filled, predicted, self.hypothesis.adds
         )
         if (dead != self.suspects.dead).any():
             self.backlog += 1

@@ -7,6 +7,7 @@ from model.arrays import Bools, Floats, Ints
 _GUILTY, _CLEARED = 14.0, 5.0  # in nats of evidence
 _MOST_AN_OBSERVATION = 2.5
 _HINT = 3.0
+_PLAUSIBLE = 3.0
 _MOSTLY = 0.7  # of an observation's time, for it to test a charger
 _RANGE = (-5.0, 15.0)  # of one sensor's evidence, so that old news can be overturned
 
@@ -28,11 +29,19 @@ class Suspects:
         return np.asarray(self.dead | (self.odds.sum(axis=0) > _CLEARED))
 
     def weigh(
-        self, sensors: Ints, shares: Floats, power: Floats, at_most: Bools, at_least: Bools, adding: bool
+        self,
+        sensors: Ints,
+        shares: Floats,
+        power: Floats,
+        at_most: Bools,
+        at_least: Bools,
+        predicted: Floats,
+        adding: bool,
     ) -> None:
         """Each sensor saw `power`, with each charger on for its share of the time.
 
-        The two flags mark a figure that is only a bound. `adding` is for a room with no interference.
+        The two flags mark a figure that is only a bound. `predicted` is by the geometry and the phases,
+        which may explain a weak figure. `adding` is for a room with no interference.
         """
         powers = self._powers[sensors] * shares
         own = powers * (shares > _MOSTLY)
@@ -48,7 +57,12 @@ class Suspects:
 
         dominant = own > rest * np.where(self.dead, 4, 1)
         telling = dominant | (adding & (own > 0.3 * rest))
-        odds = np.clip(fit(rest) - fit(total), -_MOST_AN_OBSERVATION, _MOST_AN_OBSERVATION) * telling
+        # Noise that looks like far more than the charger could give is no sign of life.
+        odds = np.where(
+            fit(total) > -_PLAUSIBLE, fit(rest) - fit(total), np.maximum(fit(rest) - fit(total), 0)
+        )
+        unexplained = np.where(self.dead, np.inf, np.maximum(fit(rest) - fit(predicted[:, None]), 0))
+        odds = np.clip(np.minimum(odds, unexplained), -_MOST_AN_OBSERVATION, _MOST_AN_OBSERVATION) * telling
         # Where others give most of the power, their errors of gain could explain it all, however often seen.
         most = np.where(
             own > 2 * rest if adding else dominant, _RANGE[1], np.maximum(self.odds[sensors], _HINT)
