@@ -68,7 +68,6 @@ class Connection:
         self.connected = threading.Event()  # and subscribed
         self.fault: str | None = None
         self._refusal: str | None = None
-        self.dropped = 0
         self._unsent: deque[MQTTMessageInfo] = deque()
         self._barriers: dict[int, Callable[[], None]] = {}
         self._lock = threading.Lock()
@@ -87,7 +86,6 @@ class Connection:
             while self._unsent and _is_over(self._unsent[0]):
                 self._unsent.popleft()
             if not self.connected.is_set() or len(self._unsent) >= MAX_QUEUED:
-                self.dropped += 1
                 return False
             self._unsent.append(self._client.publish(topic, payload, retain=retain))
             return True

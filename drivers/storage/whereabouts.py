@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _VERSION = 1
 
 
-def _note_name(config: Path) -> str:
+def note_name(config: Path) -> str:
     return f"wiring-{zlib.crc32(os.fsencode(config.resolve())):08x}.json"
 
 
@@ -35,10 +35,10 @@ def leave_note(config: Path, folder: Path, wirings: Sequence["Wiring"], in_use: 
     for place in places:
         with suppress(OSError):
             place.mkdir(parents=True, exist_ok=True)
-            draft = place / f"{_note_name(config)}.{os.getpid()}"
+            draft = place / f"{note_name(config)}.{os.getpid()}"
             try:
                 draft.write_text(json.dumps(note, default=str))
-                draft.replace(place / _note_name(config))
+                draft.replace(place / note_name(config))
             finally:
                 draft.unlink(missing_ok=True)
 
@@ -62,7 +62,7 @@ class Whereabouts:
 
     @cached_property
     def note(self) -> dict[str, Any]:
-        name, notes = _note_name(self.config), []
+        name, notes = note_name(self.config), []
         places = [self._named_folder / name, default_root(self.config) / name]
         with suppress(OSError):
             places += self.config.absolute().parent.glob(f"*/{name}")

@@ -61,7 +61,7 @@ class Regression:
     ) -> None:
         self.belief, self._harvesters = belief, harvesters
         self.unit = belief.scale.max(axis=1, keepdims=True)
-        self._scale = scale = belief.scale / self.unit
+        scale = belief.scale / self.unit
         sets = memory.unpack(sensors) & alive
         _, slots, segments, _ = sets.shape
         self.slots = slots

@@ -1,0 +1,112 @@
+"""The docs' commands run, and their examples load."""
+
+import os
+import re
+import shlex
+import signal
+import subprocess
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer.main
+
+from config import boards, schema
+from config.load import from_data
+from config.section import Section
+from controller.cli.main import COMMANDS, make_app
+from controller.experiments.plan import make_plan
+from controller.planners.registry import PLANNERS
+from sim.world import Imperfections, make_world
+from tests.lab import CTL
+from tests.testbeds import ROOT, merged, placed, small, write
+
+PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+EVERYTHING = "\n".join(path.read_text() for path in PAGES.values())
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def quick_powercast_bench():
+    data = tomllib.loads((ROOT / "config/examples/powercast.toml").read_text())
+    data["boards"][0]["port"] = "rack"
+    del data["mqtt"]
+    return merged(
+        data, {"control": {"period_s": 0.3, "stale_after_s": 3}, "harvester": {"capacitance_f": 0.01}}
+    )
+
+
+@pytest.mark.parametrize("page", [name for name, path in PAGES.items() if blocks(path.read_text(), "sh")])
+def test_the_commands_of_a_page_run_in_order(make_lab, monkeypatch, page):
+    monkeypatch.setenv("PATH", f"{Path(CTL).parent}{os.pathsep}{os.environ['PATH']}")
+    lab, daemon = make_lab(quick_powercast_bench()), None
+    if page == "simulation.md":  # a real port, as in a user's own file
+        write(lab.config, lab.data | {"boards": [lab.data["boards"][0] | {"port": "/dev/absent"}]})
+    for block in blocks(PAGES[page].read_text(), "sh"):
+        folder = lab.folder / "new" if "ctl init" in block else lab.folder
+        folder.mkdir(exist_ok=True)
+        for line in block.splitlines():
+            if line == "ctl run":
+                daemon = lab.start()
+                lab.next_periods(2)
+                continue
+            if daemon and re.match("ctl (run|replay)", line):
+                assert daemon.end(signal.SIGTERM) == 0
+                daemon = None
+            result = subprocess.run(line, shell=True, cwd=folder, input="y\n", text=True, capture_output=True)
+            assert result.returncode == 0, line + result.stdout + result.stderr
+
+
+def test_every_command_in_the_docs_and_the_help_has_only_real_options():
+    root = typer.main.get_command(make_app([]))
+    commands = {
+        name: root.commands["sim"].commands[name[4:]] if " " in name else root.commands[name]
+        for name in COMMANDS
+    }
+    text = EVERYTHING + "\n".join(command.help for command in commands.values())
+    for name, command in commands.items():
+        known = {"--help", *(option for parameter in command.params for option in parameter.opts)}
+        for rest in re.findall(rf"ctl {name} ([^`#\n]*)", text):
+            assert set(re.findall(r"--[a-z-]+", rest.partition(" -- ")[0])) <= known, shlex.join([name, rest])
+
+
+@pytest.mark.parametrize("block", blocks(EVERYTHING, "toml"), ids=lambda block: block.split()[0])
+def test_toml_examples_are_valid(run, tmp_path, block):
+    (tmp_path / "motes.csv").write_text("mac,x,y\n00-01,1,1\n")
+    write(tmp_path / "testbed.toml", merged(small(), tomllib.loads(block)))
+    assert run("check").code == 0
+
+
+def test_the_world_file_and_the_plug_ins_work(tmp_path, monkeypatch):
+    (tmp_path / "world.json").write_text(blocks(EVERYTHING, "json")[0])
+    assert make_world(from_data(placed([(0, 0)], [(1, 0)])), "world.json", 0).gains.shape == (1, 1)
+    (tmp_path / "from_the_docs.py").write_text("\n".join(blocks(EVERYTHING, "python")))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(PLANNERS.built_in, "one", "from_the_docs:OneAtATime")
+    assert not make_plan(
+        from_data(small(control={"planner": "one", "plan_budget_s": 60})), np.zeros(4)
+    ).unfilled
+    acme = __import__("from_the_docs").Acme(boards.Board(id="a", driver="acme", channels=2))
+    assert acme.read()[0].decode(b"01") == {0: False, 1: True}
+
+
+def test_every_key_is_documented():
+    sections = [
+        kind for kind in vars(schema).values() if isinstance(kind, type) and issubclass(kind, Section)
+    ]
+    keys = {key for section in (*sections, Imperfections) for key in section.model_fields}
+    assert not {key for key in keys if not re.search(rf"[`\[.]{key}[`\] ]|\n{key} =", EVERYTHING)}
+
+
+def test_every_link_leads_somewhere():
+    for path in PAGES.values():
+        for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", path.read_text()):
+            linked = path.parent / target if target else path
+            assert linked.exists(), f"{path.name}: {target}"
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text()) if anchor else []
+            assert not anchor or anchor in [
+                re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
+            ], anchor
