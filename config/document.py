@@ -60,7 +60,9 @@ class Document:
 def read_document(path: Path) -> Document:
     if not path.exists():
         raise InputError(f"{path}: no such testbed file. Name one with -c FILE, or write one with: ctl init")
-    text = read_text(path)
+    text = re.sub(
+        r"(?m)^[^\"'#\n]*", lambda start: start[0].replace("\xa0", " "), read_text(path)
+    )  # as pasted
     try:
         return Document(path, text, _lower_keys(path, tomllib.loads(text)))
     except ValueError as error:

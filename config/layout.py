@@ -16,6 +16,7 @@ ID_COLUMNS = ("id", "sensor_id", "charger_id", "node_id", "moteid", "mote_id", "
               "address", "hostname", "uid")  # fmt: skip
 _AXES = {axis: (axis, f"{axis}_m", f"{axis}_location", f"pos_{axis}", f"{axis}_pos") for axis in "xyz"}
 _TEXT_KEYS = {"preset", "board", "curve", "device"}
+_SUMMARIES = {"total", "totals", "sum", "average", "mean"}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -39,7 +40,13 @@ def read_entries(
             warnings.warn(message, InputWarning, stacklevel=1)
 
     entries, problems = [], list[str]()
-    for row in table.rows:
+    rows = table.rows
+    if len(rows) > 2 and column_key(rows[-1].cells[id_column]) in _SUMMARIES:
+        warnings.warn(
+            f"{rows[-1].place}: looks like a row of totals, so it is left out.", InputWarning, stacklevel=1
+        )
+        rows = rows[:-1]
+    for row in rows:
         try:
             entry = {
                 k: _value(table, row, k, c) for k, c in columns.items() if c is not None and row.cells[c]
@@ -47,6 +54,11 @@ def read_entries(
             if any(row.cells[column] for column in axes):
                 given = axes if row.cells[axes[-1]] else axes[:2]
                 entry["position_m"] = [table.number(row, column) for column in given]
+            elif axes:
+                message = (
+                    f'{row.place}: "{row.cells[id_column]}" has no position. Remove the line if it is a note.'
+                )
+                warnings.warn(message, InputWarning, stacklevel=1)
             entries.append((row.place, {"id": row.cells[id_column], **entry}))
         except InputError as error:
             problems += error.problems

@@ -1,7 +1,7 @@
 """The testbed file's keys. docs/testbed.md explains each."""
 
 from collections.abc import Callable
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
@@ -185,6 +185,8 @@ class Source(Section):
 
 
 class Store(Section):
+    USABLE: ClassVar = 0.6  # of a lease; the rest is for switching off before another daemon can have it
+
     dir: str | None = None
     keep_days: Positive = 30.0
     redis_url: Annotated[str, AfterValidator(_url("redis", "rediss", "unix"))] | None = None

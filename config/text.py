@@ -64,6 +64,11 @@ def _guessed(path: Path, data: bytes) -> str:
         line = data.count(b"\n", 0, error.start) + 1
     else:
         return "utf-8"
+    salvaged = data.decode(errors="replace")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", salvaged)) > 2 * salvaged.count("\ufffd"):
+        raise InputError(
+            f"{path}:{line}: has a stray byte in a file that is otherwise UTF-8. Retype that line."
+        )
     # Detectors are unreliable on a few accents among ASCII, which is nearly always Western text.
     encoding = "cp1252"
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):

@@ -3,11 +3,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from config import physics
-from config.checks import cautions, wiring_flaws
+from config.checks import wiring_flaws
 from config.errors import InputError
 from config.schema import Testbed
 from config.secrets import read_secret
-from controller.cli.loading import folder_of, load_testbed
+from controller.cli.loading import all_cautions, folder_of, load_testbed
 from controller.cli.options import DEFAULT_CONFIG, Config, Json
 from controller.cli.output import report
 from controller.core.words import counted, some
@@ -23,7 +23,7 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
       ctl check -c testbed.toml
     """
     testbed = load_testbed(config)
-    warnings = [*cautions(testbed), *_readiness(testbed), *_reach(testbed)]
+    warnings = [*all_cautions(testbed), *_readiness(testbed), *_reach(testbed)]
     sizes = {
         "chargers": len(testbed.chargers),
         "sensors": len(testbed.sensors),

@@ -6,12 +6,13 @@ from dataclasses import asdict, dataclass, field
 import typer
 
 from controller.cli.output import report, warn
-from controller.cli.remote import share_stops, switch_boards_off, who
+from controller.cli.remote import locked_ports, share_stops, switch_boards_off, who
 from drivers.control import NoAnswer, ask
 from drivers.storage.stops import Stops
 from drivers.storage.whereabouts import Whereabouts
 
 _PATIENCE_S = 1.0  # for a daemon's sign of life
+_SLOWEST_BOARD_S = 60.0
 
 
 @dataclass
@@ -34,7 +35,9 @@ class Halt:
             if pings := ask(found.folder, {"command": "ping"}, _PATIENCE_S):
                 if not pings[0]["alive"]:
                     raise NoAnswer
-                answers = ask(found.folder, {"command": "stop", "by": by}, 15.0)
+                answers = ask(
+                    found.folder, {"command": "stop", "by": by, "stored": self.stopped}, _SLOWEST_BOARD_S
+                )
         except NoAnswer:
             self.daemon = "frozen"
         except PermissionError:
@@ -50,6 +53,18 @@ class Halt:
             )
         if problem := sharing.result():
             warn(problem)
+        if self.daemon == "none" and (problem or not found.redis_url):
+            self.doubt_if_locked(found)
+
+    def doubt_if_locked(self, found: Whereabouts) -> None:
+        """A daemon that we cannot reach would undo our off."""
+        if ports := locked_ports(found):
+            self.stopped = False
+            self.problems.append(
+                f"Another program has {', '.join(ports)}, and MAY SWITCH CHARGERS ON AGAIN. "
+                "If it is a daemon, its "
+                f"state is not in {found.folder}: run this as its user, with its testbed file, or end it."
+            )
 
     def switch_off(self, found: Whereabouts) -> None:
         if found.problem:

@@ -1,9 +1,10 @@
 """The testbed file as commands need it: with their options laid over it, and every name checked."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from config.checks import wiring_flaws
+from config.checks import cautions, wiring_flaws
 from config.document import read_document
 from config.errors import Flaw, InputError
 from config.folders import state_folder
@@ -50,3 +51,18 @@ def _name_flaws(testbed: Testbed) -> Iterator[Flaw]:
     except InputError as error:
         yield Flaw(("control", "planner"), str(error))
     yield from board_flaws(testbed.boards)
+
+
+def all_cautions(testbed: Testbed) -> Iterator[str]:
+    """Those of the file itself, and those that depend on how fast its boards are."""
+    from drivers.relays.bus import off_time_s
+
+    yield from cautions(testbed)
+    off_s, store = off_time_s(testbed.wirings()), testbed.store
+    slow = f"the boards may need {off_s:.2g} s to switch everything off"
+    if 0 < testbed.control.quiet_s < off_s:
+        yield f"{slow}, which is more than quiet_s. Lengthen it, or it will not be quiet."
+    if (testbed.limits.max_on_s or math.inf) < 2 * off_s:
+        yield f"{slow}, and offs are sent that early, so little or nothing is left of max_on_s."
+    if store.redis_url and (1 - store.USABLE) * store.lease_s < off_s:
+        yield f"{slow}, which could outlast the lease in Redis. Lengthen [store] lease_s."

@@ -1,5 +1,8 @@
+import os
+
 from controller.cli.halting import Halt
 from controller.cli.options import DEFAULT_CONFIG, Config, Json
+from controller.cli.remote import locked_ports
 from drivers.storage.lock import is_claimed
 from drivers.storage.whereabouts import Whereabouts
 
@@ -15,11 +18,12 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
       ctl off -c testbed.toml
     """
     found, halt, lines = Whereabouts.of(config), Halt(), []
-    if is_claimed(found.folder):
+    if "SERVICE_RESULT" in os.environ:  # after systemd's own daemon has ended; a standby is to go on
+        halt.switch_off(found)
+    elif is_claimed(found.folder) or (found.redis_url and locked_ports(found)):
         halt.stop(found, "off")
-        lines.append(
-            "A daemon is running and would switch chargers on again, so it is stopped until: ctl resume"
-        )
+        lines = ["A daemon is running and would switch chargers on again, so it is stopped until: ctl resume"]
     else:
         halt.switch_off(found)
+        halt.doubt_if_locked(found)
     halt.finish(as_json, lines)

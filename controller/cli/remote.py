@@ -2,6 +2,7 @@
 
 import getpass
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from config.errors import InputError
@@ -69,3 +70,10 @@ def switch_boards_off(found: Whereabouts) -> dict[str, str | None]:
     if found.note.get("in_use") and not any(faults.values()) and not is_claimed(found.folder):
         leave_note(found.config, found.folder, wirings, in_use=False)
     return faults
+
+
+def locked_ports(found: Whereabouts) -> list[str]:
+    from drivers.relays.rescue import wirings_to_switch_off
+
+    ports = {wiring.board.port or "" for wiring in wirings_to_switch_off(found)[0]}
+    return sorted(port for port in ports if is_claimed(Path(port)))

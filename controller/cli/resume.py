@@ -20,7 +20,7 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
         stops.release(tokens)
         if problem := problem or share_stops(found, stops):
             warn(problem)
-    running = ask_daemon(found, {"command": "resume", "by": who("resume")}) is not None
+    running = ask_daemon(found, {"command": "resume", "by": who("resume"), "stored": True}) is not None
     lines = [f"Released the stop by {reason}." for reason in dict.fromkeys(released)] or [
         "There was no stop to release."
     ]

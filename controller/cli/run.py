@@ -2,8 +2,7 @@ from typing import Annotated
 
 import typer
 
-from config.checks import cautions
-from controller.cli.loading import folder_of, load_testbed
+from controller.cli.loading import all_cautions, folder_of, load_testbed
 from controller.cli.options import DEFAULT_CONFIG, Budget, Config, Json, Model, Planner
 from controller.cli.output import warn
 from controller.cli.running import conclude, daemon
@@ -32,7 +31,7 @@ def command(
       ctl run --until-full
     """
     testbed = load_testbed(config, planner, model, budget, wired=not dry_run)
-    for caution in cautions(testbed):
+    for caution in all_cautions(testbed):
         warn(caution)
     finished = Core.round_over if until_full else None
     with (

@@ -192,9 +192,9 @@ class Core:
         """The plan and the holds together. A held charger goes first if the limits allow only some."""
         quiet = self.testbed.control.quiet_s > 0 and now >= self.charge_until
         overdue = now >= self.charge_until + self.testbed.control.period_s
-        if self.stopped or not self.leader or quiet or overdue:
+        if self.stopped or not self.leader or quiet:
             return np.zeros_like(self.planned)
-        grounds = self.connected if self.blind else self.asking_ever(now)
+        grounds = not overdue and (self.connected if self.blind else self.asking_ever(now))
         held = self.held(now, True)
         wanted = (self.planned & grounds & ~self.held(now, False)) | held
         return self.switching.available().trim(wanted, held.astype(float)) if held.any() else wanted
@@ -212,6 +212,12 @@ class Core:
         if changed or before != self.planned.any():
             self.journal.append(["step", now])
         return changed
+
+    def interrupt(self, now: float) -> None:
+        """The boards have switched off by themselves, so the period is over and dwells begin."""
+        self.journal.append(["interrupt", now])
+        self.planned = np.zeros_like(self.planned)
+        self.switching.step(now, self.planned)
 
     def next_change(self, now: float) -> float:
         """The next time within the period at which `step` has something to do."""

@@ -68,16 +68,14 @@ def restore_learned(strategist: Strategist, arrays: Arrays) -> None:
     strategist.refresh()
 
 
-def save_estimates(core: Core, time: float) -> dict[str, Any]:
+def save_estimates(core: Core) -> dict[str, Any]:
     estimates = core.estimates
     rows = zip(core.testbed.sensor_ids, estimates.reading.tolist(), estimates.satisfied.tolist(), strict=True)
     sensors = {sensor: [joules, full] for sensor, joules, full in rows if not np.isnan(joules)}
-    return {"version": VERSION, "period": core.period, "time": time, "sensors": sensors}
+    return {"version": VERSION, "period": core.period, "sensors": sensors}
 
 
-def restore_estimates(
-    core: Core, saved: Mapping[str, Any], now: float, time: float, whole_round: bool
-) -> None:
+def restore_estimates(core: Core, saved: Mapping[str, Any], now: float, whole_round: bool) -> None:
     """A restored reading is never fresh. In a `whole_round`, a sensor that was full earlier asks too."""
     _check_version(saved["version"], "state")
     core.period = max(core.period, saved["period"])
@@ -88,6 +86,4 @@ def restore_estimates(
                 joules,
                 full and not whole_round,
             )
-    duty = core.switching.duty
-    if time - saved["time"] < duty.min_dwell_s + core.testbed.control.period_s:
-        duty.since[~duty.on] = now  # anything may have been on until we started
+    core.switching.begin_dwell(now)

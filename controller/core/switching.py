@@ -62,6 +62,12 @@ class Switching:
         self.duty.since[opened] = np.maximum(self.duty.since[opened], at)  # a dwell runs from the real off
         self.maybe_on[chargers] = ~off & (self.maybe_on[chargers] | (self.confirmed[chargers] != OFF))
 
+    def begin_dwell(self, now: float) -> None:
+        """For a restart: anything may have been on until its board was swept."""
+        self.serial += 1
+        self.off_serial[~self.commanded] = self.serial
+        self.duty.since[~self.commanded] = now
+
     def available(self) -> SetLimits:
         """The limits on the chargers that work, given those that do not and may be on."""
         return self.limits.beside(self.failed & self.maybe_on).without(self.failed)
@@ -94,11 +100,11 @@ class Switching:
         # Offs go out before ons. One board sees to that itself; a slow other one is waited for briefly.
         opening = self.maybe_on & ~target & ~self.failed
         waiting = now < self.offs_at + min(1.0, self._control.period_s / 4)
-        for charger in np.flatnonzero(wanted & ~target & ~self.failed & ~self.resting(now, self.latency_s)):
-            load = target | self.maybe_on
-            load[charger] = False
+        # An off must have happened before the next on, or a slow board would never make it.
+        ready = ~self.maybe_on & ~self.commanded & ~self.failed & ~self.resting(now, self.latency_s)
+        for charger in np.flatnonzero(wanted & ready):
             elsewhere = waiting and (opening & (self.board_of != self.board_of[charger])).any()
-            target[charger] = not elsewhere and not spent[charger] and self.limits.addable(load)[charger]
+            target[charger] = not elsewhere and self.limits.addable(target | self.maybe_on)[charger]
         if np.array_equal(target, self.commanded):
             return False
         self.serial += 1

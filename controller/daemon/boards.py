@@ -1,7 +1,9 @@
 """The core's chargers as channels of boards: commands out, and reports in."""
 
+import math
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from config.schema import Testbed
@@ -9,8 +11,11 @@ from controller.core.core import Core
 from controller.core.status import Faults
 from controller.core.switching import UNKNOWN
 from controller.daemon.worker import Worker
-from drivers.relays.bank import Bank, switch_off
-from drivers.relays.relays import Relays, Report
+from drivers.relays.bank import STUCK, Bank, switch_off
+from drivers.relays.bus import off_time_s, patience_s
+from drivers.relays.relays import Report
+
+_SLACK_S = 0.1  # within which the ports' threads may already have given up on the loop
 
 
 class Boards:
@@ -20,7 +25,8 @@ class Boards:
         self._channels = {
             b: [(c.channel or 1) - 1 for c in testbed.chargers if c.board == b] for b in self._numbers
         }
-        self.latency_s = max((Relays(wiring).off_s for wiring in self._wirings), default=0.0)
+        self.latency_s, self.patience_s = off_time_s(self._wirings), patience_s(self._wirings)
+        self._alive_until = math.inf
         self._bank: Bank | None = None
         self._leaving: Bank | None = None
         self._inbox: deque[Report | Exception] = deque()
@@ -32,12 +38,8 @@ class Boards:
         """Hold the ports for as long as the core leads, pass it their reports, and them its command."""
         if core.leader and not self._bank and (not self._leaving or self._leaving.closed):
             self._inbox.clear()
-            self._bank, self._leaving, self._forced, self._serial = (
-                Bank(self._wirings, self._tell),
-                None,
-                set(),
-                -1,
-            )
+            self._bank, self._leaving = Bank(self._wirings, self._tell), None
+            self._forced, self._serial = set(), -1
         elif self._bank and not core.leader:
             self._bank.begin_closing()
             self._bank, self._leaving, self._last = None, self._bank, {}
@@ -45,12 +47,21 @@ class Boards:
                 core.report(self._numbers[board], 0, [UNKNOWN] * len(channels), [True] * len(channels), now)
         while self._bank and self._inbox:
             self._pass_on(core, self._inbox.popleft(), now)
+        if now > self._alive_until - _SLACK_S and core.switching.commanded.any():
+            core.interrupt(now)
+        for board, last in self._last.items():
+            if now - last.at > self.patience_s and not all(last.failed):
+                unknown, failed = (None,) * len(last.power), (True,) * len(last.power)
+                self._inbox.append(
+                    replace(last, power=unknown, failed=failed, at=now, settled=True, fault=STUCK)
+                )
         core.step(now)
         if self._bank:
-            self._bank.keep_alive(alive_until)
             if self._serial != core.switching.serial:
                 self._serial = core.switching.serial
                 self._bank.command(self._power(core), self._serial)
+            self._bank.keep_alive(alive_until)  # last, so that a lapsed command is never revived
+        self._alive_until = alive_until
 
     def insist(self) -> None:
         if self._bank:
@@ -65,9 +76,9 @@ class Boards:
     def why_not_off(self) -> dict[str, str | None]:
         """For each board whose port we hold, why it may have something on, or None if it is off."""
         reports = {board: self._last.get(board) for board in self._numbers} if self._bank else {}
+        off = {b for b, r in reports.items() if r and r.off and r.settled and r.serial == self._serial}
         return {
-            b: None if r and r.off else (r and r.fault) or "it has not confirmed yet"
-            for b, r in reports.items()
+            b: None if b in off else (r and r.fault) or "it has not confirmed yet" for b, r in reports.items()
         }
 
     def faults(self) -> Faults:
@@ -77,15 +88,8 @@ class Boards:
         listed = []
         for board in self._testbed.boards:
             report = self._last.get(board.id)
-            state = (
-                "closed"
-                if not report
-                else "degraded"
-                if report.fault
-                else "ok"
-                if report.read_back
-                else "unconfirmed"
-            )
+            working = "ok" if report and report.read_back else "unconfirmed"
+            state = "closed" if not report else "degraded" if report.fault else working
             listed.append(
                 {"id": board.id, "driver": board.driver, "state": state, "fault": report and report.fault}
             )

@@ -94,9 +94,7 @@ class Loop:
             "started": time.time() - (now - (self.core.charge_until - self._control.charging_s)),
             "launched": self._launched,
             "standby": bool(self.standby),
-            "stops": [parts.stops.reason(token) for token in parts.stops.tokens()]
-            if self.core.stopped
-            else [],
+            "stops": list(map(parts.stops.reason, parts.stops.tokens())) if self.core.stopped else [],
             "boards": parts.boards.listed(),
             "broker": parts.messenger.described(),
             "faults": self._faults.listed(),
@@ -129,7 +127,7 @@ class Loop:
             parts.thinker.take()  # anything left over from before we stood by
             core.knowledge = parts.thinker.strategist.knowledge
             if saved:
-                restore_estimates(core, saved, now, time.time(), whole_round=self._finished is not None)
+                restore_estimates(core, saved, now, whole_round=self._finished is not None)
             self._boundary = now + min(self._control.period_s, max(_FIRST_PERIOD_S, parts.thinker.lead_s))
             self._begin_chapter(now)
         if self._boundary == math.inf:

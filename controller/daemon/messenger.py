@@ -132,7 +132,7 @@ class Messenger:
             details = parse(payload) if name == "hold" else {}
             self.obey(
                 (details if isinstance(details, dict) else {})
-                | {"command": name, "by": "a message over MQTT"}
+                | {"command": name, "by": "a message over MQTT", "wait": False}
             )
         except (BadPayload, InputError) as error:
             log.warning("%s over MQTT is refused: %s", name, error)

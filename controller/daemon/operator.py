@@ -17,6 +17,7 @@ from drivers.storage.record import RecordReader
 
 log = logging.getLogger(__name__)
 
+_MOST_STOPS = 16
 HISTORY = 120  # periods
 _FRESH_S = 0.2  # however many clients ask, the status is worked out no more often
 
@@ -43,17 +44,21 @@ class Operator:
 
     def carry_out(self, request: Mapping[str, Any]) -> dict[str, Any]:
         by = printable(request.get("by", "ctl"), 80)
+        wait = bool(request.get("wait", True))  # for the boards; the network thread must not
         match request.get("command"):
             case "ping":
                 return {"alive": self.alive}
             case "status":
                 return self.status()
             case "stop":
-                return self._stop(by, wait=request.get("wait", True))
+                return self._stop(by, wait, stored=bool(request.get("stored")))
             case "resume":
-                return self._resume(by)
+                return self._resume(by, wait, stored=bool(request.get("stored")))
             case "hold":
-                return self._hold(by, request.get("id"), request.get("on"), request.get("for_s"))
+                hold = {key: request.get(key) for key in ("id", "on", "for_s")}
+                self._hold(by, *hold.values())
+                self._await_pass(wait)
+                return hold | {"why": self.why(request["id"], None)} if wait else hold
         raise InputError("There is no such command. Use stop, resume, hold or status.")
 
     def status(self) -> Status:
@@ -91,36 +96,37 @@ class Operator:
             ({key: status[key] for key in ("period", "time", "mode", "on")} | spread, levels)
         )
 
-    def _stop(self, by: str, wait: bool) -> dict[str, Any]:
+    def _stop(self, by: str, wait: bool, stored: bool) -> dict[str, Any]:
+        """`stored` says that the caller has already seen to the state folder."""
         loop, stops, boards = self._loop, self._parts.stops, self._parts.boards
-        if not stops.tokens():
+        # With Redis, a stop that is here already may just have been released elsewhere.
+        if len(stops.tokens()) < (_MOST_STOPS if self._parts.lease and not stored else 1):
             stops.stop(by)
         self._parts.wakeups.put(None)
         log.warning("stopped by %s, until: ctl resume", by)
         if not wait:
             return {}
         with loop.changed:
-            loop.changed.wait_for(lambda: loop.core.stopped and boards.settled, 1 + 3 * boards.latency_s)
+            loop.changed.wait_for(lambda: loop.core.stopped and boards.settled, boards.patience_s)
             self._cached = None
             faults = boards.why_not_off()
-        off, not_off = (
-            [b for b in faults if not faults[b]],
-            {b: fault for b, fault in faults.items() if fault},
-        )
+        not_off = {board: fault for board, fault in faults.items() if fault}
+        off = [board for board in faults if board not in not_off]
         return {"stopped": True, "stored": not stops.unsaved, "off": off, "not_off": not_off}
 
-    def _resume(self, by: str) -> dict[str, Any]:
+    def _resume(self, by: str, wait: bool, stored: bool) -> dict[str, Any]:
+        stops = self._parts.stops
         try:
-            self._parts.stops.release(self._parts.stops.tokens())
+            stops.release(list(stops.unsaved) if stored else stops.tokens())
         except OSError as error:
             raise InputError(
                 f"The stop cannot be released ({error}). Check the state folder's permissions."
             ) from None
         log.info("resumed by %s", by)
-        self._await_pass()
+        self._await_pass(wait)
         return {"stopped": False}
 
-    def _hold(self, by: str, name: object, on: object, seconds: Any) -> dict[str, Any]:
+    def _hold(self, by: str, name: object, on: object, seconds: Any) -> None:
         ids, longest, core = self.testbed.charger_ids, self.testbed.limits.max_hold_s, self._loop.core
         if not isinstance(name, str) or not isinstance(on, bool) or type(seconds) not in (int, float):
             raise InputError('A hold should be like {"id": "c1", "on": true, "for_s": 60}.')
@@ -139,14 +145,12 @@ class Operator:
                 )
             core.hold(ids.index(name), on, self._parts.clock() + seconds)
         log.info("%s is held %s for %s by %s", name, "on" if on else "off", duration(seconds), by)
-        self._await_pass()
-        return {"id": name, "on": on, "for_s": seconds, "why": self.why(name, None)}
 
-    def _await_pass(self) -> None:
+    def _await_pass(self, wait: bool) -> None:
         loop, since = self._loop, self._parts.clock()
         self._parts.wakeups.put(None)
         with loop.changed:
-            loop.changed.wait_for(lambda: loop.passed_at >= since and self._parts.boards.settled, 0.25)
+            loop.changed.wait_for(lambda: loop.passed_at >= since and self._parts.boards.settled, 0.25 * wait)
         self._cached = None
 
 

@@ -56,9 +56,7 @@ class Reporter:
         def describe_fully() -> None:
             status = snapshot.status()
             if self._archive:
-                written = self._archive.add_period(
-                    status, journal, save_estimates(snapshot.core, time.time())
-                )
+                written = self._archive.add_period(status, journal, save_estimates(snapshot.core))
                 written.add_done_callback(lambda _: recorded.set())
             else:
                 recorded.set()

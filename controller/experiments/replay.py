@@ -19,7 +19,7 @@ from model.arrays import Bools
 from model.state import restore
 
 DETERMINISTIC = ("wgp", "greedy", "balanced", "random", "all-on")  # the others depend on the clock
-_INPUTS = ("hear", "report", "set_flags", "hold", "step")
+_INPUTS = ("hear", "report", "set_flags", "hold", "step", "interrupt")
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from config.boards import Wiring
-from drivers.relays.bus import Bus, buses
-from drivers.relays.relays import TRIES, Relays, Report
+from drivers.relays.bus import Bus, buses, patience_s
+from drivers.relays.relays import Report
 
 Command = Mapping[str, Sequence[bool]]  # power by board and channel
 
-_PATIENCE_S = 5.0  # for an off, beyond what the boards' own settings explain
+STUCK = "its port is stuck. Replug the adapter"
 
 
 class Bank:
@@ -54,11 +54,10 @@ class Bank:
     def close(self) -> dict[str, str | None]:
         """Returns, for each board, why it may still be on, or None if it is off."""
         self.begin_closing()
-        end = time.monotonic() + _PATIENCE_S + sum(map(_slowest_off_s, self._wirings))
+        end = time.monotonic() + patience_s(self._wirings)
         for thread in self._threads:
             thread.join(max(0.0, end - time.monotonic()))
-        stuck = "its port is stuck. Replug the adapter"
-        return {wiring.board.id: self._faults.get(wiring.board.id, stuck) for wiring in self._wirings}
+        return {wiring.board.id: self._faults.get(wiring.board.id, STUCK) for wiring in self._wirings}
 
     def _wake(self) -> None:
         for _, event in self._workers:
@@ -104,10 +103,6 @@ class Bank:
             relays.insist()
         for board, report in bus.settle(serial).items():
             self._faults[board] = None if report.off else report.fault
-
-
-def _slowest_off_s(wiring: Wiring) -> float:
-    return wiring.board.settle_s + 2 * Relays(wiring).off_s + 2 * TRIES * wiring.board.timeout_s
 
 
 def switch_off(wirings: Sequence[Wiring], force: bool = False) -> dict[str, str | None]:

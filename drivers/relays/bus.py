@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from config.boards import Wiring
 from drivers.relays.link import Link
 from drivers.relays.registry import bus_of
-from drivers.relays.relays import Relays, Report
+from drivers.relays.relays import TRIES, Relays, Report
+
+_GRACE_S = 5.0
 
 
 class Bus:
@@ -46,3 +48,18 @@ def buses(wirings: Sequence[Wiring], force: bool = False) -> list[Bus]:
     for wiring in wirings:
         groups.setdefault(bus_of(wiring.board), []).append(wiring)
     return [Bus(group, force) for group in groups.values()]
+
+
+def off_time_s(wirings: Sequence[Wiring]) -> float:
+    """About how long the slowest port takes to switch everything off, even beside a silent unit."""
+    times = [0.0]
+    for boards in (list(bus.boards.values()) for bus in buses(wirings)):
+        waiting_s = max(relays.board.timeout_s for relays in boards) * (len(boards) > 1)
+        times.append(waiting_s + sum(relays.off_s for relays in boards))
+    return max(times)
+
+
+def patience_s(wirings: Sequence[Wiring]) -> float:
+    """How long a port may take to answer for a command, before it counts as stuck."""
+    waits_s = sum(wiring.board.settle_s + 2 * TRIES * wiring.board.timeout_s for wiring in wirings)
+    return _GRACE_S + 4 * off_time_s(wirings) + waits_s

@@ -7,10 +7,10 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from config.schema import Store
 from drivers.storage.shared import REDIS_ERRORS, Shared
 from drivers.storage.stops import Stops
 
-USABLE = 0.6  # of a lease; the rest is for switching off before another daemon can have it
 _POLL_S = 0.1  # which is also how soon a stop from another host is seen
 
 
@@ -42,7 +42,7 @@ class Lease:
             return
         self.error = None
         if held:
-            self.usable_until, self.taken = sent + USABLE * self._seconds, False
+            self.usable_until, self.taken = sent + Store.USABLE * self._seconds, False
         elif left_s is not None:
             self.usable_until, self.taken, self._theirs_until = -math.inf, True, self._clock() + left_s
 

@@ -12,9 +12,10 @@ from config.errors import InputError
 _TRIES = 5
 
 
-def is_claimed(folder: Path) -> bool:
+def is_claimed(path: Path) -> bool:
+    """Whether another process has locked this state folder or serial port."""
     try:
-        descriptor = os.open(folder, os.O_RDONLY)
+        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
     except OSError:
         return False
     try:

@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from tests.lab import RACK, hungry
+from tests.lab import RACK, ctl, environment, hungry
 from tests.testbeds import write
 
 
@@ -98,3 +98,29 @@ def test_a_lease_switches_off_while_the_host_is_frozen(make_lab):
     lab.wait(lab.all_off)
     daemon.process.send_signal(signal.SIGCONT)
     lab.wait(lab.any_on)
+
+
+def test_a_stop_that_a_board_has_not_confirmed_is_not_called_done(make_lab):
+    lab = make_lab(hungry(RACK | {"timeout_s": 0.7}))
+    lab.charging()
+    lab.bench.wires[0].silent = True
+    result = lab.ctl("stop")
+    assert result.returncode == 1 and "MAY STILL BE ON" in result.stderr
+
+
+@pytest.mark.parametrize("command", ["stop", "off"])
+def test_a_daemon_with_another_state_folder_is_not_overlooked(lab, command):
+    lab.charging()
+    other = write(lab.folder / "other.toml", lab.data | {"store": {"dir": "elsewhere"}})
+    result = ctl(command, "-c", other)
+    assert (
+        result.returncode == 1
+        and "MAY SWITCH CHARGERS ON AGAIN" in result.stderr
+        and "Stopped" not in result.stdout
+    )
+
+
+def test_the_off_after_a_service_ends_makes_no_stop(lab):
+    lab.charging()
+    assert lab.ctl("off", env=environment(SERVICE_RESULT="signal")).returncode == 0
+    assert lab.next_periods(2)[1]["mode"] == "charging"

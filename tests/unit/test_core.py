@@ -62,7 +62,7 @@ def test_a_full_sensor_asks_again_only_below_recharge_below():
 def test_a_restored_reading_is_not_fresh_but_a_full_sensor_stays_full():
     before, after = Rig(), Rig()
     before.period(0, 4)
-    restore_estimates(after.core, save_estimates(before.core, 1000.0), 0.0, 5000.0, whole_round=False)
+    restore_estimates(after.core, save_estimates(before.core), 0.0, whole_round=False)
     assert after.core.period == 1 and not after.core.estimates.fresh(0).any()
     assert not any(after.period(0, 3))
 
@@ -113,3 +113,24 @@ def test_why_gives_numbers(limits, reason):
     rig.period(0, 0)
     assert rig.why("c2", 0) == reason
     assert "from 0 mJ to 1.23 mJ" in rig.why("c1", 0) and "about 1.23 mJ a period" in rig.why("s1", 0)
+
+
+def test_a_charger_is_not_switched_on_again_until_its_off_has_happened():
+    rig = Rig(control={"quiet_s": 1})
+    rig.period(0, 0)
+    rig.core.step(19)
+    rig.core.decide(20, Proposal(np.array([True, False]), rig.core.knowledge, "test"))
+    assert not rig.core.step(20)
+    rig.core.confirm_all(20.5)
+    assert rig.step(20.5) == [True, False]
+
+
+def test_the_dwell_also_follows_an_interruption_and_a_restart():
+    rig, restarted = Rig(limits={"min_dwell_s": 5}), Rig(limits={"min_dwell_s": 5})
+    rig.core.hold(0, True, 99)
+    assert any(rig.step(0))
+    rig.core.interrupt(1)
+    rig.core.confirm_all(1)
+    restore_estimates(restarted.core, save_estimates(rig.core), 1.0, whole_round=False)
+    restarted.core.hold(0, True, 99)
+    assert [any(each.step(at)) for each in (rig, restarted) for at in (5.9, 6)] == [False, True] * 2

@@ -115,6 +115,13 @@ def test_tables_as_people_save_them(text):
     assert entries(text) == EXPECTED
 
 
+def test_totals_and_notes_below_a_table_are_not_taken_silently():
+    with pytest.warns(match="table.csv:5: looks like a row of totals"):
+        assert entries(TABLE + "Total,9.75,4.125\n") == EXPECTED
+    with pytest.warns(match="table.csv:5: .* has no position"):
+        entries(TABLE + "measured in March\n")
+
+
 def test_the_id_column_can_be_picked_and_one_with_gaps_is_passed_over():
     text = "mac,hostname,x,y\n,a,1,2\n01,b,3,4\n"
     assert [name for name, _ in entries(text)] == ["a", "b"]
@@ -130,6 +137,7 @@ def test_the_id_column_can_be_picked_and_one_with_gaps_is_passed_over():
         ("id,x,y\na,1,2\nb,one,2\n", "table.csv:3.*not a number"),
         ("id,x (cm),y (cm)\na,1,2\n", "in metres"),
         ("", "no rows"),
+        ("id,x,y\nééé,1,2\n".encode() + b"\xe9,3,4\n", "table.csv:3: has a stray byte"),
         (b"PK\x03\x04", "Save it as CSV"),
         (b"a,1,2\n" * 100_002, "limit of 100000 rows"),
         (b"x" * (17 << 20), "limit of 16 MB"),
