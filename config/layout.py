@@ -107,6 +107,10 @@ def _id_column(table: Table, settings: TableFile) -> int:
 
 
 def _axis_columns(table: Table) -> list[int]:
+    if table.find("height", "height_m") is not None and table.find(*_AXES["z"]) is None:
+        warnings.warn(
+            f'{table.path}: the height is ignored. Call its column "z".', InputWarning, stacklevel=1
+        )
     found = {axis: table.find(*names) for axis, names in _AXES.items()}
     for title in table.header or []:
         axis = column_key(title).split("_")[0]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from config.errors import InputError, suggest
+from config.errors import InputError
 from config.text import read_text
 
 MAX_ROWS = 100_000
@@ -65,7 +65,11 @@ class Table:
             return position
         column = self.find(*names)
         if column is None:
-            cure = suggest(names[0], self.header) if self.header else "Add a header line."
+            cure = (
+                f"Its columns are: {', '.join(self.header[:16])}. Add or rename one."
+                if self.header
+                else "Add a header line."
+            )
             raise InputError(f'{self.path}: has no column "{names[0]}". {cure}')
         return column
 

@@ -82,12 +82,14 @@ def command(
         daemon(calibrator, folder, config, finished=calibrator.finished) as service,
     ):
         service.loop.parts.reporter.listeners.append(
-            lambda status: show(len(sets) - len(calibrator.left), " ".join(status["on"]) or status["reason"])
+            lambda status: show(len(sets) - len(calibrator.left), " ".join(status["on"]) or status["mode"])
         )
         service.loop.run()
     exit_if_not_off(service)
     learner = calibrator.learner
     if not learner or not calibrator.measured or not learner.observations:
+        if not service.loop.done or service.loop.core.stopped:
+            raise Fault("It was interrupted before anything was measured. Every relay is off.")
         raise Fault(
             "Nothing was measured: that needs sensors that report and are not full, and working boards. "
             "Try: ctl selftest"
@@ -119,6 +121,8 @@ def command(
 
 def _words(found: Findings) -> Iterator[str]:
     yield _VERDICTS[found.verdict]
+    if not found.sure and found.verdict != "undecided":
+        yield "That is likely but not sure, since few sensors are within reach of two chargers."
     if found.eq2_error is None or found.additive_error is None:
         yield "How well Eq. 2 fits is unknown: that needs every position, and pairs that gave some energy."
     else:

@@ -8,7 +8,7 @@ import typer
 from config.errors import InputError
 from controller.cli.options import DEFAULT_CONFIG, Config, Json, Since, Until, time_range
 from controller.cli.output import plots, progress, report, warn, writing
-from controller.experiments.tidy import COLUMNS, Row, rows_by_period, write_csv
+from controller.experiments.tidy import COLUMNS, Row, batches, write_csv
 from drivers.storage.record import RecordReader
 from drivers.storage.whereabouts import Whereabouts
 
@@ -23,7 +23,8 @@ def command(
         Literal["csv", "jsonl"] | None, typer.Option("--format", help="[default: by the file's name, or csv]")
     ] = None,
     table: Annotated[
-        Literal["all", "chargers", "sensors", "periods", "readings"], typer.Option(help="What a row is.")
+        Literal["all", "chargers", "sensors", "periods", "switches", "readings"],
+        typer.Option(help="What a row is."),
     ] = "all",
     since: Since = None,
     until: Until = None,
@@ -41,6 +42,8 @@ def command(
       ctl export --table readings --format jsonl
       ctl export --plot run.png
     """
+    if output and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".png", ".svg", ".pdf"):
+        raise InputError(f"{output}: -o writes CSV or JSON Lines. Name a .csv or .jsonl file, or use --plot.")
     record, span = RecordReader(Whereabouts.of(config).folder), time_range(since, until)
     if not (count := record.count(*span)):
         empty = f"{record.path} has no period{' in that range' * bool(since or until)}. ctl run records them."
@@ -55,9 +58,8 @@ def command(
     if output or not plot:
         with writing(output) as file:
             rows = _rows(record, table, span, count, output is not None)
-            if (
-                form or ("jsonl" if output and output.suffix in (".jsonl", ".ndjson", ".json") else "csv")
-            ) == "csv":
+            by_name = "jsonl" if output and output.suffix in (".jsonl", ".ndjson", ".json") else "csv"
+            if (form or by_name) == "csv":
                 write_csv(file, COLUMNS[table], rows)
             else:
                 file.writelines(json.dumps(row) + "\n" for row in rows)
@@ -73,21 +75,24 @@ def _rows(
     record: RecordReader, table: str, span: tuple[float, float], count: int, shown: bool
 ) -> Iterator[Row]:
     with progress("Exporting", count, worthwhile=shown) as show:
-        for done, rows in enumerate(rows_by_period(record, table, *span)):
+        for done, rows in enumerate(batches(record, table, *span)):
             show(done)
             yield from rows
 
 
 def _plot(drawing: Any, record: RecordReader, span: tuple[float, float], count: int, path: Path) -> None:
-    stride, samples = -(-count // _MOST_PLOTTED), []
+    stride, samples, before = -(-count // _MOST_PLOTTED), [], list[str]()
     with progress("Reading", count) as show:
         for done, (status, _) in enumerate(record.periods(*span)):
             show(done)
+            before = before if done else status["confirmed"]
             if done % stride == 0:
                 levels = {
                     s["id"]: s["energy_mj"] / s["capacity_mj"]
                     for s in status["sensors"]
                     if s["telemetry"] == "fresh" and s["capacity_mj"]
                 }
-                samples.append((status["started"], status["on"], levels))
-    drawing.plot_record(status, samples, stride * status["period_s"], path)
+                samples.append((status["started"], levels))
+    during = record.switches(samples[0][0], status["started"] + status["period_s"])
+    switches = [(samples[0][0], before), *((switch["time"], switch["on"]) for switch in during)]
+    drawing.plot_record(status, samples, switches, stride * status["period_s"], path)

@@ -68,7 +68,8 @@ class Halt:
 
     def switch_off(self, found: Whereabouts) -> None:
         if found.problem:
-            warn(f"{found.problem} The boards of the last run are switched off instead.")
+            warn(str(found.problem))
+            warn("the boards of the last run are switched off instead.")
         faults = switch_boards_off(found)
         self.off = [board for board, fault in faults.items() if fault is None]
         self.not_off = {board: fault for board, fault in faults.items() if fault}

@@ -11,7 +11,7 @@ from drivers.storage.whereabouts import Whereabouts
 
 def command(
     charger: Annotated[str, typer.Argument(metavar="ID", help="A charger.")],
-    state: Annotated[Literal["on", "off"], typer.Argument(metavar="on|off")],
+    state: Annotated[Literal["on", "off"], typer.Argument(metavar="on|off", case_sensitive=False)],
     length: Annotated[
         str, typer.Option("--for", metavar="DURATION", help="How long; 0 ends a hold.")
     ] = "60s",

@@ -78,6 +78,10 @@ def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) 
         from controller.cli.hearing import live_energies
 
         start_j = live_energies(testbed, None if wait is None else seconds(wait, "--wait"))
+    if over := [
+        s.id for s, joules in zip(testbed.sensors, start_j, strict=True) if joules > 1.5 * s.capacity_j
+    ]:
+        warn(f"the energy of {some(over)} is far above the capacity, and is taken as full. Check the unit.")
     if unknown := [testbed.sensor_ids[sensor] for sensor in np.flatnonzero(np.isnan(start_j))]:
         warn(f"there is no energy for {some(unknown)}, so they are planned as empty.")
     return np.nan_to_num(start_j)

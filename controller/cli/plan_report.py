@@ -67,7 +67,7 @@ def plan_lines(plan: Plan) -> Iterator[str]:
         :_SLOWEST
     ]:
         yield "Slowest sensors: " + ", ".join(
-            f"{sensors[s]} (full in period {full_after[s]:.0f})" for s in slowest
+            f"{sensors[s]} (full in period {np.ceil(full_after[s]):.0f})" for s in slowest
         )
     for reason in dict.fromkeys(plan.unfilled.values()):
         names = [sensors[sensor] for sensor, why in plan.unfilled.items() if why == reason]

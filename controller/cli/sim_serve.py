@@ -2,7 +2,9 @@ import os
 import subprocess
 import tempfile
 import threading
+import time
 from contextlib import ExitStack
+from itertools import compress
 from pathlib import Path
 from typing import Annotated
 
@@ -14,9 +16,12 @@ from config.schema import Testbed
 from controller.cli.loading import load_testbed
 from controller.cli.options import DEFAULT_CONFIG, Config, Imperfections, Json, Seed, World
 from controller.cli.output import report, warn, writing
+from controller.core.words import counted
 from controller.daemon.signals import on_signals
 from sim.serving import served
 from sim.world import make_world
+
+_HEADING = "# Written by ctl sim serve, and removed when it ends.\n"
 
 
 def command(
@@ -39,7 +44,7 @@ def command(
     """Put emulated boards on ptys and simulated sensors on a broker.
 
     It writes a copy of the testbed file that points at them, for an unchanged ctl run. The copy
-    appears once all is ready, and is removed at the end.
+    appears once all is ready, and is removed at the end. Put -- before a program to run on them.
 
     \b
     Examples:
@@ -54,6 +59,10 @@ def command(
         stack.enter_context(on_signals(ending.set))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="chargectl-")))
         bench, pretend, in_place = stack.enter_context(served(testbed, truth, seed, folder, broker))
+        if program and not in_place and Path(program[0]).name == "ctl" and {"-c", "--config"} & set(program):
+            raise InputError(
+                "-c after the -- would bypass the emulators. Give it before: ctl sim serve -c FILE -- ..."
+            )
         _write(pretend, out)
         stack.callback(out.unlink, missing_ok=True)
         ports = {board.id: board.port for board in pretend.boards}
@@ -65,24 +74,26 @@ def command(
             for line in lines:
                 warn(line, "")
             code = _run(program, out, ending)
+            if not any(wire.received for wire in bench.wires):
+                warn(f"{program[0]} never used the emulated boards. It finds them through $CHARGECTL_CONFIG.")
         else:
             lines.append(f"Ready. In another terminal: ctl run -c {config if in_place else out}")
             report(
                 as_json, {"config": str(out.absolute()), "broker": pretend.mqtt.url, "ports": ports}, lines
             )
-            ending.wait()
+            told = None
+            while not ending.wait(0.02):
+                if told != (told := ", ".join(compress(pretend.charger_ids, bench.powered()))):
+                    warn(f"{time.strftime('%X')} transmitting: {told or 'none'}", "")
             code = 0
         levels = bench.levels()
         on = sum(bench.powered())
         warn(
             f"In truth {(levels >= 0.98).sum()} of {len(levels)} sensors were filled, "
-            f"and {on} chargers are on.",
+            f"with {counted(on, 'charger')} left on.",
             "",
         )
     raise typer.Exit(code or int(bool(program and on)))
-
-
-_HEADING = "# Written by ctl sim serve, and removed when it ends.\n"
 
 
 def _write(testbed: Testbed, path: Path) -> None:

@@ -68,7 +68,7 @@ def _redraw(lines: list[str]) -> None:
                 f"... and {len(lines) - rows + 2} more lines, which ctl status shows",
             ]
         sys.stdout.write("\x1b[H\x1b[J")
-        say(*(line[:columns] for line in lines))
+        say(*(line if len(line) <= columns else line[: columns - 3] + "..." for line in lines))
     else:
         say(*lines, "")
 
@@ -76,7 +76,7 @@ def _redraw(lines: list[str]) -> None:
 def _lines(status: dict[str, Any]) -> Iterator[str]:
     stops = [f"Stopped by {reason}. Release it with: ctl resume" for reason in status["stops"]]
     if not status["running"]:
-        yield f"{status['name']}: no daemon is running here. Start one with: ctl run"
+        yield "No daemon is running here. Start one with: ctl run"
         yield from stops
         if last := status["last"]:
             ago = duration(max(time.time() - last["time"], 0))
@@ -93,7 +93,7 @@ def _lines(status: dict[str, Any]) -> Iterator[str]:
         else "none"
     )
     broker = status["broker"]
-    yield f"{status['name']}: {status['mode']}: {status['reason']}"
+    yield f"{status['name']} (process {status['pid']}): {status['mode']}: {status['reason']}"
     yield from stops
     yield (
         f"Period {status['period']} of {status['period_s']:g} s each, "

@@ -3,11 +3,11 @@ from typing import Annotated
 
 import typer
 
-from config.errors import InputError
 from controller.cli.options import DEFAULT_CONFIG, Config, Json
 from controller.cli.output import Fault, report
-from controller.cli.remote import ask_daemon, last_status
+from controller.cli.remote import ask_daemon
 from controller.core.why import why
+from controller.daemon.hindsight import why_then
 from drivers.storage.record import RecordReader
 from drivers.storage.whereabouts import Whereabouts
 
@@ -27,31 +27,18 @@ def command(
       ctl why c3
       ctl why s9 --period 12
     """
-    found, live = Whereabouts.of(config), False
-    if period is not None:
-        record = RecordReader(found.folder)
-        if (status := record.period(period)) is None:
-            last = record.period()
-            known = (
-                f"The last is {last['period']}; [store] keep_days says how far back it goes"
-                if last
-                else "It is empty"
-            )
-            raise InputError(f"Period {period} is not on the record. {known}.")
+    found, lead = Whereabouts.of(config), ""
+    status = None if period is not None else ask_daemon(found, {"command": "status"})
+    live = status is not None
+    if status is not None:
+        period, at, sentence = status["period"], status["time"], why(status, name)
     else:
-        live = bool(status := ask_daemon(found, {"command": "status"}))
-        if not (status := status or last_status(found)):
-            raise Fault(
-                "No daemon is running, and none has run, so nothing is charging. Start one with: ctl run"
-            )
-    sentence, when = why(status, name), time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(status["time"]))
-    lead = (
-        ""
-        if live
-        else f"{'No daemon is running here. ' * (period is None)}In period {status['period']}, at {when}: "
-    )
+        if period is None:
+            if not (last := RecordReader(found.folder).period()):
+                raise Fault("No daemon has run here, so nothing is charging. Start one with: ctl run")
+            period, lead = last["period"], "No daemon is running here. "
+        at, sentence = why_then(RecordReader(found.folder), name, period)
+        lead += f"In period {period}, at {time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(at))}: "
     report(
-        as_json,
-        {"id": name, "period": status["period"], "time": status["time"], "live": live, "why": sentence},
-        [lead + sentence],
+        as_json, {"id": name, "period": period, "time": at, "live": live, "why": sentence}, [lead + sentence]
     )

@@ -242,14 +242,11 @@ class Core:
             progress.give_up(self.period, sensor, reason)
         if not self.planned.any():
             return
-        gain = knowledge.model.energy(self.planned[None])[0]
+        gain = knowledge.model.forecast(self.planned[None])[0][0]
         if self.blind:
             self.waking.note_period(self.period, gain)
             return
         if proposal.probe_for is not None:
             progress.probes[proposal.probe_for] += 1
         if not self.dry_run:
-            likely = knowledge.model.forecast(self.planned[None])[0][0]
-            progress.note_period(
-                self.period, asking, gain, likely, knowledge.noise_j, knowledge.model.estimated
-            )
+            progress.note_period(self.period, asking, gain, knowledge.noise_j, knowledge.model.estimated)

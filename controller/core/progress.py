@@ -38,13 +38,11 @@ class Progress:
     def starving(self) -> Bools:
         return np.asarray(self.strikes >= self._patience // 3)
 
-    def note_period(
-        self, period: int, asking: Bools, hoped: Floats, gain: Floats, noise: Floats, probing: bool
-    ) -> None:
-        """For a period with something on. `gain` is the model's forecast, and `hoped` counts doubt in."""
+    def note_period(self, period: int, asking: Bools, gain: Floats, noise: Floats, probing: bool) -> None:
+        """For a period with something on. `gain` is what the model expects of it."""
         self.expected += gain * asking
         owed = (self.expected > 12 * noise) & (gain > 0)
-        for_nobody = not (hoped > self._negligible)[asking].any()
+        for_nobody = not (gain > self._negligible)[asking].any()
         self.strikes += asking & (owed | for_nobody)
         tried = (
             (self.probes >= _LEAST_PROBES)

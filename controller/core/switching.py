@@ -101,7 +101,7 @@ class Switching:
         opening = self.maybe_on & ~target & ~self.failed
         waiting = now < self.offs_at + min(1.0, self._control.period_s / 4)
         # An off must have happened before the next on, or a slow board would never make it.
-        ready = ~self.maybe_on & ~self.commanded & ~self.failed & ~self.resting(now, self.latency_s)
+        ready = ~self.maybe_on & ~self.commanded & ~self.failed & ~self.resting(now, 2 * self.latency_s)
         for charger in np.flatnonzero(wanted & ready):
             elsewhere = waiting and (opening & (self.board_of != self.board_of[charger])).any()
             target[charger] = not elsewhere and self.limits.addable(target | self.maybe_on)[charger]

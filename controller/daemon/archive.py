@@ -72,6 +72,17 @@ class Archive:
 
         return self._write(write)
 
+    def add_switch(self, period: int, on: list[str], unknown: list[str], mode: str, reason: str) -> None:
+        switch = {
+            "time": time.time(),
+            "period": period,
+            "on": on,
+            "unknown": unknown,
+            "mode": mode,
+            "reason": reason,
+        }
+        self._write(lambda: self._record.add_switch(switch))
+
     def wants_learned(self, now: float) -> bool:
         return now >= self._learned_due
 

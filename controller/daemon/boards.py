@@ -49,7 +49,7 @@ class Boards:
             self._pass_on(core, self._inbox.popleft(), now)
         if now > self._alive_until - _SLACK_S and core.switching.commanded.any():
             core.interrupt(now)
-        for board, last in self._last.items():
+        for last in self._last.values():
             if now - last.at > self.patience_s and not all(last.failed):
                 unknown, failed = (None,) * len(last.power), (True,) * len(last.power)
                 self._inbox.append(

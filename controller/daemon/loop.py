@@ -1,6 +1,7 @@
 """The control loop: the core on a real clock. Nothing that it calls waits for anything."""
 
 import math
+import os
 import queue
 import threading
 import time
@@ -9,11 +10,15 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from controller.core import status as core_status
 from controller.core.core import Core
+from controller.core.reasons import Reasons
 from controller.core.saving import restore_estimates, save_learned
 from controller.core.status import Faults
 from controller.core.strategist import Strategist
+from controller.core.switching import ON, UNKNOWN
 from controller.daemon.faults import FaultLog
 from controller.daemon.parts import Parts
 from controller.daemon.reporter import Snapshot
@@ -45,7 +50,7 @@ class Loop:
         self._boundary = math.inf
         self._announce_by: float | None = None
         self._heard_at = self._faults_at = -math.inf
-        self._late_s = 0.0
+        self._late_s, self._confirmed = 0.0, self.core.switching.confirmed.copy()
         self._hear_every_s = min(self._control.period_s / 10, 1.0)
 
     def run(self) -> None:
@@ -74,6 +79,7 @@ class Loop:
         self._take_role(now)
         self._keep_time(now)
         parts.boards.drive(core, now, min(now + DEAD_MAN_S, usable_until))
+        self._note_switching(now)
         if core.stopped and not was_stopped:
             parts.boards.insist()
         if self._announce_by is not None and parts.boards.settled:
@@ -92,6 +98,7 @@ class Loop:
         surroundings = {
             "time": time.time(),
             "started": time.time() - (now - (self.core.charge_until - self._control.charging_s)),
+            "pid": os.getpid(),
             "launched": self._launched,
             "standby": bool(self.standby),
             "stops": list(map(parts.stops.reason, parts.stops.tokens())) if self.core.stopped else [],
@@ -175,6 +182,14 @@ class Loop:
         if archive := self.parts.archive:
             core, strategist = dump(self.core, "core."), self.parts.thinker.between_studies(dump_strategist)
             self.parts.reporter.then(lambda: archive.begin_chapter(now, core, strategist))
+
+    def _note_switching(self, now: float) -> None:
+        """A period's status is that of its start, so every change of the relays is recorded as well."""
+        core, confirmed = self.core, self.core.switching.confirmed
+        if self.parts.archive and not self.standby and not np.array_equal(confirmed, self._confirmed):
+            self._confirmed, ids = confirmed.copy(), np.array(core.testbed.charger_ids)
+            on, unknown = (ids[confirmed == state].tolist() for state in (ON, UNKNOWN))
+            self.parts.archive.add_switch(core.period, on, unknown, *Reasons(core, now).mode)
 
     def _note_faults(self, now: float) -> None:
         self._faults_at, present = now, self.parts.faults() | core_status.faults(self.core, now)

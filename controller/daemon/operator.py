@@ -12,6 +12,7 @@ from config.errors import InputError, printable, suggest
 from controller.core.status import Status
 from controller.core.why import why
 from controller.core.words import duration
+from controller.daemon.hindsight import why_then
 from controller.daemon.loop import DEAD_MAN_S, Loop
 from drivers.storage.record import RecordReader
 
@@ -71,10 +72,9 @@ class Operator:
             return cached[1]
 
     def why(self, name: str, period: int | None) -> str:
-        status = self.status() if period is None else RecordReader(self._parts.folder).period(period)
-        if status is None:
-            raise InputError(f"Period {period} is not on the record.")
-        return why(status, name)
+        if period is None:
+            return why(self.status(), name)
+        return why_then(RecordReader(self._parts.folder), name, period)[1]
 
     def history(self, sensor: str | None) -> list[dict[str, Any]]:
         """The last periods, with the spread of the sensors' levels and that of one of them."""
@@ -122,7 +122,7 @@ class Operator:
             raise InputError(
                 f"The stop cannot be released ({error}). Check the state folder's permissions."
             ) from None
-        log.info("resumed by %s", by)
+        log.info("any stop is released by %s", by)
         self._await_pass(wait)
         return {"stopped": False}
 
@@ -144,7 +144,8 @@ class Operator:
                     "A stop is in force, and a hold yields to it. Release it first with: ctl resume"
                 )
             core.hold(ids.index(name), on, self._parts.clock() + seconds)
-        log.info("%s is held %s for %s by %s", name, "on" if on else "off", duration(seconds), by)
+        how = f"held {'on' if on else 'off'} for {duration(seconds)}" if seconds else "no longer held"
+        log.info("%s is %s, by %s", name, how, by)
 
     def _await_pass(self, wait: bool) -> None:
         loop, since = self._loop, self._parts.clock()

@@ -96,12 +96,14 @@ class Parts:
             )
         return faults
 
-    def close(self) -> dict[str, str]:
+    def close(self, period: int) -> dict[str, str]:
         """Off comes first. Returns why each board that did not confirm it did not."""
         self.notifier.send("STOPPING=1")
         not_off = self.boards.close()
         self.reporter.close()
         if self.archive and self._loaded and not (self.lease and self.lease.taken):
+            unknown = [charger.id for charger in self.testbed.chargers if charger.board in not_off]
+            self.archive.add_switch(period, [], unknown, "ended", "the daemon has ended")
             self.archive.save_learned(self.clock(), self.thinker.between_studies(save_learned))
         self.thinker.close()
         if self.archive:

@@ -34,7 +34,7 @@ def serving(
     service = Service(loop, Operator(loop))
 
     def close() -> None:
-        service.not_off = parts.close()
+        service.not_off = parts.close(loop.core.period)
         if config and not parts.dry_run and not parts.lease:
             leave_note(config, parts.folder, wirings, in_use=bool(service.not_off))
 

@@ -20,7 +20,7 @@ from model.radio import Additive, Coherent
 
 _REPEATED = 5  # pairs that are measured again, after an off
 _SHORTEST_PULSE_S = 0.3
-_CLEAR = 5.0  # nats by which a verdict must lead
+_LIKELY, _CLEAR = 1.5, 5.0  # nats by which a verdict must lead
 _PATIENCE = 5  # periods in which a trial cannot run, before it is left out
 
 
@@ -101,6 +101,7 @@ class Calibrator(Strategist):
 @dataclass(frozen=True)
 class Findings:
     verdict: str  # interfere, add, unstable or undecided
+    sure: bool
     observations: int
     eq2_error: float | None  # the typical relative error of each prediction
     additive_error: float | None
@@ -108,18 +109,19 @@ class Findings:
 
 def findings(testbed: Testbed, learner: Learner) -> Findings:
     if not learner.observations:
-        return Findings("undecided", 0, None, None)
+        return Findings("undecided", False, 0, None, None)
     learner.refit_all()
     adding = np.array([hypothesis.adds for hypothesis in HYPOTHESES])
     lead = learner.support[adding].max() - learner.support[~adding].max()
-    verdict = "add" if lead >= _CLEAR else "interfere" if lead <= -_CLEAR else "undecided"
+    verdict = "add" if lead >= _LIKELY else "interfere" if lead <= -_LIKELY else "undecided"
     if verdict != "add" and _repeats_disagree(learner):
         verdict = "unstable"
+    sure = bool(abs(lead) >= _CLEAR) or verdict == "unstable"
     if not testbed.placed:
-        return Findings(verdict, learner.observations, None, None)
+        return Findings(verdict, sure, learner.observations, None, None)
     gains, harvesters = physics.gains(testbed), learner.harvesters
     models = Coherent.from_gains(gains, harvesters, 1.0), Additive(np.abs(gains) ** 2, harvesters, 1.0)
-    return Findings(verdict, learner.observations, *(_error(learner, model) for model in models))
+    return Findings(verdict, sure, learner.observations, *(_error(learner, model) for model in models))
 
 
 def _repeats_disagree(learner: Learner) -> bool:

@@ -45,11 +45,11 @@ class Plan:
         return counts.cumsum(), gains.cumsum(axis=0)
 
     def full_after(self) -> Floats:
-        """For each sensor, how many periods it takes; infinite for one that is not filled."""
+        """How many periods each sensor takes, with the fraction; infinite for one that is not filled."""
         ends, energy = self.energies()
         full = physics.capacities(self.testbed) * (1 - 1e-9)
         periods = np.array([np.interp(level, energy[:, s], ends) for s, level in enumerate(full)])
-        return np.where(energy[-1] >= full, np.ceil(periods - 1e-9), np.inf)
+        return np.where(energy[-1] >= full, periods - 1e-9, np.inf)
 
 
 def make_plan(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,14 @@ def plot_plan(plan: Plan, path: Path) -> None:
     )
     times = np.union1d(ends, np.linspace(0, ends[-1], 200))
     levels = np.array([np.interp(times, ends, column) for column in energy.T]).T / physics.capacities(testbed)
-    _levels(axes["energy"], times, np.minimum(levels, 1), testbed.sensor_ids, int(plan.full_after().argmax()))
+    _levels(
+        axes["energy"],
+        times,
+        np.minimum(levels, 1),
+        testbed.sensor_ids,
+        int(plan.full_after().argmax()),
+        "slowest",
+    )
     axes["energy"].set_xlabel(f"Periods of {testbed.control.period_s:g} s")
     axes["energy"].sharex(axes["sets"])
     axes["energy"].xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -53,27 +61,29 @@ def plot_plan(plan: Plan, path: Path) -> None:
 
 
 def plot_record(
-    last: Any, samples: Sequence[tuple[float, list[str], dict[str, float]]], step_s: float, path: Path
+    last: Any,
+    samples: Sequence[tuple[float, dict[str, float]]],
+    switches: Sequence[tuple[float, list[str]]],
+    step_s: float,
+    path: Path,
 ) -> None:
-    """`last` is the last status. A sample is a time, the chargers on, and the level of each fresh sensor."""
-    ids = [[entry["id"] for entry in last[kind]] for kind in ("chargers", "sensors")]
-    rows = []
-    for (start, on, known), following in zip(
-        samples, [*(sample[0] for sample in samples[1:]), np.inf], strict=True
-    ):
-        rows.append((start, on, known))
-        if following > start + 1.5 * step_s:  # no daemon ran then
-            rows.append((start + step_s, [], {}))
-    times, sets = np.array([row[0] for row in rows]), np.array([np.isin(ids[0], row[1]) for row in rows[:-1]])
-    levels = np.array([[row[2].get(sensor, np.nan) for sensor in ids[1]] for row in rows[:-1]])
+    """`last` is the last status. A sample has each fresh sensor's level, and a switch the chargers on."""
+    chargers, sensors = ([entry["id"] for entry in last[kind]] for kind in ("chargers", "sensors"))
+    gaps = [(a + step_s, dict[str, float]()) for (a, _), (b, _) in pairwise(samples) if b > a + 1.5 * step_s]
+    rows = sorted([*samples, *gaps], key=lambda row: row[0])
+    levels = np.array([[known.get(sensor, np.nan) for sensor in sensors] for _, known in rows])
+    start, end = rows[0][0], last["started"] + last["period_s"]
+    scale, unit = (3600, "Hours") if end - start > 7200 else (1, "Seconds")
     figure = Figure(figsize=(12, 7), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
-    scale, unit = (3600, "Hours") if times[-1] - times[0] > 7200 else (1, "Seconds")
-    edges = (times - times[0]) / scale
     figure.suptitle(f"{last['name']}: the record")
-    _sets(top, edges, sets, ids[0])
-    _levels(bottom, edges[:-1], levels, ids[1], int(np.nan_to_num(levels, nan=1).mean(axis=0).argmin()))
-    bottom.set_xlabel(f"{unit} since {datetime.fromtimestamp(times[0]).astimezone():%Y-%m-%d %H:%M:%S %Z}")
+    edges = (np.array([*(at for at, _ in switches), end]) - start) / scale
+    _sets(top, edges, np.array([[charger in on for charger in chargers] for _, on in switches]), chargers)
+    times = (np.array([at for at, _ in rows]) - start) / scale
+    _levels(
+        bottom, times, levels, sensors, int(np.nan_to_num(levels, nan=1).mean(axis=0).argmin()), "emptiest"
+    )
+    bottom.set_xlabel(f"{unit} since {datetime.fromtimestamp(start).astimezone():%Y-%m-%d %H:%M:%S %Z}")
     _save(figure, path)
 
 
@@ -128,7 +138,7 @@ def _floor(axes: Any, plan: Plan) -> None:
         return
     chargers, sensors = physics.positions(testbed.chargers), physics.positions(testbed.sensors)
     on = plan.schedule.runs[0].on if plan.schedule.runs else np.zeros(len(chargers), bool)
-    everything = np.vstack([chargers, sensors])[:, :2]
+    everything = np.vstack([chargers, sensors, physics.positions(testbed.limits.exposure)])[:, :2]
     margin = 0.06 * np.ptp(everything, axis=0).max() + 0.3
     (left, bottom), (right, top) = everything.min(axis=0) - margin, everything.max(axis=0) + margin
     transmitters, power = physics.transmitters(testbed), np.zeros((_PIXELS, _PIXELS))
@@ -162,9 +172,12 @@ def _floor(axes: Any, plan: Plan) -> None:
     ):
         if len(points):
             axes.scatter(*points[:, :2].T, label=label, edgecolors="black", linewidths=0.6, **style)
-    for name, position in (
-        zip(testbed.charger_ids, chargers, strict=True) if len(chargers) <= _MOST_LABELS else ()
-    ):
+    points = physics.positions(testbed.limits.exposure)
+    if len(points):
+        axes.scatter(*points[:, :2].T, label="exposure point", marker="D", c="#7dff8a", edgecolors="black")
+    groups = (testbed.chargers, testbed.sensors, testbed.limits.exposure)
+    named = [entry for group in groups if len(group) <= _MOST_LABELS for entry in group]
+    for name, position in zip((entry.id for entry in named), physics.positions(named), strict=True):
         box = {"fc": "black", "alpha": 0.55, "lw": 0, "pad": 1}
         axes.annotate(
             name, position[:2], (6, 6), textcoords="offset points", color="white", fontsize=8, bbox=box
@@ -184,10 +197,10 @@ def _sets(axes: Any, edges: Floats, sets: Bools, ids: list[str]) -> None:
     axes.set(title="Chargers that are on", ylim=(len(ids) - 0.5, -0.5), xlim=(0, edges[-1] or 1))
 
 
-def _levels(axes: Any, times: Floats, levels: Floats, ids: list[str], slowest: int) -> None:
+def _levels(axes: Any, times: Floats, levels: Floats, ids: list[str], marked: int, label: str) -> None:
     axes.plot(times, 100 * levels, color=_BLUE, lw=0.8, alpha=min(0.8, max(0.08, 15 / len(ids))))
     axes.plot(
-        times, 100 * levels[:, slowest], color=_ORANGE, lw=2.2, ls="--", label=f"{ids[slowest]}, the slowest"
+        times, 100 * levels[:, marked], color=_ORANGE, lw=2.2, ls="--", label=f"{ids[marked]}, the {label}"
     )
     axes.set(title="Each sensor's stored energy", ylabel="% of capacity", ylim=(0, 103))
     axes.legend(loc="lower right")

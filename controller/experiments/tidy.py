@@ -28,6 +28,7 @@ COLUMNS = {
         "planning_s",
         "reason",
     ),
+    "switches": ("time", "period", "on", "unknown", "mode", "reason"),
     "readings": ("time", "period", "id", "energy_mj"),
 }
 
@@ -36,7 +37,10 @@ def iso(time: float) -> str:
     return datetime.fromtimestamp(time, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
-def rows_by_period(record: RecordReader, table: str, since: float, until: float) -> Iterator[list[Row]]:
+def batches(record: RecordReader, table: str, since: float, until: float) -> Iterator[list[Row]]:
+    if table == "switches":
+        yield from ([switch | {"time": iso(switch["time"])}] for switch in record.switches(since, until))
+        return
     for status, journal in record.periods(since, until, with_journal=table == "readings"):
         if table == "readings":
             rows = _readings(status, journal)

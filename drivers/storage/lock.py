@@ -46,8 +46,8 @@ def claim(folder: Path, shared: bool = False) -> Iterator[None]:
             time.sleep(0.02)
         else:
             raise InputError(
-                f"Another chargectl is already running on the state in {folder}. End it first, or see it "
-                "with: ctl status. For a standby, give both the same [store] redis_url."
+                f"Another chargectl is already running on the state in {folder}. End it first. "
+                "ctl status shows it."
             )
         yield
     finally:

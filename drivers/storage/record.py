@@ -22,6 +22,8 @@ CREATE TABLE IF NOT EXISTS chapters (
 CREATE TABLE IF NOT EXISTS periods (
     id INTEGER PRIMARY KEY, chapter INTEGER NOT NULL, number INTEGER NOT NULL, time REAL NOT NULL,
     status BLOB NOT NULL, journal BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS switches (id INTEGER PRIMARY KEY, time REAL NOT NULL, switch BLOB NOT NULL);
+CREATE INDEX IF NOT EXISTS switches_by_time ON switches (time);
 CREATE INDEX IF NOT EXISTS periods_by_number ON periods (number);
 CREATE INDEX IF NOT EXISTS periods_by_time ON periods (time);
 CREATE INDEX IF NOT EXISTS periods_by_chapter ON periods (chapter);
@@ -80,12 +82,16 @@ class RecordWriter:
             db.execute("INSERT INTO periods VALUES (NULL, ?, ?, ?, ?, ?)", row)
             db.executemany("REPLACE INTO live VALUES (?, ?)", live.items())
 
+    def add_switch(self, switch: Mapping[str, Any]) -> None:
+        with self._transaction() as db:
+            db.execute("INSERT INTO switches VALUES (NULL, ?, ?)", [switch["time"], pack_json(switch)])
+
     def prune(self, before: float) -> None:
         """A few at a time, so that a period's own write never waits long."""
         with self._transaction() as db:
-            db.execute(
-                "DELETE FROM periods WHERE id IN (SELECT id FROM periods WHERE time < ? LIMIT 200)", [before]
-            )
+            for table in ("periods", "switches"):
+                old = f"SELECT id FROM {table} WHERE time < ? LIMIT 200"
+                db.execute(f"DELETE FROM {table} WHERE id IN ({old})", [before])
             db.execute("DELETE FROM chapters WHERE id < (SELECT min(chapter) FROM periods WHERE chapter > 0)")
 
     def close(self) -> None:
@@ -110,6 +116,8 @@ class RecordWriter:
     def _open(self) -> sqlite3.Connection:
         if not self.path.exists():  # SQLite would make it 0644, which shuts the operators' group out
             self.path.touch()
+            with suppress(OSError):
+                self.path.chmod(self.path.parent.stat().st_mode & 0o666)
         db = self._db = sqlite3.connect(self.path, timeout=2, check_same_thread=False)
         new = _check_version(self.path, db) < VERSION
         db.execute("PRAGMA journal_mode = WAL")
@@ -158,6 +166,12 @@ class RecordReader:
         query = "SELECT status, journal FROM periods WHERE +time BETWEEN ? AND ? ORDER BY id"
         for status, journal in self._rows(query, since, until):
             yield self._json(status), self._json(journal) if with_journal else None
+
+    def switches(self, since: float, until: float) -> Iterator[Any]:
+        for row in self._rows(
+            "SELECT switch FROM switches WHERE time BETWEEN ? AND ? ORDER BY time, id", since, until
+        ):
+            yield self._json(row[0])
 
     def chapters(self, since: float, until: float) -> Iterator[Chapter]:
         wanted = "SELECT chapter FROM periods WHERE time BETWEEN ? AND ?"

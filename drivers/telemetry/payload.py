@@ -40,7 +40,7 @@ def parse(payload: bytes) -> object:
     try:
         return json.loads(payload.decode("utf-8-sig").rstrip("\0"))
     except ValueError:
-        raise BadPayload(f"it is not JSON: {payload[:40]!r}") from None
+        raise BadPayload(f"it is not JSON: {payload[:40].decode(errors='replace')}") from None
 
 
 def lookup(document: object, path: str) -> object:

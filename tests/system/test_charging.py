@@ -155,7 +155,7 @@ def test_sim_serve_runs_an_unchanged_daemon_and_cleans_up(tmp_path):
     data = small(control={"period_s": 0.2}, harvester={"capacity_mj": 0.04}, http={"listen": "off"})
     write(tmp_path / "testbed.toml", wired(data, {"id": "rack", "driver": "denkovi", "port": "/dev/absent"}))
     result = ctl("sim", "serve", "--world", "phases", "--", CTL, "run", "--until-full")
-    assert result.returncode == 0 and "4 of 4 sensors were filled, and 0 chargers are on" in result.stderr
+    assert result.returncode == 0 and "4 of 4 sensors were filled, with 0 chargers left on" in result.stderr
     assert not (tmp_path / "testbed.sim.toml").exists()
 
 

@@ -60,3 +60,22 @@ def test_a_recorded_run_replays_to_identical_decisions(make_lab, planner, model)
     assert result["identical"] and result["periods"] == len(lab.periods()) and not result["skipped"]
     other = lab.ctl("replay", "--planner", "random")
     assert other.returncode == 0 and "Replayed by random" in other.stdout
+
+
+def test_what_is_switched_within_a_period_is_on_the_record(make_lab):
+    lab = make_lab(hungry(control={"period_s": 600}), world=None)
+    daemon = lab.start()
+    lab.next_periods(1)
+    lab.ctl("hold", "c2", "on")
+    lab.wait(lab.any_on)
+    lab.ctl("stop")
+    daemon.end(signal.SIGTERM)
+    rows = json.loads(lab.ctl("export", "--table", "switches", "--json").stdout)["rows"]
+    assert [(row["on"], row["mode"]) for row in rows] == [
+        ([], "idle"),
+        (["c2"], "held"),
+        ([], "stopped"),
+        ([], "ended"),
+    ]
+    told = lab.ctl("why", "c2", "--period", 1).stdout
+    assert "it went on (held" in told and "it went off (stopped" in told

@@ -84,6 +84,12 @@ def test_a_sensor_that_gains_nothing_is_probed_given_up_and_retried_ever_more_se
     assert 0 < sum(later[300:]) < sum(later[:300]) < 60
 
 
+@pytest.mark.parametrize("world", ["exact", "free"])
+def test_with_every_charger_dead_it_gives_up(world):
+    result = simulate(from_data(small()), world, "dead=c1,c2,c3").round(500)
+    assert len(result.unreachable) == 4 and len(result.dead) == 3 and len(result.periods) < 70
+
+
 def test_it_forgets_when_the_room_changes_and_stays_bounded():
     move = 'move={"sensor":"s1","period":150,"position_m":[3.08,0]}'
     simulation = simulate(from_data(small(control={"planner": "random"})), "exact", move)
