@@ -96,7 +96,7 @@ def test_retained_repeated_and_bad_payloads_are_counted_and_change_nothing(make_
     status = lab.wait_status(lambda status: status["messages"]["bad"] == len(bad) + 1)
     assert status["messages"]["repeat"] == 1 and status["sensors"][0]["telemetry"] == "never"
     assert not any(period["on"] for period in lab.next_periods(3))
-    assert "bad payload" in daemon.log
+    assert "bad payload" in daemon.log and "s1" in lab.wait_fault("payload")
     lab.peer.publish(topic, '{"energy_mj": 1, "seq": 8}')
     lab.wait(lab.any_on)
 

@@ -106,3 +106,18 @@ def test_old_periods_are_dropped(make_lab):
     record = RecordReader(lab.state)
     lab.wait(lambda: record.period() and record.period(1) is None)
     assert "not on the record" in lab.ctl("why", "c1", "--period", 1).stderr
+
+
+def test_a_step_of_the_calendar_clock_disturbs_nothing(lab, tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os, time\n"
+        "real = time.time\n"
+        "time.time = lambda: real() if os.path.exists('synchronised') else real() - 1.7e9\n"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    lab.charging()
+    lab.ctl("hold", "c1", "off", "--for", "1h")
+    (tmp_path / "synchronised").touch()
+    before, *_, after = lab.periods()[:1] + lab.next_periods(4)
+    assert after["time"] - before["time"] > 1e9 and after["period"] < 500
+    assert after["on"] == ["c2", "c3"] and not lab.status()["faults"]

@@ -199,6 +199,37 @@ def test_offs_go_out_before_ons_with_the_boards_gap(stack, monkeypatch):
     ] >= 0.05
 
 
+def test_a_reply_that_comes_in_pieces_after_old_garbage_is_read_whole(stack, monkeypatch):
+    rig = Rig(stack, board(driver="numato"))
+    rig.switch(mask(8))
+    rig.bus.link.open().write(b"relay readall\r")
+    wait_for(lambda: rig.bus.link.open().in_waiting)
+    read = serial.Serial.read
+    monkeypatch.setattr(serial.Serial, "read", lambda port, size: read(port, 1))
+    assert list(rig.switch(mask(8, 3))[0].power) == mask(8, 3)
+
+
+def test_nothing_is_sent_while_a_board_that_was_reset_by_the_opening_settles(stack):
+    rig, opened = Rig(stack, board(driver="modbus", settle_s=0.2)), time.monotonic()
+    rig.bus.act(opened)
+    assert rig.bus.link.sent_at - opened >= 0.2
+
+
+def test_a_board_with_no_read_back_is_told_its_state_again(stack):
+    rig = Rig(stack, board(driver="lcus", channels=2, status="silent"))
+    rig.switch(mask(2))
+    wait_for(lambda: len(rig.wire.received) >= 12)
+    rig.emulator.coils[1] = True
+    wait_for(lambda: rig.switch(mask(2)) and not rig.emulator.coils[1])
+
+
+def test_a_port_that_is_absent_or_taken_names_the_usual_culprits(stack):
+    wiring = Wiring.of(board(driver="modbus"), {})
+    assert "brltty" in switch_off([wiring])["rack"]
+    Rig(stack, wiring.board).switch(mask(8))
+    assert "ModemManager" in switch_off([wiring])["rack"]
+
+
 def test_units_share_a_bus_and_a_missing_one_spoils_nothing(stack):
     rig = Rig(stack, *(board(id=f"u{unit}", driver="modbus", unit=unit, timeout_s=0.1) for unit in (1, 2, 3)))
     rig.wire.boards = rig.emulators[::2]

@@ -48,6 +48,12 @@ def test_an_estimate_is_carried_forward_until_it_is_stale():
     assert "last reported 4 min ago" in rig.why("s1", 240)
 
 
+def test_a_sensor_that_reports_seldom_can_have_an_age_limit_of_its_own():
+    rig = Rig(sensors=[{"id": "s1", "position_m": [3, 0], "stale_after_s": 600}])
+    rig.period(0, 0)
+    assert rig.core.asking(599).all() and not rig.core.asking(601).any()
+
+
 def test_a_full_sensor_asks_again_only_below_recharge_below():
     rig = Rig()
     assert [any(rig.period(20 * n, mj)) for n, mj in enumerate([4, 3, 2.1, 1.9, 3.1])] == [
