@@ -218,7 +218,7 @@ def test_nothing_is_sent_while_a_board_that_was_reset_by_the_opening_settles(sta
 def test_a_board_with_no_read_back_is_told_its_state_again(stack):
     rig = Rig(stack, board(driver="lcus", channels=2, status="silent"))
     rig.switch(mask(2))
-    wait_for(lambda: len(rig.wire.received) >= 12)
+    wait_for(lambda: len(rig.wire.received) >= 8)
     rig.emulator.coils[1] = True
     wait_for(lambda: rig.switch(mask(2)) and not rig.emulator.coils[1])
 

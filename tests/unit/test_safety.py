@@ -1,11 +1,10 @@
-"""A stateful property test of the core, against relays that lag, fail and stick."""
+"""A stateful property test of the core: random readings, commands, clock jumps and faulty relays."""
 
 import math
+import random
 
 import numpy as np
-from hypothesis import settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+import pytest
 
 from config.load import from_data
 from controller.core.core import Core
@@ -13,108 +12,107 @@ from controller.core.messages import Knowledge, Proposal
 from controller.core.status import describe
 from tests.testbeds import placed, wired
 
-PERIOD_S, STALE_S, MAX_ON_S, DWELL_S, WAKE = 10, 25, 32, 7, 2
-CHARGERS = [(0, 0), (0.9, 0), (0, 0.9), (4, 4), (6, 0), (0, 6)]
-DESK = (0.3, 0.3)
+STALE_S, MAX_ON_S, DWELL_S, WAKE = 25, 22, 4, 2
+CHARGERS = np.array([(0, 0), (0.9, 0), (0, 0.9), (4, 4), (6, 0), (0, 6)])
+DESK = [0.3, 0.3]
 BOARD_OF = np.arange(6) % 2
 
 
-class Bench(RuleBasedStateMachine):
-    @initialize(wake=st.booleans(), quiet=st.booleans())
-    def build(self, wake, quiet):
+class Bench:
+    """It keeps its own account of what is allowed, and of what the relays may be doing."""
+
+    def __init__(self, seed):
+        self.rng, self.wake, self.now = random.Random(seed), seed % 2, 0.0
         limits = {
             "max_on": 3,
             "max_on_s": MAX_ON_S,
             "min_dwell_s": DWELL_S,
-            "exposure": [{"id": "desk", "position_m": list(DESK)}],
+            "exposure": [{"id": "desk", "position_m": DESK}],
         }
         control = {
-            "period_s": PERIOD_S,
+            "period_s": 10,
             "stale_after_s": STALE_S,
-            "wake_periods": WAKE * wake,
-            "quiet_s": 2 * quiet,
+            "wake_periods": WAKE * self.wake,
+            "quiet_s": 2 * (seed % 3 == 0),
         }
-        data = placed(CHARGERS, [(2, 2), (5, 1)], limits=limits, control=control)
+        data = placed(CHARGERS.tolist(), [(2, 2), (5, 1)], limits=limits, control=control)
         testbed = from_data(
             wired(data, {"id": "a", "driver": "sim", "max_on": 2}, {"id": "b", "driver": "sim"})
         )
-        self.knowledge, self.now, self.wake = Knowledge.fixed(testbed, "coherent"), 0.0, wake
-        self.core = Core(testbed, self.knowledge, 0.0)
+        self.core = Core(testbed, Knowledge.fixed(testbed, "coherent"), 0.0)
         self.relays, self.commanded = np.zeros((2, 6), bool)
         self.changed_at = np.full(6, -math.inf)
         self.heard, self.holds, self.blind_run = {}, {}, 0
         self.flags = {"stopped": False, "connected": True, "leader": True}
         self.core.set_flags(**self.flags)
         self.core.confirm_all(0.0)
-        self.step()
 
-    def step(self):
-        self.core.step(self.now)
-        commanded = self.core.switching.commanded
-        assert (self.now - self.changed_at[commanded & ~self.commanded] >= DWELL_S - 1e-5).all()
-        self.changed_at[commanded != self.commanded] = self.now
-        self.commanded = commanded.copy()
+    def time_passes(self):
+        self.now += self.rng.choices([0.1, 1, 3, 9, 26, 1e6], [20, 30, 30, 15, 2, 1])[0]
 
-    @rule(seconds=st.sampled_from([0.1, 1, 3, 9, 10, 26, 1e6]))
-    def time_passes(self, seconds):
-        self.now += seconds
-        self.step()
-
-    @rule(
-        sensor=st.integers(0, 1),
-        joules=st.sampled_from([0, 1e-3, 3e-3, 4e-3]),
-        age_s=st.sampled_from([0, 0, 20]),
-    )
-    def a_reading(self, sensor, joules, age_s):
-        self.core.hear([(sensor, joules, self.now - age_s)])
-        if self.now - age_s >= self.heard.get(sensor, [-math.inf])[0]:
-            self.heard[sensor] = self.now - age_s, joules
+    def a_reading(self):
+        sensor, at = self.rng.randrange(2), self.now - self.rng.choice([0, 0, 20])
+        joules = self.rng.choice([0, 1e-3, 3e-3, 4e-3])
+        self.core.hear([(sensor, joules, at)])
+        if at >= self.heard.get(sensor, [-math.inf])[0]:
+            self.heard[sensor] = at, joules
         self.blind_run = 0
-        self.step()
 
-    @rule(wanted=st.lists(st.booleans(), min_size=6, max_size=6) | st.just([True] * 6))
-    def a_reckless_planner(self, wanted):
-        blind = self.core.situation(self.now).blind
-        self.core.decide(self.now, Proposal(np.array(wanted), self.knowledge, "reckless", blind))
-        self.blind_run = self.blind_run + 1 if self.core.blind else self.blind_run
-        self.step()
+    def a_reckless_planner(self):
+        wanted = np.array([self.rng.random() < 0.8 for _ in CHARGERS])
+        self.core.decide(
+            self.now, Proposal(wanted, self.core.knowledge, "reckless", self.core.situation(self.now).blind)
+        )
+        self.blind_run += self.core.blind
 
-    @rule(
-        board=st.integers(0, 1),
-        how=st.sampled_from(["obeys", "obeys", "obeys", "only ons", "silent", "stuck"]),
-    )
-    def a_board(self, board, how):
-        mine, serial = board == BOARD_OF, self.core.switching.serial
+    def a_board(self):
+        board, how = (
+            self.rng.randrange(2),
+            self.rng.choices(["obeys", "only ons", "silent", "stuck"], [20, 4, 1, 1])[0],
+        )
+        mine = board == BOARD_OF
         self.relays[mine] = self.commanded[mine] | (self.relays[mine] & (how != "obeys"))
         if how != "only ons":
             states = [-1] * 3 if how == "silent" else self.relays[mine].astype(int).tolist()
-            self.core.report(board, serial, states, [how != "obeys"] * 3, self.now)
-        self.step()
+            self.core.report(board, self.core.switching.serial, states, [how != "obeys"] * 3, self.now)
 
-    @rule(
-        flag=st.sampled_from(["stopped", "connected", "leader"]), normal=st.sampled_from([True, True, False])
-    )
-    def a_flag(self, flag, normal):
-        self.flags[flag] = normal != (flag == "stopped")
+    def a_flag(self):
+        self.flags = {flag: (self.rng.random() < 0.9) != (flag == "stopped") for flag in self.flags}
         self.core.set_flags(**self.flags)
-        self.step()
 
-    @rule(charger=st.integers(0, 5), on=st.booleans(), seconds=st.sampled_from([2, 50]))
-    def a_hold(self, charger, on, seconds):
-        self.core.hold(charger, on, self.now + seconds)
+    def a_hold(self):
+        charger, on, until = (
+            self.rng.randrange(6),
+            self.rng.random() < 0.6,
+            self.now + self.rng.choice([2, 40]),
+        )
+        self.core.hold(charger, on, until)
         if not on or (self.flags["leader"] and not self.flags["stopped"]):
-            self.holds[charger] = on, self.now + seconds
-        self.step()
+            self.holds[charger] = on, until
 
-    @invariant()
-    def no_limit_is_exceeded_whichever_commands_have_reached_the_relays(self):
-        on = self.relays | self.commanded
-        field = sum(math.sqrt(4 / (4 * math.pi)) / math.dist(at, DESK) for at in np.array(CHARGERS)[on])
+    def an_interruption(self):
+        self.core.interrupt(self.now)
+        self.check_limits()
+
+    def step(self):
+        events = {self.time_passes: 30, self.a_reading: 8, self.a_reckless_planner: 12, self.a_board: 30}
+        events |= {self.a_flag: 5, self.a_hold: 3, self.an_interruption: 1}
+        self.rng.choices(list(events), list(events.values()))[0]()
+        self.core.step(self.now)
+        self.check_limits()
+        self.check_grounds()
+
+    def check_limits(self):
+        commanded = self.core.switching.commanded.copy()
+        assert (self.now - self.changed_at[commanded & ~self.commanded] >= DWELL_S - 1e-5).all()
+        assert not (self.relays & commanded & ~self.commanded).any(), "an off was overtaken"
+        self.changed_at[commanded != self.commanded], self.commanded = self.now, commanded
+        assert (self.now - self.changed_at[commanded] <= MAX_ON_S + 1e-5).all()
+        on = self.relays | commanded
+        field = sum(math.sqrt(4 / (4 * math.pi)) / math.dist(at, DESK) for at in CHARGERS[on])
         assert on.sum() <= 3 and on[BOARD_OF == 0].sum() <= 2 and field**2 <= 908.5 / 200
-        assert (self.now - self.changed_at[self.commanded] <= MAX_ON_S + 1e-5).all()
 
-    @invariant()
-    def nothing_is_on_without_grounds(self):
+    def check_grounds(self):
         asks = any(self.now - at <= STALE_S and joules < 4e-3 for at, joules in self.heard.values())
         waking = self.wake and self.flags["connected"] and self.core.blind
         for charger in np.flatnonzero(self.commanded):
@@ -123,10 +121,15 @@ class Bench(RuleBasedStateMachine):
             assert on if self.now < until else asks or waking
         assert self.blind_run <= WAKE * (1 + self.core.period // 20)
 
-    @invariant()
-    def everything_has_a_reason(self):
-        assert all(charger["reason"] for charger in describe(self.core.snapshot(), self.now)["chargers"])
 
-
-TestBench = Bench.TestCase
-TestBench.settings = settings(max_examples=120, stateful_step_count=60)
+@pytest.mark.parametrize("seed", range(18))
+def test_no_limit_is_exceeded_and_nothing_is_on_while_stopped_or_without_grounds(seed):
+    bench, busy = Bench(seed), 0
+    for step in range(2000):
+        bench.step()
+        busy += bench.commanded.any()
+        if step % 20 == 0:
+            assert all(
+                charger["reason"] for charger in describe(bench.core.snapshot(), bench.now)["chargers"]
+            )
+    assert busy > 200, "too little was on for this to prove anything"
