@@ -9,18 +9,15 @@ import numpy as np
 from controller.planners.problem import Deadline
 from model.arrays import Floats
 
-# On these dense columns, presolve and the heuristics use up a short budget and find nothing.
 _INTEGER_OPTIONS: dict[str, str | float | bool] = {
-    "presolve": "off",
+    "presolve": "off",  # on these dense columns, these three use up the budget and find nothing
     "mip_detect_symmetry": False,
-    **{
-        f"mip_heuristic_run_{name}": False
-        for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
-    },
+    "mip_heuristic_run_feasibility_jump": False,
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.99,
     "mip_feasibility_tolerance": 1e-9,
 }
+_SUB_MIPS_FROM_S = 2.0  # these heuristics are strong, but only with time to finish
 
 
 class CoverProgram:
@@ -58,6 +55,8 @@ class CoverProgram:
         highs.changeColsIntegrality(len(start), columns, np.ones(len(start), np.uint8))
         for option, value in _INTEGER_OPTIONS.items():
             highs.setOptionValue(option, value)
+        for heuristic in ("rins", "rens", "root_reduced_cost"):
+            highs.setOptionValue(f"mip_heuristic_run_{heuristic}", bool(deadline.left() > _SUB_MIPS_FROM_S))
         highs.setSolution(len(start), columns, start.astype(float))
         found, bound = [start], [0.0]
         highs.cbMipImprovingSolution.subscribe(

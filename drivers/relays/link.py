@@ -53,12 +53,13 @@ class Link:
             self._doubtful = True
             port.write(request.frame)
             self.sent_at = time.monotonic()
+            reply = b""
             try:
                 reply = self._reply(port, request, board.timeout_s)
             finally:
-                gap_s = protocol.gap_s if board.gap_s is None else board.gap_s
-                # The gap counts from the end of the frame, which a write does not wait for.
-                self.free_at = max(time.monotonic(), self.sent_at + self._wire_s(request.frame)) + gap_s
+                # The gap counts from the end of the frame, which only a reply shows to be past.
+                ended = max(time.monotonic(), self.sent_at + (0 if reply else self._wire_s(request.frame)))
+                self.free_at = ended + (protocol.gap_s if board.gap_s is None else board.gap_s)
         except _PORT_ERRORS as error:
             self.close()
             raise PortError(
