@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from config.document import Document, read_document
+from config.document import read_document
 from config.load import load_document
 from config.schema import Testbed
 from controller.cli.options import Json, Planner, Seed, World, positive
@@ -88,7 +88,7 @@ def command(
 
 
 def _testbed(period_s: float, planner: str | None) -> Testbed:
-    document: Document = read_document(Path(str(files("config") / "examples/paper.toml")))
+    document = read_document(Path(str(files("config") / "examples/paper.toml")))
     data = document.data
     data["harvester"]["capacity_mj"] *= period_s / data["control"]["period_s"]
     data["control"] |= {"period_s": period_s} | ({"planner": planner} if planner else {})

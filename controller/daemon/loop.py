@@ -152,9 +152,7 @@ class Loop:
                 thinker.begin(core.situation(self._boundary), self._boundary)
             return
         self._late_s = now - self._boundary
-        self._boundary += (
-            self._late_s // period_s * period_s
-        )  # periods that were slept through are not made up
+        self._boundary += self._late_s // period_s * period_s  # periods slept through are not made up
         self._hear(now, all_=True)
         proposal = thinker.take()
         self.done = bool(self._finished and self._finished(core, now))
