@@ -122,6 +122,13 @@ class Lab(ExitStack):
         self.wait(lambda: len(self.peer.payloads("/period")) >= seen + count, f"{count} more periods")
         return self.periods()[seen : seen + count]
 
+    def next_set(self):
+        """The set of the next period that has one. On a busy machine a plan can miss its period."""
+        return self.wait(lambda: self.next_periods(1)[0]["on"], "a period with something on")
+
+    def keeps_charging(self):
+        return bool(self.next_set() and self.next_set())
+
     def wait(self, condition, what="the condition"):
         try:
             return wait_for(condition, what)

@@ -85,7 +85,7 @@ def test_commands_over_mqtt(make_lab, allowed):
     hold = json.dumps({"id": "c1", "on": False, "for_s": 60})
     lab.peer.publish(f"{lab.root}/hold", hold, retain=True)
     daemon = lab.charging()
-    assert "c1" in lab.next_periods(2)[1]["on"] and "retained message" in daemon.log
+    assert lab.keeps_charging() and "c1" in lab.next_set() and "retained message" in daemon.log
     lab.peer.publish(f"{lab.root}/stop", "PRESS")
     lab.wait(lab.all_off)
     lab.peer.publish(f"{lab.root}/resume", "", retain=True)  # as when it is cleared

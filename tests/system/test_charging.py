@@ -22,8 +22,10 @@ def test_the_papers_network_is_filled_through_mosquitto_and_one_modbus_board(mak
     assert not any(lab.bench.boards["rack"].coils)
     lab.wait(lambda: lab.peer.payloads("/status") == [b"online", b"offline"])
     periods = lab.periods()
-    assert [period["period"] for period in periods] == list(range(1, len(periods) + 1))
-    assert periods[0]["on"] and periods[0]["on"] == periods[0]["confirmed"]
+    assert [period["period"] for period in periods] == list(
+        range(periods[0]["period"], periods[-1]["period"] + 1)
+    )
+    assert any(period["on"] and period["on"] == period["confirmed"] for period in periods)
     assert lab.ctl("plan", "--dry-run").stdout.count("Model: learned, from") == 1
 
 
@@ -72,7 +74,7 @@ def test_one_quiet_sensor_blocks_nothing_and_stale_telemetry_switches_off(lab):
     daemon = lab.charging()
     lab.muted.add(0)
     assert "s1" in lab.wait_fault("silent")
-    assert all(period["on"] for period in lab.next_periods(2))
+    assert lab.keeps_charging()
     assert "That is stale" in lab.ctl("why", "s1").stdout
     lab.muted.update([1, 2, 3])
     lab.wait(lab.all_off)

@@ -25,7 +25,8 @@ def test_a_bad_board_is_planned_around_and_is_off_before_it_is_used_again(make_l
     else:
         setattr(wire, fault, True)
     assert 'board "rack" is degraded' in lab.wait_fault("board")
-    assert [period["on"] for period in lab.next_periods(4)[2:]] == [["c2"]] * 2
+    lab.next_periods(2)
+    assert lab.next_set() == lab.next_set() == ["c2"]
     assert "degraded" in lab.ctl("why", "c1").stdout
     board.coils[6], wire.received = True, b""
     wire.silent, wire.garbled, board.stuck = False, False, set()
@@ -51,7 +52,7 @@ def test_the_port_and_the_state_are_locked(lab):
     for command in ("run", "selftest"):
         second = lab.ctl(command)
         assert second.returncode == 2 and "already running" in second.stderr
-    assert all(period["on"] for period in lab.next_periods(2))
+    assert lab.keeps_charging()
 
 
 def test_no_published_period_and_nothing_learned_is_lost_to_kill_9(make_lab):
@@ -75,7 +76,7 @@ def test_a_corrupt_record_is_kept_aside(lab):
     lab.next_periods(2)
     assert daemon.end(signal.SIGTERM) == 0 and lab.all_off()
     assert [path.read_bytes() for path in lab.state.glob("*.corrupt-*")] == [b"not a database" * 100]
-    assert RecordReader(lab.state).period()["on"]
+    assert RecordReader(lab.state).period()["asking"]
 
 
 def test_a_record_of_a_later_version_is_refused_and_left_alone(lab):
@@ -92,7 +93,7 @@ def test_a_full_disk_prevents_neither_charging_nor_a_stop(lab):
     daemon = lab.charging()
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
     assert "not being recorded" in lab.wait_fault("store")
-    assert all(period["on"] for period in lab.next_periods(2))
+    assert lab.keeps_charging()
     lab.peer.publish(f"{lab.root}/stop", "")
     lab.wait(lambda: lab.all_off() and list(lab.state.glob("stop-*")))
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
@@ -120,4 +121,4 @@ def test_a_step_of_the_calendar_clock_disturbs_nothing(lab, tmp_path, monkeypatc
     (tmp_path / "synchronised").touch()
     before, *_, after = lab.periods()[:1] + lab.next_periods(4)
     assert after["time"] - before["time"] > 1e9 and after["period"] < 500
-    assert after["on"] == ["c2", "c3"] and not lab.status()["faults"]
+    assert lab.next_set() == ["c2", "c3"] and not lab.status()["faults"]

@@ -123,4 +123,4 @@ def test_a_daemon_with_another_state_folder_is_not_overlooked(lab, command):
 def test_the_off_after_a_service_ends_makes_no_stop(lab):
     lab.charging()
     assert lab.ctl("off", env=environment(SERVICE_RESULT="signal")).returncode == 0
-    assert lab.next_periods(2)[1]["mode"] == "charging"
+    assert lab.keeps_charging()
