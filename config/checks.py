@@ -66,7 +66,7 @@ def _ids(testbed: Testbed) -> Iterator[Flaw]:
             yield Flaw((key,), f"there are none. Add [[{key}]] entries, or a [{key[:-1]}_table].")
         yield from _repeats((key,), "id", ids)
     if len(set(testbed.sensor_ids)) == len(testbed.sensors):
-        yield from _repeats(("sensors",), "device", [s.device or s.id for s in testbed.sensors])
+        yield from _repeats(("sensors",), "device", [s.device_name for s in testbed.sensors])
     yield from _repeats(("boards",), "id", [board.id for board in testbed.boards])
     yield from _repeats(("limits", "exposure"), "id", [point.id for point in testbed.limits.exposure])
 

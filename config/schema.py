@@ -100,6 +100,11 @@ class Charger(Transmitter):
     channel: Annotated[int, Field(ge=1)] | None = None
     inverted: bool | None = None
 
+    @property
+    def coil(self) -> int:
+        """Its channel as drivers count, from 0."""
+        return (self.channel or 1) - 1
+
 
 class Harvester(Section):
     preset: Annotated[Literal["p2110b"], Lowercase] | None = None
@@ -126,6 +131,11 @@ class Sensor(Harvester):
     position_m: Position | None = None
     device: Id | None = None
     stale_after_s: Positive | None = None
+
+    @property
+    def device_name(self) -> str:
+        """What a gateway calls it."""
+        return self.device or self.id
 
 
 class TableFile(Section):

@@ -61,8 +61,7 @@ class Bench:
         return [b in self.boards and self.boards[b].coils[c] != self._inverted[b][c] for b, c in places]
 
     def levels(self) -> Floats:
-        """The most that each sensor has truly held, as a share of its capacity."""
-        return self.room.peak / self.room.capacity if self.room else np.zeros(0)
+        return self.room.levels if self.room else np.zeros(0)
 
     def _switch(self) -> None:
         if self.room:

@@ -27,6 +27,11 @@ class Room:
         self.model = self._true_model()
         self._rate: Floats = np.zeros_like(self.capacity)
 
+    @property
+    def levels(self) -> Floats:
+        """The most that each sensor has held, as a share of its capacity."""
+        return self.peak / self.capacity
+
     def advance(self, now: float) -> None:
         if now > self._move_at:
             self.advance(self._move_at)

@@ -36,7 +36,7 @@ def command(
     if not -60 <= offset_db <= 60:
         raise InputError(f"--offset-db should be from -60 to 60, not {offset_db:g}.")
     testbed, ending = load_testbed(config), threading.Event()
-    nodes = {sensor.device or sensor.id: sensor.id for sensor in testbed.sensors}
+    nodes = {sensor.device_name: sensor.id for sensor in testbed.sensors}
     connection = Connection(testbed.mqtt).start()
     with on_signals(ending.set):
         connection.connected.wait(2)

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, field
 
 import typer
 
-from controller.cli.output import report, warn
-from controller.cli.remote import locked_ports, share_stops, switch_boards_off, who
+from controller.cli.output import report, warn, warn_not_off
+from controller.cli.remote import closed_to_us, locked_ports, share_stops, switch_boards_off, who
 from drivers.control import NoAnswer, ask
 from drivers.storage.stops import Stops
 from drivers.storage.whereabouts import Whereabouts
@@ -41,7 +41,7 @@ class Halt:
         except NoAnswer:
             self.daemon = "frozen"
         except PermissionError:
-            warn(f"{found.folder} is closed to this user. Join the daemon's group, or use sudo.")
+            warn(closed_to_us(found))
         if answers:
             self.daemon, self.stopped = "running", self.stopped or answers[0]["stored"]
             self.off, self.not_off = answers[0]["off"], answers[0]["not_off"]
@@ -81,10 +81,8 @@ class Halt:
         if not self.off and not self.not_off:
             lines.append("There is no physical board to switch.")
         report(as_json, asdict(self), lines)
-        for problem in [
-            *(f'board "{b}" MAY STILL BE ON: {fault}' for b, fault in self.not_off.items()),
-            *self.problems,
-        ]:
+        warn_not_off(self.not_off)
+        for problem in self.problems:
             warn(problem, "error")
         if self.not_off or self.problems:
             raise typer.Exit(1)

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -21,6 +21,11 @@ def say(*lines: str) -> None:
 
 def warn(text: str, label: str = "warning") -> None:
     print(f"{label}: {printable(text)}" if label else printable(text), file=sys.stderr, flush=True)
+
+
+def warn_not_off(faults: Mapping[str, str]) -> None:
+    for board, fault in faults.items():
+        warn(f'board "{board}" MAY STILL BE ON: {fault}', "error")
 
 
 def emit(document: object) -> None:

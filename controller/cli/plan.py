@@ -108,19 +108,10 @@ def _learned(config: Path, testbed: Testbed) -> Arrays | None:
 
 
 def _charge(plan: Plan, config: Path, yes: bool, as_json: bool) -> None:
-    from controller.cli.running import conclude, daemon
-    from controller.core.core import Core
-    from controller.core.strategist import Strategist
-    from controller.daemon.logs import logging_to_stderr
+    from controller.cli.running import conclude, run_daemon
 
     for line in plan_lines(plan):
         warn(line, "") if as_json else say(line)
     confirm("Switch the chargers on, and replan from the readings until every sensor is full?", yes)
-    with (
-        logging_to_stderr(),
-        daemon(
-            Strategist(plan.testbed), folder_of(config, plan.testbed), config, finished=Core.round_over
-        ) as service,
-    ):
-        service.loop.run()
+    service = run_daemon(plan.testbed, config, until_full=True)
     conclude(service, as_json, True, plan_document(plan))

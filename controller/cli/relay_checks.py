@@ -67,7 +67,7 @@ class RelayChecks:
         # A relay of unknown state counts against the limits, as it does for the daemon.
         unknown = np.array([c.board in self._trials and c.board not in self.proven for c in testbed.chargers])
         for charger in chargers:
-            board, channel = charger.board or "", (charger.channel or 1) - 1
+            board, channel = charger.board or "", charger.coil
             subject, trials = (
                 f'{charger.id} (board "{board}", channel {charger.channel})',
                 self._trials[board],

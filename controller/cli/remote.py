@@ -21,6 +21,10 @@ def who(command: str) -> str:
     return f"ctl {command}"
 
 
+def closed_to_us(found: Whereabouts) -> str:
+    return f"{found.folder} is closed to this user. Join the daemon's group, or use sudo."
+
+
 def ask_daemon(found: Whereabouts, request: Message) -> Message | None:
     """The active daemon's answer, else a standby's, else None."""
     try:
@@ -28,7 +32,7 @@ def ask_daemon(found: Whereabouts, request: Message) -> Message | None:
     except NoAnswer:
         raise Fault(FROZEN) from None
     except PermissionError:
-        raise Fault(f"{found.folder} is closed to this user. Join the daemon's group, or use sudo.") from None
+        raise Fault(closed_to_us(found)) from None
     if answer and "error" in answer:
         raise InputError(answer["error"])
     return answer

@@ -2,13 +2,10 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.loading import all_cautions, folder_of, load_testbed
+from controller.cli.loading import all_cautions, load_testbed
 from controller.cli.options import DEFAULT_CONFIG, Budget, Config, Json, Model, Planner
 from controller.cli.output import warn
-from controller.cli.running import conclude, daemon
-from controller.core.core import Core
-from controller.core.strategist import Strategist
-from controller.daemon.logs import logging_to_stderr
+from controller.cli.running import conclude, run_daemon
 
 
 def command(
@@ -33,12 +30,5 @@ def command(
     testbed = load_testbed(config, planner, model, budget, wired=not dry_run)
     for caution in all_cautions(testbed):
         warn(caution)
-    finished = Core.round_over if until_full else None
-    with (
-        logging_to_stderr(),
-        daemon(
-            Strategist(testbed), folder_of(config, testbed), config, finished=finished, dry_run=dry_run
-        ) as service,
-    ):
-        service.loop.run()
+    service = run_daemon(testbed, config, until_full=until_full, dry_run=dry_run)
     conclude(service, as_json, until_full)

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 import typer
 
-from controller.cli.output import report, warn
+from config.schema import Testbed
+from controller.cli.loading import folder_of
+from controller.cli.output import report, warn_not_off
 from controller.core.core import Core
 from controller.core.strategist import Strategist
 from controller.core.words import counted
+from controller.daemon.logs import logging_to_stderr
 from controller.daemon.parts import Parts
 from controller.daemon.service import Service, serving
 from controller.web.server import Server
@@ -58,6 +61,17 @@ def daemon(
         yield service
 
 
+def run_daemon(testbed: Testbed, config: Path, *, until_full: bool, dry_run: bool = False) -> Service:
+    """Returns once it has ended, ready for `conclude`."""
+    folder, finished = folder_of(config, testbed), Core.round_over if until_full else None
+    with (
+        logging_to_stderr(),
+        daemon(Strategist(testbed), folder, config, finished=finished, dry_run=dry_run) as service,
+    ):
+        service.loop.run()
+    return service
+
+
 def conclude(
     service: Service,
     as_json: bool,
@@ -95,7 +109,6 @@ def conclude(
 
 
 def exit_if_not_off(service: Service) -> None:
-    for board, fault in service.not_off.items():
-        warn(f'board "{board}" MAY STILL BE ON: {fault}', "error")
+    warn_not_off(service.not_off)
     if service.not_off:
         raise typer.Exit(1)

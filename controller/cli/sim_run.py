@@ -56,7 +56,7 @@ def command(
     with progress("Simulating", rounds) as show:
 
         def on_period(core: Any) -> None:
-            level = (simulation.room.peak / simulation.room.capacity).mean()
+            level = simulation.room.levels.mean()
             show(
                 len(results) + level,
                 f"round {len(results) + 1}, period {core.round_period}, {core.estimates.filled.sum()} full",
@@ -78,14 +78,13 @@ def command(
 
 def _document(testbed: Testbed, result: Round) -> dict[str, Any]:
     chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
-    short = np.flatnonzero(result.levels < 1 - 2 * testbed.control.full_margin - 1e-9)
+    eirp_w = physics.eirps(testbed)
     return {
         "periods": [{"on": chargers[on].tolist()} for on in result.periods],
         "complete": result.complete,
         "lowest_level": round(float(result.levels.min()), 4),
-        "radiated_j": float(sum(on @ physics.eirps(testbed) for on in result.periods))
-        * testbed.control.charging_s,
-        "short": [sensors[sensor] for sensor in short],
+        "radiated_j": float(sum(on @ eirp_w for on in result.periods)) * testbed.control.charging_s,
+        "short": [sensors[sensor] for sensor in result.short],
         "unreachable": [sensors[sensor] for sensor in result.unreachable],
         "reasons": {sensors[sensor]: evidence for sensor, evidence in result.unreachable.items()},
         "dead": {str(chargers[charger]): evidence for charger, evidence in result.dead.items()},

@@ -53,8 +53,7 @@ def _fetch(config: Path) -> dict[str, Any]:
     found = Whereabouts.of(config)
     if status := ask_daemon(found, {"command": "status"}):
         return status | {"running": True}
-    stops = Stops(found.folder)
-    reasons = [stops.reason(token) for token in stops.tokens()]
+    reasons = Stops(found.folder).reasons()
     mode = "stopped" if reasons else "down"
     return {"running": False, "name": found.name, "mode": mode, "stops": reasons, "last": last_status(found)}
 

@@ -22,9 +22,7 @@ class Boards:
     def __init__(self, testbed: Testbed, wake: Callable[[], None]) -> None:
         self._testbed, self._wake, self._wirings = testbed, wake, testbed.wirings()
         self._numbers = {board.id: number for number, board in enumerate(testbed.boards)}
-        self._channels = {
-            b: [(c.channel or 1) - 1 for c in testbed.chargers if c.board == b] for b in self._numbers
-        }
+        self._channels = {b: [c.coil for c in testbed.chargers if c.board == b] for b in self._numbers}
         self.latency_s, self.patience_s = off_time_s(self._wirings), patience_s(self._wirings)
         self._alive_until = math.inf
         self._bank: Bank | None = None
@@ -108,7 +106,7 @@ class Boards:
     def _power(self, core: Core) -> dict[str, list[bool]]:
         power = {board.id: [False] * board.channels for board in self._testbed.boards}
         for charger, on in zip(self._testbed.chargers, core.switching.commanded.tolist(), strict=True):
-            power[charger.board or ""][(charger.channel or 1) - 1] = on
+            power[charger.board or ""][charger.coil] = on
         return power
 
     def _pass_on(self, core: Core, report: Report | Exception, now: float) -> None:

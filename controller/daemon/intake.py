@@ -5,10 +5,11 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from typing import get_args
 
 from config.schema import Testbed
 from controller.core.status import Faults
-from drivers.telemetry.reader import Reader
+from drivers.telemetry.reader import Kind, Reader
 
 log = logging.getLogger(__name__)
 
@@ -21,12 +22,8 @@ class Intake:
         self.reader, self._ids, self._clock = Reader(testbed), testbed.sensor_ids, clock
         self._lock = threading.Lock()
         self._waiting: dict[int, tuple[int, float, float]] = {}
-        self._counts: Counter[str] = Counter(
-            dict.fromkeys(("fresh", "retained", "repeat", "old", "bad", "foreign"), 0)
-        )
-        self._problems: dict[
-            int, tuple[str, str]
-        ] = {}  # the kind and the reason, since the last fresh reading
+        self._counts: Counter[str] = Counter(dict.fromkeys(get_args(Kind), 0))
+        self._problems: dict[int, tuple[Kind, str]] = {}  # with the reason, since the last fresh reading
         self._real: set[int] = set()
         self._logged: set[object] = set()
         self._logged_at = clock()

@@ -101,7 +101,7 @@ class Loop:
             "pid": os.getpid(),
             "launched": self._launched,
             "standby": bool(self.standby),
-            "stops": list(map(parts.stops.reason, parts.stops.tokens())) if self.core.stopped else [],
+            "stops": parts.stops.reasons() if self.core.stopped else [],
             "boards": parts.boards.listed(),
             "broker": parts.messenger.described(),
             "faults": self._faults.listed(),

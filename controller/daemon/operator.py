@@ -81,7 +81,8 @@ class Operator:
         rows, ids = self._history.copy(), self.testbed.sensor_ids
         if sensor not in ids:
             return [row for row, _ in rows]
-        return [row | {"level": _share(levels[ids.index(sensor)])} for row, levels in rows]
+        number = ids.index(sensor)
+        return [row | {"level": _share(levels[number])} for row, levels in rows]
 
     def _remember(self, status: Status) -> None:
         pairs = np.array(

@@ -148,7 +148,7 @@ def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:
     """Over the observations with several chargers on, where the two models differ."""
     memory, wrong, total = learner.memory, 0.0, 0.0
     for sensor in range(len(memory.gain)):
-        sets = np.unpackbits(memory.sets[sensor], axis=-1, count=memory.chargers).view(bool)
+        sets = memory.sets_of(sensor)
         rates: Floats = (
             per_second.take(np.array([sensor])).energy(sets.reshape(-1, memory.chargers)).reshape(SLOTS, -1)
         )

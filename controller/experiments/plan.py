@@ -10,7 +10,7 @@ from config import physics
 from config.schema import Testbed
 from controller.core.messages import Knowledge
 from controller.planners.pacing import pace
-from controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule
+from controller.planners.problem import FULL_TOLERANCE, MAX_PERIODS, Deadline, Problem, Schedule
 from controller.planners.reach import why_unfilled
 from controller.planners.registry import make_planner
 from model.arrays import Floats
@@ -47,7 +47,7 @@ class Plan:
     def full_after(self) -> Floats:
         """How many periods each sensor takes, with the fraction; infinite for one that is not filled."""
         ends, energy = self.energies()
-        full = physics.capacities(self.testbed) * (1 - 1e-9)
+        full = physics.capacities(self.testbed) * (1 - FULL_TOLERANCE)
         periods = np.array([np.interp(level, energy[:, s], ends) for s, level in enumerate(full)])
         return np.where(energy[-1] >= full, periods - 1e-9, np.inf)
 

@@ -20,6 +20,7 @@ class Round:
     periods: list[Bools] = field(default_factory=list)
     complete: bool = False  # the controller found every sensor full, and each truly is or was
     levels: Floats = field(default_factory=lambda: np.zeros(0))  # the true peaks, as shares of capacity
+    short: list[int] = field(default_factory=list)  # sensors that never truly were full
     unreachable: dict[int, str] = field(default_factory=dict)
     dead: dict[int, str] = field(default_factory=dict)
 
@@ -54,9 +55,11 @@ class Simulation:
             on_period(core)
         self.strategist.study(core.situation(self.now))  # the last period has its lesson too
         self.room.switch(self.now, np.zeros_like(self.room.on))
-        result.levels = self.room.peak / self.room.capacity
-        truly = (result.levels >= 1 - 2 * self._testbed.control.full_margin - 1e-9).all()
-        result.complete = bool(core.estimates.filled.all() and truly)
+        result.levels = self.room.levels
+        result.short = np.flatnonzero(
+            result.levels < 1 - 2 * self._testbed.control.full_margin - 1e-9
+        ).tolist()
+        result.complete = bool(core.estimates.filled.all()) and not result.short
         result.unreachable = {
             int(s): core.progress.evidence[int(s)] for s in np.flatnonzero(core.progress.unreachable)
         }

@@ -59,7 +59,7 @@ class Link:
             finally:
                 # The gap counts from the end of the frame, which only a reply shows to be past.
                 ended = max(time.monotonic(), self.sent_at + (0 if reply else self._wire_s(request.frame)))
-                self.free_at = ended + (protocol.gap_s if board.gap_s is None else board.gap_s)
+                self.free_at = ended + protocol.chosen_gap_s
         except _PORT_ERRORS as error:
             self.close()
             raise PortError(

@@ -45,6 +45,10 @@ class Protocol(ABC):
     def __init__(self, board: Board) -> None:
         self.board, self.channels = board, board.channels
 
+    @property
+    def chosen_gap_s(self) -> float:
+        return self.gap_s if self.board.gap_s is None else self.board.gap_s
+
     @abstractmethod
     def switch(self, channel: int, on: bool) -> Request: ...
 

@@ -70,9 +70,8 @@ class Relays:
     @property
     def off_s(self) -> float:
         """About how long it takes to switch off every channel."""
-        gap_s = self.protocol.gap_s if self.board.gap_s is None else self.board.gap_s
         at_once = self.protocol.switch_all([True] * self.board.channels) and not self.board.lease_s
-        return (gap_s + _EXCHANGE_S) * (2 if at_once else self.board.channels + 1)
+        return (self.protocol.chosen_gap_s + _EXCHANGE_S) * (2 if at_once else self.board.channels + 1)
 
     def want(self, power: Sequence[bool], serial: int) -> None:
         if serial != self._serial:

@@ -49,6 +49,9 @@ class Stops:
             return printable((self.folder / (_STOP + token)).read_text("utf-8", "replace"), 200) or "ctl stop"
         return self.unsaved.get(token, "ctl stop")
 
+    def reasons(self) -> list[str]:
+        return [self.reason(token) for token in self.tokens()]
+
     def release(self, tokens: list[str]) -> None:
         self.unsaved = {token: text for token, text in self.unsaved.items() if token not in tokens}
         for token in tokens:

@@ -31,7 +31,7 @@ class Verdict:
 class Reader:
     def __init__(self, testbed: Testbed) -> None:
         self._testbed, self._routes = testbed, routes(testbed)
-        devices = {sensor.device or sensor.id: n for n, sensor in enumerate(testbed.sensors)}
+        devices = {sensor.device_name: n for n, sensor in enumerate(testbed.sensors)}
         self._ids = {sensor.id: n for n, sensor in enumerate(testbed.sensors)}
         self._devices = {_address(name): n for name, n in devices.items()} | devices
         self._harvesters = physics.harvesters(testbed)

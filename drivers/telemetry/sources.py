@@ -67,7 +67,7 @@ class Route:
 
 
 def routes(testbed: Testbed) -> list[Route]:
-    deep = any("/" in (sensor.device or sensor.id) for sensor in testbed.sensors)
+    deep = any("/" in sensor.device_name for sensor in testbed.sensors)
     own = Route(f"{topic_root(testbed)}/sensors/{{id}}/energy", None, False)
     return [own, *(Route(source.topic, source, deep) for source in testbed.telemetry)]
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from model.arrays import Bools, Floats, Ints
 
@@ -65,18 +66,21 @@ class Memory:
         """Take over what still holds after an edit. Each of our own is given its old number, or -1."""
         gone = ~np.isin(np.arange(old.chargers), chargers)
         for sensor in np.flatnonzero(sensors >= 0):
-            sets = np.unpackbits(old.sets[sensors[sensor]], axis=-1, count=old.chargers).view(bool)
+            sets = old.sets_of(sensors[sensor])
             for name in self.STATE[1:]:
                 getattr(self, name)[sensor] = getattr(old, name)[sensors[sensor]]
             self.sets[sensor] = np.packbits(sets[..., chargers] & (chargers >= 0), axis=-1)
             self.stamp[sensor] *= ~(sets[..., gone].any(axis=2) & (self.seconds[sensor] > 0)).any(axis=1)
+
+    def sets_of(self, sensor: int) -> Bools:
+        return self._unpacked(self.sets[sensor])
 
     def unpack(self, sensors: Ints) -> Bools:
         """Their sets, cut down to the slots and segments that any of them uses."""
         used = (self.seconds[sensors] > 0) & (self.stamp[sensors] > 0)[..., None]
         slots = max(np.flatnonzero(used.any(axis=(0, 2))), default=0) + 1
         segments = max(1, int(used.any(axis=(0, 1)).sum()))
-        return np.unpackbits(self.sets[sensors, :slots, :segments], axis=-1, count=self.chargers).view(bool)
+        return self._unpacked(self.sets[sensors, :slots, :segments])
 
     def forget_if_changed(self, sensors: Ints) -> Bools:
         """One surprise is an outlier. Three in the last four mean a changed room: keep only those."""
@@ -91,3 +95,6 @@ class Memory:
     def forget_charger(self, charger: int) -> None:
         """What was seen while a charger was dead is true of the same sets without it."""
         self.sets[..., charger // 8] &= np.uint8(~(0x80 >> charger % 8) & 0xFF)
+
+    def _unpacked(self, packed: NDArray[np.uint8]) -> Bools:
+        return np.unpackbits(packed, axis=-1, count=self.chargers).view(bool)
