@@ -1,13 +1,27 @@
-"""What version 1 stored must open in every later release. Never regenerate these fixtures."""
+"""What version 1 stored must open whole in every later release. Never regenerate these fixtures.
 
+`v1-values.json` is what the release that wrote `v1/` reads from it.
+"""
+
+import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from config.load import load
+from controller.core.core import Core
+from controller.core.saving import restore_estimates, restore_learned
+from controller.core.strategist import Strategist
 from drivers.relays.rescue import wirings_to_switch_off
+from drivers.storage.blobs import unpack_arrays, unpack_json
+from drivers.storage.record import RecordReader
 from drivers.storage.whereabouts import Whereabouts, note_name
+from model.arrays import all_sets
 from tests.testbeds import ROOT
+
+VALUES = json.loads((ROOT / "tests/fixtures/v1-values.json").read_text())
 
 
 @pytest.fixture(autouse=True)
@@ -32,6 +46,37 @@ def test_the_stop_the_record_and_the_learned_model(run):
     assert (
         run("export", "--json", "--table", "periods").json["rows"][len(periods)]["period"] == len(periods) + 1
     )
+
+
+@pytest.mark.parametrize("table", VALUES["export"])
+def test_every_exported_row(run, table):
+    """A later release may add columns."""
+    rows, expected = run("export", "--json", "--table", table).json["rows"], VALUES["export"][table]
+    assert [{key: row[key] for key in expected[0]} for row in rows] == expected
+
+
+def test_a_replay_makes_the_same_decisions(run):
+    assert run("replay", "--json").json.items() >= VALUES["replay"].items()
+    other = run("replay", "--json", "--planner", "all-on").json
+    assert other["differences"] == VALUES["replay_by_all_on"]["differences"]
+
+
+def test_the_learned_models_observations_and_predictions():
+    strategist = Strategist(load(Path("testbed.toml")))
+    restore_learned(strategist, unpack_arrays(RecordReader(Path("state")).live("learned")))
+    memory = strategist.learner.memory
+    assert memory.gain[memory.stamp > 0] * 1e3 == pytest.approx(np.ravel(VALUES["observed_mj"]))
+    predicted_mj = strategist.knowledge.model.forecast(all_sets(2))[0] * 1e3
+    assert predicted_mj == pytest.approx(np.array(VALUES["predicted_mj"]), abs=1e-8)
+
+
+def test_the_estimates():
+    strategist = Strategist(load(Path("testbed.toml")))
+    core = Core(strategist.testbed, strategist.knowledge, 0.0)
+    restore_estimates(core, unpack_json(RecordReader(Path("state")).live("estimates")), 0.0, False)
+    joules, full = zip(*VALUES["estimates"]["sensors"].values(), strict=True)
+    assert core.period == VALUES["estimates"]["period"]
+    assert (tuple(core.estimates.reading), tuple(core.estimates.satisfied)) == (joules, full)
 
 
 def test_the_note_of_the_wiring():
