@@ -7,7 +7,7 @@ demo: $(VENV)/.run
 	$(VENV)/bin/ctl demo
 
 test: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -n 3 --dist worksteal
+	$(VENV)/bin/python -m pytest -n 4 --dist worksteal
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .

@@ -4,9 +4,9 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.common import header, resident_mb, row
-from controller.core.strategist import Strategist
-from controller.experiments.simulate import Simulation
-from sim.world import make_world
+from chargectl.controller.experiments.simulate import Simulation
+from chargectl.controller.policy.policy import Policy
+from chargectl.sim.world import make_world
 from tests.testbeds import case
 
 MARKS = (1_000, 10_000, 50_000, 100_000)
@@ -15,7 +15,7 @@ MARKS = (1_000, 10_000, 50_000, 100_000)
 def run(model):
     testbed = case("paper-02", control={"plan_budget_s": 0.01}, radio={"model": model})
     simulation = Simulation(
-        Strategist(testbed), make_world(testbed, "exact", 1, ["noise_mj=0.015", "consumption_uw=1"]), 1
+        Policy(testbed), make_world(testbed, "exact", 1, ["noise_mj=0.015", "consumption_uw=1"]), 1
     )
     started, charging, sizes = time.perf_counter(), 0, []
     for period in range(1, MARKS[-1] + 1):

@@ -10,8 +10,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from benchmarks.common import header, row, shown
-from drivers.control import ask
-from drivers.storage.record import RecordReader
+from chargectl.controller.storage.record import RecordReader
+from chargectl.drivers.control import ask
 from tests.lab import RACK, Lab
 from tests.servers import Redis
 from tests.testbeds import case_data, wired

@@ -6,13 +6,13 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks.common import header, row, shown
-from config import physics
-from config.load import from_data
-from controller.core.strategist import Strategist
-from controller.experiments.simulate import Simulation
-from controller.planners.problem import Deadline, Problem
-from controller.planners.refined import Refined
-from sim.world import WORLDS, make_world
+from chargectl.config.load import from_data
+from chargectl.controller.experiments.simulate import Simulation
+from chargectl.controller.planners.problem import Deadline, Problem
+from chargectl.controller.planners.refined import Refined
+from chargectl.controller.policy.policy import Policy
+from chargectl.model import build
+from chargectl.sim.world import WORLDS, make_world
 from tests.testbeds import case, case_data
 
 MAX_PERIODS = 150
@@ -20,8 +20,8 @@ NOISE = "noise_mj=0.015"
 
 
 def best_plan(testbed, true_model):
-    full, nothing = physics.capacities(testbed), np.zeros(len(testbed.chargers), bool)
-    problem = Problem(true_model, full, full, physics.eirps(testbed), physics.set_limits(testbed), nothing)
+    full, nothing = build.capacities(testbed), np.zeros(len(testbed.chargers), bool)
+    problem = Problem(true_model, full, full, build.eirps(testbed), build.set_limits(testbed), nothing)
     return len(Refined().plan(problem, Deadline.after(1, time.perf_counter)))
 
 
@@ -34,7 +34,7 @@ def run(job):
         data = case_data(name, control={"planner": planner, "plan_budget_s": 0.1}, radio={"model": model})
         for entry in [] if placed else data["chargers"] + data["sensors"]:
             del entry["position_m"]
-        simulation = Simulation(Strategist(from_data(data), seed), truth, seed)
+        simulation = Simulation(Policy(from_data(data), seed), truth, seed)
         return simulation, [simulation.round(MAX_PERIODS) for _ in range(rounds)]
 
     started = time.perf_counter()
@@ -58,7 +58,7 @@ def ratio(periods, best):
 
 def large_room():
     testbed, slowest = case("large-48x200", control={"plan_budget_s": 1.0}), []
-    simulation = Simulation(Strategist(testbed), make_world(testbed, "phases", 1, [NOISE]), 1)
+    simulation = Simulation(Policy(testbed), make_world(testbed, "phases", 1, [NOISE]), 1)
     for number in range(1, 4):
         marks = [time.perf_counter()]
         result = simulation.round(MAX_PERIODS, lambda core, marks=marks: marks.append(time.perf_counter()))

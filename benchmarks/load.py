@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import header, resident_mb, row
-from config.load import from_data
-from drivers.telemetry.reader import Reader
-from sim.layouts import random_testbed
+from chargectl.config.load import from_data
+from chargectl.drivers.telemetry.reader import Reader
+from chargectl.sim.layouts import random_testbed
 from tests.lab import RACK, Lab
 from tests.servers import Peer
 from tests.testbeds import placed, small, wired

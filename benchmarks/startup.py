@@ -8,9 +8,9 @@ import time
 from pathlib import Path
 
 from benchmarks.common import header, row
-from config.boards import Board
-from sim.emulators.registry import make_emulator
-from sim.wire import Wire
+from chargectl.config.boards import Board
+from chargectl.sim.emulators.registry import make_emulator
+from chargectl.sim.wire import Wire
 from tests.lab import CTL, RACK
 from tests.testbeds import case_data, wired, write
 

@@ -6,13 +6,13 @@ import time
 import numpy as np
 
 from benchmarks.common import header, measured, row
-from config import physics
+from chargectl.model import build
 from tests.lab import CTL
 from tests.testbeds import CASES, case
 
 
 def dense_wgp(testbed):
-    gains, missing, periods = physics.gains(testbed), physics.capacities(testbed), []
+    gains, missing, periods = build.gains(testbed), build.capacities(testbed), []
 
     def energy(field):
         return 0.25 * 20 * np.maximum(np.abs(field) ** 2 - 60e-6, 0)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from config.section import Count, Id, Lowercase, Section
+from chargectl.config.section import Count, Id, Lowercase, Section
 
 Seconds = Annotated[float, Field(ge=0, le=60)]
 

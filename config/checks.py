@@ -7,9 +7,9 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from config import physics
-from config.errors import Flaw, Place, suggest
-from config.schema import Source, Testbed, split_address
+from chargectl.config.errors import Flaw, Place, suggest
+from chargectl.config.schema import Source, Testbed, split_address
+from chargectl.model import build
 
 
 def flaws(testbed: Testbed) -> Iterator[Flaw]:
@@ -33,7 +33,7 @@ def wiring_flaws(testbed: Testbed) -> Iterator[Flaw]:
 def cautions(testbed: Testbed) -> Iterator[str]:
     """What is valid, but probably not meant."""
     control, limits = testbed.control, testbed.limits
-    set_limits, nothing = physics.set_limits(testbed), np.zeros(len(testbed.chargers), bool)
+    set_limits, nothing = build.set_limits(testbed), np.zeros(len(testbed.chargers), bool)
     for number in np.flatnonzero(~set_limits.addable(nothing)):
         cause = set_limits.obstacle(nothing, int(number)) or "max_on_s, which is shorter than a period"
         yield f'charger "{testbed.chargers[number].id}" can never be switched on: alone it breaks {cause}.'
@@ -121,8 +121,8 @@ def _sensors(testbed: Testbed) -> Iterator[Flaw]:
 def _geometry(testbed: Testbed) -> Iterator[Flaw]:
     # Nearer than this, the free-space formula has a sensor receive more than is sent.
     nearest = testbed.radio.wavelength / (4 * np.pi)
-    sensors = physics.positions(testbed.sensors)
-    for charger, position in zip(testbed.chargers, physics.positions(testbed.chargers), strict=True):
+    sensors = build.positions(testbed.sensors)
+    for charger, position in zip(testbed.chargers, build.positions(testbed.chargers), strict=True):
         for number in np.flatnonzero(((sensors - position) ** 2).sum(axis=1) < nearest**2):
             text = f'is on top of charger "{charger.id}". Move it at least {nearest * 100:.1f} cm away.'
             yield Flaw(("sensors", int(number), "position_m"), text)

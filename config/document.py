@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from config.errors import Flaw, InputError, Place
-from config.text import read_text
+from chargectl.config.errors import Flaw, InputError, Place
+from chargectl.config.text import read_text
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from config.errors import InputError
-from config.schema import Charger, Sensor, TableFile
-from config.tables import Row, Table, column_key, read_table
-from config.text import InputWarning
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Charger, Sensor, TableFile
+from chargectl.config.tables import Row, Table, column_key, read_table
+from chargectl.config.text import InputWarning
 
 ID_COLUMNS = ("id", "sensor_id", "charger_id", "node_id", "moteid", "mote_id", "name", "sensor", "charger",
               "node", "mote", "mac", "dev_eui", "label", "network_address",

@@ -7,14 +7,15 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from config import checks, physics
-from config.document import Document, read_document
-from config.errors import Flaw, InputError, Place
-from config.folders import anchored
-from config.layout import read_entries
-from config.presets import inherit
-from config.schema import MAX_CHARGERS, MAX_SENSORS, Charger, Sensor, TableFile, Testbed
-from config.section import flaws_of
+from chargectl.config import checks
+from chargectl.config.document import Document, read_document
+from chargectl.config.errors import Flaw, InputError, Place
+from chargectl.config.folders import anchored
+from chargectl.config.layout import read_entries
+from chargectl.config.presets import inherit
+from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS, Charger, Sensor, TableFile, Testbed
+from chargectl.config.section import flaws_of
+from chargectl.model import build
 
 Check = Callable[[Testbed], Iterable[Flaw]]
 
@@ -58,9 +59,9 @@ def load_document(document: Document, extra_checks: Iterable[Check] = ()) -> Tes
         row = rows.get(flaw.place[:2])
         problems.append(f"{row}: {flaw.place[2]}: {flaw.text}" if row else document.describe(flaw))
     try:
-        physics.harvesters(testbed)
+        build.harvesters(testbed)
         if testbed.radio.table and testbed.radio.model == "table" and not problems:
-            physics.fixed_model(testbed, "table")
+            build.fixed_model(testbed, "table")
     except InputError as error:
         problems += error.problems
     if problems:

@@ -7,14 +7,14 @@ from typing import TextIO
 
 import numpy as np
 
-from config.errors import InputError, suggest
-from config.layout import ID_COLUMNS
-from config.presets import P2110B_EFFICIENCY
-from config.schema import Testbed
-from config.tables import Row, Table, column_key, read_table
-from model import radio
-from model.arrays import Bools, Floats
-from model.harvest import LEAST_EFFICIENCY, Curve
+from chargectl.config.errors import InputError, suggest
+from chargectl.config.layout import ID_COLUMNS
+from chargectl.config.presets import P2110B_EFFICIENCY
+from chargectl.config.schema import Testbed
+from chargectl.config.tables import Row, Table, column_key, read_table
+from chargectl.model import radio
+from chargectl.model.arrays import Bools, Floats
+from chargectl.model.harvest import LEAST_EFFICIENCY, Curve
 
 _LEVELS = ("level_dbm", "input_dbm", "power_dbm", "input_power_dbm", "pin_dbm", "dbm")
 _PERCENTS = ("efficiency_percent", "efficiency_pct")

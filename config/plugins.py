@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any
 
-from config.errors import InputError, suggest
+from chargectl.config.errors import InputError, suggest
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from typing import Any, TypeVar
 
-from config.schema import Charger, Sensor, Source, Testbed
-from config.section import Section
+from chargectl.config.schema import Charger, Sensor, Source, Testbed
+from chargectl.config.section import Section
 
 PRESETS: dict[str, dict[str, Any]] = {
     "tx91501": {"eirp_w": 3.0, "beam_deg": 60.0},

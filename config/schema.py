@@ -1,14 +1,18 @@
 """The testbed file's keys. docs/testbed.md explains each."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
 
-from config.boards import Board, Wiring
-from config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
-from model.geometry import SPEED_OF_LIGHT
+from chargectl.config.boards import Board, Wiring
+from chargectl.config.errors import InputError
+from chargectl.config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
+from chargectl.model.geometry import SPEED_OF_LIGHT
+from chargectl.model.harvest import Curve
+from chargectl.model.radio import Table
 
 MAX_CHARGERS = 1_000
 MAX_SENSORS = 10_000
@@ -246,6 +250,27 @@ class Testbed(Section):
 
     def stale_after_s(self, sensor: Sensor) -> float:
         return sensor.stale_after_s or self.control.stale_after_s or 3 * self.control.period_s
+
+    def require_positions(self, model: str) -> None:
+        if not self.placed:
+            raise InputError(
+                f'The model "{model}" needs position_m for every charger and sensor. Add them, or use '
+                'the model "learned" and let ctl run or ctl calibrate measure the room.'
+            )
+
+    def read_curve(self, name: str) -> Curve:
+        from chargectl.config.measurements import read_curve  # which needs this module
+
+        return read_curve(name, SPEED_OF_LIGHT / self.radio.wavelength / 1e6)
+
+    def read_set_table(self) -> Table:
+        from chargectl.config.measurements import read_set_table
+
+        if not self.radio.table:
+            raise InputError(
+                'The model "table" needs a file. Set [radio] table; ctl calibrate can write one.'
+            )
+        return read_set_table(Path(self.radio.table), self)
 
     def wirings(self) -> list[Wiring]:
         marked = [(c.board, c.channel or 0, c.inverted) for c in self.chargers if c.inverted is not None]

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from config.errors import InputError
-from config.text import read_text
+from chargectl.config.errors import InputError
+from chargectl.config.text import read_text
 
 
 def read_secret(file: str | None, variable: str | None) -> str | None:

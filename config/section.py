@@ -4,7 +4,7 @@ from typing import Annotated, Any, get_args
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from config.errors import Flaw, Place, suggest
+from chargectl.config.errors import Flaw, Place, suggest
 
 
 class Section(BaseModel):

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from config.errors import InputError
-from config.text import read_text
+from chargectl.config.errors import InputError
+from chargectl.config.text import read_text
 
 MAX_ROWS = 100_000
 MAX_COLUMNS = 20_000

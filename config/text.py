@@ -6,7 +6,7 @@ import unicodedata
 import warnings
 from pathlib import Path
 
-from config.errors import InputError
+from chargectl.config.errors import InputError
 
 MAX_FILE_BYTES = 16 << 20
 

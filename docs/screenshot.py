@@ -6,7 +6,7 @@ from pathlib import Path
 
 from playwright.sync_api import expect
 
-from sim.broker import is_listening
+from chargectl.sim.broker import is_listening
 from tests.browser import chromium
 from tests.lab import CTL
 from tests.servers import wait_for

@@ -13,9 +13,9 @@ from urllib.parse import unquote, urlsplit
 from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
-from config.errors import InputError
-from config.schema import Mqtt
-from config.secrets import read_secret
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Mqtt
+from chargectl.config.secrets import read_secret
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from model.arrays import Bools
+from chargectl.model.arrays import Bools
 
 _ROUNDING = 1e-6
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from model.arrays import Floats
-from model.geometry import SPEED_OF_LIGHT, Transmitters
+from chargectl.model.arrays import Floats
+from chargectl.model.geometry import SPEED_OF_LIGHT, Transmitters
 
 
 def public_level(rule: str, wavelength_m: float) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from model.arrays import Complexes, Floats
+from chargectl.model.arrays import Complexes, Floats
 
 SPEED_OF_LIGHT = 299_792_458.0
 BACK_LOBE = 0.01  # a beam never falls more than 20 dB below its axis

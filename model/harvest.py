@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from model.arrays import Floats, Ints
+from chargectl.model.arrays import Floats, Ints
 
 LEAST_EFFICIENCY = 0.01  # below this a measured curve is mostly its instrument's noise
 

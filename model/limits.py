@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from model.arrays import Bools, Floats
+from chargectl.model.arrays import Bools, Floats
 
 _ROUNDING = 1e-12
 

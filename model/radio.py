@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from model.arrays import Bools, Complexes, Floats, Ints, all_sets
-from model.harvest import Harvesters
+from chargectl.model.arrays import Bools, Complexes, Floats, Ints, all_sets
+from chargectl.model.harvest import Harvesters
 
 
 class Model(ABC):
@@ -30,7 +30,7 @@ class Model(ABC):
         """For each sensor, an energy that no set exceeds."""
 
     @abstractmethod
-    def leanings(self, sensor: int) -> Floats:
+    def charger_rankings(self, sensor: int) -> Floats:
         """Rows of N scores. The positive scores of some row are a set that suits the sensor best."""
 
     def flips(self, on: Bools, chargers: Ints) -> Floats:
@@ -121,7 +121,7 @@ class Coherent(PowerModel):
     def ceiling(self) -> Floats:
         return self.harvest(np.hypot(self.real, self.imag).sum(axis=0) ** 2)
 
-    def leanings(self, sensor: int) -> Floats:
+    def charger_rankings(self, sensor: int) -> Floats:
         # The strongest set is always a half-plane of the gains, so try one between each two edges.
         real, imag = self.real[:, sensor], self.imag[:, sensor]
         phase = np.arctan2(imag, real)
@@ -155,7 +155,7 @@ class Additive(PowerModel):
     def ceiling(self) -> Floats:
         return self.energy(np.ones(self.chargers, bool))
 
-    def leanings(self, sensor: int) -> Floats:
+    def charger_rankings(self, sensor: int) -> Floats:
         return self.powers[None, :, sensor]
 
 
@@ -179,7 +179,7 @@ class Table(Model):
     def ceiling(self) -> Floats:
         return np.asarray(self._padded.max(axis=0))
 
-    def leanings(self, sensor: int) -> Floats:
+    def charger_rankings(self, sensor: int) -> Floats:
         return self.sets[np.argsort(-self.energies[:, sensor])[:16]].astype(float)
 
     def set_count(self) -> int:

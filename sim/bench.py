@@ -8,15 +8,15 @@ from typing import Self
 
 import numpy as np
 
-from config.boards import Board
-from config.schema import Testbed
-from drivers.relays.registry import bus_of
-from model.arrays import Floats
-from sim.emulators.registry import make_emulator
-from sim.room import Room
-from sim.sensors import Sensors
-from sim.wire import Wire
-from sim.world import World
+from chargectl.config.boards import Board
+from chargectl.config.schema import Testbed
+from chargectl.drivers.relays.registry import bus_of
+from chargectl.model.arrays import Floats
+from chargectl.sim.emulators.registry import make_emulator
+from chargectl.sim.room import Room
+from chargectl.sim.sensors import Sensors
+from chargectl.sim.wire import Wire
+from chargectl.sim.world import World
 
 _TICK_S = 0.005
 _REPORTS_A_PERIOD = 4

@@ -11,10 +11,10 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from itertools import count
 
-from config.errors import InputError
-from config.schema import Testbed
-from drivers.mqtt import Connection
-from drivers.telemetry.sources import energy_topic
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.drivers.mqtt import Connection
+from chargectl.drivers.telemetry.sources import energy_topic
 
 _START_S = 20.0
 # The child ends when its input closes, so it cannot outlive us however we end.

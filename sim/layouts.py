@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from config.load import from_data
-from config.schema import Testbed
-from model.arrays import Floats
+from chargectl.config.load import from_data
+from chargectl.config.schema import Testbed
+from chargectl.model.arrays import Floats
 
 _NEAREST_M, _FURTHEST_M = 0.5, 6.0  # a charger alone reaches 6.78 m
 _COMFORTABLE_M = 5.0

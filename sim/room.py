@@ -2,24 +2,22 @@
 
 import numpy as np
 
-from config import physics
-from config.schema import Testbed
-from model.arrays import Bools, Floats
-from model.radio import Additive, Coherent, Model
-from sim.world import World
+from chargectl.config.schema import Testbed
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats
+from chargectl.model.radio import Additive, Coherent, Model
+from chargectl.sim.world import World
 
 
 class Room:
     def __init__(self, testbed: Testbed, world: World, rng: np.random.Generator, now: float) -> None:
         self._testbed, self._world, self._rng = testbed, world, rng
-        self._harvesters, given = physics.harvesters(testbed), world.imperfections
+        self._harvesters, given = build.harvesters(testbed), world.imperfections
         self._gains = None if world.gains is None else world.gains.copy()
         self._alive = ~np.isin(testbed.charger_ids, given.dead)
-        self._drain_w = (
-            physics.drains(testbed) if given.consumption_uw is None else given.consumption_uw / 1e6
-        )
+        self._drain_w = build.drains(testbed) if given.consumption_uw is None else given.consumption_uw / 1e6
         self._move_at = now + given.move.period * testbed.control.period_s if given.move else np.inf
-        self.capacity = physics.capacities(testbed)
+        self.capacity = build.capacities(testbed)
         self.energy = np.zeros_like(self.capacity)
         self.peak = np.zeros_like(self.capacity)  # the most that each has held
         self.on = np.zeros(len(testbed.chargers), bool)
@@ -58,16 +56,14 @@ class Room:
         if move and self._gains is not None:
             sensor = self._testbed.sensor_ids.index(move.sensor)
             moved = self._testbed.sensors[sensor].model_copy(update={"position_m": move.position_m})
-            self._gains[:, sensor] = physics.gains(self._testbed.model_copy(update={"sensors": [moved]}))[
-                :, 0
-            ]
+            self._gains[:, sensor] = build.gains(self._testbed.model_copy(update={"sensors": [moved]}))[:, 0]
             self.model = self._true_model()
             self.switch(self.now, self.on)
 
     def _true_model(self) -> Model:
         seconds = self._testbed.control.charging_s
         if self._gains is None:
-            return physics.fixed_model(self._testbed, "table")
+            return build.fixed_model(self._testbed, "table")
         gains = self._gains * self._alive[:, None]
         if self._world.coherent:
             return Coherent.from_gains(gains, self._harvesters, seconds)

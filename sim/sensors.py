@@ -4,8 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from sim.room import Room
-from sim.world import Imperfections
+from chargectl.sim.room import Room
+from chargectl.sim.world import Imperfections
 
 Report = tuple[int, float, float]  # sensor, joules, the time of arrival
 

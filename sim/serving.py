@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from config.boards import Board
-from config.checks import is_loopback
-from config.errors import InputError
-from config.schema import Mqtt, Store, Testbed
-from drivers.mqtt import Connection
-from sim.bench import Bench, on_ports, ports_in, with_wiring
-from sim.broker import embedded_broker, is_listening, reporter
-from sim.world import World
+from chargectl.config.boards import Board
+from chargectl.config.checks import is_loopback
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Mqtt, Store, Testbed
+from chargectl.drivers.mqtt import Connection
+from chargectl.sim.bench import Bench, on_ports, ports_in, with_wiring
+from chargectl.sim.broker import embedded_broker, is_listening, reporter
+from chargectl.sim.world import World
 
 
 class Served(NamedTuple):

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from sim.emulators.emulator import Emulator
+from chargectl.sim.emulators.emulator import Emulator
 
 _TICK_S = 0.01
 

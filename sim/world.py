@@ -8,13 +8,13 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationError
 
-from config import physics
-from config.errors import InputError, suggest
-from config.schema import Testbed
-from config.section import Count, Id, NonNegative, Position, Positive, Section, Share, flaws_of
-from config.tables import parse_json
-from config.text import read_text
-from model.arrays import Complexes
+from chargectl.config.errors import InputError, suggest
+from chargectl.config.schema import Testbed
+from chargectl.config.section import Count, Id, NonNegative, Position, Positive, Section, Share, flaws_of
+from chargectl.config.tables import parse_json
+from chargectl.config.text import read_text
+from chargectl.model import build
+from chargectl.model.arrays import Complexes
 
 WORLDS = ("exact", "survey", "phases", "free")
 _SURVEY_ERROR_M = 0.03
@@ -131,8 +131,8 @@ def _drawn_gains(testbed: Testbed, name: str, rng: np.random.Generator) -> Compl
             ]
             for key in ("chargers", "sensors")
         }
-        return physics.gains(testbed.model_copy(update=misplaced))
-    gains = physics.gains(testbed)
+        return build.gains(testbed.model_copy(update=misplaced))
+    gains = build.gains(testbed)
     if name in ("phases", "free"):
         gains = gains * 10 ** (rng.normal(0, _GAIN_ERROR_DB, gains.shape) / 20)
     if name == "phases":

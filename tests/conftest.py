@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import HealthCheck, settings
 
-from controller.cli.main import main
+from chargectl.controller.cli.main import main
 from tests.lab import Lab, hungry
 from tests.servers import Mosquitto, Redis, program
 from tests.testbeds import ROOT

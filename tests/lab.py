@@ -7,12 +7,12 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-from config.load import load
-from drivers.control import NoAnswer, ask
-from drivers.mqtt import Connection
-from sim.bench import Bench
-from sim.broker import reporter
-from sim.world import make_world
+from chargectl.config.load import load
+from chargectl.drivers.control import NoAnswer, ask
+from chargectl.drivers.mqtt import Connection
+from chargectl.sim.bench import Bench
+from chargectl.sim.broker import reporter
+from chargectl.sim.world import make_world
 from tests.servers import Mosquitto, Peer, wait_for
 from tests.testbeds import merged, small, wired, write
 

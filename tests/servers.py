@@ -9,7 +9,7 @@ import time
 
 from paho.mqtt.client import CallbackAPIVersion, Client
 
-from sim.broker import free_port, is_listening
+from chargectl.sim.broker import free_port, is_listening
 
 
 def wait_for(condition, what="the condition", timeout=30):

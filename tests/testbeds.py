@@ -5,8 +5,8 @@ from pathlib import Path
 
 import tomli_w
 
-from config.document import read_document
-from config.load import from_data
+from chargectl.config.document import read_document
+from chargectl.config.load import from_data
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests/cases"

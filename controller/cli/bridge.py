@@ -4,14 +4,14 @@ from typing import Annotated, Literal
 
 import typer
 
-from config.errors import InputError
-from controller.cli.loading import load_testbed
-from controller.cli.options import DEFAULT_CONFIG, Config
-from controller.cli.output import say, warn
-from controller.daemon.signals import on_signals
-from drivers.mqtt import Connection
-from drivers.telemetry import powercast
-from drivers.telemetry.sources import energy_topic
+from chargectl.config.errors import InputError
+from chargectl.controller.cli.loading import load_testbed
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config
+from chargectl.controller.cli.output import say, warn
+from chargectl.controller.daemon.signals import on_signals
+from chargectl.drivers.mqtt import Connection
+from chargectl.drivers.telemetry import powercast
+from chargectl.drivers.telemetry.sources import energy_topic
 
 
 def command(

@@ -7,16 +7,16 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from config.errors import InputError
-from config.measurements import write_set_table
-from controller.cli.loading import folder_of, load_testbed
-from controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
-from controller.cli.output import Fault, check_target, confirm, progress, report, writing
-from controller.cli.running import daemon, exit_if_not_off
-from controller.core.words import counted, duration
-from controller.daemon.logs import logging_to_stderr
-from controller.experiments.calibration import Calibrator, Findings, findings, for_calibration, trials
-from drivers.storage.stops import Stops
+from chargectl.config.errors import InputError
+from chargectl.config.measurements import write_set_table
+from chargectl.controller.bench.calibration import Calibrator, Findings, findings, for_calibration, trials
+from chargectl.controller.cli.loading import folder_of, load_testbed
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
+from chargectl.controller.cli.output import Fault, check_target, confirm, progress, report, writing
+from chargectl.controller.cli.running import daemon, exit_if_not_off
+from chargectl.controller.daemon.logs import logging_to_stderr
+from chargectl.controller.report.words import counted, duration
+from chargectl.controller.storage.stops import Stops
 
 _VERDICTS = {
     "interfere": "The chargers interfere: two together give more or less than their sum, the same each time.",

@@ -2,17 +2,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from config import physics
-from config.checks import wiring_flaws
-from config.errors import InputError
-from config.schema import Testbed
-from config.secrets import read_secret
-from controller.cli.loading import all_cautions, folder_of, load_testbed
-from controller.cli.options import DEFAULT_CONFIG, Config, Json
-from controller.cli.output import report
-from controller.core.words import counted, some
-from controller.planners.registry import make_planner
-from drivers.mqtt import Connection
+from chargectl.config.checks import wiring_flaws
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.config.secrets import read_secret
+from chargectl.controller.cli.loading import all_cautions, folder_of, load_testbed
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.output import report
+from chargectl.controller.planners.registry import make_planner
+from chargectl.controller.report.words import counted, some
+from chargectl.drivers.mqtt import Connection
+from chargectl.model import build
 
 
 def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
@@ -66,7 +66,7 @@ def _reach(testbed: Testbed) -> Iterator[str]:
     if not testbed.placed and testbed.radio.model == "learned":
         yield "some positions are missing, so ctl plan --dry-run works only after ctl run or ctl calibrate."
         return
-    model = physics.fixed_model(testbed, name)
+    model = build.fixed_model(testbed, name)
     make_planner(testbed.control.planner, model)
     if far := [testbed.sensor_ids[sensor] for sensor in np.flatnonzero(model.ceiling() <= 0)]:
         yield f"no set of chargers reaches {some(far)}. Move them, or add a charger."

@@ -8,20 +8,20 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from config.document import read_document
-from config.load import load_document
-from config.schema import Testbed
-from controller.cli.options import Json, Planner, Seed, World, positive
-from controller.cli.output import progress, warn
-from controller.cli.running import conclude, daemon
-from controller.core.core import Core
-from controller.core.status import Status
-from controller.core.strategist import Strategist
-from controller.daemon.logs import logging_to_stderr
-from controller.experiments.plan import make_plan
-from sim.broker import free_port
-from sim.serving import served
-from sim.world import make_world
+from chargectl.config.document import read_document
+from chargectl.config.load import load_document
+from chargectl.config.schema import Testbed
+from chargectl.controller.cli.options import Json, Planner, Seed, World, positive
+from chargectl.controller.cli.output import progress, warn
+from chargectl.controller.cli.running import conclude, daemon
+from chargectl.controller.core.core import Core
+from chargectl.controller.daemon.logs import logging_to_stderr
+from chargectl.controller.experiments.plan import make_plan
+from chargectl.controller.policy.policy import Policy
+from chargectl.controller.report.status import Status
+from chargectl.sim.broker import free_port
+from chargectl.sim.serving import served
+from chargectl.sim.world import make_world
 
 _DRAIN_PERIODS = 400  # from full to empty, when the demo keeps running
 
@@ -61,7 +61,7 @@ def command(
         progress("Charging", 1) as show,
         logging_to_stderr(logging.WARNING if sys.stderr.isatty() else logging.INFO),
         daemon(
-            Strategist(pretend),
+            Policy(pretend),
             Path(folder) / "state",
             None,
             finished=None if keep_running else Core.round_over,
@@ -88,7 +88,7 @@ def command(
 
 
 def _testbed(period_s: float, planner: str | None) -> Testbed:
-    document = read_document(Path(str(files("config") / "examples/paper.toml")))
+    document = read_document(Path(str(files("chargectl.config") / "examples/paper.toml")))
     data = document.data
     data["harvester"]["capacity_mj"] *= period_s / data["control"]["period_s"]
     data["control"] |= {"period_s": period_s} | ({"planner": planner} if planner else {})

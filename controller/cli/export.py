@@ -5,12 +5,12 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from config.errors import InputError
-from controller.cli.options import DEFAULT_CONFIG, Config, Json, Since, Until, time_range
-from controller.cli.output import plots, progress, report, warn, writing
-from controller.experiments.tidy import COLUMNS, Row, batches, write_csv
-from drivers.storage.record import RecordReader
-from drivers.storage.whereabouts import Whereabouts
+from chargectl.config.errors import InputError
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Since, Until, time_range
+from chargectl.controller.cli.output import plots, progress, report, warn, writing
+from chargectl.controller.experiments.tidy import COLUMNS, Row, batches, write_csv
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.record import RecordReader
 
 _MOST_PLOTTED = 5000  # periods; a longer range is sampled
 
@@ -44,7 +44,7 @@ def command(
     """
     if output and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".png", ".svg", ".pdf"):
         raise InputError(f"{output}: -o writes CSV or JSON Lines. Name a .csv or .jsonl file, or use --plot.")
-    record, span = RecordReader(Whereabouts.of(config).folder), time_range(since, until)
+    record, span = RecordReader(StateLocator.of(config).folder), time_range(since, until)
     if not (count := record.count(*span)):
         empty = f"{record.path} has no period{' in that range' * bool(since or until)}. ctl run records them."
         if plot:

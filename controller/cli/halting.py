@@ -5,11 +5,11 @@ from dataclasses import asdict, dataclass, field
 
 import typer
 
-from controller.cli.output import report, warn, warn_not_off
-from controller.cli.remote import closed_to_us, locked_ports, share_stops, switch_boards_off, who
-from drivers.control import NoAnswer, ask
-from drivers.storage.stops import Stops
-from drivers.storage.whereabouts import Whereabouts
+from chargectl.controller.cli.output import report, warn, warn_not_off
+from chargectl.controller.cli.remote import closed_to_us, locked_ports, share_stops, switch_boards_off, who
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.stops import Stops
+from chargectl.drivers.control import NoAnswer, ask
 
 _PATIENCE_S = 1.0  # for a daemon's sign of life
 _SLOWEST_BOARD_S = 60.0
@@ -23,7 +23,7 @@ class Halt:
     not_off: dict[str, str] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
 
-    def stop(self, found: Whereabouts, command: str) -> None:
+    def stop(self, found: StateLocator, command: str) -> None:
         """The file comes first: a daemon sees it by itself, whatever becomes of the rest."""
         by, stores = who(command), [Stops(folder, shared=bool(found.redis_url)) for folder in found.folders]
         for stops in stores:
@@ -56,7 +56,7 @@ class Halt:
         if self.daemon == "none" and (problem or not found.redis_url):
             self.doubt_if_locked(found)
 
-    def doubt_if_locked(self, found: Whereabouts) -> None:
+    def doubt_if_locked(self, found: StateLocator) -> None:
         """A daemon that we cannot reach would undo our off."""
         if ports := locked_ports(found):
             self.stopped = False
@@ -66,7 +66,7 @@ class Halt:
                 f"state is not in {found.folder}: run this as its user, with its testbed file, or end it."
             )
 
-    def switch_off(self, found: Whereabouts) -> None:
+    def switch_off(self, found: StateLocator) -> None:
         if found.problem:
             warn(str(found.problem))
             warn("the boards of the last run are switched off instead.")

@@ -8,12 +8,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from config.schema import Testbed
-from controller.cli.output import Fault, progress, warn
-from controller.core.words import duration, some
-from drivers.mqtt import Connection
-from drivers.telemetry.reader import Reader, Verdict
-from model.arrays import Floats
+from chargectl.config.schema import Testbed
+from chargectl.controller.cli.output import Fault, progress, warn
+from chargectl.controller.report.words import duration, some
+from chargectl.drivers.mqtt import Connection
+from chargectl.drivers.telemetry.reader import Reader, Verdict
+from chargectl.model.arrays import Floats
 
 _CONNECT_S = 5.0
 _MOST_WAITING = 10_000

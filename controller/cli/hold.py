@@ -2,11 +2,11 @@ from typing import Annotated, Literal
 
 import typer
 
-from controller.cli.options import DEFAULT_CONFIG, Config, Json, seconds
-from controller.cli.output import Fault, report
-from controller.cli.remote import ask_daemon, who
-from controller.core.words import duration
-from drivers.storage.whereabouts import Whereabouts
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, seconds
+from chargectl.controller.cli.output import Fault, report
+from chargectl.controller.cli.remote import ask_daemon, who
+from chargectl.controller.report.words import duration
+from chargectl.controller.storage.locator import StateLocator
 
 
 def command(
@@ -28,7 +28,7 @@ def command(
     """
     for_s = seconds(length, "--for")
     request = {"command": "hold", "id": charger, "on": state == "on", "for_s": for_s, "by": who("hold")}
-    if (answer := ask_daemon(Whereabouts.of(config), request)) is None:
+    if (answer := ask_daemon(StateLocator.of(config), request)) is None:
         raise Fault("No daemon is running, and only a daemon can end a hold on time. Start one with: ctl run")
     told = (
         f"Holding {charger} {state} for {duration(for_s)}, as far as the limits allow."

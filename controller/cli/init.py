@@ -7,14 +7,14 @@ from typing import Annotated, Literal
 import numpy as np
 import typer
 
-from config.errors import InputError
-from config.layout import read_entries
-from config.schema import Sensor, TableFile
-from controller.cli.loading import load_testbed
-from controller.cli.options import DEFAULT_CONFIG, Config, Json
-from controller.cli.output import report, writing
-from controller.core.words import counted
-from sim.layouts import charger_spots
+from chargectl.config.errors import InputError
+from chargectl.config.layout import read_entries
+from chargectl.config.schema import Sensor, TableFile
+from chargectl.controller.cli.loading import load_testbed
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.output import report, writing
+from chargectl.controller.report.words import counted
+from chargectl.sim.layouts import charger_spots
 
 
 def command(
@@ -43,7 +43,7 @@ def command(
         raise InputError(f"{config} exists already. Name another file with -c, or replace it with --force.")
     if sensors and example != "bench":
         raise InputError("--sensors starts from the example bench. Leave --example out.")
-    text = files("config").joinpath(f"examples/{example}.toml").read_text("utf-8")
+    text = files("chargectl.config").joinpath(f"examples/{example}.toml").read_text("utf-8")
     if sensors:
         text = text[: text.index("[[boards]]")] + _layout(config, sensors, id_column)
     draft = config.with_name(f".{config.name}.new")

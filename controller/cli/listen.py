@@ -5,12 +5,12 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.hearing import hear
-from controller.cli.loading import load_testbed
-from controller.cli.options import DEFAULT_CONFIG, Config, Json, seconds
-from controller.cli.output import emit, say, warn
-from controller.core.words import duration
-from controller.daemon.signals import on_signals
+from chargectl.controller.cli.hearing import hear
+from chargectl.controller.cli.loading import load_testbed
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, seconds
+from chargectl.controller.cli.output import emit, say, warn
+from chargectl.controller.daemon.signals import on_signals
+from chargectl.controller.report.words import duration
 
 _MOST_KEPT = 100_000  # for --json
 

@@ -4,15 +4,15 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from config.checks import cautions, wiring_flaws
-from config.document import read_document
-from config.errors import Flaw, InputError
-from config.folders import state_folder
-from config.load import load_document
-from config.schema import Testbed
-from controller.cli.options import positive
-from controller.planners.registry import PLANNERS
-from drivers.relays.registry import board_flaws
+from chargectl.config.checks import cautions, wiring_flaws
+from chargectl.config.document import read_document
+from chargectl.config.errors import Flaw, InputError
+from chargectl.config.folders import state_folder
+from chargectl.config.load import load_document
+from chargectl.config.schema import Testbed
+from chargectl.controller.cli.options import positive
+from chargectl.controller.planners.registry import PLANNERS
+from chargectl.drivers.relays.registry import board_flaws
 
 
 def load_testbed(
@@ -55,7 +55,7 @@ def _name_flaws(testbed: Testbed) -> Iterator[Flaw]:
 
 def all_cautions(testbed: Testbed) -> Iterator[str]:
     """Those of the file itself, and those that depend on how fast its boards are."""
-    from drivers.relays.bus import off_time_s
+    from chargectl.drivers.relays.bus import off_time_s
 
     yield from cautions(testbed)
     off_s, store = off_time_s(testbed.wirings()), testbed.store

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from config.errors import InputError
-from controller.cli.output import Fault, emit, warn
+from chargectl.config.errors import InputError
+from chargectl.controller.cli.output import Fault, emit, warn
 
 # Each is a module here with a function `command`. Only the one that is asked for is imported.
 COMMANDS = (
@@ -64,7 +64,7 @@ def make_app(arguments: list[str]) -> typer.Typer:
     )
     asked = [name for name in COMMANDS if name.split() == arguments[: len(name.split())]]
     for name in asked or COMMANDS:
-        command = import_module(f"controller.cli.{name.replace(' ', '_')}").command
+        command = import_module(f"chargectl.controller.cli.{name.replace(' ', '_')}").command
         (sim if " " in name else app).command(name.split()[-1])(command)
     app.add_typer(sim, name="sim")
     return app

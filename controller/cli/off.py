@@ -1,10 +1,10 @@
 import os
 
-from controller.cli.halting import Halt
-from controller.cli.options import DEFAULT_CONFIG, Config, Json
-from controller.cli.remote import locked_ports
-from drivers.storage.lock import is_claimed
-from drivers.storage.whereabouts import Whereabouts
+from chargectl.controller.cli.halting import Halt
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.remote import locked_ports
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.lock import is_claimed
 
 
 def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
@@ -17,7 +17,7 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
     Example:
       ctl off -c testbed.toml
     """
-    found, halt, lines = Whereabouts.of(config), Halt(), []
+    found, halt, lines = StateLocator.of(config), Halt(), []
     if "SERVICE_RESULT" in os.environ:  # after systemd's own daemon has ended; a standby is to go on
         halt.switch_off(found)
     elif is_claimed(found.folder) or (found.redis_url and locked_ports(found)):

@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from config.errors import InputError
+from chargectl.config.errors import InputError
 
 DEFAULT_CONFIG = Path("testbed.toml")
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from config.errors import InputError, printable
+from chargectl.config.errors import InputError, printable
 
 
 class Fault(Exception):
@@ -113,7 +113,7 @@ def plots(path: Path) -> Any:
     if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
         raise InputError(f"{path}: a plot's name should end in .png, .svg, .pdf or .jpg. Rename it.")
     try:
-        from controller.experiments import plots
+        from chargectl.controller.experiments import plots
     except ImportError:
         raise InputError(
             'Plots need the extra "plot". In the chargectl checkout, run: pip install ".[plot]" '

@@ -5,18 +5,28 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from config.errors import InputError
-from config.measurements import read_energies
-from config.schema import Testbed
-from controller.cli.loading import folder_of, load_testbed
-from controller.cli.options import DEFAULT_CONFIG, Budget, Config, Json, Model, Planner, Seed, Yes, seconds
-from controller.cli.output import confirm, plots, progress, report, say, warn
-from controller.cli.plan_report import plan_document, plan_lines
-from controller.core.words import some
-from controller.experiments.plan import Plan, make_plan
-from controller.planners.problem import MAX_PERIODS
-from model.arrays import Floats
-from model.state import Arrays
+from chargectl.config.errors import InputError
+from chargectl.config.measurements import read_energies
+from chargectl.config.schema import Testbed
+from chargectl.controller.cli.loading import folder_of, load_testbed
+from chargectl.controller.cli.options import (
+    DEFAULT_CONFIG,
+    Budget,
+    Config,
+    Json,
+    Model,
+    Planner,
+    Seed,
+    Yes,
+    seconds,
+)
+from chargectl.controller.cli.output import confirm, plots, progress, report, say, warn
+from chargectl.controller.cli.plan_report import plan_document, plan_lines
+from chargectl.controller.experiments.plan import Plan, make_plan
+from chargectl.controller.planners.problem import MAX_PERIODS
+from chargectl.controller.report.words import some
+from chargectl.model.arrays import Floats
+from chargectl.model.state import Arrays
 
 
 def command(
@@ -75,7 +85,7 @@ def command(
 def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) -> Floats:
     start_j = read_energies(energy, testbed) if energy else np.zeros(len(testbed.sensors))
     if live:
-        from controller.cli.hearing import live_energies
+        from chargectl.controller.cli.hearing import live_energies
 
         start_j = live_energies(testbed, None if wait is None else seconds(wait, "--wait"))
     if over := [
@@ -91,13 +101,13 @@ def _learned(config: Path, testbed: Testbed) -> Arrays | None:
     folder = folder_of(config, testbed)
     if testbed.radio.model != "learned" or not (testbed.store.redis_url or os.path.lexists(folder)):
         return None
-    from drivers.storage.blobs import DamagedBlob, unpack_arrays
-    from drivers.storage.record import RecordReader
+    from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
+    from chargectl.controller.storage.record import RecordReader
 
     try:
         blob = None
         if testbed.store.redis_url:
-            from drivers.storage.shared import Shared
+            from chargectl.controller.storage.shared import Shared
 
             blob = Shared.at(testbed.store.redis_url, testbed.name).live("learned")
         blob = blob or RecordReader(folder).live("learned")
@@ -108,7 +118,7 @@ def _learned(config: Path, testbed: Testbed) -> Arrays | None:
 
 
 def _charge(plan: Plan, config: Path, yes: bool, as_json: bool) -> None:
-    from controller.cli.running import conclude, run_daemon
+    from chargectl.controller.cli.running import conclude, run_daemon
 
     for line in plan_lines(plan):
         warn(line, "") if as_json else say(line)

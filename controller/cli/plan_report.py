@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from controller.cli.output import table
-from controller.core.words import counted, duration, energy, some
-from controller.experiments.plan import Plan
+from chargectl.controller.cli.output import table
+from chargectl.controller.experiments.plan import Plan
+from chargectl.controller.report.words import counted, duration, energy, some
 
 _MOST_ROWS = 200
 _SLOWEST = 3

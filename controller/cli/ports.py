@@ -2,9 +2,9 @@ import json
 from collections.abc import Iterator
 from dataclasses import asdict
 
-from controller.cli.options import DEFAULT_CONFIG, Config, Json
-from controller.cli.output import report
-from drivers.relays.ports import Adapter, adapters
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.output import report
+from chargectl.drivers.relays.ports import Adapter, adapters
 
 
 def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:

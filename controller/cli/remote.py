@@ -5,12 +5,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from config.errors import InputError
-from controller.cli.output import Fault
-from drivers.control import Message, NoAnswer, ask
-from drivers.storage.lock import is_claimed
-from drivers.storage.stops import Stops
-from drivers.storage.whereabouts import Whereabouts, leave_note
+from chargectl.config.errors import InputError
+from chargectl.controller.cli.output import Fault
+from chargectl.controller.storage.locator import StateLocator, leave_note
+from chargectl.controller.storage.lock import is_claimed
+from chargectl.controller.storage.stops import Stops
+from chargectl.drivers.control import Message, NoAnswer, ask
 
 FROZEN = "The daemon does not answer; it may be frozen. ctl stop still switches everything off."
 
@@ -21,11 +21,11 @@ def who(command: str) -> str:
     return f"ctl {command}"
 
 
-def closed_to_us(found: Whereabouts) -> str:
+def closed_to_us(found: StateLocator) -> str:
     return f"{found.folder} is closed to this user. Join the daemon's group, or use sudo."
 
 
-def ask_daemon(found: Whereabouts, request: Message) -> Message | None:
+def ask_daemon(found: StateLocator, request: Message) -> Message | None:
     """The active daemon's answer, else a standby's, else None."""
     try:
         answer = next(iter(ask(found.folder, request)), None)
@@ -38,24 +38,24 @@ def ask_daemon(found: Whereabouts, request: Message) -> Message | None:
     return answer
 
 
-def last_status(found: Whereabouts) -> Any:
+def last_status(found: StateLocator) -> Any:
     """That of the last period, from Redis or else the record. None if there has been none."""
-    from drivers.storage.blobs import unpack_json
-    from drivers.storage.record import RecordReader
+    from chargectl.controller.storage.blobs import unpack_json
+    from chargectl.controller.storage.record import RecordReader
 
     if found.redis_url:
-        from drivers.storage.shared import Shared
+        from chargectl.controller.storage.shared import Shared
 
         if blob := Shared.at(found.redis_url, found.name).live("status"):
             return unpack_json(blob)
     return RecordReader(found.folder).period()
 
 
-def share_stops(found: Whereabouts, stops: Stops) -> str | None:
+def share_stops(found: StateLocator, stops: Stops) -> str | None:
     """Merge the stops with Redis, if there is one. Returns what went wrong."""
     if not found.redis_url:
         return None
-    from drivers.storage.shared import REDIS_ERRORS, Shared
+    from chargectl.controller.storage.shared import REDIS_ERRORS, Shared
 
     try:
         Shared.at(found.redis_url, found.name).merge_stops(stops)
@@ -64,10 +64,10 @@ def share_stops(found: Whereabouts, stops: Stops) -> str | None:
     return None
 
 
-def switch_boards_off(found: Whereabouts) -> dict[str, str | None]:
+def switch_boards_off(found: StateLocator) -> dict[str, str | None]:
     """Directly, and past any lock on a port. Returns why each board may still be on, or None if it is off."""
-    from drivers.relays.bank import switch_off
-    from drivers.relays.rescue import wirings_to_switch_off
+    from chargectl.controller.storage.rescue import wirings_to_switch_off
+    from chargectl.drivers.relays.bank import switch_off
 
     wirings, unreadable = wirings_to_switch_off(found)
     faults = switch_off(wirings, force=True) | unreadable
@@ -76,8 +76,8 @@ def switch_boards_off(found: Whereabouts) -> dict[str, str | None]:
     return faults
 
 
-def locked_ports(found: Whereabouts) -> list[str]:
-    from drivers.relays.rescue import wirings_to_switch_off
+def locked_ports(found: StateLocator) -> list[str]:
+    from chargectl.controller.storage.rescue import wirings_to_switch_off
 
     ports = {wiring.board.port or "" for wiring in wirings_to_switch_off(found)[0]}
     return sorted(port for port in ports if is_claimed(Path(port)))

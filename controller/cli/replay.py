@@ -3,8 +3,8 @@ from typing import Any
 
 import typer
 
-from config.errors import InputError
-from controller.cli.options import (
+from chargectl.config.errors import InputError
+from chargectl.controller.cli.options import (
     DEFAULT_CONFIG,
     Budget,
     Config,
@@ -15,11 +15,11 @@ from controller.cli.options import (
     positive,
     time_range,
 )
-from controller.cli.output import progress, report, table
-from controller.core.words import counted
-from controller.experiments.replay import DETERMINISTIC, replay
-from drivers.storage.record import RecordReader
-from drivers.storage.whereabouts import Whereabouts
+from chargectl.controller.cli.output import progress, report, table
+from chargectl.controller.experiments.replay import DETERMINISTIC, replay
+from chargectl.controller.report.words import counted
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.record import RecordReader
 
 _MOST_SHOWN = 50
 
@@ -42,7 +42,7 @@ def command(
       ctl replay
       ctl replay --planner greedy --since 1h
     """
-    record, span = RecordReader(Whereabouts.of(config).folder), time_range(since, until)
+    record, span = RecordReader(StateLocator.of(config).folder), time_range(since, until)
     changes: dict[str, Any] = {"planner": planner.lower()} if planner else {}
     changes |= {} if budget is None else {"plan_budget_s": positive(budget, "--budget")}
     if not (count := record.count(*span)):

@@ -1,8 +1,8 @@
-from controller.cli.options import DEFAULT_CONFIG, Config, Json
-from controller.cli.output import report, warn
-from controller.cli.remote import ask_daemon, share_stops, who
-from drivers.storage.stops import Stops
-from drivers.storage.whereabouts import Whereabouts
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.output import report, warn
+from chargectl.controller.cli.remote import ask_daemon, share_stops, who
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.stops import Stops
 
 
 def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
@@ -12,7 +12,7 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
     Example:
       ctl resume -c testbed.toml
     """
-    found, released = Whereabouts.of(config), list[str]()
+    found, released = StateLocator.of(config), list[str]()
     for folder in found.folders:
         stops = Stops(folder, shared=bool(found.redis_url))
         problem = share_stops(found, stops)

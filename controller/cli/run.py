@@ -2,10 +2,10 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.loading import all_cautions, load_testbed
-from controller.cli.options import DEFAULT_CONFIG, Budget, Config, Json, Model, Planner
-from controller.cli.output import warn
-from controller.cli.running import conclude, run_daemon
+from chargectl.controller.cli.loading import all_cautions, load_testbed
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Budget, Config, Json, Model, Planner
+from chargectl.controller.cli.output import warn
+from chargectl.controller.cli.running import conclude, run_daemon
 
 
 def command(

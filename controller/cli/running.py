@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 import typer
 
-from config.schema import Testbed
-from controller.cli.loading import folder_of
-from controller.cli.output import report, warn_not_off
-from controller.core.core import Core
-from controller.core.strategist import Strategist
-from controller.core.words import counted
-from controller.daemon.logs import logging_to_stderr
-from controller.daemon.parts import Parts
-from controller.daemon.service import Service, serving
-from controller.web.server import Server
-from drivers.storage.lock import is_claimed
+from chargectl.config.schema import Testbed
+from chargectl.controller.cli.loading import folder_of
+from chargectl.controller.cli.output import report, warn_not_off
+from chargectl.controller.core.core import Core
+from chargectl.controller.daemon.components import Components
+from chargectl.controller.daemon.logs import logging_to_stderr
+from chargectl.controller.daemon.service import Service, serving
+from chargectl.controller.policy.policy import Policy
+from chargectl.controller.report.words import counted
+from chargectl.controller.storage.lock import is_claimed
+from chargectl.controller.web.server import Server
 
 
 @contextmanager
 def daemon(
-    strategist: Strategist,
+    policy: Policy,
     folder: Path,
     config: Path | None,
     *,
@@ -32,15 +32,15 @@ def daemon(
     dry_run: bool = False,
 ) -> Iterator[Service]:
     """Within the block, call `loop.run`."""
-    testbed = strategist.testbed
+    testbed = policy.testbed
     pretend = [board for board in testbed.boards if board.driver == "sim"]
     # Simulated readings must never be grounds for switching a real transmitter.
     simulated = bool(pretend) and len(pretend) == len(testbed.boards)
     with ExitStack() as stack:
         bench = None
         if pretend:
-            from sim.bench import Bench, on_ports, ports_in
-            from sim.world import make_world
+            from chargectl.sim.bench import Bench, on_ports, ports_in
+            from chargectl.sim.world import make_world
 
             paths = ports_in(
                 Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="chargectl-"))), pretend
@@ -51,7 +51,7 @@ def daemon(
             testbed = on_ports(testbed, paths)
         uses_broker = not simulated or "mqtt" in testbed.model_fields_set
         speaks = not (dry_run and is_claimed(folder))
-        parts = Parts(testbed, strategist, folder, dry_run=dry_run, speaks=speaks, uses_broker=uses_broker)
+        parts = Components(testbed, policy, folder, dry_run=dry_run, speaks=speaks, uses_broker=uses_broker)
         if bench:
             bench.report = parts.intake.simulated
         server = stack.enter_context(closing(Server(testbed.http)))
@@ -66,7 +66,7 @@ def run_daemon(testbed: Testbed, config: Path, *, until_full: bool, dry_run: boo
     folder, finished = folder_of(config, testbed), Core.round_over if until_full else None
     with (
         logging_to_stderr(),
-        daemon(Strategist(testbed), folder, config, finished=finished, dry_run=dry_run) as service,
+        daemon(Policy(testbed), folder, config, finished=finished, dry_run=dry_run) as service,
     ):
         service.loop.run()
     return service

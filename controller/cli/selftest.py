@@ -3,17 +3,17 @@ from typing import Annotated, Any
 
 import typer
 
-from config.errors import InputError, suggest
-from config.schema import Testbed
-from controller.cli.hearing import roll_call
-from controller.cli.loading import folder_of, load_testbed
-from controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
-from controller.cli.output import Fault, confirm, report, say, warn
-from controller.cli.relay_checks import Note, RelayChecks
-from controller.core.words import counted, duration, some
-from controller.daemon.signals import on_signals
-from drivers.storage.lock import claim
-from drivers.storage.stops import Stops
+from chargectl.config.errors import InputError, suggest
+from chargectl.config.schema import Testbed
+from chargectl.controller.bench.relay_checks import Note, RelayChecks
+from chargectl.controller.cli.hearing import roll_call
+from chargectl.controller.cli.loading import folder_of, load_testbed
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
+from chargectl.controller.cli.output import Fault, confirm, report, say, warn
+from chargectl.controller.daemon.signals import on_signals
+from chargectl.controller.report.words import counted, duration, some
+from chargectl.controller.storage.lock import claim
+from chargectl.controller.storage.stops import Stops
 
 
 def command(

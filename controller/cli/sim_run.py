@@ -4,10 +4,9 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from config import physics
-from config.schema import Testbed
-from controller.cli.loading import load_testbed
-from controller.cli.options import (
+from chargectl.config.schema import Testbed
+from chargectl.controller.cli.loading import load_testbed
+from chargectl.controller.cli.options import (
     DEFAULT_CONFIG,
     Budget,
     Config,
@@ -18,11 +17,12 @@ from controller.cli.options import (
     Seed,
     World,
 )
-from controller.cli.output import progress, report, table
-from controller.core.strategist import Strategist
-from controller.core.words import duration, energy, some
-from controller.experiments.simulate import Round, Simulation
-from sim.world import make_world
+from chargectl.controller.cli.output import progress, report, table
+from chargectl.controller.experiments.simulate import Round, Simulation
+from chargectl.controller.policy.policy import Policy
+from chargectl.controller.report.words import duration, energy, some
+from chargectl.model import build
+from chargectl.sim.world import make_world
 
 
 def command(
@@ -51,7 +51,7 @@ def command(
       ctl sim run --world phases --rounds 3 --budget 0.1 --with noise_mj=0.015
     """
     testbed = load_testbed(config, planner, model, budget)
-    simulation = Simulation(Strategist(testbed, seed), make_world(testbed, world, seed, imperfections), seed)
+    simulation = Simulation(Policy(testbed, seed), make_world(testbed, world, seed, imperfections), seed)
     results: list[dict[str, Any]] = []
     with progress("Simulating", rounds) as show:
 
@@ -78,7 +78,7 @@ def command(
 
 def _document(testbed: Testbed, result: Round) -> dict[str, Any]:
     chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
-    eirp_w = physics.eirps(testbed)
+    eirp_w = build.eirps(testbed)
     return {
         "periods": [{"on": chargers[on].tolist()} for on in result.periods],
         "complete": result.complete,

@@ -11,15 +11,15 @@ from typing import Annotated
 import tomli_w
 import typer
 
-from config.errors import InputError
-from config.schema import Testbed
-from controller.cli.loading import load_testbed
-from controller.cli.options import DEFAULT_CONFIG, Config, Imperfections, Json, Seed, World
-from controller.cli.output import report, warn, writing
-from controller.core.words import counted
-from controller.daemon.signals import on_signals
-from sim.serving import served
-from sim.world import make_world
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.controller.cli.loading import load_testbed
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Imperfections, Json, Seed, World
+from chargectl.controller.cli.output import report, warn, writing
+from chargectl.controller.daemon.signals import on_signals
+from chargectl.controller.report.words import counted
+from chargectl.sim.serving import served
+from chargectl.sim.world import make_world
 
 _HEADING = "# Written by ctl sim serve, and removed when it ends.\n"
 

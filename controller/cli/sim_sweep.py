@@ -5,13 +5,13 @@ from typing import Annotated, Literal
 
 import typer
 
-from config.errors import InputError
-from config.schema import MAX_CHARGERS, MAX_SENSORS
-from controller.cli.options import Json, Seed, positive
-from controller.cli.output import check_target, plots, progress, report, table, writing
-from controller.experiments.sweep import FIGURE_5, Axis, Point, Trial, run_trials, summarise
-from controller.experiments.tidy import write_csv
-from controller.planners.registry import PLANNERS
+from chargectl.config.errors import InputError
+from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS
+from chargectl.controller.cli.options import Json, Seed, positive
+from chargectl.controller.cli.output import check_target, plots, progress, report, table, writing
+from chargectl.controller.experiments.sweep import FIGURE_5, Axis, Point, Trial, run_trials, summarise
+from chargectl.controller.experiments.tidy import write_csv
+from chargectl.controller.planners.registry import PLANNERS
 
 _MOST = {"chargers": MAX_CHARGERS, "sensors": MAX_SENSORS, "capacity": 1e9}
 

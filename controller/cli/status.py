@@ -7,13 +7,13 @@ from typing import Annotated, Any
 
 import typer
 
-from config.errors import InputError
-from controller.cli.options import DEFAULT_CONFIG, Config, Json
-from controller.cli.output import Fault, report, say, table
-from controller.cli.remote import ask_daemon, last_status
-from controller.core.words import duration
-from drivers.storage.stops import Stops
-from drivers.storage.whereabouts import Whereabouts
+from chargectl.config.errors import InputError
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.output import Fault, report, say, table
+from chargectl.controller.cli.remote import ask_daemon, last_status
+from chargectl.controller.report.words import duration
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.stops import Stops
 
 _WATCH_S = 1.0
 
@@ -50,7 +50,7 @@ def command(
 
 
 def _fetch(config: Path) -> dict[str, Any]:
-    found = Whereabouts.of(config)
+    found = StateLocator.of(config)
     if status := ask_daemon(found, {"command": "status"}):
         return status | {"running": True}
     reasons = Stops(found.folder).reasons()

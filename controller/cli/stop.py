@@ -1,6 +1,6 @@
-from controller.cli.halting import Halt
-from controller.cli.options import DEFAULT_CONFIG, Config, Json
-from drivers.storage.whereabouts import Whereabouts
+from chargectl.controller.cli.halting import Halt
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.storage.locator import StateLocator
 
 
 def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
@@ -13,5 +13,5 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
       ctl stop -c testbed.toml
     """
     halt = Halt()
-    halt.stop(Whereabouts.of(config), "stop")
+    halt.stop(StateLocator.of(config), "stop")
     halt.finish(as_json, ["Stopped. Nothing is switched on again until: ctl resume"] * halt.stopped)

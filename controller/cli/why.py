@@ -3,13 +3,13 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.options import DEFAULT_CONFIG, Config, Json
-from controller.cli.output import Fault, report
-from controller.cli.remote import ask_daemon
-from controller.core.why import why
-from controller.daemon.hindsight import why_then
-from drivers.storage.record import RecordReader
-from drivers.storage.whereabouts import Whereabouts
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.output import Fault, report
+from chargectl.controller.cli.remote import ask_daemon
+from chargectl.controller.daemon.past import why_then
+from chargectl.controller.report.why import why
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.record import RecordReader
 
 
 def command(
@@ -27,7 +27,7 @@ def command(
       ctl why c3
       ctl why s9 --period 12
     """
-    found, lead = Whereabouts.of(config), ""
+    found, lead = StateLocator.of(config), ""
     status = None if period is not None else ask_daemon(found, {"command": "status"})
     live = status is not None
     if status is not None:

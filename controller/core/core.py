@@ -1,6 +1,6 @@
 """The controller's state, and every way that it changes.
 
-Each period a caller takes a `situation`, has the strategist think about it, and calls `decide`.
+Each period a caller takes a `situation`, has the policy think about it, and calls `decide`.
 At any time it passes on readings, board reports and commands, and then calls `step`.
 """
 
@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from config import physics
-from config.schema import Testbed
-from controller.core.estimates import Estimates
-from controller.core.messages import Knowledge, Proposal, Situation
-from controller.core.observer import Observer
-from controller.core.progress import Progress
-from controller.core.switching import ON, Switching
-from controller.core.timeline import Timeline
-from controller.core.waking import Waking
-from model.arrays import Bools, Floats
-from model.learning.memory import Observations
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.estimates import Estimates
+from chargectl.controller.core.messages import Knowledge, Proposal, Situation
+from chargectl.controller.core.observer import Observer
+from chargectl.controller.core.progress import Progress
+from chargectl.controller.core.switching import ON, Switching
+from chargectl.controller.core.timeline import Timeline
+from chargectl.controller.core.waking import Waking
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats
+from chargectl.model.learning.memory import Observations
 
 Event = list[Any]  # a method's name and its arguments, ready for JSON
 
@@ -50,7 +50,7 @@ class Core:
         self.dry_run = dry_run
         chargers, sensors, control = len(testbed.chargers), len(testbed.sensors), testbed.control
         self.testbed, self.knowledge = testbed, knowledge
-        harvesters = physics.harvesters(testbed)
+        harvesters = build.harvesters(testbed)
         threshold_rate = harvesters.efficiency * harvesters.threshold_w
         patience = control.patience_periods if testbed.placed else max(control.patience_periods, 4 * chargers)
         self.timeline = Timeline(chargers, sensors)

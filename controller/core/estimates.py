@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from config import physics
-from config.schema import Testbed
-from controller.core.messages import Knowledge
-from controller.core.timeline import Timeline
-from model.arrays import Bools, Floats
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.core.timeline import Timeline
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats
 
 
 class Estimates:
@@ -15,7 +15,7 @@ class Estimates:
     def __init__(self, testbed: Testbed, timeline: Timeline) -> None:
         control, count = testbed.control, len(testbed.sensors)
         self._timeline, self._margin = timeline, control.full_margin
-        self.capacity = physics.capacities(testbed)
+        self.capacity = build.capacities(testbed)
         self.stale_after_s = np.array([testbed.stale_after_s(sensor) for sensor in testbed.sensors])
         low = np.array([sensor.energy_at(sensor.low_v or 0) for sensor in testbed.sensors])
         asks_below = np.where(

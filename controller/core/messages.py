@@ -1,14 +1,14 @@
-"""What passes between the core, which keeps the state, and the strategist, which thinks."""
+"""What passes between the core, which keeps the state, and the policy, which thinks."""
 
 from dataclasses import dataclass, field
 from typing import Self
 
-from config import physics
-from config.schema import Testbed
-from model.arrays import Bools, Floats, Ints
-from model.learning.memory import Observations
-from model.limits import SetLimits
-from model.radio import Model
+from chargectl.config.schema import Testbed
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.learning.memory import Observations
+from chargectl.model.limits import SetLimits
+from chargectl.model.radio import Model
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,11 @@ class Knowledge:
     @classmethod
     def fixed(cls, testbed: Testbed, model: str) -> Self:
         """Of a model that learns nothing."""
-        noise_j = testbed.control.reading_noise * physics.capacities(testbed)
+        noise_j = testbed.control.reading_noise * build.capacities(testbed)
         return cls(
-            physics.fixed_model(testbed, model),
+            build.fixed_model(testbed, model),
             noise_j,
-            physics.drains(testbed),
+            build.drains(testbed),
             coherence=float(model == "coherent"),
         )
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from controller.core.messages import Knowledge
-from controller.core.timeline import Timeline
-from model.arrays import Bools, Floats
-from model.learning.memory import SEGMENTS, Observations
+from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.core.timeline import Timeline
+from chargectl.model.arrays import Bools, Floats
+from chargectl.model.learning.memory import SEGMENTS, Observations
 
 
 class Observer:

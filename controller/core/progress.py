@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from model.arrays import Bools, Floats
+from chargectl.model.arrays import Bools, Floats
 
 FIRST_PAUSE, LONGEST_PAUSE = 20, 5000  # periods
 _LEAST_PROBES = 3

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from config import physics
-from config.schema import Testbed
-from model.arrays import Bools, Ints
-from model.duty import Duty
-from model.limits import SetLimits
+from chargectl.config.schema import Testbed
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Ints
+from chargectl.model.duty import Duty
+from chargectl.model.limits import SetLimits
 
 ON, OFF, UNKNOWN = 1, 0, -1
 
@@ -36,7 +36,7 @@ class Switching:
     def __init__(self, testbed: Testbed, latency_s: float) -> None:
         count, control, limits = len(testbed.chargers), testbed.control, testbed.limits
         self._control, self.latency_s = control, latency_s
-        self.limits = physics.set_limits(testbed)
+        self.limits = build.set_limits(testbed)
         self.duty = Duty(count, limits.max_on_s, limits.min_dwell_s)
         boards = [board.id for board in testbed.boards]
         self.board_of = np.array([boards.index(c.board) if c.board else 0 for c in testbed.chargers])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from model.arrays import Bools, Floats
-from model.radio import Model
+from chargectl.model.arrays import Bools, Floats
+from chargectl.model.radio import Model
 
 _KEPT = 48
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from controller.core.progress import FIRST_PAUSE, LONGEST_PAUSE
-from model.arrays import Floats
+from chargectl.controller.core.progress import FIRST_PAUSE, LONGEST_PAUSE
+from chargectl.model.arrays import Floats
 
 
 class Waking:

@@ -7,15 +7,15 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from config.schema import Testbed
-from controller.core.status import Faults, Status
-from controller.daemon.worker import Result, Worker
-from drivers.storage.blobs import pack_arrays, pack_json
-from drivers.storage.record import STORAGE_ERRORS, RecordWriter
-from model.state import Arrays
+from chargectl.config.schema import Testbed
+from chargectl.controller.daemon.worker import Result, Worker
+from chargectl.controller.report.status import Faults, Status
+from chargectl.controller.storage.blobs import pack_arrays, pack_json
+from chargectl.controller.storage.record import STORAGE_ERRORS, RecordWriter
+from chargectl.model.state import Arrays
 
 if TYPE_CHECKING:
-    from drivers.storage.shared import Shared
+    from chargectl.controller.storage.shared import Shared
 
 log = logging.getLogger(__name__)
 
@@ -51,12 +51,12 @@ class Archive:
     def wants_chapter(self, now: float) -> bool:
         return now >= self._chapter_due and not self._fault
 
-    def begin_chapter(self, now: float, core: Arrays, strategist: Future[Arrays]) -> None:
+    def begin_chapter(self, now: float, core: Arrays, policy: Future[Arrays]) -> None:
         self._chapter_due = now + min(_LONGEST_CHAPTER_S, self._testbed.store.keep_days * 86400 / 8)
         settings = self._testbed.model_dump(exclude=_NOT_NEEDED, exclude_defaults=True, mode="json")
 
         def write() -> None:
-            self._chapter = self._record.begin_chapter(settings, pack_arrays(core | strategist.result()))
+            self._chapter = self._record.begin_chapter(settings, pack_arrays(core | policy.result()))
 
         self._write(write)
 

@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from config.schema import Testbed
-from controller.core.core import Core
-from controller.core.status import Faults
-from controller.core.switching import UNKNOWN
-from controller.daemon.worker import Worker
-from drivers.relays.bank import STUCK, Bank, switch_off
-from drivers.relays.bus import off_time_s, patience_s
-from drivers.relays.relays import Report
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.switching import UNKNOWN
+from chargectl.controller.daemon.worker import Worker
+from chargectl.controller.report.status import Faults
+from chargectl.drivers.relays.bank import STUCK, Bank, switch_off
+from chargectl.drivers.relays.bus import off_time_s, patience_s
+from chargectl.drivers.relays.relays import Report
 
 _SLACK_S = 0.1  # within which the ports' threads may already have given up on the loop
 

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from controller.core.status import Faults
-from controller.core.words import counted, duration, some
+from chargectl.controller.report.status import Faults
+from chargectl.controller.report.words import counted, duration, some
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Any
 
-from config.schema import Testbed
-from controller.core.status import Status
-from drivers.telemetry.sources import topic_root
+from chargectl.config.schema import Testbed
+from chargectl.controller.report.status import Status
+from chargectl.drivers.telemetry.sources import topic_root
 
 
 def _slug(name: str) -> str:

@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Callable
 from typing import get_args
 
-from config.schema import Testbed
-from controller.core.status import Faults
-from drivers.telemetry.reader import Kind, Reader
+from chargectl.config.schema import Testbed
+from chargectl.controller.report.status import Faults
+from chargectl.drivers.telemetry.reader import Kind, Reader
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from config.errors import printable
-from controller.daemon.worker import Worker
+from chargectl.config.errors import printable
+from chargectl.controller.daemon.worker import Worker
 
 _MOST_WAITING = 1000
 _PRIORITIES = {logging.ERROR: "<3>", logging.WARNING: "<4>"}
@@ -41,8 +41,7 @@ class _Lines(logging.Handler):
 def logging_to_stderr(level: int = logging.INFO) -> Iterator[None]:
     handler, root = _Lines(level), logging.getLogger()
     root.addHandler(handler)
-    for package in ("controller", "drivers"):
-        logging.getLogger(package).setLevel(logging.INFO)
+    logging.getLogger("chargectl").setLevel(logging.INFO)
     try:
         yield
     finally:

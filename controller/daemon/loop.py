@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from controller.core import status as core_status
-from controller.core.core import Core
-from controller.core.reasons import Reasons
-from controller.core.saving import restore_estimates, save_learned
-from controller.core.status import Faults
-from controller.core.strategist import Strategist
-from controller.core.switching import ON, UNKNOWN
-from controller.daemon.faults import FaultLog
-from controller.daemon.parts import Parts
-from controller.daemon.reporter import Snapshot
-from model.state import dump
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.switching import ON, UNKNOWN
+from chargectl.controller.daemon.components import Components
+from chargectl.controller.daemon.faults import FaultLog
+from chargectl.controller.daemon.reporter import Snapshot
+from chargectl.controller.policy.policy import Policy
+from chargectl.controller.report import status as core_status
+from chargectl.controller.report.reasons import Reasons
+from chargectl.controller.report.status import Faults
+from chargectl.controller.storage.saving import restore_estimates, save_learned
+from chargectl.model.state import dump
 
 TICK_S = 0.04
 DEAD_MAN_S = 1.0  # without a pass of the loop, the boards' threads switch everything off
@@ -32,13 +32,13 @@ _CONFIRM_S = 3.0
 
 
 class Loop:
-    def __init__(self, parts: Parts, finished: Callable[[Core, float], bool] | None = None) -> None:
+    def __init__(self, parts: Components, finished: Callable[[Core, float], bool] | None = None) -> None:
         """The loop ends at the first boundary at which `finished` holds."""
         self.parts, self._finished, self._clock = parts, finished, parts.clock
         self._control = parts.testbed.control
         now = self.passed_at = self._clock()
         self.core = Core(
-            parts.testbed, parts.thinker.strategist.knowledge, now, parts.boards.latency_s, parts.dry_run
+            parts.testbed, parts.planning.policy.knowledge, now, parts.boards.latency_s, parts.dry_run
         )
         self.changed = threading.Condition()  # the lock on all of this state; notified after each pass
         self.more_faults: list[Callable[[], Faults]] = []
@@ -72,7 +72,7 @@ class Loop:
         parts, core, now = self.parts, self.core, self._clock()
         usable_until = parts.lease.usable_until if parts.lease else math.inf
         was_stopped = core.stopped
-        core.set_flags(bool(parts.stops.tokens()), parts.messenger.connected, now < usable_until)
+        core.set_flags(bool(parts.stops.tokens()), parts.mqtt.connected, now < usable_until)
         if self._announce_by is not None and now >= self._announce_by:
             self._announce(now)
         self._hear(now)
@@ -89,7 +89,7 @@ class Loop:
         parts.notifier.feed_watchdog(now)
         self.passed_at = now
         self.changed.notify_all()
-        begin_at = self._boundary - (0 if parts.thinker.busy else parts.thinker.lead_s)
+        begin_at = self._boundary - (0 if parts.planning.busy else parts.planning.lead_s)
         return min(now + TICK_S, begin_at, core.next_change(now), self._announce_by or math.inf)
 
     def snapshot(self) -> Snapshot:
@@ -103,11 +103,11 @@ class Loop:
             "standby": bool(self.standby),
             "stops": parts.stops.reasons() if self.core.stopped else [],
             "boards": parts.boards.listed(),
-            "broker": parts.messenger.described(),
+            "broker": parts.mqtt.described(),
             "faults": self._faults.listed(),
             "messages": parts.intake.counts(),
             "late_s": round(self._late_s, 4),
-            "planning_s": round(parts.thinker.planning_s, 4),
+            "planning_s": round(parts.planning.planning_s, 4),
         }
         return Snapshot(self.core.snapshot(), now, surroundings, parts.intake.problems())
 
@@ -127,34 +127,34 @@ class Loop:
         parts, core = self.parts, self.core
         if (standby := bool(parts.lease and parts.lease.taken)) != self.standby:
             self.standby, self._boundary, self._announce_by = standby, math.inf, None
-            parts.messenger.connect(speaks=parts.speaks and not standby)
-            self._loading = None if standby else parts.thinker.between_studies(parts.load_state)
+            parts.mqtt.connect(speaks=parts.speaks and not standby)
+            self._loading = None if standby else parts.planning.between_studies(parts.load_state)
         if self._loading and self._loading.done():
             saved, self._loading = self._loading.result(), None
-            parts.thinker.take()  # anything left over from before we stood by
-            core.knowledge = parts.thinker.strategist.knowledge
+            parts.planning.take()  # anything left over from before we stood by
+            core.knowledge = parts.planning.policy.knowledge
             if saved:
                 restore_estimates(core, saved, now, whole_round=self._finished is not None)
-            self._boundary = now + min(self._control.period_s, max(_FIRST_PERIOD_S, parts.thinker.lead_s))
+            self._boundary = now + min(self._control.period_s, max(_FIRST_PERIOD_S, parts.planning.lead_s))
             self._begin_chapter(now)
         if self._boundary == math.inf:
             core.journal.clear()
 
     def _keep_time(self, now: float) -> None:
-        core, thinker, period_s = self.core, self.parts.thinker, self._control.period_s
-        if now < self._boundary - thinker.lead_s:
+        core, planning, period_s = self.core, self.parts.planning, self._control.period_s
+        if now < self._boundary - planning.lead_s:
             return
         if self._announce_by is not None:
             self._announce(now)
         if now < self._boundary:
-            if not thinker.busy:
+            if not planning.busy:
                 self._hear(now, all_=True)
-                thinker.begin(core.situation(self._boundary), self._boundary)
+                planning.begin(core.situation(self._boundary), self._boundary)
             return
         self._late_s = now - self._boundary
         self._boundary += self._late_s // period_s * period_s  # periods slept through are not made up
         self._hear(now, all_=True)
-        proposal = thinker.take()
+        proposal = planning.take()
         self.done = bool(self._finished and self._finished(core, now))
         core.decide(self._boundary, None if self.done else proposal)
         self.periods_on += bool(core.planned.any())
@@ -167,19 +167,19 @@ class Loop:
         parts.reporter.announce(self.snapshot(), journal)
         if archive := parts.archive:
             if archive.wants_learned(now):
-                archive.save_learned(now, parts.thinker.between_studies(save_learned))
-            if archive.wants_chapter(now) and core.proposal and not parts.thinker.busy:
+                archive.save_learned(now, parts.planning.between_studies(save_learned))
+            if archive.wants_chapter(now) and core.proposal and not parts.planning.busy:
                 self._begin_chapter(now)
         self.ending |= self.done
 
     def _begin_chapter(self, now: float) -> None:
-        def dump_strategist(strategist: Strategist) -> Any:
-            return dump(strategist, "strategist.")
+        def dump_policy(policy: Policy) -> Any:
+            return dump(policy, "strategist.")
 
         self.core.journal.clear()
         if archive := self.parts.archive:
-            core, strategist = dump(self.core, "core."), self.parts.thinker.between_studies(dump_strategist)
-            self.parts.reporter.then(lambda: archive.begin_chapter(now, core, strategist))
+            core, policy = dump(self.core, "core."), self.parts.planning.between_studies(dump_policy)
+            self.parts.reporter.then(lambda: archive.begin_chapter(now, core, policy))
 
     def _note_switching(self, now: float) -> None:
         """A period's status is that of its start, so every change of the relays is recorded as well."""

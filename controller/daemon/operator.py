@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from config.errors import InputError, printable, suggest
-from controller.core.status import Status
-from controller.core.why import why
-from controller.core.words import duration
-from controller.daemon.hindsight import why_then
-from controller.daemon.loop import DEAD_MAN_S, Loop
-from drivers.storage.record import RecordReader
+from chargectl.config.errors import InputError, printable, suggest
+from chargectl.controller.daemon.loop import DEAD_MAN_S, Loop
+from chargectl.controller.daemon.past import why_then
+from chargectl.controller.report.status import Status
+from chargectl.controller.report.why import why
+from chargectl.controller.report.words import duration
+from chargectl.controller.storage.record import RecordReader
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class Operator:
         self._describing = threading.Lock()
         self._history: deque[tuple[dict[str, Any], Any]] = deque(maxlen=HISTORY)
         self._parts.reporter.listeners.append(self._remember)
-        self._parts.messenger.obey = self.carry_out
+        self._parts.mqtt.obey = self.carry_out
 
     @property
     def alive(self) -> bool:

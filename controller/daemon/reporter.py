@@ -8,12 +8,12 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
-from controller.core.core import Core, Event
-from controller.core.saving import save_estimates
-from controller.core.status import Status, describe, summarise
-from controller.core.words import duration, some
-from controller.daemon.archive import Archive
-from controller.daemon.worker import Worker
+from chargectl.controller.core.core import Core, Event
+from chargectl.controller.daemon.archive import Archive
+from chargectl.controller.daemon.worker import Worker
+from chargectl.controller.report.status import Status, describe, summarise
+from chargectl.controller.report.words import duration, some
+from chargectl.controller.storage.saving import save_estimates
 
 log = logging.getLogger(__name__)
 

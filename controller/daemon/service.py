@@ -7,15 +7,15 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from controller.core.core import Core
-from controller.daemon.loop import Loop
-from controller.daemon.operator import Operator
-from controller.daemon.parts import Parts
-from controller.daemon.signals import on_signals
-from drivers.control import ControlServer
-from drivers.relays.bank import switch_off
-from drivers.storage.lock import claim
-from drivers.storage.whereabouts import leave_note
+from chargectl.controller.core.core import Core
+from chargectl.controller.daemon.components import Components
+from chargectl.controller.daemon.loop import Loop
+from chargectl.controller.daemon.operator import Operator
+from chargectl.controller.daemon.signals import on_signals
+from chargectl.controller.storage.locator import leave_note
+from chargectl.controller.storage.lock import claim
+from chargectl.drivers.control import ControlServer
+from chargectl.drivers.relays.bank import switch_off
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Service:
 
 @contextmanager
 def serving(
-    parts: Parts, config: Path | None, finished: Callable[[Core, float], bool] | None = None
+    parts: Components, config: Path | None, finished: Callable[[Core, float], bool] | None = None
 ) -> Iterator[Service]:
     """However the block is left, everything is switched off. Within it, call `loop.run`."""
     loop, wirings = Loop(parts, finished), parts.testbed.wirings()

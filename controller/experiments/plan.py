@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from config import physics
-from config.schema import Testbed
-from controller.core.messages import Knowledge
-from controller.planners.pacing import pace
-from controller.planners.problem import FULL_TOLERANCE, MAX_PERIODS, Deadline, Problem, Schedule
-from controller.planners.reach import why_unfilled
-from controller.planners.registry import make_planner
-from model.arrays import Floats
-from model.duty import Duty
-from model.state import Arrays
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.planners.pacing import pace
+from chargectl.controller.planners.problem import FULL_TOLERANCE, MAX_PERIODS, Deadline, Problem, Schedule
+from chargectl.controller.planners.reach import why_unfilled
+from chargectl.controller.planners.registry import make_planner
+from chargectl.model import build
+from chargectl.model.arrays import Floats
+from chargectl.model.duty import Duty
+from chargectl.model.state import Arrays
 
 _PLANNERS_SHARE = 0.95  # of the budget; the rest is for checking its schedule
 
@@ -32,7 +32,7 @@ class Plan:
 
     @property
     def radiated_j(self) -> float:
-        eirp_w = physics.eirps(self.testbed)
+        eirp_w = build.eirps(self.testbed)
         return (
             float(sum(run.periods * run.on @ eirp_w for run in self.schedule.runs))
             * self.testbed.control.charging_s
@@ -47,7 +47,7 @@ class Plan:
     def full_after(self) -> Floats:
         """How many periods each sensor takes, with the fraction; infinite for one that is not filled."""
         ends, energy = self.energies()
-        full = physics.capacities(self.testbed) * (1 - FULL_TOLERANCE)
+        full = build.capacities(self.testbed) * (1 - FULL_TOLERANCE)
         periods = np.array([np.interp(level, energy[:, s], ends) for s, level in enumerate(full)])
         return np.where(energy[-1] >= full, periods - 1e-9, np.inf)
 
@@ -60,13 +60,13 @@ def make_plan(
     seed: int = 0,
     clock: Callable[[], float] = time.perf_counter,
 ) -> Plan:
-    started, control, capacity = clock(), testbed.control, physics.capacities(testbed)
+    started, control, capacity = clock(), testbed.control, build.capacities(testbed)
     deadline = Deadline.after(_PLANNERS_SHARE * control.budget_s, clock)
     knowledge, observations = _knowledge(testbed, learned)
     nothing, start_j = np.zeros(len(testbed.chargers), bool), np.minimum(start_j, capacity)
-    limits = physics.set_limits(testbed).without(np.isin(np.arange(len(nothing)), list(knowledge.dead)))
+    limits = build.set_limits(testbed).without(np.isin(np.arange(len(nothing)), list(knowledge.dead)))
     problem = Problem(
-        knowledge.model, capacity - start_j, capacity, physics.eirps(testbed), limits, nothing,
+        knowledge.model, capacity - start_j, capacity, build.eirps(testbed), limits, nothing,
         control.budget_s, seed=seed, max_periods=max_periods,
     )  # fmt: skip
     planner = make_planner(control.planner, knowledge.model)
@@ -86,11 +86,13 @@ def _knowledge(testbed: Testbed, learned: Arrays | None) -> tuple[Knowledge, int
     """With nothing learned, the model `learned` is Eq. 2."""
     name = testbed.radio.model
     if name == "learned" and learned:
-        from controller.core.saving import restore_learned  # slow to import, and often not needed
-        from controller.core.strategist import Strategist
+        from chargectl.controller.policy.policy import Policy
+        from chargectl.controller.storage.saving import (
+            restore_learned,  # slow to import, and often not needed
+        )
 
-        strategist = Strategist(testbed)
-        restore_learned(strategist, learned)
-        if strategist.learner and strategist.learner.observations:
-            return strategist.knowledge, strategist.learner.observations
+        policy = Policy(testbed)
+        restore_learned(policy, learned)
+        if policy.learner and policy.learner.observations:
+            return policy.knowledge, policy.learner.observations
     return Knowledge.fixed(testbed, "coherent" if name == "learned" else name), 0

@@ -12,11 +12,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from config import physics
-from config.errors import InputError
-from controller.experiments.plan import Plan
-from controller.experiments.sweep import Point
-from model.arrays import Bools, Floats
+from chargectl.config.errors import InputError
+from chargectl.controller.experiments.plan import Plan
+from chargectl.controller.experiments.sweep import Point
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats
 
 matplotlib.rcParams.update({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False})
 
@@ -45,7 +45,7 @@ def plot_plan(plan: Plan, path: Path) -> None:
         testbed.charger_ids,
     )
     times = np.union1d(ends, np.linspace(0, ends[-1], 200))
-    levels = np.array([np.interp(times, ends, column) for column in energy.T]).T / physics.capacities(testbed)
+    levels = np.array([np.interp(times, ends, column) for column in energy.T]).T / build.capacities(testbed)
     _levels(
         axes["energy"],
         times,
@@ -136,12 +136,12 @@ def _floor(axes: Any, plan: Plan) -> None:
         axes.set_axis_off()
         axes.text(0.5, 0.5, "The testbed file gives no positions", ha="center")
         return
-    chargers, sensors = physics.positions(testbed.chargers), physics.positions(testbed.sensors)
+    chargers, sensors = build.positions(testbed.chargers), build.positions(testbed.sensors)
     on = plan.schedule.runs[0].on if plan.schedule.runs else np.zeros(len(chargers), bool)
-    everything = np.vstack([chargers, sensors, physics.positions(testbed.limits.exposure)])[:, :2]
+    everything = np.vstack([chargers, sensors, build.positions(testbed.limits.exposure)])[:, :2]
     margin = 0.06 * np.ptp(everything, axis=0).max() + 0.3
     (left, bottom), (right, top) = everything.min(axis=0) - margin, everything.max(axis=0) + margin
-    transmitters, power = physics.transmitters(testbed), np.zeros((_PIXELS, _PIXELS))
+    transmitters, power = build.transmitters(testbed), np.zeros((_PIXELS, _PIXELS))
     turns = np.exp(1j * (0 if knowledge.phases is None else knowledge.phases)) * on
     row = np.column_stack(
         [np.linspace(left, right, _PIXELS), np.zeros(_PIXELS), np.full(_PIXELS, np.median(sensors[:, 2]))]
@@ -150,7 +150,7 @@ def _floor(axes: Any, plan: Plan) -> None:
         gains = transmitters.gains(row) * turns[:, None]
         added = (np.abs(gains) ** 2).sum(axis=0)
         power[number] = added + knowledge.coherence * (np.abs(gains.sum(axis=0)) ** 2 - added)
-    threshold_uw = max(float(np.median(physics.harvesters(testbed).threshold_w)) * 1e6, 1)
+    threshold_uw = max(float(np.median(build.harvesters(testbed).threshold_w)) * 1e6, 1)
     norm = LogNorm(threshold_uw / 6, threshold_uw * 100, clip=True)
     image = axes.imshow(
         power * 1e6 + 1e-9, norm=norm, cmap="magma", origin="lower", extent=(left, right, bottom, top)
@@ -172,12 +172,12 @@ def _floor(axes: Any, plan: Plan) -> None:
     ):
         if len(points):
             axes.scatter(*points[:, :2].T, label=label, edgecolors="black", linewidths=0.6, **style)
-    points = physics.positions(testbed.limits.exposure)
+    points = build.positions(testbed.limits.exposure)
     if len(points):
         axes.scatter(*points[:, :2].T, label="exposure point", marker="D", c="#7dff8a", edgecolors="black")
     groups = (testbed.chargers, testbed.sensors, testbed.limits.exposure)
     named = [entry for group in groups if len(group) <= _MOST_LABELS for entry in group]
-    for name, position in zip((entry.id for entry in named), physics.positions(named), strict=True):
+    for name, position in zip((entry.id for entry in named), build.positions(named), strict=True):
         box = {"fc": "black", "alpha": 0.55, "lw": 0, "pad": 1}
         axes.annotate(
             name, position[:2], (6, 6), textcoords="offset points", color="white", fontsize=8, bbox=box

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from config.errors import InputError
-from config.schema import Testbed
-from controller.core.core import Core, Event
-from controller.core.messages import Proposal
-from controller.core.strategist import Brief, Strategist
-from controller.planners.problem import Deadline
-from drivers.storage.blobs import DamagedBlob, unpack_arrays
-from drivers.storage.record import Chapter, RecordReader
-from model.arrays import Bools
-from model.state import restore
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.core import Core, Event
+from chargectl.controller.core.messages import Proposal
+from chargectl.controller.planners.problem import Deadline
+from chargectl.controller.policy.policy import PlanRequest, Policy
+from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
+from chargectl.controller.storage.record import Checkpoint, RecordReader
+from chargectl.model.arrays import Bools
+from chargectl.model.state import restore
 
 DETERMINISTIC = ("wgp", "greedy", "balanced", "random", "all-on")  # the others depend on the clock
 _INPUTS = ("hear", "report", "set_flags", "hold", "step", "interrupt")
@@ -35,7 +35,7 @@ class Decision:
 class _Replay:
     """The state follows what really happened, so every period is judged from the readings that it had."""
 
-    def __init__(self, chapter: Chapter, changes: Mapping[str, Any]) -> None:
+    def __init__(self, chapter: Checkpoint, changes: Mapping[str, Any]) -> None:
         recorded = Testbed.model_validate(chapter.settings)
         self.recorded_planner = recorded.control.planner
         self.testbed = recorded.model_copy(update={"control": recorded.control.model_copy(update=changes)})
@@ -43,19 +43,19 @@ class _Replay:
             arrays = unpack_arrays(chapter.state)
         except DamagedBlob as error:
             raise InputError(f"The record is damaged ({error}). Replay a later time with --since.") from None
-        self._strategist = Strategist(self.testbed)
-        restore(self._strategist, arrays, "strategist.")
-        self._strategist.refresh()
-        self.core = Core(self.testbed, self._strategist.knowledge, 0.0)
+        self._policy = Policy(self.testbed)
+        restore(self._policy, arrays, "strategist.")
+        self._policy.refresh()
+        self.core = Core(self.testbed, self._policy.knowledge, 0.0)
         restore(self.core, arrays, "core.")
-        self._brief: Brief | None = None
+        self._brief: PlanRequest | None = None
 
     def play(self, journal: list[Event]) -> tuple[list[str], list[str]]:
         """The recorded and the replayed set of the journal's decision."""
         sets = np.zeros((2, len(self.testbed.chargers)), bool)
         for name, *arguments in journal:
             if name == "situation":
-                self._brief = self._strategist.study(self.core.situation(*arguments))
+                self._brief = self._policy.study(self.core.situation(*arguments))
             elif name == "decide":
                 sets[:] = self._decide(*arguments)
             elif name in _INPUTS:
@@ -77,12 +77,10 @@ class _Replay:
         self.core.decide(at, theirs)
         return self.core.planned, chosen
 
-    def _propose(self, brief: Brief, stood_in: bool) -> Proposal:
+    def _propose(self, brief: PlanRequest, stood_in: bool) -> Proposal:
         if stood_in:
-            return self._strategist.stand_in(brief, "was late")
-        return self._strategist.propose(
-            brief, Deadline.after(self.testbed.control.budget_s, time.perf_counter)
-        )
+            return self._policy.stand_in(brief, "was late")
+        return self._policy.propose(brief, Deadline.after(self.testbed.control.budget_s, time.perf_counter))
 
 
 def replay(

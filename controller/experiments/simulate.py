@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from controller.core.core import Core
-from controller.core.strategist import Strategist
-from controller.planners.problem import Deadline
-from model.arrays import Bools, Floats
-from sim.room import Room
-from sim.sensors import Sensors
-from sim.world import World
+from chargectl.controller.core.core import Core
+from chargectl.controller.planners.problem import Deadline
+from chargectl.controller.policy.policy import Policy
+from chargectl.model.arrays import Bools, Floats
+from chargectl.sim.room import Room
+from chargectl.sim.sensors import Sensors
+from chargectl.sim.world import World
 
 
 @dataclass
@@ -29,14 +29,14 @@ class Simulation:
     """Each round starts from empty sensors, and keeps what was learned."""
 
     def __init__(
-        self, strategist: Strategist, world: World, seed: int, clock: Callable[[], float] = time.perf_counter
+        self, policy: Policy, world: World, seed: int, clock: Callable[[], float] = time.perf_counter
     ) -> None:
         """`clock` times only the planner's budget."""
-        testbed, rng = strategist.testbed, np.random.default_rng([seed, 1])
+        testbed, rng = policy.testbed, np.random.default_rng([seed, 1])
         self._testbed, self._clock = testbed, clock
         self.room = Room(testbed, world, rng, 0.0)
         self._sensors = Sensors(self.room, world.imperfections, testbed.control.period_s, rng)
-        self.strategist = strategist
+        self.policy = policy
         self._periods = 0
         self.core = self._new_core()
 
@@ -53,7 +53,7 @@ class Simulation:
         while len(result.periods) < max_periods and not core.round_over(self.now):
             result.periods.append(self.period())
             on_period(core)
-        self.strategist.study(core.situation(self.now))  # the last period has its lesson too
+        self.policy.study(core.situation(self.now))  # the last period has its lesson too
         self.room.switch(self.now, np.zeros_like(self.room.on))
         result.levels = self.room.levels
         result.short = np.flatnonzero(
@@ -63,14 +63,14 @@ class Simulation:
         result.unreachable = {
             int(s): core.progress.evidence[int(s)] for s in np.flatnonzero(core.progress.unreachable)
         }
-        result.dead = self.strategist.knowledge.dead
+        result.dead = self.policy.knowledge.dead
         return result
 
     def period(self) -> Bools:
         """Run one period, and return its set."""
         core, control, start = self.core, self._testbed.control, self.now
         deadline = Deadline.after(control.budget_s, self._clock)
-        core.decide(start, self.strategist.think(core.situation(start), deadline))
+        core.decide(start, self.policy.think(core.situation(start), deadline))
         self._switch(start)
         on = self.room.on
         self._periods += 1
@@ -82,7 +82,7 @@ class Simulation:
         return on
 
     def _new_core(self) -> Core:
-        core = Core(self._testbed, self.strategist.knowledge, self.now)
+        core = Core(self._testbed, self.policy.knowledge, self.now)
         core.period = self._periods
         core.set_flags(stopped=False, connected=True, leader=True)
         core.confirm_all(self.now)

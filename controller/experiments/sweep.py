@@ -10,10 +10,10 @@ from typing import Literal
 
 import numpy as np
 
-from config.errors import InputError
-from controller.experiments.plan import make_plan
-from controller.planners.registry import PLANNERS
-from sim.layouts import random_testbed
+from chargectl.config.errors import InputError
+from chargectl.controller.experiments.plan import make_plan
+from chargectl.controller.planners.registry import PLANNERS
+from chargectl.sim.layouts import random_testbed
 
 Axis = Literal["chargers", "sensors", "capacity"]
 

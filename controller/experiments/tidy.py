@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any, TextIO
 
-from drivers.storage.record import RecordReader
+from chargectl.controller.storage.record import RecordReader
 
 Row = dict[str, Any]
 

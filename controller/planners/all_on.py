@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from controller.planners.problem import FULL_TOLERANCE, Deadline, Problem, Schedule, periods_until_one_fills
+from chargectl.controller.planners.problem import (
+    FULL_TOLERANCE,
+    Deadline,
+    Problem,
+    Schedule,
+    periods_until_one_fills,
+)
 
 
 class AllOn:

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from controller.planners.greedy import Greedy
-from controller.planners.problem import Problem
-from model.arrays import Floats
+from chargectl.controller.planners.greedy import Greedy
+from chargectl.controller.planners.problem import Problem
+from chargectl.model.arrays import Floats
 
 _SHARE = 0.25
 

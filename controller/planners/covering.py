@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planners.listing import listed_sets
-from controller.planners.problem import FULL_TOLERANCE, Problem, Schedule
-from model.arrays import Bools, Floats, Ints
+from chargectl.controller.planners.listing import listed_sets
+from chargectl.controller.planners.problem import FULL_TOLERANCE, Problem, Schedule
+from chargectl.model.arrays import Bools, Floats, Ints
 
 DUST = 1e-12  # a shortfall this small is rounding
 

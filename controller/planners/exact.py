@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from controller.planners.covering import DUST, Covering
-from controller.planners.highs import CoverProgram
-from controller.planners.problem import Deadline, Problem, Schedule
+from chargectl.controller.planners.covering import DUST, Covering
+from chargectl.controller.planners.highs import CoverProgram
+from chargectl.controller.planners.problem import Deadline, Problem, Schedule
 
 
 class Exact:

@@ -6,9 +6,9 @@ publish the population, its seeding or the mutation, so those are our reconstruc
 
 import numpy as np
 
-from controller.planners.covering import DUST, Covering
-from controller.planners.problem import Deadline, Problem, Schedule
-from model.arrays import Floats, Ints
+from chargectl.controller.planners.covering import DUST, Covering
+from chargectl.controller.planners.problem import Deadline, Problem, Schedule
+from chargectl.model.arrays import Floats, Ints
 
 _POPULATION = 24
 _PATIENCE = 10  # generations

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from controller.planners.listing import listed_sets
-from controller.planners.problem import Deadline, Problem, Schedule
-from model.arrays import Floats
+from chargectl.controller.planners.listing import listed_sets
+from chargectl.controller.planners.problem import Deadline, Problem, Schedule
+from chargectl.model.arrays import Floats
 
 
 class Greedy:

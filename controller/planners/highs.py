@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import highspy
 import numpy as np
 
-from controller.planners.problem import Deadline
-from model.arrays import Floats
+from chargectl.controller.planners.problem import Deadline
+from chargectl.model.arrays import Floats
 
 _INTEGER_OPTIONS: dict[str, str | float | bool] = {
     "presolve": "off",  # on these dense columns, these three use up the budget and find nothing

@@ -1,8 +1,8 @@
 """All permitted sets at once, for the planners that search among them."""
 
-from config.errors import InputError
-from controller.planners.problem import Problem
-from model.arrays import Bools, Floats
+from chargectl.config.errors import InputError
+from chargectl.controller.planners.problem import Problem
+from chargectl.model.arrays import Bools, Floats
 
 MAX_SETS = 1 << 18
 MAX_CELLS = 1 << 24

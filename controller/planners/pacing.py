@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.planners import wgp
-from controller.planners.problem import Problem, Schedule
-from model.arrays import Bools
-from model.duty import Duty
+from chargectl.controller.planners import wgp
+from chargectl.controller.planners.problem import Problem, Schedule
+from chargectl.model.arrays import Bools
+from chargectl.model.duty import Duty
 
 
 def next_set(schedule: Schedule, problem: Problem, resting: Bools) -> Bools:

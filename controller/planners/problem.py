@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from model.arrays import Bools, Floats, Ints
-from model.limits import SetLimits
-from model.radio import Model
+from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.limits import SetLimits
+from chargectl.model.radio import Model
 
 FULL_TOLERANCE = 1e-9  # of the capacity
 MAX_PERIODS = 100_000

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from controller.planners.problem import Deadline, Problem, Schedule
-from model.arrays import Bools
+from chargectl.controller.planners.problem import Deadline, Problem, Schedule
+from chargectl.model.arrays import Bools
 
 _SHARE = 0.8
 _MOST_FRUITLESS = 200  # the same draw can cancel for ever when few chargers are left

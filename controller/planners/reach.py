@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from controller.planners.problem import Problem
-from model.arrays import Bools, Floats
-from model.limits import SetLimits
-from model.radio import Model
+from chargectl.controller.planners.problem import Problem
+from chargectl.model.arrays import Bools, Floats
+from chargectl.model.limits import SetLimits
+from chargectl.model.radio import Model
 
 _LIST_UP_TO = 1 << 14
 _STARTS = 12
@@ -14,13 +14,13 @@ _STARTS = 12
 def best_set(model: Model, limits: SetLimits, sensor: int) -> tuple[Bools, float]:
     """Exact, unless there are many chargers and the limits or a learned model leave only a search."""
     single = model.take(np.array([sensor]))
-    leanings = single.leanings(0)
-    sets = (leanings > 0) & limits.usable
+    charger_rankings = single.charger_rankings(0)
+    sets = (charger_rankings > 0) & limits.usable
     if not limits.permits(sets).all() or model.estimated:
         if single.set_count() <= _LIST_UP_TO:
             sets = single.listing()[0]
         else:
-            spaced = leanings[:: max(1, len(leanings) // _STARTS)]
+            spaced = charger_rankings[:: max(1, len(charger_rankings) // _STARTS)]
             sets = np.array([limits.trim(scores > 0, scores) for scores in spaced])
     sets = np.vstack([np.zeros(model.chargers, bool), sets, np.eye(model.chargers, dtype=bool)])
     energy = single.energy(sets)[:, 0] * limits.permits(sets)

@@ -1,21 +1,21 @@
 """Planners by name: ours, and those that other packages add."""
 
-from config.plugins import Plugins
-from controller.planners.listing import refuse_if_large
-from controller.planners.problem import Planner
-from model.radio import Model
+from chargectl.config.plugins import Plugins
+from chargectl.controller.planners.listing import refuse_if_large
+from chargectl.controller.planners.problem import Planner
+from chargectl.model.radio import Model
 
 PLANNERS = Plugins(
     "planner",
     {
-        "refined": "controller.planners.refined:Refined",
-        "wgp": "controller.planners.wgp:Wgp",
-        "greedy": "controller.planners.greedy:Greedy",
-        "balanced": "controller.planners.balanced:Balanced",
-        "genetic": "controller.planners.genetic:Genetic",
-        "exact": "controller.planners.exact:Exact",
-        "random": "controller.planners.random:Random",
-        "all-on": "controller.planners.all_on:AllOn",
+        "refined": "chargectl.controller.planners.refined:Refined",
+        "wgp": "chargectl.controller.planners.wgp:Wgp",
+        "greedy": "chargectl.controller.planners.greedy:Greedy",
+        "balanced": "chargectl.controller.planners.balanced:Balanced",
+        "genetic": "chargectl.controller.planners.genetic:Genetic",
+        "exact": "chargectl.controller.planners.exact:Exact",
+        "random": "chargectl.controller.planners.random:Random",
+        "all-on": "chargectl.controller.planners.all_on:AllOn",
     },
 )
 

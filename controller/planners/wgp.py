@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from controller.planners.problem import (
+from chargectl.controller.planners.problem import (
     FULL_TOLERANCE,
     Deadline,
     Problem,
@@ -12,9 +12,9 @@ from controller.planners.problem import (
     Schedule,
     periods_until_one_fills,
 )
-from model.arrays import Bools, Floats
-from model.limits import SetLimits
-from model.radio import Model
+from chargectl.model.arrays import Bools, Floats
+from chargectl.model.limits import SetLimits
+from chargectl.model.radio import Model
 
 _TIE = 1e-9
 

@@ -11,13 +11,13 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
-from config import physics
-from config.errors import InputError
-from config.schema import Testbed
-from controller.daemon.operator import Operator
-from controller.web.guard import Guard
-from controller.web.metrics import CONTENT_TYPE, render
-from drivers.telemetry.payload import BadPayload, parse
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.controller.daemon.operator import Operator
+from chargectl.controller.web.guard import Guard
+from chargectl.controller.web.metrics import CONTENT_TYPE, render
+from chargectl.drivers.telemetry.payload import BadPayload, parse
+from chargectl.model import build
 
 _LONGEST_BODY = 1024
 
@@ -70,7 +70,7 @@ def _layout(testbed: Testbed) -> dict[str, Any]:
     charger_keys = {"id", "position_m", "eirp_w", "phase_deg", "beam_deg", "heading_deg", "tilt_deg"}
     return {
         "wavelength_m": testbed.radio.wavelength,
-        "threshold_w": float(physics.harvesters(testbed).threshold_w.mean()),
+        "threshold_w": float(build.harvesters(testbed).threshold_w.mean()),
         "chargers": [charger.model_dump(include=charger_keys) for charger in testbed.chargers],
         "sensors": [{"id": sensor.id, "position_m": sensor.position_m} for sensor in testbed.sensors],
         "points": [{"id": point.id, "position_m": point.position_m} for point in testbed.limits.exposure],

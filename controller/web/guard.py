@@ -11,7 +11,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from config.checks import is_loopback
+from chargectl.config.checks import is_loopback
 
 _COOKIE = "chargectl"
 _HEADERS = {

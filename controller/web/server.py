@@ -5,10 +5,10 @@ import socket
 import threading
 from typing import Any
 
-from config.schema import Http, split_address
-from config.secrets import read_secret
-from controller.core.status import Faults
-from controller.daemon.operator import Operator
+from chargectl.config.schema import Http, split_address
+from chargectl.config.secrets import read_secret
+from chargectl.controller.daemon.operator import Operator
+from chargectl.controller.report.status import Faults
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ class Server:
     def _serve(self, operator: Operator, listener: socket.socket) -> None:
         import uvicorn  # slow to import, so not before the boards are being switched off
 
-        from controller.web.app import make_app
+        from chargectl.controller.web.app import make_app
 
         logging.getLogger("uvicorn").setLevel(logging.ERROR)
         settings = uvicorn.Config(

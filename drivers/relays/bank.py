@@ -5,9 +5,9 @@ import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 
-from config.boards import Wiring
-from drivers.relays.bus import Bus, buses, patience_s
-from drivers.relays.relays import Report
+from chargectl.config.boards import Wiring
+from chargectl.drivers.relays.bus import Bus, buses, patience_s
+from chargectl.drivers.relays.relays import Report
 
 Command = Mapping[str, Sequence[bool]]  # power by board and channel
 

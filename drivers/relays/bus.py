@@ -3,10 +3,10 @@
 import time
 from collections.abc import Sequence
 
-from config.boards import Wiring
-from drivers.relays.link import Link
-from drivers.relays.registry import bus_of
-from drivers.relays.relays import TRIES, Relays, Report
+from chargectl.config.boards import Wiring
+from chargectl.drivers.relays.link import Link
+from chargectl.drivers.relays.registry import bus_of
+from chargectl.drivers.relays.relays import TRIES, Relays, Report
 
 _GRACE_S = 5.0
 

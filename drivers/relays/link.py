@@ -8,9 +8,9 @@ from contextlib import suppress
 
 import serial
 
-from drivers.relays.ports import lookalikes
-from drivers.relays.protocol import BadReply, BoardError, Coils, Protocol, Request
-from drivers.relays.registry import line_of
+from chargectl.drivers.relays.ports import lookalikes
+from chargectl.drivers.relays.protocol import BadReply, BoardError, Coils, Protocol, Request
+from chargectl.drivers.relays.registry import line_of
 
 _POLL_S = 0.01
 _QUIET_S = 0.02  # USB adapters hold bytes back for up to 16 ms

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from config.boards import Board
+from chargectl.config.boards import Board
 
 Coils = dict[int, bool]  # by channel, counting from 0
 

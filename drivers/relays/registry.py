@@ -3,13 +3,13 @@
 import os
 from collections.abc import Iterator, Sequence
 
-from config.boards import Board
-from config.errors import Flaw, InputError
-from config.plugins import Plugins
-from drivers.relays.protocol import Protocol
+from chargectl.config.boards import Board
+from chargectl.config.errors import Flaw, InputError
+from chargectl.config.plugins import Plugins
+from chargectl.drivers.relays.protocol import Protocol
 
 _NAMES = ("modbus", "waveshare", "lcus", "numato", "kmtronic", "denkovi", "devantech")
-_BUILT_IN = {name: f"drivers.relays.protocols.{name}:{name.title()}" for name in _NAMES}
+_BUILT_IN = {name: f"chargectl.drivers.relays.protocols.{name}:{name.title()}" for name in _NAMES}
 # A `sim` board is an emulator that the daemon brings along, driven like any other.
 DRIVERS = Plugins("driver", _BUILT_IN | {"sim": _BUILT_IN["modbus"]})
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
-from config.boards import Wiring
-from drivers.relays.link import Link, PortError, PortLocked
-from drivers.relays.protocol import BoardError, Coils, Request
-from drivers.relays.registry import line_of, make_protocol
+from chargectl.config.boards import Wiring
+from chargectl.drivers.relays.link import Link, PortError, PortLocked
+from chargectl.drivers.relays.protocol import BoardError, Coils, Request
+from chargectl.drivers.relays.registry import line_of, make_protocol
 
 TRIES = 3
 _POLL_S = 0.5

@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable
 from typing import Literal
 
-from drivers.relays.bus import Bus
-from drivers.relays.relays import Report
+from chargectl.drivers.relays.bus import Bus
+from chargectl.drivers.relays.relays import Report
 
 Renewal = Literal["restarts", "drops", "ignored", "unseen", "endless"]
 

@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from config import physics
-from config.schema import Testbed
-from drivers.telemetry.payload import BadPayload, Sample, moment, number
-from drivers.telemetry.sources import Route, routes
+from chargectl.config.schema import Testbed
+from chargectl.drivers.telemetry.payload import BadPayload, Sample, moment, number
+from chargectl.drivers.telemetry.sources import Route, routes
+from chargectl.model import build
 
 Kind = Literal["fresh", "retained", "repeat", "old", "bad", "foreign"]
 
@@ -34,7 +34,7 @@ class Reader:
         devices = {sensor.device_name: n for n, sensor in enumerate(testbed.sensors)}
         self._ids = {sensor.id: n for n, sensor in enumerate(testbed.sensors)}
         self._devices = {_address(name): n for name, n in devices.items()} | devices
-        self._harvesters = physics.harvesters(testbed)
+        self._harvesters = build.harvesters(testbed)
         self._last: dict[int, tuple[object, object, float]] = {}  # sequence, time and value
         self._integrals: dict[int, tuple[float, float]] = {}  # joules, and when
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from config.schema import Source
-from drivers.telemetry.payload import BadPayload, Sample, number
+from chargectl.config.schema import Source
+from chargectl.drivers.telemetry.payload import BadPayload, Sample, number
 
 _VERSION = 10
 _RELATIVE_BELOW = 1 << 28

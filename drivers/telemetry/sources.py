@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from urllib.parse import unquote
 
-from config.schema import Source, Testbed
-from drivers.telemetry import senml
-from drivers.telemetry.payload import MAX_PAYLOAD_BYTES, BadPayload, Sample, lookup, parse
+from chargectl.config.schema import Source, Testbed
+from chargectl.drivers.telemetry import senml
+from chargectl.drivers.telemetry.payload import MAX_PAYLOAD_BYTES, BadPayload, Sample, lookup, parse
 
 _OWN_FIELDS = {"energy_mj": "mJ", "voltage_v": "V", "power_mw": "mW"}
 _OWN_TIMES, _OWN_SEQUENCES = ("ts", "timestamp", "time"), ("seq", "sequence")

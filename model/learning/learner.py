@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from model.arrays import Bools, Complexes, Floats, Ints
-from model.harvest import Harvesters
-from model.learning.memory import SLOTS, Memory, Observations
-from model.learning.phases import fit_phases
-from model.learning.posterior import Belief, Learned, strongest_pairs
-from model.learning.regression import HYPOTHESES, Hypothesis, Regression
-from model.learning.survey import fit_survey
-from model.learning.suspects import Suspects
+from chargectl.model.arrays import Bools, Complexes, Floats, Ints
+from chargectl.model.harvest import Harvesters
+from chargectl.model.learning.memory import SLOTS, Memory, Observations
+from chargectl.model.learning.phases import fit_phases
+from chargectl.model.learning.posterior import Belief, Learned, strongest_pairs
+from chargectl.model.learning.regression import HYPOTHESES, Hypothesis, Regression
+from chargectl.model.learning.survey import fit_survey
+from chargectl.model.learning.suspects import Suspects
 
 _ROOMS = np.array(HYPOTHESES)
 _CONSENSUS = 6.0  # nats that a sensor needs to differ from the testbed's hypothesis

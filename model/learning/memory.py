@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from model.arrays import Bools, Floats, Ints
+from chargectl.model.arrays import Bools, Floats, Ints
 
 SLOTS = 64
 SEGMENTS = 4  # the most sets that one observation can span

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from model.arrays import Complexes, Floats
-from model.learning.regression import Hypothesis, Regression
+from chargectl.model.arrays import Complexes, Floats
+from chargectl.model.learning.regression import Hypothesis, Regression
 
 _ROOM = np.array(Hypothesis(1.0, 0.04, 0.05))  # loose enough for a poor start to find its way
 _STEPS = 4

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from model.arrays import Bools, Complexes, Floats, Ints, all_sets
-from model.harvest import Harvesters
-from model.radio import Coherent, PowerModel
+from chargectl.model.arrays import Bools, Complexes, Floats, Ints, all_sets
+from chargectl.model.harvest import Harvesters
+from chargectl.model.radio import Coherent, PowerModel
 
 MAX_PAIRS = 120  # all the pairs of up to 15 chargers
 _BATCH = 1 << 21  # array cells to work on at once
@@ -146,9 +146,9 @@ class Learned(PowerModel):
         )
         return self._expected(mean + 0.1 * self._prior_sd(), self._prior_sd())
 
-    def leanings(self, sensor: int) -> Floats:
+    def charger_rankings(self, sensor: int) -> Floats:
         alone = self.flipped_power(np.zeros(self.chargers, bool), np.arange(self.chargers))[:, sensor]
-        return np.vstack([self._coherent.leanings(sensor), alone])
+        return np.vstack([self._coherent.charger_rankings(sensor), alone])
 
     def _prior_sd(self) -> Floats:
         return np.asarray(np.sqrt(prior_variance(np.ones((1, self.chargers), bool), self.belief)[0]))

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from model.arrays import Bools, Complexes, Floats, Ints
-from model.harvest import Harvesters
-from model.learning.memory import Memory
-from model.learning.posterior import Belief
+from chargectl.model.arrays import Bools, Complexes, Floats, Ints
+from chargectl.model.harvest import Harvesters
+from chargectl.model.learning.memory import Memory
+from chargectl.model.learning.posterior import Belief
 
 
 class Hypothesis(NamedTuple):

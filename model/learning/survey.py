@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from model.arrays import Complexes, Floats
-from model.learning.regression import Hypothesis, Regression, misfit
+from chargectl.model.arrays import Complexes, Floats
+from chargectl.model.learning.regression import Hypothesis, Regression, misfit
 
 _ERROR_M = 0.035
 _PHASE_ERROR_RAD = 0.15

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from model.arrays import Bools, Floats, Ints
+from chargectl.model.arrays import Bools, Floats, Ints
 
 _GUILTY, _CLEARED = 14.0, 5.0  # in nats of evidence
 _MOST_AN_OBSERVATION = 2.5

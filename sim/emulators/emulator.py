@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from config.boards import Board
+from chargectl.config.boards import Board
 
 _TORN_AFTER_S = 0.05  # of silence, a half-received binary frame is dropped
 

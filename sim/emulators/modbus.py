@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from config.boards import Board
-from sim.emulators.emulator import Emulator
+from chargectl.config.boards import Board
+from chargectl.sim.emulators.emulator import Emulator
 
 _BAD_FUNCTION, _BAD_ADDRESS, _BAD_VALUE = 1, 2, 3
 

@@ -1,17 +1,17 @@
 """Emulators by the name of their driver."""
 
-from config.boards import Board
-from config.plugins import Plugins
-from sim.emulators.emulator import Emulator
+from chargectl.config.boards import Board
+from chargectl.config.plugins import Plugins
+from chargectl.sim.emulators.emulator import Emulator
 
 EMULATORS = Plugins(
     "emulator",
     {
-        name: f"sim.emulators.usb:{name.title()}"
+        name: f"chargectl.sim.emulators.usb:{name.title()}"
         for name in ("lcus", "numato", "kmtronic", "denkovi", "devantech")
     }
-    | {name: f"sim.emulators.modbus:{name.title()}" for name in ("modbus", "waveshare")}
-    | {"sim": "sim.emulators.modbus:Modbus"},
+    | {name: f"chargectl.sim.emulators.modbus:{name.title()}" for name in ("modbus", "waveshare")}
+    | {"sim": "chargectl.sim.emulators.modbus:Modbus"},
 )
 
 

@@ -2,7 +2,7 @@
 
 import re
 
-from sim.emulators.emulator import Emulator
+from chargectl.sim.emulators.emulator import Emulator
 
 
 class Lcus(Emulator):

@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 import typer.main
 
-from config import boards, schema
-from config.load import from_data
-from config.section import Section
-from controller.cli.main import COMMANDS, make_app
-from controller.experiments.plan import make_plan
-from controller.planners.registry import PLANNERS
-from sim.world import Imperfections, make_world
+from chargectl.config import boards, schema
+from chargectl.config.load import from_data
+from chargectl.config.section import Section
+from chargectl.controller.cli.main import COMMANDS, make_app
+from chargectl.controller.experiments.plan import make_plan
+from chargectl.controller.planners.registry import PLANNERS
+from chargectl.sim.world import Imperfections, make_world
 from tests.lab import CTL
 from tests.testbeds import ROOT, merged, placed, small, write
 

@@ -7,7 +7,7 @@ import sqlite3
 import pytest
 import serial
 
-from drivers.storage.record import RecordReader
+from chargectl.controller.storage.record import RecordReader
 from tests.lab import RACK, hungry
 
 OTHER = RACK | {"id": "other", "port": "other", "timeout_s": 0.5}

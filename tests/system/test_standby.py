@@ -5,10 +5,10 @@ import signal
 
 import pytest
 
-from drivers.control import ask
-from drivers.storage.blobs import unpack_arrays
-from drivers.storage.record import RecordReader
-from drivers.storage.shared import Shared
+from chargectl.controller.storage.blobs import unpack_arrays
+from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.shared import Shared
+from chargectl.drivers.control import ask
 from tests.lab import ctl, hungry
 from tests.testbeds import write
 

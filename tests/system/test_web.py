@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
-from sim.broker import free_port, is_listening
+from chargectl.sim.broker import free_port, is_listening
 from tests.browser import chromium
 from tests.lab import hungry
 

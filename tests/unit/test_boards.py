@@ -21,14 +21,14 @@ from pymodbus.server import ModbusSerialServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 from serial import rfc2217
 
-from config.boards import Board, Wiring
-from drivers.relays import ports
-from drivers.relays.bank import Bank, switch_off
-from drivers.relays.bus import Bus
-from drivers.relays.protocol import BoardError
-from drivers.relays.registry import make_protocol
-from sim.emulators.registry import make_emulator
-from sim.wire import Wire
+from chargectl.config.boards import Board, Wiring
+from chargectl.drivers.relays import ports
+from chargectl.drivers.relays.bank import Bank, switch_off
+from chargectl.drivers.relays.bus import Bus
+from chargectl.drivers.relays.protocol import BoardError
+from chargectl.drivers.relays.registry import make_protocol
+from chargectl.sim.emulators.registry import make_emulator
+from chargectl.sim.wire import Wire
 from tests.servers import wait_for
 
 BOARDS = [

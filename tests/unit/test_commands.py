@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.cli.main import COMMANDS
+from chargectl.controller.cli.main import COMMANDS
 from tests.lab import CTL, ctl, environment
 from tests.testbeds import CASES, small, write
 
@@ -116,8 +116,8 @@ def test_bad_usage_names_the_cure(run, config, arguments, told):
 
 def test_a_missing_extra_names_the_install_command(run, config, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    monkeypatch.delitem(sys.modules, "controller.experiments.plots", raising=False)
-    monkeypatch.delattr("controller.experiments.plots", raising=False)
+    monkeypatch.delitem(sys.modules, "chargectl.controller.experiments.plots", raising=False)
+    monkeypatch.delattr("chargectl.controller.experiments.plots", raising=False)
     assert 'pip install ".[plot]"' in run("plan", "--dry-run", "--plot", "a.png").err
 
 

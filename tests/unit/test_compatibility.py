@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from config.load import load
-from controller.core.core import Core
-from controller.core.saving import restore_estimates, restore_learned
-from controller.core.strategist import Strategist
-from drivers.relays.rescue import wirings_to_switch_off
-from drivers.storage.blobs import unpack_arrays, unpack_json
-from drivers.storage.record import RecordReader
-from drivers.storage.whereabouts import Whereabouts, note_name
-from model.arrays import all_sets
+from chargectl.config.load import load
+from chargectl.controller.core.core import Core
+from chargectl.controller.policy.policy import Policy
+from chargectl.controller.storage.blobs import unpack_arrays, unpack_json
+from chargectl.controller.storage.locator import StateLocator, note_name
+from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.rescue import wirings_to_switch_off
+from chargectl.controller.storage.saving import restore_estimates, restore_learned
+from chargectl.model.arrays import all_sets
 from tests.testbeds import ROOT
 
 VALUES = json.loads((ROOT / "tests/fixtures/v1-values.json").read_text())
@@ -62,17 +62,17 @@ def test_a_replay_makes_the_same_decisions(run):
 
 
 def test_the_learned_models_observations_and_predictions():
-    strategist = Strategist(load(Path("testbed.toml")))
-    restore_learned(strategist, unpack_arrays(RecordReader(Path("state")).live("learned")))
-    memory = strategist.learner.memory
+    policy = Policy(load(Path("testbed.toml")))
+    restore_learned(policy, unpack_arrays(RecordReader(Path("state")).live("learned")))
+    memory = policy.learner.memory
     assert memory.gain[memory.stamp > 0] * 1e3 == pytest.approx(np.ravel(VALUES["observed_mj"]))
-    predicted_mj = strategist.knowledge.model.forecast(all_sets(2))[0] * 1e3
+    predicted_mj = policy.knowledge.model.forecast(all_sets(2))[0] * 1e3
     assert predicted_mj == pytest.approx(np.array(VALUES["predicted_mj"]), abs=1e-8)
 
 
 def test_the_estimates():
-    strategist = Strategist(load(Path("testbed.toml")))
-    core = Core(strategist.testbed, strategist.knowledge, 0.0)
+    policy = Policy(load(Path("testbed.toml")))
+    core = Core(policy.testbed, policy.knowledge, 0.0)
     restore_estimates(core, unpack_json(RecordReader(Path("state")).live("estimates")), 0.0, False)
     joules, full = zip(*VALUES["estimates"]["sensors"].values(), strict=True)
     assert core.period == VALUES["estimates"]["period"]
@@ -81,5 +81,5 @@ def test_the_estimates():
 
 def test_the_note_of_the_wiring():
     Path("wiring.json").rename(Path("state", note_name(Path("gone.toml"))))
-    (wiring,), _ = wirings_to_switch_off(Whereabouts.of(Path("gone.toml")))
+    (wiring,), _ = wirings_to_switch_off(StateLocator.of(Path("gone.toml")))
     assert (wiring.board.driver, wiring.inverted) == ("lcus", (False, True))

@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
-from config.load import from_data
-from controller.core.core import Core
-from controller.core.messages import Proposal
-from controller.core.saving import restore_estimates, save_estimates
-from controller.core.status import describe
-from controller.core.strategist import Strategist
-from controller.core.why import why
-from controller.planners.problem import NEVER
-from controller.planners.wgp import Wgp
+from chargectl.config.load import from_data
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.messages import Proposal
+from chargectl.controller.planners.problem import NEVER
+from chargectl.controller.planners.wgp import Wgp
+from chargectl.controller.policy.policy import Policy
+from chargectl.controller.report.status import describe
+from chargectl.controller.report.why import why
+from chargectl.controller.storage.saving import restore_estimates, save_estimates
 from tests.testbeds import merged, placed, wired
 
 
@@ -18,17 +18,17 @@ class Rig:
 
     def __init__(self, *boards, **changes):
         data = placed([(0, 0), (6.165, 0)], [(3, 0)], radio={"model": "coherent"}, control={"planner": "wgp"})
-        self.strategist = Strategist(
+        self.policy = Policy(
             from_data(wired(merged(data, changes), *boards or [{"id": "a", "driver": "sim"}]))
         )
-        self.core = Core(self.strategist.testbed, self.strategist.knowledge, 0.0)
+        self.core = Core(self.policy.testbed, self.policy.knowledge, 0.0)
         self.core.set_flags(stopped=False, connected=True, leader=True)
         self.core.confirm_all(0.0)
 
     def period(self, at, reading_mj=None):
         if reading_mj is not None:
             self.core.hear([(0, reading_mj / 1e3, at)])
-        self.core.decide(at, self.strategist.think(self.core.situation(at), NEVER))
+        self.core.decide(at, self.policy.think(self.core.situation(at), NEVER))
         return self.step(at)
 
     def step(self, at):
@@ -98,7 +98,7 @@ def test_an_off_on_one_board_goes_out_before_an_on_on_another():
 
 def test_a_planner_that_raises_is_replaced_by_wgp(monkeypatch):
     rig = Rig(control={"planner": "greedy"})
-    monkeypatch.setattr("controller.planners.greedy.Greedy.plan", lambda *_: 1 / 0)
+    monkeypatch.setattr("chargectl.controller.planners.greedy.Greedy.plan", lambda *_: 1 / 0)
     assert rig.period(0, 0) == [True, False] and "ZeroDivisionError" in rig.core.proposal.trouble
     assert rig.core.proposal.by == Wgp.__name__.lower()
 

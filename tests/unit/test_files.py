@@ -10,11 +10,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from config.errors import InputError
-from config.layout import read_entries
-from config.load import from_data, load
-from config.measurements import read_curve, read_energies, read_set_table
-from config.schema import Sensor, TableFile
+from chargectl.config.errors import InputError
+from chargectl.config.layout import read_entries
+from chargectl.config.load import from_data, load
+from chargectl.config.measurements import read_curve, read_energies, read_set_table
+from chargectl.config.schema import Sensor, TableFile
 from tests.testbeds import ROOT, small, wired, write
 
 BENCH = (ROOT / "config/examples/bench.toml").read_text()

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from config import physics
-from config.load import from_data
-from model.arrays import all_sets
-from model.exposure import public_level
-from model.harvest import dbm_to_watts
+from chargectl.config.load import from_data
+from chargectl.model import build
+from chargectl.model.arrays import all_sets
+from chargectl.model.exposure import public_level
+from chargectl.model.harvest import dbm_to_watts
 from tests.physics import power_w
 from tests.testbeds import placed, small
 
@@ -25,7 +25,7 @@ def everything(testbed):
 )
 def test_the_worked_values(chargers, sensor, coherent_uw, additive_uw, energy_mj):
     testbed = from_data(placed(chargers, [sensor]))
-    coherent, additive = (physics.fixed_model(testbed, name) for name in ("coherent", "additive"))
+    coherent, additive = (build.fixed_model(testbed, name) for name in ("coherent", "additive"))
     assert coherent.power(everything(testbed)) * 1e6 == pytest.approx(coherent_uw, abs=1e-4)
     assert additive.power(everything(testbed)) * 1e6 == pytest.approx(additive_uw, abs=1e-4)
     assert coherent.energy(everything(testbed)) * 1e3 == pytest.approx(energy_mj, abs=1e-6)
@@ -40,33 +40,33 @@ def test_it_agrees_with_the_papers_double_sum_in_3d_with_powers_and_phases():
     expected = [
         [power_w(testbed, np.array(testbed.charger_ids)[on], s) for s in testbed.sensors] for on in sets
     ]
-    assert physics.fixed_model(testbed, "coherent").power(sets) == pytest.approx(np.array(expected), rel=1e-9)
+    assert build.fixed_model(testbed, "coherent").power(sets) == pytest.approx(np.array(expected), rel=1e-9)
 
 
 @pytest.mark.parametrize("name", ["coherent", "additive"])
 def test_the_shortcuts_agree_with_plain_evaluation(name):
-    model, on = physics.fixed_model(from_data(small()), name), np.array([True, False, True])
+    model, on = build.fixed_model(from_data(small()), name), np.array([True, False, True])
     assert model.flips(on, np.arange(3)) == pytest.approx(model.energy(on ^ np.eye(3, dtype=bool)))
     assert (model.listing()[1] <= model.ceiling() * (1 + 1e-12)).all()
 
 
 def test_the_papers_range_is_6_78_m():
     testbed = from_data(placed([(0, 0)], [(6.77, 0), (6.79, 0)]))
-    assert (physics.fixed_model(testbed, "coherent").alone()[0] > 0).tolist() == [True, False]
+    assert (build.fixed_model(testbed, "coherent").alone()[0] > 0).tolist() == [True, False]
 
 
 def test_the_tx91501_has_3_w_on_its_axis_and_half_at_30_degrees():
     spots = [(np.cos(angle).item(), np.sin(angle).item()) for angle in np.radians([90, 120, 270])]
     data = placed([(0, 0)], spots, harvester={"gain_dbi": 6})
     data |= {"radio": {"frequency_mhz": 915}, "transmitter": {"preset": "tx91501", "heading_deg": 90}}
-    dbm = 10 * np.log10(np.abs(physics.gains(from_data(data))[0]) ** 2 * 1e3)
+    dbm = 10 * np.log10(np.abs(build.gains(from_data(data))[0]) ** 2 * 1e3)
     assert dbm == pytest.approx([9.1, 6.1, -10.9], abs=0.06)
 
 
 def test_the_p2110b_has_its_curve_and_its_voltages():
     testbed = from_data(small() | {"harvester": {"preset": "p2110b", "capacitance_f": 0.05}})
     power = dbm_to_watts(np.array([-15.0, -10, 0, 10]))
-    assert physics.harvesters(testbed).output_w(power) / power == pytest.approx([0, 0.35, 0.59, 0.48])
+    assert build.harvesters(testbed).output_w(power) / power == pytest.approx([0, 0.35, 0.59, 0.48])
     assert testbed.sensors[0].capacity_j == pytest.approx(0.039, abs=1e-4)
 
 
@@ -77,4 +77,4 @@ def test_exposure_is_the_worst_case_sum_of_fields(level, w_m2, metres):
         point = {"id": "desk", "position_m": [factor * metres, 0], "level": level}
         data = placed([(0, 0)] * count, [(3, 0)], transmitter={"eirp_w": 3}, limits={"exposure": [point]})
         testbed = from_data(data | {"radio": {"frequency_mhz": 915}})
-        assert physics.set_limits(testbed).permits(everything(testbed)[0]) == allowed
+        assert build.set_limits(testbed).permits(everything(testbed)[0]) == allowed

@@ -4,15 +4,15 @@ from itertools import combinations_with_replacement, count
 import numpy as np
 import pytest
 
-from config import physics
-from config.errors import InputError
-from config.load import from_data
-from controller.experiments.plan import make_plan
-from controller.planners.problem import NEVER, Deadline, Problem
-from controller.planners.registry import PLANNERS, make_planner
-from model.limits import SetLimits
-from model.radio import Table
-from sim.layouts import random_testbed
+from chargectl.config.errors import InputError
+from chargectl.config.load import from_data
+from chargectl.controller.experiments.plan import make_plan
+from chargectl.controller.planners.problem import NEVER, Deadline, Problem
+from chargectl.controller.planners.registry import PLANNERS, make_planner
+from chargectl.model import build
+from chargectl.model.limits import SetLimits
+from chargectl.model.radio import Table
+from chargectl.sim.layouts import random_testbed
 from tests.physics import fills, gain_j
 from tests.testbeds import REFERENCE, case, case_data, placed
 
@@ -141,7 +141,7 @@ def test_among_equals_refined_radiates_least_and_switches_seldom():
 
 
 def test_following_refined_period_by_period_loses_nothing():
-    problem = problem_of(physics.fixed_model(case("paper-05"), "coherent"), 4e-3)
+    problem = problem_of(build.fixed_model(case("paper-05"), "coherent"), 4e-3)
     planner = make_planner("refined", problem.model)
     schedule = planner.plan(problem, Deadline.after(1, ticking()))
     while left := len(schedule):

@@ -6,10 +6,10 @@ import random
 import numpy as np
 import pytest
 
-from config.load import from_data
-from controller.core.core import Core
-from controller.core.messages import Knowledge, Proposal
-from controller.core.status import describe
+from chargectl.config.load import from_data
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.messages import Knowledge, Proposal
+from chargectl.controller.report.status import describe
 from tests.testbeds import placed, wired
 
 STALE_S, MAX_ON_S, DWELL_S, WAKE = 25, 22, 4, 2

@@ -1,11 +1,11 @@
 import fakeredis
 import pytest
 
-from drivers.control import ControlServer, ask
-from drivers.storage.lease import Lease
-from drivers.storage.record import STORAGE_ERRORS, RecordReader, RecordWriter
-from drivers.storage.shared import Shared
-from drivers.storage.stops import Stops
+from chargectl.controller.storage.lease import Lease
+from chargectl.controller.storage.record import STORAGE_ERRORS, RecordReader, RecordWriter
+from chargectl.controller.storage.shared import Shared
+from chargectl.controller.storage.stops import Stops
+from chargectl.drivers.control import ControlServer, ask
 
 
 class Hosts:

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from paho.mqtt.client import Client
 
-from config.load import from_data
-from config.schema import Mqtt
-from drivers import mqtt
-from drivers.telemetry.powercast import AccessPoint, Packet
-from drivers.telemetry.reader import Reader
-from drivers.telemetry.sources import energy_topic
+from chargectl.config.load import from_data
+from chargectl.config.schema import Mqtt
+from chargectl.drivers import mqtt
+from chargectl.drivers.telemetry.powercast import AccessPoint, Packet
+from chargectl.drivers.telemetry.reader import Reader
+from chargectl.drivers.telemetry.sources import energy_topic
 from tests.payloads import GATEWAYS
 from tests.servers import Peer, wait_for
 from tests.testbeds import placed

@@ -1,5 +1,5 @@
 """WGP's schedule, improved until the budget ends or a lower bound is met."""
 
-from controller.planners.refined.planner import Refined
+from chargectl.controller.planners.refined.planner import Refined
 
 __all__ = ["Refined"]

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planners.covering import DUST
-from controller.planners.problem import Deadline, Run
-from controller.planners.refined.sources import Source
-from model.arrays import Bools, Floats, Ints
+from chargectl.controller.planners.covering import DUST
+from chargectl.controller.planners.problem import Deadline, Run
+from chargectl.controller.planners.refined.sources import Source
+from chargectl.model.arrays import Bools, Floats, Ints
 
 
 @dataclass

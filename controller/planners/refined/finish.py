@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from controller.planners.problem import Deadline, Problem, Run, Schedule
-from controller.planners.refined.cover import Cover
-from controller.planners.refined.sources import Source
-from model.arrays import Bools, Floats
+from chargectl.controller.planners.problem import Deadline, Problem, Run, Schedule
+from chargectl.controller.planners.refined.cover import Cover
+from chargectl.controller.planners.refined.sources import Source
+from chargectl.model.arrays import Bools, Floats
 
 _MARGIN = 1.5
 _LOYALTY = 1.3  # how much more another set must teach to be worth the switching

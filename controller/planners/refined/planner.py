@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.planners import wgp
-from controller.planners.listing import MAX_CELLS
-from controller.planners.problem import Deadline, Problem, Run, Schedule
-from controller.planners.refined.cover import Cover
-from controller.planners.refined.finish import economise, most_telling, order, thin_first
-from controller.planners.refined.relaxation import Relaxation, relax, round_up
-from controller.planners.refined.search import shorten
-from controller.planners.refined.sources import Climbed, Columns, Listed, Source
-from model.arrays import Bools
+from chargectl.controller.planners import wgp
+from chargectl.controller.planners.listing import MAX_CELLS
+from chargectl.controller.planners.problem import Deadline, Problem, Run, Schedule
+from chargectl.controller.planners.refined.cover import Cover
+from chargectl.controller.planners.refined.finish import economise, most_telling, order, thin_first
+from chargectl.controller.planners.refined.relaxation import Relaxation, relax, round_up
+from chargectl.controller.planners.refined.search import shorten
+from chargectl.controller.planners.refined.sources import Climbed, Columns, Listed, Source
+from chargectl.model.arrays import Bools
 
 _CELLS_A_SECOND = 4e6  # how large a list of all sets is worth making, for each second of budget
 _WGP_RUNS = 100  # WGP always gets this far, so that a short schedule is never worse than its

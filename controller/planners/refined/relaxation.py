@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.planners.highs import CoverProgram
-from controller.planners.problem import Deadline
-from controller.planners.refined.cover import Cover
-from controller.planners.refined.sources import Columns, Source
-from model.arrays import Floats
+from chargectl.controller.planners.highs import CoverProgram
+from chargectl.controller.planners.problem import Deadline
+from chargectl.controller.planners.refined.cover import Cover
+from chargectl.controller.planners.refined.sources import Columns, Source
+from chargectl.model.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from controller.planners.covering import DUST
-from controller.planners.problem import Deadline
-from controller.planners.refined.cover import Cover
-from controller.planners.refined.sources import Source
-from model.arrays import Floats
+from chargectl.controller.planners.covering import DUST
+from chargectl.controller.planners.problem import Deadline
+from chargectl.controller.planners.refined.cover import Cover
+from chargectl.controller.planners.refined.sources import Source
+from chargectl.model.arrays import Floats
 
 _FREE_PERIODS = 96  # of a longer schedule, the rest stays as it is
 _GROWTH = 1.03  # of the weight of a sensor that is left short

@@ -4,11 +4,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from controller.planners.covering import DUST, Covering, needs, shares
-from controller.planners.problem import Deadline, Problem
-from controller.planners.reach import best_set
-from model.arrays import Bools, Floats, Ints
-from model.radio import Model
+from chargectl.controller.planners.covering import DUST, Covering, needs, shares
+from chargectl.controller.planners.problem import Deadline, Problem
+from chargectl.controller.planners.reach import best_set
+from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.radio import Model
 
 _SHORTLIST = 600
 _COLUMNS_A_ROUND = 24

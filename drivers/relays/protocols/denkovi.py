@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from drivers.relays.protocol import BadReply, Coils, Protocol, Request, length
+from chargectl.drivers.relays.protocol import BadReply, Coils, Protocol, Request, length
 
 
 class Denkovi(Protocol):

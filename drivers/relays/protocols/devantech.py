@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_mask, length, to_mask
+from chargectl.drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_mask, length, to_mask
 
 
 class Devantech(Protocol):

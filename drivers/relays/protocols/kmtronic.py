@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from config.boards import Board
-from drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_bytes, length
+from chargectl.config.boards import Board
+from chargectl.drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_bytes, length
 
 _HEADERS = {"rs485": 0, "rs485-header": 2}  # bytes before the states; the sources disagree
 

@@ -3,8 +3,8 @@
 import struct
 from collections.abc import Callable, Sequence
 
-from config.boards import Board
-from drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_mask, to_mask
+from chargectl.config.boards import Board
+from chargectl.drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_mask, to_mask
 
 _READ_COILS, _WRITE_COIL, _WRITE_COILS = 0x01, 0x05, 0x0F
 _EXCEPTIONS = {

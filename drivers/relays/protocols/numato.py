@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
-from config.boards import Board
-from drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_mask, to_mask
+from chargectl.config.boards import Board
+from chargectl.drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_mask, to_mask
 
 _NAMES = "0123456789ABCDEFGHIJKLMNOPQRSTUV"
 

@@ -1,7 +1,7 @@
 """Waveshare's Modbus RTU Relay: Modbus, and a timer for each relay."""
 
-from drivers.relays.protocol import Request
-from drivers.relays.protocols.modbus import Modbus
+from chargectl.drivers.relays.protocol import Request
+from chargectl.drivers.relays.protocols.modbus import Modbus
 
 _FLASH_ON = 0x0200
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from config.errors import InputError
-from config.schema import Testbed
-from controller.core.core import Core
-from controller.core.strategist import Strategist
-from model.learning.memory import Memory
-from model.state import Arrays, dump, restore
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.core import Core
+from chargectl.controller.policy.policy import Policy
+from chargectl.model.learning.memory import Memory
+from chargectl.model.state import Arrays, dump, restore
 
 VERSION = 1
 
@@ -35,10 +35,10 @@ def _prints(testbed: Testbed) -> tuple[list[str], list[str]]:
     return list(map(json.dumps, chargers)), list(map(json.dumps, sensors))
 
 
-def save_learned(strategist: Strategist) -> Arrays | None:
-    if (learner := strategist.learner) is None:
+def save_learned(policy: Policy) -> Arrays | None:
+    if (learner := policy.learner) is None:
         return None
-    chargers, sensors = _prints(strategist.testbed)
+    chargers, sensors = _prints(policy.testbed)
     arrays = dump(learner, only=(*learner.SETTINGS, "memory", "suspects", "drains"))
     return arrays | {
         "version": np.array(VERSION),
@@ -47,11 +47,11 @@ def save_learned(strategist: Strategist) -> Arrays | None:
     }
 
 
-def restore_learned(strategist: Strategist, arrays: Arrays) -> None:
+def restore_learned(policy: Policy, arrays: Arrays) -> None:
     _check_version(int(arrays["version"]), "learned model")
-    if (learner := strategist.learner) is None:
+    if (learner := policy.learner) is None:
         return
-    prints, saved = _prints(strategist.testbed), (arrays["chargers"].tolist(), arrays["sensors"].tolist())
+    prints, saved = _prints(policy.testbed), (arrays["chargers"].tolist(), arrays["sensors"].tolist())
     if prints == saved:
         restore(learner, arrays)
     else:
@@ -65,7 +65,7 @@ def restore_learned(strategist: Strategist, arrays: Arrays) -> None:
         learner.memory.adopt(old, chargers, sensors)
     if learner.observations:
         learner.refit_all(settled=prints == saved)
-    strategist.refresh()
+    policy.refresh()
 
 
 def save_estimates(core: Core) -> dict[str, Any]:

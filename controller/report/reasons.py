@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.core.core import Core
-from controller.core.words import counted, duration, energy
-from model.arrays import Floats
-from model.radio import PowerModel
+from chargectl.controller.core.core import Core
+from chargectl.controller.report.words import counted, duration, energy
+from chargectl.model.arrays import Floats
+from chargectl.model.radio import PowerModel
 
 _CANCELS = 0.15  # of a sensor's power; less is not worth naming as the reason
 

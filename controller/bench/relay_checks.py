@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from config import physics
-from config.schema import Charger, Testbed
-from drivers.relays.bus import buses
-from drivers.relays.protocol import BoardError
-from drivers.relays.trials import LONGEST_TIMER_TRIAL_S, Trials
-from drivers.storage.stops import Stops
+from chargectl.config.schema import Charger, Testbed
+from chargectl.controller.storage.stops import Stops
+from chargectl.drivers.relays.bus import buses
+from chargectl.drivers.relays.protocol import BoardError
+from chargectl.drivers.relays.trials import LONGEST_TIMER_TRIAL_S, Trials
+from chargectl.model import build
 
 # The step, its subject, whether it passed (None if it was skipped or cannot be confirmed), and the detail.
 Note = Callable[[str, str, bool | None, str], None]
@@ -63,7 +63,7 @@ class RelayChecks:
 
     def transmit(self, chargers: list[Charger]) -> None:
         """They must be on proven boards."""
-        testbed, limits, timed = self._testbed, physics.set_limits(self._testbed), dict[str, int]()
+        testbed, limits, timed = self._testbed, build.set_limits(self._testbed), dict[str, int]()
         # A relay of unknown state counts against the limits, as it does for the daemon.
         unknown = np.array([c.board in self._trials and c.board not in self.proven for c in testbed.chargers])
         for charger in chargers:

@@ -3,14 +3,14 @@
 from contextlib import suppress
 from typing import Any
 
-from config.boards import Board, Wiring
-from config.errors import InputError
-from config.folders import anchored
-from drivers.relays.registry import board_flaws, bus_of
-from drivers.storage.whereabouts import Whereabouts
+from chargectl.config.boards import Board, Wiring
+from chargectl.config.errors import InputError
+from chargectl.config.folders import anchored
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.drivers.relays.registry import board_flaws, bus_of
 
 
-def wirings_to_switch_off(found: Whereabouts) -> tuple[list[Wiring], dict[str, str]]:
+def wirings_to_switch_off(found: StateLocator) -> tuple[list[Wiring], dict[str, str]]:
     """The boards, and a problem for each that neither the file nor the daemon's note describes."""
     noted: list[Wiring] = []
     with suppress(ValueError, LookupError, TypeError):
@@ -43,7 +43,7 @@ def _merged(first: list[Wiring], second: list[Wiring]) -> list[Wiring]:
     ]
 
 
-def _from_file(found: Whereabouts) -> tuple[list[Wiring], list[str]]:
+def _from_file(found: StateLocator) -> tuple[list[Wiring], list[str]]:
     wirings, unread = list[Wiring](), []
     for number, entry in enumerate(_entries(found.data.get("boards")), 1):
         try:
@@ -59,11 +59,11 @@ def _from_file(found: Whereabouts) -> tuple[list[Wiring], list[str]]:
     return wirings, unread
 
 
-def _chargers(found: Whereabouts) -> list[dict[str, Any]]:
+def _chargers(found: StateLocator) -> list[dict[str, Any]]:
     chargers = _entries(found.data.get("chargers"))
     if table := found.data.get("charger_table"):
-        from config.layout import read_entries
-        from config.schema import Charger, TableFile
+        from chargectl.config.layout import read_entries
+        from chargectl.config.schema import Charger, TableFile
 
         chargers += [
             row for _, row in read_entries(TableFile.model_validate(table), found.config.parent, Charger)

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 
-from controller.core.messages import Proposal, Situation
-from controller.core.strategist import Brief, Strategist
-from controller.daemon.worker import Result, Worker
-from controller.planners.problem import Deadline
+from chargectl.controller.core.messages import Proposal, Situation
+from chargectl.controller.daemon.worker import Result, Worker
+from chargectl.controller.planners.problem import Deadline
+from chargectl.controller.policy.policy import PlanRequest, Policy
 
 _MARGIN_S = 0.02
 
@@ -21,12 +21,12 @@ class _Job:
     proposal: Proposal | None = None
 
 
-class Thinker:
+class PlanningWorker:
     """WGP's answer is always made first, in case the planner's is late."""
 
-    def __init__(self, strategist: Strategist, clock: Callable[[], float]) -> None:
-        control = strategist.testbed.control
-        self.strategist, self._clock = strategist, clock
+    def __init__(self, policy: Policy, clock: Callable[[], float]) -> None:
+        control = policy.testbed.control
+        self.policy, self._clock = policy, clock
         self._period_s, self._budget_s = control.period_s, min(control.budget_s, control.period_s / 2)
         self._student, self._planner = Worker("learner"), Worker("planner")
         self._studies = deque([0.0], maxlen=8)  # how long each of the last few took
@@ -55,8 +55,8 @@ class Thinker:
         study.result()  # an error here is a bug of ours, and ends the daemon with everything off
         return job.proposal or job.stand_in
 
-    def between_studies(self, job: Callable[[Strategist], Result]) -> Future[Result]:
-        return self._student.submit(lambda: job(self.strategist))
+    def between_studies(self, job: Callable[[Policy], Result]) -> Future[Result]:
+        return self._student.submit(lambda: job(self.policy))
 
     def close(self) -> None:
         self._closing = True
@@ -65,17 +65,17 @@ class Thinker:
 
     def _study(self, job: _Job, situation: Situation) -> None:
         started = self._clock()
-        brief = self.strategist.study(situation)
-        job.stand_in = self.strategist.stand_in(brief, "was late")
+        brief = self.policy.study(situation)
+        job.stand_in = self.policy.stand_in(brief, "was late")
         self._studies.append(self._clock() - started)
         if not len(brief.problem.asking):
-            job.proposal = replace(job.stand_in, by=self.strategist.testbed.control.planner, trouble=None)
+            job.proposal = replace(job.stand_in, by=self.policy.testbed.control.planner, trouble=None)
         elif not self._planner.backlog:
             self._planner.submit(lambda: self._plan(job, brief, started))
 
-    def _plan(self, job: _Job, brief: Brief, started: float) -> None:
+    def _plan(self, job: _Job, brief: PlanRequest, started: float) -> None:
         end = min(self._clock() + self._budget_s, job.boundary - _MARGIN_S - 0.1 * self._budget_s)
         deadline = Deadline(lambda: math.inf if self._closing else self._clock(), end)
-        job.proposal = self.strategist.propose(brief, deadline)
+        job.proposal = self.policy.propose(brief, deadline)
         self.planning_s = self._clock() - started
-        job.proposal = self.strategist.with_length(job.proposal, brief, deadline.share(0.5))
+        job.proposal = self.policy.with_length(job.proposal, brief, deadline.share(0.5))

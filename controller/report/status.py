@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from controller.core.core import Core
-from controller.core.reasons import Reasons
-from controller.core.switching import OFF, ON
-from controller.core.words import duration
-from model.arrays import Floats
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.switching import OFF, ON
+from chargectl.controller.report.reasons import Reasons
+from chargectl.controller.report.words import duration
+from chargectl.model.arrays import Floats
 
 Status = dict[str, Any]
 Faults = dict[tuple[str, str], str]  # by kind and id

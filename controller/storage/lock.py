@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from config.errors import InputError
+from chargectl.config.errors import InputError
 
 _TRIES = 5
 

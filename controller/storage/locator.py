@@ -13,12 +13,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from config.document import read_document
-from config.errors import InputError
-from config.folders import default_root, state_folder
+from chargectl.config.document import read_document
+from chargectl.config.errors import InputError
+from chargectl.config.folders import default_root, state_folder
 
 if TYPE_CHECKING:
-    from config.boards import Wiring
+    from chargectl.config.boards import Wiring
 
 _VERSION = 1
 
@@ -44,13 +44,13 @@ def leave_note(config: Path, folder: Path, wirings: Sequence["Wiring"], in_use: 
 
 
 @dataclass(frozen=True)
-class Whereabouts:
+class StateLocator:
     config: Path
     data: dict[str, Any]  # the file as raw TOML; empty if it cannot be read
     problem: InputError | None
 
     @classmethod
-    def of(cls, config: Path) -> "Whereabouts":
+    def of(cls, config: Path) -> "StateLocator":
         """Raises only if there is neither a readable file nor a note."""
         try:
             return cls(config, read_document(config).data, None)

@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from config.schema import Store
-from drivers.storage.shared import REDIS_ERRORS, Shared
-from drivers.storage.stops import Stops
+from chargectl.config.schema import Store
+from chargectl.controller.storage.shared import REDIS_ERRORS, Shared
+from chargectl.controller.storage.stops import Stops
 
 _POLL_S = 0.1  # which is also how soon a stop from another host is seen
 

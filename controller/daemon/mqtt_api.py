@@ -5,15 +5,15 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-from config.errors import InputError
-from config.schema import Testbed
-from controller.core.status import Faults, Status
-from controller.daemon.home_assistant import discovery, states
-from controller.daemon.intake import Intake
-from controller.daemon.worker import Worker
-from drivers.mqtt import Connection
-from drivers.telemetry.payload import BadPayload, parse
-from drivers.telemetry.sources import topic_root
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.controller.daemon.home_assistant import discovery, states
+from chargectl.controller.daemon.intake import Intake
+from chargectl.controller.daemon.worker import Worker
+from chargectl.controller.report.status import Faults, Status
+from chargectl.drivers.mqtt import Connection
+from chargectl.drivers.telemetry.payload import BadPayload, parse
+from chargectl.drivers.telemetry.sources import topic_root
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ _COMMANDS = ("stop", "resume", "hold")
 _MOST_PENDING = 16
 
 
-class Messenger:
+class MqttApi:
     def __init__(self, testbed: Testbed, intake: Intake, used: bool) -> None:
         """With `used` false there is no broker, and simulated sensors stand in for one."""
         self._testbed, self._intake, self._used = testbed, intake, used

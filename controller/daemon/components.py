@@ -6,30 +6,30 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from config.schema import Testbed
-from controller.core.saving import restore_learned, save_learned
-from controller.core.status import Faults
-from controller.core.strategist import Strategist, make_learner
-from controller.daemon.archive import Archive
-from controller.daemon.boards import Boards, NoBoards
-from controller.daemon.intake import Intake
-from controller.daemon.messenger import Messenger
-from controller.daemon.reporter import Reporter
-from controller.daemon.thinker import Thinker
-from drivers.notify import Notifier
-from drivers.storage.blobs import DamagedBlob, unpack_arrays, unpack_json
-from drivers.storage.record import RecordReader
-from drivers.storage.stops import Stops
+from chargectl.config.schema import Testbed
+from chargectl.controller.daemon.archive import Archive
+from chargectl.controller.daemon.boards import Boards, NoBoards
+from chargectl.controller.daemon.intake import Intake
+from chargectl.controller.daemon.mqtt_api import MqttApi
+from chargectl.controller.daemon.planning import PlanningWorker
+from chargectl.controller.daemon.reporter import Reporter
+from chargectl.controller.policy.policy import Policy, make_learner
+from chargectl.controller.report.status import Faults
+from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays, unpack_json
+from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.saving import restore_learned, save_learned
+from chargectl.controller.storage.stops import Stops
+from chargectl.drivers.notify import Notifier
 
 if TYPE_CHECKING:
-    from drivers.storage.lease import Lease
+    from chargectl.controller.storage.lease import Lease
 
 
-class Parts:
+class Components:
     def __init__(
         self,
         testbed: Testbed,
-        strategist: Strategist,
+        policy: Policy,
         folder: Path,
         *,
         dry_run: bool = False,
@@ -46,22 +46,22 @@ class Parts:
         self.lease: Lease | None = None
         shared = None
         if url:
-            from drivers.storage import lease
-            from drivers.storage.shared import Shared
+            from chargectl.controller.storage import lease
+            from chargectl.controller.storage.shared import Shared
 
             shared = Shared.at(url, testbed.name)
             self.lease = lease.Lease(shared, self.stops, testbed.store.lease_s, clock)
         self.intake = Intake(testbed, clock)
-        self.messenger = Messenger(testbed, self.intake, uses_broker)
+        self.mqtt = MqttApi(testbed, self.intake, uses_broker)
         self.boards = (NoBoards if dry_run else Boards)(testbed, lambda: self.wakeups.put(None))
-        self.thinker = Thinker(strategist, clock)
+        self.planning = PlanningWorker(policy, clock)
         self.archive = None if dry_run else Archive(testbed, folder, shared)
-        self.reporter = Reporter(self.archive, self.messenger.announce)
-        self.reporter.listeners.append(self.messenger.update_home_assistant)
+        self.reporter = Reporter(self.archive, self.mqtt.announce)
+        self.reporter.listeners.append(self.mqtt.update_home_assistant)
         self.notifier = Notifier()
         self._loaded = False
 
-    def load_state(self, strategist: Strategist) -> Any:
+    def load_state(self, policy: Policy) -> Any:
         """Restore the learned model, and return the saved estimates."""
         load = self.archive.load if self.archive else RecordReader(self.folder).live
         estimates = None
@@ -70,20 +70,20 @@ class Parts:
                 continue
             try:
                 if key == "learned":
-                    restore_learned(strategist, unpack_arrays(blob))
+                    restore_learned(policy, unpack_arrays(blob))
                 else:
                     estimates = unpack_json(blob)
             except (DamagedBlob, LookupError, ValueError, TypeError) as error:
-                if key == "learned" and strategist.learner:
-                    strategist.learner = make_learner(self.testbed)
-                    strategist.refresh()
+                if key == "learned" and policy.learner:
+                    policy.learner = make_learner(self.testbed)
+                    policy.refresh()
                 if self.archive:
                     self.archive.keep_aside(key, blob, error)
         self._loaded = True
         return estimates
 
     def faults(self) -> Faults:
-        faults = self.boards.faults() | self.messenger.faults() | self.intake.faults()
+        faults = self.boards.faults() | self.mqtt.faults() | self.intake.faults()
         if self.archive:
             faults |= self.archive.faults()
         if self.lease and self.lease.error:
@@ -104,11 +104,11 @@ class Parts:
         if self.archive and self._loaded and not (self.lease and self.lease.taken):
             unknown = [charger.id for charger in self.testbed.chargers if charger.board in not_off]
             self.archive.add_switch(period, [], unknown, "ended", "the daemon has ended")
-            self.archive.save_learned(self.clock(), self.thinker.between_studies(save_learned))
-        self.thinker.close()
+            self.archive.save_learned(self.clock(), self.planning.between_studies(save_learned))
+        self.planning.close()
         if self.archive:
             self.archive.close()
-        self.messenger.close()
+        self.mqtt.close()
         if self.lease:
             self.lease.close(everything_off=not not_off)
         return not_off

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from model.arrays import Bools, Floats
-from model.limits import SetLimits
+from chargectl.model.arrays import Bools, Floats
+from chargectl.model.limits import SetLimits
 
 
 def probe(strength: Floats, attempt: int, limits: SetLimits, rng: np.random.Generator) -> Bools:

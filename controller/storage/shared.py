@@ -10,8 +10,8 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from config.errors import InputError
-from drivers.storage.stops import Stops
+from chargectl.config.errors import InputError
+from chargectl.controller.storage.stops import Stops
 
 REDIS_ERRORS = (redis.RedisError, OSError)
 

@@ -1,38 +1,35 @@
 """A testbed's settings as the model's arrays."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
-from config.errors import InputError
-from config.measurements import read_curve, read_set_table
-from config.schema import Charger, ExposurePoint, Sensor, Testbed
-from model import exposure, geometry
-from model.arrays import Complexes, Floats
-from model.harvest import Harvesters
-from model.limits import SetLimits
-from model.radio import Additive, Coherent, Model
+from chargectl.model import exposure, geometry
+from chargectl.model.arrays import Complexes, Floats
+from chargectl.model.description import Description, Placed
+from chargectl.model.harvest import Harvesters
+from chargectl.model.limits import SetLimits
+from chargectl.model.radio import Additive, Coherent, Model
 
 
-def positions(entries: Sequence[Charger | Sensor | ExposurePoint]) -> Floats:
+def positions(entries: Sequence[Placed]) -> Floats:
     """Three coordinates each: z is 0 where it is left out, and all are NaN with no position."""
     return np.array([[*(entry.position_m or [np.nan] * 3), 0.0][:3] for entry in entries]).reshape(-1, 3)
 
 
-def capacities(testbed: Testbed) -> Floats:
+def capacities(testbed: Description) -> Floats:
     return np.array([sensor.capacity_j for sensor in testbed.sensors])
 
 
-def drains(testbed: Testbed) -> Floats:
+def drains(testbed: Description) -> Floats:
     return np.array([sensor.consumption_uw for sensor in testbed.sensors]) / 1e6
 
 
-def eirps(testbed: Testbed) -> Floats:
+def eirps(testbed: Description) -> Floats:
     return np.array([charger.eirp_w for charger in testbed.chargers], float)
 
 
-def transmitters(testbed: Testbed) -> geometry.Transmitters:
+def transmitters(testbed: Description) -> geometry.Transmitters:
     chargers = testbed.chargers
     return geometry.Transmitters(
         positions(chargers),
@@ -44,21 +41,20 @@ def transmitters(testbed: Testbed) -> geometry.Transmitters:
     )
 
 
-def antenna_gains(testbed: Testbed) -> Floats:
+def antenna_gains(testbed: Description) -> Floats:
     return np.asarray(10 ** (np.array([sensor.gain_dbi for sensor in testbed.sensors]) / 10))
 
 
-def gains(testbed: Testbed) -> Complexes:
+def gains(testbed: Description) -> Complexes:
     """N x M, NaN where the charger or the sensor has no position."""
     with np.errstate(invalid="ignore"):
         return transmitters(testbed).gains(positions(testbed.sensors), antenna_gains(testbed))
 
 
-def harvesters(testbed: Testbed) -> Harvesters:
+def harvesters(testbed: Description) -> Harvesters:
     sensors = testbed.sensors
     names = list(dict.fromkeys(sensor.curve for sensor in sensors if sensor.curve))
-    frequency_mhz = geometry.SPEED_OF_LIGHT / testbed.radio.wavelength / 1e6
-    curves = tuple(read_curve(name, frequency_mhz) for name in names)
+    curves = tuple(map(testbed.read_curve, names))
     curve_of = np.array([names.index(sensor.curve) if sensor.curve else -1 for sensor in sensors])
     efficiency = np.array([sensor.efficiency for sensor in sensors])
     threshold_w = np.array([sensor.threshold_uw for sensor in sensors]) / 1e6
@@ -68,25 +64,17 @@ def harvesters(testbed: Testbed) -> Harvesters:
     return Harvesters(efficiency, threshold_w, curve_of, curves)
 
 
-def fixed_model(testbed: Testbed, name: str) -> Model:
+def fixed_model(testbed: Description, name: str) -> Model:
     """The model `coherent`, `additive` or `table`."""
     if name == "table":
-        if not testbed.radio.table:
-            raise InputError(
-                'The model "table" needs a file. Set [radio] table; ctl calibrate can write one.'
-            )
-        return read_set_table(Path(testbed.radio.table), testbed)
-    if not testbed.placed:
-        raise InputError(
-            f'The model "{name}" needs position_m for every charger and sensor. Add them, or use '
-            'the model "learned" and let ctl run or ctl calibrate measure the room.'
-        )
+        return testbed.read_set_table()
+    testbed.require_positions(name)
     if name == "additive":
         return Additive(np.abs(gains(testbed)) ** 2, harvesters(testbed), testbed.control.charging_s)
     return Coherent.from_gains(gains(testbed), harvesters(testbed), testbed.control.charging_s)
 
 
-def set_limits(testbed: Testbed) -> SetLimits:
+def set_limits(testbed: Description) -> SetLimits:
     count, limits = len(testbed.chargers), testbed.limits
     rows: list[tuple[str, Floats, float]] = []
     if limits.max_on is not None:

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from config.errors import InputError, suggest
-from controller.core.words import duration, energy
+from chargectl.config.errors import InputError, suggest
+from chargectl.controller.report.words import duration, energy
 
 
 def why(status: Mapping[str, Any], name: str) -> str:

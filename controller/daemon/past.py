@@ -2,9 +2,9 @@
 
 import time
 
-from config.errors import InputError
-from controller.core.why import why
-from drivers.storage.record import RecordReader
+from chargectl.config.errors import InputError
+from chargectl.controller.report.why import why
+from chargectl.controller.storage.record import RecordReader
 
 
 def why_then(record: RecordReader, name: str, period: int) -> tuple[float, str]:

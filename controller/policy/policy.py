@@ -4,48 +4,48 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from config import physics
-from config.schema import Testbed
-from controller.core.messages import Knowledge, Proposal, Situation
-from controller.core.probes import probe
-from controller.core.progress import FIRST_PAUSE, LONGEST_PAUSE
-from controller.planners import wgp
-from controller.planners.pacing import next_set
-from controller.planners.problem import NEVER, Deadline, Problem, Schedule
-from controller.planners.reach import why_unfilled
-from controller.planners.registry import make_planner
-from model.arrays import Bools
-from model.learning.learner import Learner
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.messages import Knowledge, Proposal, Situation
+from chargectl.controller.core.progress import FIRST_PAUSE, LONGEST_PAUSE
+from chargectl.controller.planners import wgp
+from chargectl.controller.planners.pacing import next_set
+from chargectl.controller.planners.problem import NEVER, Deadline, Problem, Schedule
+from chargectl.controller.planners.reach import why_unfilled
+from chargectl.controller.planners.registry import make_planner
+from chargectl.controller.policy.probes import probe
+from chargectl.model import build
+from chargectl.model.arrays import Bools
+from chargectl.model.learning.learner import Learner
 
 _REFITS_A_SECOND = 500  # sensors, for each second of budget; leaves about two thirds to the planner
 
 
 def make_learner(testbed: Testbed) -> Learner:
     return Learner(
-        physics.gains(testbed),
-        physics.transmitters(testbed).bearings(physics.positions(testbed.sensors)),
-        physics.harvesters(testbed),
+        build.gains(testbed),
+        build.transmitters(testbed).bearings(build.positions(testbed.sensors)),
+        build.harvesters(testbed),
         testbed.control.charging_s,
-        testbed.control.reading_noise * physics.capacities(testbed),
-        physics.drains(testbed),
+        testbed.control.reading_noise * build.capacities(testbed),
+        build.drains(testbed),
     )
 
 
 @dataclass(frozen=True)
-class Brief:
+class PlanRequest:
     situation: Situation
     knowledge: Knowledge
     problem: Problem
     retest: int | None  # a charger to try alone
 
 
-class Strategist:
+class Policy:
     STATE = ("learner", "refits", "retest_at", "retest_pause")
 
     def __init__(self, testbed: Testbed, seed: int = 0) -> None:
         self.testbed, self._seed = testbed, seed
         self.refits = max(16, int(_REFITS_A_SECOND * testbed.control.budget_s))  # sensors, in one period
-        self._capacity, self._eirp_w = physics.capacities(testbed), physics.eirps(testbed)
+        self._capacity, self._eirp_w = build.capacities(testbed), build.eirps(testbed)
         self.learner = make_learner(testbed) if testbed.radio.model == "learned" else None
         self.retest_at, self.retest_pause = np.zeros((2, len(testbed.chargers)), int)
         if self.learner:
@@ -67,7 +67,7 @@ class Strategist:
         """All the steps in one, for callers that have no boundary to keep."""
         return self.propose(self.study(situation), deadline)
 
-    def study(self, situation: Situation) -> Brief:
+    def study(self, situation: Situation) -> PlanRequest:
         budget_s, limits = self.testbed.control.budget_s, situation.limits
         if learner := self.learner:
             for observations in situation.observations:
@@ -80,7 +80,7 @@ class Strategist:
             self.knowledge.model, situation.missing, self._capacity, self._eirp_w, limits, situation.on,
             budget_s, situation.round_period, self._seed + situation.period, next_only=True,
         )  # fmt: skip
-        return Brief(situation, self.knowledge, problem, self._due_for_retest(situation))
+        return PlanRequest(situation, self.knowledge, problem, self._due_for_retest(situation))
 
     def _badly_drawn(self, learner: Learner, situation: Situation) -> Bools:
         """Where phases are drawn at each switch, a charger that now cancels is rested, to draw again."""
@@ -110,7 +110,7 @@ class Strategist:
                 return int(charger)
         return None
 
-    def propose(self, brief: Brief, deadline: Deadline) -> Proposal:
+    def propose(self, brief: PlanRequest, deadline: Deadline) -> Proposal:
         if not len(brief.problem.asking):
             return self._proposal(brief, Schedule(), self.testbed.control.planner)
         try:
@@ -119,12 +119,12 @@ class Strategist:
         except Exception as error:  # a planner may be anybody's code
             return self.stand_in(brief, f"raised {error!r}")
 
-    def stand_in(self, brief: Brief, trouble: str) -> Proposal:
+    def stand_in(self, brief: PlanRequest, trouble: str) -> Proposal:
         """WGP's answer, for a period in which the planner has none."""
         schedule = wgp.Wgp().plan(brief.problem, NEVER)
         return replace(self._proposal(brief, schedule, "wgp"), trouble=trouble)
 
-    def with_length(self, proposal: Proposal, brief: Brief, deadline: Deadline) -> Proposal:
+    def with_length(self, proposal: Proposal, brief: PlanRequest, deadline: Deadline) -> Proposal:
         """For a planner that looks only one period ahead, WGP's length stands in for the time to full."""
         if proposal.periods_left is not None:
             return proposal
@@ -135,7 +135,7 @@ class Strategist:
                 return proposal
         return replace(proposal, periods_left=periods or None)
 
-    def _proposal(self, brief: Brief, schedule: Schedule, by: str) -> Proposal:
+    def _proposal(self, brief: PlanRequest, schedule: Schedule, by: str) -> Proposal:
         situation, problem = brief.situation, brief.problem
         on = np.array(next_set(schedule, problem, situation.resting), bool).reshape(len(situation.on))
         whole = (

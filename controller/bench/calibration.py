@@ -6,17 +6,17 @@ from itertools import combinations
 
 import numpy as np
 
-from config import physics
-from config.schema import Testbed
-from controller.core.core import Core
-from controller.core.messages import Proposal, Situation
-from controller.core.strategist import Brief, Strategist
-from controller.planners.problem import Deadline
-from model.arrays import Bools, Floats
-from model.learning.learner import Learner
-from model.learning.memory import SLOTS
-from model.learning.regression import HYPOTHESES
-from model.radio import Additive, Coherent
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.messages import Proposal, Situation
+from chargectl.controller.planners.problem import Deadline
+from chargectl.controller.policy.policy import PlanRequest, Policy
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats
+from chargectl.model.learning.learner import Learner
+from chargectl.model.learning.memory import SLOTS
+from chargectl.model.learning.regression import HYPOTHESES
+from chargectl.model.radio import Additive, Coherent
 
 _REPEATED = 5  # pairs that are measured again, after an off
 _SHORTEST_PULSE_S = 0.3
@@ -26,9 +26,9 @@ _PATIENCE = 5  # periods in which a trial cannot run, before it is left out
 
 def trials(testbed: Testbed, pairs: int | None = None) -> list[Bools]:
     """Single chargers, then the pairs that overlap most, then the best of those again after an off."""
-    count, limits = len(testbed.chargers), physics.set_limits(testbed)
+    count, limits = len(testbed.chargers), build.set_limits(testbed)
     single = np.eye(count, dtype=bool)
-    amplitude = np.nan_to_num(np.abs(physics.gains(testbed)), nan=1.0)
+    amplitude = np.nan_to_num(np.abs(build.gains(testbed)), nan=1.0)
     ranked = sorted(
         combinations(range(count), 2),
         key=lambda pair: (-np.minimum(*amplitude[list(pair)]).max(), pair[1] - pair[0]),
@@ -46,9 +46,9 @@ def for_calibration(testbed: Testbed, sets: list[Bools], pulse_s: float | None) 
     if pulse_s is None:
         pulse_s = control.charging_s
         if testbed.placed and sets:
-            shares = physics.fixed_model(testbed, "additive").energy(np.array(sets)).sum(
+            shares = build.fixed_model(testbed, "additive").energy(np.array(sets)).sum(
                 axis=0
-            ) / physics.capacities(testbed)
+            ) / build.capacities(testbed)
             pulse_s *= float(np.clip(0.7 / max(np.quantile(shares, 0.6), 1e-9), 0.1, 1))
         pulse_s = max(pulse_s, _SHORTEST_PULSE_S)
     changes = {
@@ -62,21 +62,21 @@ def for_calibration(testbed: Testbed, sets: list[Bools], pulse_s: float | None) 
     )
 
 
-class Calibrator(Strategist):
+class Calibrator(Policy):
     def __init__(self, testbed: Testbed, sets: list[Bools]) -> None:
         super().__init__(testbed)
         self.left, self.measured = deque(sets), list[Bools]()
         self._tried, self._waited, self._idle = False, 0, 0
 
-    def stand_in(self, brief: Brief, trouble: str) -> Proposal:
+    def stand_in(self, brief: PlanRequest, trouble: str) -> Proposal:
         on = self.left[0] if self.left else np.zeros_like(brief.situation.on)
         on = on & (not (on & brief.situation.resting).any()) & bool(brief.situation.limits.permits(on))
         return Proposal(on, brief.knowledge, "calibrate", brief.situation.blind, periods_left=len(self.left))
 
-    def propose(self, brief: Brief, deadline: Deadline) -> Proposal:
+    def propose(self, brief: PlanRequest, deadline: Deadline) -> Proposal:
         return self.stand_in(brief, "")
 
-    def study(self, situation: Situation) -> Brief:
+    def study(self, situation: Situation) -> PlanRequest:
         """A trial is over once it has been the set of a period."""
         if self.left and self._tried:
             ran = np.array_equal(situation.on, self.left[0])
@@ -119,7 +119,7 @@ def findings(testbed: Testbed, learner: Learner) -> Findings:
     sure = bool(abs(lead) >= _CLEAR) or verdict == "unstable"
     if not testbed.placed:
         return Findings(verdict, sure, learner.observations, None, None)
-    gains, harvesters = physics.gains(testbed), learner.harvesters
+    gains, harvesters = build.gains(testbed), learner.harvesters
     models = Coherent.from_gains(gains, harvesters, 1.0), Additive(np.abs(gains) ** 2, harvesters, 1.0)
     return Findings(verdict, sure, learner.observations, *(_error(learner, model) for model in models))
 

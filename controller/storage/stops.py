@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from config.errors import printable
+from chargectl.config.errors import printable
 
 _STOP, _RELEASED = "stop-", "released-"
 

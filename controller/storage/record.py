@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from config.errors import InputError
-from drivers.storage.blobs import DamagedBlob, pack_json, unpack_json
+from chargectl.config.errors import InputError
+from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_json
 
 VERSION = 1
 FILE = "record.sqlite3"
@@ -35,7 +35,7 @@ STORAGE_ERRORS = (sqlite3.Error, OSError)
 
 
 @dataclass(frozen=True)
-class Chapter:
+class Checkpoint:
     """The core's whole state at one moment, from which the following periods can be replayed."""
 
     id: int
@@ -173,12 +173,12 @@ class RecordReader:
         ):
             yield self._json(row[0])
 
-    def chapters(self, since: float, until: float) -> Iterator[Chapter]:
+    def chapters(self, since: float, until: float) -> Iterator[Checkpoint]:
         wanted = "SELECT chapter FROM periods WHERE time BETWEEN ? AND ?"
         for number, settings, state in self._rows(
             f"SELECT * FROM chapters WHERE id IN ({wanted}) ORDER BY id", since, until
         ):
-            yield Chapter(number, self._json(settings), state)
+            yield Checkpoint(number, self._json(settings), state)
 
     def journals(self, chapter: int) -> Iterator[tuple[int, float, Any]]:
         """Each period's number, time and journal."""

@@ -1,0 +1,1 @@
+"""Plans and switches the RF chargers of a wireless-power testbed."""

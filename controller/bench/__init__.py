@@ -1,0 +1,1 @@
+"""Procedures on real hardware: the direct off, the selftest and calibration."""

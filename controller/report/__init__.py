@@ -1,0 +1,1 @@
+"""The status, explanations and wording."""

@@ -1,0 +1,1 @@
+"""Every stored format, spelt out and versioned, and where it is kept."""

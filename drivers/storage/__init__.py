@@ -1,1 +1,0 @@
-"""What outlives the daemon: the stop, the record and the learned model."""
