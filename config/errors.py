@@ -1,4 +1,4 @@
-"""The error for anything that the user can mend."""
+"""The two errors that reach a user: bad input, and a fault while running."""
 
 import difflib
 from collections.abc import Iterable
@@ -20,6 +20,10 @@ class InputError(Exception):
     def __init__(self, *problems: str) -> None:
         super().__init__("\n".join(problems))
         self.problems = problems
+
+
+class Fault(Exception):
+    """Something went wrong while running, through no fault of the input. Exit code 1."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -7,12 +7,12 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from chargectl.config.errors import InputError
+from chargectl.config.errors import Fault, InputError
 from chargectl.config.measurements import write_set_table
 from chargectl.controller.bench.calibration import Calibrator, Findings, findings, for_calibration, trials
 from chargectl.controller.cli.loading import folder_of, load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
-from chargectl.controller.cli.output import Fault, check_target, confirm, progress, report, writing
+from chargectl.controller.cli.output import check_target, confirm, progress, report, writing
 from chargectl.controller.cli.running import daemon, exit_if_not_off
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.report.words import counted, duration

@@ -8,8 +8,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
-from chargectl.controller.cli.output import Fault, progress, warn
+from chargectl.controller.cli.output import progress, warn
 from chargectl.controller.report.words import duration, some
 from chargectl.drivers.mqtt import Connection
 from chargectl.drivers.telemetry.reader import Reader, Verdict

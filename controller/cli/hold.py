@@ -2,8 +2,9 @@ from typing import Annotated, Literal
 
 import typer
 
+from chargectl.config.errors import Fault
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, seconds
-from chargectl.controller.cli.output import Fault, report
+from chargectl.controller.cli.output import report
 from chargectl.controller.cli.remote import ask_daemon, who
 from chargectl.controller.report.words import duration
 from chargectl.controller.storage.locator import StateLocator

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from chargectl.config.errors import InputError
-from chargectl.controller.cli.output import Fault, emit, warn
+from chargectl.config.errors import Fault, InputError
+from chargectl.controller.cli.output import emit, warn
 
 # Each is a module here with a function `command`. Only the one that is asked for is imported.
 COMMANDS = (

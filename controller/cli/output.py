@@ -7,11 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from chargectl.config.errors import InputError, printable
-
-
-class Fault(Exception):
-    """Something went wrong while running, through no fault of the input. Exit code 1."""
+from chargectl.config.errors import Fault, InputError, printable
 
 
 def say(*lines: str) -> None:

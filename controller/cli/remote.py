@@ -5,8 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from chargectl.config.errors import InputError
-from chargectl.controller.cli.output import Fault
+from chargectl.config.errors import Fault, InputError
 from chargectl.controller.storage.locator import StateLocator, leave_note
 from chargectl.controller.storage.lock import is_claimed
 from chargectl.controller.storage.stops import Stops

@@ -3,13 +3,13 @@ from typing import Annotated, Any
 
 import typer
 
-from chargectl.config.errors import InputError, suggest
+from chargectl.config.errors import Fault, InputError, suggest
 from chargectl.config.schema import Testbed
 from chargectl.controller.bench.relay_checks import Note, RelayChecks
 from chargectl.controller.cli.hearing import roll_call
 from chargectl.controller.cli.loading import folder_of, load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
-from chargectl.controller.cli.output import Fault, confirm, report, say, warn
+from chargectl.controller.cli.output import confirm, report, say, warn
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.words import counted, duration, some
 from chargectl.controller.storage.lock import claim

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from chargectl.config.errors import InputError
+from chargectl.config.errors import Fault, InputError
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
-from chargectl.controller.cli.output import Fault, report, say, table
+from chargectl.controller.cli.output import report, say, table
 from chargectl.controller.cli.remote import ask_daemon, last_status
 from chargectl.controller.report.words import duration
 from chargectl.controller.storage.locator import StateLocator

@@ -3,8 +3,9 @@ from typing import Annotated
 
 import typer
 
+from chargectl.config.errors import Fault
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
-from chargectl.controller.cli.output import Fault, report
+from chargectl.controller.cli.output import report
 from chargectl.controller.cli.remote import ask_daemon
 from chargectl.controller.daemon.past import why_then
 from chargectl.controller.report.why import why
