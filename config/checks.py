@@ -1,23 +1,21 @@
 """What can be wrong between the keys of a testbed file, beyond each key's own type."""
 
 import ipaddress
-import re
 from collections.abc import Iterator, Sequence
 from urllib.parse import urlsplit
 
 import numpy as np
 
+from chargectl.config import telemetry
 from chargectl.config.errors import Flaw, Place, suggest
-from chargectl.config.schema import Source, Testbed, split_address
+from chargectl.config.schema import Testbed, split_address
 from chargectl.model import build
 
 
 def flaws(testbed: Testbed) -> Iterator[Flaw]:
     for check in (_ids, _chargers, _wiring, _sensors, _geometry, _settings, _network):
         yield from check(testbed)
-    for number, source in enumerate(testbed.telemetry):
-        for key, text in _source_flaws(source):
-            yield Flaw(("telemetry", number, key), text)
+    yield from telemetry.flaws(testbed)
 
 
 def wiring_flaws(testbed: Testbed) -> Iterator[Flaw]:
@@ -151,17 +149,3 @@ def _network(testbed: Testbed) -> Iterator[Flaw]:
     exposed = http.listen != "off" and not is_loopback(split_address(http.listen)[0])
     if exposed and not (http.token_file or http.token_env):
         yield Flaw(("http", "listen"), "is not loopback, so it needs a token. Set token_file or token_env.")
-
-
-def _source_flaws(source: Source) -> Iterator[tuple[str, str]]:
-    level = r"(\+|[^/+#\0]*)"
-    if not source.topic or not re.fullmatch(rf"({level}/)*({level}|#)", source.topic):
-        yield "topic", 'should be an MQTT filter, such as "lab/{id}/state".'
-    elif source.topic.count("{id}") > 1:
-        yield "topic", "has {id} more than once. Write + for the others."
-    elif "{id}" not in source.topic and not source.id_field and source.format != "senml":
-        yield "topic", "does not say which sensor a message is from. Put {id} in it, or set id_field."
-    if not source.field and source.format != "number":
-        yield "field", "is missing. Name the key that holds the reading; ctl listen shows what arrives."
-    if source.unit is None and source.format != "senml":
-        yield "unit", 'is missing, and a guess could be 1000 times out. Give one, such as "V", "mV" or "mJ".'

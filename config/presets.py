@@ -1,29 +1,14 @@
-"""Ready settings for common hardware and gateways, and how entries inherit them."""
+"""Ready settings for common hardware, and how entries inherit them."""
 
 from typing import Any, TypeVar
 
-from chargectl.config.schema import Charger, Sensor, Source, Testbed
+from chargectl.config.schema import Charger, Sensor, Testbed
 from chargectl.config.section import Section
+from chargectl.config.telemetry import with_preset
 
 PRESETS: dict[str, dict[str, Any]] = {
     "tx91501": {"eirp_w": 3.0, "beam_deg": 60.0},
     "p2110b": {"curve": "p2110b", "full_v": 1.25, "low_v": 1.02},
-    "things-stack": {
-        "topic": "v3/+/devices/{id}/up",
-        "field": "uplink_message.decoded_payload.",
-        "time_field": "received_at",
-    },
-    "chirpstack": {"topic": "application/+/device/{id}/event/up", "field": "object.", "time_field": "time"},
-    "zigbee2mqtt": {
-        "topic": "zigbee2mqtt/{id}",
-        "field": "voltage",
-        "unit": "mV",
-        "time_field": "last_seen",
-        "require_time": True,
-    },
-    "tasmota": {"topic": "tele/{id}/SENSOR", "time_field": "Time"},
-    "esphome": {"topic": "+/sensor/{id}/state", "format": "number"},
-    "senml": {"format": "senml"},
 }
 
 # Percent against dBm at 915 MHz and 1.2 V, from the graph in Powercast's P2110B manual (2024).
@@ -41,7 +26,7 @@ def inherit(testbed: Testbed) -> Testbed:
         update={
             "chargers": [_inherited(charger, testbed.transmitter) for charger in testbed.chargers],
             "sensors": [_inherited(sensor, testbed.harvester) for sensor in testbed.sensors],
-            "telemetry": [_source(source) for source in testbed.telemetry],
+            "telemetry": [with_preset(source) for source in testbed.telemetry],
         }
     )
 
@@ -60,17 +45,3 @@ def _inherited(entry: Entry, defaults: Section) -> Entry:
             values.pop("capacity_mj", None)
         values |= layer
     return entry.model_copy(update=values)
-
-
-def _source(source: Source) -> Source:
-    preset, given = _layers(source)
-    values = preset | given
-    prefix = preset.get("field", "")
-    if prefix.endswith("."):  # the user's own codec names the key under it
-        field = given.get("field", "")
-        values["field"] = (
-            field if not field or field.startswith(prefix.split(".")[0] + ".") else prefix + field
-        )
-    elif given.get("field", prefix) != prefix:
-        values["unit"] = given.get("unit")  # the preset's unit is that of its own field
-    return source.model_copy(update=values)

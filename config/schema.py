@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field
 from chargectl.config.boards import Board, Wiring
 from chargectl.config.errors import InputError
 from chargectl.config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
+from chargectl.config.telemetry import Source
 from chargectl.model.geometry import SPEED_OF_LIGHT
 from chargectl.model.harvest import Curve
 from chargectl.model.radio import Table
@@ -18,7 +19,6 @@ MAX_CHARGERS = 1_000
 MAX_SENSORS = 10_000
 
 ModelName = Literal["learned", "coherent", "additive", "table"]
-Unit = Literal["J", "mJ", "uJ", "V", "mV", "percent", "W", "mW", "uW", "dBm"]
 
 
 def _url(*schemes: str) -> Callable[[str], str]:
@@ -177,25 +177,6 @@ class Mqtt(Section):
     allow_commands: bool = False
     home_assistant: bool = False
     discovery_prefix: Annotated[str, Field(pattern=r"^[\w/-]+$")] = "homeassistant"
-
-
-class Source(Section):
-    """A `[[telemetry]]` entry: where a gateway puts its readings."""
-
-    preset: (
-        Annotated[
-            Literal["things-stack", "chirpstack", "zigbee2mqtt", "tasmota", "esphome", "senml"], Lowercase
-        ]
-        | None
-    ) = None
-    topic: str = ""
-    format: Annotated[Literal["json", "number", "senml"], Lowercase] = "json"
-    field: str = ""
-    unit: Unit | None = None
-    id_field: str = ""
-    time_field: str = ""
-    sequence_field: str = ""
-    require_time: bool = False
 
 
 class Store(Section):

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from chargectl.controller.cli.hearing import hear
+from chargectl.controller.bench.listening import hear
 from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, seconds
 from chargectl.controller.cli.output import emit, say, warn
@@ -36,10 +36,9 @@ def command(
     """
     testbed, ending = load_testbed(config), threading.Event()
     ids, messages, shown, told = testbed.sensor_ids, [], 0, False
+    length_s = math.inf if length is None else seconds(length, "--for")
     with on_signals(ending.set):
-        for heard in hear(
-            testbed, math.inf if length is None else seconds(length, "--for"), ["#"] * everything
-        ):
+        for heard in hear(testbed, warn=warn, seconds=length_s, more_filters=["#"] * everything):
             if not told:
                 told = True
                 warn("Connected, and listening. Ctrl-C ends it.", "")

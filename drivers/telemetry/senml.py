@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from chargectl.config.schema import Source
+from chargectl.config.telemetry import Source
 from chargectl.drivers.telemetry.payload import BadPayload, Sample, number
 
 _VERSION = 10

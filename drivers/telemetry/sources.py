@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 from urllib.parse import unquote
 
-from chargectl.config.schema import Source, Testbed
+from chargectl.config.schema import Testbed
+from chargectl.config.telemetry import Source
 from chargectl.drivers.telemetry import senml
 from chargectl.drivers.telemetry.payload import MAX_PAYLOAD_BYTES, BadPayload, Sample, lookup, parse
 

@@ -1,0 +1,82 @@
+"""Listening to the sensors for a while, as the daemon would, and publishing nothing."""
+
+import math
+import queue
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from chargectl.config.errors import Fault
+from chargectl.config.schema import Testbed
+from chargectl.drivers.mqtt import Connection
+from chargectl.drivers.telemetry.reader import Reader, Verdict
+
+_CONNECT_S = 5.0  # enough for TLS to a distant broker, and a person is waiting
+_POLL_S = 0.05  # so that Ctrl-C seems to act at once
+_MOST_WAITING = 10_000  # messages; a flood is dropped rather than left to fill the memory
+_SHORTEST_ROLL_CALL_S = 2.0  # however short stale_after_s is, sensors get time to be heard
+
+
+class Heard(NamedTuple):
+    topic: str
+    payload: bytes
+    verdict: Verdict
+
+
+def hear(
+    testbed: Testbed,
+    *,
+    warn: Callable[[str], None],
+    seconds: float = math.inf,
+    more_filters: Sequence[str] = (),
+) -> Iterator[Heard | None]:
+    """Each message with its verdict, and None once connected and whenever it is quiet."""
+    reader, inbox = Reader(testbed), queue.Queue[tuple[str, bytes, bool]](_MOST_WAITING)
+
+    def keep(topic: str, payload: bytes, retained: bool) -> None:
+        with suppress(queue.Full):
+            inbox.put_nowait((topic, payload, retained))
+
+    connection = Connection(testbed.mqtt, [*reader.filters, *more_filters], keep).start()
+    try:
+        give_up = time.monotonic() + _CONNECT_S
+        while not connection.connected.wait(_POLL_S):
+            if connection.fault or time.monotonic() > give_up:
+                raise Fault(connection.fault or f"broker {connection.address}: no answer. Check [mqtt] url")
+        end, fault = time.monotonic() + seconds, None
+        yield None
+        while time.monotonic() < end:
+            if fault != (fault := connection.fault):
+                warn(fault or "the broker is back")
+            try:
+                topic, payload, retained = inbox.get(timeout=_POLL_S)
+            except queue.Empty:
+                yield None
+            else:
+                for verdict in reader.read(topic, payload, retained, time.monotonic(), time.time()):
+                    yield Heard(topic, payload, verdict)
+    finally:
+        connection.close()
+
+
+def roll_call_s(testbed: Testbed) -> float:
+    """Long enough for every sensor that reports as often as it should."""
+    return max(_SHORTEST_ROLL_CALL_S, *map(testbed.stale_after_s, testbed.sensors))
+
+
+def best_verdicts(
+    testbed: Testbed, *, seconds: float, warn: Callable[[str], None], on_count: Callable[[int], None]
+) -> dict[int, Verdict]:
+    """By sensor, once all are fresh or the time is up. `on_count` is told how many are fresh so far."""
+    best, fresh = dict[int, Verdict](), set[int]()
+    for heard in hear(testbed, warn=warn, seconds=seconds):
+        if heard and (sensor := heard.verdict.sensor) is not None:
+            if heard.verdict.kind == "fresh":
+                fresh.add(sensor)
+            if heard.verdict.kind == "fresh" or sensor not in fresh:
+                best[sensor] = heard.verdict
+        on_count(len(fresh))
+        if len(fresh) == len(testbed.sensors):
+            break
+    return best
