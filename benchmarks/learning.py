@@ -12,7 +12,8 @@ from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.refined import Refined
 from chargectl.controller.policy.policy import Policy
 from chargectl.model import build
-from chargectl.sim.world import WORLDS, make_world
+from chargectl.sim.channels import WORLDS
+from chargectl.sim.world import make_world
 from tests.testbeds import case, case_data
 
 MAX_PERIODS = 150

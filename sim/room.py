@@ -1,22 +1,32 @@
 """The true energy of every sensor, as time passes and chargers switch."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
-from chargectl.model.radio import Additive, Coherent, Model
+from chargectl.model.radio import Model
+from chargectl.sim.channels import true_model
 from chargectl.sim.world import World
 
 
 class Room:
     def __init__(self, testbed: Testbed, world: World, rng: np.random.Generator, now: float) -> None:
         self._testbed, self._world, self._rng = testbed, world, rng
-        self._harvesters, given = build.harvesters(testbed), world.imperfections
+        given, period_s = world.imperfections, testbed.control.period_s
         self._gains = None if world.gains is None else world.gains.copy()
         self._alive = ~np.isin(testbed.charger_ids, given.dead)
-        self._drain_w = build.drains(testbed) if given.consumption_uw is None else given.consumption_uw / 1e6
-        self._move_at = now + given.move.period * testbed.control.period_s if given.move else np.inf
+        self.drain_w = build.drains(testbed)  # the mean, where it comes in bursts
+        if given.consumption_uw is not None:
+            self.drain_w = np.full(len(self.drain_w), given.consumption_uw) / 1e6
+        self._changes: list[tuple[float, Callable[[], None]]] = [
+            (now + change.period * period_s, make)
+            for change, make in ((given.move, self._move), (given.consumption_change, self._change_drain))
+            if change
+        ]
+        self._changes.sort(key=lambda change: change[0])
         self.capacity = build.capacities(testbed)
         self.energy = np.zeros_like(self.capacity)
         self.peak = np.zeros_like(self.capacity)  # the most that each has held
@@ -31,12 +41,15 @@ class Room:
         return self.peak / self.capacity
 
     def advance(self, now: float) -> None:
-        if now > self._move_at:
-            self.advance(self._move_at)
-            self._move()
+        while self._changes and now > self._changes[0][0]:
+            at, make = self._changes[0]
+            self.advance(at)
+            del self._changes[0]
+            make()
         seconds, self.now = max(now - self.now, 0), max(now, self.now)
         leak = self.energy * -np.expm1(-self._world.imperfections.leakage_per_hour * seconds / 3600)
-        self.energy = np.clip(self.energy + (self._rate - self._drain_w) * seconds - leak, 0, self.capacity)
+        change = self._rate * seconds - self._spent(seconds) - leak
+        self.energy = np.clip(self.energy + change, 0, self.capacity)
         self.peak = np.maximum(self.peak, self.energy)
 
     def switch(self, now: float, on: Bools) -> None:
@@ -51,8 +64,17 @@ class Room:
     def empty(self) -> None:
         self.energy, self.peak = np.zeros_like(self.energy), np.zeros_like(self.energy)
 
+    def _spent(self, seconds: float) -> Floats:
+        if every_s := self._world.imperfections.burst_every_s:
+            return self._rng.poisson(seconds / every_s, len(self.drain_w)) * self.drain_w * every_s
+        return self.drain_w * seconds
+
+    def _change_drain(self) -> None:
+        if change := self._world.imperfections.consumption_change:
+            self.drain_w = self.drain_w * change.factor
+
     def _move(self) -> None:
-        move, self._move_at = self._world.imperfections.move, np.inf
+        move = self._world.imperfections.move
         if move and self._gains is not None:
             sensor = self._testbed.sensor_ids.index(move.sensor)
             moved = self._testbed.sensors[sensor].model_copy(update={"position_m": move.position_m})
@@ -61,10 +83,7 @@ class Room:
             self.switch(self.now, self.on)
 
     def _true_model(self) -> Model:
-        seconds = self._testbed.control.charging_s
         if self._gains is None:
             return build.fixed_model(self._testbed, "table")
-        gains = self._gains * self._alive[:, None]
-        if self._world.coherent:
-            return Coherent.from_gains(gains, self._harvesters, seconds)
-        return Additive(np.abs(gains) ** 2, self._harvesters, seconds)
+        strength = self._alive * 10 ** (self._world.imperfections.charger_gain_db / 20)
+        return true_model(self._testbed, self._gains * strength[:, None], self._world.coherent)

@@ -13,18 +13,19 @@ from chargectl.config.schema import Testbed
 from chargectl.config.section import Count, Id, NonNegative, Position, Positive, Section, Share, flaws_of
 from chargectl.config.tables import parse_json
 from chargectl.config.text import read_text
-from chargectl.model import build
 from chargectl.model.arrays import Complexes
-
-WORLDS = ("exact", "survey", "phases", "free")
-_SURVEY_ERROR_M = 0.03
-_GAIN_ERROR_DB = 1.0
+from chargectl.sim.channels import ADDING_WORLDS, WORLDS, draw_gains
 
 
 class Move(Section):
     sensor: Id
     period: Count
     position_m: Position
+
+
+class ConsumptionChange(Section):
+    period: Count
+    factor: NonNegative
 
 
 class Imperfections(Section):
@@ -37,12 +38,15 @@ class Imperfections(Section):
     unaligned: bool = False
     late_s: NonNegative = 0.0
     lost: Share = 0.0
-    consumption_uw: NonNegative | None = None
+    consumption_uw: NonNegative | list[NonNegative] | None = None
+    consumption_change: ConsumptionChange | None = None
+    burst_every_s: Positive | None = None
     leakage_per_hour: NonNegative = 0.0
     silent_below: Share = 0.0
     dead: Annotated[list[Id], BeforeValidator(lambda v: v if isinstance(v, list) else str(v).split(","))] = (
         Field(default_factory=list)
     )
+    charger_gain_db: Annotated[float, Field(ge=-60, le=60)] = 0.0
     redraw_phases: bool = False
     move: Move | None = None
 
@@ -50,6 +54,7 @@ class Imperfections(Section):
 class _WorldFile(Imperfections):
     version: Literal[1] = 1
     coherent: bool = True
+    fair: bool = False
     gains: list[list[list[float]]] | None = None
 
 
@@ -77,18 +82,19 @@ def make_world(testbed: Testbed, name: str, seed: int, settings: list[str] | Non
         origins = ["--with" if flaw.place[0] in given else f"{name}:" for flaw in flaws]
         lines = (f"{o} {'.'.join(map(str, f.place))}: {f.text}" for o, f in zip(origins, flaws, strict=True))
         raise InputError(*lines) from None
-    _check_names(testbed, file)
+    _check_against(testbed, file)
     if file.gains is not None:
         return World(_given_gains(name, file.gains, testbed), file.coherent, file)
     if name == "exact" and testbed.radio.table and (testbed.radio.model == "table" or not testbed.placed):
+        if file.charger_gain_db:
+            raise InputError("charger_gain_db needs gains, and a table of sets has none. Leave it out.")
         return World(None, True, file)
     if not testbed.placed:
         raise InputError(
             f'The world "{name}" needs every position. Add them, or give a world file with gains.'
         )
-    return World(
-        _drawn_gains(testbed, name, np.random.default_rng(seed)), file.coherent and name != "free", file
-    )
+    gains = draw_gains(testbed, name if name in WORLDS else "exact", np.random.default_rng(seed), file.fair)
+    return World(gains, file.coherent and name not in ADDING_WORLDS, file)
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -99,7 +105,7 @@ def _setting(text: str) -> tuple[str, Any]:
         return key, value
 
 
-def _check_names(testbed: Testbed, given: Imperfections) -> None:
+def _check_against(testbed: Testbed, given: Imperfections) -> None:
     moved = [given.move.sensor] if given.move else []
     for kind, names, known in (
         ("charger", given.dead, testbed.charger_ids),
@@ -109,6 +115,11 @@ def _check_names(testbed: Testbed, given: Imperfections) -> None:
             raise InputError(
                 f'The world names a {kind} "{unknown}" that the testbed lacks. {suggest(unknown, known)}'
             )
+    if isinstance(given.consumption_uw, list) and len(given.consumption_uw) != len(testbed.sensors):
+        raise InputError(
+            f"The world's consumption_uw lists {len(given.consumption_uw)} figures for "
+            f"{len(testbed.sensors)} sensors. Give one for each, in the testbed file's order, or one for all."
+        )
     if moved and not all(charger.position_m for charger in testbed.chargers):
         raise InputError("Moving a sensor needs every charger's position. Add them to the testbed file.")
 
@@ -120,21 +131,3 @@ def _given_gains(name: str, gains: list[list[list[float]]], testbed: Testbed) ->
             f"{name}: gains should be {chargers} chargers x {sensors} sensors x [re, im], as the testbed is."
         )
     return np.asarray(np.array(gains) @ [1, 1j])
-
-
-def _drawn_gains(testbed: Testbed, name: str, rng: np.random.Generator) -> Complexes:
-    if name == "survey":
-        misplaced = {
-            key: [
-                entry.model_copy(update={"position_m": list(rng.normal(entry.position_m, _SURVEY_ERROR_M))})
-                for entry in getattr(testbed, key)
-            ]
-            for key in ("chargers", "sensors")
-        }
-        return build.gains(testbed.model_copy(update=misplaced))
-    gains = build.gains(testbed)
-    if name in ("phases", "free"):
-        gains = gains * 10 ** (rng.normal(0, _GAIN_ERROR_DB, gains.shape) / 20)
-    if name == "phases":
-        gains = gains * np.exp(2j * np.pi * rng.random((len(gains), 1)))
-    return gains

@@ -28,7 +28,10 @@ Model = Annotated[
 Budget = Annotated[float | None, typer.Option(metavar="SECONDS", help="How long the planner may think.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds everything that is random.")]
 World = Annotated[
-    str, typer.Option(metavar="NAME_OR_FILE", help="exact, survey, phases, free, or a world file.")
+    str,
+    typer.Option(
+        metavar="NAME_OR_FILE", help="exact, survey, phases, free, room, room-free, or a world file."
+    ),
 ]
 Imperfections = Annotated[
     list[str] | None,
