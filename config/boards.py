@@ -45,6 +45,7 @@ class Wiring:
 
     board: Board
     inverted: tuple[bool, ...]
+    read_back: bool = False  # an earlier run has read its state, so silence is a fault
 
     @classmethod
     def of(cls, board: Board, overrides: dict[int, bool]) -> "Wiring":

@@ -69,7 +69,7 @@ def switch_boards_off(found: StateLocator) -> dict[str, str | None]:
     from chargectl.drivers.relays.bank import switch_off
 
     wirings, unreadable = wirings_to_switch_off(found)
-    faults = switch_off(wirings, force=True) | unreadable
+    faults = {board: off.reason for board, off in switch_off(wirings, force=True).items()} | unreadable
     if found.note.get("in_use") and not any(faults.values()) and not is_claimed(found.folder):
         leave_note(found.config, found.folder, wirings, in_use=False)
     return faults

@@ -13,7 +13,7 @@ from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.status import Faults
 from chargectl.drivers.relays.bank import STUCK, Bank, switch_off
 from chargectl.drivers.relays.bus import off_time_s, patience_s
-from chargectl.drivers.relays.relays import Report
+from chargectl.drivers.relays.reports import Report
 
 _SLACK_S = 0.1  # within which the ports' threads may already have given up on the loop
 
@@ -97,7 +97,7 @@ class Boards:
         """Switch everything off. Returns why each board that did not confirm it did not."""
         self._rescuer.close(2)
         bank, self._bank = self._bank or self._leaving, None
-        return {board: fault for board, fault in (bank.close() if bank else {}).items() if fault}
+        return {board: off.reason for board, off in (bank.close() if bank else {}).items() if off.reason}
 
     def _tell(self, report: Report | Exception) -> None:
         self._inbox.append(report)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from chargectl.config.boards import Wiring
 from chargectl.drivers.relays.bus import Bus, buses, patience_s
-from chargectl.drivers.relays.relays import Report
+from chargectl.drivers.relays.reports import OffOutcome, Report
 
 Command = Mapping[str, Sequence[bool]]  # power by board and channel
 
@@ -25,7 +25,7 @@ class Bank:
         self._command: tuple[Command, int] = {}, 0
         self._alive_until = -math.inf
         self._closing, self._insisted = False, 0
-        self._faults: dict[str, str | None] = {}
+        self._outcomes: dict[str, OffOutcome] = {}
         self._workers = [(bus, threading.Event()) for bus in buses(wirings, force)]
         self._threads = [threading.Thread(target=self._work, args=w, daemon=True) for w in self._workers]
         for thread in self._threads:
@@ -51,13 +51,14 @@ class Bank:
     def closed(self) -> bool:
         return not any(thread.is_alive() for thread in self._threads)
 
-    def close(self) -> dict[str, str | None]:
-        """Returns, for each board, why it may still be on, or None if it is off."""
+    def close(self) -> dict[str, OffOutcome]:
+        """Returns how the last off ended on each board."""
         self.begin_closing()
         end = time.monotonic() + patience_s(self._wirings)
         for thread in self._threads:
             thread.join(max(0.0, end - time.monotonic()))
-        return {wiring.board.id: self._faults.get(wiring.board.id, STUCK) for wiring in self._wirings}
+        stuck = OffOutcome("failed", STUCK)
+        return {wiring.board.id: self._outcomes.get(wiring.board.id, stuck) for wiring in self._wirings}
 
     def _wake(self) -> None:
         for _, event in self._workers:
@@ -70,9 +71,8 @@ class Bank:
             finally:
                 self._finish(bus)
         except Exception as error:  # a driver may be anybody's code
-            self._faults |= {
-                board: f"its driver raised {error!r}" for board in bus.boards if board not in self._faults
-            }
+            for board in bus.boards:
+                self._outcomes.setdefault(board, OffOutcome("failed", f"its driver raised {error!r}"))
             self._tell(error)
         finally:
             bus.link.close()
@@ -102,9 +102,9 @@ class Bank:
             relays.want([False] * relays.board.channels, serial)
             relays.insist()
         for board, report in bus.settle(serial).items():
-            self._faults[board] = None if report.off else report.fault
+            self._outcomes[board] = report.off_outcome
 
 
-def switch_off(wirings: Sequence[Wiring], force: bool = False) -> dict[str, str | None]:
+def switch_off(wirings: Sequence[Wiring], force: bool = False) -> dict[str, OffOutcome]:
     """Switch every board off now, all ports at once. Returns what `Bank.close` does."""
     return Bank(wirings, lambda report: None, force).close()

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from chargectl.config.boards import Wiring
 from chargectl.drivers.relays.link import Link
 from chargectl.drivers.relays.registry import bus_of
-from chargectl.drivers.relays.relays import TRIES, Relays, Report
+from chargectl.drivers.relays.relays import TRIES, Relays
+from chargectl.drivers.relays.reports import Report
 
 _GRACE_S = 5.0
 

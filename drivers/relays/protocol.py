@@ -68,6 +68,9 @@ class Protocol(ABC):
         """Harmless frames that end whatever half-sent command the board may be holding."""
         return []
 
+    def expect_status(self) -> None:  # noqa: B027
+        """An earlier run has read this board, so silence is a fault and no sign of plainer firmware."""
+
     def flaws(self) -> Iterator[tuple[str, str]]:
         """Each setting that this driver cannot honour, and what to do about it."""
         board, forms = self.board, (*self.status_forms, "silent")

@@ -3,13 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import IntEnum
 
 from chargectl.config.boards import Wiring
 from chargectl.drivers.relays.link import Link, PortError, PortLocked
 from chargectl.drivers.relays.protocol import BoardError, Coils, Request
 from chargectl.drivers.relays.registry import line_of, make_protocol
+from chargectl.drivers.relays.reports import Report
 
 TRIES = 3
 _POLL_S = 0.5
@@ -25,25 +25,6 @@ class Urgency(IntEnum):
     RETRY = 3
 
 
-@dataclass(frozen=True)
-class Report:
-    """Power by channel, None where it is unknown. `serial` numbers the last command that the board got."""
-
-    board: str
-    serial: int
-    power: tuple[bool | None, ...]
-    failed: tuple[bool, ...]
-    at: float
-    settled: bool  # nothing is left to do about that command
-    read_back: bool
-    fault: str | None = None
-    locked: bool = False
-
-    @property
-    def off(self) -> bool:
-        return all(on is False for on in self.power)
-
-
 class Relays:
     """`act` makes one exchange, so that an off for any board on the bus is never more than one away.
 
@@ -53,6 +34,9 @@ class Relays:
     def __init__(self, wiring: Wiring) -> None:
         self.board, self._inverted = wiring.board, wiring.inverted
         self.protocol = make_protocol(wiring.board)
+        self._read_back = wiring.read_back and self.board.status != "silent"
+        if self._read_back:
+            self.protocol.expect_status()
         self._channels = range(self.board.channels)
         self._wanted, self._serial = [False] * self.board.channels, 0
         self._power: list[bool | None] = [None] * self.board.channels  # as last written or read
@@ -183,6 +167,7 @@ class Relays:
             self._write(link, self._repeated, now)
         written = list(self._power)
         if self._coils:
+            self._read_back = True
             self._power = [self._coils[channel] != self._inverted[channel] for channel in self._channels]
         steps, self._unverified, self._read_at = self._unverified, [], now
         if stuck := self._compare(written, now):
@@ -252,5 +237,5 @@ class Relays:
                 f"Check the coil supply and the board's mode, then run: ctl selftest {self.board.id}"
             )
         failed = tuple(bool(self._fault) or self._rests(channel, now) for channel in self._channels)
-        read_back = bool(self._read_requests())
+        read_back = self._read_back and bool(self._read_requests())
         return Report(self.board.id, serial, tuple(power), failed, at, settled, read_back, fault, locked)

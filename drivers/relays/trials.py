@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Literal
 
 from chargectl.drivers.relays.bus import Bus
-from chargectl.drivers.relays.relays import Report
+from chargectl.drivers.relays.reports import Report
 
 Renewal = Literal["restarts", "drops", "ignored", "unseen", "endless"]
 

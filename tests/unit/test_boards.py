@@ -186,6 +186,15 @@ def test_lcus_text_with_other_spacing_and_firmware_that_never_answers(stack):
     assert not report.fault and not report.read_back and set(rig.wire.received[2:4]) <= {0, 0xA1}
 
 
+def test_an_lcus_that_once_gave_its_status_and_now_hangs_has_failed(stack):
+    rig = Rig(stack, each := board(driver="lcus", channels=2, timeout_s=0.02))
+    rig.wire.silent, inverted = True, (False, False)
+    assert switch_off([Wiring(each, inverted)])["rack"].state == "unconfirmed"
+    assert "no reply" in switch_off([Wiring(each, inverted, read_back=True)])["rack"].reason
+    replaced = each.model_copy(update={"status": "silent"})
+    assert switch_off([Wiring(replaced, inverted, read_back=True)])["rack"].state == "unconfirmed"
+
+
 def test_offs_go_out_before_ons_with_the_boards_gap(stack, monkeypatch):
     rig, sent = Rig(stack, board(driver="lcus", channels=2, gap_s=0.05)), []
     rig.switch([False, True])
@@ -225,9 +234,9 @@ def test_a_board_with_no_read_back_is_told_its_state_again(stack):
 
 def test_a_port_that_is_absent_or_taken_names_the_usual_culprits(stack):
     wiring = Wiring.of(board(driver="modbus"), {})
-    assert "brltty" in switch_off([wiring])["rack"]
+    assert "brltty" in switch_off([wiring])["rack"].reason
     Rig(stack, wiring.board).switch(mask(8))
-    assert "ModemManager" in switch_off([wiring])["rack"]
+    assert "ModemManager" in switch_off([wiring])["rack"].reason
 
 
 def test_units_share_a_bus_and_a_missing_one_spoils_nothing(stack):
@@ -272,7 +281,7 @@ def test_a_port_that_takes_no_bytes_times_out_and_holds_up_no_other(stack):
     stuck.link.open().set_output_flow_control(False)
     assert "Write timeout" in stuck.settle(0)["stuck"].fault
     faults = switch_off([Wiring.of(stuck.boards["stuck"].board, {}), Wiring.of(board(driver="modbus"), {})])
-    assert faults["stuck"] and faults["rack"] is None and not any(rig.emulator.coils)
+    assert faults["stuck"].failed and faults["rack"].state == "confirmed" and not any(rig.emulator.coils)
 
 
 @pytest.mark.parametrize("renewal", ["restarts", "ignored"])
@@ -379,7 +388,9 @@ def test_ports_prefers_stable_names_and_twins_are_refused(tmp_path, monkeypatch,
     assert boards == [("numato", 16, "by-id/numato"), ("lcus", 8, "by-path/1"), ("lcus", 8, "by-path/2")]
     assert (
         "could be any of"
-        in switch_off([Wiring.of(board(driver="lcus", port=str(tmp_path / "by-id/ch340")), {})])["rack"]
+        in switch_off([Wiring.of(board(driver="lcus", port=str(tmp_path / "by-id/ch340")), {})])[
+            "rack"
+        ].reason
     )
 
 
@@ -394,5 +405,5 @@ def test_another_package_can_add_a_driver(tmp_path, monkeypatch):
     (tmp_path / "acme-1.dist-info/METADATA").write_text("Name: acme\nVersion: 1\n")
     monkeypatch.syspath_prepend(tmp_path)
     with Wire([make_emulator(board(driver="lcus"))], tmp_path / "port") as wire:
-        assert switch_off([Wiring.of(board(driver="acme", channels=2), {})]) == {"rack": None}
+        assert switch_off([Wiring.of(board(driver="acme", channels=2), {})])["rack"].state == "unconfirmed"
         wait_for(lambda: wire.received.startswith(b"0=0;1=0;"))

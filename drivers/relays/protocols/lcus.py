@@ -25,6 +25,7 @@ class Lcus(Protocol):
     def __init__(self, board: Board) -> None:
         super().__init__(board)
         self._form, self._silences = board.status or "auto", 0
+        self._may_lack_status = self._form == "auto"
 
     def switch(self, channel: int, on: bool) -> Request:
         return Request(_frame(channel, on))
@@ -34,7 +35,10 @@ class Lcus(Protocol):
             return [_query(channel) for channel in range(self.channels)]
         if self._silences >= _SILENCES:
             return []
-        return [Request(b"\xff", self._whole, self._decode, optional=self._form == "auto")]
+        return [Request(b"\xff", self._whole, self._decode, optional=self._may_lack_status)]
+
+    def expect_status(self) -> None:
+        self._may_lack_status = False
 
     def resynchronise(self) -> list[Request]:
         self._silences = 0  # it may be another board now
@@ -57,7 +61,7 @@ class Lcus(Protocol):
             coils = {channel: lines[channel] for channel in range(self.channels) if channel in lines}
         if len(coils) < self.channels or self._form not in ("auto", form):
             raise BadReply(reply)
-        self._form = form
+        self._form, self._may_lack_status = form, False
         return coils
 
 

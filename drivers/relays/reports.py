@@ -1,0 +1,42 @@
+"""All that boards tell the rest of the program: a report of their state, and the outcome of an off."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class OffOutcome:
+    """`unconfirmed` is an off that was written to a board with no read-back."""
+
+    state: Literal["confirmed", "unconfirmed", "failed"]
+    reason: str | None = None  # why it failed, with the cure
+
+    @property
+    def failed(self) -> bool:
+        return self.state == "failed"
+
+
+@dataclass(frozen=True)
+class Report:
+    """Power by channel, None where it is unknown. `serial` numbers the last command that the board got."""
+
+    board: str
+    serial: int
+    power: tuple[bool | None, ...]
+    failed: tuple[bool, ...]
+    at: float
+    settled: bool  # nothing is left to do about that command
+    read_back: bool  # it has given its state, in this run or an earlier one
+    fault: str | None = None
+    locked: bool = False
+
+    @property
+    def off(self) -> bool:
+        return all(on is False for on in self.power)
+
+    @property
+    def off_outcome(self) -> OffOutcome:
+        """This report as the answer to an off."""
+        if not self.off:
+            return OffOutcome("failed", self.fault or "it has not confirmed yet")
+        return OffOutcome("confirmed" if self.read_back else "unconfirmed")
