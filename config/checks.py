@@ -146,6 +146,13 @@ def _network(testbed: Testbed) -> Iterator[Flaw]:
         yield Flaw(("mqtt", "url"), "is not encrypted, though certificates are given. Use mqtts://.")
     if mqtt.key_file and not mqtt.cert_file:
         yield Flaw(("mqtt", "cert_file"), "is missing, and key_file needs it. Add it.")
+    if mqtt.telemetry_only and (mqtt.home_assistant or mqtt.allow_commands):
+        text = (
+            "leaves out our own topics, which home_assistant and allow_commands need. Keep one or the other."
+        )
+        yield Flaw(("mqtt", "telemetry_only"), text)
+    if (testbed.store.password_file or testbed.store.password_env) and not testbed.store.redis_url:
+        yield Flaw(("store", "redis_url"), "is missing, and the password is for it. Add it.")
     exposed = http.listen != "off" and not is_loopback(split_address(http.listen)[0])
     if exposed and not (http.token_file or http.token_env):
         yield Flaw(("http", "listen"), "is not loopback, so it needs a token. Set token_file or token_env.")

@@ -173,6 +173,8 @@ class Mqtt(Section):
     ca_file: str | None = None
     cert_file: str | None = None
     key_file: str | None = None
+    client_id: Annotated[str, Field(pattern=r"^[!-~]{1,128}$")] | None = None
+    telemetry_only: bool = False
     keepalive_s: Annotated[int, Field(ge=3, le=3600)] = 10
     allow_commands: bool = False
     home_assistant: bool = False
@@ -185,6 +187,8 @@ class Store(Section):
     dir: str | None = None
     keep_days: Positive = 30.0
     redis_url: Annotated[str, AfterValidator(_url("redis", "rediss", "unix"))] | None = None
+    password_file: str | None = None
+    password_env: str | None = None
     lease_s: Annotated[float, Field(ge=1, le=600)] = 4.0
 
 

@@ -53,6 +53,7 @@ def _readiness(testbed: Testbed) -> Iterator[str]:
         yield f"ctl run needs a board and a channel for {some(loose)}."
     for attempt in (
         lambda: Connection(testbed.mqtt),
+        lambda: read_secret(testbed.store.password_file, testbed.store.password_env),
         lambda: read_secret(testbed.http.token_file, testbed.http.token_env),
     ):
         try:

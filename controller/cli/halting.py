@@ -25,7 +25,7 @@ class Halt:
 
     def stop(self, found: StateLocator, command: str) -> None:
         """The file comes first: a daemon sees it by itself, whatever becomes of the rest."""
-        by, stores = who(command), [Stops(folder, shared=bool(found.redis_url)) for folder in found.folders]
+        by, stores = who(command), [Stops(folder) for folder in found.folders]
         for stops in stores:
             stops.stop(by)
         self.stopped = not any(stops.unsaved for stops in stores)

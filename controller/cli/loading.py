@@ -51,6 +51,10 @@ def _name_flaws(testbed: Testbed) -> Iterator[Flaw]:
     except InputError as error:
         yield Flaw(("control", "planner"), str(error))
     yield from board_flaws(testbed.boards)
+    if testbed.store.redis_url:
+        from chargectl.controller.storage.shared import url_flaws
+
+        yield from url_flaws(testbed.store.redis_url)
 
 
 def all_cautions(testbed: Testbed) -> Iterator[str]:

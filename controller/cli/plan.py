@@ -109,7 +109,8 @@ def _learned(config: Path, testbed: Testbed) -> Arrays | None:
         if testbed.store.redis_url:
             from chargectl.controller.storage.shared import Shared
 
-            blob = Shared.at(testbed.store.redis_url, testbed.name).live("learned")
+            secret = testbed.store.password_file, testbed.store.password_env
+            blob = Shared.at(testbed.store.redis_url, testbed.name, *secret).live("learned")
         blob = blob or RecordReader(folder).live("learned")
         return unpack_arrays(blob) if blob else None
     except (InputError, DamagedBlob) as error:

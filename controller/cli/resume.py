@@ -14,7 +14,7 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
     """
     found, released = StateLocator.of(config), list[str]()
     for folder in found.folders:
-        stops = Stops(folder, shared=bool(found.redis_url))
+        stops = Stops(folder)
         problem = share_stops(found, stops)
         released += map(stops.reason, tokens := stops.tokens())
         stops.release(tokens)

@@ -13,7 +13,7 @@ from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.status import Faults
 from chargectl.drivers.relays.bank import STUCK, Bank, switch_off
 from chargectl.drivers.relays.bus import off_time_s, patience_s
-from chargectl.drivers.relays.reports import Report
+from chargectl.drivers.relays.reports import OffOutcome, Report
 
 _SLACK_S = 0.1  # within which the ports' threads may already have given up on the loop
 
@@ -31,11 +31,13 @@ class Boards:
         self._last: dict[str, Report] = {}
         self._serial, self._rescuer = -1, Worker("rescuer")
         self._forced: set[str] = set()
+        self.read_back: set[str] = set()  # the boards known to give their state, so that silence is a fault
 
     def drive(self, core: Core, now: float, alive_until: float) -> None:
         """Hold the ports for as long as the core leads, pass it their reports, and them its command."""
         if core.leader and not self._bank and (not self._leaving or self._leaving.closed):
             self._inbox.clear()
+            self._wirings = [replace(w, read_back=w.board.id in self.read_back) for w in self._wirings]
             self._bank, self._leaving = Bank(self._wirings, self._tell), None
             self._forced, self._serial = set(), -1
         elif self._bank and not core.leader:
@@ -71,13 +73,18 @@ class Boards:
         reports = [self._last.get(board) for board in self._numbers] if self._bank else []
         return all(r and r.settled and (r.serial == self._serial or all(r.failed)) for r in reports)
 
-    def why_not_off(self) -> dict[str, str | None]:
-        """For each board whose port we hold, why it may have something on, or None if it is off."""
-        reports = {board: self._last.get(board) for board in self._numbers} if self._bank else {}
-        off = {b for b, r in reports.items() if r and r.off and r.settled and r.serial == self._serial}
-        return {
-            b: None if b in off else (r and r.fault) or "it has not confirmed yet" for b, r in reports.items()
-        }
+    def off_outcomes(self) -> dict[str, OffOutcome]:
+        """How an off stands on each board whose port we hold."""
+        outcomes = {}
+        for board in self._numbers if self._bank else ():
+            report = self._last.get(board)
+            if report and report.settled and report.serial == self._serial:
+                outcomes[board] = report.off_outcome
+            else:
+                outcomes[board] = OffOutcome(
+                    "failed", (report and report.fault) or "it has not confirmed yet"
+                )
+        return outcomes
 
     def faults(self) -> Faults:
         return {("board", b): f'board "{b}" is degraded: {r.fault}' for b, r in self._last.items() if r.fault}
@@ -93,11 +100,11 @@ class Boards:
             )
         return listed
 
-    def close(self) -> dict[str, str]:
-        """Switch everything off. Returns why each board that did not confirm it did not."""
+    def close(self) -> dict[str, OffOutcome]:
+        """Switch everything off. Returns how that ended on each board whose port we held."""
         self._rescuer.close(2)
         bank, self._bank = self._bank or self._leaving, None
-        return {board: off.reason for board, off in (bank.close() if bank else {}).items() if off.reason}
+        return bank.close() if bank else {}
 
     def _tell(self, report: Report | Exception) -> None:
         self._inbox.append(report)
@@ -113,6 +120,8 @@ class Boards:
         if isinstance(report, Exception):
             raise report
         last, self._last[report.board] = self._last.get(report.board), report
+        if report.read_back:
+            self.read_back.add(report.board)
         if last and (last.serial, last.power, last.failed) == (report.serial, report.power, report.failed):
             return
         channels = self._channels[report.board]

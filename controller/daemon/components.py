@@ -20,6 +20,7 @@ from chargectl.controller.storage.record import RecordReader
 from chargectl.controller.storage.saving import restore_learned, save_learned
 from chargectl.controller.storage.stops import Stops
 from chargectl.drivers.notify import Notifier
+from chargectl.drivers.relays.reports import OffOutcome
 
 if TYPE_CHECKING:
     from chargectl.controller.storage.lease import Lease
@@ -42,14 +43,14 @@ class Components:
         self.folder, self.dry_run, self.speaks, self.clock = folder, dry_run, speaks, clock
         self.wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
         url = None if dry_run else testbed.store.redis_url
-        self.stops = Stops(folder, shared=bool(testbed.store.redis_url))
+        self.stops = Stops(folder)
         self.lease: Lease | None = None
         shared = None
         if url:
             from chargectl.controller.storage import lease
             from chargectl.controller.storage.shared import Shared
 
-            shared = Shared.at(url, testbed.name)
+            shared = Shared.at(url, testbed.name, testbed.store.password_file, testbed.store.password_env)
             self.lease = lease.Lease(shared, self.stops, testbed.store.lease_s, clock)
         self.intake = Intake(testbed, clock)
         self.mqtt = MqttApi(testbed, self.intake, uses_broker)
@@ -90,16 +91,13 @@ class Components:
             faults["redis", ""] = (
                 f"{self.lease.error}. Without the lease, everything is off. Check [store] redis_url"
             )
-        if self.stops.unsaved:
-            faults["stop", ""] = (
-                f"the stop is not stored: {self.stops.error}. It will not outlast this daemon"
-            )
         return faults
 
-    def close(self, period: int) -> dict[str, str]:
-        """Off comes first. Returns why each board that did not confirm it did not."""
+    def close(self, period: int) -> dict[str, OffOutcome]:
+        """Off comes first. Returns how it ended on each board."""
         self.notifier.send("STOPPING=1")
-        not_off = self.boards.close()
+        outcomes = self.boards.close()
+        not_off = [board for board, outcome in outcomes.items() if outcome.failed]
         self.reporter.close()
         if self.archive and self._loaded and not (self.lease and self.lease.taken):
             unknown = [charger.id for charger in self.testbed.chargers if charger.board in not_off]
@@ -111,4 +109,4 @@ class Components:
         self.mqtt.close()
         if self.lease:
             self.lease.close(everything_off=not not_off)
-        return not_off
+        return outcomes

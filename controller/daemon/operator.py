@@ -101,7 +101,7 @@ class Operator:
         """`stored` says that the caller has already seen to the state folder."""
         loop, stops, boards = self._loop, self._parts.stops, self._parts.boards
         # With Redis, a stop that is here already may just have been released elsewhere.
-        if len(stops.tokens()) < (_MOST_STOPS if self._parts.lease and not stored else 1):
+        if len(stops.known()) < (_MOST_STOPS if self._parts.lease and not stored else 1):
             stops.stop(by)
         self._parts.wakeups.put(None)
         log.warning("stopped by %s, until: ctl resume", by)
@@ -110,7 +110,7 @@ class Operator:
         with loop.changed:
             loop.changed.wait_for(lambda: loop.core.stopped and boards.settled, boards.patience_s)
             self._cached = None
-            faults = boards.why_not_off()
+            faults = {board: off.reason for board, off in boards.off_outcomes().items()}
         not_off = {board: fault for board, fault in faults.items() if fault}
         off = [board for board in faults if board not in not_off]
         return {"stopped": True, "stored": not stops.unsaved, "off": off, "not_off": not_off}
@@ -118,7 +118,7 @@ class Operator:
     def _resume(self, by: str, wait: bool, stored: bool) -> dict[str, Any]:
         stops = self._parts.stops
         try:
-            stops.release(list(stops.unsaved) if stored else stops.tokens())
+            stops.release(list(stops.unsaved) if stored else stops.known())
         except OSError as error:
             raise InputError(
                 f"The stop cannot be released ({error}). Check the state folder's permissions."

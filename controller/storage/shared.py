@@ -1,39 +1,82 @@
 """What daemons on one testbed share through Redis: the lease, the stop, and the live state."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Self
-from urllib.parse import urlsplit
+from urllib.parse import parse_qsl, urlencode, urlsplit
 
 import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from chargectl.config.errors import InputError
+from chargectl.config.errors import Flaw, InputError
+from chargectl.config.secrets import read_secret
 from chargectl.controller.storage.stops import Stops
 
 REDIS_ERRORS = (redis.RedisError, OSError)
 
-_TIMEOUT_S = 0.5
+_TIMEOUT_S = 0.5  # ample on a lab's network, and within the shortest lease
+_FREE_S = 600  # far longer than a standby needs to notice
 _FREE = b"free"  # left by a holder that has switched everything off
+# Those that a URL can spell, and that leave replies as bytes.
+_OPTIONS = {
+    "db", "username", "password", "client_name", "protocol", "health_check_interval", "max_connections",
+    "socket_timeout", "socket_connect_timeout", "socket_keepalive", "retry_on_timeout",
+    "ssl_cert_reqs", "ssl_ca_certs", "ssl_ca_path", "ssl_certfile", "ssl_keyfile", "ssl_password",
+    "ssl_check_hostname", "ssl_ciphers", "ssl_min_version",
+}  # fmt: skip
 _TOKEN = re.compile(r"[\w-]{1,64}", re.ASCII)
+
+
+def _client(url: str) -> redis.Redis:
+    """With the library's own retries, one call to a frozen server would block for up to a minute."""
+    return redis.Redis.from_url(
+        url, socket_timeout=_TIMEOUT_S, socket_connect_timeout=_TIMEOUT_S, retry=Retry(NoBackoff(), 0)
+    )
+
+
+def _is_usable(url: str) -> bool:
+    """redis-py takes any option, and fails on a wrong one only when it makes a connection."""
+    try:
+        _client(url).connection_pool.make_connection()
+    except Exception:
+        return False
+    return True
+
+
+def url_flaws(url: str) -> Iterator[Flaw]:
+    """The texts quote no value, since the URL may hold a password."""
+    place, (address, _, query) = ("store", "redis_url"), url.partition("?")
+    if not _is_usable(address):
+        yield Flaw(place, "should look like redis://host:6379/0. Mend it.")
+        return
+    for option, value in parse_qsl(query):
+        if option not in _OPTIONS or not _is_usable(f"{address}?{urlencode({option: value})}"):
+            cure = (
+                "For TLS use rediss://, and without it redis://" if "ssl" in option else "Mend or remove it"
+            )
+            yield Flaw(
+                place, f'has the option "{option}", which is unknown here or has a wrong value. {cure}.'
+            )
 
 
 class Shared:
     def __init__(self, client: redis.Redis, name: str, address: str = "") -> None:
         self._client: Any = client
         self._prefix, self.address = f"chargectl:{name}:", address
+        self._told_released: set[str] = set()
 
     @classmethod
-    def at(cls, url: str, name: str) -> Self:
-        """With the library's own retries, one call to a frozen server would block for up to a minute."""
-        try:
-            client = redis.Redis.from_url(
-                url, socket_timeout=_TIMEOUT_S, socket_connect_timeout=_TIMEOUT_S, retry=Retry(NoBackoff(), 0)
-            )
-        except ValueError:
-            raise InputError("store.redis_url should look like redis://host:6379/0. Mend it.") from None
+    def at(
+        cls, url: str, name: str, password_file: str | None = None, password_env: str | None = None
+    ) -> Self:
+        """Connects to nothing yet."""
+        for flaw in url_flaws(url):
+            raise InputError(f"store.redis_url {flaw.text}")
+        client = _client(url)
+        if password := read_secret(password_file, password_env):
+            client.connection_pool.connection_kwargs["password"] = password
         parts = urlsplit(url)
         return cls(client, name, parts.netloc.rpartition("@")[2] or parts.path)  # without any password
 
@@ -64,27 +107,30 @@ class Shared:
             pipe.watch(key)
             if pipe.get(key) == token.encode():
                 pipe.multi()
-                pipe.set(key, _FREE, ex=600)
+                pipe.set(key, _FREE, ex=_FREE_S)
                 pipe.execute()
 
     def merge_stops(self, stops: Stops) -> None:
-        """Afterwards the folder and Redis have the same stops."""
+        """Afterwards the folder and Redis have the same stops.
+
+        Both remember what was released, so an old copy of either brings nothing back.
+        """
         client, active, released = self._client, self._prefix + "stops", self._prefix + "released"
-        if done := stops.released():
-            client.sadd(released, *done)
-            client.hdel(active, *done)
-            stops.forget(done)
         theirs = {
             key.decode(errors="replace"): text.decode(errors="replace")
             for key, text in client.hgetall(active).items()
         }
-        ours = stops.tokens()
-        for token in {*ours, *filter(_TOKEN.fullmatch, theirs)} - set(stops.released()):
+        ours, done = stops.known(), stops.released()
+        if news := (done - self._told_released) | (done & theirs.keys()):
+            client.sadd(released, *news)
+            client.hdel(active, *news)
+            self._told_released = done
+        for token in {*ours, *filter(_TOKEN.fullmatch, theirs)} - done:
             if client.sismember(released, token):
                 client.hdel(active, token)
                 stops.release([token])
             elif token not in theirs:
-                client.hset(active, token, stops.reason(token))
+                client.hset(active, token, ours[token])
             elif token not in ours:
                 stops.add({token: theirs[token]})
 

@@ -1,87 +1,166 @@
 """The emergency stop, as files in the state folder. It needs no database, and no free block on the disk.
 
-Each stop has a token of its own and a resume releases tokens, so copies on several hosts merge
-without clocks, and a stop that a resume never saw survives it.
+Each stop has a token of its own and a resume releases tokens, so copies in several folders and on several
+hosts merge without clocks, and a stop that a resume never saw survives it. A stop ends only when some copy
+marks it released: a file that has merely gone releases nothing.
 """
 
 import os
+import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from chargectl.config.errors import printable
 
 _STOP, _RELEASED = "stop-", "released-"
+_UNREADABLE = "unreadable"  # the token of the stop that an unreadable folder may hold
+_UNSIGNED = "ctl stop"  # a full disk takes the file, but not its text
+_RELEASES_KEPT = 256  # a backup that is older than so many stops could bring one back
 
 
 class Stops:
-    def __init__(self, folder: Path, shared: bool = False) -> None:
-        """With `shared`, a released token is kept until Redis has heard of it."""
-        self.folder, self._shared = folder, shared
-        self.unsaved: dict[str, str] = {}  # stops that the folder would not take
-        self.error: OSError | None = None
+    """For any thread."""
+
+    def __init__(self, folder: Path, copies: Iterable[Path] = ()) -> None:
+        """`copies` are more folders that hold the same stops, as far as they can."""
+        self.folder, self.copies = folder, list(copies)
+        self.unsaved: set[str] = set()  # stops that the state folder would not take
+        self.error: OSError | None = None  # why not
+        self.unreadable: OSError | None = None  # why the state folder could not be read at the last look
+        self._reasons: dict[str, str] = {}
+        self._released: set[str] = set()
+        self._lock = threading.Lock()  # on these two, and never held while the disk is used
 
     def stop(self, by: str) -> None:
         when = time.strftime("%Y-%m-%d %H:%M:%S %Z")
         self.add({f"{int(time.time())}-{os.urandom(4).hex()}": f"{by} at {when}"})
 
     def add(self, stops: Mapping[str, str]) -> None:
-        self.unsaved = self.unsaved | dict(stops)
-        for token, reason in self.unsaved.items():
-            path = self.folder / (_STOP + token)
-            try:
-                self.folder.mkdir(parents=True, exist_ok=True)
-                path.touch()
-            except OSError as error:
-                self.error = error
-                continue
-            with suppress(OSError):
-                path.write_text(reason, "utf-8")
-            self._sync()
-            self.unsaved = {other: text for other, text in self.unsaved.items() if other != token}
+        with self._lock:
+            self._reasons |= stops
+        self.store()
+
+    def known(self) -> dict[str, str]:
+        """Who gave each stop that is in force, by its token."""
+        found, released = dict[str, Path](), set[str]()
+        for folder in self._folders():
+            names = self._names(folder)
+            found = dict.fromkeys(_tokens(names, _STOP), folder) | found
+            released |= _tokens(names, _RELEASED)
+        unread = [token for token in found.keys() - released if not self._reasons.get(token)]
+        texts = {token: _read(found[token] / (_STOP + token)) for token in unread}
+        with self._lock:
+            self._released |= released
+            stops = self._reasons | texts
+            self._reasons = {token: stops[token] for token in sorted(stops.keys() - self._released)}
+            self.unsaved = self.unsaved - self._released
+            return {token: text or _UNSIGNED for token, text in self._reasons.items()}
 
     def tokens(self) -> list[str]:
-        return sorted({*self._named(_STOP), *self.unsaved})
+        """Empty only if there is surely no stop."""
+        return list(self._in_force())
 
     def reason(self, token: str) -> str:
-        with suppress(OSError):
-            return printable((self.folder / (_STOP + token)).read_text("utf-8", "replace"), 200) or "ctl stop"
-        return self.unsaved.get(token, "ctl stop")
+        return self._in_force().get(token, _UNSIGNED)
 
     def reasons(self) -> list[str]:
-        return [self.reason(token) for token in self.tokens()]
+        return list(self._in_force().values())
 
-    def release(self, tokens: list[str]) -> None:
-        self.unsaved = {token: text for token, text in self.unsaved.items() if token not in tokens}
+    def released(self) -> set[str]:
+        """As of the last look."""
+        with self._lock:
+            return set(self._released)
+
+    def store(self) -> None:
+        """Write each stop to every folder that lacks it."""
+        stops, unsaved = self.known(), set[str]()
+        for folder in self._folders():
+            for token in stops.keys() - _tokens(self._names(folder), _STOP):
+                try:
+                    _write(folder / (_STOP + token), stops[token])
+                except OSError as error:
+                    if folder == self.folder:
+                        self.error = error
+                        unsaved.add(token)
+        self.unsaved = unsaved
+
+    def release(self, tokens: Iterable[str]) -> None:
+        """Raises OSError, and releases no more, if the state folder cannot be read or keeps a stop."""
+        self.known()
+        if self.unreadable:
+            raise self.unreadable
         for token in tokens:
-            with suppress(FileNotFoundError, NotADirectoryError):
-                (self.folder / (_STOP + token)).rename(self.folder / (_RELEASED + token))
-        if not self._shared:
-            self.forget(self.released())
-        self._sync()
+            for folder in self._folders():
+                try:
+                    _mark_released(folder, token)
+                except OSError:
+                    if folder == self.folder and os.path.lexists(folder / (_STOP + token)):
+                        raise
+            with self._lock:
+                self._released.add(token)
+        for folder in self._folders():
+            for token in sorted(_tokens(self._names(folder), _RELEASED))[:-_RELEASES_KEPT]:
+                with suppress(OSError):
+                    (folder / (_RELEASED + token)).unlink()
+        self.known()
 
-    def released(self) -> list[str]:
-        return self._named(_RELEASED)
+    def _in_force(self) -> dict[str, str]:
+        stops = self.known()
+        if error := self.unreadable:
+            stops[_UNREADABLE] = (
+                f"doubt: {self.folder} may hold a stop, and cannot be read ({error.strerror})"
+            )
+        return stops
 
-    def forget(self, released: list[str]) -> None:
-        for token in released:
-            (self.folder / (_RELEASED + token)).unlink(missing_ok=True)
+    def _folders(self) -> list[Path]:
+        return list(dict.fromkeys([self.folder, *self.copies]))
 
-    def _named(self, prefix: str) -> list[str]:
+    def _names(self, folder: Path) -> list[str]:
+        names, failure = list[str](), None
         try:
-            return [
-                path.name.removeprefix(prefix)
-                for path in self.folder.iterdir()
-                if path.name.startswith(prefix)
-            ]
+            names = os.listdir(folder)  # noqa: PTH208, since the control loop does this at every pass
         except (FileNotFoundError, NotADirectoryError):
-            return []
+            pass
+        except OSError as error:
+            failure = error
+        if folder == self.folder:
+            self.unreadable = failure
+        return names
 
-    def _sync(self) -> None:
-        with suppress(OSError):
-            descriptor = os.open(self.folder, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+
+def _tokens(names: list[str], prefix: str) -> set[str]:
+    return {name.removeprefix(prefix) for name in names if name.startswith(prefix)}
+
+
+def _read(path: Path) -> str:
+    with suppress(OSError):
+        return printable(path.read_text("utf-8", "replace"), 200)
+    return ""
+
+
+def _write(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch()
+    with suppress(OSError):
+        path.write_text(text, "utf-8", "replace")
+    _sync(path.parent)
+
+
+def _mark_released(folder: Path, token: str) -> None:
+    mark = folder / (_RELEASED + token)
+    try:
+        (folder / (_STOP + token)).rename(mark)
+    except FileNotFoundError:
+        _write(mark, "")
+    _sync(folder)
+
+
+def _sync(folder: Path) -> None:
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

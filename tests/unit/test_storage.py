@@ -12,7 +12,7 @@ class Hosts:
     def __init__(self, folder):
         self.server, self.now = fakeredis.FakeServer(), 0.0
         self.redis = fakeredis.FakeRedis(server=self.server)
-        self.stops = [Stops(folder / name, shared=True) for name in "ab"]
+        self.stops = [Stops(folder / name) for name in "ab"]
         self.leases = [Lease(Shared(self.redis, "lab"), stops, 100, lambda: self.now) for stops in self.stops]
 
     def poll(self, order=(0, 1)):
