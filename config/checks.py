@@ -11,6 +11,8 @@ from chargectl.config.errors import Flaw, Place, suggest
 from chargectl.config.schema import Testbed, split_address
 from chargectl.model import build
 
+_USUAL_WAVELENGTHS_M = (0.003, 3.0)  # 100 GHz to 100 MHz
+
 
 def flaws(testbed: Testbed) -> Iterator[Flaw]:
     for check in (_ids, _chargers, _wiring, _sensors, _geometry, _settings, _network):
@@ -41,6 +43,16 @@ def cautions(testbed: Testbed) -> Iterator[str]:
         yield "plan_budget_s is over half a period. The daemon uses half a period at the most."
     if min(map(testbed.stale_after_s, testbed.sensors)) < control.period_s:
         yield "stale_after_s is shorter than a period, so sensors must report several times in each."
+
+
+def frequency_doubt(testbed: Testbed) -> str | None:
+    """A question, if the frequency is one that a slip of the unit would explain."""
+    radio = testbed.radio
+    if _USUAL_WAVELENGTHS_M[0] <= radio.wavelength <= _USUAL_WAVELENGTHS_M[1]:
+        return None
+    if radio.wavelength_m:
+        return f"is [radio] wavelength_m = {radio.wavelength_m:g} in metres? 915 MHz is 0.328."
+    return f"is the frequency in [radio] really {radio.frequency_mhz:g} MHz? For 2.4 GHz, write 2400."
 
 
 def is_loopback(host: str) -> bool:
@@ -123,6 +135,8 @@ def _geometry(testbed: Testbed) -> Iterator[Flaw]:
     for charger, position in zip(testbed.chargers, build.positions(testbed.chargers), strict=True):
         for number in np.flatnonzero(((sensors - position) ** 2).sum(axis=1) < nearest**2):
             text = f'is on top of charger "{charger.id}". Move it at least {nearest * 100:.1f} cm away.'
+            if doubt := frequency_doubt(testbed):
+                text = f'is too near charger "{charger.id}" for this wavelength: {doubt}'
             yield Flaw(("sensors", int(number), "position_m"), text)
 
 

@@ -38,10 +38,11 @@ def _layers(section: Section) -> list[dict[str, Any]]:
 
 def _inherited(entry: Entry, defaults: Section) -> Entry:
     values: dict[str, Any] = {}
-    for layer in _layers(defaults) + _layers(entry):
-        if "efficiency" in layer or "threshold_uw" in layer:
-            values.pop("curve", None)
-        if "full_v" in layer and "capacitance_f" in layer:
+    for preset, given in (_layers(defaults), _layers(entry)):
+        if "capacitance_f" in given and "full_v" in preset | given:
             values.pop("capacity_mj", None)
-        values |= layer
+        values |= preset
+        if "efficiency" in given or "threshold_uw" in given:
+            values.pop("curve", None)
+        values |= given
     return entry.model_copy(update=values)

@@ -237,9 +237,11 @@ class Testbed(Section):
         return sensor.stale_after_s or self.control.stale_after_s or 3 * self.control.period_s
 
     def require_positions(self, model: str) -> None:
-        if not self.placed:
+        entries: list[Charger | Sensor] = [*self.chargers, *self.sensors]
+        if unplaced := [f'"{entry.id}"' for entry in entries if not entry.position_m]:
             raise InputError(
-                f'The model "{model}" needs position_m for every charger and sensor. Add them, or use '
+                f'The model "{model}" needs position_m for every charger and sensor, and there is none for '
+                f"{', '.join(unplaced[:8])}{', ...' * (len(unplaced) > 8)}. Add them, or use "
                 'the model "learned" and let ctl run or ctl calibrate measure the room.'
             )
 

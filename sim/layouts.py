@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from chargectl.config.load import from_data
-from chargectl.config.schema import Testbed
-from chargectl.model.arrays import Floats
+from chargectl.config.schema import MAX_CHARGERS, Testbed
+from chargectl.model.arrays import Floats, Ints
 
 _NEAREST_M, _FURTHEST_M = 0.5, 6.0  # a charger alone reaches 6.78 m
 _COMFORTABLE_M = 5.0
+_SCATTER_M = _COMFORTABLE_M / 1.5  # in x and y about a sensor, which keeps that sensor within range
 
 
 def random_testbed(
@@ -35,15 +36,30 @@ def random_testbed(
 
 
 def charger_spots(sensors: Floats) -> list[list[float]]:
-    """Few positions, none on top of a sensor, with every sensor (M x 3) well within range of one."""
-    rng, spots, left = np.random.default_rng(0), [], sensors
-    while len(left):
+    """Few positions, none on top of a sensor, with every sensor (M x 3) well within range of one.
+
+    If that takes more chargers than a testbed can have, the sensors furthest along x are left out.
+    """
+    rng, spots, left = np.random.default_rng(0), list[list[float]](), sensors
+    while len(left) and len(spots) < MAX_CHARGERS:
         near = left[left[:, 0].argmin()]
-        offsets = rng.uniform(-1, 1, (200, 3)) * [1, 1, 0] * _COMFORTABLE_M / 1.5
+        offsets = rng.uniform(-1, 1, (200, 3)) * [1, 1, 0] * _SCATTER_M
         tried = (near + offsets).round(2)
-        clearance = np.linalg.norm(tried[:, None] - sensors, axis=2).min(axis=1)
-        reached = np.linalg.norm(tried[:, None] - left, axis=2) <= _COMFORTABLE_M
+        clearance = _distances(tried, sensors[_around(near, sensors)]).min(axis=1)
+        candidates = _around(near, left)
+        reached = _distances(tried, left[candidates]) <= _COMFORTABLE_M
         best = (reached.sum(axis=1) * np.minimum(clearance / _NEAREST_M, 1) ** 4).argmax()
         spots.append(tried[best, : 3 if sensors[:, 2].any() else 2].tolist())
-        left = left[~reached[best]]
+        left = np.delete(left, candidates[reached[best]], axis=0)
     return spots
+
+
+def _around(centre: Floats, points: Floats) -> Ints:
+    """The points that a charger tried about the centre could reach."""
+    reach_m = _SCATTER_M + _COMFORTABLE_M + 0.01  # positions are rounded to a centimetre
+    near = np.flatnonzero(np.abs(points[:, 0] - centre[0]) <= reach_m)
+    return np.asarray(near[np.abs(points[near, 1] - centre[1]) <= reach_m])
+
+
+def _distances(first: Floats, second: Floats) -> Floats:
+    return np.asarray(np.linalg.norm(first[:, None] - second, axis=2))

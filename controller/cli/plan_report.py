@@ -7,7 +7,7 @@ import numpy as np
 
 from chargectl.controller.cli.output import table
 from chargectl.controller.experiments.plan import Plan
-from chargectl.controller.report.words import counted, duration, energy, some
+from chargectl.controller.report.words import counted, duration, energy, some, spaced
 
 _MOST_ROWS = 200
 _SLOWEST = 3
@@ -28,6 +28,8 @@ def plan_document(plan: Plan) -> dict[str, Any]:
         "lower_bound": None if model.estimated else schedule.lower_bound,
         "estimated_lower_bound": schedule.lower_bound if model.estimated else None,
         "wgp_periods": schedule.wgp_periods,
+        "wgp_in_budget": schedule.wgp_in_budget,
+        "notes": schedule.notes,
         "total_s": len(schedule) * testbed.control.period_s,
         "radiated_j": plan.radiated_j,
         "planning_s": round(plan.planning_s, 4),
@@ -49,7 +51,7 @@ def plan_lines(plan: Plan) -> Iterator[str]:
             f"{start + 1}-{end}" if end > start + 1 else end,
             duration(start * period_s),
             int((full_after <= end).sum()),
-            " ".join(chargers[run.on]) or "none",
+            spaced(chargers[run.on]) or "none",
         )
         for run, start, end in zip(schedule.runs[:_MOST_ROWS], ends, ends[1:], strict=False)
     ]
@@ -59,6 +61,7 @@ def plan_lines(plan: Plan) -> Iterator[str]:
         yield f"... and {len(schedule.runs) - _MOST_ROWS} more rows, which --json lists"
     yield ""
     yield _headline(plan)
+    yield from schedule.notes
     yield (
         f"Total time: {duration(len(schedule) * period_s)}. Energy radiated: "
         f"{energy(plan.radiated_j)} (EIRP)."

@@ -17,7 +17,7 @@ from chargectl.controller.cli.options import (
 )
 from chargectl.controller.cli.output import progress, report, table
 from chargectl.controller.experiments.replay import DETERMINISTIC, replay
-from chargectl.controller.report.words import counted
+from chargectl.controller.report.words import counted, spaced
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.record import RecordReader
 
@@ -69,7 +69,7 @@ def command(
         )
     if differing:
         rows = [
-            (d.period, " ".join(d.recorded) or "none", " ".join(d.replayed) or "none")
+            (d.period, spaced(d.recorded) or "none", spaced(d.replayed) or "none")
             for d in differing[:_MOST_SHOWN]
         ]
         lines += ["", *table(("Period", "Recorded", f"Replayed by {differing[0].planner}"), rows)]

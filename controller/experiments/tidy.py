@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any, TextIO
 
+from chargectl.controller.report.words import spaced
 from chargectl.controller.storage.record import RecordReader
 
 Row = dict[str, Any]
@@ -75,7 +76,7 @@ def write_csv(file: TextIO, columns: Sequence[str], rows: Iterable[Row]) -> None
 
 def _cell(value: object) -> object:
     """An apostrophe keeps a spreadsheet from running text as a formula, even if it splits at semicolons."""
-    text = " ".join(value) if isinstance(value, list) else value
+    text = spaced(value) if isinstance(value, list) else value
     if not isinstance(text, str):
         return text
     return ";".join(

@@ -22,7 +22,7 @@ def next_set(schedule: Schedule, problem: Problem, resting: Bools) -> Bools:
 
 def pace(schedule: Schedule, problem: Problem, duty: Duty, period_s: float, charging_s: float) -> Schedule:
     """The schedule within the longest on-time, the shortest dwell and the limit on its length."""
-    paced = Schedule(lower_bound=schedule.lower_bound)
+    paced = replace(schedule, runs=[], wgp_periods=None)
     if not duty.limited:
         left = problem.max_periods
         for on, periods in schedule.runs:

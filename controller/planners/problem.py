@@ -93,6 +93,8 @@ class Schedule:
     runs: list[Run] = field(default_factory=list)
     lower_bound: int | None = None  # proven, for filling every sensor that the schedule fills
     wgp_periods: int | None = None  # what WGP needs for the same sensors
+    wgp_in_budget: bool | None = None  # None if WGP had no part in it
+    notes: list[str] = field(default_factory=list)  # sentences for whoever reads the plan
 
     def __len__(self) -> int:
         return sum(run.periods for run in self.runs)

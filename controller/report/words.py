@@ -1,6 +1,8 @@
 """Figures as people say them."""
 
-from collections.abc import Sequence
+import re
+import shlex
+from collections.abc import Iterable, Sequence
 
 
 def duration(seconds: float) -> str:
@@ -19,6 +21,11 @@ def energy(joules: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def spaced(ids: Iterable[str]) -> str:
+    """Ids with blanks between. One that holds a blank or a quote is quoted, as a table of sets has it."""
+    return " ".join(shlex.quote(name) if re.search(r"""[\s'"]""", name) else name for name in ids)
 
 
 def some(names: Sequence[str], most: int = 8) -> str:
