@@ -4,13 +4,21 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from chargectl.config.errors import Flaw
-from chargectl.config.section import Lowercase, Section
+from pydantic import BeforeValidator, Field
+
+from chargectl.config.errors import Flaw, suggest
+from chargectl.config.section import Id, Lowercase, Section
 
 if TYPE_CHECKING:
     from chargectl.config.schema import Testbed  # which needs this module
 
-Unit = Literal["J", "mJ", "uJ", "V", "mV", "percent", "W", "mW", "uW", "dBm"]
+Unit = Literal["J", "mJ", "uJ", "V", "mV", "percent", "W", "mW", "uW", "dBm", "charge"]
+Key = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+Factor = Annotated[float, Field(ge=-1e12, le=1e12)]
+
+NEEDS_WAKING = (
+    "a node that speaks only when it is full never starts unless it is woken. Set [control] wake_periods."
+)
 
 PRESETS: dict[str, dict[str, Any]] = {
     "things-stack": {
@@ -42,13 +50,22 @@ class Source(Section):
         | None
     ) = None
     topic: str = ""
-    format: Annotated[Literal["json", "number", "senml"], Lowercase] = "json"
-    field: str = ""
+    sensor: Id | None = None
+    format: Annotated[Literal["json", "number", "text", "senml"], Lowercase] = "json"
+    delimiter: str = ""
+    list_field: Key = ""
+    field: Key = ""
     unit: Unit | None = None
-    id_field: str = ""
-    time_field: str = ""
-    sequence_field: str = ""
+    scale: Factor = 1.0
+    offset: Factor = 0.0
+    id_field: Key = ""
+    time_field: Key = ""
+    sequence_field: Key = ""
     require_time: bool = False
+
+    @property
+    def scaled(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
 
 
 def with_preset(source: Source) -> Source:
@@ -56,31 +73,60 @@ def with_preset(source: Source) -> Source:
     given = {key: getattr(source, key) for key in source.model_fields_set}
     values = preset | given
     prefix = preset.get("field", "")
-    if prefix.endswith("."):  # the user's own codec names the key under it
-        field = given.get("field", "")
-        values["field"] = (
-            field if not field or field.startswith(prefix.split(".")[0] + ".") else prefix + field
-        )
+    if prefix.endswith(".") and source.list_field:  # the codec's list is under it, and the field in that
+        values |= {"list_field": _under(prefix, source.list_field), "field": source.field}
+    elif prefix.endswith("."):  # the user's own codec names the key under it
+        values["field"] = _under(prefix, source.field)
     elif given.get("field", prefix) != prefix:
         values["unit"] = given.get("unit")  # the preset's unit is that of its own field
     return source.model_copy(update=values)
 
 
+def _under(prefix: str, path: str) -> str:
+    return path if not path or path.startswith(prefix.split(".")[0] + ".") else prefix + path
+
+
 def flaws(testbed: "Testbed") -> Iterator[Flaw]:
     for number, source in enumerate(testbed.telemetry):
-        for key, text in _source_flaws(source):
+        for key, text in (*_naming_flaws(source, testbed.sensor_ids), *_value_flaws(source)):
             yield Flaw(("telemetry", number, key), text)
 
 
-def _source_flaws(source: Source) -> Iterator[tuple[str, str]]:
+def _naming_flaws(source: Source, sensor_ids: list[str]) -> Iterator[tuple[str, str]]:
+    """In how an entry finds its messages, and tells whose they are."""
     level = r"(\+|[^/+#\0]*)"
+    in_payload = source.id_field or source.list_field or source.format == "senml"
     if not source.topic or not re.fullmatch(rf"({level}/)*({level}|#)", source.topic):
         yield "topic", 'should be an MQTT filter, such as "lab/{id}/state".'
     elif source.topic.count("{id}") > 1:
         yield "topic", "has {id} more than once. Write + for the others."
-    elif "{id}" not in source.topic and not source.id_field and source.format != "senml":
-        yield "topic", "does not say which sensor a message is from. Put {id} in it, or set id_field."
-    if not source.field and source.format != "number":
+    elif "{id}" in source.topic and source.sensor:
+        example = source.topic.replace("{id}", "my-device")
+        yield "topic", f'has {{id}}, though `sensor` names the sensor. Give the whole topic: "{example}".'
+    elif "{id}" not in source.topic and not source.sensor and not in_payload:
+        yield (
+            "topic",
+            "does not say which sensor a message is from. Put {id} in it, or set id_field or sensor.",
+        )
+    if source.sensor and source.sensor not in sensor_ids:
+        yield "sensor", f'there is no sensor "{source.sensor}". {suggest(source.sensor, sensor_ids)}'
+    if source.sensor and source.id_field:
+        yield "id_field", "is given beside `sensor`, and both say whose the reading is. Keep one of them."
+
+
+def _value_flaws(source: Source) -> Iterator[tuple[str, str]]:
+    senml, charge = source.format == "senml", source.unit == "charge"
+    if senml and not source.field and (charge or not source.unit):
+        yield "field", "is missing. Name the record that holds the reading, or choose it by its `unit`."
+    elif not source.field and not senml and not charge and source.format != "number":
         yield "field", "is missing. Name the key that holds the reading; ctl listen shows what arrives."
-    if source.unit is None and source.format != "senml":
+    if source.unit is None and (source.scaled or not senml):
         yield "unit", 'is missing, and a guess could be 1000 times out. Give one, such as "V", "mV" or "mJ".'
+    if source.scale == 0:
+        yield "scale", "is 0, so every reading would be the same. Give the worth of one count, in `unit`."
+    if source.scaled and charge:
+        yield "unit", '"charge" counts messages and reads no number. Remove scale and offset.'
+    if source.delimiter and source.format != "text":
+        yield "delimiter", 'is only for delimited text. Add format = "text".'
+    if source.list_field and source.format != "json":
+        yield "list_field", f'is only for JSON. Remove it, or format = "{source.format}".'

@@ -50,6 +50,20 @@ GATEWAYS = [
         "tele/plug/SENSOR",
         lambda: {"Time": "1970-01-01T00:00:09", "INA219": {"Voltage": 2.9}, "ANALOG": {"A0": 611}},
     ),
+    Gateway(
+        {
+            "topic": "ble/+/status",
+            "id_field": "mac",
+            "field": "battery",
+            "unit": "mV",
+            "time_field": "timestamp",
+        },
+        "AC:23:3F:00:00:07",
+        "ble/ac233f0000ff/status",
+        lambda: [
+            {"timestamp": _now("Z"), "type": "Beacon", "mac": "AC233F000007", "rssi": -54, "battery": 2900}
+        ],
+    ),
     Gateway({"preset": "esphome", "unit": "V"}, "vcap", "lab/sensor/vcap/state", lambda: 2.9),
     Gateway(
         {"preset": "senml", "topic": "senml/#", "field": "vcap"},

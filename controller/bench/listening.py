@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
+from chargectl.drivers import clock
 from chargectl.drivers.mqtt import Connection
 from chargectl.drivers.telemetry.reader import Reader, Verdict
 
@@ -54,7 +55,9 @@ def hear(
             except queue.Empty:
                 yield None
             else:
-                for verdict in reader.read(topic, payload, retained, time.monotonic(), time.time()):
+                for verdict in reader.read(
+                    topic, payload, retained=retained, now=clock.now(), wall=time.time()
+                ):
                     yield Heard(topic, payload, verdict)
     finally:
         connection.close()
@@ -72,10 +75,12 @@ def best_verdicts(
     best, fresh = dict[int, Verdict](), set[int]()
     for heard in hear(testbed, warn=warn, seconds=seconds):
         if heard and (sensor := heard.verdict.sensor) is not None:
-            if heard.verdict.kind == "fresh":
+            verdict = heard.verdict
+            if verdict.kind == "fresh":
                 fresh.add(sensor)
-            if heard.verdict.kind == "fresh" or sensor not in fresh:
-                best[sensor] = heard.verdict
+                best[sensor] = verdict
+            elif sensor not in fresh and verdict.rank <= best.get(sensor, verdict).rank:
+                best[sensor] = verdict
         on_count(len(fresh))
         if len(fresh) == len(testbed.sensors):
             break

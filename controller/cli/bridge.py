@@ -1,10 +1,11 @@
 import json
 import threading
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
 from chargectl.config.errors import InputError
+from chargectl.config.telemetry import NEEDS_WAKING
 from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config
 from chargectl.controller.cli.output import say, warn
@@ -13,11 +14,14 @@ from chargectl.drivers.mqtt import Connection
 from chargectl.drivers.telemetry import powercast
 from chargectl.drivers.telemetry.sources import energy_topic
 
+_MOST_OFFSET_DB = 60  # a million times; more is a slip
+_CONNECT_S = 2.0  # so that the first packets are not lost; after that it starts without the broker
+
 
 def command(
     port: Annotated[str, typer.Argument(metavar="PORT", help="The access point's serial port.")],
     value: Annotated[
-        Literal["power", "voltage"], typer.Option(help="RSSI, or a capacitor wired to Extrnl.")
+        powercast.Value, typer.Option(help="RSSI, the Extrnl input, or one completed charge for each packet.")
     ] = "power",
     offset_db: Annotated[
         float, typer.Option(metavar="DB", help="Added to RSSI; a P2110B may read 3.5 high.")
@@ -31,38 +35,34 @@ def command(
 
     \b
     Example:
-      ctl bridge /dev/ttyUSB1 --value voltage
+      ctl bridge /dev/ttyUSB1 --value charge
     """
-    if not -60 <= offset_db <= 60:
-        raise InputError(f"--offset-db should be from -60 to 60, not {offset_db:g}.")
+    if not abs(offset_db) <= _MOST_OFFSET_DB:
+        raise InputError(
+            f"--offset-db should be from -{_MOST_OFFSET_DB} to {_MOST_OFFSET_DB}, not {offset_db:g}."
+        )
     testbed, ending = load_testbed(config), threading.Event()
+    if value == "charge" and not testbed.control.wake_periods:
+        warn(NEEDS_WAKING)
     nodes = {sensor.device_name: sensor.id for sensor in testbed.sensors}
     connection = Connection(testbed.mqtt).start()
     with on_signals(ending.set):
-        connection.connected.wait(2)
+        connection.connected.wait(_CONNECT_S)
         warn(f"Bridging {port} to {connection.address}. Ctrl-C ends it.", "")
         for packet in powercast.listen(port, baud, ending):
             if isinstance(packet, str):
                 warn(f"{packet}. It is tried again; ctl ports lists the adapters.")
             elif (sensor := nodes.get(str(packet.node))) is None:
                 warn(f'node {packet.node} is no sensor of this testbed. Give one: device = "{packet.node}"')
-            elif value == "power" and packet.power_mw is None:
+            elif (reading := packet.reading(value, offset_db)) is None:
                 warn(
                     f"{sensor} shows dashes for RSSI, which mean under 0.04 mW or over 50. "
                     "Nothing is published."
                 )
+            elif connection.publish(energy_topic(testbed, sensor), text := json.dumps(reading)):
+                say(f"{sensor}: {text}")
             else:
-                power_mw = (packet.power_mw or 0) * 10 ** (offset_db / 10)
-                reading = (
-                    {"power_mw": power_mw} if value == "power" else {"voltage_v": packet.external_mv / 1e3}
+                warn(
+                    f"a packet from {sensor} is lost: {connection.fault or 'the broker is not connected yet'}"
                 )
-                if connection.publish(
-                    energy_topic(testbed, sensor), text := json.dumps(reading | {"seq": packet.number})
-                ):
-                    say(f"{sensor}: {text}")
-                else:
-                    warn(
-                        f"a packet from {sensor} is lost: "
-                        f"{connection.fault or 'the broker is not connected yet'}"
-                    )
     connection.close()

@@ -5,14 +5,17 @@ from typing import Annotated
 
 import typer
 
-from chargectl.controller.bench.listening import hear
+from chargectl.config.schema import Testbed
+from chargectl.controller.bench.listening import Heard, hear
 from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, seconds
 from chargectl.controller.cli.output import emit, say, warn
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.words import duration
 
-_MOST_KEPT = 100_000  # for --json
+_MOST_KEPT = 100_000  # messages; --json holds them all in memory until the end
+_PAYLOAD_SHOWN = 80  # bytes; enough to know a message by
+_AGE_SHOWN_S = 1.0  # less is just the time in transit, or a clock that counts whole seconds
 
 
 def command(
@@ -35,7 +38,7 @@ def command(
       ctl listen --for 30s
     """
     testbed, ending = load_testbed(config), threading.Event()
-    ids, messages, shown, told = testbed.sensor_ids, [], 0, False
+    messages, shown, told = [], 0, False
     length_s = math.inf if length is None else seconds(length, "--for")
     with on_signals(ending.set):
         for heard in hear(testbed, warn=warn, seconds=length_s, more_filters=["#"] * everything):
@@ -43,33 +46,11 @@ def command(
                 told = True
                 warn("Connected, and listening. Ctrl-C ends it.", "")
             if heard:
-                topic, payload, verdict = heard
-                sensor = None if verdict.sensor is None else ids[verdict.sensor]
-                energy_mj = None if verdict.energy_j is None else verdict.energy_j * 1e3
                 shown += 1
                 if as_json:
-                    messages.append(
-                        {
-                            "time": time.time(),
-                            "topic": topic,
-                            "verdict": verdict.kind,
-                            "sensor": sensor,
-                            "energy_mj": energy_mj,
-                            "reason": verdict.reason,
-                        }
-                    )
-                elif verdict.kind == "fresh" and verdict.sensor is not None and energy_mj is not None:
-                    share = energy_mj / 1e3 / testbed.sensors[verdict.sensor].capacity_j
-                    age = f", {duration(verdict.age_s)} old" if verdict.age_s > 1 else ""
-                    say(
-                        f"{time.strftime('%X')} {topic}: {sensor} holds {energy_mj:.4g} mJ ({share:.0%}){age}"
-                    )
+                    messages.append(_entry(testbed, heard))
                 else:
-                    text = payload[:80].decode(errors="replace")
-                    say(
-                        f"{time.strftime('%X')} {topic}: NOT USED ({verdict.kind}): {verdict.reason}. "
-                        f"Payload: {text}"
-                    )
+                    say(f"{time.strftime('%X')} {heard.topic}: {_sentence(testbed, heard)}")
             if ending.is_set() or shown >= (count or (_MOST_KEPT if as_json else math.inf)):
                 break
     if as_json:
@@ -79,3 +60,30 @@ def command(
             "nothing arrived. Check the topics with --all, and the broker's ACL: "
             "a denied subscription is silent."
         )
+
+
+def _entry(testbed: Testbed, heard: Heard) -> dict[str, object]:
+    verdict = heard.verdict
+    return {
+        "time": time.time(),
+        "topic": heard.topic,
+        "verdict": verdict.kind,
+        "sensor": None if verdict.sensor is None else testbed.sensors[verdict.sensor].id,
+        "energy_mj": None if verdict.energy_j is None else verdict.energy_j * 1e3,
+        "reason": verdict.reason,
+    }
+
+
+def _sentence(testbed: Testbed, heard: Heard) -> str:
+    verdict = heard.verdict
+    sensor = None if verdict.sensor is None else testbed.sensors[verdict.sensor]
+    if verdict.kind != "fresh" or sensor is None or verdict.energy_j is None:
+        whose = f"for {sensor.id}, " if sensor else ""
+        payload = heard.payload[:_PAYLOAD_SHOWN].decode(errors="replace")
+        return f"NOT USED ({verdict.kind}): {whose}{verdict.reason}. Payload: {payload}"
+    age = f", {duration(verdict.age_s)} old" if verdict.age_s > _AGE_SHOWN_S else ""
+    if verdict.charge:
+        return f"{sensor.id} has completed a charge{age}"
+    return (
+        f"{sensor.id} holds {verdict.energy_j * 1e3:.4g} mJ ({verdict.energy_j / sensor.capacity_j:.0%}){age}"
+    )

@@ -1,6 +1,7 @@
 """Readings on their way from the network thread to the core. Only each sensor's newest waits."""
 
 import logging
+import math
 import threading
 import time
 from collections import Counter
@@ -9,54 +10,68 @@ from typing import get_args
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.report.status import Faults
-from chargectl.drivers.telemetry.reader import Kind, Reader
+from chargectl.drivers.telemetry.inferred import ChargeCycles, Reading
+from chargectl.drivers.telemetry.reader import Kind, Reader, Verdict
 
 log = logging.getLogger(__name__)
 
-_LOG_EVERY_S = 60.0
+_LOG_EVERY_S = 60.0  # a sensor may send the same bad payload many times a second
 _REASONS_LOGGED = 8  # in that time; the rest are only counted
+_TOPIC_LOGGED = 200  # characters; a topic may have 65,535
+_FAULTS = {"bad": ("payload", "sends bad payloads"), "coarse": ("coarse", "cannot show that it is full")}
 
 
 class Intake:
     def __init__(self, testbed: Testbed, clock: Callable[[], float]) -> None:
-        self.reader, self._ids, self._clock = Reader(testbed), testbed.sensor_ids, clock
+        self.reader, self._testbed, self._clock = Reader(testbed), testbed, clock
         self._lock = threading.Lock()
-        self._waiting: dict[int, tuple[int, float, float]] = {}
+        self._waiting: dict[int, Reading] = {}
+        self._cycles = ChargeCycles(testbed)
         self._counts: Counter[str] = Counter(dict.fromkeys(get_args(Kind), 0))
-        self._problems: dict[int, tuple[Kind, str]] = {}  # with the reason, since the last fresh reading
-        self._real: set[int] = set()
+        self._problems: dict[int, Verdict] = {}  # the most telling since the last fresh reading
+        self._fresh_until: dict[int, float] = {}  # of the sensors that have reported over MQTT
         self._logged: set[object] = set()
         self._logged_at = clock()
 
     def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
         now = self._clock()
-        for verdict in self.reader.read(topic, payload, retained, now, time.time()):
+        for verdict in self.reader.read(topic, payload, retained=retained, now=now, wall=time.time()):
             with self._lock:
                 self._counts[verdict.kind] += 1
-                if (sensor := verdict.sensor) is not None and verdict.kind != "foreign":
-                    if verdict.kind == "fresh" and verdict.energy_j is not None:
-                        self._waiting[sensor] = sensor, verdict.energy_j, now - verdict.age_s
-                        self._real.add(sensor)
-                        self._problems.pop(sensor, None)
-                    else:
-                        self._problems[sensor] = verdict.kind, verdict.reason
+                if verdict.sensor is not None and verdict.kind != "foreign":
+                    self._note(verdict.sensor, verdict, now)
             if verdict.kind == "bad":
                 self._log(now, topic, verdict.reason)
+
+    def _note(self, sensor: int, verdict: Verdict, now: float) -> None:
+        if verdict.kind != "fresh" or verdict.energy_j is None:
+            if _urgency(verdict) >= _urgency(self._problems.get(sensor, verdict)):
+                self._problems[sensor] = verdict
+            return
+        at = now - verdict.age_s
+        if verdict.charge:
+            self._waiting.pop(sensor, None)
+            self._cycles.note_packet(sensor, at=at, now=now)
+        else:
+            self._cycles.forget(sensor)
+            self._waiting[sensor] = sensor, verdict.energy_j, at
+        self._fresh_until[sensor] = at + self._testbed.stale_after_s(self._testbed.sensors[sensor])
+        self._problems.pop(sensor, None)
 
     def simulated(self, sensor: int, joules: float) -> None:
         """A sensor that reports over MQTT takes the place of its simulated twin."""
         with self._lock:
-            if sensor not in self._real:
+            if sensor not in self._fresh_until:
                 self._waiting[sensor] = sensor, joules, self._clock()
                 self._counts["fresh"] += 1
 
     def waiting(self) -> list[int]:
         with self._lock:
-            return list(self._waiting)
+            return [*self._waiting, *self._cycles.due(self._clock())]
 
-    def take(self) -> list[tuple[int, float, float]]:
+    def take(self) -> list[Reading]:
         with self._lock:
-            readings, self._waiting = list(self._waiting.values()), {}
+            readings, self._waiting = [*self._waiting.values(), *self._cycles.take(self._clock())], {}
         return readings
 
     def counts(self) -> dict[str, int]:
@@ -64,15 +79,24 @@ class Intake:
             return dict(self._counts)
 
     def problems(self) -> dict[int, str]:
+        """A message about something else is worth a word only while the sensor has no fresh reading."""
+        now = self._clock()
         with self._lock:
             return {
-                sensor: f"Its last message was not used: {why}" for sensor, (_, why) in self._problems.items()
+                sensor: f"Its last message was not used: {verdict.reason}"
+                for sensor, verdict in self._problems.items()
+                if verdict.kind != "absent" or now > self._fresh_until.get(sensor, -math.inf)
             }
 
     def faults(self) -> Faults:
         with self._lock:
-            bad = {self._ids[sensor]: why for sensor, (kind, why) in self._problems.items() if kind == "bad"}
-        return {("payload", name): f'sensor "{name}" sends bad payloads: {why}' for name, why in bad.items()}
+            problems = list(self._problems.items())
+        faults = Faults()
+        for sensor, verdict in problems:
+            if verdict.kind in _FAULTS:
+                name, (kind, what) = self._testbed.sensors[sensor].id, _FAULTS[verdict.kind]
+                faults[kind, name] = f'sensor "{name}" {what}: {verdict.reason}'
+        return faults
 
     def _log(self, now: float, topic: str, reason: str) -> None:
         if now - self._logged_at > _LOG_EVERY_S:
@@ -80,5 +104,13 @@ class Intake:
         if (topic, reason) not in self._logged and len(self._logged) < _REASONS_LOGGED:
             self._logged.add((topic, reason))
             log.warning(
-                "bad payload on %s is ignored: %s (%d so far)", topic[:200], reason, self._counts["bad"]
+                "bad payload on %s is ignored: %s (%d so far)",
+                topic[:_TOPIC_LOGGED],
+                reason,
+                self._counts["bad"],
             )
+
+
+def _urgency(verdict: Verdict) -> tuple[bool, bool]:
+    """A fault is not hidden by a repeat, nor anything by a message that was about something else."""
+    return verdict.kind in _FAULTS, verdict.kind != "absent"

@@ -3,15 +3,20 @@
 import json
 import math
 import re
-from dataclasses import dataclass
-from datetime import datetime
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from datetime import UTC, datetime
 from itertools import accumulate
 
-MAX_PAYLOAD_BYTES = 64 << 10
-MAX_DEPTH = 32
+MAX_PAYLOAD_BYTES = 64 << 10  # room for a gateway's list of some hundreds of readings
+MAX_DEPTH = 32  # far beyond any gateway, and far within Python's stack
 EARLIEST = 1_577_836_800  # 2020; a clock before this has not been set
+_LATEST = 1e11  # the year 5138; a larger time is in milliseconds, or finer
+_QUOTED = 40  # characters of a sender's text; enough to know it by
 
-_NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+Finder = Callable[[str], int | None]  # from a device's name to its sensor
+
+NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)([eE][-+]?\d++)?", re.ASCII)
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
@@ -22,30 +27,41 @@ class BadPayload(Exception):
 
 @dataclass(frozen=True)
 class Sample:
-    """One value as a message gives it, before it is matched to a sensor."""
+    """One value as a message gives it, before it is matched to a sensor. Or why there is none."""
 
     device: str
-    value: object
-    unit: str
+    value: object = None
+    _: KW_ONLY
+    unit: str = ""  # where the message states one: the value in it is value * factor + shift
+    factor: float = 1.0
+    shift: float = 0.0
     time: object = None
     sequence: object = None
     age_s: float = 0.0  # where the message gives a time relative to now
+    absent: str = ""  # the message is about something else
+    bad: str = ""  # the message is at fault
 
 
-def parse(payload: bytes) -> object:
+def text_of(payload: bytes) -> str:
+    """Firmware in C may send its string's terminator too."""
+    return payload.decode("utf-8-sig", errors="replace").rstrip("\0")
+
+
+def parse(payload: bytes, *, keep_digits: bool = False) -> object:
+    """With `keep_digits`, a number with a fraction stays text, so that 1.000 can be told from 1."""
     if payload.count(b"[") + payload.count(b"{") > MAX_DEPTH:
         brackets = _STRING.sub(b"", payload).translate(None, _NOT_BRACKETS)
         if any(depth > MAX_DEPTH for depth in accumulate(1 if b in b"[{" else -1 for b in brackets)):
             raise BadPayload(f"it is nested deeper than the limit of {MAX_DEPTH}")
     try:
-        return json.loads(payload.decode("utf-8-sig").rstrip("\0"))
+        return json.loads(payload.decode("utf-8-sig").rstrip("\0"), parse_float=str if keep_digits else None)
     except ValueError:
-        raise BadPayload(f"it is not JSON: {payload[:40].decode(errors='replace')}") from None
+        raise BadPayload(f"it is not JSON: {payload[:_QUOTED].decode(errors='replace')}") from None
 
 
 def lookup(document: object, path: str) -> object:
     """The value at a dotted path, or None. Keys may hold dots themselves, and a number indexes a list."""
-    if isinstance(document, list):
+    if path and isinstance(document, list):
         document = {str(index): item for index, item in enumerate(document)}
     if not path or not isinstance(document, dict):
         return None
@@ -59,26 +75,32 @@ def lookup(document: object, path: str) -> object:
 
 def number(value: object) -> float:
     """A finite number, which may have come as text."""
-    if type(value) in (int, float) or (isinstance(value, str) and _NUMBER.fullmatch(value.strip())):
+    if type(value) in (int, float) or (isinstance(value, str) and NUMBER.fullmatch(value.strip())):
         try:
             result = float(value)  # type: ignore[arg-type]
         except OverflowError:
             result = math.inf
         if math.isfinite(result):
             return result
-    raise BadPayload(f"its value {str(value)[:40]!r} is not a finite number")
+    raise BadPayload(f"its value {str(value)[:_QUOTED]!r} is not a finite number")
 
 
 def moment(value: object) -> float | None:
     """Unix seconds, or None for a time that dates nothing: no zone, an unset clock, an uptime."""
+    seconds, zoned = clock_reading(value)
+    return seconds if zoned and seconds >= EARLIEST else None
+
+
+def clock_reading(value: object) -> tuple[float, bool]:
+    """Seconds on the sender's clock, which can order its readings, and whether their zone is known."""
     try:
         seconds = number(value)
-        while seconds > 1e11:  # milliseconds, or finer
-            seconds /= 1e3
     except BadPayload:
         try:
             stamp = datetime.fromisoformat(str(value))
-            seconds = stamp.timestamp() if stamp.tzinfo else 0
+            return stamp.replace(tzinfo=stamp.tzinfo or UTC).timestamp(), stamp.tzinfo is not None
         except (ValueError, OverflowError):
-            return None
-    return seconds if seconds >= EARLIEST else None
+            return -math.inf, False
+    while seconds > _LATEST:
+        seconds /= 1e3
+    return seconds, True

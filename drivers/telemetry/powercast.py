@@ -5,6 +5,7 @@ import termios
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import serial
 
@@ -13,7 +14,11 @@ BAUD = 19200
 _FIRST = re.compile(rb"Packet *# *(\d{1,5}) *\| *Node +(\d{1,3})\b")
 _POWER = re.compile(rb"RSSI +(\d{1,3}\.\d{1,3}|-+) *mW")
 _EXTERNAL = re.compile(rb"Extrnl +(\d{1,5}) *mV")
-_LONGEST_LINE = 256
+_LONGEST_LINE = 256  # a real one has 73 characters; noise with no line end must not pile up
+_POLL_S = 0.1  # so that Ctrl-C seems to act at once
+_REOPEN_S = 0.5  # about as long as an adapter takes to come back
+
+Value = Literal["power", "voltage", "charge"]
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,16 @@ class Packet:
     node: int
     power_mw: float | None  # None for dashes: under 0.04 mW, or over 50
     external_mv: int
+
+    def reading(self, value: Value, offset_db: float) -> dict[str, float] | None:
+        """The payload for our own topic. None if it is to be the power, and the packet has none."""
+        if value == "charge":
+            return {"charged": True, "seq": self.number}
+        if value == "voltage":
+            return {"voltage_v": self.external_mv / 1e3, "seq": self.number}
+        if self.power_mw is None:
+            return None
+        return {"power_mw": self.power_mw * 10 ** (offset_db / 10), "seq": self.number}
 
 
 class AccessPoint:
@@ -49,11 +64,11 @@ def listen(port: str, baud: int, ending: threading.Event) -> Iterator[Packet | s
     told = None
     while not ending.is_set():
         try:
-            with serial.serial_for_url(port, baud, timeout=0.1, exclusive=True) as line:
+            with serial.serial_for_url(port, baud, timeout=_POLL_S, exclusive=True) as line:
                 parser, told = AccessPoint(), None
                 while not ending.is_set():
                     yield from parser.feed(line.read(line.in_waiting or 1))
         except (OSError, termios.error, ValueError) as error:
             if told != (told := str(error)):
                 yield told
-            ending.wait(0.5)
+            ending.wait(_REOPEN_S)

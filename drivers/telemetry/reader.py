@@ -1,22 +1,20 @@
-"""From an MQTT message to a verdict: a sensor's energy, or why the message is not one."""
+"""From an MQTT message to verdicts: each sensor's energy, or why the message does not give it."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
-import numpy as np
-
 from chargectl.config.schema import Testbed
-from chargectl.drivers.telemetry.payload import BadPayload, Sample, moment, number
+from chargectl.drivers.telemetry import units
+from chargectl.drivers.telemetry.inferred import PowerIntegrals
+from chargectl.drivers.telemetry.payload import BadPayload, Sample, moment
+from chargectl.drivers.telemetry.resolution import Resolution
 from chargectl.drivers.telemetry.sources import Route, routes
-from chargectl.model import build
 
-Kind = Literal["fresh", "retained", "repeat", "old", "bad", "foreign"]
+Kind = Literal["fresh", "retained", "repeat", "old", "coarse", "bad", "absent", "foreign"]
 
-_SCALES = {"J": 1.0, "mJ": 1e-3, "uJ": 1e-6, "V": 1.0, "mV": 1e-3, "W": 1.0, "mW": 1e-3, "uW": 1e-6}
-_PLAUSIBLE = (-0.1, 10.0)  # times the capacity; beyond this the unit is wrong or the sensor broken
-_MOST_POWER_W = 10.0
-_ADDRESS = re.compile(r"[0-9a-f]{2}([:-]?[0-9a-f]{2}){5,7}")
+_NO_VALUE = ("bad", "absent", "foreign")  # from the one that says most about a sensor, to the least
+_STRANGERS_SHOWN = 5  # a gateway may list every device in the building
+_NAME_SHOWN = 128  # characters, as in the longest id
 
 
 @dataclass(frozen=True)
@@ -26,139 +24,118 @@ class Verdict:
     energy_j: float | None = None
     age_s: float = 0.0
     reason: str = ""
+    charge: bool = False  # the message stands for one completed charge
+
+    @property
+    def rank(self) -> int:
+        """0 if it has the sensor's value, and higher the less that it says."""
+        return _NO_VALUE.index(self.kind) + 1 if self.kind in _NO_VALUE else 0
+
+
+@dataclass(frozen=True)
+class _Arrival:
+    retained: bool
+    now: float
+    wall: float
 
 
 class Reader:
     def __init__(self, testbed: Testbed) -> None:
         self._testbed, self._routes = testbed, routes(testbed)
-        devices = {sensor.device_name: n for n, sensor in enumerate(testbed.sensors)}
-        self._ids = {sensor.id: n for n, sensor in enumerate(testbed.sensors)}
-        self._devices = {_address(name): n for name, n in devices.items()} | devices
-        self._harvesters = build.harvesters(testbed)
-        self._last: dict[int, tuple[object, object, float]] = {}  # sequence, time and value
-        self._integrals: dict[int, tuple[float, float]] = {}  # joules, and when
+        self._last: dict[int, tuple[object, object, object]] = {}  # sequence, time and value
+        self._resolutions: dict[tuple[Route, int], Resolution] = {}
+        self._integrals = PowerIntegrals(testbed)
 
     @property
     def filters(self) -> list[str]:
         return list(dict.fromkeys(route.filter for route in self._routes))
 
     def read(self, topic: str, payload: bytes, retained: bool, now: float, wall: float) -> list[Verdict]:
-        """At least one verdict. Of several routes that match, the first that finds a sensor's value wins."""
-        refusals = []
+        """At least one verdict. Every matching route is applied; a sensor takes its first value."""
+        arrival = _Arrival(retained=retained, now=now, wall=wall)
+        best: dict[int, Verdict] = {}
+        beside, instead = list[Verdict](), list[Verdict]()  # on no sensor of ours
         for route in self._routes:
-            if named := route.match(topic):
-                verdicts = self._follow(route, named[0], payload, retained, now, wall)
-                if any(verdict.kind not in ("bad", "foreign") for verdict in verdicts):
-                    return verdicts
-                refusals += verdicts
-        refusals.append(Verdict("foreign", reason="no [[telemetry]] entry matches its topic"))
-        return [min(refusals, key=lambda verdict: verdict.kind != "bad")]
+            if not (named := route.match(topic)):
+                continue
+            found = [(route.find(sample.device), sample) for sample in route.samples(named[0], payload)]
+            for sensor, sample in found:
+                if sensor is not None and (sensor not in best or best[sensor].rank):
+                    verdict = self._judge(route, sensor, sample, arrival) if payload else _cleared(sensor)
+                    best[sensor] = min(best.get(sensor, verdict), verdict, key=lambda each: each.rank)
+            if strangers := [sample for sensor, sample in found if sensor is None]:
+                verdict = _strangers(route, strangers) if payload else _cleared(None)
+                (beside if len(strangers) < len(found) else instead).append(verdict)
+        if best:
+            return [*best.values(), *beside[:1]]
+        instead.append(Verdict("foreign", reason="no [[telemetry]] entry matches its topic"))
+        return [min(instead, key=lambda each: each.rank)]
 
-    def _follow(
-        self, route: Route, device: str | None, payload: bytes, retained: bool, now: float, wall: float
-    ) -> list[Verdict]:
-        sensor = None if device is None else self._find(route, device)
-        if device is not None and sensor is None and not (route.source and route.source.id_field):
-            return [_stranger(route, device)]
-        if not payload:
-            return [Verdict("foreign", sensor, reason="it is empty, as when a retained message is cleared")]
+    def _judge(self, route: Route, sensor: int, sample: Sample, arrival: _Arrival) -> Verdict:
+        source, settings = route.source, self._testbed.sensors[sensor]
+        if sample.value is None:
+            return Verdict("bad" if sample.bad else "absent", sensor, reason=sample.bad or sample.absent)
+        measured = power_w = energy = None
         try:
-            samples = route.samples(device, payload)
-        except BadPayload as error:
-            return [Verdict("bad", sensor, reason=str(error))]
-        verdicts = [self._judge(route, sample, retained, now, wall) for sample in samples]
-        return verdicts or [Verdict("foreign", sensor, reason="no record in it has the name of `field`")]
-
-    def _find(self, route: Route, device: str) -> int | None:
-        if route.source is None:
-            return self._ids.get(device)
-        return self._devices.get(device, self._devices.get(_address(device)))
-
-    def _judge(self, route: Route, sample: Sample, retained: bool, now: float, wall: float) -> Verdict:
-        if (sensor := self._find(route, sample.device)) is None:
-            return _stranger(route, sample.device)
-        try:
-            value = number(sample.value)
-            power_w = _watts(value, sample.unit)
-            energy = self._joules(sensor, value, sample.unit) if power_w is None else None
-            if route.source and route.source.require_time and sample.time is None:
+            if sample.unit == "charge" or (source and source.unit == "charge"):
+                if sample.value is False:
+                    return Verdict("absent", sensor, reason="it says false, so no charge was completed")
+                energy = settings.capacity_j
+            elif (measured := units.measure(sample, source)).unit in units.POWERS:
+                power_w = units.watts(measured)
+            else:
+                energy = units.joules(measured, settings)
+            if source and source.require_time and sample.time is None:
                 raise BadPayload(
-                    f'it has no "{route.source.time_field}", so it may be an old value from a cache. '
+                    f'it has no "{source.time_field}", so it may be an old value from a cache. '
                     "Have the gateway send that, or set require_time = false"
                 )
         except BadPayload as error:
             return Verdict("bad", sensor, reason=str(error))
-        sent = moment(sample.time) if sample.time is not None else None
-        age_s = max(sample.age_s, 0 if sent is None else wall - sent)  # a sender's time only makes it older
-        repeated = self._repeats(sensor, sample, value)
-        if retained:
-            return Verdict(
-                "retained", sensor, energy, age_s, "it is the broker's retained copy, of unknown age"
-            )
+        sent = None if sample.time is None else moment(sample.time)
+        age_s = max(sample.age_s, 0 if sent is None else arrival.wall - sent)  # it can only be made older
+        fresh = Verdict("fresh", sensor, energy_j=energy, age_s=age_s, charge=measured is None)
+        repeated = self._repeats(sensor, sample, measured.value if measured else sample.value)
+        if arrival.retained:
+            return replace(fresh, kind="retained", reason="it is the broker's retained copy, of unknown age")
         if repeated:
-            return Verdict(
-                "repeat", sensor, energy, age_s, "it repeats the last timestamp or sequence number"
+            return replace(
+                fresh, kind="repeat", reason="its value, time and sequence number are the last one's"
             )
-        if age_s > self._testbed.stale_after_s(self._testbed.sensors[sensor]):
-            return Verdict("old", sensor, energy, age_s, f"its own time says that it is {age_s:.0f} s old")
+        if age_s > self._testbed.stale_after_s(settings):
+            return replace(fresh, kind="old", reason=f"its own time says that it is {age_s:.0f} s old")
         if power_w is not None:
-            energy = self._integrate(sensor, power_w, now - age_s)
-        return Verdict("fresh", sensor, energy, age_s)
+            return replace(fresh, energy_j=self._integrals.add(sensor, power_w, arrival.now - age_s))
+        if measured and (objection := self._too_coarse(route, sensor, measured)):
+            return replace(fresh, kind="coarse", reason=objection)
+        return fresh
 
-    def _repeats(self, sensor: int, sample: Sample, value: float) -> bool:
-        sequence, time, last_value = self._last.get(sensor, (None, None, 0.0))
-        self._last[sensor] = sample.sequence, sample.time, value
-        if sample.sequence is not None and sample.sequence == sequence:
-            return True
-        if sample.time is None or sample.time != time or sample.sequence is not None:
-            return False
-        return value == last_value or moment(time) is not None  # an unset clock may stand still
+    def _repeats(self, sensor: int, sample: Sample, value: object) -> bool:
+        """A brown-out restarts a node's counter and clock, so neither alone shows a repeat."""
+        last, self._last[sensor] = self._last.get(sensor), (sample.sequence, sample.time, value)
+        return last == self._last[sensor] and (sample.sequence is not None or sample.time is not None)
 
-    def _joules(self, index: int, value: float, unit: str) -> float:
-        sensor = self._testbed.sensors[index]
-        if unit in ("V", "mV"):
-            if not sensor.capacitance_f:
-                raise BadPayload("it is a voltage, and the sensor has no capacitance_f. Add that")
-            energy = sensor.energy_at(value * _SCALES[unit]) * (-1 if value < 0 else 1)
-        else:
-            energy = value * (sensor.capacity_j / 100 if unit == "percent" else _SCALES[unit])
-        share = energy / sensor.capacity_j
-        if not _PLAUSIBLE[0] <= share <= _PLAUSIBLE[1]:
-            raise BadPayload(
-                f"{value:g} {unit} would be {share:.3g} times the sensor's capacity. Check the unit"
+    def _too_coarse(self, route: Route, sensor: int, measured: units.Measure) -> str | None:
+        if measured.unit not in units.VOLTS:
+            return None
+        if (route, sensor) not in self._resolutions:
+            self._resolutions[route, sensor] = Resolution(
+                self._testbed.sensors[sensor], route.source, full_margin=self._testbed.control.full_margin
             )
-        if unit == "mV" and 0 < value < 20 and not value.is_integer():
-            raise BadPayload(f"{value:g} mV looks like a figure in volts. Check the unit")
-        return max(energy, 0.0)
-
-    def _integrate(self, index: int, power_w: float, at: float) -> float:
-        """Received power says nothing of the store, so add up what it would have harvested, from empty."""
-        sensor = self._testbed.sensors[index]
-        energy, since = self._integrals.get(index, (0.0, at))
-        harvest_w = float(self._harvesters.take(np.array([index])).output_w(np.array([power_w]))[0])
-        elapsed = max(at - since, 0.0)
-        energy += (
-            harvest_w * min(elapsed, self._testbed.stale_after_s(sensor))
-            - sensor.consumption_uw / 1e6 * elapsed
-        )
-        self._integrals[index] = min(max(energy, 0.0), sensor.capacity_j), at
-        return self._integrals[index][0]
+        return self._resolutions[route, sensor].objection(measured)
 
 
-def _watts(value: float, unit: str) -> float | None:
-    if unit not in ("W", "mW", "uW", "dBm"):
-        return None
-    watts = 1e-3 * 10 ** (min(value, 100) / 10) if unit == "dBm" else value * _SCALES[unit]
-    if not 0 <= watts <= _MOST_POWER_W:
-        raise BadPayload(f"{value:g} {unit} is no power that a sensor receives. Check the unit")
-    return watts
+def _cleared(sensor: int | None) -> Verdict:
+    return Verdict("foreign", sensor, reason="it is empty, as when a retained message is cleared")
 
 
-def _stranger(route: Route, device: str) -> Verdict:
-    """A gateway's topics carry other devices too; our own should not."""
-    return Verdict("foreign" if route.source else "bad", reason=f'the testbed has no sensor "{device[:128]}"')
-
-
-def _address(name: str) -> str:
-    """Gateways write one MAC address or EUI in either case, with or without separators."""
-    return re.sub("[:-]", "", name.lower()) if _ADDRESS.fullmatch(name.lower()) else name
+def _strangers(route: Route, samples: list[Sample]) -> Verdict:
+    """One verdict on them all. A gateway's topics carry other devices too; our own should not."""
+    if bad := next((sample.bad for sample in samples if sample.bad), ""):
+        return Verdict("bad", reason=bad)
+    names = [f'"{sample.device[:_NAME_SHOWN]}"' for sample in samples if sample.device]
+    if not names:
+        return Verdict("absent", reason=samples[0].absent or "it names no device")
+    more = f" and {len(names) - _STRANGERS_SHOWN} more" if len(names) > _STRANGERS_SHOWN else ""
+    reason = f"the testbed has no sensor {', '.join(names[:_STRANGERS_SHOWN])}{more}"
+    return Verdict("foreign" if route.source else "bad", reason=reason)

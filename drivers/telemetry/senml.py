@@ -1,48 +1,168 @@
-"""SenML JSON packs (RFC 8428, with the units of RFC 8798)."""
+"""SenML JSON packs (RFC 8428, with the units of RFC 8798), and the choice of one record for each sensor."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
 
 from chargectl.config.telemetry import Source
-from chargectl.drivers.telemetry.payload import BadPayload, Sample, number
+from chargectl.drivers.telemetry.payload import BadPayload, Finder, Sample, number
+from chargectl.drivers.telemetry.units import same_quantity
 
-_VERSION = 10
-_RELATIVE_BELOW = 1 << 28
-# In SenML, "%" and "/" are both a ratio; only "%EL" and "/100" run to 100.
-_UNITS = {"%EL": ("percent", 1), "/100": ("percent", 1), "%": ("percent", 100), "/": ("percent", 100)}
-_UNITS |= {unit: (unit, 1) for unit in ("J", "V", "mV", "W", "mW", "dBm")}
+_VERSION = 10  # RFC 8428's own
+_RELATIVE_BELOW = 1 << 28  # a smaller time counts from now (section 4.5.3)
+_LONGEST_BASE = 256  # characters; it is copied into every record's name
+_NAMES_SHOWN = 300  # characters; a reason should fit on a few lines
+_RIVALS_KEPT = 4  # two show an ambiguity; a few more help to resolve it
+_SEPARATORS = ":/._-"
+# Our unit, a factor and a shift. In SenML, "%" and "/" are both a ratio; only "%EL" and "/100" run to 100.
+_UNITS = {
+    "%EL": ("percent", 1, 0),
+    "/100": ("percent", 1, 0),
+    "%": ("percent", 100, 0),
+    "/": ("percent", 100, 0),
+}
+_UNITS |= {unit: (unit, 1, 0) for unit in ("J", "V", "mV", "W", "mW", "dBm")} | {"dBW": ("dBm", 1, 30)}
+_ANY_RATIO = ("%", "/", "/100")  # as likely a humidity, so never chosen by its unit alone
 
 
-def samples(pack: object, source: Source, device: str | None) -> list[Sample]:
-    """The newest record of each device whose name ends in the source's field."""
+class Fit(IntEnum):
+    """How well a record's name fits `field = "voltage"`, the best first."""
+
+    EXACT = 0  # voltage, alone or after the sensor's own name
+    OWN_NAME = 1  # "n" is voltage, after some other base name
+    LAST_PART = 2  # solar/voltage
+    LAST_WORD = 3  # solar_voltage
+
+
+@dataclass(frozen=True)
+class Record:
+    base_name: str
+    own_name: str
+    unit: str
+    value: object
+    time: float
+
+    @property
+    def name(self) -> str:
+        return self.base_name + self.own_name
+
+
+class Packs:
+    """One entry's packs. A device may spread its records over several, so each one's best fit is kept."""
+
+    def __init__(self, source: Source, find: Finder) -> None:
+        self._source, self._find = source, find
+        self._best: dict[int, tuple[Fit, list[Record]]] = {}
+
+    def samples(self, pack: object, device: str | None) -> list[Sample]:
+        """One for each device that has a fitting record."""
+        records = list(_records(pack))
+        candidates: dict[str, list[tuple[Fit, Record]]] = {}
+        for record in records:
+            if match := self._match(record, device):
+                owner, fit = match
+                candidates.setdefault(owner, []).append((fit, record))
+        if not candidates:
+            owners = [device] if device else dict.fromkeys(map(self._owner, records)) or [""]
+            absent = self._absence(records)
+            return [Sample(owner, absent=absent) for owner in owners]
+        return [self._choose(owner, found) for owner, found in candidates.items()]
+
+    def _match(self, record: Record, device: str | None) -> tuple[str, Fit] | None:
+        """Whose record it is and how well it fits, if at all."""
+        field = self._source.field
+        if not field:
+            if not self._in_unit(record) or record.unit in _ANY_RATIO:
+                return None
+            return device or self._owner(record), Fit.EXACT
+        if not record.name.endswith(field):
+            return None
+        before = record.name.removesuffix(field)
+        owner = before.rstrip(_SEPARATORS)
+        if before[-1:].isalnum() and record.own_name != field:
+            return None
+        if not device or not owner or self._find(owner) == self._find(device):
+            return device or owner, Fit.EXACT
+        if record.own_name == field:
+            return device, Fit.OWN_NAME
+        return device, Fit.LAST_PART if before[-1] in ":/" else Fit.LAST_WORD
+
+    def _owner(self, record: Record) -> str:
+        """With no field to take off its name: the whole name, the base name, or all but the last part."""
+        head = record.name[: max(0, *map(record.name.rfind, _SEPARATORS))]
+        base = record.base_name.rstrip(_SEPARATORS)
+        known = (name for name in (record.name, base, head) if self._find(name) is not None)
+        return next(known, base or record.name)
+
+    def _in_unit(self, record: Record) -> bool:
+        return record.unit in _UNITS and same_quantity(_UNITS[record.unit][0], self._source.unit)
+
+    def _choose(self, device: str, found: list[tuple[Fit, Record]]) -> Sample:
+        if (sensor := self._find(device)) is None:
+            return Sample(device)
+        fit = min(fit for fit, _ in found)
+        records = [record for each, record in found if each == fit]
+        records = [record for record in records if self._in_unit(record)] or records
+        best_fit, earlier = self._best.get(sensor, (fit, []))
+        if fit > best_fit:
+            return Sample(device, absent=f"it has no {_listed(earlier)}; it has {_listed(records)}")
+        if fit == best_fit == Fit.LAST_WORD:  # cap_voltage in one pack, and solar_voltage in the next
+            names = {record.own_name for record in records}
+            records += [record for record in earlier if record.own_name not in names]
+        rivals = list({(record.name, record.unit): record for record in records}.values())
+        self._best[sensor] = fit, rivals[:_RIVALS_KEPT]
+        if len(rivals) > 1:
+            cure = "Give `field` the whole name of one, or choose one by its `unit`"
+            return Sample(device, bad=f"several records could be the reading: {_listed(rivals)}. {cure}")
+        if not (valued := [record for record in records if record.value is not None]):
+            return Sample(device, absent=f"{_listed(records)} has no value")
+        return self._sample(device, max(reversed(valued), key=lambda record: record.time))
+
+    def _sample(self, device: str, record: Record) -> Sample:
+        source = self._source
+        told = source.unit and (source.scaled or source.unit == "charge" or not record.unit)
+        if record.unit not in _UNITS and not told:
+            why = f"{_listed([record])} is not an energy, a voltage, a level or a power"
+            return Sample(device, bad=f"{why}. Check `field`; a raw count needs `unit` and `scale`")
+        unit, factor, shift = _UNITS.get(record.unit, ("", 1, 0))
+        dated = record.time >= _RELATIVE_BELOW
+        return Sample(
+            device,
+            record.value,
+            unit=unit,
+            factor=factor,
+            shift=shift,
+            time=record.time if dated else None,
+            age_s=0.0 if dated else max(0.0, -record.time),
+        )
+
+    def _absence(self, records: list[Record]) -> str:
+        source = self._source
+        wanted = f'named "{source.field}"' if source.field else f"in {source.unit}"
+        return f"it has no value {wanted}; it has {_listed(records) or 'no records'}"
+
+
+def _records(pack: object) -> Iterator[Record]:
     if not isinstance(pack, list) or not all(isinstance(record, dict) for record in pack):
         raise BadPayload("it is not a SenML pack, which is a list of records")
-    newest: dict[str, tuple[float, Sample]] = {}
-    for time, sample in _records(pack, source, device):
-        if sample.device not in newest or time >= newest[sample.device][0]:
-            newest[sample.device] = time, sample
-    return [sample for _, sample in newest.values()]
-
-
-def _records(
-    pack: list[dict[str, object]], source: Source, device: str | None
-) -> Iterator[tuple[float, Sample]]:
     base: dict[str, object] = {}
     for record in pack:
-        base |= {key: record[key] for key in ("bn", "bt", "bu", "bv", "bver") if key in record}
+        base |= {key: record[key] for key in ("bv", "bt", "bver") if key in record}
+        base |= {key: str(record[key])[:_LONGEST_BASE] for key in ("bn", "bu") if key in record}
         if any(key.endswith("_") for key in record) or number(base.get("bver", _VERSION)) > _VERSION:
             raise BadPayload("it needs a later version of SenML")
-        name = f"{str(base.get('bn', ''))[:256]}{record.get('n', '')}"
-        owner = name.removesuffix(source.field)
-        if owner == name or (owner[-1:].isalnum() and record.get("n") != source.field) or "v" not in record:
-            continue
-        given = str(record.get("u", base.get("bu", "")))
-        if given == "dBW":
-            unit, value = "dBm", number(base.get("bv", 0)) + number(record["v"]) + 30
-        elif given in _UNITS or (not given and source.unit):
-            unit, factor = _UNITS.get(given, (source.unit or "", 1))
-            value = (number(base.get("bv", 0)) + number(record["v"])) * factor
-        else:
-            raise BadPayload(f"its unit {given[:16]!r} is not one of energy, voltage, level or power")
-        time = number(base.get("bt", 0)) + number(record.get("t", 0))
-        dated = (time, None, 0.0) if time >= _RELATIVE_BELOW else (None, None, max(0.0, -time))
-        yield time, Sample(device or owner.rstrip(":/._-"), value, unit, *dated)
+        value = record.get("v")
+        if value is not None and (base_value := number(base.get("bv", 0))):
+            value = base_value + number(value)
+        yield Record(
+            base_name=str(base.get("bn", "")),
+            own_name=str(record.get("n", "")),
+            unit=str(record.get("u", base.get("bu", ""))),
+            value=value,
+            time=number(base.get("bt", 0)) + number(record.get("t", 0)),
+        )
+
+
+def _listed(records: list[Record]) -> str:
+    names = dict.fromkeys(f'"{record.name}" ({record.unit or "no unit"})' for record in records)
+    return ", ".join(names)[:_NAMES_SHOWN]

@@ -1,15 +1,15 @@
 """Which topics carry readings, and where in their payloads."""
 
 import re
-from collections.abc import Iterator
 from urllib.parse import unquote
 
 from chargectl.config.schema import Testbed
 from chargectl.config.telemetry import Source
-from chargectl.drivers.telemetry import senml
-from chargectl.drivers.telemetry.payload import MAX_PAYLOAD_BYTES, BadPayload, Sample, lookup, parse
+from chargectl.drivers.telemetry import rows, senml
+from chargectl.drivers.telemetry.payload import MAX_PAYLOAD_BYTES, BadPayload, Finder, Sample, parse
 
-_OWN_FIELDS = {"energy_mj": "mJ", "voltage_v": "V", "power_mw": "mW"}
+_ADDRESS = re.compile(r"[0-9a-f]{2}([:-]?[0-9a-f]{2}){5,7}")
+_OWN_FIELDS = {"energy_mj": "mJ", "voltage_v": "V", "power_mw": "mW", "charged": "charge"}
 _OWN_TIMES, _OWN_SEQUENCES = ("ts", "timestamp", "time"), ("seq", "sequence")
 
 
@@ -26,9 +26,10 @@ def energy_topic(testbed: Testbed, sensor: str) -> str:
 class Route:
     """One topic pattern. With no source it is our own, `sensors/<id>/energy`."""
 
-    def __init__(self, pattern: str, source: Source | None, deep: bool) -> None:
+    def __init__(self, pattern: str, source: Source | None, *, find: Finder, deep: bool = False) -> None:
         """`deep` is for device names that span levels, which a filter can only catch at its end."""
-        self.source = source
+        self.source, self.find = source, find
+        self._packs = senml.Packs(source, find) if source and source.format == "senml" else None
         levels = pattern.split("/")
         deep = deep and levels[-1] == "{id}"
         filters = ["+" if "{id}" in level else level for level in levels]
@@ -41,53 +42,57 @@ class Route:
         """The device that the topic names, if it is one of this route's topics."""
         if not (match := self._pattern.fullmatch(topic)):
             return None
-        device = match[1] if match.groups() else None
-        return (unquote(device) if device and self.source is None else device,)
+        if self.source is None:
+            return (unquote(match[1]),)
+        return (match[1] if match.groups() else self.source.sensor,)
 
     def samples(self, device: str | None, payload: bytes) -> list[Sample]:
-        """Empty for a message that is about something else."""
+        """At least one."""
         source = self.source
-        if len(payload) > MAX_PAYLOAD_BYTES:
-            raise BadPayload(f"its {len(payload)} bytes are over the limit of {MAX_PAYLOAD_BYTES}")
-        if source and source.format == "number":
-            return [Sample(device or "", payload.decode(errors="replace").rstrip("\0"), source.unit or "")]
-        document = parse(payload)
-        if source is None:
-            return [_own_sample(device or "", document)]
-        if source.format == "senml":
-            return senml.samples(document, source, device)
-        if lookup(document, "simulated") is True:
-            raise BadPayload("it is a test uplink")
-        if (value := lookup(document, source.field)) is None:
-            raise BadPayload(f'it has no value at "{source.field}"; it has {_keys(document)}')
-        named = lookup(document, source.id_field)
-        time, sequence = lookup(document, source.time_field), lookup(document, source.sequence_field)
-        return [
-            Sample(device or "" if named is None else str(named), value, source.unit or "", time, sequence)
-        ]
+        named_in_payload = source and (source.id_field or source.list_field)
+        if device is not None and self.find(device) is None and not named_in_payload:
+            return [Sample(device)]
+        try:
+            if len(payload) > MAX_PAYLOAD_BYTES:
+                raise BadPayload(f"its {len(payload)} bytes are over the limit of {MAX_PAYLOAD_BYTES}")
+            if source is None:
+                return [_own_sample(device or "", parse(payload, keep_digits=True))]
+            if self._packs:
+                return self._packs.samples(parse(payload, keep_digits=True), device)
+            return rows.samples(payload, source, device=device, find=self.find)
+        except BadPayload as error:
+            return [Sample(device or "", bad=str(error))]
 
 
 def routes(testbed: Testbed) -> list[Route]:
-    deep = any("/" in sensor.device_name for sensor in testbed.sensors)
-    own = Route(f"{topic_root(testbed)}/sensors/{{id}}/energy", None, False)
-    return [own, *(Route(source.topic, source, deep) for source in testbed.telemetry)]
+    ids = {sensor.id: index for index, sensor in enumerate(testbed.sensors)}
+    devices = {sensor.device_name: index for index, sensor in enumerate(testbed.sensors)}
+    addresses = {_address(name): index for name, index in devices.items()}
+
+    def by_device(name: str) -> int | None:
+        return devices[name] if name in devices else addresses.get(_address(name))
+
+    deep = any("/" in name for name in devices)
+    found = [Route(f"{topic_root(testbed)}/sensors/{{id}}/energy", None, find=ids.get)]
+    for source in testbed.telemetry:
+        find: Finder = {source.sensor: ids[source.sensor]}.get if source.sensor else by_device
+        found.append(Route(source.topic, source, find=find, deep=deep))
+    return found
+
+
+def _address(name: str) -> str:
+    """Gateways write one MAC address or EUI in either case, with or without separators."""
+    return re.sub("[:-]", "", name.lower()) if _ADDRESS.fullmatch(name.lower()) else name
 
 
 def _own_sample(device: str, document: object) -> Sample:
-    if isinstance(document, dict):
-        time = next((document[key] for key in _OWN_TIMES if key in document), None)
-        sequence = next((document[key] for key in _OWN_SEQUENCES if key in document), None)
-        for key, unit in _OWN_FIELDS.items():
-            if key in document:
-                return Sample(device, document[key], unit, time, sequence)
-    raise BadPayload(
-        f'it should be like {{"energy_mj": 1.25}} or {{"voltage_v": 1.1}}; it has {_keys(document)}'
-    )
-
-
-def _keys(document: object) -> str:
-    def paths(node: object, prefix: str) -> Iterator[str]:
-        for key, value in node.items() if isinstance(node, dict) else ():
-            yield from paths(value, f"{prefix}{key}.") if isinstance(value, dict) else [f"{prefix}{key}"]
-
-    return ", ".join(paths(document, ""))[:300] or "no keys"
+    """This topic is for readings alone, so a message with none of our keys is at fault."""
+    if not isinstance(document, dict) or not _OWN_FIELDS.keys() & document.keys():
+        example = '{"energy_mj": 1.25} or {"voltage_v": 1.1}'
+        raise BadPayload(f"it should be like {example}; it has {rows.keys(document)}")
+    time = next((document[key] for key in _OWN_TIMES if key in document), None)
+    sequence = next((document[key] for key in _OWN_SEQUENCES if key in document), None)
+    for key, unit in _OWN_FIELDS.items():
+        if (value := document.get(key)) is not None:
+            return Sample(device, value, unit=unit, time=time, sequence=sequence)
+    return Sample(device, absent="its value is null")

@@ -54,7 +54,11 @@ def test_received_power_is_added_up_but_not_across_a_long_silence():
         ({}, {}, "fresh"),
         ({"seq": 0}, {"seq": 0}, "repeat"),
         ({"seq": 9}, {"seq": 0}, "fresh"),
-        ({"ts": WALL}, {"ts": WALL, "energy_mj": 2}, "repeat"),
+        ({"ts": WALL}, {"ts": WALL, "energy_mj": 2}, "fresh"),
+        ({"ts": WALL}, {"ts": WALL}, "repeat"),
+        ({"seq": 0}, {"seq": 0, "energy_mj": 2}, "fresh"),
+        ({"seq": 0, "ts": WALL - 5}, {"seq": 0, "ts": WALL}, "fresh"),
+        ({"seq": 0, "ts": WALL}, {"seq": 0, "ts": WALL, "energy_mj": 1.0}, "repeat"),
         ({"ts": WALL, "seq": 1}, {"ts": WALL, "seq": 2}, "fresh"),
         ({}, {"ts": (WALL - 600) * 1000}, "old"),
         ({}, {"ts": WALL + 9999}, "fresh"),
@@ -74,7 +78,9 @@ def test_what_is_fresh(first, second, kind):
         (b'{"energy_mj": NaN}', "not a finite number"),
         (b'{"energy_mj": 1e999}', "not a finite number"),
         (b'{"energy_mj": "1_0"}', "not a finite number"),
-        (b'{"energy_mj": null}', "not a finite number"),
+        (b'{"energy_mj": true}', "not a finite number"),
+        (b'{"energy_mj": "2.9V"}', "in V, where mJ is expected"),
+        (b'{"voltage_v": "2.9 Hz"}', "not a finite number"),
         (b'{"energy_mj": 1' + b"0" * 5000 + b"}", "not JSON"),
         (b'{"energy_mj": -900}', "Check the unit"),
         (b'{"voltage_v": 2900}', "Check the unit"),
@@ -96,7 +102,11 @@ def test_the_traps_of_the_gateways():
     assert "volts" in read(zigbee, {"voltage": 2.9, "last_seen": WALL * 1000}, topic).reason
     assert read(zigbee, {"state": "online"}, "zigbee2mqtt/bridge").kind == "foreign"
     esphome, topic = reader({"preset": "esphome", "unit": "V"}), "lab/sensor/s1/state"
-    assert [read(esphome, text, topic).kind for text in (b"nan", b"None", b"")] == ["bad", "bad", "foreign"]
+    assert [read(esphome, text, topic).kind for text in (b"nan", b"None", b"")] == [
+        "bad",
+        "absent",
+        "foreign",
+    ]
     assert read(esphome, b"2.91", topic, retained=True).kind == "retained"
     things = reader({"preset": "things-stack", "field": "v", "unit": "V"})
     assert "test uplink" in read(things, {"simulated": True}, "v3/app/devices/s1/up").reason
@@ -168,8 +178,20 @@ DOCUMENTS = st.recursive(
     )
 )
 def test_no_payload_crashes_a_reader_or_gives_a_wild_energy(payloads):
-    every = reader(*(gateway.source for gateway in GATEWAYS))
-    for topic in (OWN, *(gateway.topic.replace(gateway.device.lower(), "s1") for gateway in GATEWAYS)):
+    others = [
+        {"format": "text", "field": 0, "unit": "V", "scale": 3},
+        {"list_field": "object", "field": "v", "time_field": "t", "unit": "V"},
+        {"id_field": "n", "field": "v", "unit": "dBm", "offset": -3},
+        {"format": "senml", "unit": "V"},
+        {"unit": "charge"},
+    ]
+    others = [source | {"topic": f"{n}/{{id}}"} for n, source in enumerate(others)]
+    every = reader(*(gateway.source for gateway in GATEWAYS), *others)
+    for topic in (
+        OWN,
+        *(f"{n}/s1" for n in range(len(others))),
+        *(gateway.topic.replace(gateway.device.lower(), "s1") for gateway in GATEWAYS),
+    ):
         for verdict in (v for payload in payloads for v in every.read(topic, payload, False, 0, WALL)):
             assert verdict.kind != "fresh" or 0 <= verdict.energy_j <= 5
 

@@ -1,0 +1,70 @@
+"""Stored energy for sensors that do not report it: from received power, or from a packet for each charge."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from chargectl.config.schema import Testbed
+from chargectl.model import build
+
+Reading = tuple[int, float, float]  # sensor, joules, when
+
+# The controller takes stock once a period, and must find the node full at least once. The rest is for jitter.
+_FULL_FOR_PERIODS = 1.25
+
+
+class PowerIntegrals:
+    """Received power says nothing of the store, so add up what it would have harvested, from empty."""
+
+    def __init__(self, testbed: Testbed) -> None:
+        self._testbed, self._harvesters = testbed, build.harvesters(testbed)
+        self._totals: dict[int, tuple[float, float]] = {}  # joules, and when
+
+    def add(self, index: int, power_w: float, at: float) -> float:
+        sensor = self._testbed.sensors[index]
+        energy, since = self._totals.get(index, (0.0, at))
+        harvest_w = float(self._harvesters.take(np.array([index])).output_w(np.array([power_w]))[0])
+        elapsed = max(at - since, 0.0)
+        energy += harvest_w * min(elapsed, self._testbed.stale_after_s(sensor))
+        energy -= sensor.consumption_uw / 1e6 * elapsed
+        self._totals[index] = min(max(energy, 0.0), sensor.capacity_j), at
+        return self._totals[index][0]
+
+
+class _Step(NamedTuple):
+    due: float
+    reading: Reading
+
+
+class ChargeCycles:
+    """A node that runs only when full spends its charge on the packet, so a packet means full and then spent.
+
+    Every step is dated at the packet. So nothing here keeps a node fresh once its packets stop.
+    """
+
+    def __init__(self, testbed: Testbed) -> None:
+        self._testbed = testbed
+        self._steps: dict[int, deque[_Step]] = {}
+        self._packet_at: dict[int, float] = {}
+
+    def note_packet(self, index: int, *, at: float, now: float) -> None:
+        sensor = self._testbed.sensors[index]
+        full, spent = (index, sensor.capacity_j, at), (index, sensor.energy_at(sensor.low_v or 0.0), at)
+        asks_again = now + _FULL_FOR_PERIODS * self._testbed.control.period_s
+        steps = deque([_Step(now, full), _Step(asks_again, spent)])
+        if at - self._packet_at.get(index, -math.inf) > self._testbed.stale_after_s(sensor):
+            # Waking backs off until a silent sensor speaks and asks. This one did need what it was given.
+            steps.appendleft(_Step(now, spent))
+        self._steps[index], self._packet_at[index] = steps, at
+
+    def forget(self, index: int) -> None:
+        """For a sensor that has now reported its energy."""
+        self._steps.pop(index, None)
+
+    def due(self, now: float) -> list[int]:
+        return [index for index, steps in self._steps.items() if steps and steps[0].due <= now]
+
+    def take(self, now: float) -> list[Reading]:
+        return [self._steps[index].popleft().reading for index in self.due(now)]

@@ -1,0 +1,135 @@
+"""Readings in JSON or in delimited text: one to a message, or a gateway's list of them."""
+
+import difflib
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from chargectl.config.telemetry import Source
+from chargectl.drivers.telemetry.payload import (
+    BadPayload,
+    Finder,
+    Sample,
+    clock_reading,
+    lookup,
+    parse,
+    text_of,
+)
+
+_NULLS = ("", "null", "none")  # in text; ESPHome can send None for a reading that it does not have
+_DELIMITERS = "\t;|,"  # the first of these in a line splits it, since a comma may be a decimal mark
+_DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
+_KEY_AND_VALUE = re.compile(r"([^=:]+)[=:](.*)")
+_MOST_KEYS = 200  # searched for a misspelling; a real message has fewer
+_KEYS_SHOWN = 300  # characters; a reason should fit on a few lines
+_MISSPELT = 0.8  # how alike two paths must be; lower, and a shared prefix alone is enough
+
+Row = tuple[str | None, object]  # the key that it is filed under, if any, and its fields
+
+
+def samples(payload: bytes, source: Source, *, device: str | None, find: Finder) -> list[Sample]:
+    """One for each device that the message speaks of: its newest value, or why there is none."""
+    envelope, rows = _rows(payload, source)
+    by_device: dict[str, list[tuple[Sample, object]]] = {}
+    for key, row in rows:
+        name, time, sequence = (
+            _inherited(path, row, envelope)
+            for path in (source.id_field, source.time_field, source.sequence_field)
+        )
+        name = (key or device or "") if name is None else str(name)
+        sample = Sample(name, _value(row, source), time=time, sequence=sequence)
+        by_device.setdefault(name, []).append((sample, row))
+    if not by_device:
+        return [Sample(device or "", absent="its list of readings is empty or missing" + _has(envelope))]
+    return [
+        _newest(found, source) if find(name) is not None else _stranger(name, found[-1][1], source)
+        for name, found in by_device.items()
+    ]
+
+
+def keys(document: object) -> str:
+    return ", ".join(islice(_paths(document), _MOST_KEYS))[:_KEYS_SHOWN] or "no keys"
+
+
+def _rows(payload: bytes, source: Source) -> tuple[object, list[Row]]:
+    """The rows, after the document that holds them, whose time and id they share."""
+    if source.format == "number":
+        return None, [(None, text_of(payload))]
+    if source.format == "text":
+        lines = filter(str.strip, text_of(payload).splitlines())
+        return None, [(None, _columns(line, source.delimiter)) for line in lines]
+    document = parse(payload, keep_digits=True)
+    if lookup(document, "simulated") is True:
+        raise BadPayload("it is a test uplink")
+    if source.list_field:
+        listed = lookup(document, source.list_field)
+        if isinstance(listed, dict):
+            keyed = all(isinstance(row, dict) for row in listed.values())
+            return document, list(listed.items()) if keyed else [(None, listed)]
+        return document, [(None, row) for row in listed] if isinstance(listed, list) else []
+    if isinstance(document, list) and not source.field.partition(".")[0].isdecimal():
+        return None, [(None, row) for row in document]
+    if source.field and not isinstance(document, dict | list | None):
+        raise BadPayload('it is one bare value, with no keys. Set format = "number"')
+    return None, [(None, document)]
+
+
+def _columns(line: str, delimiter: str) -> dict[str, str]:
+    """Each by its number from 0, and one such as "vcap=2.9" by its key too."""
+    delimiter = delimiter or next((mark for mark in _DELIMITERS if mark in line), " ")
+    if delimiter == ";":
+        line = _DECIMAL_COMMA.sub(".", line)
+    cells = line.replace(": ", ":").split() if delimiter == " " else line.split(delimiter)
+    columns = {str(index): cell.strip().strip('"') for index, cell in enumerate(cells)}
+    pairs = filter(None, map(_KEY_AND_VALUE.fullmatch, columns.values()))
+    return {pair[1].strip(): pair[2].strip() for pair in pairs} | columns
+
+
+def _inherited(path: str, row: object, envelope: object) -> object:
+    value = lookup(row, path)
+    return lookup(envelope, path) if value is None else value
+
+
+def _value(row: object, source: Source) -> object:
+    if source.unit == "charge" and not source.field:
+        return True
+    value = row if source.format == "number" else lookup(row, source.field)
+    return None if isinstance(value, str) and value.strip().lower() in _NULLS else value
+
+
+def _newest(found: list[tuple[Sample, object]], source: Source) -> Sample:
+    """By the rows' times, and else the last."""
+    last, row = found[-1]
+    valued = [sample for sample, _ in found if sample.value is not None]
+    if not valued:
+        return Sample(last.device, absent=_absence(row, source.field))
+    unmarked = not source.id_field and len({str((s.time, s.sequence)) for s in valued}) == 1
+    if unmarked and len({str(sample.value) for sample in valued}) > 1:
+        why = "it lists several values, and nothing tells them apart. Set id_field or time_field"
+        return Sample(last.device, bad=why)
+    return max(reversed(valued), key=lambda sample: clock_reading(sample.time))
+
+
+def _stranger(name: str, row: object, source: Source) -> Sample:
+    if name:
+        return Sample(name)
+    return Sample(name, absent=f'it names no device at id_field "{source.id_field}"{_has(row)}')
+
+
+def _absence(row: object, field: str) -> str:
+    paths = list(islice(_paths(row), _MOST_KEYS))
+    if not field or field in paths:
+        return f'its "{field}" is null' if field else "its value is null"
+    by_lower_case = {path.lower()[:_KEYS_SHOWN]: path[:_KEYS_SHOWN] for path in paths}
+    close = difflib.get_close_matches(field.lower(), by_lower_case, n=1, cutoff=_MISSPELT)
+    hint = f' (did you mean "{by_lower_case[close[0]]}"?)' if close else ""
+    return f'it has no value at "{field}"{hint}{_has(row)}'
+
+
+def _has(document: object) -> str:
+    return "" if document is None else f"; it has {keys(document)}"
+
+
+def _paths(node: object, prefix: str = "") -> Iterator[str]:
+    for key, value in node.items() if isinstance(node, dict) else ():
+        yield from _paths(value, f"{prefix}{key}.") if isinstance(value, dict) else [f"{prefix}{key}"]
