@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.common import header, resident_mb, row
 from chargectl.controller.experiments.simulate import Simulation
-from chargectl.controller.policy.policy import Policy
+from chargectl.controller.policy.fill import Fill
 from chargectl.sim.world import make_world
 from tests.testbeds import case
 
@@ -15,7 +15,7 @@ MARKS = (1_000, 10_000, 50_000, 100_000)
 def run(model):
     testbed = case("paper-02", control={"plan_budget_s": 0.01}, radio={"model": model})
     simulation = Simulation(
-        Policy(testbed), make_world(testbed, "exact", 1, ["noise_mj=0.015", "consumption_uw=1"]), 1
+        Fill(testbed), make_world(testbed, "exact", 1, ["noise_mj=0.015", "consumption_uw=1"]), 1
     )
     started, charging, sizes = time.perf_counter(), 0, []
     for period in range(1, MARKS[-1] + 1):

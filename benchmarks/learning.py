@@ -10,7 +10,7 @@ from chargectl.config.load import from_data
 from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.refined import Refined
-from chargectl.controller.policy.policy import Policy
+from chargectl.controller.policy.fill import Fill
 from chargectl.model import build
 from chargectl.sim.channels import WORLDS
 from chargectl.sim.world import make_world
@@ -35,7 +35,7 @@ def run(job):
         data = case_data(name, control={"planner": planner, "plan_budget_s": 0.1}, radio={"model": model})
         for entry in [] if placed else data["chargers"] + data["sensors"]:
             del entry["position_m"]
-        simulation = Simulation(Policy(from_data(data), seed), truth, seed)
+        simulation = Simulation(Fill(from_data(data), seed), truth, seed)
         return simulation, [simulation.round(MAX_PERIODS) for _ in range(rounds)]
 
     started = time.perf_counter()
@@ -59,7 +59,7 @@ def ratio(periods, best):
 
 def large_room():
     testbed, slowest = case("large-48x200", control={"plan_budget_s": 1.0}), []
-    simulation = Simulation(Policy(testbed), make_world(testbed, "phases", 1, [NOISE]), 1)
+    simulation = Simulation(Fill(testbed), make_world(testbed, "phases", 1, [NOISE]), 1)
     for number in range(1, 4):
         marks = [time.perf_counter()]
         result = simulation.round(MAX_PERIODS, lambda core, marks=marks: marks.append(time.perf_counter()))

@@ -1,4 +1,4 @@
-"""The two errors that reach a user: bad input, and a fault while running."""
+"""The errors that reach a user: bad input, and faults while running."""
 
 import difflib
 from collections.abc import Iterable
@@ -24,6 +24,17 @@ class InputError(Exception):
 
 class Fault(Exception):
     """Something went wrong while running, through no fault of the input. Exit code 1."""
+
+
+class PlannerError(Fault):
+    """A planner raised, or returned what it should not. `trace` is its own traceback, if it has one."""
+
+    def __init__(self, planner: str, problem: str, trace: str = "") -> None:
+        super().__init__(planner, problem, trace)  # so that it can come back from another process
+        self.planner, self.problem, self.trace = planner, problem, trace
+
+    def __str__(self) -> str:
+        return f'The planner "{self.planner}" {self.problem}.'
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

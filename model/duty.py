@@ -10,8 +10,6 @@ _ROUNDING = 1e-6
 
 
 class Duty:
-    STATE = ("on", "since")
-
     def __init__(self, chargers: int, max_on_s: float | None, min_dwell_s: float) -> None:
         self.max_on_s, self.min_dwell_s = max_on_s or math.inf, min_dwell_s
         self.on = np.zeros(chargers, bool)

@@ -8,7 +8,7 @@ import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
-from chargectl.controller.core.messages import Proposal, Situation
+from chargectl.controller.core.messages import Grounds, Proposal, Situation
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.policy.policy import PlanRequest, Policy
 from chargectl.model import build
@@ -68,13 +68,17 @@ class Calibrator(Policy):
         self.left, self.measured = deque(sets), list[Bools]()
         self._tried, self._waited, self._idle = False, 0, 0
 
-    def stand_in(self, brief: PlanRequest, trouble: str) -> Proposal:
-        on = self.left[0] if self.left else np.zeros_like(brief.situation.on)
-        on = on & (not (on & brief.situation.resting).any()) & bool(brief.situation.limits.permits(on))
-        return Proposal(on, brief.knowledge, "calibrate", brief.situation.blind, periods_left=len(self.left))
-
-    def propose(self, brief: PlanRequest, deadline: Deadline) -> Proposal:
-        return self.stand_in(brief, "")
+    def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
+        situation = request.situation
+        on = self.left[0] if self.left else np.zeros_like(situation.on)
+        on = on & (not (on & situation.resting).any()) & bool(situation.limits.permits(on))
+        return Proposal(
+            on=on,
+            by="calibrate",
+            grounds=Grounds.SENSORS_ASK if situation.asking.any() else Grounds.WAKING,
+            knowledge=request.knowledge,
+            periods_left=len(self.left),
+        )
 
     def study(self, situation: Situation) -> PlanRequest:
         """A trial is over once it has been the set of a period."""
@@ -93,7 +97,9 @@ class Calibrator(Policy):
             estimates.fresh(now).any() or now - core.started_at > 2 * estimates.stale_after_s.max()
         )
         self._idle = (
-            self._idle + 1 if not self.left or (hopeless and not core.may_wake(now)) or core.stopped else 0
+            self._idle + 1
+            if not self.left or (hopeless and not core.interlock.may_wake(now, core.period)) or core.stopped
+            else 0
         )
         return self._idle > 2
 

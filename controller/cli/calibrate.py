@@ -86,7 +86,7 @@ def command(
         )
         service.loop.run()
     exit_if_not_off(service)
-    learner = calibrator.learner
+    learner = calibrator.learning.learner
     if not learner or not calibrator.measured or not learner.observations:
         if not service.loop.done or service.loop.core.stopped:
             raise Fault("It was interrupted before anything was measured. Every relay is off.")

@@ -16,8 +16,9 @@ from chargectl.controller.cli.output import progress, warn
 from chargectl.controller.cli.running import conclude, daemon
 from chargectl.controller.core.core import Core
 from chargectl.controller.daemon.logs import logging_to_stderr
+from chargectl.controller.daemon.planner_process import make_planner_for_daemon
 from chargectl.controller.experiments.plan import make_plan
-from chargectl.controller.policy.policy import Policy
+from chargectl.controller.policy.fill import Fill
 from chargectl.controller.report.status import Status
 from chargectl.sim.broker import free_port
 from chargectl.sim.serving import served
@@ -61,7 +62,7 @@ def command(
         progress("Charging", 1) as show,
         logging_to_stderr(logging.WARNING if sys.stderr.isatty() else logging.INFO),
         daemon(
-            Policy(pretend),
+            Fill(pretend, make=make_planner_for_daemon),
             Path(folder) / "state",
             None,
             finished=None if keep_running else Core.round_over,

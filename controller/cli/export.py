@@ -9,6 +9,7 @@ from chargectl.config.errors import InputError
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Since, Until, time_range
 from chargectl.controller.cli.output import plots, progress, report, warn, writing
 from chargectl.controller.experiments.tidy import COLUMNS, Row, batches, write_csv
+from chargectl.controller.report.status import fresh_level
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.record import RecordReader
 
@@ -87,11 +88,7 @@ def _plot(drawing: Any, record: RecordReader, span: tuple[float, float], count: 
             show(done)
             before = before if done else status["confirmed"]
             if done % stride == 0:
-                levels = {
-                    s["id"]: s["energy_mj"] / s["capacity_mj"]
-                    for s in status["sensors"]
-                    if s["telemetry"] == "fresh" and s["capacity_mj"]
-                }
+                levels = {s["id"]: level for s in status["sensors"] if (level := fresh_level(s)) is not None}
                 samples.append((status["started"], levels))
     during = record.switches(samples[0][0], status["started"] + status["period_s"])
     switches = [(samples[0][0], before), *((switch["time"], switch["on"]) for switch in during)]

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from chargectl.config.errors import Fault, InputError
+from chargectl.config.errors import Fault, InputError, PlannerError
 from chargectl.controller.cli.output import emit, warn
 
 # Each is a module here with a function `command`. Only the one that is asked for is imported.
@@ -85,6 +85,10 @@ def main() -> None:
         app(prog_name="ctl")
     except InputError as error:
         _fail(error.problems, 2)
+    except PlannerError as error:
+        for line in error.trace.splitlines():
+            warn(line, "")
+        _fail([f"{error} Mend it, or choose another with --planner."], 1)
     except Fault as error:
         _fail(error.args, 1)
     except KeyboardInterrupt:

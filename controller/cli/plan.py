@@ -25,8 +25,8 @@ from chargectl.controller.cli.plan_report import plan_document, plan_lines
 from chargectl.controller.experiments.plan import Plan, make_plan
 from chargectl.controller.planners.problem import MAX_PERIODS
 from chargectl.controller.report.words import some
+from chargectl.controller.storage.arrays import Arrays
 from chargectl.model.arrays import Floats
-from chargectl.model.state import Arrays
 
 
 def command(

@@ -7,6 +7,7 @@ import numpy as np
 
 from chargectl.controller.cli.output import table
 from chargectl.controller.experiments.plan import Plan
+from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.words import counted, duration, energy, some, spaced
 
 _MOST_ROWS = 200
@@ -44,7 +45,10 @@ def plan_lines(plan: Plan) -> Iterator[str]:
         f"periods of {period_s:g} s"
     )
     yield f"Planner: {testbed.control.planner}, in {plan.planning_s:.2f} s. Model: {_model(plan)}"
-    yield from (f"{chargers[dead]} is left out: {evidence}" for dead, evidence in plan.knowledge.dead.items())
+    yield from (
+        f"{chargers[dead]} is left out: {evidence}"
+        for dead, evidence in why_dead(testbed, plan.knowledge).items()
+    )
     full_after, ends = plan.full_after(), plan.energies()[0].astype(int).tolist()
     rows = [
         (

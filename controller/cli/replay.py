@@ -50,9 +50,10 @@ def command(
             f"{record.path} has no period to replay{' in that range' * bool(since or until)}. "
             "ctl run records them."
         )
-    replayed, differing = 0, []
+    replayed, stood_in, differing = 0, 0, []
     with progress("Replaying", count) as show:
         for replayed, decision in enumerate(replay(record, *span, changes), 1):
+            stood_in += decision.stood_in
             differing += [decision] * (decision.recorded != decision.replayed)
             show(replayed, f"{len(differing)} differ")
     skipped, own = max(count - replayed, 0), [d for d in differing if d.planner == d.recorded_planner]
@@ -63,6 +64,8 @@ def command(
     lines += [
         f"{counted(skipped, 'period')} cannot be replayed, since what led up to them is not on the record."
     ] * bool(skipped)
+    if stood_in:
+        lines.append(f"In {counted(stood_in, 'period')} the planner had no answer, and the set is WGP's.")
     if any(decision.planner not in DETERMINISTIC for decision in own):
         lines.append(
             f"The planner {own[0].planner} works against the clock, so it need not choose the same twice."
@@ -79,6 +82,7 @@ def command(
     document = {
         "periods": replayed,
         "skipped": skipped,
+        "stood_in": stood_in,
         "identical": replayed > 0 and not differing,
         "differences": list(map(asdict, differing)),
     }

@@ -15,8 +15,11 @@ from chargectl.controller.cli.output import report, warn_not_off
 from chargectl.controller.core.core import Core
 from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.logs import logging_to_stderr
+from chargectl.controller.daemon.planner_process import make_planner_for_daemon
 from chargectl.controller.daemon.service import Service, serving
+from chargectl.controller.policy.fill import Fill
 from chargectl.controller.policy.policy import Policy
+from chargectl.controller.report.evidence import why_given_up
 from chargectl.controller.report.words import counted
 from chargectl.controller.storage.lock import is_claimed
 from chargectl.controller.web.server import Server
@@ -64,9 +67,10 @@ def daemon(
 def run_daemon(testbed: Testbed, config: Path, *, until_full: bool, dry_run: bool = False) -> Service:
     """Returns once it has ended, ready for `conclude`."""
     folder, finished = folder_of(config, testbed), Core.round_over if until_full else None
+    policy = Fill(testbed, make=make_planner_for_daemon)
     with (
         logging_to_stderr(),
-        daemon(Policy(testbed), folder, config, finished=finished, dry_run=dry_run) as service,
+        daemon(policy, folder, config, finished=finished, dry_run=dry_run) as service,
     ):
         service.loop.run()
     return service
@@ -81,10 +85,12 @@ def conclude(
 ) -> None:
     """Report a run that has ended, and exit with its code."""
     core, ids = service.loop.core, service.loop.core.testbed.sensor_ids
-    filled, evidence = core.estimates.filled, core.progress.evidence
+    filled = core.estimates.filled
     short = np.flatnonzero(~filled if service.loop.done else core.progress.unreachable).tolist()
     reasons = {
-        ids[s]: evidence[s] if core.progress.unreachable[s] else "it does not report. See: ctl listen"
+        ids[s]: why_given_up(core.progress, s)
+        if core.progress.unreachable[s]
+        else "it does not report. See: ctl listen"
         for s in short
     }
     summary = {

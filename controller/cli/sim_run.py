@@ -19,7 +19,7 @@ from chargectl.controller.cli.options import (
 )
 from chargectl.controller.cli.output import progress, report, table
 from chargectl.controller.experiments.simulate import Round, Simulation
-from chargectl.controller.policy.policy import Policy
+from chargectl.controller.policy.fill import Fill
 from chargectl.controller.report.words import duration, energy, some
 from chargectl.model import build
 from chargectl.sim.world import make_world
@@ -51,7 +51,7 @@ def command(
       ctl sim run --world phases --rounds 3 --budget 0.1 --with noise_mj=0.015
     """
     testbed = load_testbed(config, planner, model, budget)
-    simulation = Simulation(Policy(testbed, seed), make_world(testbed, world, seed, imperfections), seed)
+    simulation = Simulation(Fill(testbed, seed), make_world(testbed, world, seed, imperfections), seed)
     results: list[dict[str, Any]] = []
     with progress("Simulating", rounds) as show:
 

@@ -1,1 +1,1 @@
-"""Readings and the time in, commands and reasons out. No I/O and no clock."""
+"""Typed events in, commands and verdicts out. No I/O, no clock and no wording."""

@@ -1,7 +1,8 @@
-"""What passes between the core, which keeps the state, and the policy, which thinks."""
+"""What passes between the core, which keeps the state, and a policy, which says what to ask for."""
 
 from dataclasses import dataclass, field
-from typing import Self
+from enum import Enum, auto
+from typing import NamedTuple, Self
 
 from chargectl.config.schema import Testbed
 from chargectl.model import build
@@ -11,52 +12,86 @@ from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class Burst:
+    """The blind charging that may go on in the next period."""
+
+    number: int  # of bursts so far that woke nobody
+    given_j: Floats  # to each sensor in this burst, as the model expects
+
+
+@dataclass(frozen=True, kw_only=True)
 class Situation:
     """The testbed as it will be at the next boundary. Safe to hand to another thread."""
 
     period: int
-    round_period: int
-    missing: Floats  # 0 for a sensor that is not to be planned for
-    limits: SetLimits
-    resting: Bools
-    on: Bools
+    round_period: int  # how many periods of this round are over
+    halted: bool  # nothing can be switched on, so nothing need be planned
     observations: list[Observations]
+
+    missing: Floats  # joules; 0 for a sensor that does not ask
+    asking: Bools
+    silent: Bools
     starving: Bools  # those that should get other sets tried
     probes: Ints  # how many such sets each sensor has had
-    blind: bool  # the missing energy is that of silent sensors
     probed_last: bool
-    whole: bool  # no charger is held off or on a degraded board
+    burst: Burst | None
+
+    on: Bools
+    limits: SetLimits
+    resting: Bools
+    all_available: bool  # no charger is held off or on a degraded board
 
 
-@dataclass(frozen=True)
+class MissingPower(NamedTuple):
+    """The strongest evidence that a charger is dead."""
+
+    sensor: int
+    expected_w: float
+    observed_w: float  # 0 for anything below the threshold
+    threshold_w: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Knowledge:
     model: Model
     noise_j: Floats
     drain_w: Floats
-    dead: dict[int, str] = field(default_factory=dict)  # charger -> the evidence
+    dead: dict[int, MissingPower] = field(default_factory=dict)  # by charger
     phases: Floats | None = None  # radians to add to each charger, if the learner found them
     coherence: float = 1.0  # how much of Eq. 2's interference to believe
 
     @classmethod
     def fixed(cls, testbed: Testbed, model: str) -> Self:
         """Of a model that learns nothing."""
-        noise_j = testbed.control.reading_noise * build.capacities(testbed)
         return cls(
-            build.fixed_model(testbed, model),
-            noise_j,
-            build.drains(testbed),
+            model=build.fixed_model(testbed, model),
+            noise_j=testbed.control.reading_noise * build.capacities(testbed),
+            drain_w=build.drains(testbed),
             coherence=float(model == "coherent"),
         )
 
 
-@dataclass(frozen=True)
+class Grounds(Enum):
+    """Why a policy asks for anything to be on. The interlock checks that it is so."""
+
+    SENSORS_ASK = auto()
+    WAKING = auto()
+
+
+class Trouble(NamedTuple):
+    """Why the planner has no answer for a period."""
+
+    error: str | None = None  # what it raised; None if it was only late
+
+
+@dataclass(frozen=True, kw_only=True)
 class Proposal:
     on: Bools
-    knowledge: Knowledge
-    by: str  # a planner's name, or "probe"
-    blind: bool = False
+    by: str  # a planner's name, "probe" or "calibrate"
+    grounds: Grounds = Grounds.SENSORS_ASK
+    knowledge: Knowledge | None = None  # that it was made on, which the core then takes up
     probe_for: int | None = None
     periods_left: int | None = None
     hopeless: dict[int, str] = field(default_factory=dict)  # sensor -> why the model cannot fill it
-    trouble: str | None = None  # why WGP stood in for the planner
+    trouble: Trouble | None = None

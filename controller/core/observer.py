@@ -11,8 +11,6 @@ from chargectl.model.learning.memory import SEGMENTS, Observations
 class Observer:
     """A span stays open until it says something, so a large, slowly filling store works too."""
 
-    STATE = ("start", "start_at")
-
     def __init__(self, timeline: Timeline, capacity: Floats, threshold_rate: Floats) -> None:
         self._timeline, self._capacity = timeline, capacity
         self._threshold_rate = threshold_rate  # what a threshold's worth of RF would store, in watts
@@ -21,7 +19,7 @@ class Observer:
 
     def close_spans(self, reading: Floats, read_at: Floats, knowledge: Knowledge) -> Observations:
         timeline, noise = self._timeline, np.sqrt(2) * knowledge.noise_j
-        lost = np.isnan(self.start) | (self.start_at < timeline.starts[0])
+        lost = np.isnan(self.start) | (self.start_at < timeline.known_since)
         self.start, self.start_at = (
             np.where(lost, reading, self.start),
             np.where(lost, read_at, self.start_at),

@@ -1,17 +1,27 @@
 """Noticing that a sensor gains nothing, giving up on it, and trying again with back-off."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from chargectl.model.arrays import Bools, Floats
 
 FIRST_PAUSE, LONGEST_PAUSE = 20, 5000  # periods
-_LEAST_PROBES = 3
+_LEAST_PROBES = 3  # before giving up: the two likeliest chargers alone, and all together
+_CLEAR_GAIN = 6  # standard deviations of a reading; noise alone never adds up to this
+
+
+class NoGain(NamedTuple):
+    """Why a sensor was given up: it gained under `least_j` in that many periods."""
+
+    least_j: float
+    expected_j: float
+    periods: int
+    probes: int
 
 
 class Progress:
     """A strike is a period that was spent on a sensor since it last gained anything."""
-
-    STATE = ("mark", "expected", "strikes", "probes", "unreachable", "give_up_at", "pause", "retry_at")
 
     def __init__(self, sensors: int, patience: int, negligible: Floats) -> None:
         self._patience, self._negligible = patience, negligible
@@ -20,10 +30,10 @@ class Progress:
         self.strikes, self.probes, self.pause, self.retry_at = np.zeros((4, sensors), int)
         self.give_up_at = np.full(sensors, patience)
         self.unreachable = np.zeros(sensors, bool)
-        self.evidence: dict[int, str] = {}
+        self.evidence: dict[int, NoGain | str] = {}  # a text is the policy's own
 
     def note_readings(self, reading: Floats, satisfied: Bools, noise: Floats) -> None:
-        gained = satisfied | (reading > self.mark + 6 * noise)
+        gained = satisfied | (reading > self.mark + _CLEAR_GAIN * noise)
         self.mark = np.where(gained, reading, np.fmin(self.mark, reading))
         self.reset(gained)
 
@@ -41,7 +51,7 @@ class Progress:
     def note_period(self, period: int, asking: Bools, gain: Floats, noise: Floats, probing: bool) -> None:
         """For a period with something on. `gain` is what the model expects of it."""
         self.expected += gain * asking
-        owed = (self.expected > 12 * noise) & (gain > 0)
+        owed = (self.expected > 2 * _CLEAR_GAIN * noise) & (gain > 0)
         for_nobody = not (gain > self._negligible)[asking].any()
         self.strikes += asking & (owed | for_nobody)
         tried = (
@@ -50,16 +60,20 @@ class Progress:
             | (not probing)
         )
         for sensor in np.flatnonzero(asking & tried & (self.strikes >= self.give_up_at)):
-            self.give_up(
-                period,
-                int(sensor),
-                f"it gained under {6e3 * noise[sensor]:.2g} mJ in {self.strikes[sensor]} periods of trying "
-                f"({self.probes[sensor]} with sets picked for it alone), where the model expected "
-                f"{1e3 * self.expected[sensor]:.3g} mJ",
+            evidence = NoGain(
+                least_j=_CLEAR_GAIN * noise[sensor],
+                expected_j=self.expected[sensor],
+                periods=int(self.strikes[sensor]),
+                probes=int(self.probes[sensor]),
             )
+            self.give_up(period, int(sensor), evidence)
 
-    def give_up(self, period: int, sensor: int, evidence: str) -> None:
-        self.unreachable[sensor], self.evidence[sensor] = True, evidence
-        self.pause[sensor] = min(2 * self.pause[sensor] or FIRST_PAUSE, LONGEST_PAUSE)
-        self.retry_at[sensor] = period + 1 + self.pause[sensor]
+    def give_up(self, period: int, sensor: int, evidence: NoGain | str) -> None:
+        self.evidence[sensor] = evidence
+        pause = min(2 * self.pause[sensor] or FIRST_PAUSE, LONGEST_PAUSE)
+        self.wait(sensor, pause=pause, until=period + 1 + pause)
+
+    def wait(self, sensor: int, *, pause: int, until: int) -> None:
+        """It is unreachable, and gets a short try in the period `until`."""
+        self.unreachable[sensor], self.pause[sensor], self.retry_at[sensor] = True, pause, until
         self.give_up_at[sensor] = self.strikes[sensor] + max(1, self._patience // 5)

@@ -5,17 +5,24 @@ import numpy as np
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.radio import Model
 
-_KEPT = 48
+_KEPT = 48  # changes of the set; a reading from before them all is too old to learn from
 
 
 class Timeline:
-    STATE = ("starts", "sets", "rates", "doubts")
-
     def __init__(self, chargers: int, sensors: int) -> None:
         self.starts = np.array([-np.inf])
         self.sets = np.zeros((1, chargers), bool)
         self.rates = np.zeros((1, sensors))  # watts stored, as the model expected at the time
         self.doubts = np.zeros((1, sensors))
+        self.unknown_until = -np.inf  # the last time at which some relay's state was not known
+
+    @property
+    def known_since(self) -> float:
+        """Nothing may be learned from a span that began before this."""
+        return max(float(self.starts[0]), self.unknown_until)
+
+    def note_unknown(self, until: float) -> None:
+        self.unknown_until = max(self.unknown_until, until)
 
     def switch(self, at: float, on: Bools, model: Model, seconds: float) -> None:
         if not np.array_equal(on, self.sets[-1]):

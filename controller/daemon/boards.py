@@ -1,21 +1,17 @@
-"""The core's chargers as channels of boards: commands out, and reports in."""
+"""The core's chargers as channels of boards: commands out, and reports in as events."""
 
-import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.core import Core
-from chargectl.controller.core.switching import UNKNOWN
+from chargectl.controller.core.events import BoardReport
+from chargectl.controller.core.relays import UNKNOWN, Command
 from chargectl.controller.daemon.worker import Worker
-from chargectl.controller.report.status import Faults
+from chargectl.controller.report.status import BoardStatus, Faults
 from chargectl.drivers.relays.bank import STUCK, Bank, switch_off
 from chargectl.drivers.relays.bus import off_time_s, patience_s
 from chargectl.drivers.relays.reports import OffOutcome, Report
-
-_SLACK_S = 0.1  # within which the ports' threads may already have given up on the loop
 
 
 class Boards:
@@ -24,44 +20,51 @@ class Boards:
         self._numbers = {board.id: number for number, board in enumerate(testbed.boards)}
         self._channels = {b: [c.coil for c in testbed.chargers if c.board == b] for b in self._numbers}
         self.latency_s, self.patience_s = off_time_s(self._wirings), patience_s(self._wirings)
-        self._alive_until = math.inf
         self._bank: Bank | None = None
         self._leaving: Bank | None = None
         self._inbox: deque[Report | Exception] = deque()
         self._last: dict[str, Report] = {}
         self._serial, self._rescuer = -1, Worker("rescuer")
         self._forced: set[str] = set()
+        self._watched_since = 0.0
         self.read_back: set[str] = set()  # the boards known to give their state, so that silence is a fault
 
-    def drive(self, core: Core, now: float, alive_until: float) -> None:
-        """Hold the ports for as long as the core leads, pass it their reports, and them its command."""
-        if core.leader and not self._bank and (not self._leaving or self._leaving.closed):
+    def reports(self, now: float, *, leading: bool) -> Iterator[BoardReport]:
+        """What has changed. The ports are held for as long as we are `leading`."""
+        if leading and not self._bank and (not self._leaving or self._leaving.closed):
             self._inbox.clear()
             self._wirings = [replace(w, read_back=w.board.id in self.read_back) for w in self._wirings]
             self._bank, self._leaving = Bank(self._wirings, self._tell), None
             self._forced, self._serial = set(), -1
-        elif self._bank and not core.leader:
+        elif self._bank and not leading:
             self._bank.begin_closing()
             self._bank, self._leaving, self._last = None, self._bank, {}
             for board, channels in self._channels.items():
-                core.report(self._numbers[board], 0, [UNKNOWN] * len(channels), [True] * len(channels), now)
+                yield BoardReport(
+                    self._numbers[board], 0, [UNKNOWN] * len(channels), [True] * len(channels), now
+                )
         while self._bank and self._inbox:
-            self._pass_on(core, self._inbox.popleft(), now)
-        if now > self._alive_until - _SLACK_S and core.switching.commanded.any():
-            core.interrupt(now)
-        for last in self._last.values():
-            if now - last.at > self.patience_s and not all(last.failed):
+            if isinstance(report := self._inbox.popleft(), Exception):
+                raise report
+            yield from self._news(report)
+        for last in list(self._last.values()):
+            if now - max(last.at, self._watched_since) > self.patience_s and not all(last.failed):
                 unknown, failed = (None,) * len(last.power), (True,) * len(last.power)
-                self._inbox.append(
+                yield from self._news(
                     replace(last, power=unknown, failed=failed, at=now, settled=True, fault=STUCK)
                 )
-        core.step(now)
+
+    def note_lapse(self, now: float) -> None:
+        """The ports' threads may have been held up too, which does not make their ports stuck."""
+        self._watched_since = now
+
+    def command(self, command: Command, alive_until: float) -> None:
+        """Unless this is called again by `alive_until`, the ports' threads switch everything off."""
         if self._bank:
-            if self._serial != core.switching.serial:
-                self._serial = core.switching.serial
-                self._bank.command(self._power(core), self._serial)
+            if self._serial != command.serial:
+                self._serial = command.serial
+                self._bank.command(self._power(command), command.serial)
             self._bank.keep_alive(alive_until)  # last, so that a lapsed command is never revived
-        self._alive_until = alive_until
 
     def insist(self) -> None:
         if self._bank:
@@ -89,15 +92,14 @@ class Boards:
     def faults(self) -> Faults:
         return {("board", b): f'board "{b}" is degraded: {r.fault}' for b, r in self._last.items() if r.fault}
 
-    def listed(self) -> list[dict[str, Any]]:
+    def listed(self) -> list[BoardStatus]:
         listed = []
         for board in self._testbed.boards:
-            report = self._last.get(board.id)
-            working = "ok" if report and report.read_back else "unconfirmed"
-            state = "closed" if not report else "degraded" if report.fault else working
-            listed.append(
-                {"id": board.id, "driver": board.driver, "state": state, "fault": report and report.fault}
-            )
+            entry = BoardStatus(id=board.id, driver=board.driver, state="closed", fault=None)
+            if report := self._last.get(board.id):
+                entry["fault"] = report.fault
+                entry["state"] = "degraded" if report.fault else "ok" if report.read_back else "unconfirmed"
+            listed.append(entry)
         return listed
 
     def close(self) -> dict[str, OffOutcome]:
@@ -110,41 +112,27 @@ class Boards:
         self._inbox.append(report)
         self._wake()
 
-    def _power(self, core: Core) -> dict[str, list[bool]]:
+    def _power(self, command: Command) -> dict[str, list[bool]]:
         power = {board.id: [False] * board.channels for board in self._testbed.boards}
-        for charger, on in zip(self._testbed.chargers, core.switching.commanded.tolist(), strict=True):
+        for charger, on in zip(self._testbed.chargers, command.on.tolist(), strict=True):
             power[charger.board or ""][charger.coil] = on
         return power
 
-    def _pass_on(self, core: Core, report: Report | Exception, now: float) -> None:
-        if isinstance(report, Exception):
-            raise report
+    def _news(self, report: Report) -> Iterator[BoardReport]:
         last, self._last[report.board] = self._last.get(report.board), report
         if report.read_back:
             self.read_back.add(report.board)
         if last and (last.serial, last.power, last.failed) == (report.serial, report.power, report.failed):
             return
-        channels = self._channels[report.board]
-        states = [UNKNOWN if (on := report.power[channel]) is None else int(on) for channel in channels]
-        core.report(
-            self._numbers[report.board],
-            report.serial,
-            states,
-            [report.failed[c] for c in channels],
-            report.at,
-        )
-        core.step(now)
+        number, channels = self._numbers[report.board], self._channels[report.board]
         if report.locked and self._testbed.store.redis_url and report.board not in self._forced:
             # We hold the lease, so whoever has the port has frozen with its relays as they were.
             self._forced.add(report.board)
-            wiring = self._wirings[self._numbers[report.board]]
-            self._rescuer.submit(lambda: switch_off([wiring], force=True))
-
-
-class NoBoards(Boards):
-    """For a dry run: no port is opened, and the core is told that its commands were carried out."""
-
-    def drive(self, core: Core, now: float, alive_until: float) -> None:
-        while core.step(now) or self._serial != core.switching.serial:
-            self._serial = core.switching.serial
-            core.confirm_all(now)
+            self._rescuer.submit(lambda: switch_off([self._wirings[number]], force=True))
+        yield BoardReport(
+            board=number,
+            serial=report.serial,
+            states=[UNKNOWN if (on := report.power[channel]) is None else int(on) for channel in channels],
+            failed=[report.failed[channel] for channel in channels],
+            at=report.at,
+        )

@@ -2,9 +2,8 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from typing import Any
 
-from chargectl.controller.report.status import Faults
+from chargectl.controller.report.status import Faults, FaultStatus
 from chargectl.controller.report.words import counted, duration, some
 
 log = logging.getLogger(__name__)
@@ -25,7 +24,7 @@ class FaultLog:
             log.info("fault over after %s: %s", duration(max(time - self._since[key], 0)), text)
         self._texts, self._since = present, {key: self._since.get(key, time) for key in present}
 
-    def listed(self) -> list[dict[str, Any]]:
+    def listed(self) -> list[FaultStatus]:
         return [
             {"kind": key[0], "id": key[1], "text": text, "since": self._since[key]}
             for key, text in _grouped(self._texts)

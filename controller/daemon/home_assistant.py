@@ -8,7 +8,7 @@ from importlib.metadata import version
 from typing import Any
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.report.status import Status
+from chargectl.controller.report.status import Status, fresh_level
 from chargectl.drivers.telemetry.sources import topic_root
 
 
@@ -79,6 +79,5 @@ def states(testbed: Testbed, status: Status) -> Iterator[tuple[str, str]]:
         state = {"on": "ON", "off": "OFF"}.get(charger["confirmed"], "None")
         yield _state_topic(testbed, "charger", charger["id"]), state
     for sensor in status["sensors"]:
-        fresh = sensor["telemetry"] == "fresh" and sensor["capacity_mj"]
-        level = f"{100 * sensor['energy_mj'] / sensor['capacity_mj']:.1f}" if fresh else "None"
+        level = "None" if (share := fresh_level(sensor)) is None else f"{100 * share:.1f}"
         yield _state_topic(testbed, "sensor", sensor["id"]), level

@@ -6,52 +6,67 @@ import queue
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from chargectl.controller.core.core import Core
-from chargectl.controller.core.switching import ON, UNKNOWN
+from chargectl.controller.core.events import (
+    BoardReport,
+    Conditions,
+    Lapse,
+    PeriodBegan,
+    PlanningBegan,
+    Reading,
+    ReadingsHeard,
+    Tick,
+)
+from chargectl.controller.core.relays import OFF, ON, UNKNOWN
 from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.faults import FaultLog
+from chargectl.controller.daemon.keeper import StateKeeper
 from chargectl.controller.daemon.reporter import Snapshot
-from chargectl.controller.policy.policy import Policy
-from chargectl.controller.report import status as core_status
+from chargectl.controller.report.faults import core_faults
 from chargectl.controller.report.reasons import Reasons
-from chargectl.controller.report.status import Faults
-from chargectl.controller.storage.saving import restore_estimates, save_learned
-from chargectl.model.state import dump
+from chargectl.controller.report.status import Faults, Surroundings, Switch
+from chargectl.drivers.relays.reports import OffOutcome
 
 TICK_S = 0.04
 DEAD_MAN_S = 1.0  # without a pass of the loop, the boards' threads switch everything off
+_SLACK_S = 0.1  # within which those threads may already have given up on the loop
+_LEASE_LEFT = 2 / 3  # of a board's timer, at the least, since it is renewed three times a lease
+_BACKLOG_S = 0.25  # after a lapse, in which readings that queued up meanwhile arrive
 _FAULTS_EVERY_S = 0.25
 _FIRST_PERIOD_S = 2.0  # at the most, so that a long period does not start with a long wait
-_CONFIRM_S = 3.0
+_CONFIRM_S = 3.0  # that a period's announcement waits for the boards
+_BATCHES_A_PERIOD, _LONGEST_BATCH_S = 10, 1.0  # of readings
 
 
 class Loop:
     def __init__(self, parts: Components, finished: Callable[[Core, float], bool] | None = None) -> None:
         """The loop ends at the first boundary at which `finished` holds."""
         self.parts, self._finished, self._clock = parts, finished, parts.clock
-        self._control = parts.testbed.control
+        testbed, knowledge = parts.testbed, parts.planning.policy.learning.knowledge
+        self._control = testbed.control
         now = self.passed_at = self._clock()
-        self.core = Core(
-            parts.testbed, parts.planning.policy.knowledge, now, parts.boards.latency_s, parts.dry_run
-        )
+        self.core = Core(testbed, knowledge, now, latency_s=parts.boards.latency_s, dry_run=parts.dry_run)
+        self.keeper = StateKeeper(parts, self.core, whole_round=finished is not None)
         self.changed = threading.Condition()  # the lock on all of this state; notified after each pass
         self.more_faults: list[Callable[[], Faults]] = []
         self.ending = self.done = False
         self.periods_on = 0
         self.standby: bool | None = None
+        self._has_led = False  # since the state was last taken up
         self._faults, self._launched = FaultLog(), time.time()
-        self._loading: Future[Any] | None = None
-        self._boundary = math.inf
+        self._boundary = self._trusted_until = math.inf
         self._announce_by: float | None = None
+        self._lapse = Lapse(-math.inf, -math.inf)
         self._heard_at = self._faults_at = -math.inf
-        self._late_s, self._confirmed = 0.0, self.core.switching.confirmed.copy()
-        self._hear_every_s = min(self._control.period_s / 10, 1.0)
+        self._late_s, self._confirmed = 0.0, self.core.relays.confirmed.copy()
+        self._hear_every_s = min(self._control.period_s / _BATCHES_A_PERIOD, _LONGEST_BATCH_S)
+        self._shortest_timer_s = _LEASE_LEFT * min(
+            (b.lease_s or math.inf for b in testbed.boards), default=math.inf
+        )
 
     def run(self) -> None:
         while not self.ending:
@@ -70,16 +85,16 @@ class Loop:
     def tick(self) -> float:
         """One pass, under the lock. Returns when the next is due."""
         parts, core, now = self.parts, self.core, self._clock()
-        usable_until = parts.lease.usable_until if parts.lease else math.inf
-        was_stopped = core.stopped
-        core.set_flags(bool(parts.stops.tokens()), parts.mqtt.connected, now < usable_until)
+        if now > self._trusted_until:
+            self._note_lapse(now)
+        leader_until, was_stopped = parts.lease.usable_until if parts.lease else math.inf, core.stopped
+        core.handle(Conditions(bool(parts.stops.tokens()), parts.mqtt.connected, leader=now < leader_until))
         if self._announce_by is not None and now >= self._announce_by:
             self._announce(now)
         self._hear(now)
         self._take_role(now)
         self._keep_time(now)
-        parts.boards.drive(core, now, min(now + DEAD_MAN_S, usable_until))
-        self._note_switching(now)
+        self._switch(now, alive_until=min(now + DEAD_MAN_S, leader_until))
         if core.stopped and not was_stopped:
             parts.boards.insist()
         if self._announce_by is not None and parts.boards.settled:
@@ -90,53 +105,97 @@ class Loop:
         self.passed_at = now
         self.changed.notify_all()
         begin_at = self._boundary - (0 if parts.planning.busy else parts.planning.lead_s)
-        return min(now + TICK_S, begin_at, core.next_change(now), self._announce_by or math.inf)
+        return min(now + TICK_S, begin_at, core.interlock.next_change(now), self._announce_by or math.inf)
+
+    def close(self) -> dict[str, OffOutcome]:
+        """Off comes first, and then the record. Returns how the off ended on each board."""
+        self.parts.notifier.send("STOPPING=1")
+        outcomes = self.parts.boards.close()
+        try:
+            with self.changed:
+                if self.standby is False and not self.parts.dry_run:
+                    self._record_the_end(outcomes)
+        finally:
+            self.parts.close(everything_off=not any(outcome.failed for outcome in outcomes.values()))
+        return outcomes
 
     def snapshot(self) -> Snapshot:
         parts, now = self.parts, self._clock()
         self._note_faults(now)
-        surroundings = {
-            "time": time.time(),
-            "started": time.time() - (now - (self.core.charge_until - self._control.charging_s)),
-            "pid": os.getpid(),
-            "launched": self._launched,
-            "standby": bool(self.standby),
-            "stops": parts.stops.reasons() if self.core.stopped else [],
-            "boards": parts.boards.listed(),
-            "broker": parts.mqtt.described(),
-            "faults": self._faults.listed(),
-            "messages": parts.intake.counts(),
-            "late_s": round(self._late_s, 4),
-            "planning_s": round(parts.planning.planning_s, 4),
-        }
+        surroundings = Surroundings(
+            time=time.time(),
+            started=time.time() - (now - (self.core.interlock.charge_until - self._control.charging_s)),
+            pid=os.getpid(),
+            launched=self._launched,
+            standby=bool(self.standby),
+            stops=parts.stops.reasons() if self.core.stopped else [],
+            boards=parts.boards.listed(),
+            broker=parts.mqtt.described(),
+            faults=self._faults.listed(),
+            messages=parts.intake.counts(),
+            late_s=round(self._late_s, 4),
+            planning_s=round(parts.planning.planning_s, 4),
+        )
         return Snapshot(self.core.snapshot(), now, surroundings, parts.intake.problems())
 
-    def _hear(self, now: float, all_: bool = False) -> None:
+    def _record_the_end(self, outcomes: dict[str, OffOutcome]) -> None:
+        core, now = self.core, self._clock()
+        if self._announce_by is not None:
+            self._announce(now)
+        self._hear(now, at_once=True)
+        core.interlock.command(now, np.zeros_like(core.planned))
+        for number, board in enumerate(core.testbed.boards):
+            count, failed = (
+                len(core.relays.chargers_on(number)),
+                board.id not in outcomes or outcomes[board.id].failed,
+            )
+            states = [UNKNOWN if failed else OFF] * count
+            core.handle(BoardReport(number, core.relays.serial, states, [failed] * count, now))
+        switch = self._switch_now()
+        switch["mode"], switch["reason"] = "ended", "the daemon has ended"
+        self.parts.reporter.announce_switch(switch)
+        self.keeper.finish(self.snapshot())
+
+    def _note_lapse(self, now: float) -> None:
+        """A freeze, a suspend or a hang: since the last pass, nobody knows what the relays did."""
+        self._lapse = Lapse(since=self.passed_at, at=now)
+        self.core.handle(self._lapse)
+        self.parts.boards.note_lapse(now)
+        if self._relays_changed():
+            switch = self._switch_now()
+            switch["time"] -= now - self.passed_at
+            self.parts.reporter.announce_switch(switch)
+
+    def _hear(self, now: float, at_once: bool = False) -> None:
         """In batches, to bound the record however fast sensors report. News of a silent one cannot wait."""
-        waiting = self.parts.intake.waiting()
-        if waiting and (
-            all_
-            or now >= self._heard_at + self._hear_every_s
-            or not self.core.estimates.fresh(now)[waiting].all()
-        ):
-            self._heard_at = now
-            self.core.hear(self.parts.intake.take())
+        if not (waiting := self.parts.intake.waiting()):
+            return
+        due = at_once or now >= self._heard_at + self._hear_every_s
+        if due or not self.core.estimates.fresh(now)[waiting].all():
+            self._heard_at, since, until = now, self._lapse.since, self._lapse.at + _BACKLOG_S
+            readings = [
+                Reading(sensor, joules, since if since < at <= until else at)  # it may be that old
+                for sensor, joules, at in self.parts.intake.take()
+            ]
+            self.core.handle(ReadingsHeard(readings))
 
     def _take_role(self, now: float) -> None:
         """A standby keeps no periods. On becoming active, a daemon first takes up the stored state."""
         parts, core = self.parts, self.core
-        if (standby := bool(parts.lease and parts.lease.taken)) != self.standby:
-            self.standby, self._boundary, self._announce_by = standby, math.inf, None
+        standby = bool(parts.lease and parts.lease.taken)
+        changed = standby != self.standby
+        if changed:
             parts.mqtt.connect(speaks=parts.speaks and not standby)
-            self._loading = None if standby else parts.planning.between_studies(parts.load_state)
-        if self._loading and self._loading.done():
-            saved, self._loading = self._loading.result(), None
-            parts.planning.take()  # anything left over from before we stood by
-            core.knowledge = parts.planning.policy.knowledge
-            if saved:
-                restore_estimates(core, saved, now, whole_round=self._finished is not None)
+        if changed or (
+            core.leader and not self._has_led
+        ):  # without the lease, Redis's state was out of reach
+            self.standby, self._has_led = standby, core.leader
+            self._boundary, self._announce_by = math.inf, None
+            self.keeper.set_aside() if standby else self.keeper.begin_loading()
+        if parts.archive:
+            parts.archive.leading = core.leader
+        if self.keeper.poll(now):
             self._boundary = now + min(self._control.period_s, max(_FIRST_PERIOD_S, parts.planning.lead_s))
-            self._begin_chapter(now)
         if self._boundary == math.inf:
             core.journal.clear()
 
@@ -148,49 +207,59 @@ class Loop:
             self._announce(now)
         if now < self._boundary:
             if not planning.busy:
-                self._hear(now, all_=True)
+                self._hear(now, at_once=True)
+                core.handle(PlanningBegan(self._boundary))
                 planning.begin(core.situation(self._boundary), self._boundary)
             return
         self._late_s = now - self._boundary
         self._boundary += self._late_s // period_s * period_s  # periods slept through are not made up
-        self._hear(now, all_=True)
+        self._hear(now, at_once=True)
         proposal = planning.take()
         self.done = bool(self._finished and self._finished(core, now))
-        core.decide(self._boundary, None if self.done else proposal)
+        core.handle(PeriodBegan(self._boundary, None if self.done else proposal))
         self.periods_on += bool(core.planned.any())
-        self._announce_by = min(now + _CONFIRM_S, core.charge_until)
+        self._announce_by = min(now + _CONFIRM_S, core.interlock.charge_until)
         self._boundary += period_s
 
+    def _switch(self, now: float, alive_until: float) -> None:
+        """Reports in, the interlock's verdict, and the command out."""
+        core, boards = self.core, self.parts.boards
+        if self.parts.dry_run:
+            core.settle(now)
+            return
+        for report in boards.reports(now, leading=core.leader):
+            core.handle(report)
+        core.handle(Tick(now))
+        boards.command(core.relays.command, alive_until)
+        cut_off_at = min(alive_until - _SLACK_S, now + self._shortest_timer_s)
+        self._trusted_until = cut_off_at if core.relays.commanded.any() else now + DEAD_MAN_S
+        if self._relays_changed():
+            self.parts.reporter.announce_switch(self._switch_now())
+            if core.testbed.limits.max_on_s:
+                self.keeper.store_restraints(now)
+
     def _announce(self, now: float) -> None:
-        parts, core = self.parts, self.core
-        self._announce_by, journal, core.journal = None, core.journal, []
-        parts.reporter.announce(self.snapshot(), journal)
-        if archive := parts.archive:
-            if archive.wants_learned(now):
-                archive.save_learned(now, parts.planning.between_studies(save_learned))
-            if archive.wants_chapter(now) and core.proposal and not parts.planning.busy:
-                self._begin_chapter(now)
+        self._announce_by, journal, self.core.journal = None, self.core.journal, []
+        self.parts.reporter.announce(self.snapshot(), journal)
+        self.keeper.after_period(now)
         self.ending |= self.done
 
-    def _begin_chapter(self, now: float) -> None:
-        def dump_policy(policy: Policy) -> Any:
-            return dump(policy, "strategist.")
+    def _relays_changed(self) -> bool:
+        """Since this was last asked. A period's status is that of its start, so changes are told too."""
+        confirmed = self.core.relays.confirmed
+        if self.standby or self.core.interlock.starting or np.array_equal(confirmed, self._confirmed):
+            return False
+        self._confirmed = confirmed.copy()
+        return True
 
-        self.core.journal.clear()
-        if archive := self.parts.archive:
-            core, policy = dump(self.core, "core."), self.parts.planning.between_studies(dump_policy)
-            self.parts.reporter.then(lambda: archive.begin_chapter(now, core, policy))
-
-    def _note_switching(self, now: float) -> None:
-        """A period's status is that of its start, so every change of the relays is recorded as well."""
-        core, confirmed = self.core, self.core.switching.confirmed
-        if self.parts.archive and not self.standby and not np.array_equal(confirmed, self._confirmed):
-            self._confirmed, ids = confirmed.copy(), np.array(core.testbed.charger_ids)
-            on, unknown = (ids[confirmed == state].tolist() for state in (ON, UNKNOWN))
-            self.parts.archive.add_switch(core.period, on, unknown, *Reasons(core, now).mode)
+    def _switch_now(self) -> Switch:
+        core, ids = self.core, np.array(self.core.testbed.charger_ids)
+        mode, reason = Reasons(core, self._clock()).mode
+        on, unknown = (ids[core.relays.confirmed == state].tolist() for state in (ON, UNKNOWN))
+        return Switch(time=time.time(), period=core.period, on=on, unknown=unknown, mode=mode, reason=reason)
 
     def _note_faults(self, now: float) -> None:
-        self._faults_at, present = now, self.parts.faults() | core_status.faults(self.core, now)
+        self._faults_at, present = now, self.parts.faults() | core_faults(self.core, now)
         for source in self.more_faults:
             present |= source()
         self._faults.update(present, time.time())

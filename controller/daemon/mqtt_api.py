@@ -10,7 +10,7 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.daemon.home_assistant import discovery, states
 from chargectl.controller.daemon.intake import Intake
 from chargectl.controller.daemon.worker import Worker
-from chargectl.controller.report.status import Faults, Status
+from chargectl.controller.report.status import BrokerStatus, Faults, Status, Summary
 from chargectl.drivers.mqtt import Connection
 from chargectl.drivers.telemetry.payload import BadPayload, parse
 from chargectl.drivers.telemetry.sources import topic_root
@@ -53,7 +53,7 @@ class MqttApi:
     def faults(self) -> Faults:
         return {("broker", ""): fault} if (fault := self._connection.fault) else {}
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> BrokerStatus:
         return {"address": self._connection.address if self._used else None, "connected": self.connected}
 
     def connect(self, speaks: bool) -> None:
@@ -64,10 +64,11 @@ class MqttApi:
         if self._used:
             self._connection.start()
 
-    def announce(self, summary: Status) -> None:
+    def announce(self, summary: Summary) -> None:
         if self._speaks:
             self._connection.publish(
-                f"{self._root}/period", json.dumps({key: summary[key] for key in _PERIOD_KEYS})
+                f"{self._root}/period",
+                json.dumps({key: value for key, value in summary.items() if key in _PERIOD_KEYS}),
             )
 
     def update_home_assistant(self, status: Status) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from chargectl.config.errors import InputError, printable, suggest
+from chargectl.controller.core.events import Hold
 from chargectl.controller.daemon.loop import DEAD_MAN_S, Loop
 from chargectl.controller.daemon.past import why_then
 from chargectl.controller.report.status import Status
@@ -50,7 +51,7 @@ class Operator:
             case "ping":
                 return {"alive": self.alive}
             case "status":
-                return self.status()
+                return dict(self.status())
             case "stop":
                 return self._stop(by, wait, stored=bool(request.get("stored")))
             case "resume":
@@ -144,7 +145,9 @@ class Operator:
                 raise InputError(
                     "A stop is in force, and a hold yields to it. Release it first with: ctl resume"
                 )
-            core.hold(ids.index(name), on, self._parts.clock() + seconds)
+            now = self._parts.clock()
+            core.handle(Hold(ids.index(name), on, until=now + seconds))
+            self._loop.keeper.store_restraints(now)
         how = f"held {'on' if on else 'off'} for {duration(seconds)}" if seconds else "no longer held"
         log.info("%s is %s, by %s", name, how, by)
 

@@ -1,4 +1,4 @@
-"""The daemon's status, and telling everyone of each period once it is on the record."""
+"""The daemon's status, and telling everyone of each period and each switching once it is on the record."""
 
 import logging
 import threading
@@ -6,14 +6,16 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any
 
-from chargectl.controller.core.core import Core, Event
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.events import Event
 from chargectl.controller.daemon.archive import Archive
 from chargectl.controller.daemon.worker import Worker
-from chargectl.controller.report.status import Status, describe, summarise
+from chargectl.controller.report.describe import describe, summarise
+from chargectl.controller.report.status import Status, Summary, Surroundings, Switch
 from chargectl.controller.report.words import duration, some
-from chargectl.controller.storage.saving import save_estimates
+from chargectl.controller.storage.estimates import save_estimates
+from chargectl.controller.storage.restraints import save_restraints
 
 log = logging.getLogger(__name__)
 
@@ -23,60 +25,80 @@ _PATIENCE_S = 0.025  # for the record, after which a period is published anyway
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Quick to take under the control loop's lock. The slow part, `status`, is for other threads."""
+    """Quick to take under the control loop's lock. The slow parts are for other threads."""
 
     core: Core
     now: float
-    surroundings: dict[str, Any]
+    surroundings: Surroundings
     problems: dict[int, str]  # with each sensor's messages
 
     def status(self) -> Status:
-        status = describe(self.core, self.now) | self.surroundings
+        status = describe(self.core, self.now, self.surroundings)
         for sensor, problem in self.problems.items():
             status["sensors"][sensor]["problem"] = problem
         return status
 
+    def live(self) -> dict[str, bytes]:
+        """What the next run takes up."""
+        return {
+            "estimates": save_estimates(self.core).pack(),
+            "restraints": save_restraints(self.core, self.now).pack(),
+        }
+
 
 class Reporter:
-    """`herald` gets each period's summary on time, and `listeners` its whole status a little later."""
+    """`publish` gets each period's summary on time, and `listeners` its whole status a little later.
 
-    def __init__(self, archive: Archive | None, herald: Callable[[Status], None]) -> None:
+    `switch_listeners` get each change of the relays, on the same thread as `listeners`.
+    """
+
+    def __init__(self, archive: Archive | None, publish: Callable[[Summary], None]) -> None:
         self.listeners: list[Callable[[Status], None]] = [_log_period]
-        self._archive, self._herald = archive, herald
-        self._prompt, self._thorough = Worker("herald"), Worker("reporter")
+        self.switch_listeners: list[Callable[[Switch], None]] = [archive.add_switch] if archive else []
+        self._archive, self._publish = archive, publish
+        self._prompt, self._thorough = Worker("publisher"), Worker("reporter")
 
     def announce(self, snapshot: Snapshot, journal: list[Event]) -> None:
         recorded, by = threading.Event(), time.monotonic() + _PATIENCE_S
 
-        def herald() -> None:
-            summary = summarise(snapshot.core, snapshot.now) | snapshot.surroundings
+        def publish() -> None:
+            summary = summarise(snapshot.core, snapshot.now, snapshot.surroundings)
             recorded.wait(by - time.monotonic())
-            self._herald(summary)
+            self._publish(summary)
 
         def describe_fully() -> None:
             status = snapshot.status()
             if self._archive:
-                written = self._archive.add_period(status, journal, save_estimates(snapshot.core))
+                written = self._archive.add_period(status, journal, snapshot.live())
                 written.add_done_callback(lambda _: recorded.set())
             else:
                 recorded.set()
             for listener in self.listeners:
                 listener(status)
 
-        for worker, job in ((self._prompt, herald), (self._thorough, describe_fully)):
+        for worker, job in ((self._prompt, publish), (self._thorough, describe_fully)):
             if worker.backlog < _MOST_WAITING:
                 worker.submit(job).add_done_callback(_log_failure)
 
-    def then(self, job: Callable[[], None]) -> None:
+    def announce_switch(self, switch: Switch) -> None:
+        def tell() -> None:
+            for listener in self.switch_listeners:
+                listener(switch)
+
+        self.then(tell)
+
+    def then(self, job: Callable[[], object]) -> Future[object]:
         """After all that has been announced so far."""
-        self._thorough.submit(job).add_done_callback(_log_failure)
+        done = self._thorough.submit(job)
+        done.add_done_callback(_log_failure)
+        return done
 
     def close(self) -> None:
         self._prompt.close(1)
         self._thorough.close(5)
 
 
-def _log_failure(job: Future[None]) -> None:
+def _log_failure(job: Future[None] | Future[object]) -> None:
     if job.exception():
         log.error("reporting a period failed: %r", job.exception())
 

@@ -34,7 +34,7 @@ def serving(
     service = Service(loop, Operator(loop))
 
     def close() -> None:
-        outcomes = parts.close(loop.core.period)
+        outcomes = loop.close()
         service.not_off = {board: off.reason for board, off in outcomes.items() if off.reason}
         if config and not parts.dry_run and not parts.lease:
             leave_note(config, parts.folder, wirings, in_use=bool(service.not_off))

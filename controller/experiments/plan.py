@@ -12,10 +12,10 @@ from chargectl.controller.planners.pacing import pace
 from chargectl.controller.planners.problem import FULL_TOLERANCE, MAX_PERIODS, Deadline, Problem, Schedule
 from chargectl.controller.planners.reach import why_unfilled
 from chargectl.controller.planners.registry import make_planner
+from chargectl.controller.storage.arrays import Arrays
 from chargectl.model import build
 from chargectl.model.arrays import Floats
 from chargectl.model.duty import Duty
-from chargectl.model.state import Arrays
 
 _PLANNERS_SHARE = 0.95  # of the budget; the rest is for checking its schedule
 
@@ -86,13 +86,11 @@ def _knowledge(testbed: Testbed, learned: Arrays | None) -> tuple[Knowledge, int
     """With nothing learned, the model `learned` is Eq. 2."""
     name = testbed.radio.model
     if name == "learned" and learned:
-        from chargectl.controller.policy.policy import Policy
-        from chargectl.controller.storage.saving import (
-            restore_learned,  # slow to import, and often not needed
-        )
+        from chargectl.controller.policy.learning import Learning  # slow to import, and often not needed
+        from chargectl.controller.storage.learned import restore_learned
 
-        policy = Policy(testbed)
-        restore_learned(policy, learned)
-        if policy.learner and policy.learner.observations:
-            return policy.knowledge, policy.learner.observations
+        learning = Learning(testbed)
+        restore_learned(learning, learned)
+        if learning.learner and learning.learner.observations:
+            return learning.knowledge, learning.learner.observations
     return Knowledge.fixed(testbed, "coherent" if name == "learned" else name), 0

@@ -9,17 +9,18 @@ import numpy as np
 
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.core import Core, Event
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.events import PeriodBegan, PlanningBegan
 from chargectl.controller.core.messages import Proposal
 from chargectl.controller.planners.problem import Deadline
-from chargectl.controller.policy.policy import PlanRequest, Policy
+from chargectl.controller.policy.fill import Fill
+from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
+from chargectl.controller.storage.checkpoint import restore_checkpoint
+from chargectl.controller.storage.journal import read_journal
 from chargectl.controller.storage.record import Checkpoint, RecordReader
-from chargectl.model.arrays import Bools
-from chargectl.model.state import restore
 
 DETERMINISTIC = ("wgp", "greedy", "balanced", "random", "all-on")  # the others depend on the clock
-_INPUTS = ("hear", "report", "set_flags", "hold", "step", "interrupt")
 
 
 @dataclass(frozen=True)
@@ -30,68 +31,72 @@ class Decision:
     planner: str
     recorded: list[str]
     replayed: list[str]
+    stood_in: bool  # WGP did, then and now, for a planner that had no answer
 
 
 class _Replay:
     """The state follows what really happened, so every period is judged from the readings that it had."""
 
-    def __init__(self, chapter: Checkpoint, changes: Mapping[str, Any]) -> None:
-        recorded = Testbed.model_validate(chapter.settings)
+    def __init__(self, checkpoint: Checkpoint, changes: Mapping[str, Any]) -> None:
+        recorded = Testbed.model_validate(checkpoint.settings)
         self.recorded_planner = recorded.control.planner
         self.testbed = recorded.model_copy(update={"control": recorded.control.model_copy(update=changes)})
-        try:
-            arrays = unpack_arrays(chapter.state)
-        except DamagedBlob as error:
-            raise InputError(f"The record is damaged ({error}). Replay a later time with --since.") from None
-        self._policy = Policy(self.testbed)
-        restore(self._policy, arrays, "strategist.")
-        self._policy.refresh()
-        self.core = Core(self.testbed, self._policy.knowledge, 0.0)
-        restore(self.core, arrays, "core.")
-        self._brief: PlanRequest | None = None
+        self._policy = Fill(self.testbed)
+        self.core = Core(self.testbed, self._policy.learning.knowledge, 0.0)
+        restore_checkpoint(unpack_arrays(checkpoint.state), self.core, self._policy.learning)
+        self._request: PlanRequest | None = None
+        self.stood_in = False  # for the planner, in the period last played
 
-    def play(self, journal: list[Event]) -> tuple[list[str], list[str]]:
-        """The recorded and the replayed set of the journal's decision."""
-        sets = np.zeros((2, len(self.testbed.chargers)), bool)
-        for name, *arguments in journal:
-            if name == "situation":
-                self._brief = self._policy.study(self.core.situation(*arguments))
-            elif name == "decide":
-                sets[:] = self._decide(*arguments)
-            elif name in _INPUTS:
-                getattr(self.core, name)(*arguments)
-        self.core.journal.clear()
-        recorded, replayed = (np.array(self.testbed.charger_ids)[on].tolist() for on in sets)
-        return recorded, replayed
+    def play(self, journal: list[Any]) -> tuple[list[str], list[str]]:
+        """The recorded and the replayed set of the journal's period."""
+        core, ids = self.core, np.array(self.testbed.charger_ids)
+        recorded = replayed = np.zeros(len(ids), bool)
+        self.stood_in = False
+        for event in read_journal(journal, len(ids)):
+            if isinstance(event, PeriodBegan):
+                theirs, ours = self._proposals(event.proposal)
+                replayed = core.would_admit(event.at, ours).on
+                core.handle(PeriodBegan(event.at, theirs))
+                recorded = core.planned
+            else:
+                core.handle(event)
+            if isinstance(event, PlanningBegan):
+                self._request = self._policy.study(core.situation(event.boundary))
+        core.journal.clear()
+        return ids[recorded].tolist(), ids[replayed].tolist()
 
-    def _decide(self, at: float, made: list[Any] | None) -> tuple[Bools, Bools]:
-        ours = theirs = None
-        if made and self._brief:
-            on, by, probe_for, stood_in = made
-            ours = self._propose(
-                self._brief, stood_in and self.recorded_planner == self.testbed.control.planner
+    def _proposals(self, recorded: Proposal | None) -> tuple[Proposal | None, Proposal | None]:
+        """The recorded one, with what it was made from, and our own."""
+        if recorded is None or self._request is None:
+            return None, None
+        trouble = recorded.trouble if self.recorded_planner == self.testbed.control.planner else None
+        if (
+            not trouble or trouble.error
+        ):  # one that raised then is to raise now; one that was late may never end
+            ours = self._policy.propose(
+                self._request, Deadline.after(self.testbed.control.budget_s, time.perf_counter)
             )
-            theirs = replace(ours, on=np.isin(np.arange(len(ours.on)), on), by=by, probe_for=probe_for)
-            ours = theirs if by == "calibrate" else ours
-        chosen = self.core.choose(at, ours)
-        self.core.decide(at, theirs)
-        return self.core.planned, chosen
-
-    def _propose(self, brief: PlanRequest, stood_in: bool) -> Proposal:
-        if stood_in:
-            return self._policy.stand_in(brief, "was late")
-        return self._policy.propose(brief, Deadline.after(self.testbed.control.budget_s, time.perf_counter))
+        if trouble:
+            ours = self._policy.stand_in(self._request)
+            self.stood_in = True
+        theirs = replace(ours, on=recorded.on, by=recorded.by, probe_for=recorded.probe_for)
+        return theirs, theirs if recorded.by == "calibrate" else ours
 
 
 def replay(
     record: RecordReader, since: float, until: float, changes: Mapping[str, Any]
 ) -> Iterator[Decision]:
     """`changes` are to `[control]`. Periods whose earlier history is no longer kept are passed over."""
-    for chapter in record.chapters(since, until):
-        run = _Replay(chapter, changes)
-        for number, at, journal in record.journals(chapter.id):
-            if number != run.core.period + 1 or at > until:
-                break
-            sets = run.play(journal)
-            if at >= since:
-                yield Decision(number, at, run.recorded_planner, run.testbed.control.planner, *sets)
+    try:
+        for checkpoint in record.checkpoints(since, until):
+            run = _Replay(checkpoint, changes)
+            for number, at, journal in record.journals(checkpoint.id):
+                if number != run.core.period + 1 or at > until:
+                    break
+                sets = run.play(journal)
+                if at >= since:
+                    yield Decision(
+                        number, at, run.recorded_planner, run.testbed.control.planner, *sets, run.stood_in
+                    )
+    except DamagedBlob as error:
+        raise InputError(f"The record is damaged ({error}). Replay a later time with --since.") from None

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from chargectl.controller.core.core import Core
+from chargectl.controller.core.events import Conditions, PeriodBegan, PlanningBegan, Reading, ReadingsHeard
 from chargectl.controller.planners.problem import Deadline
-from chargectl.controller.policy.policy import Policy
+from chargectl.controller.policy.policy import PlanRequest, Policy
+from chargectl.controller.report.evidence import why_dead, why_given_up
 from chargectl.model.arrays import Bools, Floats
 from chargectl.sim.room import Room
 from chargectl.sim.sensors import Sensors
@@ -53,46 +55,49 @@ class Simulation:
         while len(result.periods) < max_periods and not core.round_over(self.now):
             result.periods.append(self.period())
             on_period(core)
-        self.policy.study(core.situation(self.now))  # the last period has its lesson too
+        self._study()  # the last period has its lesson too
         self.room.switch(self.now, np.zeros_like(self.room.on))
         result.levels = self.room.levels
         result.short = np.flatnonzero(
             result.levels < 1 - 2 * self._testbed.control.full_margin - 1e-9
         ).tolist()
         result.complete = bool(core.estimates.filled.all()) and not result.short
-        result.unreachable = {
-            int(s): core.progress.evidence[int(s)] for s in np.flatnonzero(core.progress.unreachable)
-        }
-        result.dead = self.policy.knowledge.dead
+        given_up = np.flatnonzero(core.progress.unreachable).tolist()
+        result.unreachable = {sensor: why_given_up(core.progress, sensor) for sensor in given_up}
+        result.dead = why_dead(self._testbed, self.policy.learning.knowledge)
         return result
 
     def period(self) -> Bools:
         """Run one period, and return its set."""
         core, control, start = self.core, self._testbed.control, self.now
         deadline = Deadline.after(control.budget_s, self._clock)
-        core.decide(start, self.policy.think(core.situation(start), deadline))
+        core.handle(PeriodBegan(start, self.policy.propose(self._study(), deadline)))
         self._switch(start)
         on = self.room.on
         self._periods += 1
         if control.quiet_s:
-            self._listen(core.charge_until)
-            self._switch(core.charge_until)
+            self._listen(core.interlock.charge_until)
+            self._switch(core.interlock.charge_until)
         self._listen(self.now)
         core.journal.clear()
         return on
 
     def _new_core(self) -> Core:
-        core = Core(self._testbed, self.policy.knowledge, self.now)
+        core = Core(self._testbed, self.policy.learning.knowledge, self.now)
         core.period = self._periods
-        core.set_flags(stopped=False, connected=True, leader=True)
-        core.confirm_all(self.now)
+        core.handle(Conditions(stopped=False, connected=True, leader=True))
+        core.settle(self.now)
         return core
 
+    def _study(self) -> PlanRequest:
+        self.core.handle(PlanningBegan(self.now))
+        return self.policy.study(self.core.situation(self.now))
+
     def _listen(self, until: float) -> None:
-        self.core.hear(list({report[0]: report for report in self._sensors.run_until(until)}.values()))
+        newest = {report[0]: Reading(*report) for report in self._sensors.run_until(until)}
+        self.core.handle(ReadingsHeard(list(newest.values())))
         self.room.advance(until)
 
     def _switch(self, now: float) -> None:
-        while self.core.step(now):
-            self.core.confirm_all(now)
-        self.room.switch(now, self.core.switching.commanded)
+        self.core.settle(now)
+        self.room.switch(now, self.core.relays.commanded)

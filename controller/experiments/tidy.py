@@ -5,7 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any, TextIO
 
+from chargectl.controller.core.events import PeriodBegan, ReadingsHeard
+from chargectl.controller.report.status import Status
 from chargectl.controller.report.words import spaced
+from chargectl.controller.storage.journal import read_journal
 from chargectl.controller.storage.record import RecordReader
 
 Row = dict[str, Any]
@@ -40,16 +43,16 @@ def iso(time: float) -> str:
 
 def batches(record: RecordReader, table: str, since: float, until: float) -> Iterator[list[Row]]:
     if table == "switches":
-        yield from ([switch | {"time": iso(switch["time"])}] for switch in record.switches(since, until))
+        yield from ([{**switch, "time": iso(switch["time"])}] for switch in record.switches(since, until))
         return
     for status, journal in record.periods(since, until, with_journal=table == "readings"):
         if table == "readings":
             rows = _readings(status, journal)
         elif table == "periods":
-            rows = [status]
+            rows = [dict(status)]
         else:
-            kinds = ("charger", "sensor") if table == "all" else (table[:-1],)
-            rows = [entry | {"kind": kind} for kind in kinds for entry in status[f"{kind}s"]]
+            rows = [{**entry, "kind": "charger"} for entry in status["chargers"] if table != "sensors"]
+            rows += [{**entry, "kind": "sensor"} for entry in status["sensors"] if table != "chargers"]
         when = iso(status["time"])
         yield [
             {key: row.get(key) for key in COLUMNS[table]}
@@ -58,10 +61,11 @@ def batches(record: RecordReader, table: str, since: float, until: float) -> Ite
         ]
 
 
-def _readings(status: Row, journal: list[list[Any]]) -> list[Row]:
-    """The journal is on the monotonic clock, which the period's own start ties to the calendar."""
-    offset = next((status["started"] - event[1] for event in journal if event[0] == "decide"), 0.0)
-    heard = (reading for event in journal if event[0] == "hear" for reading in event[1])
+def _readings(status: Status, journal: list[Any]) -> list[Row]:
+    """The journal is on the daemon's own clock, which the period's start ties to the calendar."""
+    events = read_journal(journal, len(status["chargers"]))
+    offset = next((status["started"] - event.at for event in events if isinstance(event, PeriodBegan)), 0.0)
+    heard = (reading for event in events if isinstance(event, ReadingsHeard) for reading in event.readings)
     return [
         {"heard": at + offset, "id": status["sensors"][s]["id"], "energy_mj": round(j * 1e3, 9)}
         for s, j, at in heard

@@ -1,9 +1,14 @@
 """Planners by name: ours, and those that other packages add."""
 
+from collections.abc import Callable
+
 from chargectl.config.plugins import Plugins
+from chargectl.controller.planners.guarded import Guarded
 from chargectl.controller.planners.listing import refuse_if_large
 from chargectl.controller.planners.problem import Planner
 from chargectl.model.radio import Model
+
+MakePlanner = Callable[[str, Model], Planner]
 
 PLANNERS = Plugins(
     "planner",
@@ -21,7 +26,12 @@ PLANNERS = Plugins(
 
 
 def make_planner(name: str, model: Model) -> Planner:
-    planner: Planner = PLANNERS.load(name)()
-    if getattr(planner, "lists_all_sets", False):
+    return Guarded(name, planner_class(name, model))
+
+
+def planner_class(name: str, model: Model) -> type[Planner]:
+    """Refuses one that could not handle a model of this size."""
+    kind: type[Planner] = PLANNERS.load(name)
+    if getattr(kind, "lists_all_sets", False):
         refuse_if_large(name, model.set_count(), model.sensors)
-    return planner
+    return kind

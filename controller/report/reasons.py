@@ -1,149 +1,139 @@
-"""Why each charger is on or off, and why the testbed as a whole is doing what it does."""
+"""The interlock's verdict in words: why each charger is on or off, and what the testbed is doing."""
 
 from functools import cached_property
 
-import numpy as np
-
 from chargectl.controller.core.core import Core
-from chargectl.controller.report.words import counted, duration, energy
-from chargectl.model.arrays import Floats
-from chargectl.model.radio import PowerModel
+from chargectl.controller.core.interlock import Reason
+from chargectl.controller.report.effects import Effects
+from chargectl.controller.report.evidence import why_dead
+from chargectl.controller.report.status import Mode
+from chargectl.controller.report.words import counted, duration
 
-_CANCELS = 0.15  # of a sensor's power; less is not worth naming as the reason
+_HALTS: dict[Reason, tuple[Mode, str]] = {
+    Reason.STOPPED: ("stopped", "an emergency stop is in force until: ctl resume"),
+    Reason.STANDBY: ("standby", "this daemon does not hold the lease in Redis"),
+    Reason.STARTING: ("idle", "the stored state is being read"),
+}
+_PLAIN = {
+    Reason.QUIET: "everything is off for quiet_s, so that sensors can be heard",
+    Reason.OVERDUE: "its plan is over a period old, and no new one has come",
+    Reason.LAPSED: "the controller was held up, so everything is off until the next period",
+    Reason.OFFS_FIRST: "it waits for other chargers to be confirmed off",
+} | {reason: text for reason, (_, text) in _HALTS.items()}
+_TRIALS = ("probe", "calibrate")
 
 
 class Reasons:
     def __init__(self, core: Core, now: float) -> None:
-        self._core, self._now = core, now
-        self._on, self._missing = core.switching.commanded, core.missing(now)
-        self._chargers, self._sensors = core.testbed.charger_ids, core.testbed.sensor_ids
+        self._core, self._now, self._on = core, now, core.relays.commanded
+        self._asking = core.asking(now)
 
     @cached_property
-    def mode(self) -> tuple[str, str]:
+    def mode(self) -> tuple[Mode, str]:
         """A word, and the reason for it."""
-        core, now = self._core, self._now
-        asking, fresh, failed = core.asking(now), core.estimates.fresh(now), core.switching.failed
-        if core.stopped:
-            return "stopped", "an emergency stop is in force until: ctl resume"
-        if not core.leader:
-            return "standby", "this daemon does not hold the lease in Redis"
+        core, asking = self._core, self._asking
+        if halted := core.interlock.halted:
+            return _HALTS[halted]
         if (self._on & core.planned).any():
             if core.blind:
-                return "waking", f"charging blind for {counted(int((~fresh).sum()), 'silent sensor')}"
+                silent = int((~core.estimates.fresh(self._now)).sum())
+                return "waking", f"charging blind for {counted(silent, 'silent sensor')}"
             return "charging", f"{int(asking.sum())} of {counted(len(asking), 'sensor')} ask for energy"
         if self._on.any():
             return "held", "only chargers that an operator holds are on"
-        if core.planned.any() and now >= core.charge_until:
-            return "quiet", "everything is off for quiet_s, so that sensors can be heard"
+        if core.planned.any() and self._now >= core.interlock.charge_until:
+            return "quiet", _PLAIN[Reason.QUIET]
+        return "idle", self._why_idle()
+
+    def charger(self, number: int) -> str:
+        core, reason = self._core, Reason(self._verdict[number])
+        # The verdict is of this moment, and the command of the loop's last pass.
+        if self._on[number]:
+            held = core.interlock.held(self._now, on=True)[number]
+            return f"an operator holds it on for {self._held_for(number)} more" if held else self._use(number)
+        limits, needed = (
+            core.testbed.limits,
+            self._asking.any() or core.interlock.held(self._now, on=True)[number],
+        )
+        match reason:
+            case Reason.HELD_OFF:
+                return f"an operator holds it off for {self._held_for(number)} more"
+            case Reason.BOARD_FAILED:
+                board = core.testbed.chargers[number].board
+                return f'its board "{board}" is degraded, or has not yet answered'
+            case Reason.MAX_ON_S if needed:
+                return f"held by max_on_s = {limits.max_on_s:g}"
+            case Reason.MIN_DWELL_S if needed:
+                return f"held by min_dwell_s = {limits.min_dwell_s:g}"
+            case Reason.QUIET if not core.planned.any() and not needed:
+                return self.mode[1]
+            case Reason.SET_LIMIT | Reason.NOT_ASKED if needed and (
+                obstacle := core.interlock.obstacle(number)
+            ):
+                return f"held by {obstacle[0]}" + ", which counts relays of unknown state" * obstacle[1]
+            case Reason.SET_LIMIT:
+                return "the limits had no room for it when the period began"
+            case Reason.PLANNED | Reason.HELD_ON:
+                return "it is about to be switched on"
+        return _PLAIN.get(reason) or self._why_not_asked(number)
+
+    @cached_property
+    def _verdict(self) -> list[int]:
+        return list(self._core.interlock.judge(self._now).reasons.tolist())
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return Effects(self._core, self._now)
+
+    @cached_property
+    def _dead(self) -> dict[int, str]:
+        return why_dead(self._core.testbed, self._core.knowledge)
+
+    def _held_for(self, number: int) -> str:
+        return duration(max(self._core.interlock.hold_until[number] - self._now, 0))
+
+    def _why_idle(self) -> str:
+        core, fresh = self._core, self._core.estimates.fresh(self._now)
         if not fresh.any():
             cause = (
                 "no sensor has a fresh reading" if core.estimates.seen.any() else "no sensor has reported yet"
             )
-            return "idle", cause if core.connected else f"{cause}, and the broker is not connected"
-        if failed.all():
-            return "idle", "no board can be used"
-        if not core.asking_ever(now):
-            return "idle", "every sensor is full" if fresh.all() else "every sensor that reports is full"
-        if not asking.any():
-            return "idle", "the sensors that are short cannot be reached, and wait for their next try"
-        if core.proposal and core.proposal.periods_left != 0:
-            return "idle", "the chargers that would help are resting, held, or beyond a limit"
-        return "idle", "sensors ask for energy, and the next period is being planned"
-
-    def charger(self, number: int) -> str:
-        core, now = self._core, self._now
-        held_for = duration(max(core.hold_until[number] - now, 0))
-        if self._on[number]:
             return (
-                f"an operator holds it on for {held_for} more"
-                if core.held(now, True)[number]
-                else self._use(number)
+                cause if core.interlock.conditions.connected else f"{cause}, and the broker is not connected"
             )
-        if core.stopped or not core.leader:
-            return self.mode[1]
-        if core.held(now, False)[number]:
-            return f"an operator holds it off for {held_for} more"
-        if core.switching.failed[number]:
-            return f'its board "{core.testbed.chargers[number].board}" is degraded, or has not yet answered'
-        wanted = core.held(now, True)[number] or core.planned[number]
-        if (wanted or core.asking(now).any()) and (limit := self._limit(number)):
-            return limit
-        if number in core.knowledge.dead:
-            return core.knowledge.dead[number]
-        if not self._on.any() or self.mode[0] == "held":
-            return self.mode[1]
-        if wanted:
-            return "it waits for other chargers to be confirmed off"
-        if core.proposal and core.proposal.by in ("probe", "calibrate"):
-            return "it is not part of the set that is being tried"
-        return self._harm(number)
-
-    def _limit(self, number: int) -> str | None:
-        switching, limits = self._core.switching, self._core.testbed.limits
-        load = self._on | (switching.failed & switching.maybe_on)
-        if obstacle := switching.limits.obstacle(load, number):
-            return f"held by {obstacle}" + (
-                ", which counts relays of unknown state" if (load != self._on).any() else ""
-            )
-        if not switching.limits.usable[number] or switching.barred_until[number] > self._now:
-            return f"held by max_on_s = {limits.max_on_s:g}"
-        if switching.duty.dwelling(self._now)[number]:
-            return f"held by min_dwell_s = {limits.min_dwell_s:g}"
-        return None
-
-    @cached_property
-    def _levels(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """Power and useful energy under the present set, and with each charger switched the other way."""
-        model, everyone = self._core.knowledge.model, np.arange(len(self._on))
-        if isinstance(model, PowerModel):
-            now, flipped = model.power(self._on[None])[0], model.flipped_power(self._on, everyone)
-            gains = model.harvest(now), model.harvest(flipped)
-        else:
-            now, flipped = gains = model.energy(self._on[None])[0], model.flips(self._on, everyone)
-        return now, flipped, np.minimum(gains[0], self._missing), np.minimum(gains[1], self._missing)
+        if core.relays.failed.all():
+            return "no board can be used"
+        if not core.estimates.short(self._now).any():
+            return "every sensor is full" if fresh.all() else "every sensor that reports is full"
+        if not self._asking.any():
+            return "the sensors that are short cannot be reached, and wait for their next try"
+        if Reason.LAPSED in self._verdict:
+            return _PLAIN[Reason.LAPSED]
+        if core.proposal and core.proposal.periods_left != 0:
+            return "the chargers that would help are resting, held, or beyond a limit"
+        return "sensors ask for energy, and the next period is being planned"
 
     def _use(self, number: int) -> str:
-        core = self._core
+        core, proposal = self._core, self._core.proposal
         if core.blind:
             return self.mode[1]
-        if core.proposal and core.proposal.probe_for is not None:
-            return (
-                f"it is being tried for {self._sensors[core.proposal.probe_for]}, "
-                "which has gained nothing lately"
-            )
-        if core.proposal and core.proposal.by in ("probe", "calibrate"):
+        if proposal and proposal.probe_for is not None:
+            sensor = core.testbed.sensors[proposal.probe_for].id
+            return f"it is being tried for {sensor}, which has gained nothing lately"
+        if proposal and proposal.by in _TRIALS:
             return "it is being measured"
-        _, _, useful, without = self._levels
-        best = int((added := useful - without[number]).argmax())
-        if added[best] <= 0:
-            by = core.proposal.by if core.proposal else core.testbed.control.planner
-            return f"the planner {by} chose it, though by the latest readings no sensor needs it"
+        by = proposal.by if proposal else core.testbed.control.planner
         return (
-            f"it raises what {self._sensors[best]} gets this period from {energy(without[number, best])} to "
-            f"{energy(useful[best])}, and helps {counted(int((added > 0).sum()), 'sensor')} in all"
+            self._effects.of_being_on(number)
+            or f"the planner {by} chose it, though by the latest readings no sensor needs it"
         )
 
-    @cached_property
-    def _alone(self) -> Floats:
-        return self._core.knowledge.model.alone()
-
-    def _harm(self, number: int) -> str:
-        power, flipped, useful, beside = self._levels
-        change, model = beside[number] - useful, self._core.knowledge.model
-        if model.name == "table" and not flipped[number].any():
-            return "the table has no entry for this set with it added"
-        worst = int((change / np.maximum(self._missing, 1e-300)).argmin())
-        if (
-            change[worst] < 0
-            and (lost := min(1 - flipped[number, worst] / max(power[worst], 1e-300), 1)) > _CANCELS
-        ):
-            rival = self._chargers[int(np.where(self._on, self._alone[:, worst], -1).argmax())]
-            return f"with {rival} on, it would cancel {lost:.0%} of the power at {self._sensors[worst]}"
-        if change.sum() <= 0:
-            return (
-                f"it would add nothing to the {energy(useful.sum())} that the asking sensors get this period"
-            )
-        return (
-            f"it would add {energy(change.sum())} to this period's {energy(useful.sum())}, mostly at "
-            f"{self._sensors[int(change.argmax())]}, but the plan does without it"
-        )
+    def _why_not_asked(self, number: int) -> str:
+        proposal = self._core.proposal
+        if number in self._dead:
+            return self._dead[number]
+        if not self._on.any() or self.mode[0] == "held":
+            return self.mode[1]
+        if proposal and proposal.by in _TRIALS:
+            return "it is not part of the set that is being tried"
+        return self._effects.of_adding(number)

@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from chargectl.config.errors import InputError
+from chargectl.config.versions import refuse_if_later
+from chargectl.controller.report.status import Status, Switch
 from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_json
 
-VERSION = 1
+VERSION = 2  # 1 had the same tables, with journals of another form
 FILE = "record.sqlite3"
 
 _SCHEMA = f"""
@@ -31,12 +33,13 @@ PRAGMA user_version = {VERSION};
 COMMIT;
 """
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_PRUNED_AT_ONCE = 200  # so that a period's own write never waits long
 STORAGE_ERRORS = (sqlite3.Error, OSError)
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The core's whole state at one moment, from which the following periods can be replayed."""
+    """A row of the table `chapters`: the settings, and the packed state that a replay starts from."""
 
     id: int
     settings: Any
@@ -45,8 +48,7 @@ class Checkpoint:
 
 def _check_version(path: Path, db: sqlite3.Connection) -> int:
     version: int = db.execute("PRAGMA user_version").fetchone()[0]
-    if version > VERSION:
-        raise InputError(f"{path}: is version {version}, and this chargectl reads {VERSION}. Upgrade it.")
+    refuse_if_later(path, version, VERSION)
     return version
 
 
@@ -58,40 +60,69 @@ class RecordWriter:
         self.kept_aside: Path | None = None
         self._db: sqlite3.Connection | None = None
 
-    def live(self, key: str) -> bytes | None:
-        with self._transaction() as db:
-            row = db.execute("SELECT value FROM live WHERE key = ?", [key]).fetchone()
-        return row[0] if row else None
+    def live(self) -> dict[str, bytes]:
+        """Raises if the file is there and cannot be read."""
+        query = "SELECT key, value FROM live WHERE key NOT LIKE '%.corrupt-%'"
+        try:
+            with self._transaction() as db:
+                return dict(db.execute(query))
+        except STORAGE_ERRORS:
+            if not self.path.exists() or not self.path.stat().st_size:
+                return {}
+        # On a full disk SQLite cannot make its shared-memory file, which an exclusive reader does without.
+        with closing(sqlite3.connect(self.path, timeout=2)) as db:
+            db.execute("PRAGMA locking_mode = EXCLUSIVE")
+            return dict(db.execute(query)) if _check_version(self.path, db) else {}
 
     def set_live(self, values: Mapping[str, bytes]) -> None:
         with self._transaction() as db:
             db.executemany("REPLACE INTO live VALUES (?, ?)", values.items())
 
-    def begin_chapter(self, settings: Any, state: bytes) -> int:
+    def add_checkpoint(self, settings: Any, state: bytes) -> int:
         with self._transaction() as db:
             return (
                 db.execute("INSERT INTO chapters VALUES (NULL, ?, ?)", [pack_json(settings), state]).lastrowid
                 or 0
             )
 
-    def add_period(
-        self, chapter: int, status: Mapping[str, Any], journal: Any, live: Mapping[str, bytes]
-    ) -> None:
-        row = [chapter, status["period"], status["time"], pack_json(status), pack_json(journal)]
+    def add_period(self, checkpoint: int, status: Status, journal: Any, live: Mapping[str, bytes]) -> None:
+        row = [checkpoint, status["period"], status["time"], pack_json(status), pack_json(journal)]
         with self._transaction() as db:
             db.execute("INSERT INTO periods VALUES (NULL, ?, ?, ?, ?, ?)", row)
             db.executemany("REPLACE INTO live VALUES (?, ?)", live.items())
 
-    def add_switch(self, switch: Mapping[str, Any]) -> None:
+    def add_switch(self, switch: Switch) -> None:
         with self._transaction() as db:
             db.execute("INSERT INTO switches VALUES (NULL, ?, ?)", [switch["time"], pack_json(switch)])
 
-    def prune(self, before: float) -> None:
-        """A few at a time, so that a period's own write never waits long."""
+    def extend_journal(self, journal: list[Any], live: Mapping[str, bytes]) -> None:
+        """Add what followed the last period's start, when no other period will."""
         with self._transaction() as db:
-            for table in ("periods", "switches"):
-                old = f"SELECT id FROM {table} WHERE time < ? LIMIT 200"
-                db.execute(f"DELETE FROM {table} WHERE id IN ({old})", [before])
+            for row, blob in db.execute(
+                "SELECT id, journal FROM periods ORDER BY id DESC LIMIT 1"
+            ).fetchall():
+                db.execute(
+                    "UPDATE periods SET journal = ? WHERE id = ?",
+                    [pack_json(unpack_json(blob) + journal), row],
+                )
+            db.executemany("REPLACE INTO live VALUES (?, ?)", live.items())
+
+    def prune(self, now: float, *, keep_s: float, period_s: float) -> None:
+        """A period goes once the calendar and the count of later periods both say that it is old.
+
+        The calendar alone would cost the whole record if it were wrong for a moment.
+        """
+        with self._transaction() as db:
+            db.execute(
+                "DELETE FROM periods WHERE id IN (SELECT id FROM periods WHERE "
+                "id <= (SELECT max(id) FROM periods) - ? AND +time NOT BETWEEN ? AND ? LIMIT ?)",
+                [keep_s / period_s, now - keep_s, now, _PRUNED_AT_ONCE],
+            )
+            db.execute(
+                "DELETE FROM switches WHERE id IN (SELECT id FROM switches WHERE "
+                "time < min(?, (SELECT min(time) FROM periods) - ?) LIMIT ?)",
+                [now - keep_s, period_s, _PRUNED_AT_ONCE],
+            )
             db.execute("DELETE FROM chapters WHERE id < (SELECT min(chapter) FROM periods WHERE chapter > 0)")
 
     def close(self) -> None:
@@ -143,7 +174,7 @@ class RecordReader:
     def live(self, key: str) -> bytes | None:
         return next((row[0] for row in self._rows("SELECT value FROM live WHERE key = ?", key)), None)
 
-    def period(self, number: int | None = None) -> Any:
+    def period(self, number: int | None = None) -> Status | None:
         """The status at that period or the last one, or None."""
         if number is None:
             rows = self._rows("SELECT status FROM periods ORDER BY id DESC LIMIT 1")
@@ -162,28 +193,28 @@ class RecordReader:
             0,
         )
 
-    def periods(self, since: float, until: float, with_journal: bool = False) -> Iterator[tuple[Any, Any]]:
+    def periods(self, since: float, until: float, with_journal: bool = False) -> Iterator[tuple[Status, Any]]:
         query = "SELECT status, journal FROM periods WHERE +time BETWEEN ? AND ? ORDER BY id"
         for status, journal in self._rows(query, since, until):
             yield self._json(status), self._json(journal) if with_journal else None
 
-    def switches(self, since: float, until: float) -> Iterator[Any]:
+    def switches(self, since: float, until: float) -> Iterator[Switch]:
         for row in self._rows(
             "SELECT switch FROM switches WHERE time BETWEEN ? AND ? ORDER BY time, id", since, until
         ):
             yield self._json(row[0])
 
-    def chapters(self, since: float, until: float) -> Iterator[Checkpoint]:
+    def checkpoints(self, since: float, until: float) -> Iterator[Checkpoint]:
         wanted = "SELECT chapter FROM periods WHERE time BETWEEN ? AND ?"
         for number, settings, state in self._rows(
             f"SELECT * FROM chapters WHERE id IN ({wanted}) ORDER BY id", since, until
         ):
             yield Checkpoint(number, self._json(settings), state)
 
-    def journals(self, chapter: int) -> Iterator[tuple[int, float, Any]]:
+    def journals(self, checkpoint: int) -> Iterator[tuple[int, float, Any]]:
         """Each period's number, time and journal."""
         for number, at, blob in self._rows(
-            "SELECT number, time, journal FROM periods WHERE chapter = ? ORDER BY id", chapter
+            "SELECT number, time, journal FROM periods WHERE chapter = ? ORDER BY id", checkpoint
         ):
             yield number, at, self._json(blob)
 

@@ -1,17 +1,27 @@
 """A status as Prometheus metrics, in base units."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.exposition import generate_latest
 from prometheus_client.registry import Collector
 
-from chargectl.controller.report.status import Status
+from chargectl.controller.report.status import ChargerStatus, Mode, SensorStatus, Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
-_MODES = ("charging", "waking", "held", "quiet", "idle", "stopped", "standby")
+_STATES = {"on": 1, "off": 0}
+_CHARGER_METRICS: list[tuple[str, str, Callable[[ChargerStatus], float | None]]] = [
+    ("commanded", "Whether the relay was told to be on.", lambda c: _STATES[c["commanded"]]),
+    ("confirmed", "Whether the relay read back as on.", lambda c: _STATES.get(c["confirmed"])),
+]
+_SENSOR_METRICS: list[tuple[str, str, Callable[[SensorStatus], float | None]]] = [
+    ("energy_joules", "The estimated stored energy.", lambda s: s["energy_mj"] and s["energy_mj"] * 1e-3),
+    ("capacity_joules", "The capacity.", lambda s: s["capacity_mj"] * 1e-3),
+    ("age_seconds", "The age of the last fresh reading.", lambda s: s["age_s"]),
+]
 
 
 def _family(name: str, text: str, label: str | None, samples: Iterable[tuple[str, float | None]]) -> Metric:
@@ -42,24 +52,21 @@ class _Metrics(Collector):
         ):
             yield _family(name, text, None, [("", value)])
         yield _family(
-            "mode", "1 for the present mode.", "mode", ((mode, mode == status["mode"]) for mode in _MODES)
+            "mode",
+            "1 for the present mode.",
+            "mode",
+            ((mode, mode == status["mode"]) for mode in get_args(Mode)),
         )
         yield _family(
             "messages_total", "Telemetry messages, by verdict.", "verdict", status["messages"].items()
         )
         boards = ((board["id"], board["state"] in ("ok", "unconfirmed")) for board in status["boards"])
         yield _family("board_up", "Whether the board works.", "board", boards)
-        for key, text in (("commanded", "was told to be on"), ("confirmed", "read back as on")):
-            states = (
-                (charger["id"], {"on": 1, "off": 0}.get(charger[key])) for charger in status["chargers"]
-            )
-            yield _family(f"charger_{key}", f"Whether the relay {text}.", "charger", states)
-        for name, text, key, scale in (
-            ("energy_joules", "The estimated stored energy.", "energy_mj", 1e-3),
-            ("capacity_joules", "The capacity.", "capacity_mj", 1e-3),
-            ("age_seconds", "The age of the last fresh reading.", "age_s", 1),
-        ):
-            values = ((sensor["id"], sensor[key] and sensor[key] * scale) for sensor in status["sensors"])
+        for name, text, of_charger in _CHARGER_METRICS:
+            values = ((charger["id"], of_charger(charger)) for charger in status["chargers"])
+            yield _family(f"charger_{name}", text, "charger", values)
+        for name, text, of_sensor in _SENSOR_METRICS:
+            values = ((sensor["id"], of_sensor(sensor)) for sensor in status["sensors"])
             yield _family(f"sensor_{name}", text, "sensor", values)
 
 

@@ -20,9 +20,6 @@ _UNPLACED_SCALE, _UNPLACED_MEAN = 1.5, 0.4  # thresholds, for a link with no geo
 
 
 class Learner:
-    SETTINGS = ("phases", "shifted", "errors", "surveyed", "room", "noise_factor")  # of the whole testbed
-    STATE = (*SETTINGS, "memory", "suspects", "belief", "drains", "falls", "backlog", "passes")
-
     def __init__(
         self,
         gains: Complexes,
@@ -135,7 +132,7 @@ class Learner:
         return True
 
     def refit_all(self, settled: bool = False) -> None:
-        """From the remembered observations. Unless `SETTINGS` are settled, they take a few passes more."""
+        """From the remembered observations. Unless the shared settings are settled, in several passes."""
         for most in [_BATCH, _BATCH, len(self.backlog)][2 * settled :]:
             self.backlog[:] = 1 + (self.memory.stamp > 0).sum(axis=1)
             self.refit(most)

@@ -31,8 +31,6 @@ class Observations:
 class Memory:
     """Arrays of M x SLOTS. A slot's `stamp` says how new it is, and is 0 while it is empty."""
 
-    STATE = ("sets", "seconds", "elapsed", "gain", "filled", "stamp", "doubt")
-
     def __init__(self, chargers: int, sensors: int) -> None:
         self.chargers = chargers
         self.sets = np.zeros((sensors, SLOTS, SEGMENTS, (chargers + 7) // 8), np.uint8)
@@ -67,7 +65,7 @@ class Memory:
         gone = ~np.isin(np.arange(old.chargers), chargers)
         for sensor in np.flatnonzero(sensors >= 0):
             sets = old.sets_of(sensors[sensor])
-            for name in self.STATE[1:]:
+            for name in ("seconds", "elapsed", "gain", "filled", "stamp", "doubt"):
                 getattr(self, name)[sensor] = getattr(old, name)[sensors[sensor]]
             self.sets[sensor] = np.packbits(sets[..., chargers] & (chargers >= 0), axis=-1)
             self.stamp[sensor] *= ~(sets[..., gone].any(axis=2) & (self.seconds[sensor] > 0)).any(axis=1)

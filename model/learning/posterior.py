@@ -21,8 +21,6 @@ class Belief:
     The first axis of every array is the sensor.
     """
 
-    STATE = ("field", "own", "scale", "weight", "explained", "variances", "typical_sd")
-
     field: Complexes
     own: Floats
     scale: Floats  # the power of each charger alone, to which the uncertainties are proportional

@@ -15,8 +15,6 @@ _RANGE = (-5.0, 15.0)  # of one sensor's evidence, so that old news can be overt
 class Suspects:
     """For each link, the running log odds of "this charger is dead" against "it works"."""
 
-    STATE = ("odds", "expected", "observed", "dead")
-
     def __init__(self, powers: Floats) -> None:
         self._powers = powers  # M x N by the geometry, 0 where that is unknown
         self.odds = np.zeros(powers.shape)

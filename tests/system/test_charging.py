@@ -59,9 +59,9 @@ def test_it_starts_by_switching_everything_off(make_lab):
 def test_an_exception_ends_it_with_everything_off(lab, tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(
         "import chargectl.controller.core.core as core\n"
-        "decide = core.Core.decide\n"
-        "core.Core.decide = lambda self, *a: 1 / 0 if self.switching.confirmed.max() > 0 else decide(self, "
-        "*a)\n"
+        "handle = core.Core.handle\n"
+        "fails = lambda self, event: hasattr(event, 'proposal') and self.relays.confirmed.max() > 0\n"
+        "core.Core.handle = lambda self, event: 1 / 0 if fails(self, event) else handle(self, event)\n"
     )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     monkeypatch.delenv("CHARGECTL_DEBUG")

@@ -12,12 +12,14 @@ import pytest
 
 from chargectl.config.load import load
 from chargectl.controller.core.core import Core
-from chargectl.controller.policy.policy import Policy
-from chargectl.controller.storage.blobs import unpack_arrays, unpack_json
+from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.policy.learning import Learning
+from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_arrays, unpack_json
+from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
+from chargectl.controller.storage.learned import restore_learned
 from chargectl.controller.storage.locator import StateLocator, note_name
 from chargectl.controller.storage.record import RecordReader
 from chargectl.controller.storage.rescue import wirings_to_switch_off
-from chargectl.controller.storage.saving import restore_estimates, restore_learned
 from chargectl.model.arrays import all_sets
 from tests.testbeds import ROOT
 
@@ -58,25 +60,39 @@ def test_every_exported_row(run, table):
 def test_a_replay_makes_the_same_decisions(run):
     assert run("replay", "--json").json.items() >= VALUES["replay"].items()
     other = run("replay", "--json", "--planner", "all-on").json
-    assert other["differences"] == VALUES["replay_by_all_on"]["differences"]
+    expected = VALUES["replay_by_all_on"]["differences"]
+    assert [{key: row[key] for key in expected[0]} for row in other["differences"]] == expected
 
 
 def test_the_learned_models_observations_and_predictions():
-    policy = Policy(load(Path("testbed.toml")))
-    restore_learned(policy, unpack_arrays(RecordReader(Path("state")).live("learned")))
-    memory = policy.learner.memory
+    learning = Learning(load(Path("testbed.toml")))
+    restore_learned(learning, unpack_arrays(RecordReader(Path("state")).live("learned")))
+    memory = learning.learner.memory
     assert memory.gain[memory.stamp > 0] * 1e3 == pytest.approx(np.ravel(VALUES["observed_mj"]))
-    predicted_mj = policy.knowledge.model.forecast(all_sets(2))[0] * 1e3
+    predicted_mj = learning.knowledge.model.forecast(all_sets(2))[0] * 1e3
     assert predicted_mj == pytest.approx(np.array(VALUES["predicted_mj"]), abs=1e-8)
 
 
 def test_the_estimates():
-    policy = Policy(load(Path("testbed.toml")))
-    core = Core(policy.testbed, policy.knowledge, 0.0)
-    restore_estimates(core, unpack_json(RecordReader(Path("state")).live("estimates")), 0.0, False)
+    testbed = load(Path("testbed.toml"))
+    core = Core(testbed, Knowledge.fixed(testbed, "coherent"), 0.0)
+    restore_estimates(
+        core, SavedEstimates.unpack(RecordReader(Path("state")).live("estimates"), ""), whole_round=False
+    )
     joules, full = zip(*VALUES["estimates"]["sensors"].values(), strict=True)
     assert core.period == VALUES["estimates"]["period"]
     assert (tuple(core.estimates.reading), tuple(core.estimates.satisfied)) == (joules, full)
+
+
+def test_a_reader_refuses_what_lacks_a_key():
+    record, testbed = RecordReader(Path("state")), load(Path("testbed.toml"))
+    learned, estimates = unpack_arrays(record.live("learned")), unpack_json(record.live("estimates"))
+    for key in ("version", "sensors", "memory.gain", "memory.sets", "memory.stamp"):
+        with pytest.raises(DamagedBlob, match=key):
+            restore_learned(Learning(testbed), {k: v for k, v in learned.items() if k != key})
+    for key in estimates:
+        with pytest.raises(DamagedBlob, match=key):
+            SavedEstimates.unpack(pack_json({k: v for k, v in estimates.items() if k != key}), "")
 
 
 def test_the_note_of_the_wiring():

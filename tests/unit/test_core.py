@@ -1,43 +1,13 @@
 import numpy as np
 import pytest
 
-from chargectl.config.load import from_data
-from chargectl.controller.core.core import Core
+from chargectl.controller.core.events import Hold, Lapse, PeriodBegan, Tick
 from chargectl.controller.core.messages import Proposal
-from chargectl.controller.planners.problem import NEVER
-from chargectl.controller.planners.wgp import Wgp
-from chargectl.controller.policy.policy import Policy
-from chargectl.controller.report.status import describe
-from chargectl.controller.report.why import why
-from chargectl.controller.storage.saving import restore_estimates, save_estimates
-from tests.testbeds import merged, placed, wired
-
-
-class Rig:
-    """c1 and c2 cancel at s1."""
-
-    def __init__(self, *boards, **changes):
-        data = placed([(0, 0), (6.165, 0)], [(3, 0)], radio={"model": "coherent"}, control={"planner": "wgp"})
-        self.policy = Policy(
-            from_data(wired(merged(data, changes), *boards or [{"id": "a", "driver": "sim"}]))
-        )
-        self.core = Core(self.policy.testbed, self.policy.knowledge, 0.0)
-        self.core.set_flags(stopped=False, connected=True, leader=True)
-        self.core.confirm_all(0.0)
-
-    def period(self, at, reading_mj=None):
-        if reading_mj is not None:
-            self.core.hear([(0, reading_mj / 1e3, at)])
-        self.core.decide(at, self.policy.think(self.core.situation(at), NEVER))
-        return self.step(at)
-
-    def step(self, at):
-        while self.core.step(at):
-            self.core.confirm_all(at)
-        return self.core.switching.commanded.tolist()
-
-    def why(self, name, at):
-        return why(describe(self.core, at) | {"boards": [], "broker": {"connected": True}}, name)
+from chargectl.controller.daemon.planning import PlanningWorker
+from chargectl.controller.storage.checkpoint import checkpoint_of_core
+from chargectl.controller.storage.estimates import restore_estimates, save_estimates
+from tests.rig import Rig
+from tests.servers import wait_for
 
 
 def test_an_estimate_is_carried_forward_until_it_is_stale():
@@ -68,14 +38,14 @@ def test_a_full_sensor_asks_again_only_below_recharge_below():
 def test_a_restored_reading_is_not_fresh_but_a_full_sensor_stays_full():
     before, after = Rig(), Rig()
     before.period(0, 4)
-    restore_estimates(after.core, save_estimates(before.core), 0.0, whole_round=False)
+    restore_estimates(after.core, save_estimates(before.core), whole_round=False)
     assert after.core.period == 1 and not after.core.estimates.fresh(0).any()
     assert not any(after.period(0, 3))
 
 
 def test_quiet_s_ends_each_period_with_everything_off():
     rig = Rig(control={"quiet_s": 5})
-    assert any(rig.period(0, 0)) and rig.core.next_change(0) == 15 and not any(rig.step(15))
+    assert any(rig.period(0, 0)) and rig.core.interlock.next_change(0) == 15 and not any(rig.step(15))
     assert "quiet_s" in rig.why("c1", 16)
 
 
@@ -89,18 +59,34 @@ def test_blind_charging_is_bounded_and_backs_off():
 def test_an_off_on_one_board_goes_out_before_an_on_on_another():
     rig = Rig({"id": "a", "driver": "sim"}, {"id": "b", "driver": "sim"})
     rig.period(0, 0)
-    rig.core.decide(20, Proposal(np.array([False, True]), rig.core.knowledge, "test"))
-    rig.core.step(20)
-    assert not rig.core.switching.commanded.any()
-    rig.core.confirm_all(20.1)
+    rig.core.handle(PeriodBegan(20, Proposal(on=np.array([False, True]), by="test")))
+    rig.core.handle(Tick(20))
+    assert not rig.core.relays.commanded.any()
+    rig.confirm(20.1)
     assert rig.step(20.1) == [False, True]
 
 
 def test_a_planner_that_raises_is_replaced_by_wgp(monkeypatch):
     rig = Rig(control={"planner": "greedy"})
     monkeypatch.setattr("chargectl.controller.planners.greedy.Greedy.plan", lambda *_: 1 / 0)
-    assert rig.period(0, 0) == [True, False] and "ZeroDivisionError" in rig.core.proposal.trouble
-    assert rig.core.proposal.by == Wgp.__name__.lower()
+    rig.hear(0, 0)
+    worker = PlanningWorker(rig.policy, lambda: 0.0)
+    worker.begin(rig.core.situation(0), 0)
+    wait_for(lambda: worker._pending[0].proposal)
+    proposal = wait_for(worker.take)
+    worker.close()
+    assert proposal.on.tolist() == [True, False] and "ZeroDivisionError" in proposal.trouble.error
+    assert proposal.by == "wgp"
+
+
+def test_a_query_changes_nothing():
+    rig = Rig(radio={"model": "learned"}, limits={"max_on": 1, "max_on_s": 50}, control={"quiet_s": 2})
+    rig.period(0, 0)
+    rig.hear(20, 1.2)
+    core, before, events = rig.core, checkpoint_of_core(rig.core), len(rig.core.journal)
+    core.situation(20), core.would_admit(20, core.proposal), core.interlock.judge(99), rig.why("c2", 99)
+    np.testing.assert_equal(checkpoint_of_core(core), before)
+    assert len(core.journal) == events
 
 
 @pytest.mark.parametrize(
@@ -124,19 +110,19 @@ def test_why_gives_numbers(limits, reason):
 def test_a_charger_is_not_switched_on_again_until_its_off_has_happened():
     rig = Rig(control={"quiet_s": 1})
     rig.period(0, 0)
-    rig.core.step(19)
-    rig.core.decide(20, Proposal(np.array([True, False]), rig.core.knowledge, "test"))
-    assert not rig.core.step(20)
-    rig.core.confirm_all(20.5)
+    rig.core.handle(Tick(19))
+    rig.core.handle(PeriodBegan(20, Proposal(on=np.array([True, False]), by="test")))
+    assert not rig.core.handle(Tick(20))
+    rig.confirm(20.5)
     assert rig.step(20.5) == [True, False]
 
 
 def test_the_dwell_also_follows_an_interruption_and_a_restart():
     rig, restarted = Rig(limits={"min_dwell_s": 5}), Rig(limits={"min_dwell_s": 5})
-    rig.core.hold(0, True, 99)
+    rig.core.handle(Hold(0, True, 99))
     assert any(rig.step(0))
-    rig.core.interrupt(1)
-    rig.core.confirm_all(1)
-    restore_estimates(restarted.core, save_estimates(rig.core), 1.0, whole_round=False)
-    restarted.core.hold(0, True, 99)
+    rig.core.handle(Lapse(0, 1))
+    rig.confirm(1)
+    restarted.core.relays.assume_just_opened(1.0)
+    restarted.core.handle(Hold(0, True, 99))
     assert [any(each.step(at)) for each in (rig, restarted) for at in (5.9, 6)] == [False, True] * 2

@@ -9,9 +9,8 @@ import pytest
 from chargectl.config.load import from_data
 from chargectl.controller.bench.calibration import Calibrator, findings, for_calibration, trials
 from chargectl.controller.experiments.simulate import Simulation
-from chargectl.controller.policy.policy import Policy
-from chargectl.controller.storage.saving import restore_learned, save_learned
-from chargectl.model.state import dump
+from chargectl.controller.policy.fill import Fill
+from chargectl.controller.storage.learned import learning_checkpoint, restore_learned, save_learned
 from chargectl.sim.world import make_world
 from tests.testbeds import case, case_data, placed, small
 
@@ -19,7 +18,7 @@ from tests.testbeds import case, case_data, placed, small
 def simulate(testbed, world, *settings, seed=1, truth=None, policy=None):
     ticks = count()
     world = make_world(truth or testbed, world, seed, ["noise_mj=0.015", *settings])
-    return Simulation(policy or Policy(testbed, seed), world, seed, lambda: next(ticks) / 300)
+    return Simulation(policy or Fill(testbed, seed), world, seed, lambda: next(ticks) / 300)
 
 
 @pytest.mark.parametrize("world", ["exact", "survey", "phases", "free"])
@@ -96,36 +95,36 @@ def test_it_forgets_when_the_room_changes_and_stays_bounded():
     sizes = []
     while simulation.now < 500 * 20:
         simulation.round(30)
-        sizes.append(sum(array.nbytes for array in dump(simulation.policy).values()))
+        sizes.append(sum(array.nbytes for array in learning_checkpoint(simulation.policy.learning).values()))
     pair = np.array([[True, True, False]])
     truth = simulation.room.model.energy(pair)[0, 0]
-    assert truth > 4e-3 and simulation.policy.knowledge.model.forecast(pair)[0][0, 0] > 0.7 * truth
+    assert truth > 4e-3 and simulation.policy.learning.knowledge.model.forecast(pair)[0][0, 0] > 0.7 * truth
     assert sizes[-1] < 1.2 * sizes[len(sizes) // 2]
 
 
 def test_what_was_learned_is_restored_and_outlasts_an_edit_of_the_file():
     simulation = simulate(case("paper-02"), "phases")
     simulation.round(60)
-    saved, sets = save_learned(simulation.policy), np.random.default_rng(0).random((40, 12)) < 0.7
+    saved, sets = save_learned(simulation.policy.learning), np.random.default_rng(0).random((40, 12)) < 0.7
     data = case_data("paper-02")
     data["sensors"] = [*data["sensors"][::-1], {"id": "new", "position_m": [1, 1], "capacity_mj": 4}]
     data["chargers"].append({"id": "new", "position_m": [99, 99], "eirp_w": 1})
     truth = simulation.room.model.power(sets)
     for testbed, sensors in ((case("paper-02"), slice(None)), (from_data(data), slice(49, None, -1))):
-        policy, padded = Policy(testbed), np.pad(sets, ((0, 0), (0, len(testbed.chargers) - 12)))
-        before = np.abs(policy.knowledge.model.power(padded)[:, sensors] - truth)
-        restore_learned(policy, saved)
-        assert np.median(np.abs(policy.knowledge.model.power(padded)[:, sensors] - truth)) < 0.5 * np.median(
-            before
-        )
+        policy, padded = Fill(testbed), np.pad(sets, ((0, 0), (0, len(testbed.chargers) - 12)))
+        before = np.abs(policy.learning.knowledge.model.power(padded)[:, sensors] - truth)
+        restore_learned(policy.learning, saved)
+        assert np.median(
+            np.abs(policy.learning.knowledge.model.power(padded)[:, sensors] - truth)
+        ) < 0.5 * np.median(before)
 
 
 def test_observations_of_a_moved_charger_are_dropped():
     simulation = simulate(from_data(placed([(0, 0)], [(4, 0)])), "exact")
     simulation.round(20)
-    moved = Policy(from_data(placed([(1, 0)], [(4, 0)])))
-    restore_learned(moved, save_learned(simulation.policy))
-    assert simulation.policy.learner.observations and not moved.learner.observations
+    moved = Fill(from_data(placed([(1, 0)], [(4, 0)])))
+    restore_learned(moved.learning, save_learned(simulation.policy.learning))
+    assert simulation.policy.learning.learner.observations and not moved.learning.learner.observations
 
 
 @pytest.mark.parametrize(
@@ -143,5 +142,5 @@ def test_calibration_tells_the_rooms_apart(world, settings, verdict, fits):
     calibrator = Calibrator(for_calibration(testbed, sets, None), sets)
     simulation = simulate(calibrator.testbed, world, *settings, policy=calibrator)
     simulation.round(len(sets) + 3)
-    found = findings(testbed, calibrator.learner)
+    found = findings(testbed, calibrator.learning.learner)
     assert not calibrator.left and (found.verdict, found.eq2_error < 0.1) == (verdict, fits)

@@ -8,8 +8,18 @@ import pytest
 
 from chargectl.config.load import from_data
 from chargectl.controller.core.core import Core
-from chargectl.controller.core.messages import Knowledge, Proposal
-from chargectl.controller.report.status import describe
+from chargectl.controller.core.events import (
+    BoardReport,
+    Conditions,
+    Hold,
+    Lapse,
+    PeriodBegan,
+    Reading,
+    ReadingsHeard,
+    Tick,
+)
+from chargectl.controller.core.messages import Grounds, Knowledge, Proposal
+from chargectl.controller.report.describe import describe
 from tests.testbeds import placed, wired
 
 STALE_S, MAX_ON_S, DWELL_S, WAKE = 25, 22, 4, 2
@@ -44,8 +54,8 @@ class Bench:
         self.changed_at = np.full(6, -math.inf)
         self.heard, self.holds, self.blind_run = {}, {}, 0
         self.flags = {"stopped": False, "connected": True, "leader": True}
-        self.core.set_flags(**self.flags)
-        self.core.confirm_all(0.0)
+        self.core.handle(Conditions(**self.flags))
+        self.core.settle(0.0)
 
     def time_passes(self):
         self.now += self.rng.choices([0.1, 1, 3, 9, 26, 1e6], [20, 30, 30, 15, 2, 1])[0]
@@ -53,16 +63,15 @@ class Bench:
     def a_reading(self):
         sensor, at = self.rng.randrange(2), self.now - self.rng.choice([0, 0, 20])
         joules = self.rng.choice([0, 1e-3, 3e-3, 4e-3])
-        self.core.hear([(sensor, joules, at)])
+        self.core.handle(ReadingsHeard([Reading(sensor, joules, at)]))
         if at >= self.heard.get(sensor, [-math.inf])[0]:
             self.heard[sensor] = at, joules
         self.blind_run = 0
 
     def a_reckless_planner(self):
         wanted = np.array([self.rng.random() < 0.8 for _ in CHARGERS])
-        self.core.decide(
-            self.now, Proposal(wanted, self.core.knowledge, "reckless", self.core.situation(self.now).blind)
-        )
+        grounds = self.rng.choice(list(Grounds)) if self.core.asking(self.now).any() else Grounds.WAKING
+        self.core.handle(PeriodBegan(self.now, Proposal(on=wanted, by="reckless", grounds=grounds)))
         self.blind_run += self.core.blind
 
     def a_board(self):
@@ -74,11 +83,13 @@ class Bench:
         self.relays[mine] = self.commanded[mine] | (self.relays[mine] & (how != "obeys"))
         if how != "only ons":
             states = [-1] * 3 if how == "silent" else self.relays[mine].astype(int).tolist()
-            self.core.report(board, self.core.switching.serial, states, [how != "obeys"] * 3, self.now)
+            self.core.handle(
+                BoardReport(board, self.core.relays.serial, states, [how != "obeys"] * 3, self.now)
+            )
 
     def a_flag(self):
         self.flags = {flag: (self.rng.random() < 0.9) != (flag == "stopped") for flag in self.flags}
-        self.core.set_flags(**self.flags)
+        self.core.handle(Conditions(**self.flags))
 
     def a_hold(self):
         charger, on, until = (
@@ -86,24 +97,24 @@ class Bench:
             self.rng.random() < 0.6,
             self.now + self.rng.choice([2, 40]),
         )
-        self.core.hold(charger, on, until)
+        self.core.handle(Hold(charger, on, until))
         if not on or (self.flags["leader"] and not self.flags["stopped"]):
             self.holds[charger] = on, until
 
     def an_interruption(self):
-        self.core.interrupt(self.now)
+        self.core.handle(Lapse(self.now, self.now))
         self.check_limits()
 
     def step(self):
         events = {self.time_passes: 30, self.a_reading: 8, self.a_reckless_planner: 12, self.a_board: 30}
         events |= {self.a_flag: 5, self.a_hold: 3, self.an_interruption: 1}
         self.rng.choices(list(events), list(events.values()))[0]()
-        self.core.step(self.now)
+        self.core.handle(Tick(self.now))
         self.check_limits()
         self.check_grounds()
 
     def check_limits(self):
-        commanded = self.core.switching.commanded.copy()
+        commanded = self.core.relays.commanded.copy()
         assert (self.now - self.changed_at[commanded & ~self.commanded] >= DWELL_S - 1e-5).all()
         assert not (self.relays & commanded & ~self.commanded).any(), "an off was overtaken"
         self.changed_at[commanded != self.commanded], self.commanded = self.now, commanded
@@ -130,6 +141,6 @@ def test_no_limit_is_exceeded_and_nothing_is_on_while_stopped_or_without_grounds
         busy += bench.commanded.any()
         if step % 20 == 0:
             assert all(
-                charger["reason"] for charger in describe(bench.core.snapshot(), bench.now)["chargers"]
+                charger["reason"] for charger in describe(bench.core.snapshot(), bench.now, {})["chargers"]
             )
     assert busy > 200, "too little was on for this to prove anything"

@@ -1,0 +1,78 @@
+"""Everything that can happen to the core. Times are seconds on the caller's clock."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from chargectl.controller.core.messages import Proposal
+
+
+class Reading(NamedTuple):
+    sensor: int
+    joules: float
+    at: float
+
+
+@dataclass(frozen=True)
+class ReadingsHeard:
+    """Fresh readings, at most one for each sensor."""
+
+    readings: Sequence[Reading]
+
+
+@dataclass(frozen=True)
+class BoardReport:
+    """What a board says of its chargers, in the file's order, after the command with that serial number."""
+
+    board: int
+    serial: int
+    states: Sequence[int]  # ON, OFF or UNKNOWN
+    failed: Sequence[bool]
+    at: float
+
+
+@dataclass(frozen=True)
+class Conditions:
+    stopped: bool  # by an operator
+    connected: bool  # to the broker
+    leader: bool  # no other daemon may be driving the boards
+
+
+@dataclass(frozen=True)
+class Hold:
+    charger: int
+    on: bool
+    until: float
+
+
+@dataclass(frozen=True)
+class PlanningBegan:
+    """The readings so far become observations, which `Core.situation` then passes on."""
+
+    boundary: float
+
+
+@dataclass(frozen=True)
+class PeriodBegan:
+    """With no proposal, everything is off for the period."""
+
+    at: float
+    proposal: Proposal | None
+
+
+@dataclass(frozen=True)
+class Tick:
+    """Time has passed, or something else has happened: the command is brought up to date."""
+
+    at: float
+
+
+@dataclass(frozen=True)
+class Lapse:
+    """The controller did not run between these times, so the boards may have switched off by themselves."""
+
+    since: float
+    at: float
+
+
+Event = ReadingsHeard | BoardReport | Conditions | Hold | PlanningBegan | PeriodBegan | Tick | Lapse

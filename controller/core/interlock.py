@@ -1,0 +1,252 @@
+"""Every rule on whether a charger may be on. Whatever is asked for, only what passes here is commanded.
+
+`admit` judges a proposal for a whole period, and `judge` the present moment. Each gives the first rule that
+refuses a charger as its reason. The boards add nothing but offs: they go off when nobody keeps them alive.
+"""
+
+import copy
+from dataclasses import dataclass
+from enum import IntEnum, auto
+
+import numpy as np
+
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.bursts import Bursts
+from chargectl.controller.core.estimates import Estimates
+from chargectl.controller.core.events import Conditions, Hold
+from chargectl.controller.core.messages import Grounds, Proposal
+from chargectl.controller.core.relays import Relays
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.limits import SetLimits
+
+_REST = 0.5  # of a period, after max_on_s; so the charger misses the next boundary or the one that it met
+_LONGEST_WAIT_S = 1.0  # for another board's offs; after this its relays only count against the limits
+_LONGEST_WAIT = 0.25  # the same, as a share of a short period
+
+
+class Reason(IntEnum):
+    PLANNED = 0  # on
+    HELD_ON = auto()  # on
+    STOPPED = auto()
+    STANDBY = auto()
+    STARTING = auto()  # the restraints of the last run are still being read
+    HELD_OFF = auto()
+    BOARD_FAILED = auto()
+    QUIET = auto()
+    MAX_ON_S = auto()
+    MIN_DWELL_S = auto()
+    NOT_ASKED = auto()
+    NO_GROUNDS = auto()
+    OVERDUE = auto()  # a period has passed with no new plan
+    LAPSED = auto()
+    SET_LIMIT = auto()  # max_on or an exposure point; `Interlock.obstacle` names it
+    OFFS_FIRST = auto()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    reasons: Ints  # a Reason for each charger
+
+    @property
+    def on(self) -> Bools:
+        return np.asarray(self.reasons <= Reason.HELD_ON)
+
+    def refuse(self, chargers: Bools | bool, reason: Reason) -> None:
+        """Those that are refused already keep their first reason."""
+        if chargers is not False:
+            self.reasons[self.on & chargers] = reason
+
+
+class Interlock:
+    def __init__(self, testbed: Testbed, estimates: Estimates, now: float, latency_s: float) -> None:
+        """`latency_s` is how long before its limit a charger must be sent its off."""
+        count = len(testbed.chargers)
+        self._control, self._estimates, self.latency_s = testbed.control, estimates, latency_s
+        self.limits = build.set_limits(testbed)
+        self.relays = Relays(testbed)
+        self.bursts = Bursts(len(testbed.sensors), testbed.control.wake_periods)
+        self.conditions = Conditions(stopped=False, connected=False, leader=True)
+        self.starting = False
+        self.hold_on: Bools = np.zeros(count, bool)
+        self.hold_until: Floats = np.full(count, -np.inf)
+        self.rest_until: Floats = np.full(count, -np.inf)
+        self.plan = Verdict(np.full(count, Reason.NOT_ASKED))  # on this period's proposal
+        self.grounds = Grounds.SENSORS_ASK  # of that plan
+        self.charge_until = now
+
+    # The rules. These change nothing.
+
+    def admit(self, at: float, proposal: Proposal | None, period: int, sensors_ask: bool) -> Verdict:
+        """The part of a proposal that there are grounds for, and that can stay on for all of its period."""
+        verdict = self._first_rules(at)
+        verdict.refuse(self._must_rest(at, self._control.charging_s), Reason.MAX_ON_S)
+        verdict.refuse(self.relays.duty.dwelling(at), Reason.MIN_DWELL_S)
+        verdict.refuse(proposal is None or ~proposal.on, Reason.NOT_ASKED)
+        waking = proposal is not None and proposal.grounds is Grounds.WAKING and self.may_wake(at, period)
+        verdict.refuse(not (sensors_ask or waking), Reason.NO_GROUNDS)
+        self._keep_set_limits(verdict, first=np.zeros_like(self.hold_on))
+        return verdict
+
+    def judge(self, now: float) -> Verdict:
+        """What may be on at this moment: the period's plan and the holds, within every limit."""
+        control, relays, held = self._control, self.relays, self.held(now, on=True)
+        verdict = self._first_rules(now)
+        verdict.refuse(bool(control.quiet_s and now >= self.charge_until), Reason.QUIET)
+        # A charger comes on only if there is time for that, and for the off that must follow.
+        too_late = np.where(relays.commanded, self._spent(now), self._must_rest(now, 2 * self.latency_s))
+        verdict.refuse(too_late, Reason.MAX_ON_S)
+        verdict.refuse(relays.duty.dwelling(now), Reason.MIN_DWELL_S)
+
+        unheld = verdict.on & ~held
+        verdict.reasons[unheld] = self.plan.reasons[unheld]
+        verdict.refuse(not self._grounds_last(now) and ~held, Reason.NO_GROUNDS)
+        verdict.refuse(bool(now >= self.charge_until + control.period_s) and ~held, Reason.OVERDUE)
+
+        self._keep_set_limits(verdict, first=held if held.any() else relays.commanded)
+        self._put_offs_first(verdict, now)
+        verdict.reasons[verdict.on & held] = Reason.HELD_ON
+        return verdict
+
+    @property
+    def halted(self) -> Reason | None:
+        """Why nothing at all may be on, if that is so."""
+        if self.conditions.stopped:
+            return Reason.STOPPED
+        if not self.conditions.leader:
+            return Reason.STANDBY
+        return Reason.STARTING if self.starting else None
+
+    def held(self, now: float, *, on: bool) -> Bools:
+        return np.asarray((self.hold_until > now) & (self.hold_on == on))
+
+    def may_wake(self, now: float, period: int) -> bool:
+        """Blind charging is rationed, and pointless while we could not hear a sensor wake."""
+        return self.conditions.connected and self.bursts.due(period) and not self._estimates.fresh(now).all()
+
+    def available(self) -> SetLimits:
+        """The limits on the chargers that work. One that does not, and may be on, counts as on."""
+        failed = self.relays.failed
+        if not failed.any():
+            return self.limits
+        return self.limits.beside(failed & self.relays.maybe_on).without(failed)
+
+    def obstacle(self, charger: int) -> tuple[str, bool] | None:
+        """The limit that this charger would break beside those on, and whether unknown relays count in it."""
+        unknown = self.relays.failed & self.relays.maybe_on & ~self.relays.commanded
+        name = self.limits.obstacle(self.relays.commanded | unknown, charger)
+        return (name, bool(unknown.any())) if name else None
+
+    def resting_at(self, boundary: float) -> Bools:
+        """The chargers that `admit` will refuse for max_on_s or min_dwell_s, as far as can be foreseen."""
+        duty, control = self.relays.duty, self._control
+        if control.quiet_s:
+            duty = copy.deepcopy(duty)
+            duty.switch(boundary - control.quiet_s, np.zeros_like(duty.on))
+        return duty.resting(boundary, control.charging_s - self.latency_s) | (self.rest_until > boundary)
+
+    def rests_after_a_restart(self) -> Floats:
+        """Until when each charger would rest; infinite for one whose rest could not begin before the restart.
+
+        A new run cannot know how much of max_on_s was used, so it takes all of it as used.
+        """
+        duty = self.relays.duty
+        if duty.max_on_s == np.inf:
+            return self.rest_until
+        was_on = self.relays.off_serial > self.relays.start_serial
+        rested_at = np.maximum(self.rest_until, np.where(was_on, duty.since + self.rest_s, -np.inf))
+        return np.where(self.relays.maybe_on, np.inf, rested_at)
+
+    @property
+    def rest_s(self) -> float:
+        return _REST * self._control.period_s
+
+    def next_change(self, now: float) -> float:
+        """The next time at which the verdict changes by itself, but for readings that go stale."""
+        duty = self.relays.duty
+        cutoff = duty.since[duty.on].min(initial=np.inf) + duty.max_on_s - self.latency_s
+        times = [self.charge_until, cutoff, *self.hold_until[self.hold_until > now]]
+        return float(min((time for time in times if time > now), default=np.inf))
+
+    def _first_rules(self, now: float) -> Verdict:
+        verdict = Verdict(np.full(len(self.hold_on), self.halted or Reason.PLANNED))
+        verdict.refuse(self.held(now, on=False), Reason.HELD_OFF)
+        verdict.refuse(self.relays.failed, Reason.BOARD_FAILED)
+        return verdict
+
+    def _spent(self, now: float) -> Bools:
+        return self.relays.duty.spent(now, self.latency_s)
+
+    def _must_rest(self, now: float, seconds: float) -> Bools:
+        spent = self.relays.duty.spent(now, seconds - self.latency_s)
+        return spent | (self.rest_until > now) | ~self.limits.usable
+
+    def _grounds_last(self, now: float) -> bool:
+        """A sensor that is having its last try counts, though it no longer asks."""
+        if self.grounds is Grounds.WAKING:
+            return self.conditions.connected
+        return bool(self._estimates.short(now).any())
+
+    def _keep_set_limits(self, verdict: Verdict, first: Bools) -> None:
+        if self.limits.names:
+            verdict.refuse(~self.available().trim(verdict.on, first.astype(float)), Reason.SET_LIMIT)
+
+    def _put_offs_first(self, verdict: Verdict, now: float) -> None:
+        """One board sees to that itself, and a slow other one is waited for briefly.
+
+        A charger's own off must have happened too, or a slow board would never make it.
+        """
+        relays = self.relays
+        if not (newcomers := verdict.on & ~relays.commanded).any():
+            return
+        staying = verdict.on & relays.commanded
+        wait_s = min(_LONGEST_WAIT_S, _LONGEST_WAIT * self._control.period_s)
+        waiting = (relays.commanded & ~staying).any() or now < relays.last_off_at + wait_s
+        opening = set(relays.board_of[relays.maybe_on & ~staying & ~relays.failed]) if waiting else set()
+        load = relays.maybe_on.copy()
+        for charger in np.flatnonzero(newcomers):
+            if opening - {relays.board_of[charger]} or not self.limits.addable(load)[charger]:
+                verdict.reasons[charger] = Reason.OFFS_FIRST
+            else:
+                load[charger] = True
+
+    # What changes its state.
+
+    def set_conditions(self, conditions: Conditions) -> None:
+        """Whatever permits ends with a stop, and does not come back with the resume."""
+        self.conditions = conditions
+        if self.halted:
+            self.withdraw_plan(Reason.NOT_ASKED)
+            self.hold_until[self.hold_on] = -np.inf
+
+    def hold(self, hold: Hold) -> None:
+        if not (hold.on and self.halted in (Reason.STOPPED, Reason.STANDBY)):
+            self.hold_on[hold.charger], self.hold_until[hold.charger] = hold.on, hold.until
+
+    def begin_period(self, at: float, proposal: Proposal | None, period: int, sensors_ask: bool) -> None:
+        self.plan = self.admit(at, proposal, period, sensors_ask)
+        # These can end within the period, and `judge` gives them for as long as they hold.
+        passing = (self.plan.reasons >= Reason.STOPPED) & (self.plan.reasons <= Reason.BOARD_FAILED)
+        self.plan.reasons[passing] = Reason.NOT_ASKED
+        self.grounds = Grounds.WAKING if self.plan.on.any() and not sensors_ask else Grounds.SENSORS_ASK
+        self.charge_until = at + self._control.charging_s
+
+    def rest(self, chargers: Bools | int | slice, until: float) -> None:
+        self.rest_until[chargers] = np.maximum(self.rest_until[chargers], until)
+
+    def withdraw_plan(self, reason: Reason) -> None:
+        self.plan.refuse(True, reason)
+
+    def enforce(self, now: float) -> bool:
+        """Command what `judge` allows. Returns whether the command or the plan changed."""
+        withdrawn = self.grounds is Grounds.SENSORS_ASK and self.plan.on.any() and not self._grounds_last(now)
+        if withdrawn:
+            self.withdraw_plan(Reason.NO_GROUNDS)  # once off for want of grounds, off until the boundary
+        return self.command(now, self.judge(now).on) or bool(withdrawn)
+
+    def command(self, now: float, on: Bools) -> bool:
+        if not (on != self.relays.commanded).any():
+            return False
+        self.rest(self.relays.commanded & self._spent(now), until=now + self.rest_s)
+        self.relays.switch(now, on)
+        return True

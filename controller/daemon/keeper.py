@@ -1,0 +1,125 @@
+"""The state that outlasts a run: when it is taken up, and when it is stored. Use it under the loop's lock."""
+
+import math
+from concurrent.futures import Future
+from contextlib import suppress
+
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.events import PlanningBegan
+from chargectl.controller.daemon.archive import LIVE_KEYS
+from chargectl.controller.daemon.components import Components
+from chargectl.controller.daemon.reporter import Snapshot
+from chargectl.controller.daemon.restoring import EarlierRun, read_earlier_run
+from chargectl.controller.policy.learning import Learning
+from chargectl.controller.storage.arrays import Arrays
+from chargectl.controller.storage.checkpoint import checkpoint_of_core, checkpoint_of_learning
+from chargectl.controller.storage.learned import save_learned
+from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.restraints import save_restraints
+
+_RETRY_S = 2.0  # for a state that cannot be read
+_WRITE_PATIENCE_S = 1.0
+
+
+class StateKeeper:
+    def __init__(self, components: Components, core: Core, *, whole_round: bool) -> None:
+        self._core, self._whole_round, self._folder = core, whole_round, components.folder
+        self._archive, self._planning, self._reporter = (
+            components.archive,
+            components.planning,
+            components.reporter,
+        )
+        self._loading: Future[EarlierRun] | None = None
+        self._retry_at = math.inf
+        self._unrecorded_from: int | None = None  # the period since which the state has been unreadable
+        self._has_period = False  # whether the record's last period is ours
+
+    def begin_loading(self) -> None:
+        """Nothing is switched on until `poll` has taken it up."""
+        self.set_aside()
+        self._core.interlock.starting = True
+        self._loading = self._planning.between_studies(self._read)
+
+    def set_aside(self) -> None:
+        """Another daemon has the state now, or may have had it."""
+        self._loading, self._retry_at, self._has_period = None, math.inf, False
+        if self._archive:
+            self._archive.writable = False
+
+    def poll(self, now: float) -> bool:
+        """Returns True once loading has ended, and periods can begin."""
+        core = self._core
+        if now >= self._retry_at and not self._loading:
+            self._loading = self._planning.between_studies(self._read)
+        if not (self._loading and self._loading.done()):
+            return False
+        earlier, self._loading, started = self._loading.result(), None, core.interlock.starting
+        if started:
+            self._planning.take()  # anything left over from before we stood by
+            core.relays.assume_just_opened(now)
+        elif earlier.unreadable:
+            self._retry_at = now + _RETRY_S
+            return False
+        unrecorded = 0 if self._unrecorded_from is None else core.period - self._unrecorded_from
+        if earlier.estimates:
+            core.period = max(core.period, earlier.estimates.period + unrecorded)
+        core.knowledge, core.interlock.starting = self._planning.policy.learning.knowledge, False
+        earlier.restore(core, now, whole_round=self._whole_round)
+        self._retry_at = now + _RETRY_S if earlier.unreadable else math.inf
+        self._unrecorded_from = core.period if earlier.unreadable else None
+        if self._archive:
+            self._archive.writable = not earlier.unreadable
+        if started:
+            self._add_checkpoint(now)
+        return started
+
+    def after_period(self, now: float) -> None:
+        if archive := self._archive:
+            self._has_period = archive.writable
+            if archive.wants_learned(now):
+                archive.save_learned(now, self._planning.between_studies(save_learned))
+            if archive.wants_checkpoint(now) and self._core.proposal and not self._planning.busy:
+                self._add_checkpoint(now)
+
+    def store_restraints(self, now: float) -> Future[object]:
+        """Between periods, for a hold or a rest that a crash must not lose."""
+        archive, saved = self._archive, save_restraints(self._core, now)
+
+        def write() -> None:
+            with suppress(TimeoutError):
+                if archive:
+                    archive.set_live({"restraints": saved.pack()}).result(_WRITE_PATIENCE_S)
+
+        return self._reporter.then(write)
+
+    def finish(self, snapshot: Snapshot) -> None:
+        """At the end of a run: the last period's readings go on the record, and are learned from."""
+        archive, core, now = self._archive, self._core, snapshot.now
+        if not archive:
+            return
+        if self._has_period:
+            journal = list(core.journal)
+            self._reporter.then(lambda: archive.end_period(journal, snapshot.live()))
+        else:
+            self.store_restraints(now)
+        core.handle(PlanningBegan(now))
+        observations = core.situation(now).observations
+
+        def learn_and_save(learning: Learning) -> Arrays | None:
+            learning.observe(observations)
+            return save_learned(learning)
+
+        archive.save_learned(now, self._planning.between_studies(learn_and_save))
+
+    def _read(self, learning: Learning) -> EarlierRun:
+        if self._archive:
+            return read_earlier_run(self._archive.load(), learning, self._archive.keep_aside)
+        record = RecordReader(self._folder)  # a dry run, which stores nothing
+        return read_earlier_run({k: v for k in LIVE_KEYS if (v := record.live(k))}, learning, None)
+
+    def _add_checkpoint(self, now: float) -> None:
+        self._core.journal.clear()
+        if archive := self._archive:
+            core = checkpoint_of_core(self._core)
+            learning = self._planning.between_studies(checkpoint_of_learning)
+            self._reporter.then(lambda: archive.add_checkpoint(now, core, learning))

@@ -1,0 +1,109 @@
+"""What a policy knows of the room: a fixed model, or what the learner makes of the observations."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.messages import Knowledge, MissingPower, Situation
+from chargectl.controller.core.progress import FIRST_PAUSE, LONGEST_PAUSE
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Ints
+from chargectl.model.learning.learner import Learner
+from chargectl.model.learning.memory import Observations
+
+_REFITS_A_SECOND = 500  # sensors, for each second of budget; leaves about two thirds to the planner
+_LEAST_REFITS = 16
+_DISAPPOINTING = 0.5  # of the expected gain; less is put down to a bad draw of the phases
+_ROOM_TO_SHOW = 0.2  # of its capacity, that a sensor must miss to show a retested charger's energy
+_STRONG_ENOUGH = 1.5  # thresholds, that the charger should give that sensor alone
+
+
+def make_learner(testbed: Testbed) -> Learner:
+    return Learner(
+        gains=build.gains(testbed),
+        bearings=build.transmitters(testbed).bearings(build.positions(testbed.sensors)),
+        harvesters=build.harvesters(testbed),
+        seconds=testbed.control.charging_s,
+        noise_j=testbed.control.reading_noise * build.capacities(testbed),
+        drain_w=build.drains(testbed),
+    )
+
+
+class Learning:
+    knowledge: Knowledge
+
+    def __init__(self, testbed: Testbed) -> None:
+        self.testbed, self._capacity = testbed, build.capacities(testbed)
+        self.refits = max(_LEAST_REFITS, int(_REFITS_A_SECOND * testbed.control.budget_s))  # in one period
+        self.retest_at: Ints = np.zeros(len(testbed.chargers), int)
+        self.retest_pause: Ints = np.zeros(len(testbed.chargers), int)
+        self.learner: Learner | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        if self.testbed.radio.model == "learned":
+            self.learner = make_learner(self.testbed)
+            self.refresh()
+        else:
+            self.knowledge = Knowledge.fixed(self.testbed, self.testbed.radio.model)
+
+    def refresh(self) -> None:
+        """Take up what the learner now believes."""
+        if learner := self.learner:
+            self.knowledge = Knowledge(
+                model=learner.model(),
+                noise_j=learner.noise_j,
+                drain_w=learner.drain_w,
+                dead={int(c): _missing_power(learner, int(c)) for c in np.flatnonzero(learner.suspects.dead)},
+                phases=learner.phases if learner.shifted else None,
+                coherence=learner.hypothesis.coherence,
+            )
+
+    def observe(self, batches: list[Observations]) -> None:
+        if learner := self.learner:
+            for observations in batches:
+                learner.observe(observations)
+            if learner.refit(self.refits):
+                self.refresh()
+            self.knowledge = replace(self.knowledge, drain_w=learner.drain_w)
+
+    def left_out(self, situation: Situation) -> Bools:
+        """The chargers that are not to be planned with."""
+        if self.learner is None:
+            return np.zeros_like(situation.on)
+        return self.learner.suspects.dead | self._badly_drawn(self.learner, situation)
+
+    def next_retest(self, situation: Situation) -> int | None:
+        """A doubted charger whose pause is over, and near which some sensor could show that it works."""
+        if (learner := self.learner) is None:
+            return None
+        dead, doubted = learner.suspects.dead, learner.suspects.doubted
+        self.retest_pause[~doubted], self.retest_at[~doubted] = 0, 0
+        newly = dead & (self.retest_pause < FIRST_PAUSE)
+        self.retest_pause[newly], self.retest_at[newly] = FIRST_PAUSE, situation.period + 2 * FIRST_PAUSE
+        usable = situation.limits.addable(np.zeros_like(dead)) & ~situation.resting
+        witnesses = (situation.missing > _ROOM_TO_SHOW * self._capacity) & (not situation.halted)
+        for charger in np.flatnonzero(doubted & usable & (self.retest_at <= situation.period)):
+            power = np.abs(learner.gains[:, charger]) ** 2 * witnesses
+            if (power > _STRONG_ENOUGH * learner.harvesters.threshold_w).any():
+                self.retest_pause[charger] = min(2 * self.retest_pause[charger] or 1, LONGEST_PAUSE)
+                self.retest_at[charger] = situation.period + self.retest_pause[charger]
+                return int(charger)
+        return None
+
+    def _badly_drawn(self, learner: Learner, situation: Situation) -> Bools:
+        """Where phases are drawn at each switch, a charger that now cancels is rested, to draw again."""
+        rested = np.zeros_like(situation.on)
+        if learner.hypothesis.fading and situation.on.sum() > 1 and situation.observations:
+            seen, expected = situation.observations[-1], self.knowledge.model.energy(situation.on[None])[0]
+            neediest = (situation.missing / np.maximum(expected, 1e-30) * (expected > 0)).argmax()
+            rates = seen.gain / np.maximum(seen.seconds.sum(axis=1), 1e-9) * self.testbed.control.charging_s
+            if ((seen.sensors == neediest) & (rates < _DISAPPOINTING * expected[neediest])).any():
+                rested[np.argsort(np.abs(learner.gains[neediest]) * situation.on)[-2]] = True
+        return rested
+
+
+def _missing_power(learner: Learner, charger: int) -> MissingPower:
+    sensor, expected_w, observed_w = learner.suspects.evidence(charger)
+    return MissingPower(sensor, expected_w, observed_w, float(learner.harvesters.threshold_w[sensor]))

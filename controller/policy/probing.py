@@ -1,0 +1,55 @@
+"""Sets to try for a sensor that the plan does nothing for. They trust the model as little as they can."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from chargectl.controller.core.messages import Grounds, Proposal
+from chargectl.controller.policy.policy import PlanRequest
+from chargectl.model.arrays import Bools, Floats
+from chargectl.model.learning.learner import Learner
+from chargectl.model.limits import SetLimits
+
+_TURNS = 3  # in each cycle: two single chargers, and then many together
+_RANDOM_SHARE = 0.6  # of the chargers, in such a set; the first has them all
+
+
+def with_probes(
+    proposal: Proposal, request: PlanRequest, learner: Learner, *, stuck: Bools, seed: int
+) -> Proposal:
+    """The proposal, or a trial in its place. `stuck` are the sensors for which the planner found nothing."""
+    situation, blind = request.situation, proposal.grounds is Grounds.WAKING
+    if request.retest is not None:
+        return replace(proposal, on=np.arange(len(proposal.on)) == request.retest, by="probe")
+    starving = stuck if stuck.any() else situation.starving
+    if not starving.any() or (situation.probed_last and not stuck.any() and not blind):
+        return proposal
+    sensor = int(np.where(starving, situation.probes, np.inf).argmin())
+    strength = np.abs(learner.gains[sensor]) ** 2
+    attempt = int(situation.probes[sensor] if strength.any() else situation.probes.sum())
+    # Probes may use a charger that seems dead, which is also how it gets cleared.
+    limits = situation.limits.without(situation.resting)
+    on = _probe(strength, attempt, limits, np.random.default_rng([seed, situation.period]))
+    if not on.any() and situation.all_available and not blind and not situation.resting.any():
+        reason = "the limits allow no charger to be on"
+        return replace(proposal, hopeless=dict.fromkeys(np.flatnonzero(starving).tolist(), reason))
+    return replace(proposal, on=on, by="probe", probe_for=sensor)
+
+
+def _probe(strength: Floats, attempt: int, limits: SetLimits, rng: np.random.Generator) -> Bools:
+    """Mostly single chargers, the likeliest first, since one wave alone cannot cancel.
+
+    `strength` is each charger's power at the sensor by the geometry.
+    """
+    usable = np.flatnonzero(limits.addable(np.zeros(len(strength), bool)))
+    on = np.zeros(len(strength), bool)
+    if not len(usable):
+        return on
+    ranked = usable[np.argsort(-strength[usable], kind="stable")]
+    cycle, turn = divmod(attempt, _TURNS)
+    if turn < _TURNS - 1:
+        on[ranked[((_TURNS - 1) * cycle + turn) % len(ranked)]] = True
+    else:
+        on[ranked] = rng.random(len(ranked)) < (_RANDOM_SHARE if cycle else 1.0)
+        on[ranked[0]] = True
+    return limits.trim(on, strength)

@@ -1,0 +1,22 @@
+"""What to ask for on behalf of sensors that are too empty to speak."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from chargectl.controller.core.messages import Burst, Situation
+from chargectl.model.arrays import Floats
+
+_LEAST_MISSING = 0.1  # of the capacity: a sensor that is still silent is short, whatever the model says
+
+
+def for_the_silent(situation: Situation, burst: Burst, capacity: Floats) -> Situation:
+    """The situation as if the silent sensors asked, having been empty when the burst began."""
+    missing = np.maximum(capacity - burst.given_j, _LEAST_MISSING * capacity) * situation.silent
+    turns = np.roll(np.arange(len(capacity)) > 0, situation.period)  # the one with a 0 is probed for
+    return replace(
+        situation,
+        missing=missing,
+        starving=situation.silent & bool(burst.number % 2),  # the model has had its turn, and may be wrong
+        probes=turns + burst.number // 2,
+    )

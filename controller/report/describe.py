@@ -1,0 +1,116 @@
+"""The core's state as a status."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.relays import OFF, ON
+from chargectl.controller.report.evidence import why_given_up
+from chargectl.controller.report.reasons import Reasons
+from chargectl.controller.report.status import ChargerStatus, SensorStatus, Status, Summary, Surroundings
+from chargectl.controller.report.words import duration
+from chargectl.model.arrays import Floats
+
+_CONFIRMED: dict[int, Literal["on", "off"]] = {ON: "on", OFF: "off"}
+
+
+def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
+    testbed, relays, knowledge, ids = core.testbed, core.relays, core.knowledge, core.testbed.charger_ids
+    mode, reason = Reasons(core, now).mode
+    return {
+        "name": testbed.name,
+        "period": core.period,
+        "period_s": testbed.control.period_s,
+        "mode": mode,
+        "reason": reason,
+        "dry_run": core.dry_run,
+        "planner": testbed.control.planner,
+        "by": core.proposal.by if core.proposal else None,
+        "model": knowledge.model.name,
+        "coherence": knowledge.coherence,
+        "phases": None if knowledge.phases is None else np.round(knowledge.phases, 6).tolist(),
+        "on": [ids[number] for number in np.flatnonzero(relays.commanded)],
+        "confirmed": [ids[number] for number in np.flatnonzero(relays.confirmed == ON)],
+        "full": int((core.estimates.satisfied & core.estimates.seen).sum()),
+        "asking": int(core.asking(now).sum()),
+        "eta_s": _time_to_full(core, now),
+        **surroundings,
+    }
+
+
+def describe(core: Core, now: float, surroundings: Surroundings) -> Status:
+    return {
+        **summarise(core, now, surroundings),
+        "chargers": _chargers(core, now),
+        "sensors": _sensors(core, now),
+    }
+
+
+def _time_to_full(core: Core, now: float) -> float | None:
+    if core.stopped:
+        return None
+    if not core.asking(now).any():
+        return 0.0 if core.estimates.satisfied.all() and core.estimates.seen.all() else None
+    if core.blind or not (periods := core.proposal and core.proposal.periods_left):
+        return None
+    end = core.interlock.charge_until + (periods - 1) * core.testbed.control.period_s
+    return round(max(end - now, 0), 2)
+
+
+def _chargers(core: Core, now: float) -> list[ChargerStatus]:
+    reasons, relays = Reasons(core, now), core.relays
+    return [
+        ChargerStatus(
+            id=charger.id,
+            commanded="on" if relays.commanded[number] else "off",
+            confirmed=_CONFIRMED.get(int(relays.confirmed[number]), "unknown"),
+            board=charger.board,
+            reason=reasons.charger(number),
+        )
+        for number, charger in enumerate(core.testbed.chargers)
+    ]
+
+
+def _sensors(core: Core, now: float) -> list[SensorStatus]:
+    estimates, progress, on = core.estimates, core.progress, core.relays.commanded
+    fresh, seen = estimates.fresh(now), estimates.seen
+    gain = core.knowledge.model.forecast(on[None])[0][0] if on.any() else np.zeros(len(seen))
+    cases = [~seen, estimates.satisfied, progress.unreachable, fresh]
+    states = np.select(cases, ["unknown", "full", "unreachable", "asking"], "unknown").tolist()
+    telemetry = np.select([fresh, seen], ["fresh", "stale"], "never").tolist()
+    energy_mj, reading_mj = (
+        _millijoules(estimates.energy(now, core.knowledge)),
+        _millijoules(estimates.reading),
+    )
+    capacity_mj, asks_below_mj = _millijoules(estimates.capacity), _millijoules(estimates.asks_below)
+    gain_mj = _millijoules(gain)
+    age_s = np.where(seen, np.maximum(now - estimates.read_at, 0), np.nan).round(2).tolist()
+    sensors = [
+        SensorStatus(
+            id=name,
+            state=states[n],
+            telemetry=telemetry[n],
+            energy_mj=_known(energy_mj[n]),
+            reading_mj=_known(reading_mj[n]),
+            capacity_mj=capacity_mj[n],
+            asks_below_mj=asks_below_mj[n],
+            gain_mj=gain_mj[n],
+            age_s=_known(age_s[n]),
+        )
+        for n, name in enumerate(core.testbed.sensor_ids)
+    ]
+    for number in np.flatnonzero(progress.unreachable).tolist():
+        wait_s = (progress.retry_at[number] - core.period) * core.testbed.control.period_s
+        retry = f"It is tried again in {duration(wait_s)}" if wait_s > 0 else "It is being tried again"
+        sensors[number]["note"] = f"{why_given_up(progress, number)}. {retry}"
+    return sensors
+
+
+def _millijoules(joules: Floats) -> list[float]:
+    return list(np.round(1e3 * joules, 6).tolist())
+
+
+def _known(value: float) -> float | None:
+    return None if math.isnan(value) else value

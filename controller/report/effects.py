@@ -1,0 +1,58 @@
+"""What one charger does to the sensors beside the present set, in figures."""
+
+from functools import cached_property
+
+import numpy as np
+
+from chargectl.controller.core.core import Core
+from chargectl.controller.report.words import counted, energy
+from chargectl.model.arrays import Floats
+from chargectl.model.radio import PowerModel
+
+_CANCELS = 0.15  # of a sensor's power; less is not worth naming as the reason
+_TINY = 1e-300  # keeps a division by nothing finite
+
+
+class Effects:
+    def __init__(self, core: Core, now: float) -> None:
+        self._model, self._on, self._missing = core.knowledge.model, core.relays.commanded, core.missing(now)
+        self._chargers, self._sensors = core.testbed.charger_ids, core.testbed.sensor_ids
+        model, on, everyone = self._model, self._on, np.arange(len(self._on))
+        # Under the present set, and with each charger in turn switched the other way.
+        if isinstance(model, PowerModel):
+            self._power, self._flipped = model.power(on[None])[0], model.flipped_power(on, everyone)
+            gains = model.harvest(self._power), model.harvest(self._flipped)
+        else:
+            self._power, self._flipped = gains = model.energy(on[None])[0], model.flips(on, everyone)
+        self._useful, self._useful_flipped = (np.minimum(gain, self._missing) for gain in gains)
+
+    def of_being_on(self, charger: int) -> str | None:
+        """None if it helps nobody."""
+        without = self._useful_flipped[charger]
+        best = int((added := self._useful - without).argmax())
+        if added[best] <= 0:
+            return None
+        return (
+            f"it raises what {self._sensors[best]} gets this period from {energy(without[best])} to "
+            f"{energy(self._useful[best])}, and helps {counted(int((added > 0).sum()), 'sensor')} in all"
+        )
+
+    def of_adding(self, charger: int) -> str:
+        change, total = self._useful_flipped[charger] - self._useful, energy(self._useful.sum())
+        if self._model.name == "table" and not self._flipped[charger].any():
+            return "the table has no entry for this set with it added"
+        worst = int((change / np.maximum(self._missing, _TINY)).argmin())
+        lost = min(1 - self._flipped[charger, worst] / max(self._power[worst], _TINY), 1)
+        if change[worst] < 0 and lost > _CANCELS:
+            rival = self._chargers[int(np.where(self._on, self._alone[:, worst], -1).argmax())]
+            return f"with {rival} on, it would cancel {lost:.0%} of the power at {self._sensors[worst]}"
+        if change.sum() <= 0:
+            return f"it would add nothing to the {total} that the asking sensors get this period"
+        return (
+            f"it would add {energy(change.sum())} to this period's {total}, mostly at "
+            f"{self._sensors[int(change.argmax())]}, but the plan does without it"
+        )
+
+    @cached_property
+    def _alone(self) -> Floats:
+        return self._model.alone()

@@ -1,0 +1,31 @@
+"""The evidence against a charger or a sensor, in words."""
+
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.core.progress import NoGain, Progress
+from chargectl.controller.report.words import energy
+
+
+def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
+    """For each charger that is taken for dead."""
+    texts = {}
+    for charger, (sensor, expected_w, observed_w, threshold_w) in knowledge.dead.items():
+        seen = f"{observed_w * 1e6:.0f} µW"
+        if not observed_w:
+            seen = f"less than its threshold of {threshold_w * 1e6:.0f} µW"
+        texts[charger] = (
+            f"its energy does not arrive: with it on, {testbed.sensors[sensor].id} should get about "
+            f"{expected_w * 1e6:.0f} µW and gets {seen}"
+        )
+    return texts
+
+
+def why_given_up(progress: Progress, sensor: int) -> str:
+    evidence = progress.evidence.get(sensor, "it gained nothing before the daemon was restarted")
+    if not isinstance(evidence, NoGain):
+        return evidence
+    return (
+        f"it gained under {energy(evidence.least_j)} in {evidence.periods} periods of trying "
+        f"({evidence.probes} with sets picked for it alone), where the model expected "
+        f"{energy(evidence.expected_j)}"
+    )
