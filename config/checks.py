@@ -43,6 +43,7 @@ def cautions(testbed: Testbed) -> Iterator[str]:
         yield "plan_budget_s is over half a period. The daemon uses half a period at the most."
     if min(map(testbed.stale_after_s, testbed.sensors)) < control.period_s:
         yield "stale_after_s is shorter than a period, so sensors must report several times in each."
+    yield from telemetry.cautions(testbed)
 
 
 def frequency_doubt(testbed: Testbed) -> str | None:

@@ -92,6 +92,11 @@ def flaws(testbed: "Testbed") -> Iterator[Flaw]:
             yield Flaw(("telemetry", number, key), text)
 
 
+def cautions(testbed: "Testbed") -> Iterator[str]:
+    if any(source.unit == "charge" for source in testbed.telemetry) and not testbed.control.wake_periods:
+        yield NEEDS_WAKING
+
+
 def _naming_flaws(source: Source, sensor_ids: list[str]) -> Iterator[tuple[str, str]]:
     """In how an entry finds its messages, and tells whose they are."""
     level = r"(\+|[^/+#\0]*)"

@@ -31,5 +31,8 @@ def live_energies(testbed: Testbed, seconds: float | None) -> Floats:
     if not known:
         raise Fault(f"No sensor reported within {duration(seconds)}. See what arrives with: ctl listen")
     if old := [testbed.sensor_ids[sensor] for sensor, verdict in known.items() if verdict.kind != "fresh"]:
-        warn(f"only a retained or old reading came from {some(old)}. The daemon would not charge on it.")
+        warn(
+            f"only a retained, old or too coarse reading came from {some(old)}. "
+            "The daemon would not charge on it."
+        )
     return np.array([known[s].energy_j if s in known else np.nan for s in range(len(testbed.sensors))])

@@ -7,13 +7,16 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from datetime import UTC, datetime
 from itertools import accumulate
+from typing import TypeVar
 
 MAX_PAYLOAD_BYTES = 64 << 10  # room for a gateway's list of some hundreds of readings
+MAX_ROWS = 4096  # more real readings do not fit in that, and each row costs the network's thread time
 MAX_DEPTH = 32  # far beyond any gateway, and far within Python's stack
 EARLIEST = 1_577_836_800  # 2020; a clock before this has not been set
 _LATEST = 1e11  # the year 5138; a larger time is in milliseconds, or finer
 _QUOTED = 40  # characters of a sender's text; enough to know it by
 
+Item = TypeVar("Item")
 Finder = Callable[[str], int | None]  # from a device's name to its sensor
 
 NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)([eE][-+]?\d++)?", re.ASCII)
@@ -40,6 +43,12 @@ class Sample:
     age_s: float = 0.0  # where the message gives a time relative to now
     absent: str = ""  # the message is about something else
     bad: str = ""  # the message is at fault
+
+
+def within_limit(rows: list[Item]) -> list[Item]:
+    if len(rows) > MAX_ROWS:
+        raise BadPayload(f"its {len(rows)} rows are over the limit of {MAX_ROWS}")
+    return rows
 
 
 def text_of(payload: bytes) -> str:

@@ -14,6 +14,7 @@ from chargectl.drivers.telemetry.payload import (
     lookup,
     parse,
     text_of,
+    within_limit,
 )
 
 _NULLS = ("", "null", "none")  # in text; ESPHome can send None for a reading that it does not have
@@ -31,7 +32,7 @@ def samples(payload: bytes, source: Source, *, device: str | None, find: Finder)
     """One for each device that the message speaks of: its newest value, or why there is none."""
     envelope, rows = _rows(payload, source)
     by_device: dict[str, list[tuple[Sample, object]]] = {}
-    for key, row in rows:
+    for key, row in within_limit(rows):
         name, time, sequence = (
             _inherited(path, row, envelope)
             for path in (source.id_field, source.time_field, source.sequence_field)
@@ -56,7 +57,7 @@ def _rows(payload: bytes, source: Source) -> tuple[object, list[Row]]:
     if source.format == "number":
         return None, [(None, text_of(payload))]
     if source.format == "text":
-        lines = filter(str.strip, text_of(payload).splitlines())
+        lines = within_limit([line for line in text_of(payload).splitlines() if line.strip()])
         return None, [(None, _columns(line, source.delimiter)) for line in lines]
     document = parse(payload, keep_digits=True)
     if lookup(document, "simulated") is True:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from chargectl.config.telemetry import Source
-from chargectl.drivers.telemetry.payload import BadPayload, Finder, Sample, number
+from chargectl.drivers.telemetry.payload import BadPayload, Finder, Sample, number, within_limit
 from chargectl.drivers.telemetry.units import same_quantity
 
 _VERSION = 10  # RFC 8428's own
@@ -146,7 +146,7 @@ def _records(pack: object) -> Iterator[Record]:
     if not isinstance(pack, list) or not all(isinstance(record, dict) for record in pack):
         raise BadPayload("it is not a SenML pack, which is a list of records")
     base: dict[str, object] = {}
-    for record in pack:
+    for record in within_limit(pack):
         base |= {key: record[key] for key in ("bv", "bt", "bver") if key in record}
         base |= {key: str(record[key])[:_LONGEST_BASE] for key in ("bn", "bu") if key in record}
         if any(key.endswith("_") for key in record) or number(base.get("bver", _VERSION)) > _VERSION:

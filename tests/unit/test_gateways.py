@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from chargectl.config.checks import cautions
 from chargectl.config.errors import InputError
 from chargectl.config.load import from_data
 from chargectl.controller.daemon.intake import Intake
@@ -85,6 +86,7 @@ def test_in_a_list_a_row_shares_the_time_around_it_and_spoils_no_other():
     rows = [{"id": "s1", "v": 2}, {"id": "s2", "v": "?"}, *({"id": f"x{n}", "v": 1} for n in range(50))]
     verdicts = read(reader, {"t": WALL - 600, "all": rows})
     assert [v.kind for v in verdicts] == ["old", "bad", "foreign"] and "and 45 more" in verdicts[2].reason
+    assert "limit of 4096" in read(reader, {"all": [0] * 5000})[0].reason
     assert "tells them apart" in read(Reader(make_testbed(VOLTS)), [{"v": 2.9}, {"v": 21.5}])[0].reason
 
 
@@ -252,3 +254,7 @@ def test_a_packet_is_a_full_store_and_then_a_spent_one_both_dated_at_the_packet(
 def test_an_entry_that_cannot_work_is_refused(keys, told):
     with pytest.raises(InputError, match=told):
         make_testbed(VOLTS | keys)
+
+
+def test_counting_charges_with_no_waking_is_warned_of():
+    assert "wake_periods" in "".join(cautions(make_testbed({"topic": "t/{id}", "unit": "charge"})))
