@@ -7,7 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from chargectl.config.errors import Flaw, InputError, Place
-from chargectl.config.text import read_text
+from chargectl.config.text import looks_like_yaml, read_text
+
+_FREE_KEYS = ("options", "read_as", "select")  # the keys under these are the user's own
+# Strings and comments are matched too, so that nothing inside them is taken for a key.
+_RESPELT_ID = re.compile(
+    r"""\"[^"\n]*"|'[^'\n]*'|#.*|\b(id|device|board|name)\s*=\s*(0[xob]\w+|\+\d+|\d+_[\d_]+)\b""",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,18 @@ class Document:
         """`file:line: chargers[3] "c3".channel: what is wrong`"""
         line = self._line(flaw.place)
         return f"{self.path}{f':{line}' if line else ''}: {self._label(flaw.place)}: {flaw.text}"
+
+    def respelt_ids(self) -> list[str]:
+        """A problem for each id such as 0x6743, which TOML takes for a number and so spells another way."""
+        problems = []
+        for found in _RESPELT_ID.finditer(self.text):
+            if found[1]:
+                line = self.text.count("\n", 0, found.start()) + 1
+                problems.append(
+                    f"{self.path}:{line}: {found[1]}: {found[2]} is a number, so its spelling is lost. "
+                    f'Put it in quotes: {found[1]} = "{found[2]}"'
+                )
+        return problems
 
     def _label(self, place: Place) -> str:
         label = ""
@@ -66,14 +85,21 @@ def read_document(path: Path) -> Document:
     try:
         return Document(path, text, _lower_keys(path, tomllib.loads(text)))
     except ValueError as error:
-        raise InputError(
-            f"{path}: is not valid TOML: {error}. Mend that line: text needs straight quotes, "
-            "and numbers a decimal point."
-        ) from None
+        raise InputError(f"{path}: is not valid TOML: {error}. {_cure(path, text, error)}") from None
     except RecursionError:
         raise InputError(
             f"{path}: is nested too deeply to be a testbed file. Is it the right file?"
         ) from None
+
+
+def _cure(path: Path, text: str, error: ValueError) -> str:
+    if looks_like_yaml(path, text):
+        return "It looks like YAML, which is not read. ctl init writes a testbed file to start from."
+    where = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(where[1]) - 1] if where else ""
+    if re.search(r'"[^"]*\\', line):
+        return "In double quotes a backslash starts an escape. Write / between folders, or use single quotes."
+    return "Mend that line: text and ids need straight quotes, and numbers a decimal point."
 
 
 def _lower_keys(path: Path, node: Any) -> Any:
@@ -86,5 +112,5 @@ def _lower_keys(path: Path, node: Any) -> Any:
         name = key.strip().lower().replace(" ", "_")
         if name in lowered:
             raise InputError(f'{path}: "{key}" is given twice, spelt differently. Keep one spelling.')
-        lowered[name] = value if name == "options" else _lower_keys(path, value)
+        lowered[name] = value if name in _FREE_KEYS else _lower_keys(path, value)
     return lowered

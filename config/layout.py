@@ -1,134 +1,186 @@
 """Chargers or sensors from a table that the testbed file names."""
 
-import warnings
-from dataclasses import replace
-from difflib import get_close_matches
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+from chargectl.config import quantities
+from chargectl.config.cells import MAX_ROWS, Row, Skipped, Table, is_number
 from chargectl.config.errors import InputError
-from chargectl.config.schema import Charger, Sensor, TableFile
-from chargectl.config.tables import Row, Table, column_key, read_table
-from chargectl.config.text import InputWarning
+from chargectl.config.folders import anchored
+from chargectl.config.ids import claim_ids, is_distinct, is_id_title
+from chargectl.config.measures import Measure
+from chargectl.config.positions import PLACE_KEYS, Positions
+from chargectl.config.reading import Reading
+from chargectl.config.sheet import Kind, Sheet
+from chargectl.config.table_file import TableFile
+from chargectl.config.units import column_key
 
-ID_COLUMNS = ("id", "sensor_id", "charger_id", "node_id", "moteid", "mote_id", "name", "sensor", "charger",
-              "node", "mote", "mac", "dev_eui", "label", "network_address",
-              "address", "hostname", "uid")  # fmt: skip
-_AXES = {axis: (axis, f"{axis}_m", f"{axis}_location", f"pos_{axis}", f"{axis}_pos") for axis in "xyz"}
-_TEXT_KEYS = {"preset", "board", "curve", "device"}
+Role = Literal["chargers", "sensors"]
+ROLES: tuple[Role, ...] = ("chargers", "sensors")
+Entry = dict[str, Any]  # the keys of a `[[chargers]]` or `[[sensors]]` entry
+
 _SUMMARIES = {"total", "totals", "sum", "average", "mean"}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_DIPOLE_GAIN = 10**0.215  # ERP is relative to a dipole, and EIRP to an isotropic antenna
+_MOST_UNPLACED = 10  # rows that are each warned of
 
 
-def read_entries(
-    settings: TableFile, folder: Path, kind: type[Charger] | type[Sensor]
-) -> list[tuple[str, dict[str, Any]]]:
-    """Each row's place, and the row as the keys of a `[[chargers]]` or `[[sensors]]` entry."""
-    keys = [key for key in kind.model_fields if key not in ("id", "position_m")]
-    known = {*ID_COLUMNS, *keys, *(name for names in _AXES.values() for name in names)}
-    if isinstance(settings.id_column, str):
-        known.add(column_key(settings.id_column))
-    table = read_table(folder / settings.file, known, settings.encoding)
-    table = replace(table, header=_header(table, settings))
-    id_column = _id_column(table, settings)
-    axes = _axis_columns(table)
-    columns = {key: column for key in keys if (column := table.find(key)) not in (None, id_column)}
-    for column, title in enumerate(table.header or []):
-        close = get_close_matches(column_key(title), keys, n=1, cutoff=0.75)
-        if close and column not in (id_column, *columns.values()):
-            message = f'{table.path}: the column "{title}" is ignored. Did you mean "{close[0]}"?'
-            warnings.warn(message, InputWarning, stacklevel=1)
+@dataclass(frozen=True)
+class Layout:
+    entries: list[tuple[str, Entry]]  # each with its place in the file
+    reading: Reading
+    origin_deg: Sequence[float] | None  # if its positions are latitudes and longitudes
 
-    entries, problems = [], list[str]()
-    rows = table.rows
-    if len(rows) > 2 and column_key(rows[-1].cells[id_column]) in _SUMMARIES:
-        warnings.warn(
-            f"{rows[-1].place}: looks like a row of totals, so it is left out.", InputWarning, stacklevel=1
+
+def read_layout(
+    settings: TableFile,
+    folder: Path,
+    role: Role,
+    *,
+    most: int = MAX_ROWS,
+    origin_deg: Sequence[float] | None = None,
+) -> Layout:
+    """`origin_deg` is that of the testbed's other table, if this one has none of its own."""
+    sheet = _open(settings, folder, role)
+    id_column = claim_ids(sheet, settings.id_column)
+    _leave_out_totals(sheet, id_column)
+    if len(sheet.rows) > most:
+        raise InputError(
+            f"{sheet.path}: has {len(sheet.rows)} rows, more than the limit of {most} {role}. "
+            "Split the testbed."
         )
-        rows = rows[:-1]
-    for row in rows:
+    origin_deg = settings.origin_deg or origin_deg
+    positions, measures = Positions(sheet, origin_deg), _measures(sheet)
+    if id_column is None:
+        _number_the_rows(sheet)
+    entries, problems, unplaced = [], list[str](), list[str]()
+    for number, row in enumerate(sheet.rows, 1):
         try:
-            entry = {
-                k: _value(table, row, k, c) for k, c in columns.items() if c is not None and row.cells[c]
-            }
-            if any(row.cells[column] for column in axes):
-                given = axes if row.cells[axes[-1]] else axes[:2]
-                entry["position_m"] = [table.number(row, column) for column in given]
-            elif axes:
-                message = (
-                    f'{row.place}: "{row.cells[id_column]}" has no position. Remove the line if it is a note.'
-                )
-                warnings.warn(message, InputWarning, stacklevel=1)
-            entries.append((row.place, {"id": row.cells[id_column], **entry}))
+            name = str(number) if id_column is None else row.cells[id_column]
+            entry: Entry = {"id": name, **_entry(row, measures)}
+            if position := positions.of(row):
+                entry["position_m"] = position
+            elif positions.found:
+                unplaced.append(f'{row.place}: "{name}" has no position. Remove the line if it is a note.')
+            entries.append((row.place, entry))
         except InputError as error:
             problems += error.problems
     if problems:
         raise InputError(*problems)
-    return entries
+    sheet.warnings += unplaced[:_MOST_UNPLACED]
+    if len(unplaced) > _MOST_UNPLACED:
+        sheet.warnings.append(f"{sheet.path}: {len(unplaced) - _MOST_UNPLACED} more rows have no position.")
+    if positions.in_degrees and positions.origin_deg:
+        _tell_origin(sheet, list(positions.origin_deg), given=origin_deg is not None)
+    return Layout(entries, sheet.reading(), positions.origin_deg if positions.in_degrees else None)
 
 
-def _header(table: Table, settings: TableFile) -> list[str]:
-    if settings.columns:
-        if len(settings.columns) != table.width:
-            raise InputError(f"{table.path}: has {table.width} columns. Give that many names in `columns`.")
-        return settings.columns
-    if table.header:
-        return table.header
+def read_wiring(settings: TableFile, folder: Path) -> list[Entry]:
+    """Only each charger's relay, so that nothing else in its table can stand in the way of an off."""
+    sheet = _open(settings, folder, "chargers")
+    measures = [measure for quantity in quantities.WIRING if (measure := sheet.find(quantity))]
+    _leave_out_totals(sheet, 0)
+    return [_entry(row, measures) for row in sheet.rows]
+
+
+def read_entries(settings: TableFile, folder: Path, _kind: type) -> list[tuple[str, Entry]]:
+    """`read_wiring`, as the rescue calls it."""
+    return [("", entry) for entry in read_wiring(settings, folder)]
+
+
+def _open(settings: TableFile, folder: Path, role: Role) -> Sheet:
+    kind = Kind(
+        holds=role,
+        section=f"[{role[:-1]}_table]",
+        quantities=quantities.CHARGERS if role == "chargers" else quantities.SENSORS,
+        other_titles=is_id_title,
+        assume=partial(_assumed_titles, settings.id_column),
+    )
+    return Sheet(Path(anchored(folder, settings.file)), settings, kind)
+
+
+def _assumed_titles(id_column: str | int | None, table: Table) -> list[str]:
+    """Id, x, y and perhaps z, unless the first column is plainly a coordinate."""
+    first = [row.cells[0] for row in table.rows]
+    could_be_ids = all(cell.isdecimal() for cell in first) and len(set(first)) == len(first)
+    has_no_ids = table.width == 2 or (table.width == 3 and not could_be_ids)
+    if id_column is None and has_no_ids and all(map(is_number, first)):
+        return list("xyz"[: table.width])
     if table.width not in (3, 4):
+        names = (["id", "x", "y"] + ["-"] * table.width)[: min(max(table.width, 1), 12)]
         raise InputError(
-            f"{table.rows[0].place}: has {table.width} values and no header, so they cannot be id, x, y "
-            'and perhaps z. Add a header line, or name them, as in columns = ["id", "x", "y"].'
+            f"{table.rows[0].place}: has {table.width} values and no header, so they cannot be id, x, y and "
+            f'perhaps z. Add a header line, or name each in its order, with "-" for one to ignore: '
+            f"ctl init --columns {','.join(names)}, or `columns` in the testbed file."
         )
-    header = list("xyz"[: table.width - 1])
-    header.insert(settings.id_column - 1 if isinstance(settings.id_column, int) else 0, "id")
-    return header
+    titles = list("xyz"[: table.width - 1])
+    titles.insert(id_column - 1 if isinstance(id_column, int) else 0, "id")
+    return titles
 
 
-def _id_column(table: Table, settings: TableFile) -> int:
-    chosen = settings.id_column
-    if isinstance(chosen, str):
-        return table.require(chosen)
-    if chosen is not None:
-        if not 1 <= chosen <= table.width:
-            raise InputError(
-                f"{table.path}: has no column {chosen}. Count id_column from 1 to {table.width}."
-            )
-        return chosen - 1
-    header = table.header or []
-    distinct = [
-        c for c in range(table.width) if len({row.cells[c] for row in table.rows} - {""}) == len(table.rows)
-    ]
-    named = [column for name in ID_COLUMNS if (column := table.find(name)) is not None]
-    if not named:
-        choices = ", ".join(header[column] for column in distinct or range(len(header)))
-        raise InputError(f'{table.path}: no column is called "id". Set id_column to one of: {choices}.')
-    # A column that is only perhaps the id, such as "mac", yields to one that has no gaps or repeats.
-    return next((c for c in named if c in distinct or column_key(header[c]).endswith("id")), named[0])
+def _leave_out_totals(sheet: Sheet, id_column: int | None) -> None:
+    last = sheet.rows[-1]
+    if len(sheet.rows) > 2 and column_key(last.cells[id_column or 0]) in _SUMMARIES:
+        warning = f"{last.place}: looks like a row of totals, so it is left out."
+        sheet.skipped.append(Skipped(last.place, "totals", ", ".join(sheet.rows.pop().cells), warning))
 
 
-def _axis_columns(table: Table) -> list[int]:
-    if table.find("height", "height_m") is not None and table.find(*_AXES["z"]) is None:
-        warnings.warn(
-            f'{table.path}: the height is ignored. Call its column "z".', InputWarning, stacklevel=1
+def _measures(sheet: Sheet) -> list[Measure]:
+    found: dict[str, Measure] = {}
+    for quantity in sheet.kind.quantities:
+        is_wanted = quantity.key not in PLACE_KEYS and not (quantity.key == "erp_w" and "eirp_w" in found)
+        if is_wanted and (measure := sheet.find(quantity)):
+            found[quantity.key] = measure
+    if sheet.kind.holds == "chargers" and not found.keys() & {"eirp_w", "erp_w"}:
+        for column in sheet.free():  # the exposure limit rests on it, so a default must not stand in
+            is_power = {"eirp", "erp"} & set(column_key(sheet.titles.names[column]).split("_"))
+            if is_power and sheet.holds_numbers(column):
+                raise InputError(
+                    f'{sheet.path}: is "{sheet.titles.shown(column)}" the EIRP, and in which unit? Call it '
+                    '"EIRP (W)" or "EIRP (dBm)", or list it under `ignore` in [charger_table].'
+                )
+    return list(found.values())
+
+
+def _number_the_rows(sheet: Sheet) -> None:
+    """Unless a column that is not read could well be the ids."""
+    free = [column for column in sheet.free() if is_distinct(sheet, column)]
+    if likely := [sheet.titles.shown(column) for column in free if not sheet.holds_numbers(column)]:
+        raise InputError(
+            f'{sheet.path}: no column is called "id". Set id_column, or --id-column of ctl init, to one of: '
+            f"{', '.join(likely)}. To have the rows numbered instead, ignore those columns."
         )
-    found = {axis: table.find(*names) for axis, names in _AXES.items()}
-    for title in table.header or []:
-        axis = column_key(title).split("_")[0]
-        if axis in found and found[axis] is None:
-            raise InputError(
-                f'{table.path}: is "{title}" in metres? Convert it if not, and call it "{axis}".'
-            )
-    columns = [column for column in found.values() if column is not None]
-    if columns and None in (found["x"], found["y"]):
-        raise InputError(f'{table.path}: a position needs both an "x" and a "y" column. Add the other.')
-    return columns
+    sheet.notes.append("It has no ids, so the rows are numbered from 1.")
+    if sheet.assumed:
+        sheet.warnings.append(
+            f"{sheet.path}: has no header, and is read as {', '.join(sheet.titles.names)} with the rows "
+            "numbered. To confirm or correct that, add a header line, or `columns` in the testbed file."
+        )
 
 
-def _value(table: Table, row: Row, key: str, column: int) -> Any:
-    cell = row.cells[column]
-    if key in _TEXT_KEYS:
-        return cell
-    if key == "inverted":
-        return _TRUTH.get(cell.lower(), cell)
-    number = table.number(row, column)
-    return int(number) if number.is_integer() else number
+def _tell_origin(sheet: Sheet, origin_deg: list[float], *, given: bool) -> None:
+    sheet.notes.append(f"Positions are metres east (x) and north (y) of latitude and longitude {origin_deg}.")
+    if not given:
+        sheet.warnings.append(
+            f"{sheet.path}: positions count from its first row. So that they stay put when the table "
+            f"changes, write in {sheet.kind.section}: origin_deg = {origin_deg}"
+        )
+
+
+def _entry(row: Row, measures: list[Measure]) -> Entry:
+    entry: Entry = {}
+    for measure in measures:
+        key, cell = measure.quantity.key, row.cells[measure.column]
+        if not cell:
+            continue
+        if measure.quantity.text:
+            entry[key] = _TRUTH.get(cell.lower(), cell) if key == "inverted" else cell
+        elif key == "erp_w":
+            entry["eirp_w"] = measure.value(row) * _DIPOLE_GAIN
+        else:
+            number = measure.value(row)
+            entry[key] = int(number) if number.is_integer() else number
+    return entry

@@ -1,7 +1,9 @@
 """From a file to a checked `Testbed`, or to a list of everything that is wrong with it."""
 
 import copy
-from collections.abc import Callable, Iterable
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +13,21 @@ from chargectl.config import checks
 from chargectl.config.document import Document, read_document
 from chargectl.config.errors import Flaw, InputError, Place
 from chargectl.config.folders import anchored
-from chargectl.config.layout import read_entries
+from chargectl.config.layout import ROLES, Role, read_layout
+from chargectl.config.measurements import read_curve, read_set_table
 from chargectl.config.presets import inherit
-from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS, Charger, Sensor, TableFile, Testbed
+from chargectl.config.reading import OnTable, Reading
+from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS, Testbed
 from chargectl.config.section import flaws_of
-from chargectl.model import build
+from chargectl.config.table_file import TableFile
+from chargectl.config.text import InputWarning
+from chargectl.config.versions import refuse_if_later
 
 Check = Callable[[Testbed], Iterable[Flaw]]
 
+MOST: dict[Role, int] = {"chargers": MAX_CHARGERS, "sensors": MAX_SENSORS}
 _PATH_KEYS = {
+    "file",
     "table",
     "curve",
     "dir",
@@ -41,12 +49,15 @@ def from_data(data: dict[str, Any]) -> Testbed:
     return load_document(Document(Path("testbed.toml"), "", data))
 
 
-def load_document(document: Document, extra_checks: Iterable[Check] = ()) -> Testbed:
+def load_document(
+    document: Document, extra_checks: Iterable[Check] = (), on_table: OnTable = Reading.warn
+) -> Testbed:
     data = copy.deepcopy(document.data)
-    if type(version := data.get("version")) is int and version > 1:
-        raise InputError(f"{document.path}: is version {version}, and this chargectl reads 1. Upgrade it.")
-    rows, problems, unread = _add_tables(data, document.path.parent)
-    for key, most in (("chargers", MAX_CHARGERS), ("sensors", MAX_SENSORS)):
+    if type(version := data.get("version")) is int:
+        refuse_if_later(document.path, version, 1)
+    rows, problems, unread = _add_tables(data, document.path.parent, on_table)
+    problems += document.respelt_ids()
+    for key, most in MOST.items():
         if isinstance(data.get(key), list) and len(data[key]) > most:
             raise InputError(f"{document.path}: has more than the limit of {most} {key}. Split the testbed.")
     _anchor_paths(data, document.path.absolute().parent)
@@ -59,14 +70,32 @@ def load_document(document: Document, extra_checks: Iterable[Check] = ()) -> Tes
         row = rows.get(flaw.place[:2])
         problems.append(f"{row}: {flaw.place[2]}: {flaw.text}" if row else document.describe(flaw))
     try:
-        build.harvesters(testbed)
+        for curve in dict.fromkeys(sensor.curve for sensor in testbed.sensors if sensor.curve):
+            read_curve(curve, testbed, on_table)
         if testbed.radio.table and testbed.radio.model == "table" and not problems:
-            build.fixed_model(testbed, "table")
+            read_set_table(Path(testbed.radio.table), testbed, on_table)
     except InputError as error:
         problems += error.problems
     if problems:
         raise InputError(*problems)
+    for doubt in _doubts(testbed):
+        warnings.warn(f"{document.path}: {doubt}", InputWarning, stacklevel=1)
     return testbed
+
+
+def _doubts(testbed: Testbed) -> Iterator[str]:
+    radio = testbed.radio
+    if doubt := checks.frequency_doubt(testbed):
+        yield doubt
+    if radio.table and radio.model != "table":
+        absent = "" if os.path.exists(radio.table) else ", and there is no such file"  # noqa: PTH110
+        yield (
+            f'radio.table ({radio.table}) is unused by the model "{radio.model}"{absent}. '
+            'To plan from it, set [radio] model = "table".'
+        )
+    for settings in testbed.tables:
+        if not os.path.exists(settings.file):  # noqa: PTH110
+            yield f"[[tables]] speaks of {settings.file}, and there is no such file."
 
 
 def _follows_from(flaw: Flaw, mentioned: set[Place]) -> bool:
@@ -75,23 +104,39 @@ def _follows_from(flaw: Flaw, mentioned: set[Place]) -> bool:
     return flaw.place in mentioned or flaw.place[:2] in mentioned or bool(defaults & mentioned)
 
 
-def _add_tables(data: dict[str, Any], folder: Path) -> tuple[dict[Place, str], list[str], set[Place]]:
+def _add_tables(
+    data: dict[str, Any], folder: Path, on_table: OnTable
+) -> tuple[dict[Place, str], list[str], set[Place]]:
     """Append the rows of the named tables. Returns each row's place, the problems, and the lists unread."""
     rows: dict[Place, str] = {}
     problems: list[str] = []
     unread: set[Place] = set()
-    for key, kind in (("chargers", Charger), ("sensors", Sensor)):
-        settings = data.get(f"{key[:-1]}_table")
-        if settings is None or not isinstance(data.setdefault(key, []), list):
-            continue
+    named: dict[Role, TableFile] = {}
+    for role in ROLES:
+        if (settings := data.get(f"{role[:-1]}_table")) is not None and isinstance(
+            data.setdefault(role, []), list
+        ):
+            try:
+                named[role] = TableFile.model_validate(settings)
+            except ValidationError:  # the schema reports it again
+                unread.add((role,))
+    origins = [settings.origin_deg for settings in named.values() if settings.origin_deg]
+    if len(origins) > 1 and origins[0] != origins[1]:
+        problems.append("[charger_table] and [sensor_table] differ in origin_deg. Give it once, for both.")
+    origin_deg: Sequence[float] | None = origins[0] if origins else None
+    for role, settings in named.items():
         try:
-            for place, entry in read_entries(TableFile.model_validate(settings), folder, kind):
-                rows[key, len(data[key])] = place
-                data[key].append(entry)
-            del data[f"{key[:-1]}_table"]
-        except (InputError, ValidationError) as error:  # the schema reports a ValidationError again
-            problems += getattr(error, "problems", ())
-            unread.add((key,))
+            layout = read_layout(settings, folder, role, most=MOST[role], origin_deg=origin_deg)
+        except InputError as error:
+            problems += error.problems
+            unread.add((role,))
+            continue
+        on_table(layout.reading)
+        origin_deg = origin_deg or layout.origin_deg
+        for place, entry in layout.entries:
+            rows[role, len(data[role])] = place
+            data[role].append(entry)
+        del data[f"{role[:-1]}_table"]
     return rows, problems, unread
 
 
@@ -119,8 +164,9 @@ def _salvage(data: dict[str, Any]) -> tuple[Testbed, list[Flaw]]:
 def _repair(data: dict[str, Any], place: Place) -> None:
     while isinstance(place[-1], int) and place[-2] in ("position_m", "columns"):
         place = place[:-1]
-    if "id_column" in place:
-        place = place[:2]
+    for key_with_parts in ("id_column", "read_as", "ignore", "select", "origin_deg"):
+        if key_with_parts in place[1:3]:
+            place = place[: place.index(key_with_parts, 1) + 1]
     parent: Any = data
     for key in place[:-1]:
         parent = parent[key]

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field
 from chargectl.config.boards import Board, Wiring
 from chargectl.config.errors import InputError
 from chargectl.config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
+from chargectl.config.table_file import TableFile as TableFile
 from chargectl.config.telemetry import Source
 from chargectl.model.geometry import SPEED_OF_LIGHT
 from chargectl.model.harvest import Curve
@@ -142,13 +143,6 @@ class Sensor(Harvester):
         return self.device or self.id
 
 
-class TableFile(Section):
-    file: str
-    id_column: str | int | None = None
-    columns: list[str] | None = None
-    encoding: str | None = None
-
-
 class ExposurePoint(Section):
     id: Id
     position_m: Position
@@ -217,6 +211,7 @@ class Testbed(Section):
     boards: list[Board] = Field(default_factory=list)
     charger_table: TableFile | None = None
     sensor_table: TableFile | None = None
+    tables: list[TableFile] = Field(default_factory=list)  # how to read curves, energies and sets
     chargers: list[Charger] = Field(default_factory=list)
     sensors: list[Sensor] = Field(default_factory=list)
 
@@ -248,7 +243,7 @@ class Testbed(Section):
     def read_curve(self, name: str) -> Curve:
         from chargectl.config.measurements import read_curve  # which needs this module
 
-        return read_curve(name, SPEED_OF_LIGHT / self.radio.wavelength / 1e6)
+        return read_curve(name, self)
 
     def read_set_table(self) -> Table:
         from chargectl.config.measurements import read_set_table

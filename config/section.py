@@ -43,6 +43,8 @@ def flaws_of(error: ValidationError, root: type[BaseModel]) -> list[Flaw]:
         else:
             wanted = item["msg"].removeprefix("Input ").removeprefix("Value error, ")
             wanted = {"model_type": "should be a table of keys"}.get(kind, wanted)
+            if kind == "string_type" and not isinstance(item["input"], dict | list):
+                wanted = "should be text in quotes"
             secret = any(word in str(place[-1:]) for word in ("url", "password", "token"))
             text = f"{wanted}." if secret else f"{wanted}, not {repr(item['input'])[:60]}."
         flaws.append(Flaw(place, text))

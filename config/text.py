@@ -9,6 +9,7 @@ from pathlib import Path
 from chargectl.config.errors import InputError
 
 MAX_FILE_BYTES = 16 << 20
+_SNIFFED = 4096  # characters that show the format
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -31,7 +32,10 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             data = file.read(MAX_FILE_BYTES + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
-        raise InputError(f"{path}: cannot be read ({cause}). Check the name and permissions.") from None
+        cure = "Check the name and permissions."
+        if re.search(r"[\\\b\t\n\f\r]", str(path)):
+            cure = "Write / between folders: in double quotes, a backslash starts an escape such as \\t."
+        raise InputError(f"{path}: cannot be read ({cause}). {cure}") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path}: is over the limit of {MAX_FILE_BYTES >> 20} MB. Is it the right file?")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -46,6 +50,12 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     if "\0" in text:
         raise InputError(f"{path}: holds binary data, not text. Save it as UTF-8 text.")
     return unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a"))
+
+
+def looks_like_yaml(path: Path, text: str) -> bool:
+    lines = [line for line in text[:_SNIFFED].split("\n")[:-1] if line.strip() and not line.startswith("#")]
+    shaped = [line for line in lines if re.match(r"---$|\s*- |\s*[\w\"' .-]+:(\s|$)", line)]
+    return path.suffix.lower() in (".yml", ".yaml") or (len(shaped) == len(lines) > 1 and ":" in text)
 
 
 def _marked(data: bytes) -> str | None:

@@ -1,12 +1,16 @@
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+import typer
 
 from chargectl.config.checks import wiring_flaws
 from chargectl.config.errors import InputError
+from chargectl.config.measurements import read_energies
 from chargectl.config.schema import Testbed
 from chargectl.config.secrets import read_secret
-from chargectl.controller.cli.loading import all_cautions, folder_of, load_testbed
+from chargectl.controller.cli.loading import Findings, all_cautions, folder_of
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report
 from chargectl.controller.planners.registry import make_planner
@@ -15,14 +19,24 @@ from chargectl.drivers.mqtt import Connection
 from chargectl.model import build
 
 
-def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
-    """Check a testbed file, and list every problem at once.
+def command(
+    energy: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also check this table of energies, as ctl plan reads it."),
+    ] = None,
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Check a testbed file, list every problem at once, and show how its tables are read.
 
     \b
     Example:
       ctl check -c testbed.toml
     """
-    testbed = load_testbed(config)
+    findings = Findings()
+    testbed = findings.load(config)
+    if energy:
+        read_energies(energy, testbed, findings.add)
     warnings = [*all_cautions(testbed), *_readiness(testbed), *_reach(testbed)]
     sizes = {
         "chargers": len(testbed.chargers),
@@ -40,9 +54,10 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
         **sizes,
         "state": str(folder),
         "errors": [],
-        "warnings": warnings,
+        "warnings": findings.warnings + warnings,
+        "tables": [table.document() for table in findings.tables],
     }
-    report(as_json, document, lines + [f"warning: {warning}" for warning in warnings])
+    report(as_json, document, lines + findings.lines() + [f"warning: {warning}" for warning in warnings])
 
 
 def _readiness(testbed: Testbed) -> Iterator[str]:

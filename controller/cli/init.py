@@ -1,20 +1,17 @@
-import json
-import os
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Literal
 
-import numpy as np
 import typer
 
 from chargectl.config.errors import InputError
-from chargectl.config.layout import read_entries
-from chargectl.config.schema import Sensor, TableFile
-from chargectl.controller.cli.loading import load_testbed
+from chargectl.config.schema import Testbed
+from chargectl.config.table_file import TableFile
+from chargectl.controller.cli.loading import Findings
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report, writing
+from chargectl.controller.experiments.starter import Starter
 from chargectl.controller.report.words import counted
-from chargectl.sim.layouts import charger_spots
 
 
 def command(
@@ -23,6 +20,19 @@ def command(
     ] = None,
     id_column: Annotated[
         str | None, typer.Option(metavar="NAME_OR_NUMBER", help="Its column of ids.")
+    ] = None,
+    columns: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAMES", help='All its columns in order, such as id,-,x_cm,y_cm; "-" ignores one.'
+        ),
+    ] = None,
+    read_as: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN=NAME", help='What a column holds, such as "Across=x (cm)".'),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="A column to leave unread.")
     ] = None,
     example: Annotated[
         Literal["bench", "paper", "powercast"], typer.Option(help="Which example to start from.")
@@ -38,54 +48,61 @@ def command(
       ctl init
       ctl init --example powercast -c bench.toml
       ctl init --sensors motes.csv -c motes.toml
+      ctl init --sensors motes.txt --columns id,-,x_cm,y_cm
     """
     if config.exists() and not force:
         raise InputError(f"{config} exists already. Name another file with -c, or replace it with --force.")
     if sensors and example != "bench":
         raise InputError("--sensors starts from the example bench. Leave --example out.")
+    if not sensors and (id_column or columns or read_as or ignore):
+        raise InputError(
+            "--id-column, --columns, --read-as and --ignore speak of a table. Name it with --sensors."
+        )
     text = files("chargectl.config").joinpath(f"examples/{example}.toml").read_text("utf-8")
+    starter = None
     if sensors:
-        text = text[: text.index("[[boards]]")] + _layout(config, sensors, id_column)
+        table = TableFile(
+            file=str(sensors),
+            id_column=int(id_column) if id_column and id_column.isdecimal() else id_column,
+            columns=[name.strip() for name in columns.split(",")] if columns else None,
+            read_as=dict(map(_pair, read_as or [])),
+            ignore=ignore or [],
+        )
+        starter = Starter.of(table, config.absolute().parent)
+        text = text[: text.index("[[boards]]")] + starter.toml
+    findings = Findings()
+    testbed = _write_if_valid(config, text, findings)
+    if starter and starter.shortcoming:
+        findings.warn(starter.shortcoming)
+    sizes = {"chargers": len(testbed.chargers), "sensors": len(testbed.sensors)}
+    option = "" if config == DEFAULT_CONFIG else f" -c {config}"
+    lines = [
+        f"Wrote {config}, with {' and '.join(counted(count, key[:-1]) for key, count in sizes.items())}.",
+        *findings.lines(),
+    ]
+    if starter and not starter.shortcoming:
+        lines.append("The chargers are suggestions that reach every sensor. Put your own in their place.")
+    lines.append(f"Edit it, then run: ctl check{option} && ctl plan --dry-run{option}")
+    tables = [table.document() for table in findings.tables]
+    report(as_json, {"config": str(config), **sizes, "tables": tables, "warnings": findings.warnings}, lines)
+
+
+def _pair(option: str) -> tuple[str, str]:
+    column, _, name = option.rpartition("=")
+    if not column or not name:
+        raise InputError(f'--read-as {option}: give the column and what it holds, such as "Across=x (cm)".')
+    return column.strip(), name.strip()
+
+
+def _write_if_valid(config: Path, text: str, findings: Findings) -> Testbed:
     draft = config.with_name(f".{config.name}.new")
     try:
         with writing(draft) as file:
             file.write(text)
-        testbed = load_testbed(draft)
+        testbed = findings.load(draft, shown_as=config)
         draft.replace(config)
     except InputError as error:
         raise InputError(*(problem.replace(str(draft), str(config)) for problem in error.problems)) from None
     finally:
         draft.unlink(missing_ok=True)
-    sizes = {"chargers": len(testbed.chargers), "sensors": len(testbed.sensors)}
-    option = "" if config == DEFAULT_CONFIG else f" -c {config}"
-    lines = [
-        f"Wrote {config}, with {' and '.join(counted(count, key[:-1]) for key, count in sizes.items())}."
-    ]
-    lines += ["The chargers are suggestions that reach every sensor. Put your own in their place."] * bool(
-        sensors
-    )
-    report(
-        as_json,
-        {"config": str(config), **sizes},
-        [*lines, f"Edit it, then run: ctl check{option} && ctl plan --dry-run{option}"],
-    )
-
-
-def _layout(config: Path, table: Path, id_column: str | None) -> str:
-    column = int(id_column) if id_column and id_column.isdecimal() else id_column
-    entries = [
-        entry for _, entry in read_entries(TableFile(file=str(table), id_column=column), Path(), Sensor)
-    ]
-    name = str(table) if table.is_absolute() else os.path.relpath(table, config.absolute().parent)
-    lines = ["[sensor_table]", f"file = {json.dumps(name, ensure_ascii=False)}"]
-    lines += [f"id_column = {json.dumps(column, ensure_ascii=False)}"] * (column is not None)
-    placed = [[*entry["position_m"], 0.0][:3] for entry in entries if "position_m" in entry]
-    spots = (
-        [f"position_m = {spot}" for spot in charger_spots(np.array(placed))]
-        if placed
-        else ["# position_m = [0.0, 0.0]"]
-    )
-    lines += ["", "# Suggested chargers. To switch them, add [[boards]] and give each a board and a channel."]
-    for number, spot in enumerate(spots, 1):
-        lines += ["[[chargers]]", f'id = "spot{number}"', spot, ""]
-    return "\n".join(lines)
+    return testbed

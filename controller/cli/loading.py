@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
+from warnings import catch_warnings
 
 from chargectl.config.checks import cautions, wiring_flaws
 from chargectl.config.document import read_document
 from chargectl.config.errors import Flaw, InputError
 from chargectl.config.folders import state_folder
 from chargectl.config.load import load_document
+from chargectl.config.reading import OnTable, Reading
 from chargectl.config.schema import Testbed
+from chargectl.config.text import InputWarning
 from chargectl.controller.cli.options import positive
+from chargectl.controller.cli.output import warn
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.drivers.relays.registry import board_flaws
 
@@ -21,6 +26,7 @@ def load_testbed(
     model: str | None = None,
     budget: float | None = None,
     wired: bool = False,
+    on_table: OnTable = Reading.warn,
 ) -> Testbed:
     """With `wired`, every charger must have a relay."""
     if planner is not None:
@@ -38,7 +44,37 @@ def load_testbed(
     ):
         if value is not None and isinstance(document.data.setdefault(section, {}), dict):
             document.data[section][key] = value
-    return load_document(document, [_name_flaws, *[wiring_flaws] * wired])
+    return load_document(document, [_name_flaws, *[wiring_flaws] * wired], on_table)
+
+
+@dataclass
+class Findings:
+    """How the tables were read, and what loading warned of, for the commands that list both."""
+
+    tables: list[Reading] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def load(self, config: Path, shown_as: Path | None = None) -> Testbed:
+        """Warnings go to standard error too, as they do in every command."""
+        with catch_warnings(record=True, action="always", category=InputWarning) as caught:
+            try:
+                return load_testbed(config, on_table=self.add)
+            finally:
+                told = (str(each.message).replace(str(config), str(shown_as or config)) for each in caught)
+                for warning in dict.fromkeys(told):
+                    self.warn(warning)
+
+    def warn(self, warning: str) -> None:
+        self.warnings.append(warning)
+        warn(warning)
+
+    def lines(self) -> list[str]:
+        return [line for table in self.tables for line in table.lines()]
+
+    def add(self, table: Reading) -> None:
+        self.tables.append(table)
+        for warning in (*table.ignored, *table.doubts):
+            self.warn(warning)
 
 
 def folder_of(config: Path, testbed: Testbed) -> Path:

@@ -3,6 +3,7 @@
 import math
 import re
 import time
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Literal
@@ -10,11 +11,39 @@ from typing import Annotated, Literal
 import typer
 
 from chargectl.config.errors import InputError
+from chargectl.controller.cli.output import warn
 
 DEFAULT_CONFIG = Path("testbed.toml")
 
+# These work with a broken testbed file, so they do not load it, and would not hear of an ignored column.
+_NOT_LOADING = {"stop", "off", "resume", "hold", "status", "why", "export", "replay", "ports"}
+
+
+def _warn_afterwards(context: typer.Context, config: Path) -> Path:
+    """Only once the command has acted, so that nothing delays an off."""
+
+    def warn_of_tables() -> None:
+        from chargectl.config.glance import table_warnings
+
+        with suppress(OSError):
+            for warning in table_warnings(config):
+                warn(warning)
+
+    if context.info_name in _NOT_LOADING:
+        context.call_on_close(warn_of_tables)
+    return config
+
+
 Config = Annotated[
-    Path, typer.Option("--config", "-c", envvar="CHARGECTL_CONFIG", metavar="FILE", help="The testbed file.")
+    Path,
+    typer.Option(
+        "--config",
+        "-c",
+        envvar="CHARGECTL_CONFIG",
+        metavar="FILE",
+        help="The testbed file.",
+        callback=_warn_afterwards,
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Transmit without asking first.")]

@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chargectl.config.errors import InputError
-from chargectl.config.layout import read_entries
+from chargectl.config.layout import read_layout
 from chargectl.config.load import from_data, load
 from chargectl.config.measurements import read_curve, read_energies, read_set_table
-from chargectl.config.schema import Sensor, TableFile
+from chargectl.config.table_file import TableFile
 from tests.testbeds import ROOT, small, wired, write
 
 BENCH = (ROOT / "config/examples/bench.toml").read_text()
@@ -24,8 +24,9 @@ EXPECTED = [("007", [1.5, 2]), ("AA:BB:CC:00:00:01", [3.25, -4]), ("küche", [5,
 
 def entries(content, name="table.csv", **settings):
     Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    rows = read_entries(TableFile(file=name, **settings), Path(), Sensor)
-    return [(entry["id"], entry.get("position_m")) for _, entry in rows]
+    layout = read_layout(TableFile(file=name, **settings), Path(), "sensors")
+    layout.reading.warn()
+    return [(entry["id"], entry.get("position_m")) for _, entry in layout.entries]
 
 
 def test_every_problem_of_a_file_is_listed_with_its_line(run):
@@ -135,7 +136,7 @@ def test_the_id_column_can_be_picked_and_one_with_gaps_is_passed_over():
         ('id,x,y\na,"1,234",2.5\n', "table.csv:2.*ambiguous"),
         ("id,x,y\na,1,5,2\n", "table.csv:2.*decimal comma"),
         ("id,x,y\na,1,2\nb,one,2\n", "table.csv:3.*not a number"),
-        ("id,x (cm),y (cm)\na,1,2\n", "in metres"),
+        ("id,x (px),y (px)\na,1,2\n", "in metres"),
         ("", "no rows"),
         ("id,x,y\nééé,1,2\n".encode() + b"\xe9,3,4\n", "table.csv:3: has a stray byte"),
         (b"PK\x03\x04", "Save it as CSV"),
@@ -190,7 +191,7 @@ def test_no_bytes_crash_a_reader(content):
     for read in (
         lambda: entries(content),
         lambda: read_energies(path, testbed),
-        lambda: read_curve(str(path), 915),
+        lambda: read_curve(str(path), testbed),
         lambda: read_set_table(path, testbed),
         lambda: load(path),
     ):
@@ -239,5 +240,5 @@ def test_real_layouts_load_unchanged_and_plan_and_simulate_to_full(run, shared_d
 
 @pytest.mark.parametrize("name, efficiency", [("datasheet_t0", 0.59), ("measured_t1250", 0.31)])
 def test_real_curves(shared_data, name, efficiency):
-    curve = read_curve(str(shared_data / f"P2110B_915_{name}.csv"), 915)
+    curve = read_curve(str(shared_data / f"P2110B_915_{name}.csv"), from_data(small()))
     assert np.interp(1e-3, curve.input_w, curve.output_w) / 1e-3 == pytest.approx(efficiency, abs=0.015)

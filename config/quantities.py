@@ -1,0 +1,131 @@
+"""What the columns of each kind of table can hold, and the names that people give them."""
+
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from chargectl.config import units
+from chargectl.config.units import Unit, Units, squashed
+
+ID_COLUMNS = ("id", "sensor_id", "charger_id", "node_id", "moteid", "mote_id", "name", "sensor", "charger",
+              "node", "mote", "mac", "dev_eui", "label", "network_address",
+              "address", "hostname", "uid")  # fmt: skip
+OTHER_ID_NAMES = re.compile(
+    r"(sensor|charger|node|mote|device|tag|tx|transmitter)?(id|name|no|nr|number)"
+    r"|tag|tx|transmitter|serial(no|number)?|(dev)?eui(64)?|macaddress|identifier|index"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A title is one of `names`, a pattern for squashed text, and then perhaps one of `units`."""
+
+    key: str
+    names: str = ""  # by default only the key
+    units: Units = field(default_factory=dict)
+    base: str = ""  # the unit that it is converted to
+    implied: bool = False  # a title with no unit means `base`
+    text: bool = False
+    usual: tuple[str, ...] = ()  # titles that come next after the key, if several columns could be meant
+
+    @property
+    def unit(self) -> Unit:
+        return self.units.get(self.base, Unit(""))
+
+    def match(self, title: str) -> tuple[bool, Unit | None]:
+        """Whether the title names this quantity, and the unit that it gives."""
+        if not (found := self._pattern.fullmatch(squashed(title))):
+            return False, None
+        return True, self.units.get(found["unit"] or "")
+
+    @cached_property
+    def _pattern(self) -> re.Pattern[str]:
+        names = self.names or squashed(self.key)
+        return re.compile(rf"(?:{names})(?:(?:in)?(?P<unit>{'|'.join(self.units) or '(?!)'}))?")
+
+
+def _angle(key: str, names: str) -> Quantity:
+    return Quantity(key, rf"(?:{names})(?:angle)?", units.ANGLE, "deg", implied=True)
+
+
+def _place(owner: str) -> tuple[Quantity, ...]:
+    """`owner` is what the rows may be called, so that a sensor's column `charger_x` is not its own x."""
+    word = "(?:pos|position|loc|location|coords?|coordinates?|axis|gps)"
+    before = f"(?:{owner}|node|device|antenna)?{word}?"
+
+    def length(key: str, names: str, *usual: str) -> Quantity:
+        return Quantity(key, f"{before}(?:{names}){word}?", units.LENGTH, "m", implied=True, usual=usual)
+
+    def axis(key: str, others: str) -> Quantity:
+        return length(key, f"{key}|{others}", f"{key}_m", f"{key}_location", f"pos_{key}", f"{key}_pos")
+
+    return (
+        axis("x", "east(?:ing)?"),
+        axis("y", "north(?:ing)?"),
+        axis("z", "(?:mount(?:ing)?)?height"),
+        length("position", "pos|position|location|coords?|coordinates|xyz?", "position_m"),
+        length("altitude", "alt|altitude|elevation"),
+        _angle("latitude", f"{before}lat(?:itude)?"),
+        _angle("longitude", f"{before}(?:lon|lng|long|longitude)"),
+    )
+
+
+WIRING = (Quantity("board", text=True), Quantity("channel"), Quantity("inverted", text=True))
+_RADIATED = "(?:tx|max|transmit|charger)?{0}(?:power|max)?|(?:tx)?power{0}"
+CHARGERS = (
+    *_place("charger|transmitter|tx"),
+    *WIRING,
+    Quantity("preset", text=True),
+    Quantity("eirp_w", _RADIATED.format("eirp"), units.POWER, "w"),
+    Quantity("erp_w", _RADIATED.format("erp"), units.POWER, "w"),
+    _angle("beam_deg", "beam|(?:3db|halfpower)?beamwidth|hpbw"),
+    _angle("heading_deg", "heading"),
+    _angle("tilt_deg", "tilt"),
+    _angle("phase_deg", "phase(?:offset|shift)?"),
+)
+
+_EFFICIENCY = (
+    "(?:rf(?:to)?dc)?(?:power)?(?:conversion|harvest(?:er|ing)|rectifier)?(?:efficiency|eff)|pce|eta|η"
+)
+EFFICIENCY = Quantity("efficiency", f"(?:measured)?(?:{_EFFICIENCY})", units.SHARE, "share", implied=True)
+SENSORS = (
+    *_place("sensor|mote|tag|rx|receiver"),
+    *(Quantity(key, text=True) for key in ("preset", "curve", "device")),
+    EFFICIENCY,
+    Quantity(
+        "threshold_uw",
+        "(?:rf|power|harvest(?:ing)?)?(?:threshold|thresh|thr)(?:power)?|sensitivity",
+        units.POWER,
+        "uw",
+    ),
+    Quantity("gain_dbi", "(?:rx)?(?:ant|antenna)?gain", units.GAIN, "dbi"),
+    Quantity("capacity_mj", "(?:energy|storage|battery)?(?:capacity|cap)|storage", units.ENERGY, "mj"),
+    Quantity(
+        "capacitance_f", "(?:storage|super)?(?:capacitance|capacitor|capacity|cap)|c", units.CAPACITANCE, "f"
+    ),
+    Quantity("full_v", "(?:full|max)(?:voltage)?|v(?:full|max)", units.VOLTAGE, "v"),
+    Quantity("low_v", "(?:low|min)(?:voltage)?|v(?:low|min)", units.VOLTAGE, "v"),
+    Quantity(
+        "consumption_uw", "(?:avg|average|mean)?(?:power)?(?:consumption|drain|draw)", units.POWER, "uw"
+    ),
+    Quantity("stale_after_s", "staleafter", units.TIME, "s"),
+)
+
+ENERGY = Quantity("energy_mj", "(?:stored|initial|start|residual)?energy(?:stored)?|e", units.ENERGY, "mj")
+VOLTS = Quantity("voltage_v", "(?:cap|capacitor)?voltage|vcap", units.VOLTAGE, "v")
+FULLNESS = Quantity("level", "soc|stateofcharge|charge|level|energy|battery", units.SHARE, "share")
+ENERGIES = (ENERGY, VOLTS, FULLNESS)
+
+LEVEL = Quantity(
+    "level_dbm",
+    "(?:rf)?(?:input|in|incident|received|rx)?(?:rf)?(?:power|pwr|level|p)(?:level|in|input|rf)?"
+    "|(?:rf)?input|rfin|(?=dbm)",
+    units.POWER,
+    "w",
+    usual=("input_dbm", "power_dbm", "input_power_dbm", "pin_dbm", "dbm", "p_in_dbm", "pin_mw", "pin_uw"),
+)
+OUTPUT = Quantity(
+    "output_w", "(?:dc)?(?:output|out|harvested|dc)(?:dc)?(?:power)?|p(?:ower)?(?:out|dc)", units.POWER, "w"
+)
+FREQUENCY = Quantity("frequency_mhz", "frequency|freq|f|band|(?=[kmg]?hz)", units.FREQUENCY, "mhz")
+CURVES = (LEVEL, EFFICIENCY, OUTPUT, FREQUENCY)
