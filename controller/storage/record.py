@@ -113,11 +113,13 @@ class RecordWriter:
         The calendar alone would cost the whole record if it were wrong for a moment.
         """
         with self._transaction() as db:
-            db.execute(
+            pruned = db.execute(
                 "DELETE FROM periods WHERE id IN (SELECT id FROM periods WHERE "
                 "id <= (SELECT max(id) FROM periods) - ? AND +time NOT BETWEEN ? AND ? LIMIT ?)",
                 [keep_s / period_s, now - keep_s, now, _PRUNED_AT_ONCE],
             )
+            if not pruned.rowcount:
+                return
             db.execute(
                 "DELETE FROM switches WHERE id IN (SELECT id FROM switches WHERE "
                 "time < min(?, (SELECT min(time) FROM periods) - ?) LIMIT ?)",

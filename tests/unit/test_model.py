@@ -50,6 +50,17 @@ def test_the_shortcuts_agree_with_plain_evaluation(name):
     assert (model.listing()[1] <= model.ceiling() * (1 + 1e-12)).all()
 
 
+def test_a_reflection_factor_raises_the_density_at_a_point():
+    def permitted(metres):
+        point = {"id": "desk", "position_m": [metres, 0], "reflection": 2.56, "limit_w_m2": 4.575}
+        testbed = from_data(
+            placed([(0, 0)], [(3, 0)], transmitter={"eirp_w": 3}, limits={"exposure": [point]})
+        )
+        return build.set_limits(testbed).permits(everything(testbed)[0])
+
+    assert not permitted(0.36) and permitted(0.37)  # 1.6 times the 0.228 m of free space
+
+
 def test_the_papers_range_is_6_78_m():
     testbed = from_data(placed([(0, 0)], [(6.77, 0), (6.79, 0)]))
     assert (build.fixed_model(testbed, "coherent").alone()[0] > 0).tolist() == [True, False]

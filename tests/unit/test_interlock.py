@@ -1,0 +1,155 @@
+"""Each rule of the interlock, with the reason that it gives."""
+
+import numpy as np
+import pytest
+
+from chargectl.controller.core.events import BoardReport, Conditions, Hold, Lapse, Tick
+from chargectl.controller.core.interlock import Reason
+from chargectl.controller.core.relays import OFF, ON, UNKNOWN
+from chargectl.controller.storage.restraints import SavedRestraints, restore_restraints, save_restraints
+from tests.rig import RUNNING, Rig
+
+
+def reason(rig, at, charger=0):
+    return Reason(rig.core.interlock.judge(at).reasons[charger])
+
+
+def held_on(**changes):
+    rig = Rig(**changes)
+    rig.core.handle(Hold(0, True, 1000))
+    assert rig.step(0) == [True, False] and reason(rig, 0) is Reason.HELD_ON
+    return rig
+
+
+def restarted(rig, at, after_s=0, **changes):
+    """A new run, which takes up what the old one would have stored at that time."""
+    new = Rig(**changes)
+    new.core.period = rig.core.period
+    saved = SavedRestraints.unpack(save_restraints(rig.core, at).pack(), "")
+    restore_restraints(new.core, saved, at + after_s, whole_round=False)
+    return new
+
+
+def test_a_report_from_before_the_off_does_not_count_as_off():
+    rig = held_on(limits={"max_on": 1})
+    core, stale = rig.core, rig.core.relays.serial
+    for event in (
+        Hold(0, True, 0),
+        Hold(1, True, 99),
+        Tick(1),
+        BoardReport(0, stale, [OFF, OFF], [False] * 2, 1),
+    ):
+        core.handle(event)
+    assert not core.handle(Tick(9)) and reason(rig, 9, 1) is Reason.OFFS_FIRST
+    rig.confirm(9)
+    assert rig.step(9) == [False, True]
+
+
+def test_the_off_for_max_on_s_is_sent_early_by_the_time_that_it_takes():
+    rig = held_on(limits={"max_on_s": 30}, latency_s=2)
+    assert rig.core.interlock.next_change(1) == 28
+    assert rig.step(27.9) == [True, False] and rig.step(28.1) == [False, False]
+
+
+def test_a_charger_rests_for_half_a_period_after_max_on_s():
+    rig = held_on(limits={"max_on_s": 30})
+    assert [rig.step(at)[0] for at in (30.1, 31, 40, 40.2)] == [False, False, False, True]
+
+
+def test_a_charger_that_would_not_last_the_period_is_explained_by_max_on_s():
+    rig = Rig(limits={"max_on_s": 50}, harvester={"capacity_mj": 400})
+    assert [rig.period(at, 0) for at in (0, 20, 40)] == [[True, False]] * 2 + [[False, True]]
+    assert rig.why("c1", 41) == "c1 is off: held by max_on_s = 50."
+
+
+def test_an_overdue_plan_goes_off_though_sensors_still_ask():
+    rig = Rig()
+    rig.period(0, 0)
+    rig.hear(39, 1)
+    assert rig.step(39.9) == [True, False] and rig.step(40) == [False, False]
+    assert reason(rig, 40) is Reason.OVERDUE
+
+
+@pytest.mark.parametrize("halt", [Conditions(True, True, True), Conditions(False, True, False)])
+def test_a_hold_on_ends_with_a_stop_or_the_lease_and_a_hold_off_does_not(halt):
+    rig = held_on()
+    for event in (Hold(1, False, 99), halt, Tick(1), RUNNING):
+        rig.core.handle(event)
+    assert rig.step(2) == [False, False] and reason(rig, 2, 1) is Reason.HELD_OFF
+
+
+def test_a_lapse_ends_the_period_and_makes_the_relays_unknown():
+    rig = Rig()
+    rig.period(0, 0)
+    rig.core.handle(Lapse(since=2, at=9))
+    assert rig.core.relays.confirmed.tolist() == [UNKNOWN, OFF]
+    assert rig.step(9) == [False, False] and reason(rig, 10) is Reason.LAPSED
+    assert rig.core.estimates.energy(20, rig.core.knowledge) * 1e3 == pytest.approx(1.232483 / 10)
+
+
+@pytest.mark.parametrize(
+    "events, learned",
+    [
+        ([], 1),
+        ([Lapse(2, 9)], 0),
+        ([BoardReport(0, 1, [UNKNOWN] * 2, [True] * 2, 5)], 0),
+        ([BoardReport(0, 1, [OFF, OFF], [False] * 2, 5), BoardReport(0, 1, [ON, OFF], [False] * 2, 6)], 0),
+    ],
+    ids=["undisturbed", "frozen", "board lost", "cut off by its timer"],
+)
+def test_nothing_is_learned_from_time_in_which_a_relay_was_unknown(events, learned):
+    rig = Rig(radio={"model": "learned"})
+    rig.hear(0, 0)
+    rig.study(0)
+    rig.core.handle(Hold(0, True, 99))
+    rig.step(0)
+    for event in events:
+        rig.core.handle(event)
+    rig.hear(20, 0.4)
+    rig.study(20)
+    assert rig.policy.learning.learner.observations == learned
+
+
+def test_a_hold_off_outlives_a_restart_and_a_hold_on_does_not():
+    rig = held_on()
+    rig.core.handle(Hold(1, False, 100))
+    new = restarted(rig, 10, after_s=30)
+    assert new.step(40) == [False, False]
+    assert [reason(new, at, 1) for at in (99, 101)] == [Reason.HELD_OFF, Reason.NOT_ASKED]
+
+
+def test_after_a_reboot_a_restraint_has_all_the_time_that_it_had_left(monkeypatch):
+    rig = Rig()
+    rig.core.handle(Hold(0, False, 100))
+    saved = save_restraints(rig.core, 10).model_copy(update={"boot": "another"})
+    restore_restraints((new := Rig()).core, saved, 5000, whole_round=False)
+    assert new.core.interlock.hold_until[0] == 5090
+
+
+@pytest.mark.parametrize("ended_at, free_at", [(31, 40.1), (29, 41)], ids=["in its rest", "while on"])
+def test_the_rest_after_max_on_s_outlives_a_restart(ended_at, free_at):
+    limits = {"max_on_s": 30}
+    rig = held_on(limits=limits)
+    rig.step(min(ended_at, 30.1))
+    new = restarted(rig, ended_at, after_s=2, limits=limits)
+    new.core.handle(Hold(0, True, 99))
+    new.core.handle(Hold(1, True, 99))
+    assert new.step(free_at - 0.1) == [False, True] and new.step(free_at + 0.1) == [True, True]
+
+
+def test_restarts_grant_no_more_blind_charging_than_one_run_has():
+    control = {"wake_periods": 3, "planner": "wgp"}
+    steady, rig, on = Rig(control=control), Rig(control=control), []
+    for period in range(80):
+        on.append(any(rig.period(20 * period)))
+        rig = restarted(rig, 20 * period + 1, control=control)
+    assert on == [any(steady.period(20 * period)) for period in range(80)] and 0 < sum(on) < 12
+
+
+def test_a_sensor_that_was_given_up_keeps_its_pause_until_something_is_moved():
+    far = {"sensors": [{"id": "s1", "position_m": [90, 0]}]}
+    rig = Rig(**far)
+    rig.period(0, 0)
+    same, moved = restarted(rig, 1, **far), restarted(rig, 1)
+    assert np.array_equal(same.core.progress.retry_at, rig.core.progress.retry_at)
+    assert same.core.progress.paused(2).all() and not moved.core.progress.paused(2).any()
