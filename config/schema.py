@@ -19,6 +19,7 @@ from chargectl.model.radio import Table
 MAX_CHARGERS = 1_000
 MAX_SENSORS = 10_000
 
+Goal = Literal["fill", "sustain"]
 ModelName = Literal["learned", "coherent", "additive", "table"]
 
 
@@ -126,6 +127,11 @@ class Harvester(Section):
     @property
     def capacity_j(self) -> float:
         return self.capacity_mj / 1e3 if self.capacity_mj else self.energy_at(self.full_v or 0.0)
+
+    @property
+    def floor_j(self) -> float:
+        """A sensor is down while it holds less than this, or nothing."""
+        return self.energy_at(self.low_v or 0.0)
 
     def energy_at(self, volts: float) -> float:
         return 0.5 * (self.capacitance_f or 0.0) * volts * volts

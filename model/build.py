@@ -21,6 +21,10 @@ def capacities(testbed: Description) -> Floats:
     return np.array([sensor.capacity_j for sensor in testbed.sensors])
 
 
+def floors(testbed: Description) -> Floats:
+    return np.array([sensor.floor_j for sensor in testbed.sensors])
+
+
 def drains(testbed: Description) -> Floats:
     return np.array([sensor.consumption_uw for sensor in testbed.sensors]) / 1e6
 

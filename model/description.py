@@ -32,6 +32,8 @@ class Sensor(Placed, Protocol):
 
     @property
     def capacity_j(self) -> float: ...
+    @property
+    def floor_j(self) -> float: ...
 
 
 class Board(Protocol):

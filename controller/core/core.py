@@ -149,6 +149,7 @@ class Core:
             round_period=self.round_period,
             halted=interlock.halted is not None,
             observations=self._observations,
+            stored=self.estimates.energy(boundary, self.knowledge),
             missing=self.missing(boundary),
             asking=asking,
             silent=~self.estimates.fresh(boundary),

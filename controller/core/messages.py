@@ -29,6 +29,7 @@ class Situation:
     halted: bool  # nothing can be switched on, so nothing need be planned
     observations: list[Observations]
 
+    stored: Floats  # joules, as estimated; NaN for a sensor with no reading
     missing: Floats  # joules; 0 for a sensor that does not ask
     asking: Bools
     silent: Bools

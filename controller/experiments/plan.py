@@ -2,14 +2,15 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.messages import Knowledge
 from chargectl.controller.planners.pacing import pace
-from chargectl.controller.planners.problem import FULL_TOLERANCE, MAX_PERIODS, Deadline, Problem, Schedule
+from chargectl.controller.planners.posing import pose
+from chargectl.controller.planners.problem import FULL_TOLERANCE, MAX_PERIODS, Deadline, Schedule
 from chargectl.controller.planners.reach import why_unfilled
 from chargectl.controller.planners.registry import make_planner
 from chargectl.controller.storage.arrays import Arrays
@@ -65,10 +66,14 @@ def make_plan(
     knowledge, observations = _knowledge(testbed, learned)
     nothing, start_j = np.zeros(len(testbed.chargers), bool), np.minimum(start_j, capacity)
     limits = build.set_limits(testbed).without(np.isin(np.arange(len(nothing)), list(knowledge.dead)))
-    problem = Problem(
-        knowledge.model, capacity - start_j, capacity, build.eirps(testbed), limits, nothing,
-        control.budget_s, seed=seed, max_periods=max_periods,
-    )  # fmt: skip
+    problem = replace(
+        pose(testbed, knowledge.model),
+        missing=capacity - start_j,
+        stored=start_j,
+        limits=limits,
+        seed=seed,
+        max_periods=max_periods,
+    )
     planner = make_planner(control.planner, knowledge.model)
     proposed = planner.plan(problem, deadline) if len(problem.asking) else Schedule(lower_bound=0)
     proposed.runs = [run._replace(on=limits.trim(run.on, np.zeros(len(nothing)))) for run in proposed.runs]

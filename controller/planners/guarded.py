@@ -1,6 +1,7 @@
 """A planner may be anybody's code, so what it raises and what it returns are checked."""
 
 import traceback
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class Guarded:
         runs = [Run(np.asarray(on, bool), periods) for on, periods in schedule.runs]
         if any(run.on.shape != problem.on.shape for run in runs):
             raise PlannerError(self._name, f"returned a set that is not {len(problem.on)} booleans")
-        return Schedule(runs, schedule.lower_bound, schedule.wgp_periods)
+        return replace(schedule, runs=runs)
 
     def _raised(self, error: BaseException) -> PlannerError:
         inside = error.__traceback__ and error.__traceback__.tb_next  # from the planner's own frame

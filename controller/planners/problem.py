@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
+from chargectl.config.schema import Goal
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
 
 FULL_TOLERANCE = 1e-9  # of the capacity
 MAX_PERIODS = 100_000
+_UNKNOWN = cast(Floats, None)
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,12 @@ NEVER = Deadline(lambda: 0.0, math.inf)
 
 @dataclass(frozen=True)
 class Problem:
-    """Give each sensor its `missing` joules in the fewest periods."""
+    """Under the goal `fill`: give each sensor its `missing` joules in the fewest periods.
+    The model's energies are then what a period adds to each store, after the sensor's consumption.
+
+    Under `sustain`: choose the next set, so that no sensor falls below its `floor`.
+    The model's energies are then all that is harvested.
+    """
 
     model: Model
     missing: Floats
@@ -56,6 +63,26 @@ class Problem:
     seed: int = 0
     max_periods: int = MAX_PERIODS
     next_only: bool = False  # only the first period will be used, and then the planner is asked again
+    _: KW_ONLY
+    goal: Goal = "fill"
+    # Each of these has an entry for each sensor, and is NaN where it is not known.
+    stored: Floats = _UNKNOWN  # joules
+    floor: Floats = _UNKNOWN  # joules; a sensor that holds less is down
+    consumption: Floats = _UNKNOWN  # joules a period
+    sensor_positions: Floats = _UNKNOWN  # M x 3, in metres
+    charger_positions: Floats = _UNKNOWN  # N x 3
+
+    def __post_init__(self) -> None:
+        sensors, chargers = len(self.missing), len(self.on)
+        for name, shape in (
+            ("stored", (sensors,)),
+            ("floor", (sensors,)),
+            ("consumption", (sensors,)),
+            ("sensor_positions", (sensors, 3)),
+            ("charger_positions", (chargers, 3)),
+        ):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, np.full(shape, np.nan))
 
     @property
     def horizon(self) -> int:
@@ -75,6 +102,10 @@ class Problem:
             model=self.model.take(sensors),
             missing=self.missing[sensors],
             capacity=self.capacity[sensors],
+            stored=self.stored[sensors],
+            floor=self.floor[sensors],
+            consumption=self.consumption[sensors],
+            sensor_positions=self.sensor_positions[sensors],
         )
 
     def rng(self) -> "np.random.Generator":

@@ -8,19 +8,19 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.messages import Grounds, Proposal
 from chargectl.controller.planners import wgp
 from chargectl.controller.planners.pacing import next_set
+from chargectl.controller.planners.posing import pose
 from chargectl.controller.planners.problem import NEVER, Deadline, Planner, Problem, Schedule
 from chargectl.controller.planners.reach import why_unfilled
 from chargectl.controller.planners.registry import MakePlanner, make_planner
 from chargectl.controller.policy.policy import PlanRequest, Policy
 from chargectl.controller.policy.probing import with_probes
 from chargectl.controller.policy.waking import for_the_silent
-from chargectl.model import build
 
 
 class Fill(Policy):
     def __init__(self, testbed: Testbed, seed: int = 0, make: MakePlanner = make_planner) -> None:
         super().__init__(testbed, seed)
-        self._capacity, self._eirp_w = build.capacities(testbed), build.eirps(testbed)
+        self._posed = pose(testbed, self.learning.knowledge.model)
         self._planner = make(testbed.control.planner, self.learning.knowledge.model)
 
     def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
@@ -40,14 +40,14 @@ class Fill(Policy):
 
     def _problem(self, request: PlanRequest) -> Problem:
         situation = request.situation
-        return Problem(
+        return replace(
+            self._posed,
             model=request.knowledge.model,
             missing=situation.missing * (not situation.halted),
-            capacity=self._capacity,
-            eirp_w=self._eirp_w,
+            stored=situation.stored,
+            consumption=request.knowledge.drain_w * self.testbed.control.period_s,
             limits=request.limits,
             on=situation.on,
-            budget_s=self.testbed.control.budget_s,
             period=situation.round_period,
             seed=self.seed + situation.period,
             next_only=True,
@@ -56,7 +56,10 @@ class Fill(Policy):
     def _proposal(self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline) -> Proposal:
         situation, grounds = request.situation, Grounds.SENSORS_ASK
         if situation.burst and not situation.asking.any():
-            situation, grounds = for_the_silent(situation, situation.burst, self._capacity), Grounds.WAKING
+            situation, grounds = (
+                for_the_silent(situation, situation.burst, self._posed.capacity),
+                Grounds.WAKING,
+            )
             request = replace(request, situation=situation)
         problem = self._problem(request)
         if not len(problem.asking):
