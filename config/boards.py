@@ -1,11 +1,28 @@
 """The relay boards and what is wired to them: all that `ctl off` needs to know."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field, model_validator
 
+from chargectl.config.folders import anchored
 from chargectl.config.section import Count, Id, Lowercase, Section
+from chargectl.config.switches import LEASE, Broker, Commands, Messages, Words
+
+PLUG_DRIVERS = ("tasmota", "shelly-gen1", "shelly-gen2", "mqtt")
+
+_PLUG_TIMEOUT_S = 1.0  # through a broker and Wi-Fi
+_COMMAND_TIMEOUT_S = 3.0
+_DEFAULT_LEASE_S = 10.0  # rides out a hiccup of Wi-Fi, and is within one period
+_SHORTEST_LEASE_S = 0.5
+
+
+def _check_lease(seconds: float) -> float:
+    if 0 < seconds < _SHORTEST_LEASE_S:
+        raise ValueError(f"should be at least {_SHORTEST_LEASE_S}, or 0 for none")
+    return seconds
+
 
 Seconds = Annotated[float, Field(ge=0, le=60)]
 
@@ -17,7 +34,7 @@ class Board(Section):
     driver: Annotated[str, Lowercase]
     port: str | None = None
     channels: Annotated[int, Field(ge=1, le=1968)] = 8
-    unit: Annotated[int, Field(ge=1, le=255)] = 1
+    unit: Annotated[int, Field(ge=0, le=255)] = 1
     baud: Annotated[int, Field(ge=300, le=4_000_000)] | None = None
     parity: Annotated[Literal["none", "even", "odd"], Lowercase] = "none"
     stop_bits: Literal[1, 2] | None = None
@@ -28,10 +45,43 @@ class Board(Section):
     inverted: bool = False
     status: Annotated[str, Lowercase] | None = None
     bank_write: bool | None = None
+    mask_order: Annotated[Literal["low-first", "high-first"], Lowercase] | None = None
     upper_case: bool = False
-    lease_s: Annotated[float, Field(ge=0.5, le=3276.7)] | None = None
+    lease_s: Annotated[float, Field(ge=0, le=3276.7), AfterValidator(_check_lease)] | None = None
     max_on: Count | None = None
     options: dict[str, Any] = Field(default_factory=dict)
+    topic: str | None = None
+    broker: Broker | None = None
+    messages: Messages | None = None
+    command: Commands | None = None
+    channel_names: Words | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults_of_a_switch(cls, entry: Any) -> Any:
+        """Most have one channel and are slow. If we can start a timer on it, that is the lease."""
+        driver = str(entry.get("driver")).strip().lower() if isinstance(entry, dict) else ""
+        if driver not in (*PLUG_DRIVERS, "command"):
+            return entry
+        names = entry.get("channel_names")
+        defaults = {
+            "channels": len(names) if names and isinstance(names, list) else 1,
+            "timeout_s": _COMMAND_TIMEOUT_S if driver == "command" else _PLUG_TIMEOUT_S,
+        }
+        if driver in ("tasmota", "shelly-gen2") or LEASE in str(
+            [entry.get("messages"), entry.get("command")]
+        ):
+            defaults["lease_s"] = _DEFAULT_LEASE_S
+        return defaults | entry
+
+    @property
+    def has_lockable_port(self) -> bool:
+        """Whether a daemon that uses this board keeps others out of it."""
+        return self.port is not None and "://" not in self.port
+
+    @property
+    def is_modbus_tcp(self) -> bool:
+        return (self.port or "").lower().startswith("tcp://")
 
     @property
     def has_real_port(self) -> bool:
@@ -50,3 +100,27 @@ class Wiring:
     @classmethod
     def of(cls, board: Board, overrides: dict[int, bool]) -> "Wiring":
         return cls(board, tuple(overrides.get(n, board.inverted) for n in range(1, board.channels + 1)))
+
+
+def completed(board: Board, mqtt: Broker, folder: Path) -> Board:
+    """With all that it takes from the rest of its file, so that a note of it is enough to switch it off."""
+    if board.driver in PLUG_DRIVERS:
+        return board.model_copy(update={"broker": _anchored_files(board.broker or mqtt, folder)})
+    if board.command:
+        commands = board.command.model_copy(update={"folder": anchored(folder, board.command.folder or ".")})
+        return board.model_copy(update={"command": _anchored_files(commands, folder)})
+    return board
+
+
+def board_in_file(entry: dict[str, Any], data: dict[str, Any], folder: Path) -> Board:
+    """One `[[boards]]` entry of a file whose other parts may be wrong. Raises ValueError."""
+    if isinstance(entry.get("port"), str):
+        entry = entry | {"port": anchored(folder, entry["port"])}
+    board = Board.model_validate(entry)
+    inherits = board.driver in PLUG_DRIVERS and not board.broker
+    return completed(board, Broker.within(data.get("mqtt", {}) if inherits else {}), folder)
+
+
+def _anchored_files(section: Section, folder: Path) -> Section:
+    files = {key: anchored(folder, name) for key, name in section if name and key.endswith("_file")}
+    return section.model_copy(update=files)

@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from chargectl.config import checks
+from chargectl.config.boards import completed
 from chargectl.config.document import Document, read_document
 from chargectl.config.errors import Flaw, InputError, Place
 from chargectl.config.folders import anchored
@@ -19,6 +20,7 @@ from chargectl.config.presets import inherit
 from chargectl.config.reading import OnTable, Reading
 from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS, Testbed
 from chargectl.config.section import flaws_of
+from chargectl.config.switches import Broker
 from chargectl.config.table_file import TableFile
 from chargectl.config.text import InputWarning
 from chargectl.config.versions import refuse_if_later
@@ -62,7 +64,7 @@ def load_document(
             raise InputError(f"{document.path}: has more than the limit of {most} {key}. Split the testbed.")
     _anchor_paths(data, document.path.absolute().parent)
     testbed, flaws = _salvage(data)
-    testbed = inherit(testbed)
+    testbed = _with_whole_boards(inherit(testbed), document.path.absolute().parent)
     mentioned = {flaw.place[:3] for flaw in flaws} | unread
     for check in (checks.flaws, *extra_checks):
         flaws += [flaw for flaw in check(testbed) if not _follows_from(flaw, mentioned)]
@@ -96,6 +98,12 @@ def _doubts(testbed: Testbed) -> Iterator[str]:
     for settings in testbed.tables:
         if not os.path.exists(settings.file):  # noqa: PTH110
             yield f"[[tables]] speaks of {settings.file}, and there is no such file."
+
+
+def _with_whole_boards(testbed: Testbed, folder: Path) -> Testbed:
+    broker = Broker.within(testbed.mqtt.model_dump())
+    boards = [completed(board, broker, folder) for board in testbed.boards]
+    return testbed.model_copy(update={"boards": boards}) if boards else testbed
 
 
 def _follows_from(flaw: Flaw, mentioned: set[Place]) -> bool:

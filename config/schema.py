@@ -1,17 +1,17 @@
 """The testbed file's keys. docs/testbed.md explains each."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
-from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
 
 from chargectl.config.boards import Board, Wiring
 from chargectl.config.errors import InputError
 from chargectl.config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
+from chargectl.config.switches import Broker
 from chargectl.config.table_file import TableFile as TableFile
 from chargectl.config.telemetry import Source
+from chargectl.config.urls import url_with
 from chargectl.model.geometry import SPEED_OF_LIGHT
 from chargectl.model.harvest import Curve
 from chargectl.model.radio import Table
@@ -21,21 +21,6 @@ MAX_SENSORS = 10_000
 
 Goal = Literal["fill", "sustain"]
 ModelName = Literal["learned", "coherent", "additive", "table"]
-
-
-def _url(*schemes: str) -> Callable[[str], str]:
-    def check(url: str) -> str:
-        try:
-            parts = urlsplit(url)
-            valid = parts.scheme in schemes and (parts.hostname or parts.scheme == "unix") and parts.port != 0
-            (parts.hostname or "").encode("idna")
-        except ValueError:
-            valid = False
-        if not valid:
-            raise ValueError(f"should look like {schemes[0]}://host:port or {schemes[1]}://host:port")
-        return url
-
-    return check
 
 
 def split_address(listen: str) -> tuple[str, int]:
@@ -165,14 +150,7 @@ class Limits(Section):
     exposure: list[ExposurePoint] = Field(default_factory=list)
 
 
-class Mqtt(Section):
-    url: Annotated[str, AfterValidator(_url("mqtt", "mqtts"))] = "mqtt://127.0.0.1:1883"
-    username: str | None = None
-    password_file: str | None = None
-    password_env: str | None = None
-    ca_file: str | None = None
-    cert_file: str | None = None
-    key_file: str | None = None
+class Mqtt(Broker):
     client_id: Annotated[str, Field(pattern=r"^[!-~]{1,128}$")] | None = None
     telemetry_only: bool = False
     keepalive_s: Annotated[int, Field(ge=3, le=3600)] = 10
@@ -186,7 +164,7 @@ class Store(Section):
 
     dir: str | None = None
     keep_days: Positive = 30.0
-    redis_url: Annotated[str, AfterValidator(_url("redis", "rediss", "unix"))] | None = None
+    redis_url: Annotated[str, AfterValidator(url_with("redis", "rediss", "unix"))] | None = None
     password_file: str | None = None
     password_env: str | None = None
     lease_s: Annotated[float, Field(ge=1, le=600)] = 4.0

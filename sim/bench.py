@@ -1,8 +1,8 @@
-"""A whole pretend bench in real time: boards on ptys switch a room, whose sensors report."""
+"""A whole pretend bench in real time: emulated boards switch a room, whose sensors report."""
 
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -12,10 +12,11 @@ from chargectl.config.boards import Board
 from chargectl.config.schema import Testbed
 from chargectl.drivers.relays.registry import bus_of
 from chargectl.model.arrays import Floats
+from chargectl.sim.emulators.emulator import EmulatedBoard
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.room import Room
 from chargectl.sim.sensors import Sensors
-from chargectl.sim.wire import Wire
+from chargectl.sim.wire import Carrier, Wire
 from chargectl.sim.world import World
 
 _TICK_S = 0.005
@@ -23,14 +24,25 @@ _REPORTS_A_PERIOD = 4
 
 
 class Bench:
-    def __init__(self, testbed: Testbed, world: World | None, seed: int, paths: Mapping[str, Path]) -> None:
-        """`paths` has the port of each board to emulate. With no world there are no sensors."""
+    def __init__(
+        self,
+        testbed: Testbed,
+        world: World | None,
+        seed: int,
+        paths: Mapping[str, Path],
+        stand_ins: Sequence[Carrier[EmulatedBoard]] = (),
+    ) -> None:
+        """`paths` has the port of each serial board to emulate. With no world there are no sensors."""
         self.report: Callable[[int, float], None] = lambda sensor, joules: None
-        self.boards = {board.id: make_emulator(board) for board in testbed.boards if board.id in paths}
-        self.wires = [
-            Wire([self.boards[board] for board in paths if paths[board] == path], path, self._switch)
+        serial = {board.id: make_emulator(board) for board in testbed.boards if board.id in paths}
+        self.wires: list[Carrier[EmulatedBoard]] = [
+            Wire([serial[board] for board in paths if paths[board] == path], path)
             for path in dict.fromkeys(paths.values())
         ]
+        self.wires += stand_ins
+        self.boards = {emulated.board.id: emulated for wire in self.wires for emulated in wire.boards}
+        for wire in self.wires:
+            wire.on_change = self._switch
         self._testbed, self._inverted = (
             testbed,
             {wiring.board.id: wiring.inverted for wiring in testbed.wirings()},
@@ -85,7 +97,7 @@ def with_wiring(testbed: Testbed) -> Testbed:
     if not loose:
         return testbed
     name = "rack" + "+" * max((len(board.id) for board in testbed.boards), default=0)
-    board = Board(id=name, driver="modbus", channels=8 * -(-len(loose) // 8))
+    board = Board(id=name, driver="modbus", channels=8 * -(-len(loose) // 8), mask_order="low-first")
     chargers = [
         c if c.board else c.model_copy(update={"board": name, "channel": loose.index(c.id) + 1})
         for c in testbed.chargers

@@ -10,9 +10,13 @@ from chargectl.config.boards import Board
 from chargectl.config.checks import is_loopback
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Mqtt, Store, Testbed
+from chargectl.config.switches import Broker
 from chargectl.drivers.mqtt import Connection
+from chargectl.drivers.relays.registry import make_drivers
+from chargectl.drivers.relays.serial_driver import SerialDriver
 from chargectl.sim.bench import Bench, on_ports, ports_in, with_wiring
 from chargectl.sim.broker import embedded_broker, is_listening, reporter
+from chargectl.sim.stand_ins import needs_stand_in, stand_ins
 from chargectl.sim.world import World
 
 
@@ -30,16 +34,26 @@ def _is_free(board: Board) -> bool:
     return not path.exists() or (path.is_symlink() and path.resolve().parent == Path("/dev/pts"))
 
 
+def _emulable(board: Board) -> Board:
+    """A plug-in with a transport of its own would reach the real switch, so Modbus takes its place."""
+    if board.driver == "sim":
+        return board.model_copy(update={"driver": "modbus", "mask_order": "low-first"})
+    if needs_stand_in(board) or isinstance(make_drivers([board])[0], SerialDriver):
+        return board
+    kept = board.model_dump(include={"id", "channels", "inverted", "max_on"})
+    return Board(driver="modbus", mask_order="low-first", **kept)
+
+
 @contextmanager
 def served(
     testbed: Testbed, world: World, seed: int, folder: Path, broker: str | None = None
 ) -> Iterator[Served]:
     """Pretend readings would switch a real bench on, so the file's broker is used only if no port is real."""
     pretend, url = with_wiring(testbed), urlsplit(testbed.mqtt.url)
-    in_place = all(_is_free(board) for board in pretend.boards)
-    paths = (
-        {b.id: Path(b.port or "") for b in pretend.boards} if in_place else ports_in(folder, pretend.boards)
-    )
+    boards = list(map(_emulable, pretend.boards))
+    serial = [board for board in boards if not needs_stand_in(board)]
+    in_place = len(serial) == len(boards) and all(map(_is_free, serial))
+    paths = {b.id: Path(b.port or "") for b in serial} if in_place else ports_in(folder, serial)
     in_place &= broker in (None, testbed.mqtt.url) and is_loopback(url.hostname or "")
     with ExitStack() as stack:
         if broker:
@@ -50,16 +64,15 @@ def served(
                 stack.enter_context(embedded_broker(port))
         else:
             mqtt = _plain(testbed, stack.enter_context(embedded_broker()))
-        boards = [
-            b.model_copy(update={"driver": "modbus"}) if b.driver == "sim" else b for b in pretend.boards
-        ]
+        rewritten, carriers = stand_ins(boards, Broker.within(mqtt.model_dump()))
+        boards = [rewritten.get(board.id, board) for board in boards]
         store = Store(dir=str(folder / "state"))  # nothing learned here may be mistaken for the real room
         pretend = on_ports(pretend.model_copy(update={"mqtt": mqtt, "store": store, "boards": boards}), paths)
         connection = Connection(mqtt).start()
         stack.callback(connection.close)
         if not connection.connected.wait(5):
             raise InputError(connection.fault or f"broker {connection.address}: no answer. Check its URL")
-        bench = Bench(pretend, world, seed, paths)
+        bench = Bench(pretend, world, seed, paths, carriers)
         bench.report = reporter(pretend, connection)
         yield Served(stack.enter_context(bench), pretend, in_place)
 

@@ -1,33 +1,36 @@
-"""Emulated boards on a pseudo-terminal, with the faults of a real cable."""
+"""Emulated boards on a pseudo-terminal or a TCP port, with the faults of a real cable."""
 
 import os
 import random
 import select
+import socket
 import threading
 import time
 import tty
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Self
+from typing import Generic, Self, TypeVar
 
-from chargectl.sim.emulators.emulator import Emulator
+from chargectl.sim.emulators.emulator import EmulatedBoard, Emulator
 
-_TICK_S = 0.01
+TICK_S = 0.01
+_KEPT_BYTES = 4096
+
+Kind = TypeVar("Kind", bound=EmulatedBoard, covariant=True)
 
 
-class Wire:
-    """`path` is a link to the terminal, as udev's stable names are. Replugging gives it a new target."""
+class Carrier(ABC, Generic[Kind]):
+    """Whatever brings commands to emulated boards, on a thread of its own."""
 
-    def __init__(
-        self, boards: Sequence[Emulator], path: Path, on_change: Callable[[], None] = lambda: None
-    ) -> None:
-        self.boards, self.path, self._on_change = boards, path, on_change
+    def __init__(self, boards: Sequence[Kind]) -> None:
+        self.boards = boards
+        self.on_change: Callable[[], None] = lambda: None
         self.silent = self.garbled = False
-        self.echo = boards[0].board.echo
-        self.baud: int | None = None  # to take as long as a real line would
         self.received = b""  # the last few kilobytes
         self._rng = random.Random(0)
+        self._coils = [list(board.coils) for board in boards]
         self._thread: threading.Thread | None = None
 
     def __enter__(self) -> Self:
@@ -37,6 +40,61 @@ class Wire:
     def __exit__(self, *error: object) -> None:
         self.unplug()
 
+    @abstractmethod
+    def plug(self) -> None: ...
+
+    def unplug(self) -> None:
+        """The relays keep their state, as those of a board with its own supply do."""
+        thread, self._thread = self._thread, None
+        if thread:
+            thread.join()
+
+    def _start(self, serve: Callable[[], None]) -> None:
+        self._thread = threading.Thread(target=serve, name="wire", daemon=True)
+        self._thread.start()
+
+    def _keep(self, data: bytes) -> None:
+        self.received = (self.received + data)[-_KEPT_BYTES:]
+
+    def _tell_changes(self) -> None:
+        before, self._coils = self._coils, [list(board.coils) for board in self.boards]
+        if before != self._coils:
+            self.on_change()
+
+
+class _ByteCarrier(Carrier[Emulator]):
+    def __init__(self, boards: Sequence[Emulator]) -> None:
+        super().__init__(boards)
+        self.echo = boards[0].board.echo
+        self.stray = b""  # comes before each reply
+        self.baud: int | None = None  # to take as long as a real line would
+
+    def _answer(self, data: bytes) -> bytes:
+        """With no data, it only lets time pass."""
+        self._take_time(data)
+        self._keep(data)
+        now, reply = time.monotonic(), b""
+        for board in self.boards:
+            board.tick(now)
+            reply += board.feed(data, now) if data and not self.silent else b""
+        self._tell_changes()
+        self._take_time(reply)
+        if self.garbled:
+            reply = self._rng.randbytes(len(reply) + bool(reply))
+        return data * self.echo + (reply and self.stray + reply)
+
+    def _take_time(self, data: bytes) -> None:
+        if self.baud and data:
+            time.sleep(len(data) * 10 / self.baud)
+
+
+class Wire(_ByteCarrier):
+    """`path` is a link to the terminal, as udev's stable names are. Replugging gives it a new target."""
+
+    def __init__(self, boards: Sequence[Emulator], path: Path) -> None:
+        super().__init__(boards)
+        self.path = path
+
     def plug(self) -> None:
         near, far = os.openpty()
         tty.setraw(far)
@@ -45,38 +103,62 @@ class Wire:
         if self.path.is_symlink():
             self.path.unlink()
         self.path.symlink_to(os.ttyname(far))
-        self._thread = threading.Thread(target=self._serve, args=(near, far), name="wire", daemon=True)
-        self._thread.start()
+        self._start(lambda: self._serve(near, far))
 
     def unplug(self) -> None:
-        """The relays keep their state, as those of a board with its own supply do."""
-        thread, self._thread = self._thread, None
-        if thread:
+        if self._thread:
             self.path.unlink(missing_ok=True)
-            thread.join()
+        super().unplug()
 
     def _serve(self, near: int, far: int) -> None:
         poller = select.poll()
         poller.register(near, select.POLLIN)
-        coils = [list(board.coils) for board in self.boards]
         while self._thread:
-            data = os.read(near, 4096) if poller.poll(_TICK_S * 1e3) else b""
-            self._take_time(data)
-            self.received = (self.received + data)[-4096:]
-            now, reply = time.monotonic(), b""
-            for board in self.boards:
-                board.tick(now)
-                reply += board.feed(data, now) if data and not self.silent else b""
-            if coils != (coils := [list(board.coils) for board in self.boards]):
-                self._on_change()
-            self._take_time(reply)
-            if self.garbled:
-                reply = self._rng.randbytes(len(reply) + bool(reply))
+            reply = self._answer(os.read(near, 4096) if poller.poll(TICK_S * 1e3) else b"")
             with suppress(BlockingIOError):
-                os.write(near, data * self.echo + reply)
+                os.write(near, reply)
         os.close(near)
         os.close(far)
 
-    def _take_time(self, data: bytes) -> None:
-        if self.baud and data:
-            time.sleep(len(data) * 10 / self.baud)
+
+class TcpWire(_ByteCarrier):
+    """A server on loopback. It has its port from the start, so that a testbed can name it."""
+
+    def __init__(self, boards: Sequence[Emulator]) -> None:
+        super().__init__(boards)
+        self._server = socket.create_server(("127.0.0.1", 0))
+        self.port: int = self._server.getsockname()[1]
+        self._clients: list[socket.socket] = []
+        self._lost: set[socket.socket] = set()
+
+    def plug(self) -> None:
+        if self._server.fileno() < 0:
+            self._server = socket.create_server(("127.0.0.1", self.port))
+        self._start(self._serve)
+
+    def lose_connections(self) -> None:
+        """Those that are open go dead with no word, as behind a router that has restarted."""
+        self._lost = set(self._clients)
+
+    def _serve(self) -> None:
+        while self._thread:
+            self._answer(b"")
+            for ready in select.select([self._server, *self._clients], [], [], TICK_S)[0]:
+                if ready is self._server:
+                    self._clients.append(self._server.accept()[0])
+                elif not self._talk_to(ready):
+                    self._clients.remove(ready)
+                    ready.close()
+        for each in (self._server, *self._clients):
+            each.close()
+        self._clients = []
+
+    def _talk_to(self, client: socket.socket) -> bool:
+        """Returns whether it is still there."""
+        try:
+            data = client.recv(4096)
+            if client not in self._lost:
+                client.sendall(self._answer(data))
+        except OSError:
+            return False
+        return bool(data)

@@ -2,22 +2,23 @@
 
 import math
 import threading
-import time
 from collections.abc import Callable
 
 import numpy as np
 
 from chargectl.config.schema import Charger, Testbed
 from chargectl.controller.storage.stops import Stops
+from chargectl.drivers import clock
 from chargectl.drivers.relays.bus import buses
-from chargectl.drivers.relays.protocol import BoardError
-from chargectl.drivers.relays.trials import LONGEST_TIMER_TRIAL_S, Trials
+from chargectl.drivers.relays.driver import BoardError
+from chargectl.drivers.relays.trials import WATCHED_FOR, Trials
 from chargectl.model import build
 
 # The step, its subject, whether it passed (None if it was skipped or cannot be confirmed), and the detail.
 Note = Callable[[str, str, bool | None, str], None]
 
-_ON_S = 0.5
+_ON_S = 0.5  # long enough to hear the relay and to see the charger's lamp
+_LONGEST_ON_S = 2.0  # with the switching and the reads around it
 _RENEWALS = {
     "restarts": "renewing a pulse restarts the timer cleanly, and it ends by itself, so lease_s works",
     "drops": "renewing a pulse opens the relay for a moment. lease_s fails off, but chargers flicker",
@@ -25,7 +26,7 @@ _RENEWALS = {
         "renewing a pulse does not restart the timer. lease_s fails off, but chargers keep dropping out"
     ),
     "unseen": 'a pulse does not show in the read-back. If the relay clicked, lease_s needs status = "silent"',
-    "endless": "a pulse does not end by itself, so lease_s gives no protection. Remove it",
+    "endless": "a pulse does not end by itself, so lease_s is no protection. Check the board's timer",
 }
 
 
@@ -49,7 +50,7 @@ class RelayChecks:
 
     def close(self) -> None:
         for bus in self._buses:
-            bus.link.close()
+            bus.close()
 
     def all_off(self, step: str) -> None:
         reports = [
@@ -60,6 +61,10 @@ class RelayChecks:
             proof = "every relay reads back off" if report.read_back else "written off, with no read-back"
             ok = report.off and (report.read_back or None)
             self._note(step, f'board "{report.board}"', ok, proof if report.off else str(report.fault))
+
+    def longest_on_s(self, chargers: list[Charger]) -> float:
+        trials = [self._timer_trial_s(board) for board in {charger.board or "" for charger in chargers}]
+        return max([_LONGEST_ON_S, *filter(None, trials)])
 
     def transmit(self, chargers: list[Charger]) -> None:
         """They must be on proven boards."""
@@ -84,21 +89,32 @@ class RelayChecks:
             else:
                 proof = "both read back" if self.proven[board] else "unconfirmed"
                 self._note("channel", subject, self.proven[board] or None, f"on and off again, {proof}")
-                if trials.has_timer(board) and not self._wirings[board].inverted[channel]:
+                if trials.driver(board).has_timer and not self._wirings[board].inverted[channel]:
                     timed.setdefault(board, channel)
+        for board, trials in self._trials.items():
+            if findings := trials.driver(board).findings():
+                self._note("masks", f'board "{board}"', True, findings)
         for board, channel in timed.items():
             ok, detail = self._timer(board, channel)
             relied_on = bool(self._wirings[board].board.lease_s)
             self._note("lease", f'board "{board}"', ok if ok or relied_on else None, detail)
 
+    def _timer_trial_s(self, board: str) -> float | None:
+        """How long the trial of its timer may transmit for. None if there can be none."""
+        driver = self._trials[board].driver(board)
+        seconds = WATCHED_FOR * driver.trial_pulse_s()
+        return seconds if driver.has_timer and self.proven[board] and seconds <= self._longest_s else None
+
     def _timer(self, board: str, channel: int) -> tuple[bool | None, str]:
-        if not self.proven[board] or self._longest_s < LONGEST_TIMER_TRIAL_S:
-            return None, "skipped: it needs read-back, and a max_on_s of 2 or more"
-        rested = time.monotonic() + self._testbed.limits.min_dwell_s
-        while time.monotonic() < rested and not self.aborted():
+        trials = self._trials[board]
+        pulse_s = trials.driver(board).trial_pulse_s()
+        if not self._timer_trial_s(board):
+            return None, f"skipped: it needs read-back, and a max_on_s of {WATCHED_FOR * pulse_s:g} or more"
+        rested = clock.now() + self._testbed.limits.min_dwell_s
+        while clock.now() < rested and not self.aborted():
             self.ending.wait(0.05)
         try:
-            renewal = None if self.aborted() else self._trials[board].renewal(board, channel)
+            renewal = None if self.aborted() else trials.renewal(board, channel, pulse_s)
         except BoardError as error:
             return False, f"the board does not take a timed pulse: {error}"
         if renewal is None or self.aborted():

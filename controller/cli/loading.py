@@ -98,6 +98,9 @@ def all_cautions(testbed: Testbed) -> Iterator[str]:
     from chargectl.drivers.relays.bus import off_time_s
 
     yield from cautions(testbed)
+    for board in testbed.boards:
+        if board.broker and not board.lease_s:
+            yield f'board "{board.id}" has no lease_s, so it stays on if the broker or its Wi-Fi fails.'
     off_s, store = off_time_s(testbed.wirings()), testbed.store
     slow = f"the boards may need {off_s:.2g} s to switch everything off"
     if 0 < testbed.control.quiet_s < off_s:

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report
-from chargectl.drivers.relays.ports import Adapter, adapters
+from chargectl.drivers.relays.ports import CH340_IDS, Adapter, adapters
 
 
 def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
@@ -28,10 +28,14 @@ def _lines(found: list[Adapter]) -> Iterator[str]:
         if "/by-path/" in adapter.port:
             yield "# It has no serial number of its own, so this name is that of the USB socket."
         yield from ("[[boards]]", f'id = "board{number}"')
-        hint = (
-            "a guess from the USB id"
-            if adapter.driver
-            else "or waveshare, lcus, numato, kmtronic, denkovi, devantech"
-        )
-        yield f'driver = "{adapter.driver or "modbus"}"  # {hint}'
+        yield from _driver_lines(adapter)
         yield from (f"port = {json.dumps(adapter.port)}", f"channels = {adapter.channels or 8}", "")
+
+
+def _driver_lines(adapter: Adapter) -> Iterator[str]:
+    if adapter.driver:
+        yield f'driver = "{adapter.driver}"  # a guess from the USB id'
+        return
+    if adapter.usb_id in CH340_IDS:
+        yield "# A CH340 is in RS-485 adapters, LCUS boards and Arduinos alike. Look at what is plugged in."
+    yield 'driver = "modbus"  # or waveshare, lcus, numato, kmtronic, denkovi, devantech'

@@ -41,7 +41,7 @@ def command(
     config: Config = DEFAULT_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Put emulated boards on ptys and simulated sensors on a broker.
+    """Emulate the boards, and put simulated sensors on a broker.
 
     It writes a copy of the testbed file that points at them, for an unchanged ctl run. The copy
     appears once all is ready, and is removed at the end. Put -- before a program to run on them.
@@ -68,7 +68,7 @@ def command(
         ports = {board.id: board.port for board in pretend.boards}
         lines = [
             f"Sensors report to {pretend.mqtt.url}",
-            *(f'board "{board}" is on {port}' for board, port in ports.items()),
+            *(f'board "{board}" is {f"on {port}" if port else "emulated"}' for board, port in ports.items()),
         ]
         if program:
             for line in lines:

@@ -1,1 +1,1 @@
-"""Relay boards: a protocol in each file, beside one shared serial link."""
+"""Whatever switches chargers. `driver.py` is the one interface, and `bank.py` is what the rest calls."""

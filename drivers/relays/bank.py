@@ -2,16 +2,18 @@
 
 import math
 import threading
-import time
 from collections.abc import Callable, Mapping, Sequence
 
 from chargectl.config.boards import Wiring
+from chargectl.drivers import clock
 from chargectl.drivers.relays.bus import Bus, buses, patience_s
 from chargectl.drivers.relays.reports import OffOutcome, Report
 
 Command = Mapping[str, Sequence[bool]]  # power by board and channel
 
 STUCK = "its port is stuck. Replug the adapter"
+
+_LAPSE_CHECK_S = 0.1  # how soon an idle port sees that `keep_alive` has lapsed
 
 
 class Bank:
@@ -54,9 +56,9 @@ class Bank:
     def close(self) -> dict[str, OffOutcome]:
         """Returns how the last off ended on each board."""
         self.begin_closing()
-        end = time.monotonic() + patience_s(self._wirings)
+        end = clock.now() + patience_s(self._wirings)
         for thread in self._threads:
-            thread.join(max(0.0, end - time.monotonic()))
+            thread.join(max(0.0, end - clock.now()))
         stuck = OffOutcome("failed", STUCK)
         return {wiring.board.id: self._outcomes.get(wiring.board.id, stuck) for wiring in self._wirings}
 
@@ -75,13 +77,13 @@ class Bank:
                 self._outcomes.setdefault(board, OffOutcome("failed", f"its driver raised {error!r}"))
             self._tell(error)
         finally:
-            bus.link.close()
+            bus.close()
 
     def _follow(self, bus: Bus, wake: threading.Event) -> None:
         told, insisted = None, 0
         while not self._closing:
             wake.clear()
-            (power, serial), now = self._command, time.monotonic()
+            (power, serial), now = self._command, clock.now()
             alive = now < self._alive_until
             if told != (serial, alive):
                 told = serial, alive
@@ -91,7 +93,7 @@ class Bank:
                 for relays in bus.boards.values():
                     relays.insist()
             if (wait_s := bus.due_at(now) - now) > 0:
-                wake.wait(min(wait_s, 0.1))
+                wake.wait(min(wait_s, _LAPSE_CHECK_S))
                 continue
             for report in bus.act(now):
                 self._tell(report)

@@ -4,23 +4,24 @@ import time
 from collections.abc import Sequence
 
 from chargectl.config.boards import Wiring
-from chargectl.drivers.relays.link import Link
-from chargectl.drivers.relays.registry import bus_of
-from chargectl.drivers.relays.relays import TRIES, Relays
+from chargectl.drivers import clock
+from chargectl.drivers.relays.mismatches import TRIES
+from chargectl.drivers.relays.registry import bus_of, make_drivers
+from chargectl.drivers.relays.relays import Relays
 from chargectl.drivers.relays.reports import Report
 
-_GRACE_S = 5.0
+_GRACE_S = 5.0  # for opening a port or connecting, on a busy machine
+_OFF_TIMES = 4  # a failing board is swept at each try, and the last command may be in the way
 
 
 class Bus:
-    def __init__(self, wirings: Sequence[Wiring], force: bool = False) -> None:
-        self.boards = {wiring.board.id: Relays(wiring) for wiring in wirings}
-        self.link = Link(self.boards[wirings[0].board.id].protocol, force)
+    def __init__(self, boards: Sequence[Relays]) -> None:
+        self.boards = {relays.board.id: relays for relays in boards}
         self._turns = dict.fromkeys(self.boards, 0.0)
 
     def due_at(self, now: float) -> float:
         """The gap is waited out before the frame is chosen, so that a new off can still go first."""
-        return max(min(relays.due(now)[0] for relays in self.boards.values()), self.link.free_at)
+        return min(max(relays.due(now)[0], relays.driver.free_at()) for relays in self.boards.values())
 
     def act(self, now: float) -> list[Report]:
         """Make the most urgent exchange that is due, if any."""
@@ -30,25 +31,32 @@ class Bus:
             return []
         board = min(ready)[2]
         self._turns[board] = now
-        return self.boards[board].act(self.link, now)
+        return self.boards[board].act(now)
 
     def settle(self, serial: int) -> dict[str, Report]:
         """Work on this thread until every board has answered for that command, or failed."""
         reports: dict[str, Report] = {}
         while len(reports) < len(self.boards):
-            now = time.monotonic()
+            now = clock.now()
             time.sleep(max(0.0, self.due_at(now) - now))
-            for report in self.act(time.monotonic()):
+            for report in self.act(clock.now()):
                 if report.settled and report.serial == serial:
                     reports[report.board] = report
         return reports
+
+    def close(self) -> None:
+        for relays in self.boards.values():
+            relays.driver.close()
 
 
 def buses(wirings: Sequence[Wiring], force: bool = False) -> list[Bus]:
     groups: dict[str, list[Wiring]] = {}
     for wiring in wirings:
         groups.setdefault(bus_of(wiring.board), []).append(wiring)
-    return [Bus(group, force) for group in groups.values()]
+    return [
+        Bus(list(map(Relays, group, make_drivers([wiring.board for wiring in group], force))))
+        for group in groups.values()
+    ]
 
 
 def off_time_s(wirings: Sequence[Wiring]) -> float:
@@ -62,5 +70,12 @@ def off_time_s(wirings: Sequence[Wiring]) -> float:
 
 def patience_s(wirings: Sequence[Wiring]) -> float:
     """How long a port may take to answer for a command, before it counts as stuck."""
-    waits_s = sum(wiring.board.settle_s + 2 * TRIES * wiring.board.timeout_s for wiring in wirings)
-    return _GRACE_S + 4 * off_time_s(wirings) + waits_s
+    waits_s = [sum(map(_failing_s, bus.boards.values())) for bus in buses(wirings)]
+    return _GRACE_S + _OFF_TIMES * off_time_s(wirings) + max(waits_s, default=0.0)
+
+
+def _failing_s(relays: Relays) -> float:
+    """How long a board that answers nothing takes to be given up: each try is a sweep of timeouts."""
+    board = relays.board
+    writes = 2 if relays.driver.takes_mask(relays.inverted) else board.channels
+    return board.settle_s + relays.driver.poll_s + TRIES * (writes + 1) * board.timeout_s

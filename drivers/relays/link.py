@@ -1,153 +1,142 @@
-"""The one serial link under every protocol. It owns opening, locking, pacing and timeouts."""
+"""The one link under every protocol. It owns pacing, timeouts and reconnection."""
 
-import errno
-import termios
 import time
 from collections.abc import Callable
 from contextlib import suppress
 
-import serial
+from chargectl.drivers import clock
+from chargectl.drivers.relays.driver import BoardError, Coils, PortError
+from chargectl.drivers.relays.opening import PORT_ERRORS, Port, held_by_another_client, is_network, open_port
+from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, line_of
 
-from chargectl.drivers.relays.ports import lookalikes
-from chargectl.drivers.relays.protocol import BadReply, BoardError, Coils, Protocol, Request
-from chargectl.drivers.relays.registry import line_of
-
-_POLL_S = 0.01
 _QUIET_S = 0.02  # USB adapters hold bytes back for up to 16 ms
-_MOST_BYTES = 4096
-# Unplugging raises termios.error, which is no OSError, and pyserial's URL handlers raise the last two.
-_PORT_ERRORS = (OSError, termios.error, ValueError, NotImplementedError)
+_MOST_BYTES = 4096  # of a reply, so that a babbling board cannot hold the link
+_LONGEST_REPLY = 256  # bytes, whose time on the wire is added to the timeout
+_AT_ONCE_S = 1.0  # a connection that ends this soon, with nothing heard, was turned away
+_BITS_A_BYTE = 11  # with start, parity and stop
 
 
-class PortError(BoardError):
-    """The port cannot be opened, or has failed. It is closed by now."""
-
-    def __init__(self, text: str, cure: str) -> None:
-        super().__init__(text)
-        self.cure = cure
-
-
-class PortLocked(PortError):
-    """Another process has the port."""
+class NoReply(BoardError):
+    """Nothing came back."""
 
 
 class Link:
-    """The lock is advisory on purpose: `force` lets an off get past a daemon that has frozen."""
-
     def __init__(self, protocol: Protocol, force: bool = False) -> None:
         self._board, self._line, self._force = protocol.board, line_of(protocol), force
         self.name = protocol.board.port or ""
-        self._port: serial.Serial | None = None
+        self._port: Port | None = None
         self._doubtful = False  # whether old bytes may still be on their way
+        self._answering: set[str] = set()  # the boards whose last reply came over this connection
+        self._redialling = False
+        self._opened_at = 0.0
         self.free_at = 0.0  # when the last frame's gap is over
         self.sent_at = 0.0  # when the last frame reached the board
         self.openings = 0
 
     def exchange(self, request: Request, protocol: Protocol) -> Coils:
         """Send one frame and decode its reply."""
-        board = protocol.board
         try:
-            port = self.open()
-            time.sleep(max(0.0, self.free_at - time.monotonic()))
-            self._drain(port, board.timeout_s)
-            self._doubtful = True
-            port.write(request.frame)
-            self.sent_at = time.monotonic()
-            reply = b""
-            try:
-                reply = self._reply(port, request, board.timeout_s)
-            finally:
-                # The gap counts from the end of the frame, which only a reply shows to be past.
-                ended = max(time.monotonic(), self.sent_at + (0 if reply else self._wire_s(request.frame)))
-                self.free_at = ended + protocol.chosen_gap_s
-        except _PORT_ERRORS as error:
-            self.close()
-            raise PortError(
-                f"{self.name} failed ({error})", "Check the cable and the board's supply"
-            ) from None
+            reply = self._transfer(self.open(), request, protocol)
+        except NoReply:
+            self._redial_unless_others_answer(protocol.board.id)
+            raise
+        except PORT_ERRORS as error:
+            raise self._broken(error) from None
         coils = request.decode(reply)
         self._doubtful = False
+        if reply:
+            self._answering.add(protocol.board.id)
         return coils
 
-    def open(self) -> serial.Serial:
+    def open(self) -> Port:
         if self._port is None:
-            self._port, self._doubtful = self._connect(), True
-            self.openings += 1
-            self.free_at = time.monotonic() + self._board.settle_s
+            redialled, self._redialling = self._redialling, False
+            self._port = open_port(self.name, self._line, write_s=self._board.timeout_s, force=self._force)
+            self._doubtful, self._opened_at = True, clock.now()
+            self.openings += not redialled  # one lost reply should not sweep every unit off
+            self.free_at = clock.now() + self._board.settle_s
         return self._port
 
     def close(self) -> None:
         port, self._port = self._port, None
+        self._answering.clear()
         if port is not None:
-            with suppress(*_PORT_ERRORS):
+            with suppress(*PORT_ERRORS):
                 if self._doubtful:  # or closing would wait for bytes that a stuck port never takes
                     port.reset_output_buffer()
-            with suppress(*_PORT_ERRORS):
+            with suppress(*PORT_ERRORS):
                 port.close()
 
-    def _connect(self) -> serial.Serial:
-        if len(twins := lookalikes(self.name)) > 1:
-            raise PortError(
-                f"{self.name} could be any of {', '.join(twins)}",
-                "These adapters have no serial number, so use the by-path name that ctl ports prints",
-            )
-        baud, parity, stop_bits = self._line
-        try:
-            return serial.serial_for_url(
-                self.name,
-                baudrate=baud,
-                parity=parity[0].upper(),
-                stopbits=stop_bits,
-                timeout=_POLL_S,
-                write_timeout=None if self.name.startswith("rfc2217:") else self._board.timeout_s,
-                exclusive=None if self._force else True,
-            )
-        except _PORT_ERRORS as error:
-            code = getattr(error, "errno", None)
-            if code in (errno.EAGAIN, errno.EBUSY):
-                cure = "End that program. It may be another ctl, a terminal, or ModemManager"
-                raise PortLocked(f"{self.name} is in use by another program", cure) from None
-            if code == errno.EACCES:
-                raise PortError(
-                    f"{self.name} may not be opened", "Add this user to the group dialout"
-                ) from None
-            if code == errno.ENOENT:
-                cure = "Check the cable and the name that ctl ports shows; brltty can seize CH340 adapters"
-                raise PortError(f"{self.name} does not exist", cure) from None
-            raise PortError(f"{self.name} cannot be opened ({error})", "Check the port's name") from None
+    def _redial_unless_others_answer(self, board: str) -> None:
+        """A connection can stay dead long after the network is back, when a new one would work at once."""
+        self._answering.discard(board)
+        if is_network(self.name) and not self._answering:
+            self.close()
+            self._redialling = True
 
-    def _drain(self, port: serial.Serial, limit_s: float) -> None:
+    def _broken(self, error: Exception) -> PortError:
+        at_once = not self._answering and clock.now() < self._opened_at + self._board.settle_s + _AT_ONCE_S
+        self._doubtful = True
+        self.close()
+        if not is_network(self.name):
+            return PortError(f"{self.name} failed ({error})", "Check the cable and the board's supply")
+        if at_once:
+            return held_by_another_client(self.name)
+        cure = "Check the network, and whether another client took the port"
+        return PortError(f"{self.name} failed ({error})", cure)
+
+    def _transfer(self, port: Port, request: Request, protocol: Protocol) -> bytes:
+        time.sleep(max(0.0, self.free_at - clock.now()))
+        self._drain(port, protocol.board.timeout_s)
+        self._doubtful = True
+        port.write(request.frame)
+        self.sent_at, reply = clock.now(), b""
+        try:
+            reply = self._reply(port, request, protocol.board.timeout_s)
+        finally:
+            # The gap counts from the end of the frame, which only a reply shows to be past.
+            ended = max(clock.now(), self.sent_at + (0 if reply else self._wire_s(request.frame)))
+            self.free_at = ended + protocol.chosen_gap_s
+        return reply
+
+    def _drain(self, port: Port, timeout_s: float) -> None:
         """Flushing does not stop bytes that are still on their way, so read until the line is quiet."""
         if not self._doubtful and not port.in_waiting:
             return
-        start = heard = time.monotonic()
-        while (now := time.monotonic()) < min(heard + _QUIET_S, start + limit_s / 2):
+        start = heard = clock.now()
+        while (now := clock.now()) < min(heard + _QUIET_S, start + timeout_s / 2):
             if port.read(port.in_waiting or 1):
                 heard = now
 
-    def _reply(self, port: serial.Serial, request: Request, timeout_s: float) -> bytes:
-        frame = request.frame
-        echo = frame if self._board.echo else b""
-        end = self.sent_at + self._wire_s(frame) + timeout_s
-        data = self._read(port, lambda data: len(data) >= len(echo) and request.whole(data[len(echo) :]), end)
+    def _reply(self, port: Port, request: Request, timeout_s: float) -> bytes:
+        echo = request.frame if self._board.echo else b""
+
+        def from_echo(data: bytes) -> bytes:
+            """An RS-485 adapter can add a 00 as it turns the line round."""
+            return data.lstrip(b"\0") if echo and echo[0] else data
+
+        def whole(data: bytes) -> bool:
+            return len(from_echo(data)) >= len(echo) and request.whole(from_echo(data)[len(echo) :])
+
+        data = from_echo(self._read(port, whole, self.sent_at + self._wire_s(request.frame) + timeout_s))
         reply = data[len(echo) :]
         if data and not data.startswith(echo):
             raise BadReply(data, "no echo of what was sent, though echo = true")
         if (not reply and not (request.optional or request.whole(reply))) or len(data) < len(echo):
-            raise BoardError(f"no reply from {self.name} within {timeout_s:g} s")
+            raise NoReply(f"no reply from {self.name} within {timeout_s:g} s")
         if reply and not request.whole(reply):
             raise BadReply(reply, "an incomplete or garbled reply")
         return reply
 
-    def _read(self, port: serial.Serial, whole: Callable[[bytes], bool], end: float) -> bytes:
+    def _read(self, port: Port, whole: Callable[[bytes], bool], end: float) -> bytes:
         """One deadline, which each byte extends only by its own time on the wire."""
         data = b""
         while not whole(data) and len(data) < _MOST_BYTES:
-            late = time.monotonic() > end + self._wire_s(data[:256])
+            late = clock.now() > end + self._wire_s(data[:_LONGEST_REPLY])
             if late and not port.in_waiting:
                 break
             data += port.read(port.in_waiting or 1)
         return data
 
     def _wire_s(self, data: bytes) -> float:
-        return len(data) * 11 / self._line[0]
+        return len(data) * _BITS_A_BYTE / self._line.baud

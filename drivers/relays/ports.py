@@ -6,7 +6,9 @@ from pathlib import Path
 
 LINKS = Path("/dev/serial")
 
-_DRIVERS = {"2a19": "numato", "04d8:ffee": "devantech", "1a86:7523": "lcus", "1a86:5523": "lcus"}
+_DRIVERS = {"2a19": "numato", "04d8:ffee": "devantech"}
+# LCUS boards have this chip, but so do most RS-485 adapters and many Arduinos.
+CH340_IDS = ("1a86:7523", "1a86:5523")
 _NUMATO_CHANNELS = dict(zip("01234567abcd", (2, 4, 8, 16, 32, 1, 2, 4, 1, 2, 4, 8), strict=True))
 
 

@@ -1,25 +1,27 @@
 """What a relay protocol provides: pure functions from coil states to bytes, and back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from chargectl.config.boards import Board
+from chargectl.drivers.relays.driver import BoardError, Coils, Flaws
 
-Coils = dict[int, bool]  # by channel, counting from 0
-
-
-class BoardError(Exception):
-    """The board or its port misbehaved. The text says how, and `cure` what to check."""
-
-    cure = ""
+_SHOWN_BYTES = 24
 
 
 class BadReply(BoardError):
     """Bytes came back, but not the ones that the protocol promises."""
 
-    def __init__(self, reply: bytes, what: str = "a garbled reply") -> None:
-        super().__init__(f"{what} ({reply[:24].hex(' ')})")
+    def __init__(self, reply: bytes, what: str = "a garbled reply", cure: str = "") -> None:
+        super().__init__(f"{what} ({reply[:_SHOWN_BYTES].hex(' ')})", cure)
+
+
+class Line(NamedTuple):
+    baud: int
+    parity: str
+    stop_bits: int
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Protocol(ABC):
     most_channels = 8
     status_forms: tuple[str, ...] = ()  # beside "silent", which every driver accepts
     addressed = False  # whether several units can share a port
+    speaks_tcp = False  # whether it has frames for a tcp:// port
 
     def __init__(self, board: Board) -> None:
         self.board, self.channels = board, board.channels
@@ -71,7 +74,11 @@ class Protocol(ABC):
     def expect_status(self) -> None:  # noqa: B027
         """An earlier run has read this board, so silence is a fault and no sign of plainer firmware."""
 
-    def flaws(self) -> Iterator[tuple[str, str]]:
+    def findings(self) -> str | None:
+        """What has been found out about the board, for selftest to tell."""
+        return None
+
+    def flaws(self) -> Flaws:
         """Each setting that this driver cannot honour, and what to do about it."""
         board, forms = self.board, (*self.status_forms, "silent")
         if board.channels > self.most_channels:
@@ -80,6 +87,18 @@ class Protocol(ABC):
             yield "status", f"should be one of: {', '.join(forms)}."
         if board.lease_s and not self.pulse(0, board.lease_s):
             yield "lease_s", 'needs a board with a timer, such as "waveshare". Remove it.'
+        if board.is_modbus_tcp and not self.speaks_tcp:
+            yield (
+                "port",
+                "is Modbus TCP, which this driver does not speak. For a serial server, use socket://.",
+            )
+        if board.unit == 0 and not board.is_modbus_tcp:
+            yield "unit", "should be 1 or more, since on a serial line 0 addresses every unit."
+
+
+def line_of(protocol: Protocol) -> Line:
+    board = protocol.board
+    return Line(board.baud or protocol.baud, board.parity, board.stop_bits or protocol.stop_bits)
 
 
 def length(count: int) -> Callable[[bytes], bool]:

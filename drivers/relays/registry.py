@@ -1,58 +1,100 @@
-"""Relay protocols by name, and the checks on a testbed file that need to know them."""
+"""Drivers by name, and the checks on a testbed file that need to know them."""
 
 import os
 from collections.abc import Iterator, Sequence
 
-from chargectl.config.boards import Board
+from chargectl.config.boards import PLUG_DRIVERS, Board
 from chargectl.config.errors import Flaw, InputError
 from chargectl.config.plugins import Plugins
-from chargectl.drivers.relays.protocol import Protocol
+from chargectl.drivers.relays.driver import Driver, Flaws
+from chargectl.drivers.relays.link import Link
+from chargectl.drivers.relays.protocol import Protocol, line_of
+from chargectl.drivers.relays.serial_driver import SerialDriver
 
-_NAMES = ("modbus", "waveshare", "lcus", "numato", "kmtronic", "denkovi", "devantech")
-_BUILT_IN = {name: f"chargectl.drivers.relays.protocols.{name}:{name.title()}" for name in _NAMES}
-# A `sim` board is an emulator that the daemon brings along, driven like any other.
-DRIVERS = Plugins("driver", _BUILT_IN | {"sim": _BUILT_IN["modbus"]})
+_PROTOCOLS = ("modbus", "waveshare", "lcus", "numato", "kmtronic", "denkovi", "devantech")
+_SWITCHES = {
+    "tasmota": "tasmota:Tasmota",
+    "shelly-gen1": "shelly:Gen1",
+    "shelly-gen2": "shelly:Gen2",
+    "mqtt": "mapped:Mapped",
+    "command": "command:Command",
+}
+# Keys that only some of our drivers have. On another they would be passed over in silence.
+_OWN_KEYS = {
+    "topic": ("tasmota", "shelly-gen1", "shelly-gen2"),
+    "broker": PLUG_DRIVERS,
+    "messages": ("mqtt",),
+    "command": ("command",),
+    "channel_names": ("mqtt", "command"),
+    "mask_order": ("modbus", "waveshare", "sim"),
+    "port": (*_PROTOCOLS, "sim"),
+}
+# Each is a Protocol, which gets a serial link, or a Driver, which brings its own transport.
+DRIVERS = Plugins(
+    "driver",
+    {name: f"chargectl.drivers.relays.protocols.{name}:{name.title()}" for name in _PROTOCOLS}
+    # A `sim` board is an emulator that the daemon brings along, driven like any other.
+    | {"sim": "chargectl.drivers.relays.protocols.modbus:Sim"}
+    | {name: f"chargectl.drivers.relays.switches.{target}" for name, target in _SWITCHES.items()},
+)
 
 
-def make_protocol(board: Board) -> Protocol:
-    protocol: Protocol = DRIVERS.load(board.driver)(board)
-    return protocol
-
-
-def line_of(protocol: Protocol) -> tuple[int, str, int]:
-    board = protocol.board
-    return board.baud or protocol.baud, board.parity, board.stop_bits or protocol.stop_bits
+def make_drivers(boards: Sequence[Board], force: bool = False) -> list[Driver]:
+    """For the boards of one bus. With `force`, a port is opened even if another program has locked it."""
+    drivers, link = list[Driver](), None
+    for board in boards:
+        made = DRIVERS.load(board.driver)(board)
+        if isinstance(made, Protocol):
+            link = link or Link(made, force)
+            made = SerialDriver(made, link)
+        drivers.append(made)
+    return drivers
 
 
 def bus_of(board: Board) -> str:
-    """The same for boards that share a port, by whichever of its names."""
-    port = board.port or f"sim://{board.id}"
-    return port if "://" in port else os.path.realpath(port)
+    """The same for boards that share a port, by whichever of its names, or that are the same switch."""
+    if board.port:
+        return board.port if "://" in board.port else os.path.realpath(board.port)
+    messages = board.messages and (board.messages.command_topic, board.messages.off)
+    address = board.topic or messages or (board.command and board.command.off) or board.id
+    return f"{board.driver}://{(board.broker and board.broker.url, address, board.channel_names)}"
 
 
 def board_flaws(boards: Sequence[Board]) -> Iterator[Flaw]:
-    buses: dict[str, list[Protocol]] = {}
+    buses: dict[str, list[Driver]] = {}
     for number, board in enumerate(boards):
         try:
-            protocol = make_protocol(board)
+            (driver,) = make_drivers([board])
         except InputError as error:
             yield Flaw(("boards", number, "driver"), str(error))
             continue
         others = buses.setdefault(bus_of(board), [])
-        for key, text in (*protocol.flaws(), *_port_flaws(protocol, others)):
+        for key, text in (*driver.flaws(), *_foreign_keys(board), *_port_flaws(driver, others)):
             yield Flaw(("boards", number, key), text)
-        others.append(protocol)
+        others.append(driver)
 
 
-def _port_flaws(protocol: Protocol, others: list[Protocol]) -> Iterator[tuple[str, str]]:
-    board = protocol.board
+def _foreign_keys(board: Board) -> Flaws:
+    for key, drivers in _OWN_KEYS.items() if board.driver in DRIVERS.built_in else ():
+        if getattr(board, key) is not None and board.driver not in drivers:
+            yield key, f'means nothing to the driver "{board.driver}". Remove it.'
+    if board.driver in _SWITCHES and board.status not in (None, "silent"):
+        yield "status", 'should be "silent", or left out.'
+
+
+def _port_flaws(driver: Driver, others: list[Driver]) -> Flaws:
+    if not isinstance(driver, SerialDriver):
+        for other in others:
+            yield "id", f'is the same switch as "{other.board.id}". Make them one board, with `channels`.'
+        return
+    board, protocol = driver.board, driver.protocol
     if not board.port and board.driver != "sim":
         yield "port", "is missing. ctl ports lists the adapters."
     for other in others if board.port else ():
         shared = f'shares its port with "{other.board.id}"'
-        if not (protocol.addressed and other.addressed):
+        if not (protocol.addressed and isinstance(other, SerialDriver) and other.protocol.addressed):
             yield "port", f"{shared}, which only boards on an RS-485 bus can do. Give each its own."
         elif board.unit == other.board.unit:
             yield "unit", f"{shared} and has the same unit. Give each its own."
-        elif (*line_of(protocol), board.echo) != (*line_of(other), other.board.echo):
+        elif (line_of(protocol), board.echo) != (line_of(other.protocol), other.board.echo):
             yield "port", f"{shared}, so baud, parity, stop_bits and echo must be the same. Make them so."

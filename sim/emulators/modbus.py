@@ -1,4 +1,4 @@
-"""A Modbus RTU coil board, and Waveshare's with its timers."""
+"""A Modbus coil board, on RTU or TCP, and Waveshare's with its timers."""
 
 from typing import Literal
 
@@ -6,6 +6,7 @@ from chargectl.config.boards import Board
 from chargectl.sim.emulators.emulator import Emulator
 
 _BAD_FUNCTION, _BAD_ADDRESS, _BAD_VALUE = 1, 2, 3
+_ORDERS: dict[str, Literal["little", "big"]] = {"low-first": "little", "high-first": "big"}
 
 
 def _crc_step(value: int) -> int:
@@ -25,35 +26,53 @@ def _crc(data: bytes) -> int:
 
 
 class Modbus(Emulator):
+    """Its `options` are `read_order` and `write_order`, and the functions that it `refuses`."""
+
+    usual_order = "low-first"
+
+    def __init__(self, board: Board) -> None:
+        super().__init__(board)
+        order = board.mask_order or self.usual_order
+        self.read_order = board.options.get("read_order", order)
+        self.write_order = board.options.get("write_order", order)
+        self.refuses = board.options.get("refuses", [])
+
     def take(self, data: bytes) -> tuple[int, bytes]:
+        if self.board.is_modbus_tcp:
+            if len(data) < 12 or len(data) < (size := 6 + max(6, int.from_bytes(data[4:6]))):
+                return 0, b""
+            reply = self._reply(data[6:size])
+            return size, reply and data[:4] + len(reply).to_bytes(2) + reply
         if len(data) < 8 or len(data) < (size := 9 + data[6] if data[1] == 0x0F else 8):
             return 0, b""
         if _crc(data[:size]):
             return 1, b""
-        if data[0] != self.board.unit:
-            return size, b""
-        answer = self._answer(
-            data[1], int.from_bytes(data[2:4]), int.from_bytes(data[4:6]), data[7 : size - 2]
-        )
+        reply = self._reply(data[: size - 2])
+        return size, reply and reply + _crc(reply).to_bytes(2, "little")
+
+    def _reply(self, body: bytes) -> bytes:
+        if body[0] != self.board.unit:
+            return b""
+        answer = self._answer(body[1], int.from_bytes(body[2:4]), int.from_bytes(body[4:6]), body[7:])
         if isinstance(answer, int):
-            reply = bytes([data[0], data[1] | 0x80, answer])
-        else:
-            reply = data[:6] if answer is None else data[:2] + answer
-        return size, reply + _crc(reply).to_bytes(2, "little")
+            return bytes([body[0], body[1] | 0x80, answer])
+        return body[:6] if answer is None else body[:2] + answer
 
     def _answer(self, function: int, address: int, value: int, data: bytes) -> bytes | int | None:
         """The reply's data, an exception code, or None to repeat the request's head."""
+        if function not in (0x01, 0x05, 0x0F) or function in self.refuses:
+            return _BAD_FUNCTION
         if function == 0x05:
             return self.write_coil(address, value)
-        if function not in (0x01, 0x0F):
-            return _BAD_FUNCTION
         if address + value > self.channels:
             return _BAD_ADDRESS
         if function == 0x01:
             size = (value + 7) // 8
-            return bytes([size]) + (self.mask >> address & (1 << value) - 1).to_bytes(size, "little")
+            mask = self.mask >> address & (1 << value) - 1
+            return bytes([size]) + mask.to_bytes(size, _ORDERS[self.read_order])
+        mask = int.from_bytes(data, _ORDERS[self.write_order])
         for offset in range(value):
-            self.switch(address + offset, bool(int.from_bytes(data, "little") >> offset & 1))
+            self.switch(address + offset, bool(mask >> offset & 1))
         return None
 
     def write_coil(self, address: int, value: int) -> int | None:
@@ -66,12 +85,9 @@ class Modbus(Emulator):
 
 
 class Waveshare(Modbus):
-    """Nobody has confirmed what a second pulse does to a running one, so `renewal` picks."""
+    """A capture of the 32-channel board shows the highest byte of a mask first."""
 
-    def __init__(self, board: Board) -> None:
-        super().__init__(board)
-        self.renewal: Literal["restarts", "ignored"] = board.options.get("renewal", "restarts")
-        self._off_at: dict[int, float] = {}
+    usual_order = "high-first"
 
     def write_coil(self, address: int, value: int) -> int | None:
         channel = address - 0x0200
@@ -81,16 +97,6 @@ class Waveshare(Modbus):
             return super().write_coil(address, value)
         elif not 1 <= value <= 0x7FFF:
             return _BAD_VALUE
-        elif self.renewal == "restarts" or channel not in self._off_at:
-            self.switch(channel, True)
-            self._off_at[channel] = self.now + value / 10
+        else:
+            self.switch_on_for(channel, value / 10)
         return None
-
-    def switch(self, channel: int, on: bool) -> None:
-        super().switch(channel, on)
-        self._off_at.pop(channel, None)
-
-    def tick(self, now: float) -> None:
-        super().tick(now)
-        for channel in [channel for channel, at in self._off_at.items() if at <= now]:
-            self.switch(channel, False)

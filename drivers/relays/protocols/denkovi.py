@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from chargectl.drivers.relays.protocol import BadReply, Coils, Protocol, Request, length
+from chargectl.drivers.relays.driver import Coils
+from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, length
 
 
 class Denkovi(Protocol):

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from chargectl.drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_mask, length, to_mask
+from chargectl.drivers.relays.driver import Coils
+from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, from_mask, length, to_mask
 
 
 class Devantech(Protocol):

@@ -1,9 +1,8 @@
 """KMTronic's USB boards, and its RS-485 ones, which have eight relays to a unit."""
 
-from collections.abc import Iterator
-
 from chargectl.config.boards import Board
-from chargectl.drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_bytes, length
+from chargectl.drivers.relays.driver import Coils, Flaws
+from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, from_bytes, length
 
 _HEADERS = {"rs485": 0, "rs485-header": 2}  # bytes before the states; the sources disagree
 
@@ -30,7 +29,7 @@ class Kmtronic(Protocol):
             Request(frame, length(header + count), lambda reply: from_bytes(reply[header:], self.channels))
         ]
 
-    def flaws(self) -> Iterator[tuple[str, str]]:
+    def flaws(self) -> Flaws:
         yield from super().flaws()
         if self.board.unit > (15 if self.addressed else 1):
             yield "unit", 'should be 1, or up to 15 with status = "rs485" or "rs485-header".'

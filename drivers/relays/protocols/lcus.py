@@ -3,7 +3,8 @@
 import re
 
 from chargectl.config.boards import Board
-from chargectl.drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_bytes, length
+from chargectl.drivers.relays.driver import Coils
+from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, from_bytes, length
 
 _LINE = re.compile(rb"CH(\d{1,2}) *: *(ON|OFF)", re.IGNORECASE)
 _QUERY = 0x05

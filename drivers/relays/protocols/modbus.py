@@ -1,75 +1,108 @@
-"""Modbus RTU coils."""
+"""Modbus coils, in RTU frames or, for a tcp:// port, in those of Modbus TCP."""
 
 import struct
 from collections.abc import Callable, Sequence
 
 from chargectl.config.boards import Board
-from chargectl.drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_mask, to_mask
+from chargectl.drivers.relays.driver import Coils, Flaws
+from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, line_of
+from chargectl.drivers.relays.protocols.mask_order import MaskOrder
+from chargectl.drivers.relays.protocols.modbus_frames import REFUSED, Rtu, Tcp
 
 _READ_COILS, _WRITE_COIL, _WRITE_COILS = 0x01, 0x05, 0x0F
-_EXCEPTIONS = {
-    1: "it lacks this function; try bank_write = false",
-    2: "it has no such coil; check `channels`",
-    3: "it does not take this value; check `channels` and the driver",
+_ON = 0xFF00
+_NO_SUCH_FUNCTION = 1
+_REFUSALS = {
+    2: ("it has no such coil", "Lower `channels` to the number of its relays"),
+    3: ("it does not take this value", "Check `channels` and the driver"),
+    10: ("the gateway has no path to this unit", "Check `unit` and the gateway's settings"),
+    11: ("the unit behind the gateway does not answer", "Check `unit` and the gateway's serial line"),
 }
-
-
-def with_crc(body: bytes) -> bytes:
-    crc = 0xFFFF
-    for byte in body:
-        crc ^= byte
-        for _ in range(8):
-            crc = crc >> 1 ^ 0xA001 if crc & 1 else crc >> 1
-    return body + crc.to_bytes(2, "little")
+_NO_READ_CURE = 'If the board cannot report its coils, set status = "silent"'
+_SILENCE_BITS = 3.5 * 11  # between RTU frames, by the standard
+_SHORTEST_SILENCE_S = 0.00175
 
 
 class Modbus(Protocol):
     most_channels = 1968
     addressed = True
+    speaks_tcp = True
 
     def __init__(self, board: Board) -> None:
         super().__init__(board)
-        self.gap_s = max(3.5 * 11 / (board.baud or self.baud), 0.00175)  # the standard's 3.5 characters
-        self._mask_bytes = (self.channels + 7) // 8
+        self._framing = Tcp() if board.is_modbus_tcp else Rtu()
+        self.gap_s = (
+            0.0 if board.is_modbus_tcp else max(_SILENCE_BITS / line_of(self).baud, _SHORTEST_SILENCE_S)
+        )
+        self._order = MaskOrder(board)
+        self._has_mask_write = board.bank_write is not False
 
     def switch(self, channel: int, on: bool) -> Request:
-        return self.write_coil(channel, 0xFF00 * on)
+        return self.write_coil(channel, _ON * on, {channel: on})
 
     def switch_all(self, coils: Sequence[bool]) -> Request | None:
-        if self.board.bank_write is False:
+        mask = self._order.encode(coils)
+        if mask is None or not self._has_mask_write:
             return None
         head = struct.pack(">BBHH", self.board.unit, _WRITE_COILS, 0, self.channels)
-        mask = to_mask(coils).to_bytes(self._mask_bytes, "little")
-        return _request(head + bytes([self._mask_bytes]) + mask, head, 8)
+        return self._write(head + bytes([len(mask)]) + mask, head, dict(enumerate(coils)))
 
     def read(self) -> list[Request]:
         """Always the whole bank from address 0, since many boards cannot report a single coil."""
         body = struct.pack(">BBHH", self.board.unit, _READ_COILS, 0, self.channels)
-        head = bytes([self.board.unit, _READ_COILS, self._mask_bytes])
-        return [_request(body, head, 5 + self._mask_bytes, self._coils)]
+        head = bytes([self.board.unit, _READ_COILS, self._order.size])
+        return [self._request(body, head, self._order.size, self._order.decode)]
 
-    def write_coil(self, address: int, value: int) -> Request:
+    def resynchronise(self) -> list[Request]:
+        self._order = MaskOrder(self.board)  # it may be another board now
+        self._has_mask_write = self.board.bank_write is not False
+        return []
+
+    def findings(self) -> str | None:
+        return self._order.findings()
+
+    def flaws(self) -> Flaws:
+        yield from super().flaws()
+        if self.board.is_modbus_tcp and self.board.echo:
+            yield "echo", "is for serial adapters, and this port is Modbus TCP. Remove it."
+
+    def write_coil(self, address: int, value: int, sets: Coils) -> Request:
         body = struct.pack(">BBHH", self.board.unit, _WRITE_COIL, address, value)
-        return _request(body, body, 8)
+        return self._write(body, body, sets)
 
-    def _coils(self, data: bytes) -> Coils:
-        return from_mask(int.from_bytes(data, "little"), self.channels)
+    def _write(self, body: bytes, head: bytes, sets: Coils) -> Request:
+        def acknowledged(data: bytes) -> Coils:
+            self._order.written |= sets
+            return {}
+
+        return self._request(body, head, 0, acknowledged)
+
+    def _request(self, body: bytes, head: bytes, data_size: int, use: Callable[[bytes], Coils]) -> Request:
+        """The reply must be `head` and that much data, or a refusal."""
+        frame, size = self._framing.wrap(body), len(head) + data_size
+
+        def decode(reply: bytes) -> Coils:
+            answer = self._framing.unwrap(frame, reply, size)
+            if len(answer) == 3 and answer[:2] == bytes([body[0], body[1] | REFUSED]):
+                raise self._refusal(reply, function=body[1], code=answer[2])
+            if len(answer) != size or not answer.startswith(head):
+                raise BadReply(reply)
+            return use(answer[len(head) :])
+
+        return Request(frame, lambda reply: self._framing.whole(reply, size), decode)
+
+    def _refusal(self, reply: bytes, function: int, code: int) -> BadReply:
+        what, cure = _REFUSALS.get(code, (f"Modbus exception {code}", "See the board's manual"))
+        if code == _NO_SUCH_FUNCTION:
+            what, cure = f"it lacks function {function}", "Check the driver"
+            self._has_mask_write &= function != _WRITE_COILS
+        if function == _READ_COILS:
+            cure = _NO_READ_CURE if code == _NO_SUCH_FUNCTION else f"{cure}. {_NO_READ_CURE}"
+        return BadReply(reply, f"a refusal: {what}", cure)
 
 
-def _request(
-    body: bytes, head: bytes, size: int, coils: Callable[[bytes], Coils] = lambda data: {}
-) -> Request:
-    """The reply must be `size` bytes that start with `head`, or an exception."""
-    refusal = bytes([body[0], body[1] | 0x80])
+class Sim(Modbus):
+    """Our own emulator, whose order of bytes is known."""
 
-    def whole(reply: bytes) -> bool:
-        return len(reply) >= (5 if reply.startswith(refusal) else size)
-
-    def decode(reply: bytes) -> Coils:
-        if reply.startswith(refusal) and len(reply) >= 5 and with_crc(reply[:3]) == reply[:5]:
-            raise BadReply(reply, f"a refusal: {_EXCEPTIONS.get(reply[2], f'Modbus exception {reply[2]}')}")
-        if not reply.startswith(head) or with_crc(reply[: size - 2]) != reply[:size]:
-            raise BadReply(reply)
-        return coils(reply[len(head) : size - 2])
-
-    return Request(with_crc(body), whole, decode)
+    def __init__(self, board: Board) -> None:
+        super().__init__(board.model_copy(update={"mask_order": board.mask_order or "low-first"}))

@@ -4,7 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 
 from chargectl.config.boards import Board
-from chargectl.drivers.relays.protocol import BadReply, Coils, Protocol, Request, from_mask, to_mask
+from chargectl.drivers.relays.driver import Coils
+from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, from_mask, to_mask
 
 _NAMES = "0123456789ABCDEFGHIJKLMNOPQRSTUV"
 

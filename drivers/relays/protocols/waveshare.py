@@ -4,10 +4,11 @@ from chargectl.drivers.relays.protocol import Request
 from chargectl.drivers.relays.protocols.modbus import Modbus
 
 _FLASH_ON = 0x0200
+_TICK_S = 0.1
 
 
 class Waveshare(Modbus):
     most_channels = 32
 
     def pulse(self, channel: int, seconds: float) -> Request:
-        return self.write_coil(_FLASH_ON + channel, round(seconds * 10))
+        return self.write_coil(_FLASH_ON + channel, round(seconds / _TICK_S), {channel: True})

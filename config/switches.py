@@ -1,0 +1,71 @@
+"""The tables of a board that has no serial port: a plug's broker and messages, or a program's commands."""
+
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from chargectl.config.section import Section
+from chargectl.config.urls import url_with
+
+CHANNEL, LEASE, PASSWORD = "{channel}", "{lease_s}", "{password}"
+
+
+def _check_words(value: object) -> list[str]:
+    if not isinstance(value, list) or any(type(word) not in (str, int) for word in value):
+        raise ValueError('should be a list with one word in each string, such as ["a", "b"]')
+    return list(map(str, value))
+
+
+def _check_pattern(pattern: str) -> str:
+    try:
+        re.compile(pattern.replace(CHANNEL, "1"))
+    except re.error as error:
+        raise ValueError(f"should be a regular expression ({error})") from None
+    return pattern
+
+
+Words = Annotated[list[str], BeforeValidator(_check_words)]
+Pattern = Annotated[str, AfterValidator(_check_pattern)]
+
+
+class Broker(Section):
+    """How to reach a broker. It names where the secrets are and holds none, so it can be stored."""
+
+    url: Annotated[str, AfterValidator(url_with("mqtt", "mqtts"))] = "mqtt://127.0.0.1:1883"
+    username: str | None = None
+    password_file: str | None = None
+    password_env: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+
+    @classmethod
+    def within(cls, mqtt: object) -> "Broker":
+        """That part of an `[mqtt]` table. Raises ValueError."""
+        if not isinstance(mqtt, dict):
+            raise ValueError("[mqtt] should be a table")
+        return cls.model_validate({key: mqtt[key] for key in cls.model_fields if mqtt.get(key) is not None})
+
+
+class Messages(Section):
+    command_topic: str = ""
+    on: str = "ON"
+    off: str = "OFF"
+    state_topic: str = ""
+    state_field: str = ""
+    state_on: str = "ON"
+    state_off: str = "OFF"
+    ask_topic: str = ""
+    ask: str = ""
+
+
+class Commands(Section):
+    on: Words = Field(default_factory=list)
+    off: Words = Field(default_factory=list)
+    read: Words = Field(default_factory=list)
+    on_pattern: Pattern = r"(?i)^(1|on|true)$"
+    off_pattern: Pattern = r"(?i)^(0|off|false)$"
+    password_file: str | None = None
+    password_env: str | None = None
+    folder: str | None = None

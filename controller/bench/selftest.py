@@ -1,0 +1,96 @@
+"""Proving a bench: off first, then each channel, then the broker and the sensors."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from chargectl.config.errors import Fault
+from chargectl.config.schema import Testbed
+from chargectl.controller.bench.relay_checks import RelayChecks
+from chargectl.controller.daemon.signals import on_signals
+from chargectl.controller.report.words import counted, duration, some
+from chargectl.controller.storage.lock import claim
+from chargectl.controller.storage.stops import Stops
+from chargectl.drivers.telemetry.reader import Verdict
+
+_MOST_NAMED = 100  # sensors in one line
+
+RollCall = Callable[[], tuple[dict[int, Verdict], float]]  # each sensor's best verdict, and the time allowed
+
+
+@dataclass(frozen=True)
+class Result:
+    step: str
+    subject: str
+    ok: bool | None  # None if it was skipped, or cannot be confirmed
+    detail: str
+
+
+class Selftest:
+    def __init__(self, testbed: Testbed, *, on_result: Callable[[Result], None]) -> None:
+        self._testbed, self._on_result = testbed, on_result
+        self.results: list[Result] = []
+
+    def run(
+        self,
+        *,
+        folder: Path,
+        stops: Stops,
+        board: str | None,
+        confirm: Callable[[str], None],
+        roll_call: RollCall,
+    ) -> None:
+        """With `board`, only its channels are tried. `confirm` raises to forbid transmitting."""
+        simulated = [each.id for each in self._testbed.boards if each.driver == "sim"]
+        for pretend in simulated:
+            self._note("off", f'board "{pretend}"', None, "it is simulated, so there is nothing to prove")
+        with claim(folder), closing(RelayChecks(self._testbed, stops, self._note)) as checks:
+            self._check_relays(checks, board, confirm)
+        if board is None and not checks.ending.is_set() and len(simulated) < len(self._testbed.boards):
+            self._check_telemetry(roll_call)
+
+    def _note(self, step: str, subject: str, ok: bool | None, detail: str) -> None:
+        self.results.append(Result(step, subject, ok, detail))
+        self._on_result(self.results[-1])
+
+    def _check_relays(self, checks: RelayChecks, board: str | None, confirm: Callable[[str], None]) -> None:
+        checks.all_off("off")
+        chargers = [
+            c for c in self._testbed.chargers if c.board in checks.proven and board in (None, c.board)
+        ]
+        if chargers and checks.aborted():
+            self._note("channel", "all", False, "a stop is in force. Release it first with: ctl resume")
+        elif chargers:
+            longest = f"{checks.longest_on_s(chargers):g} s"
+            confirm(f"Transmit from {counted(len(chargers), 'charger')} in turn, for up to {longest} each?")
+            with on_signals(checks.ending.set):
+                try:
+                    checks.transmit(chargers)
+                finally:
+                    checks.all_off("end")
+
+    def _check_telemetry(self, roll_call: RollCall) -> None:
+        try:
+            heard, wait_s = roll_call()
+        except Fault as error:
+            self._note("broker", "connection", False, str(error))
+            return
+        self._note("broker", "connection", True, "connected and subscribed")
+        self._check_sensors(heard, wait_s)
+
+    def _check_sensors(self, heard: dict[int, Verdict], wait_s: float) -> None:
+        ids, may_sleep = self._testbed.sensor_ids, self._testbed.control.wake_periods > 0
+        if fresh := [ids[sensor] for sensor, verdict in sorted(heard.items()) if verdict.kind == "fresh"]:
+            self._note("sensors", f"{len(fresh)} of {len(ids)}", True, f"heard: {some(fresh, _MOST_NAMED)}")
+        for sensor, verdict in heard.items():
+            if verdict.kind != "fresh":
+                self._note("sensors", ids[sensor], False, f"its message is not used: {verdict.reason}")
+        if silent := [name for sensor, name in enumerate(ids) if sensor not in heard]:
+            cure = (
+                "They may be too empty to speak" if may_sleep else "See what arrives with: ctl listen --all"
+            )
+            detail = f"not heard within {duration(wait_s)}: {some(silent, _MOST_NAMED)}. {cure}"
+            self._note(
+                "sensors", f"{len(silent)} of {len(ids)}", None if may_sleep or fresh else False, detail
+            )

@@ -1,0 +1,65 @@
+"""Writing every channel of a board off, whatever it is thought to be doing."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from chargectl.drivers.relays.driver import BoardError, Driver, PortError
+
+
+class Sweep:
+    """A board that we cannot hear may still hear us, so the offs go out whatever comes back.
+
+    A `thorough` sweep follows its mask with single coils. A board may refuse or ignore masks, or refuse
+    this one since it has fewer coils than `channels`.
+    """
+
+    def __init__(self, driver: Driver, coils: Sequence[bool], order: Sequence[int], thorough: bool) -> None:
+        """`coils` are the states that mean off, and `order` is that of the single coils."""
+        self._driver, self._coils, self._thorough = driver, coils, thorough
+        self._singles = deque(order)
+        self._started = self._mask_failed = False
+        self._error: BoardError | None = None
+        self.done = False
+
+    def step(self) -> None:
+        """One exchange. The last raises if some channel may not have been reached."""
+        if not self._started:
+            self._start()
+        else:
+            self._single()
+        self.done = not self._singles
+        if self.done and self._error:
+            raise self._error
+
+    def _start(self) -> None:
+        self._started = True
+        with self._noting_errors():
+            self._driver.resynchronise()
+        if not self._driver.takes_mask(self._coils):
+            self._single()
+            return
+        with self._noting_errors():
+            self._driver.switch_all(self._coils)
+        self._mask_failed = self._error is not None
+        if not self._thorough:
+            self._singles.clear()
+
+    def _single(self) -> None:
+        channel = self._singles.popleft()
+        follows_failed_mask, self._mask_failed = self._mask_failed, False
+        if follows_failed_mask:
+            self._error = None
+        with self._noting_errors():
+            self._driver.switch(channel, self._coils[channel])
+        if follows_failed_mask and self._error:  # it answers neither, and each further try costs a timeout
+            self._singles.clear()
+
+    @contextmanager
+    def _noting_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except PortError:
+            raise
+        except BoardError as error:
+            self._error = error

@@ -1,0 +1,1 @@
+"""Drivers that have no serial port: smart plugs over MQTT, and programs."""

@@ -1,0 +1,172 @@
+"""What all smart plugs share: a connection to the broker, and waiting for a state that is not retained."""
+
+import json
+import threading
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+from urllib.parse import urlsplit
+
+from chargectl.config.boards import Board
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Mqtt
+from chargectl.config.switches import Broker
+from chargectl.drivers import clock
+from chargectl.drivers.mqtt import Connection
+from chargectl.drivers.relays.driver import BoardError, Coils, Driver, Flaws, PortError
+
+_CONNECT_S = 4.0
+_STEP_S = 0.01
+_OVERTAKEN_S = 0.3  # a state from before our command may be on its way, with the new one close behind
+_TRIAL_PULSE_S = 2.0  # whole seconds, and long beside the delays of Wi-Fi
+
+
+class Plug(Driver):
+    """Commands go out at QoS 0 and are never retained, so no broker keeps an "on" for a plug that is away."""
+
+    advice = "Check that the plug has power and is on this broker, its topic, and the broker's ACL"
+
+    def __init__(self, board: Board) -> None:
+        super().__init__(board)
+        self._broker = board.broker or Broker()
+        self.written: Coils = {}
+        self._heard: Coils = {}
+        self._complaint: BoardError | None = None
+        self._news = threading.Condition()
+        self._connection: Connection | None = None
+        self._connections, self._redialling = 0, False
+
+    @abstractmethod
+    def filters(self) -> list[str]:
+        """Where the plug answers."""
+
+    @abstractmethod
+    def send(self, channel: int, on: bool, lease_s: float | None) -> None: ...
+
+    @abstractmethod
+    def ask(self, channel: int) -> None:
+        """Have the plug publish its state, and leave its timer alone."""
+
+    @abstractmethod
+    def states_in(self, topic: str, payload: str) -> Coils:
+        """Runs on the network's thread. It raises BoardError if the plug complains."""
+
+    def switch(self, channel: int, on: bool) -> None:
+        self._command(channel, on, None)
+
+    def pulse(self, channel: int, seconds: float) -> None:
+        self._command(channel, True, seconds)
+
+    def trial_pulse_s(self) -> float:
+        return _TRIAL_PULSE_S
+
+    @property
+    def reads_back(self) -> bool:
+        return True
+
+    def read(self) -> Iterator[Coils]:
+        for channel in range(self.board.channels):
+            self.refresh(channel)
+            yield {channel: self._state(channel)}
+
+    def refresh(self, channel: int) -> None:
+        self._forget(channel)
+        self.ask(channel)
+
+    def publish(self, topic: str, payload: str) -> None:
+        self.connect()
+        if not (self._connection and self._connection.publish(topic, payload)):
+            raise BoardError("the connection to the broker was lost", "Check the broker")
+
+    def wait_for(self, condition: Callable[[], bool]) -> None:
+        with self._news:
+            answered = self._news.wait_for(lambda: self._complaint or condition(), self.board.timeout_s)
+            complaint, self._complaint = self._complaint, None
+        if complaint:
+            raise complaint
+        if not answered:
+            self.close()  # the connection may be dead, and a new one also sheds late answers
+            self._redialling = True
+            raise BoardError(f"no answer on {self.filters()[0]} within {self.board.timeout_s:g} s")
+
+    def connect(self) -> int:
+        if not (self._connection and self._connection.connected.is_set()):
+            redialled, self._redialling = self._redialling, False
+            self.close()
+            self._dial()
+            self._connections += not redialled
+        return self._connections
+
+    def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection:
+            connection.close()
+
+    def flaws(self) -> Flaws:
+        if urlsplit(self._broker.url).password is not None:
+            yield "broker", "its url holds a password. Move it to password_file or password_env."
+
+    def _dial(self) -> None:
+        try:
+            connection = Connection(Mqtt(**self._broker.model_dump()), self.filters(), self._hear).start()
+        except InputError as error:
+            raise PortError("the broker cannot be used", str(error).rstrip(".")) from None
+        end = clock.now() + _CONNECT_S
+        while not connection.connected.wait(_STEP_S):
+            if connection.fault or clock.now() > end:
+                connection.close()
+                fault = connection.fault or f"broker {connection.address}: no answer. Check that it runs"
+                raise PortError(fault, "Until it is back, only the plug's own timer can switch off")
+        self._connection = connection
+
+    def _command(self, channel: int, on: bool, lease_s: float | None) -> None:
+        self._forget(channel)
+        self.written[channel] = on
+        self.send(channel, on, lease_s)
+
+    def _forget(self, channel: int) -> None:
+        with self._news:
+            self._heard.pop(channel, None)
+
+    def _state(self, channel: int) -> bool:
+        self.wait_for(lambda: channel in self._heard)
+        patience_s = min(_OVERTAKEN_S, self.board.timeout_s)
+        with self._news:
+            self._news.wait_for(lambda: self._heard[channel] == self.written.get(channel), patience_s)
+            return self._heard[channel]
+
+    def _hear(self, topic: str, payload: bytes, retained: bool) -> None:
+        if retained:  # the broker's memory, which says nothing of the plug as it is now
+            return
+        with self._news:
+            try:
+                self._heard |= self.states_in(topic, payload.decode(errors="replace").strip())
+            except BoardError as error:
+                self._complaint = error
+            self._news.notify_all()
+
+
+class Preset(Plug):
+    """A make of plug, for which its name on the broker is all that we need."""
+
+    def __init__(self, board: Board) -> None:
+        super().__init__(board)
+        self.topic = board.topic or ""
+
+    def flaws(self) -> Flaws:
+        yield from super().flaws()
+        if not is_topic(self.topic):
+            yield "topic", "should be the plug's name in its own MQTT settings, with no + or #."
+
+
+def is_topic(text: str) -> bool:
+    return bool(text) and text.isprintable() and not set(text) & set("+#")
+
+
+def json_object(payload: str) -> dict[str, Any]:
+    """Empty for anything else."""
+    try:
+        value = json.loads(payload)
+    except (ValueError, RecursionError):
+        return {}
+    return value if isinstance(value, dict) else {}

@@ -1,0 +1,59 @@
+"""A plug or a strip with Tasmota's firmware. Its PulseTime is the lease."""
+
+from chargectl.config.boards import Board
+from chargectl.drivers.relays.driver import BoardError, Coils, Flaws
+from chargectl.drivers.relays.switches.plug import Preset, json_object
+
+_STATES = {"ON": True, "OFF": False}
+_MOST_TIMERS = 8  # in older firmware, further relays share these
+_LONGEST_IN_TENTHS = 111  # above it, PulseTime is seconds plus the offset
+_OFFSET = 100
+
+
+class Tasmota(Preset):
+    has_timer = True
+
+    def __init__(self, board: Board) -> None:
+        super().__init__(board)
+        self._timer_set = False
+
+    def filters(self) -> list[str]:
+        return [self._topic("stat", "+")]
+
+    def send(self, channel: int, on: bool, lease_s: float | None) -> None:
+        if lease_s:  # at every renewal, since the plug may have been reset
+            self._timer_set = False
+            self.publish(self._topic("cmnd", f"PulseTime{channel + 1}"), str(_pulse_time(lease_s)))
+            if self.board.status != "silent":
+                self.wait_for(lambda: self._timer_set)
+        self.publish(self._topic("cmnd", f"POWER{channel + 1}"), "ON" if on else "OFF")
+
+    def ask(self, channel: int) -> None:
+        """Not by an empty POWER, which in older firmware cancels the timer and leaves the relay on."""
+        self.publish(self._topic("cmnd", "STATE"), "")
+
+    def states_in(self, topic: str, payload: str) -> Coils:
+        result = json_object(payload) or {topic.rpartition("/")[2]: payload}
+        self._timer_set |= any(key.startswith("PulseTime") for key in result)
+        keys = {"POWER": 0} | {f"POWER{channel + 1}": channel for channel in range(self.board.channels)}
+        words = {channel: str(result[key]).upper() for key, channel in keys.items() if key in result}
+        if odd := set(words.values()) - set(_STATES):
+            raise BoardError(f"it calls its state {odd.pop()[:20]!r}", "Set StateText1 OFF and StateText2 ON")
+        if "Uptime" in result and len(words) < self.board.channels:
+            raise BoardError(f"it shows only {len(words)} of its relays", "Check `channels`")
+        return {channel: _STATES[word] for channel, word in words.items()}
+
+    def flaws(self) -> Flaws:
+        yield from super().flaws()
+        if self.board.lease_s and self.board.channels > _MOST_TIMERS:
+            yield "channels", f"Tasmota is sure to have only {_MOST_TIMERS} timers. Set lease_s = 0."
+
+    def _topic(self, prefix: str, command: str) -> str:
+        full_topic = self.topic if "%prefix%" in self.topic else f"%prefix%/{self.topic}"
+        return f"{full_topic.replace('%prefix%', prefix).rstrip('/')}/{command}"
+
+
+def _pulse_time(seconds: float) -> int:
+    """Rounded down, so that the plug never outlasts the lease."""
+    tenths = int(round(seconds * 10, 6))
+    return tenths if tenths <= _LONGEST_IN_TENTHS else int(seconds) + _OFFSET
