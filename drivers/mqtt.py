@@ -1,49 +1,49 @@
 """A connection to the broker that keeps itself up, stays bounded, and says what is wrong with it."""
 
 import logging
+import math
 import secrets
 import ssl
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.enums import MQTTErrorCode
 
-from chargectl.config.errors import InputError
 from chargectl.config.schema import Mqtt
 from chargectl.config.secrets import read_secret
+from chargectl.drivers import clock
+from chargectl.drivers.callers import Stalls
+from chargectl.drivers.mqtt_client import WatchedClient, tls_context
 
 log = logging.getLogger(__name__)
 
 OnMessage = Callable[[str, bytes, bool], None]  # topic, payload, retained
 
 MAX_QUEUED = 2000  # outgoing messages; newer ones are dropped
+_STALL_S = 1.0  # ten turns of the network thread: more than a busy host delays it
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0  # between attempts; sensors go stale meanwhile
+_STEADY_S = 5.0  # a connection that has lasted so long is retried at once
+_CLOSE_S = 1.0  # for our last messages to go out
+_LOST = "the connection was lost. Check the broker, any TLS certificate of ours, and that no other has our id"
 
 
-class _WatchedClient(Client):
-    """paho's thread can die and leave the client claiming to be connected. This one says when it ends."""
+@dataclass(frozen=True)
+class Mailbox:
+    """A topic whose QoS 1 messages the broker keeps while we are away, in a persistent session."""
 
-    def __init__(self) -> None:
-        super().__init__(
-            CallbackAPIVersion.VERSION2, f"chargectl-{secrets.token_hex(6)}", reconnect_on_failure=False
-        )
-        self.ended = threading.Event()
-        self.error: Exception | None = None
+    topic: str
+    client_id: Callable[[], str | None]  # the session's name; None while it is not ours to take
 
-    def loop_forever(self, *args: Any, **options: Any) -> MQTTErrorCode:
-        try:
-            return super().loop_forever(*args, **options)
-        except Exception as error:
-            self.error = error
-            return MQTTErrorCode.MQTT_ERR_UNKNOWN
-        finally:
-            if channel := self.socket():
-                channel.close()
-            self.ended.set()
+
+def passing_client_id(settings: Mqtt) -> str:
+    """For a connection that must not push the daemon's off the broker."""
+    return f"{settings.client_id or 'chargectl'}-{secrets.token_hex(6)}"
 
 
 class Connection:
@@ -56,22 +56,28 @@ class Connection:
         on_message: OnMessage = lambda topic, payload, retained: None,
         on_connect: Callable[[], None] = lambda: None,
         will: tuple[str, str] | None = None,
+        *,
+        mailbox: Mailbox | None = None,
     ) -> None:
+        """A mailbox's topic is subscribed to only if it is among the `filters`."""
         url = urlsplit(settings.url)
-        self._settings, self._filters, self._will = settings, filters, will
+        self._settings, self._filters, self._will, self._mailbox = settings, filters, will, mailbox
         self._on_message, self._on_connect = on_message, on_connect
         self._host, self._port = url.hostname or "", url.port or (8883 if url.scheme == "mqtts" else 1883)
         self.address = f"{self._host}:{self._port}"
         self._username = settings.username or (url.username and unquote(url.username))
         self._password = read_secret(settings.password_file, settings.password_env)
-        self._tls = _tls(settings) if url.scheme == "mqtts" else None
+        self._tls = tls_context(settings) if url.scheme == "mqtts" else None
         self.connected = threading.Event()  # and subscribed
         self.fault: str | None = None
+        self.late_s = 0.0  # how long the message that is being handed over may have waited for us
         self._refusal: str | None = None
         self._unsent: deque[MQTTMessageInfo] = deque()
-        self._barriers: dict[int, Callable[[], None]] = {}
+        self._awaited: dict[int, Callable[[list[Any]], None]] = {}  # by the number of their SUBSCRIBE
+        self._stalls, self._catching_up = Stalls(_STALL_S), 0
         self._lock = threading.Lock()
         self._closing = threading.Event()
+        self._named_id: str | None = None
         self._client = self._new_client()
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
 
@@ -80,34 +86,45 @@ class Connection:
         self._thread.start()
         return self
 
-    def publish(self, topic: str, payload: str, retain: bool = False) -> bool:
+    def publish(self, topic: str, payload: str, retain: bool = False, qos: int = 0) -> bool:
         """Nothing is queued while we are offline, so nothing arrives late. Returns whether it was taken."""
         with self._lock:
             while self._unsent and _is_over(self._unsent[0]):
                 self._unsent.popleft()
-            if not self.connected.is_set() or len(self._unsent) >= MAX_QUEUED:
+            if not self.connected.is_set() or self._closing.is_set() or len(self._unsent) >= MAX_QUEUED:
                 return False
-            self._unsent.append(self._client.publish(topic, payload, retain=retain))
+            self._unsent.append(self._client.publish(topic, payload, qos=qos, retain=retain))
             return True
 
-    def fetch_retained(self, topic: str, then: Callable[[], None]) -> None:
-        """Have the broker send its retained copy of a topic again, and call `then` once it would be here."""
-        self._client.subscribe(topic)
-        if (mid := self._client.unsubscribe(f"{topic}/barrier")[1]) is not None:
-            self._barriers[mid] = then
+    def fetch_retained(self, filters: Sequence[str], then: Callable[[], None]) -> None:
+        """From a callback: have the broker send what it has retained, and call `then` once that is here."""
+
+        def finish() -> None:
+            for passing in set(filters) - set(self._filters):
+                self._client.unsubscribe(passing)
+            then()
+
+        self._subscribe(filters, lambda reasons: self._round_trip(finish))
 
     def close(self, farewell: bool = True) -> None:
-        """A clean disconnect cancels the will, so with `farewell` we send it ourselves."""
-        if self._will and farewell:
-            self.publish(*self._will, retain=True)
-        self._closing.set()
+        """A clean disconnect cancels the will, so with `farewell` we send it ourselves, as our last word."""
+        with self._lock:
+            self._closing.set()
+            if farewell and self.connected.is_set():
+                if self._mailbox and self._named_id:  # the session lives on, and needs only its mailbox
+                    for topic in set(self._filters) - {self._mailbox.topic}:
+                        self._client.unsubscribe(topic)
+                if self._will:
+                    self._client.publish(*self._will, retain=True)
         self._client.disconnect()
         if self._thread.is_alive():
-            self._thread.join(1.0 if self.connected.is_set() else 0.05)
+            self._thread.join(_CLOSE_S if self.connected.is_set() else _FIRST_PAUSE_S)
 
-    def _new_client(self) -> _WatchedClient:
-        client = _WatchedClient()
-        client.connect_timeout = 3.0
+    def _new_client(self) -> WatchedClient:
+        self._named_id = self._mailbox.client_id() if self._mailbox else None
+        persistent = bool(self._mailbox and self._named_id and self._mailbox.topic in self._filters)
+        client_id = self._named_id or passing_client_id(self._settings)
+        client = WatchedClient(client_id, persistent=persistent, each_turn=self._each_turn)
         if self._username:
             client.username_pw_set(self._username, self._password)
         if self._tls:
@@ -115,7 +132,7 @@ class Connection:
         if self._will:
             client.will_set(*self._will, qos=1, retain=True)
         client.on_connect, client.on_subscribe = self._connected, self._subscribed
-        client.on_message, client.on_unsubscribe = self._message, self._barrier
+        client.on_message = self._message
         return client
 
     def _run(self) -> None:
@@ -125,10 +142,7 @@ class Connection:
             started, self._refusal = time.monotonic(), None
             try:
                 self._session()
-                cause = (
-                    self._refusal
-                    or "the connection was lost. Check the broker, and any TLS certificate of ours"
-                )
+                cause = self._refusal or _LOST
             except ssl.SSLError as error:
                 cause = (
                     f"TLS failed ({getattr(error, 'verify_message', error.reason)}). "
@@ -138,15 +152,17 @@ class Connection:
                 cause = f"cannot connect ({error}). Check [mqtt] url, and that the broker runs"
             self.connected.clear()
             self.fault = f"broker {self.address}: {cause}"
-            pause_s = min(2 * pause_s or 0.1, 2.0) if time.monotonic() - started < 5 else 0.1
+            doubled = min(2 * pause_s or _FIRST_PAUSE_S, _LONGEST_PAUSE_S)
+            pause_s = doubled if time.monotonic() - started < _STEADY_S else _FIRST_PAUSE_S
 
     def _session(self) -> None:
         client = self._new_client()
         with self._lock:
             self._client = client
             self._unsent.clear()
-            self._barriers.clear()
+            self._awaited.clear()
         client.connect(self._host, self._port, self._settings.keepalive_s)
+        self._stalls, self._catching_up, self.late_s = Stalls(_STALL_S), 0, 0.0
         if self._closing.is_set():
             client.disconnect()
         client.loop_start()
@@ -154,49 +170,74 @@ class Connection:
         if client.error:
             raise client.error
 
+    def _each_turn(self) -> None:
+        self._notice_stall()
+        if self._mailbox and not self._named_id and self.connected.is_set() and self._mailbox.client_id():
+            self._refusal = "we are reconnecting, to take over the testbed's session"
+            self._client.disconnect()
+
+    def _notice_stall(self) -> None:
+        if self._stalls.beat() and self._filters and self._client.is_connected():
+            self._catch_up(clock.now() - self._stalls.began, then=lambda: None)
+
+    def _catch_up(self, behind_s: float, then: Callable[[], None]) -> None:
+        """All that comes before the answer to a new request may have been waiting."""
+        self.late_s += behind_s
+        self._catching_up += 1
+
+        def caught_up() -> None:
+            self._catching_up -= 1
+            if not self._catching_up:
+                self.late_s = 0.0
+            then()
+
+        self._round_trip(caught_up)
+
+    def _round_trip(self, then: Callable[[], None]) -> None:
+        """By subscribing again, which every broker answers. Not all answer a needless UNSUBSCRIBE."""
+        self._subscribe(self._filters[-1:], lambda reasons: then())
+
+    def _subscribe(self, filters: Sequence[str], then: Callable[[list[Any]], None]) -> None:
+        kept = self._mailbox and self._mailbox.topic
+        if (mid := self._client.subscribe([(topic, int(topic == kept)) for topic in filters])[1]) is not None:
+            self._awaited[mid] = then
+
     def _connected(self, client: Client, data: Any, flags: Any, reason: Any, properties: Any) -> None:
         if reason.is_failure:
-            self._refusal = f'it refused us: "{reason}". Check the username and the password'
-        elif self._filters:
-            client.subscribe([(topic, 0) for topic in self._filters])
+            self._refusal = f'it refused us: "{reason}". Check the username, the password and client_id'
+        elif not self._filters:
+            self._ready([])
+        elif flags.session_present:  # some brokers keep every message for it, whatever its QoS
+            self.late_s = math.inf
+            self._subscribe(self._filters, lambda reasons: self._catch_up(0, lambda: self._ready(reasons)))
         else:
-            self._subscribed(client, data, 0, [], properties)
+            self._subscribe(self._filters, self._ready)
+
+    def _ready(self, reasons: list[Any]) -> None:
+        refused = [topic for topic, reason in zip(self._filters, reasons, strict=False) if reason.is_failure]
+        cure = "Check its ACL"
+        if any(topic.startswith("chargectl/") for topic in refused):
+            cure += ". If it allows only its own topics, set [mqtt] telemetry_only = true"
+        self.fault = f"broker {self.address}: it refuses us {refused}. {cure}" if refused else None
+        self.connected.set()
+        self._on_connect()
 
     def _subscribed(self, client: Client, data: Any, mid: int, reasons: Any, properties: Any) -> None:
-        if not self.connected.is_set():
-            refused = [
-                topic for topic, reason in zip(self._filters, reasons, strict=False) if reason.is_failure
-            ]
-            self.fault = f"broker {self.address}: it refuses us {refused}. Check its ACL" if refused else None
-            self.connected.set()
-            self._guarded(self._on_connect)
+        self._notice_stall()
+        if then := self._awaited.pop(mid, None):
+            _guarded(lambda: then(reasons))
 
     def _message(self, client: Client, data: Any, message: MQTTMessage) -> None:
-        self._guarded(lambda: self._on_message(message.topic, bytes(message.payload), bool(message.retain)))
+        self._notice_stall()
+        _guarded(lambda: self._on_message(message.topic, bytes(message.payload), bool(message.retain)))
 
-    def _barrier(self, client: Client, data: Any, mid: int, reasons: Any, properties: Any) -> None:
-        self._guarded(self._barriers.pop(mid, lambda: None))
 
-    def _guarded(self, callback: Callable[[], None]) -> None:
-        try:
-            callback()
-        except Exception as error:
-            log.error("a message could not be handled: %r", error)
+def _guarded(callback: Callable[[], None]) -> None:
+    try:
+        callback()
+    except Exception as error:
+        log.error("a message could not be handled: %r", error)
 
 
 def _is_over(message: MQTTMessageInfo) -> bool:
     return message.rc != MQTTErrorCode.MQTT_ERR_SUCCESS or message.is_published()
-
-
-def _tls(settings: Mqtt) -> ssl.SSLContext:
-    key = "ca_file"
-    try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
-        if settings.cert_file:
-            key = "cert_file or key_file"
-            context.load_cert_chain(settings.cert_file, settings.key_file, password=lambda: "")
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"mqtt.{key} cannot be loaded ({error}). Name a readable PEM file with no passphrase."
-        ) from None
-    return context

@@ -9,6 +9,8 @@ _OFFLINE = [
     "--disable-component-update",
     "--disable-quic",
     "--disable-gpu",
+    "--no-proxy-server",
+    "--host-resolver-rules=MAP lab.test 127.0.0.1",  # a name that the browser does not trust as loopback
 ]
 
 
@@ -17,5 +19,5 @@ def chromium(width=1440, height=810):
     """A page in the system's own Chromium."""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"), args=_OFFLINE)
-        yield browser.new_page(viewport={"width": width, "height": height})
+        yield browser.new_context(viewport={"width": width, "height": height}).new_page()
         browser.close()

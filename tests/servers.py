@@ -3,9 +3,11 @@
 import getpass
 import shutil
 import signal
+import socket
 import subprocess
 import threading
 import time
+from contextlib import suppress
 
 from paho.mqtt.client import CallbackAPIVersion, Client
 
@@ -82,6 +84,73 @@ class Redis(Server):
             "--dir",
             self.folder,
         ]
+
+
+class Nginx(Server):
+    """A proxy to one of our ports, with the proxy_params that Debian ships."""
+
+    def __init__(self, folder, upstream):
+        super().__init__(folder)
+        self.upstream = upstream
+
+    def command(self):
+        file, kinds = (
+            self.folder / f"nginx-{self.port}.conf",
+            ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"),
+        )
+        file.write_text(
+            f"daemon off; master_process off; pid {file}.pid; error_log stderr; events {{}} "
+            + "http { access_log off; "
+            + "".join(f"{kind}_temp_path {self.folder}/nginx-{kind}; " for kind in kinds)
+            + f"server {{ listen 127.0.0.1:{self.port}; location / {{ "
+            + f"include /etc/nginx/proxy_params; proxy_pass http://127.0.0.1:{self.upstream}; }} }} }}"
+        )
+        return [program("nginx"), "-e", "stderr", "-c", file]
+
+
+class Cable:
+    """A way to a server's port that can be cut and mended, while the server goes on."""
+
+    def __init__(self, server):
+        self._target, self._ends, self._whole = server.port, [], True
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.port = self._listener.getsockname()[1]
+        self.url = server.url.replace(str(server.port), str(self.port))
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        self._ends.append(self._listener)
+        self.cut()
+
+    def cut(self):
+        self._whole = False
+        while self._ends:
+            with self._ends.pop() as end, suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+
+    def mend(self):
+        self._whole = True
+
+    def _accept(self):
+        with suppress(OSError):
+            while near := self._listener.accept()[0]:
+                if not self._whole:
+                    near.close()
+                    continue
+                far = socket.create_connection(("127.0.0.1", self._target))
+                self._ends += [near, far]
+                for ends in ((near, far), (far, near)):
+                    threading.Thread(target=self._carry, args=ends, daemon=True).start()
+
+    def _carry(self, source, sink):
+        with suppress(OSError):
+            while data := source.recv(65536):
+                sink.sendall(data)
+        with suppress(OSError):
+            sink.shutdown(socket.SHUT_WR)
 
 
 class Peer:

@@ -1,10 +1,10 @@
 import os
 
-from chargectl.controller.cli.halting import Halt
+from chargectl.controller.bench.halt import Halt
+from chargectl.controller.cli.halting import conclude
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
-from chargectl.controller.cli.remote import locked_ports
+from chargectl.controller.cli.remote import who
 from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.lock import is_claimed
 
 
 def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
@@ -17,13 +17,13 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
     Example:
       ctl off -c testbed.toml
     """
-    found, halt, lines = StateLocator.of(config), Halt(), []
+    halt, lines = Halt(StateLocator.of(config)), []
     if "SERVICE_RESULT" in os.environ:  # after systemd's own daemon has ended; a standby is to go on
-        halt.switch_off(found)
-    elif is_claimed(found.folder) or (found.redis_url and locked_ports(found)):
-        halt.stop(found, "off")
+        halt.switch_off()
+    elif halt.daemon_would_undo_an_off():
+        halt.stop(who("off"))
         lines = ["A daemon is running and would switch chargers on again, so it is stopped until: ctl resume"]
     else:
-        halt.switch_off(found)
-        halt.doubt_if_locked(found)
-    halt.finish(as_json, lines)
+        halt.switch_off()
+        halt.doubt_if_locked()
+    conclude(halt, as_json, lines)

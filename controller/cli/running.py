@@ -20,6 +20,7 @@ from chargectl.controller.daemon.service import Service, serving
 from chargectl.controller.policy.fill import Fill
 from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.evidence import why_given_up
+from chargectl.controller.report.offs import off_lines, off_report
 from chargectl.controller.report.words import counted
 from chargectl.controller.storage.lock import is_claimed
 from chargectl.controller.web.server import Server
@@ -93,19 +94,22 @@ def conclude(
         else "it does not report. See: ctl listen"
         for s in short
     }
+    boards = off_report(service.outcomes)
     summary = {
         "periods_run": service.loop.periods_on,
         "complete": bool(filled.all()),
         "filled": int(filled.sum()),
         "unreachable": list(reasons),
         "reasons": reasons,
-        "not_off": service.not_off,
+        **boards,
     }
-    ending = "Nothing was switched." if core.dry_run else "" if service.not_off else "Every relay is off."
+    doubtful = boards["not_off"] or boards["unconfirmed"]
+    ending = "Nothing was switched." if core.dry_run else "" if doubtful else "Every relay is off."
     told = [
         f"{filled.sum()} of {counted(len(ids), 'sensor')} filled, "
         f"in {counted(service.loop.periods_on, 'period')} of charging. {ending}"
     ]
+    told += off_lines(service.outcomes) if doubtful else []
     told += [f"{sensor} cannot be filled: {reason}" for sensor, reason in reasons.items()]
     with suppress(OSError):  # the terminal may have hung up
         report(as_json, (extra or {}) | summary, told + (lines or []))

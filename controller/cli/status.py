@@ -13,7 +13,6 @@ from chargectl.controller.cli.output import report, say, table
 from chargectl.controller.cli.remote import ask_daemon, last_status
 from chargectl.controller.report.words import duration
 from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.stops import Stops
 
 _WATCH_S = 1.0
 
@@ -53,7 +52,7 @@ def _fetch(config: Path) -> dict[str, Any]:
     found = StateLocator.of(config)
     if status := ask_daemon(found, {"command": "status"}):
         return status | {"running": True}
-    reasons = Stops(found.folder).reasons()
+    reasons = found.stops().reasons()
     mode = "stopped" if reasons else "down"
     return {"running": False, "name": found.name, "mode": mode, "stops": reasons, "last": last_status(found)}
 

@@ -1,5 +1,7 @@
-from chargectl.controller.cli.halting import Halt
+from chargectl.controller.bench.halt import Halt
+from chargectl.controller.cli.halting import conclude
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.remote import who
 from chargectl.controller.storage.locator import StateLocator
 
 
@@ -12,6 +14,8 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
     Example:
       ctl stop -c testbed.toml
     """
-    halt = Halt()
-    halt.stop(StateLocator.of(config), "stop")
-    halt.finish(as_json, ["Stopped. Nothing is switched on again until: ctl resume"] * halt.stopped)
+    halt = Halt(StateLocator.of(config))
+    halt.stop(who("stop"))
+    conclude(
+        halt, as_json, ["Stopped. Nothing is switched on again until: ctl resume"] if halt.stopped else []
+    )

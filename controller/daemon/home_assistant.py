@@ -2,82 +2,147 @@
 
 import json
 import re
+import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.report.status import Status, fresh_level
+from chargectl.controller.report.status import Status, Switch, fresh_level
 from chargectl.drivers.telemetry.sources import topic_root
+
+Components = dict[str, dict[str, Any]]
+
+_UNKNOWN = "None"  # Home Assistant's word, which a stale reading must become
+_STATES = {"on": "ON", "off": "OFF", "unknown": _UNKNOWN}
+
+
+class HomeAssistant:
+    def __init__(self, testbed: Testbed, publish: Callable[[str, str, bool], None]) -> None:
+        """`publish` takes the topic, the text, and whether to retain it."""
+        self._testbed, self._publish, self._root = testbed, publish, topic_root(testbed)
+        self._prefix = f"{testbed.mqtt.discovery_prefix}/device/"
+        self.configs = f"{self._prefix}+/config"
+        self._devices = self._describe()
+        self._gone: dict[str, Components] = {}  # what earlier runs announced and we have not, by device
+        self._shown: dict[str, str] = {}
+        self._lock = threading.Lock()  # so that an old state is never sent after a newer one
+
+    def is_config(self, topic: str) -> bool:
+        return topic.startswith(self._prefix) and topic.endswith("/config")
+
+    def note_config(self, topic: str, payload: bytes) -> None:
+        """The broker's retained copies are the memory of what we have announced, on whichever host."""
+        with suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):  # anybody's text
+            old = json.loads(payload)
+            if old["origin"]["name"] == "chargectl" and old["availability_topic"] == f"{self._root}/status":
+                kept = self._devices[topic]["components"] if topic in self._devices else {}
+                parts = old["components"].items()
+                if gone := {key: {"platform": part["platform"]} for key, part in parts if key not in kept}:
+                    self._gone[topic] = gone
+
+    def introduce(self) -> None:
+        """A component is removed by a config that has only its platform, and a device by an empty one."""
+        gone, self._gone = self._gone, {}
+        for topic, parts in gone.items():
+            if device := self._devices.get(topic):
+                self._publish(topic, json.dumps(device | {"components": device["components"] | parts}), True)
+            else:
+                self._publish(topic, "", True)
+        for topic, device in self._devices.items():
+            self._publish(topic, json.dumps(device), True)
+        self._show({}, everything=True)
+
+    def show_switch(self, switch: Switch) -> None:
+        states = dict.fromkeys(self._testbed.charger_ids, "off")
+        states |= dict.fromkeys(switch["on"], "on") | dict.fromkeys(switch["unknown"], "unknown")
+        texts = {self._topic("charger", charger): _STATES[state] for charger, state in states.items()}
+        self._show(texts | self._mode(switch), everything=False)
+
+    def show_period(self, status: Status) -> None:
+        """Everything is sent again, since states are not retained."""
+        texts = {self._topic("charger", c["id"]): _STATES[c["confirmed"]] for c in status["chargers"]}
+        for sensor in status["sensors"]:
+            level = _UNKNOWN if (share := fresh_level(sensor)) is None else f"{100 * share:.1f}"
+            texts[self._topic("sensor", sensor["id"])] = level
+        self._show(texts | self._mode(status), everything=True)
+
+    def _mode(self, news: Status | Switch) -> dict[str, str]:
+        return {f"{self._root}/ha/mode": json.dumps({"mode": news["mode"], "reason": news["reason"]})}
+
+    def _show(self, texts: dict[str, str], *, everything: bool) -> None:
+        with self._lock:
+            changed = {topic: text for topic, text in texts.items() if self._shown.get(topic) != text}
+            self._shown |= changed
+            for topic, text in (self._shown if everything else changed).items():
+                self._publish(topic, text, False)
+
+    def _topic(self, kind: str, name: str) -> str:
+        return f"{self._root}/ha/{kind}/{_slug(name)}"
+
+    def _describe(self) -> dict[str, dict[str, Any]]:
+        """Each device's config, by its topic."""
+        testbed, devices = self._testbed, {}
+        main, origin = (
+            f"chargectl_{_slug(testbed.name)}",
+            {"name": "chargectl", "sw_version": version("chargectl")},
+        )
+
+        def add(key: str, name: str, parts: Components) -> None:
+            devices[f"{self._prefix}{key}/config"] = {
+                "device": {"identifiers": [key], "name": name}
+                | ({} if key == main else {"via_device": main}),
+                "origin": origin,
+                "availability_topic": f"{self._root}/status",
+                "components": {part: keys | {"unique_id": f"{key}_{part}"} for part, keys in parts.items()},
+            }
+
+        add(main, f"{testbed.name} chargers", self._main_components())
+        for sensor in testbed.sensor_ids:
+            level = {
+                "platform": "sensor",
+                "name": "Stored energy",
+                "device_class": "battery",
+                "unit_of_measurement": "%",
+                "state_class": "measurement",
+                "state_topic": self._topic("sensor", sensor),
+            }
+            add(f"{main}_sensor_{_slug(sensor)}", sensor, {"level": level})
+        return devices
+
+    def _main_components(self) -> Components:
+        root = self._root
+        parts: Components = {
+            "stop": {"platform": "button", "name": "Stop", "command_topic": f"{root}/stop", "qos": 1}
+        }
+        if self._testbed.mqtt.allow_commands:
+            parts["resume"] = {"platform": "button", "name": "Resume", "command_topic": f"{root}/resume"}
+        for key, name, topic in (
+            ("mode", "Mode", "ha/mode"),
+            ("reason", "Reason", "ha/mode"),
+            ("full", "Sensors full", "period"),
+            ("eta_s", "Time to full", "period"),
+        ):
+            parts[key] = {
+                "platform": "sensor",
+                "name": name,
+                "state_topic": f"{root}/{topic}",
+                "value_template": f"{{{{ value_json.{key} }}}}",
+            }
+        parts["eta_s"] |= {"device_class": "duration", "unit_of_measurement": "s"}
+        for charger in self._testbed.charger_ids:
+            parts[f"charger_{_slug(charger)}"] = {
+                "platform": "binary_sensor",
+                "name": charger,
+                "device_class": "power",
+                "state_topic": self._topic("charger", charger),
+            }
+        return parts
 
 
 def _slug(name: str) -> str:
     """Letters, digits and dashes only, and still distinct."""
     plain = re.sub(r"[^A-Za-z0-9-]", "-", name)
     return plain if plain == name else f"{plain}-{zlib.crc32(name.encode()):08x}"
-
-
-def _state_topic(testbed: Testbed, kind: str, name: str) -> str:
-    return f"{topic_root(testbed)}/ha/{kind}/{_slug(name)}"
-
-
-def discovery(testbed: Testbed) -> Iterator[tuple[str, str]]:
-    root, main = topic_root(testbed), f"chargectl_{_slug(testbed.name)}"
-    origin = {"name": "chargectl", "sw_version": version("chargectl")}
-
-    def device(key: str, name: str, components: dict[str, dict[str, Any]]) -> tuple[str, str]:
-        message = {
-            "device": {"identifiers": [key], "name": name} | ({} if key == main else {"via_device": main}),
-            "origin": origin,
-            "availability_topic": f"{root}/status",
-            "components": {part: keys | {"unique_id": f"{key}_{part}"} for part, keys in components.items()},
-        }
-        return f"{testbed.mqtt.discovery_prefix}/device/{key}/config", json.dumps(message)
-
-    components: dict[str, dict[str, Any]] = {
-        command: {"platform": "button", "name": command.title(), "command_topic": f"{root}/{command}"}
-        for command in ("stop", "resume")[: 1 + testbed.mqtt.allow_commands]
-    }
-    for key, name in (
-        ("mode", "Mode"),
-        ("reason", "Reason"),
-        ("full", "Sensors full"),
-        ("eta_s", "Time to full"),
-    ):
-        template = f"{{{{ value_json.{key} }}}}"
-        components[key] = {
-            "platform": "sensor",
-            "name": name,
-            "state_topic": f"{root}/period",
-            "value_template": template,
-        }
-    components["eta_s"] |= {"device_class": "duration", "unit_of_measurement": "s"}
-    for charger in testbed.charger_ids:
-        topic = _state_topic(testbed, "charger", charger)
-        components[f"charger_{_slug(charger)}"] = {
-            "platform": "binary_sensor",
-            "name": charger,
-            "device_class": "power",
-            "state_topic": topic,
-        }
-    yield device(main, f"{testbed.name} chargers", components)
-    for sensor in testbed.sensor_ids:
-        level = {
-            "platform": "sensor",
-            "name": "Stored energy",
-            "device_class": "battery",
-            "unit_of_measurement": "%",
-        }
-        level |= {"state_class": "measurement", "state_topic": _state_topic(testbed, "sensor", sensor)}
-        yield device(f"{main}_sensor_{_slug(sensor)}", sensor, {"level": level})
-
-
-def states(testbed: Testbed, status: Status) -> Iterator[tuple[str, str]]:
-    """`None` is Home Assistant's word for unknown, which a stale reading must become."""
-    for charger in status["chargers"]:
-        state = {"on": "ON", "off": "OFF"}.get(charger["confirmed"], "None")
-        yield _state_topic(testbed, "charger", charger["id"]), state
-    for sensor in status["sensors"]:
-        level = "None" if (share := fresh_level(sensor)) is None else f"{100 * share:.1f}"
-        yield _state_topic(testbed, "sensor", sensor["id"]), level

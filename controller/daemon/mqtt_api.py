@@ -1,49 +1,48 @@
 """Everything that the daemon says and hears over MQTT, beyond the readings themselves."""
 
+import hashlib
 import json
-import logging
+import socket
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
-from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
-from chargectl.controller.daemon.home_assistant import discovery, states
+from chargectl.controller.daemon.home_assistant import HomeAssistant
 from chargectl.controller.daemon.intake import Intake
+from chargectl.controller.daemon.mqtt_commands import COMMANDS, MqttCommands, Obey
 from chargectl.controller.daemon.worker import Worker
-from chargectl.controller.report.status import BrokerStatus, Faults, Status, Summary
-from chargectl.drivers.mqtt import Connection
-from chargectl.drivers.telemetry.payload import BadPayload, parse
+from chargectl.controller.report.status import BrokerStatus, Faults, Status, Summary, Switch
+from chargectl.drivers.mqtt import Connection, Mailbox
 from chargectl.drivers.telemetry.sources import topic_root
 
-log = logging.getLogger(__name__)
+_PERIOD_KEYS = {
+    "period", "time", "on", "confirmed", "mode", "reason", "by", "full", "asking",
+    "eta_s", "late_s", "dry_run",
+}  # fmt: skip
+_LATE_SHARE = 1 / 3  # of stale_after_s, which by default is a period: a reading held up longer is dropped
+_CLOSE_S = 1.0  # for a connection that we have replaced
 
-_PERIOD_KEYS = (
-    "period",
-    "time",
-    "on",
-    "confirmed",
-    "mode",
-    "reason",
-    "by",
-    "full",
-    "asking",
-    "eta_s",
-    "late_s",
-    "dry_run",
-)
-_COMMANDS = ("stop", "resume", "hold")
-_MOST_PENDING = 16
+
+def session_name(testbed: Testbed, folder: Path) -> str:
+    """The same at every start, and for all daemons that share a lease. MQTT 3.1.1 promises 23 characters."""
+    owner = [] if testbed.store.redis_url else [socket.gethostname(), str(folder.absolute())]
+    digest = hashlib.sha256(json.dumps([testbed.name, *owner]).encode()).hexdigest()
+    return testbed.mqtt.client_id or f"chargectl-{digest[:12]}"
 
 
 class MqttApi:
     def __init__(self, testbed: Testbed, intake: Intake, used: bool) -> None:
         """With `used` false there is no broker, and simulated sensors stand in for one."""
-        self._testbed, self._intake, self._used = testbed, intake, used
+        self._settings, self._intake, self._used = testbed.mqtt, intake, used
         self._root, self._birth = topic_root(testbed), f"{testbed.mqtt.discovery_prefix}/status"
-        self.obey: Callable[[dict[str, Any]], object] = lambda request: None
-        self._speaks = False
-        self._pending: list[tuple[str, bytes]] = []
-        self._worker = Worker("commands")
+        self._status = f"{self._root}/status"
+        self._latest_s = _LATE_SHARE * min(map(testbed.stale_after_s, testbed.sensors))
+        self.obey: Obey = lambda message, caller: None
+        self.session: Callable[[], str | None] = lambda: None  # its name, while this daemon may have it
+        self._commands = MqttCommands(testbed, lambda message, caller: self.obey(message, caller))
+        self._home = HomeAssistant(testbed, self._publish) if testbed.mqtt.home_assistant else None
+        self._active = False
+        self._worker = Worker("disconnect")
         self._connection = self._new_connection()  # now, so that a bad password file is found at once
 
     @property
@@ -58,82 +57,68 @@ class MqttApi:
 
     def connect(self, speaks: bool) -> None:
         """A standby only listens: its will must not mark the testbed offline."""
-        old, self._speaks = self._connection, speaks
+        old, self._active = self._connection, speaks
         self._connection = self._new_connection()
         self._worker.submit(lambda: old.close(farewell=False))
         if self._used:
             self._connection.start()
 
     def announce(self, summary: Summary) -> None:
-        if self._speaks:
-            self._connection.publish(
-                f"{self._root}/period",
-                json.dumps({key: value for key, value in summary.items() if key in _PERIOD_KEYS}),
-            )
+        period = {key: value for key, value in summary.items() if key in _PERIOD_KEYS}
+        self._publish(f"{self._root}/period", json.dumps(period), False)
 
     def update_home_assistant(self, status: Status) -> None:
-        if self._speaks and self._testbed.mqtt.home_assistant:
-            for topic, text in states(self._testbed, status):
-                self._connection.publish(topic, text)
+        if self._home:
+            self._home.show_period(status)
+
+    def announce_switch(self, switch: Switch) -> None:
+        if self._home:
+            self._home.show_switch(switch)
 
     def close(self) -> None:
         self._connection.close()
-        self._worker.close(1)
+        self._worker.close(_CLOSE_S)
+
+    @property
+    def _speaks(self) -> bool:
+        return self._active and not self._settings.telemetry_only
+
+    def _publish(self, topic: str, text: str, retain: bool) -> None:
+        if self._speaks:
+            self._connection.publish(topic, text, retain=retain)
 
     def _new_connection(self) -> Connection:
-        own = [f"{self._root}/{name}" for name in ("status", *_COMMANDS)]
-        filters = [*self._intake.reader.filters, *own, *[self._birth] * self._testbed.mqtt.home_assistant]
-        will = (f"{self._root}/status", "offline") if self._speaks else None
-        return Connection(self._testbed.mqtt, filters, self._on_message, self._introduce, will)
+        filters = list(self._intake.reader.filters)
+        if not self._settings.telemetry_only:
+            filters += [f"{self._root}/{name}" for name in COMMANDS]
+            filters += [self._birth, self._status] if self._home else [self._status]
+        return Connection(
+            self._settings,
+            filters,
+            on_message=self._on_message,
+            on_connect=self._on_connect,
+            will=(self._status, "offline") if self._speaks else None,
+            mailbox=Mailbox(f"{self._root}/stop", lambda: self.session()) if self._active else None,
+        )
 
-    def _introduce(self) -> None:
-        if self._speaks:
-            self._connection.publish(f"{self._root}/status", "online", retain=True)
-            for topic, text in discovery(self._testbed) if self._testbed.mqtt.home_assistant else ():
-                self._connection.publish(topic, text, retain=True)
+    def _on_connect(self) -> None:
+        self._commands.reset()
+        self._publish(self._status, "online", True)
+        if self._home and self._speaks:  # what earlier runs have announced is read before it is overwritten
+            self._connection.fetch_retained([self._home.configs], self._home.introduce)
 
     def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
-        name = topic.removeprefix(f"{self._root}/")
-        if topic == f"{self._root}/status":
+        name, connection = topic.removeprefix(f"{self._root}/"), self._connection
+        if topic == self._status:
             if payload == b"offline" and not retained:  # the late will of a daemon that we have replaced
-                self._introduce()
-        elif topic == self._birth and self._testbed.mqtt.home_assistant:
+                self._publish(self._status, "online", True)
+        elif self._home and topic == self._birth:
             if payload == b"online" and not retained:
-                self._introduce()
-        elif name != topic and name in _COMMANDS:
-            self._on_command(name, payload, retained)
-        else:
+                self._publish(self._status, "online", True)
+                self._home.introduce()
+        elif self._home and self._home.is_config(topic):
+            self._home.note_config(topic, payload)
+        elif name != topic and name in COMMANDS:
+            self._commands.hear(connection, name, payload, retained=retained, active=self._active)
+        elif retained or connection.late_s <= self._latest_s:
             self._intake.on_message(topic, payload, retained)
-
-    def _on_command(self, name: str, payload: bytes, retained: bool) -> None:
-        topic = f"{self._root}/{name}"
-        if retained:
-            self._pending = [pending for pending in self._pending if pending != (name, payload)]
-            fate = "stops us at every connection" if name == "stop" else "is refused"
-            log.warning(
-                "the retained message on %s %s. Clear it with: mosquitto_pub -r -n -t %s", topic, fate, topic
-            )
-        if name == "stop":
-            self._pending = []
-            self.obey({"command": "stop", "by": "a message over MQTT", "wait": False})
-        elif retained or not payload or not self._speaks:
-            return
-        elif not self._testbed.mqtt.allow_commands:
-            log.warning("%s over MQTT is refused. To accept it, set [mqtt] allow_commands = true", name)
-        elif len(self._pending) < _MOST_PENDING and len(payload) < 1024:
-            # MQTT 3.1.1 hides the retain flag of a live message, so ask whether the broker kept this one.
-            self._pending.append((name, payload))
-            self._connection.fetch_retained(topic, lambda: self._carry_out(name, payload))
-
-    def _carry_out(self, name: str, payload: bytes) -> None:
-        if (name, payload) not in self._pending:
-            return
-        self._pending.remove((name, payload))
-        try:
-            details = parse(payload) if name == "hold" else {}
-            self.obey(
-                (details if isinstance(details, dict) else {})
-                | {"command": name, "by": "a message over MQTT", "wait": False}
-            )
-        except (BadPayload, InputError) as error:
-            log.warning("%s over MQTT is refused: %s", name, error)

@@ -2,66 +2,76 @@
 
 import logging
 import threading
-from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from concurrent import futures
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
-from chargectl.config.errors import InputError, printable, suggest
-from chargectl.controller.core.events import Hold
+from chargectl.config.errors import Fault, InputError
+from chargectl.controller.core import events
+from chargectl.controller.daemon.history import History
 from chargectl.controller.daemon.loop import DEAD_MAN_S, Loop
 from chargectl.controller.daemon.past import why_then
+from chargectl.controller.daemon.requests import Forget, GetStatus, Hold, Resume, Stop, parse_request
+from chargectl.controller.daemon.wiring_keeper import WiringKeeper
+from chargectl.controller.report.offs import off_report
 from chargectl.controller.report.status import Status
 from chargectl.controller.report.why import why
-from chargectl.controller.report.words import duration
+from chargectl.controller.report.words import duration, some
 from chargectl.controller.storage.record import RecordReader
+from chargectl.drivers.callers import Caller
 
 log = logging.getLogger(__name__)
 
-_MOST_STOPS = 16
-HISTORY = 120  # periods
+_MOST_STOPS = 16  # in force at once, so that a flood of them cannot fill the folder
 _FRESH_S = 0.2  # however many clients ask, the status is worked out no more often
+_STORE_S = 1.0  # a slower disk is not waited for
+_PASS_S = 0.25  # how long an answer waits for a command to show in the status
 
 
 class Operator:
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: Loop, wiring: WiringKeeper | None = None) -> None:
         self._loop, self._parts, self.testbed = loop, loop.parts, loop.parts.testbed
+        self._wiring, self.history = wiring, History(self.testbed.sensor_ids)
         self._cached: tuple[float, Status] | None = None
         self._describing = threading.Lock()
-        self._history: deque[tuple[dict[str, Any], Any]] = deque(maxlen=HISTORY)
-        self._parts.reporter.listeners.append(self._remember)
-        self._parts.mqtt.obey = self.carry_out
+        self._stops_heard = 0
+        self._parts.reporter.listeners.append(self.history.add)
+        self._parts.mqtt.obey = lambda message, caller: self.carry_out(message, caller, wait=False)
 
     @property
     def alive(self) -> bool:
         return self._parts.clock() - self._loop.passed_at < DEAD_MAN_S
 
-    def answer(self, request: Mapping[str, Any]) -> dict[str, Any]:
+    def answer(self, message: Mapping[str, Any], caller: Caller) -> dict[str, Any]:
+        """For `ctl`, which also needs to know what part this daemon plays."""
         try:
-            answer = self.carry_out(request)
-        except InputError as error:
-            answer = {"error": str(error)}
+            answer = self.carry_out(message, caller)
+        except (InputError, Fault) as error:
+            answer = {"error": str(error), "fault": isinstance(error, Fault)}
         return answer | {"standby": bool(self._loop.standby)}
 
-    def carry_out(self, request: Mapping[str, Any]) -> dict[str, Any]:
-        by = printable(request.get("by", "ctl"), 80)
-        wait = bool(request.get("wait", True))  # for the boards; the network thread must not
-        match request.get("command"):
-            case "ping":
-                return {"alive": self.alive}
-            case "status":
-                return dict(self.status())
-            case "stop":
-                return self._stop(by, wait, stored=bool(request.get("stored")))
-            case "resume":
-                return self._resume(by, wait, stored=bool(request.get("stored")))
-            case "hold":
-                hold = {key: request.get(key) for key in ("id", "on", "for_s")}
-                self._hold(by, *hold.values())
+    def carry_out(self, message: Mapping[str, Any], caller: Caller, wait: bool = True) -> dict[str, Any]:
+        """With `wait`, it answers once the boards have. A network thread must not."""
+        match request := parse_request(message):
+            case Stop():
+                self._stop(request)
+                return self._await_off() if wait else {}
+            case Resume():
+                released = self._resume(request, caller)
                 self._await_pass(wait)
-                return hold | {"why": self.why(request["id"], None)} if wait else hold
-        raise InputError("There is no such command. Use stop, resume, hold or status.")
+                return {"stopped": False, "released": released}
+            case Hold():
+                ids = self._hold(request, caller, wait)
+                self._await_pass(wait)
+                whys = [self.why(charger, None) for charger in ids if wait]
+                return request.model_dump(exclude={"by"}) | {"ids": ids, "why": "\n".join(whys)}
+            case Forget():
+                self._forget(request, caller)
+                return {}
+            case GetStatus():
+                return dict(self.status())
+        return {"alive": self.alive}
 
     def status(self) -> Status:
         with self._describing:
@@ -77,68 +87,76 @@ class Operator:
             return why(self.status(), name)
         return why_then(RecordReader(self._parts.folder), name, period)[1]
 
-    def history(self, sensor: str | None) -> list[dict[str, Any]]:
-        """The last periods, with the spread of the sensors' levels and that of one of them."""
-        rows, ids = self._history.copy(), self.testbed.sensor_ids
-        if sensor not in ids:
-            return [row for row, _ in rows]
-        number = ids.index(sensor)
-        return [row | {"level": _share(levels[number])} for row, levels in rows]
-
-    def _remember(self, status: Status) -> None:
-        pairs = np.array(
-            [(sensor["energy_mj"], sensor["capacity_mj"] or None) for sensor in status["sensors"]], float
-        )
-        levels = pairs[:, 0] / pairs[:, 1]
-        known = levels[~np.isnan(levels)]
-        spread = {
-            name: _share(getattr(known, name)()) if len(known) else None for name in ("min", "mean", "max")
-        }
-        self._history.append(
-            ({key: status[key] for key in ("period", "time", "mode", "on")} | spread, levels)
-        )
-
-    def _stop(self, by: str, wait: bool, stored: bool) -> dict[str, Any]:
-        """`stored` says that the caller has already seen to the state folder."""
-        loop, stops, boards = self._loop, self._parts.stops, self._parts.boards
+    def _stop(self, request: Stop) -> None:
+        """A stop is obeyed however late it comes."""
+        stops = self._parts.stops
+        self._stops_heard += 1
         # With Redis, a stop that is here already may just have been released elsewhere.
-        if len(stops.known()) < (_MOST_STOPS if self._parts.lease and not stored else 1):
-            stops.stop(by)
+        if len(stops.known()) < (_MOST_STOPS if self._parts.lease and not request.stored else 1):
+            stops.stop(request.by)
+        else:
+            stops.store()
         self._parts.wakeups.put(None)
-        log.warning("stopped by %s, until: ctl resume", by)
-        if not wait:
-            return {}
+        log.warning("stopped by %s, until: ctl resume", request.by)
+
+    def _await_off(self) -> dict[str, Any]:
+        loop, boards, lease = self._loop, self._parts.boards, self._parts.lease
         with loop.changed:
             loop.changed.wait_for(lambda: loop.core.stopped and boards.settled, boards.patience_s)
             self._cached = None
-            faults = {board: off.reason for board, off in boards.off_outcomes().items()}
-        not_off = {board: fault for board, fault in faults.items() if fault}
-        off = [board for board in faults if board not in not_off]
-        return {"stopped": True, "stored": not stops.unsaved, "off": off, "not_off": not_off}
+            outcomes = boards.off_outcomes()
+        stored, problems = not self._parts.stops.unsaved, list[str]()
+        answer = {"stopped": True, "stored": stored, "drives": bool(outcomes), "problems": problems}
+        if not stored:
+            problems.append("The stop could not be stored, so it may not outlast a restart.")
+        if lease and not outcomes:  # another daemon may have the boards
+            answer |= {"shared": lease.share_stops(), "led_last": lease.held_last}
+            if not answer["shared"]:
+                answer["stopped"] = False
+                problems.append(
+                    "The stop has not reached Redis, so another daemon may lead and go on. Stop it too."
+                )
+        return answer | off_report(outcomes | (self._wiring.outcomes() if self._wiring else {}))
 
-    def _resume(self, by: str, wait: bool, stored: bool) -> dict[str, Any]:
-        stops = self._parts.stops
+    @contextmanager
+    def _while_wanted(self, caller: Caller) -> Iterator[None]:
+        """Holds the loop's lock, for a command that permits something."""
+        stops_heard = self._stops_heard
+        locked = self._loop.changed.acquire(timeout=caller.left_s)
         try:
-            stops.release(list(stops.unsaved) if stored else stops.known())
+            if not locked or not caller.left_s:
+                log.warning("a command that permits something has come too late, and is dropped")
+                raise Fault("The daemon was held up, so this came too late and was not done. Ask again.")
+            if stops_heard != self._stops_heard:
+                raise Fault("A stop came in meanwhile, so this was not done.")
+            yield
+        finally:
+            if locked:
+                self._loop.changed.release()
+
+    def _resume(self, request: Resume, caller: Caller) -> list[str]:
+        """Returns who had given each stop."""
+        stops = self._parts.stops
+        with self._while_wanted(caller):
+            given = stops.known()
+        try:
+            stops.release(given)
         except OSError as error:
-            raise InputError(
+            raise Fault(
                 f"The stop cannot be released ({error}). Check the state folder's permissions."
             ) from None
-        log.info("any stop is released by %s", by)
-        self._await_pass(wait)
-        return {"stopped": False}
+        log.info("any stop is released by %s", request.by)
+        return list(given.values())
 
-    def _hold(self, by: str, name: object, on: object, seconds: Any) -> None:
-        ids, longest, core = self.testbed.charger_ids, self.testbed.limits.max_hold_s, self._loop.core
-        if not isinstance(name, str) or not isinstance(on, bool) or type(seconds) not in (int, float):
-            raise InputError('A hold should be like {"id": "c1", "on": true, "for_s": 60}.')
-        if name not in ids:
-            raise InputError(f'There is no charger "{name[:128]}". {suggest(name, ids)}')
+    def _hold(self, request: Hold, caller: Caller, wait: bool) -> list[str]:
+        """Returns the chargers: all that it names, or none of them."""
+        known, longest, core = self.testbed.charger_ids, self.testbed.limits.max_hold_s, self._loop.core
+        ids, on, seconds = request.chargers(known), request.on, request.for_s
         if not 0 <= seconds <= longest:
             raise InputError(
                 f"A hold lasts from 0 to {longest:g} s. Ask for less, or raise [limits] max_hold_s."
             )
-        with self._loop.changed:
+        with self._while_wanted(caller) if request.permits else self._loop.changed:
             if not core.leader:
                 raise InputError("This daemon does not hold the lease. Ask the one that does.")
             if on and (core.stopped or self._parts.stops.tokens()):
@@ -146,18 +164,27 @@ class Operator:
                     "A stop is in force, and a hold yields to it. Release it first with: ctl resume"
                 )
             now = self._parts.clock()
-            core.handle(Hold(ids.index(name), on, until=now + seconds))
-            self._loop.keeper.store_restraints(now)
+            for charger in ids:
+                core.handle(events.Hold(known.index(charger), on, until=now + seconds))
+            storing = self._loop.keeper.store_restraints(now)
+        if wait and not on:  # so that a crash just after our answer cannot lose it
+            self._parts.wakeups.put(None)
+            futures.wait([storing], _STORE_S)
         how = f"held {'on' if on else 'off'} for {duration(seconds)}" if seconds else "no longer held"
-        log.info("%s is %s, by %s", name, how, by)
+        log.info("%s %s %s, by %s", some(ids), "is" if len(ids) == 1 else "are", how, request.by)
+        return ids
+
+    def _forget(self, request: Forget, caller: Caller) -> None:
+        with self._while_wanted(caller):
+            if not self._wiring:
+                raise InputError("This daemon keeps no note of its boards.")
+        self._wiring.forget(request.board)
+        log.warning('board "%s" is forgotten, by %s', request.board, request.by)
 
     def _await_pass(self, wait: bool) -> None:
         loop, since = self._loop, self._parts.clock()
         self._parts.wakeups.put(None)
-        with loop.changed:
-            loop.changed.wait_for(lambda: loop.passed_at >= since and self._parts.boards.settled, 0.25 * wait)
+        if wait:
+            with loop.changed:
+                loop.changed.wait_for(lambda: loop.passed_at >= since and self._parts.boards.settled, _PASS_S)
         self._cached = None
-
-
-def _share(level: float) -> float | None:
-    return None if np.isnan(level) else round(float(level), 4)

@@ -3,26 +3,35 @@
 import gc
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.daemon.components import Components
+from chargectl.controller.daemon.folder_keeper import FolderKeeper
 from chargectl.controller.daemon.loop import Loop
+from chargectl.controller.daemon.mqtt_api import session_name
 from chargectl.controller.daemon.operator import Operator
 from chargectl.controller.daemon.signals import on_signals
-from chargectl.controller.storage.locator import leave_note
-from chargectl.controller.storage.lock import claim
-from chargectl.drivers.control import ControlServer
+from chargectl.controller.daemon.wiring_keeper import WiringKeeper
+from chargectl.controller.report.offs import off_report
+from chargectl.controller.storage.locator import StateLocator
 from chargectl.drivers.relays.bank import switch_off
+from chargectl.drivers.relays.reports import OffOutcome
+
+_SWITCH_INTERVAL_S = 0.001  # a fifth of Python's own, so that a busy thread delays the loop less
 
 
 @dataclass
 class Service:
     loop: Loop
     operator: Operator
-    not_off: dict[str, str] = field(default_factory=dict)  # known once it has ended
+    outcomes: dict[str, OffOutcome] = field(default_factory=dict)  # of the last off, once it has ended
+
+    @property
+    def not_off(self) -> dict[str, str]:
+        return off_report(self.outcomes)["not_off"]
 
 
 @contextmanager
@@ -30,42 +39,68 @@ def serving(
     parts: Components, config: Path | None, finished: Callable[[Core, float], bool] | None = None
 ) -> Iterator[Service]:
     """However the block is left, everything is switched off. Within it, call `loop.run`."""
-    loop, wirings = Loop(parts, finished), parts.testbed.wirings()
-    service = Service(loop, Operator(loop))
+    loop, found = Loop(parts, finished), _locate(config, parts) if config else None
+    wiring = WiringKeeper(loop, found) if found and not parts.dry_run else None
+    service = Service(loop, Operator(loop, wiring))
 
     def close() -> None:
         outcomes = loop.close()
-        service.not_off = {board: off.reason for board, off in outcomes.items() if off.reason}
-        if config and not parts.dry_run and not parts.lease:
-            leave_note(config, parts.folder, wirings, in_use=bool(service.not_off))
+        service.outcomes = wiring.close(outcomes) if wiring else outcomes
 
     with ExitStack() as stack:
         stack.enter_context(on_signals(loop.end))
+        folder = None
         if not parts.dry_run:
-            stack.enter_context(claim(parts.folder, shared=bool(parts.lease)))
-            if config:
-                leave_note(config, parts.folder, wirings, in_use=True)
+            folder = stack.enter_context(closing(FolderKeeper(parts.stops, shared=bool(parts.lease))))
+        if config and not parts.dry_run:
+            _claim_session(parts)
+        if found:
+            _gather_stops(parts, found)
         stack.callback(close)
         if parts.lease:
             parts.lease.start()
             if parts.lease.usable_until < parts.clock():  # a live holder has its local ports locked
+                wirings = parts.testbed.wirings()
                 switch_off([w for w in wirings if not parts.lease.taken or "://" not in (w.board.port or "")])
-        if not parts.dry_run:
-            _listen(stack, service)
+        if folder and wiring:
+            wiring.start(tries_now=not (parts.lease and parts.lease.taken))
+            loop.more_faults.append(wiring.faults)
+            folder.menders.append(wiring.mend)
+        if folder:
+            stack.callback(folder.stop_listening)
+            folder.start(service.operator.answer)
+            loop.more_faults.append(folder.faults)
         # Our threads share one interpreter, so have it change over sooner, and its collector scan less.
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())
-        sys.setswitchinterval(0.001)
+        sys.setswitchinterval(_SWITCH_INTERVAL_S)
         gc.freeze()
         parts.notifier.send("READY=1")
+        parts.reporter.switch_listeners.append(parts.mqtt.announce_switch)
         parts.reporter.listeners.append(
             lambda status: parts.notifier.send(f"STATUS={status['mode']}: {status['reason']}")
         )
         yield service
 
 
-def _listen(stack: ExitStack, service: Service) -> None:
-    try:
-        stack.callback(ControlServer(service.loop.parts.folder, service.operator.answer).close)
-    except OSError as error:
-        text = f"ctl cannot reach this daemon: {error}. ctl stop still works. Check the state folder"
-        service.loop.more_faults.append(lambda: {("control", ""): text})
+def _claim_session(parts: Components) -> None:
+    """The broker keeps stops for it. Only the lease's holder has it, lest two push each other off."""
+    name, lease = session_name(parts.testbed, parts.folder), parts.lease
+    parts.mqtt.session = lambda: name if not lease or parts.clock() < lease.usable_until else None
+
+
+def _locate(config: Path, parts: Components) -> StateLocator:
+    """By the settings that we run on, whatever has become of the file since."""
+    return StateLocator(config, {"store": {"dir": str(parts.folder.absolute())}}, None)
+
+
+def _gather_stops(parts: Components, found: StateLocator) -> None:
+    """From their spare copy, and from the last run's state folder, which may have been another."""
+    parts.stops.copies = [found.spare_folder, *found.former_folders]
+    parts.stops.known()
+    parts.stops.copies = [found.spare_folder]
+    if not parts.dry_run:
+        with suppress(
+            OSError
+        ):  # under systemd, lest an operator's `ctl stop` make it one that we cannot write
+            found.spare_folder.mkdir()
+        parts.stops.store()

@@ -1,27 +1,31 @@
-"""Holding the lease that lets one daemon drive a testbed."""
+"""Holding the lease that lets one daemon drive a testbed.
+
+redis-py's `Lock` is not used, because it takes any lock whose key is absent. A Redis that has restarted has
+forgotten a lease on which its holder is still transmitting, so an absent lease must be waited out, while one
+that was handed back may be taken at once. `Lock` cannot tell the two apart, or say how long to wait.
+"""
 
 import math
 import secrets
 import threading
-import time
-from collections.abc import Callable
 from contextlib import suppress
 
 from chargectl.config.schema import Store
 from chargectl.controller.storage.shared import REDIS_ERRORS, Shared
 from chargectl.controller.storage.stops import Stops
+from chargectl.drivers.clock import Clock, now
 
 _POLL_S = 0.1  # which is also how soon a stop from another host is seen
+_LONGEST_POLL_S = 2.0  # a few calls, each of which times out
 
 
 class Lease:
-    def __init__(
-        self, shared: Shared, stops: Stops, seconds: float, clock: Callable[[], float] = time.monotonic
-    ) -> None:
+    def __init__(self, shared: Shared, stops: Stops, seconds: float, clock: Clock = now) -> None:
         self._shared, self._stops, self._seconds, self._clock = shared, stops, seconds, clock
         self._token = secrets.token_hex(8)
         self.usable_until = -math.inf
         self.taken = False  # by another daemon, when we last could tell
+        self.held_last = False  # no other daemon is known to have had it since we did
         self.error: str | None = None
         self._theirs_until = -math.inf
         self._closing = threading.Event()
@@ -43,13 +47,22 @@ class Lease:
         self.error = None
         if held:
             self.usable_until, self.taken = sent + Store.USABLE * self._seconds, False
+            self.held_last = True
         elif left_s is not None:
             self.usable_until, self.taken, self._theirs_until = -math.inf, True, self._clock() + left_s
+            self.held_last = False
+
+    def share_stops(self) -> bool:
+        """At once, from any thread. Returns whether Redis has them."""
+        with suppress(*REDIS_ERRORS):
+            self._shared.merge_stops(self._stops)
+            return True
+        return False
 
     def close(self, everything_off: bool) -> None:
         self._closing.set()
         if self._thread.is_alive():
-            self._thread.join(2)
+            self._thread.join(_LONGEST_POLL_S)
         if everything_off and not self.error:
             with suppress(*REDIS_ERRORS):
                 self._shared.hand_back(self._token)

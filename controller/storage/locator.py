@@ -1,56 +1,39 @@
-"""Where a testbed's state and boards are, found quickly and even if its file has been broken.
+"""Where a testbed's state, stops and boards are, found quickly and even if its file has been broken."""
 
-The daemon leaves a note of both at each start, in the state folder and in the default one.
-"""
-
-import json
 import os
-import zlib
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from chargectl.config.document import read_document
 from chargectl.config.errors import InputError
-from chargectl.config.folders import default_root, state_folder
+from chargectl.config.folders import anchored, default_root, state_folder
+from chargectl.controller.storage.note import WiringNote, key_of, newest_note, note_name
+from chargectl.controller.storage.stops import Stops
 
 if TYPE_CHECKING:
-    from chargectl.config.boards import Wiring
-
-_VERSION = 1
+    from chargectl.controller.storage.shared import Shared
 
 
-def note_name(config: Path) -> str:
-    return f"wiring-{zlib.crc32(os.fsencode(config.resolve())):08x}.json"
-
-
-def leave_note(config: Path, folder: Path, wirings: Sequence["Wiring"], in_use: bool) -> None:
-    """`in_use` says that something may still be on. A note that cannot be written is done without."""
-    boards = [{"board": w.board.model_dump(exclude_unset=True), "inverted": w.inverted} for w in wirings]
-    note = {"version": _VERSION, "folder": str(folder.absolute()), "in_use": in_use, "boards": boards}
-    places = {folder} if config.absolute().parent == folder.parent else {folder, default_root(config)}
-    for place in places:
-        with suppress(OSError):
-            place.mkdir(parents=True, exist_ok=True)
-            draft = place / f"{note_name(config)}.{os.getpid()}"
-            try:
-                draft.write_text(json.dumps(note, default=str))
-                draft.replace(place / note_name(config))
-            finally:
-                draft.unlink(missing_ok=True)
-
-
-@dataclass(frozen=True)
 class StateLocator:
-    config: Path
-    data: dict[str, Any]  # the file as raw TOML; empty if it cannot be read
-    problem: InputError | None
+    def __init__(self, config: Path, data: dict[str, Any], problem: InputError | None) -> None:
+        """`data` is the file as raw TOML, and is empty if there is a `problem` with reading it."""
+        self.config, self.data, self.problem = config, data, problem
+        self.name = str(data.get("name", "testbed"))
+        self.redis_url = self._store("redis_url")
+        self._named_folder = state_folder(config, self.name, self._store("dir"))
+        self.note: WiringNote | None = None
+        self.note_problem: InputError | None = None
+        places = [self._named_folder / note_name(config), default_root(config) / note_name(config)]
+        with suppress(OSError):
+            places += _notes_beside(config)
+        try:
+            self.note = newest_note(places)
+        except InputError as error:
+            self.note_problem = error
 
     @classmethod
-    def of(cls, config: Path) -> "StateLocator":
+    def of(cls, config: Path) -> Self:
         """Raises only if there is neither a readable file nor a note."""
         try:
             return cls(config, read_document(config).data, None)
@@ -60,45 +43,43 @@ class StateLocator:
                 raise
             return found
 
-    @cached_property
-    def note(self) -> dict[str, Any]:
-        name, notes = note_name(self.config), []
-        places = [self._named_folder / name, default_root(self.config) / name]
-        with suppress(OSError):
-            places += self.config.absolute().parent.glob(f"*/{name}")
-        for path in places:
-            with suppress(OSError, ValueError, LookupError, TypeError):
-                if (note := json.loads(path.read_text()))["version"] == _VERSION:
-                    notes.append((path.stat().st_mtime, note))
-        return max(notes, key=lambda found: found[0], default=(0, {}))[1]
-
-    @property
-    def name(self) -> str:
-        return str(self.data.get("name", "testbed"))
-
     @property
     def folder(self) -> Path:
         """Where a daemon that may be running has its state, or else where the file says."""
-        return (
-            Path(self.note["folder"])
-            if self.note and (self.note["in_use"] or self.problem)
-            else self._named_folder
-        )
+        return self.note.folder if self.note and (self.note.in_use or self.problem) else self._named_folder
 
     @property
-    def folders(self) -> list[Path]:
-        """Two if the file has been changed under a daemon. A stop must reach both."""
-        return list(dict.fromkeys([self.folder, *([] if self.problem else [self._named_folder])]))
+    def spare_folder(self) -> Path:
+        """For a copy of the stops. It is outside every state folder, and no edit to the file moves it."""
+        return Path(f"{default_root(self.config)}-stops", key_of(self.config))
 
     @property
-    def redis_url(self) -> str | None:
-        return self._store("redis_url")
+    def former_folders(self) -> list[Path]:
+        """That of the last run, if it is still there. The file may name another by now."""
+        return [self.note.folder] if self.note and os.path.lexists(self.note.folder) else []
 
-    @property
-    def _named_folder(self) -> Path:
-        return state_folder(self.config, self.name, self._store("dir"))
+    def stops(self) -> Stops:
+        named = [] if self.problem else [self._named_folder]
+        return Stops(self.folder, [*named, *self.former_folders, self.spare_folder])
+
+    def shared(self) -> "Shared | None":
+        """Raises InputError if the file's Redis settings are wrong."""
+        if not self.redis_url:
+            return None
+        from chargectl.controller.storage.shared import Shared
+
+        file = anchored(self.config.absolute().parent, self._store("password_file") or "")
+        return Shared.at(self.redis_url, self.name, file, self._store("password_env"))
 
     def _store(self, key: str) -> str | None:
         store = self.data.get("store")
         value = store.get(key) if isinstance(store, dict) else None
         return value if isinstance(value, str) else None
+
+
+def _notes_beside(config: Path) -> list[Path]:
+    """A note says what to open and run, so one that a stranger could have put there is not looked at."""
+    home = config.absolute().parent
+    trusted = {0, os.geteuid(), home.stat().st_uid}
+    notes = home.glob(f"*/{note_name(config)}")
+    return [note for note in notes if {note.lstat().st_uid, note.parent.lstat().st_uid} <= trusted]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from chargectl.config.errors import InputError
 
-_TRIES = 5
+_TRIES, _PAUSE_S = 5, 0.02  # `is_claimed` holds the lock for an instant
 
 
 def is_claimed(path: Path) -> bool:
@@ -39,11 +39,11 @@ def claim(folder: Path, shared: bool = False) -> Iterator[None]:
             "Set [store] dir to one that you may write."
         ) from None
     try:
-        for _ in range(_TRIES):  # `is_claimed` holds the lock for an instant
+        for _ in range(_TRIES):
             with suppress(BlockingIOError):
                 fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
                 break
-            time.sleep(0.02)
+            time.sleep(_PAUSE_S)
         else:
             raise InputError(
                 f"Another chargectl is already running on the state in {folder}. End it first. "

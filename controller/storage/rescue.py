@@ -1,62 +1,119 @@
-"""Which boards `ctl off` switches: those of the file, whatever else is wrong with it, and of the last run."""
+"""Which boards to switch off: those of the file, whatever else is wrong with it, and of the last run."""
 
-from contextlib import suppress
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from chargectl.config.boards import Board, Wiring
 from chargectl.config.errors import InputError
 from chargectl.config.folders import anchored
 from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.note import WiringNote
 from chargectl.drivers.relays.registry import board_flaws, bus_of
+
+_WRONG = (ValueError, LookupError, TypeError, InputError)  # what a file that nobody has checked can raise
+_LONGEST_ID = 128  # as in a testbed file
+
+
+def place_of(wiring: Wiring) -> tuple[str, int]:
+    """What makes a board the same one, under whichever id."""
+    return bus_of(wiring.board), wiring.board.unit
 
 
 def wirings_to_switch_off(found: StateLocator) -> tuple[list[Wiring], dict[str, str]]:
     """The boards, and a problem for each that neither the file nor the daemon's note describes."""
-    noted: list[Wiring] = []
-    with suppress(ValueError, LookupError, TypeError):
-        noted = [
-            Wiring(Board.model_validate(b["board"]), tuple(b["inverted"]))
-            for b in found.note.get("boards", [])
-        ]
+    noted, lost = noted_wirings(found.note)
     wirings, unread = _from_file(found)
-    if found.note.get("in_use"):  # the file may have been changed since those boards were switched on
-        wirings = _merged(noted, wirings)
-    elif unread or found.problem or not wirings:
+    silent = {place_of(wiring) for wiring in wirings if wiring.board.status == "silent"}
+    # The file may have been changed since those were switched on, so the note's account of them comes first.
+    wirings = _merged(noted_wirings(found.note, only_on=True)[0], recalled(found.note, wirings))
+    if unread or found.problem or not found.data.get("boards"):
         wirings = _merged(wirings, noted)
     known = {wiring.board.id for wiring in noted}
-    problems = {
-        name: f"its settings in {found.config} are wrong. See: ctl check"
-        for name in unread
-        if name not in known
-    }
+    wrong = f"its settings in {found.config} are wrong. See: ctl check"
+    problems = {name: wrong for name in unread if name not in known} | lost
+    wirings = [_with(wiring, status="silent") if place_of(wiring) in silent else wiring for wiring in wirings]
     return [wiring for wiring in wirings if wiring.board.driver != "sim"], problems
 
 
+def noted_wirings(note: WiringNote | None, only_on: bool = False) -> tuple[list[Wiring], dict[str, str]]:
+    """The note's boards, and a problem for each that may be on and cannot be driven any more."""
+    wirings, lost = list[Wiring](), dict[str, str]()
+    for board in note.boards if note else ():
+        try:
+            wiring = board.wiring()
+            if flaw := next(board_flaws([wiring.board]), None):
+                raise ValueError(flaw.text)
+        except _WRONG as error:
+            if board.may_be_on:
+                lost[board.id] = f"the last run's settings for it cannot be used ({error})"
+        else:
+            if board.may_be_on or not only_on:
+                wirings.append(wiring)
+    return wirings, lost
+
+
+def recalled(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiring]:
+    """These wirings, with what the note knows of their read-back."""
+    heard = {(place_of(w), w.board.driver) for w in noted_wirings(note)[0] if w.read_back}
+    return [replace(w, read_back=(place_of(w), w.board.driver) in heard) for w in wirings]
+
+
+def left_behind(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiring]:
+    """What the last run may have left on, and these wirings do not reach."""
+    present, ids = {place_of(wiring): wiring for wiring in wirings}, {wiring.board.id for wiring in wirings}
+    left = []
+    for old in noted_wirings(note, only_on=True)[0]:
+        if (new := present.get(place_of(old))) is None:
+            left.append(_named_by_port(old) if old.board.id in ids else old)
+        elif new.board.driver == old.board.driver and new.board.channels < old.board.channels:
+            name = f"{new.board.id} with {old.board.channels} channels"[:_LONGEST_ID]
+            inverted = new.inverted + old.inverted[new.board.channels :]
+            left.append(replace(_with(new, id=name, channels=old.board.channels), inverted=inverted))
+    return [wiring for wiring in left if wiring.board.driver != "sim"]
+
+
+def _with(wiring: Wiring, **settings: object) -> Wiring:
+    return replace(wiring, board=wiring.board.model_copy(update=settings))
+
+
+def _named_by_port(wiring: Wiring) -> Wiring:
+    board = wiring.board
+    return _with(wiring, id=f"{board.id} on {board.port or bus_of(board)}"[:_LONGEST_ID].strip())
+
+
 def _merged(first: list[Wiring], second: list[Wiring]) -> list[Wiring]:
-    places, ids = {(bus_of(w.board), w.board.unit) for w in first}, {w.board.id for w in first}
+    places, ids = set(map(place_of, first)), {wiring.board.id for wiring in first}
     return first + [
-        Wiring(w.board.model_copy(update={"id": f"{w.board.id} on {w.board.port}"}), w.inverted)
-        if w.board.id in ids
-        else w
-        for w in second
-        if (bus_of(w.board), w.board.unit) not in places
+        _named_by_port(w) if w.board.id in ids else w for w in second if place_of(w) not in places
     ]
 
 
 def _from_file(found: StateLocator) -> tuple[list[Wiring], list[str]]:
-    wirings, unread = list[Wiring](), []
-    for number, entry in enumerate(_entries(found.data.get("boards")), 1):
+    """The boards, and the names of those that are described wrongly."""
+    wirings, unread = list[Wiring](), list[str]()
+    entries = _entries(found.data.get("boards"))
+    names = [str(entry.get("id", number)) for number, entry in enumerate(entries, 1)]
+    try:
+        chargers = _chargers(found)
+    except _WRONG:  # any channel may be inverted, so no board can be switched by the file
+        return [], names
+    for name, entry in zip(names, entries, strict=True):
         try:
-            if isinstance(entry.get("port"), str):
-                entry = entry | {"port": anchored(found.config.absolute().parent, entry["port"])}
-            board = Board.model_validate(entry)
-            marked = [c for c in _chargers(found) if str(c.get("board")) == board.id and "inverted" in c]
-            if any(board_flaws([board])) or any(type(c["inverted"]) is not bool for c in marked):
-                raise ValueError
-            wirings = _merged(wirings, [Wiring.of(board, {c["channel"]: c["inverted"] for c in marked})])
-        except (ValueError, LookupError, TypeError, InputError):
-            unread.append(str(entry.get("id", number)))
+            wirings = _merged(wirings, [_wiring(found, entry, chargers)])
+        except _WRONG:
+            unread.append(name)
     return wirings, unread
+
+
+def _wiring(found: StateLocator, entry: dict[str, Any], chargers: list[dict[str, Any]]) -> Wiring:
+    if isinstance(entry.get("port"), str):
+        entry = entry | {"port": anchored(found.config.absolute().parent, entry["port"])}
+    board = Board.model_validate(entry)
+    marked = [c for c in chargers if str(c.get("board")) == board.id and "inverted" in c]
+    if any(board_flaws([board])) or any(type(c["inverted"]) is not bool for c in marked):
+        raise ValueError
+    return Wiring.of(board, {c["channel"]: c["inverted"] for c in marked})
 
 
 def _chargers(found: StateLocator) -> list[dict[str, Any]]:

@@ -73,6 +73,11 @@ class Stops:
         with self._lock:
             return set(self._released)
 
+    def stored(self) -> bool:
+        """Whether every folder has every stop."""
+        stops = self.known().keys()
+        return all(stops <= _tokens(self._names(folder), _STOP) for folder in self._folders())
+
     def store(self) -> None:
         """Write each stop to every folder that lacks it."""
         stops, unsaved = self.known(), set[str]()

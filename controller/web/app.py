@@ -11,18 +11,20 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
-from chargectl.config.errors import InputError
+from chargectl.config.errors import Fault, InputError
 from chargectl.config.schema import Testbed
 from chargectl.controller.daemon.operator import Operator
+from chargectl.controller.web.callers import caller_of
 from chargectl.controller.web.guard import Guard
 from chargectl.controller.web.metrics import CONTENT_TYPE, render
+from chargectl.drivers.callers import Stalls
 from chargectl.drivers.telemetry.payload import BadPayload, parse
 from chargectl.model import build
 
-_LONGEST_BODY = 1024
+_LONGEST_BODY = 65536  # bytes, as for MQTT
 
 
-def make_app(operator: Operator, token: str | None) -> ASGIApp:
+def make_app(operator: Operator, token: str | None, stalls: Stalls) -> ASGIApp:
     async def healthz(request: Request) -> Response:
         return JSONResponse({"ok": operator.alive}, 200 if operator.alive else 503)
 
@@ -36,10 +38,11 @@ def make_app(operator: Operator, token: str | None) -> ASGIApp:
         name = request.scope["path"].rpartition("/")[2]
         details = await _body(request) if name == "hold" else {}
         order = details | {"command": name, "by": "the dashboard or the API"}
-        return JSONResponse(await run_in_threadpool(operator.carry_out, order))
+        async with caller_of(request, stalls) as caller:
+            return JSONResponse(await run_in_threadpool(operator.carry_out, order, caller))
 
     async def refuse(request: Request, error: Exception) -> Response:
-        return JSONResponse({"error": str(error)}, 400)
+        return JSONResponse({"error": str(error)}, 503 if isinstance(error, Fault) else 400)
 
     routes = [
         Route("/healthz", healthz),
@@ -47,13 +50,14 @@ def make_app(operator: Operator, token: str | None) -> ASGIApp:
         Route("/api/status", lambda request: JSONResponse(operator.status())),
         Route("/api/layout", lambda request: JSONResponse(_layout(operator.testbed))),
         Route(
-            "/api/history", lambda request: JSONResponse(operator.history(request.query_params.get("sensor")))
+            "/api/history",
+            lambda request: JSONResponse(operator.history.rows(request.query_params.get("sensor"))),
         ),
         Route("/api/why", why),
         *(Route(f"/api/{name}", command, methods=["POST"]) for name in ("stop", "resume", "hold")),
         Mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True)),
     ]
-    handlers = dict.fromkeys((InputError, BadPayload, ClientDisconnect), refuse)
+    handlers = dict.fromkeys((InputError, Fault, BadPayload, ClientDisconnect), refuse)
     return Guard(Starlette(routes=routes, exception_handlers=handlers), token)
 
 

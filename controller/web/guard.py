@@ -6,14 +6,15 @@ import hmac
 from contextlib import suppress
 from urllib.parse import urlsplit
 
-from starlette.datastructures import MutableHeaders
+from starlette.datastructures import Headers, MutableHeaders
 from starlette.requests import Request
 from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from chargectl.config.checks import is_loopback
 
-_COOKIE = "chargectl"
+_COOKIE = "chargectl"  # a wall screen may still have it under this bare name, from release 0.1
+_COOKIE_S = 400 * 86400  # the longest that browsers keep one
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -35,10 +36,8 @@ class Guard:
         await (self._refusal(Request(scope)) or self._app)(scope, receive, send_with_headers)
 
     def _refusal(self, request: Request) -> Response | None:
-        host, origin = request.headers.get("host", ""), request.headers.get("origin")
-        foreign = origin is not None and origin.partition("://")[2] != host
-        foreign |= request.headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
-        if request.method not in ("GET", "HEAD") and foreign:
+        host = request.headers.get("host", "")
+        if request.method not in ("GET", "HEAD") and _from_another_page(request.headers):
             return JSONResponse({"error": "Commands from other web pages are refused."}, 403)
         if self._token is None:
             with suppress(ValueError):
@@ -46,15 +45,42 @@ class Guard:
                     return None
             # Any other name that leads here may be a web page's own, pointed at loopback.
             return JSONResponse({"error": "With no token, use the name localhost or 127.0.0.1."}, 403)
-        cookie = hashlib.sha256(self._token.encode()).hexdigest()
+        # Browsers share a host's cookies between its ports, so each token's has a name of its own.
+        cookie = _digest(self._token)
+        name = f"{_COOKIE}-{_digest(cookie)[:8]}"
         if request.scope["path"] == "/" and _same(request.query_params.get("token", ""), self._token):
             response = RedirectResponse("./", 303)
-            response.set_cookie(_COOKIE, cookie, max_age=400 * 86400, httponly=True, samesite="lax")
+            response.set_cookie(name, cookie, max_age=_COOKIE_S, httponly=True, samesite="lax")
             return response
-        if _same(request.cookies.get(_COOKIE, ""), cookie) or _same(_presented(request), self._token):
+        has_cookie = any(_same(request.cookies.get(key, ""), cookie) for key in (name, _COOKIE))
+        if has_cookie or _same(_presented(request), self._token):
             return None
         challenge = {"WWW-Authenticate": 'Basic realm="chargectl"'}
         return JSONResponse({"error": "Send the token, as in: Authorization: Bearer TOKEN"}, 401, challenge)
+
+
+def _from_another_page(headers: Headers) -> bool:
+    """Another port of the same host is another page."""
+    site, origin, host = headers.get("sec-fetch-site"), headers.get("origin"), headers.get("host", "")
+    if site not in (None, "none", "same-origin"):
+        return True
+    if origin is None:  # a browser sends one with every command
+        return False
+    try:
+        page, ours = urlsplit(origin), urlsplit(f"//{host}")
+        if not page.hostname or page.hostname != ours.hostname:
+            return True
+        if ours.port is not None or ("x-forwarded-for" not in headers and page.port is None):
+            return page.port != ours.port
+    except ValueError:
+        return True
+    # A proxy has dropped our port from Host. Browsers vouch for a page only over TLS or loopback. Elsewhere
+    # the dashboard's own header does: another page would need a CORS preflight to send it, and gets none.
+    return site != "same-origin" and headers.get("x-requested-with") != "chargectl"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _presented(request: Request) -> str:

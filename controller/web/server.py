@@ -9,11 +9,13 @@ from chargectl.config.schema import Http, split_address
 from chargectl.config.secrets import read_secret
 from chargectl.controller.daemon.operator import Operator
 from chargectl.controller.report.status import Faults
+from chargectl.drivers.callers import Stalls
 
 log = logging.getLogger(__name__)
 
-_RETRY_S = 2.0
-_MOST_CLIENTS = 400
+_RETRY_S = 2.0  # for a port that is taken
+_STALL_S = 2.0  # uvicorn calls back every second
+_MOST_CLIENTS = 400  # well within the usual limit of 1,024 open files
 
 
 class Server:
@@ -68,10 +70,16 @@ class Server:
 
         from chargectl.controller.web.app import make_app
 
+        stalls = Stalls(longer_than_s=_STALL_S)
+
+        async def beat() -> None:
+            stalls.beat()
+
         logging.getLogger("uvicorn").setLevel(logging.ERROR)
         settings = uvicorn.Config(
-            make_app(operator, self._token), log_config=None, access_log=False, lifespan="off", ws="none",
-            limit_concurrency=_MOST_CLIENTS, server_header=False, proxy_headers=False,
+            make_app(operator, self._token, stalls),
+            log_config=None, access_log=False, lifespan="off", ws="none", server_header=False,
+            limit_concurrency=_MOST_CLIENTS, proxy_headers=False, callback_notify=beat, timeout_notify=0,
         )  # fmt: skip
         self._server = uvicorn.Server(settings)
         if not self._closing.is_set():

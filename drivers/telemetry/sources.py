@@ -73,7 +73,8 @@ def routes(testbed: Testbed) -> list[Route]:
         return devices[name] if name in devices else addresses.get(_address(name))
 
     deep = any("/" in name for name in devices)
-    found = [Route(f"{topic_root(testbed)}/sensors/{{id}}/energy", None, find=ids.get)]
+    own = Route(f"{topic_root(testbed)}/sensors/{{id}}/energy", None, find=ids.get)
+    found = [] if testbed.mqtt.telemetry_only and testbed.telemetry else [own]
     for source in testbed.telemetry:
         find: Finder = {source.sensor: ids[source.sensor]}.get if source.sensor else by_device
         found.append(Route(source.topic, source, find=find, deep=deep))

@@ -4,13 +4,15 @@ import json
 import signal
 
 import pytest
+import redis
 
 from chargectl.controller.storage.blobs import unpack_arrays
 from chargectl.controller.storage.record import RecordReader
 from chargectl.controller.storage.shared import Shared
 from chargectl.drivers.control import ask
 from tests.lab import ctl, hungry
-from tests.testbeds import write
+from tests.servers import Cable
+from tests.testbeds import small, write
 
 
 @pytest.fixture
@@ -19,9 +21,11 @@ def lab(make_lab, redis_server):
     return make_lab(hungry(store=store, radio={"model": "learned"}, harvester={"capacity_mj": 4}))
 
 
-def start_standby(lab):
+def start_standby(lab, **store):
     """As on another host: with a state folder of its own."""
-    config = write(lab.folder / "second.toml", lab.data | {"store": lab.data["store"] | {"dir": "second"}})
+    config = write(
+        lab.folder / "second.toml", lab.data | {"store": lab.data["store"] | {"dir": "second"} | store}
+    )
     daemon = lab.start(config=config)
     lab.wait(
         lambda: [
@@ -86,3 +90,27 @@ def test_a_stop_given_at_the_standby_reaches_the_leader(lab):
     lab.wait(lab.all_off)
     ctl("resume", "-c", config)
     lab.wait(lab.any_on)
+
+
+def test_a_stop_at_a_standby_that_is_cut_off_from_redis_is_not_called_done(lab, redis_server, stack):
+    lab.charging()
+    cable = stack.enter_context(Cable(redis_server))
+    _, config = start_standby(lab, redis_url=cable.url)
+    cable.cut()
+    result = ctl("stop", "--json", "-c", config)
+    assert result.returncode == 1 and not json.loads(result.stdout)["stopped"]
+    assert "another daemon may lead" in result.stderr
+    cable.mend()
+    lab.wait_status(lambda status: status["mode"] == "stopped")
+
+
+def test_the_password_comes_from_a_file_or_a_variable(run, redis_server, tmp_path, monkeypatch):
+    client = redis.Redis.from_url(redis_server.url)
+    client.config_set("requirepass", "s3cret")
+    (tmp_path / "password").write_text("s3cret\n")
+    monkeypatch.setenv("WORD", "s3cret")
+    for secret in ({}, {"password_file": "password"}, {"password_env": "WORD"}):
+        write(tmp_path / "testbed.toml", small(store={"redis_url": redis_server.url, **secret}))
+        assert run("check").code == 0
+        assert ("Redis was not told" in run("stop").err) == (not secret)
+    assert client.hlen("chargectl:lab:stops") == 3

@@ -1,10 +1,15 @@
 """Stop, resume, off and hold, with and without a daemon to help."""
 
 import json
+import shutil
 import signal
 
 import pytest
 
+from chargectl.config.boards import Board
+from chargectl.drivers.control import ControlServer
+from chargectl.sim.emulators.registry import make_emulator
+from chargectl.sim.wire import Wire
 from tests.lab import RACK, ctl, environment, hungry
 from tests.testbeds import write
 
@@ -124,3 +129,66 @@ def test_the_off_after_a_service_ends_makes_no_stop(lab):
     lab.charging()
     assert lab.ctl("off", env=environment(SERVICE_RESULT="signal")).returncode == 0
     assert lab.keeps_charging()
+
+
+def test_a_stop_outlives_its_state_folder_and_the_daemon_can_still_be_reached(lab):
+    daemon = lab.charging()
+    lab.ctl("stop")
+    lab.state.rename(lab.folder / "moved")
+    assert "moved or deleted" in lab.wait_fault("folder")
+    assert lab.status()["mode"] == "stopped" and lab.all_off()
+    daemon.end(signal.SIGKILL)
+    shutil.rmtree(lab.state)
+    lab.state = lab.folder / "deeper/still"
+    write(lab.config, lab.data | {"store": {"dir": "deeper/still"}})
+    lab.start()
+    assert lab.wait_status(lambda status: status["asking"])["mode"] == "stopped" and lab.all_off()
+    lab.ctl("resume")
+    lab.wait(lab.any_on)
+
+
+def test_a_board_that_gave_its_state_and_hangs_is_never_called_off(make_lab):
+    board = {"id": "a", "driver": "lcus", "port": "a", "channels": 3, "gap_s": 0.0, "timeout_s": 0.05}
+    lab = make_lab(hungry(board))
+    lab.charging().end(signal.SIGKILL)
+    lab.bench.wires[0].silent = True
+    for command in ("off", "stop"):
+        result = lab.ctl(command, "--json")
+        assert result.returncode == 1 and list(json.loads(result.stdout)["not_off"]) == ["a"]
+    daemon = lab.start()
+    lab.wait_fault("board")
+    assert daemon.end(signal.SIGTERM) == 1
+
+
+def test_a_board_that_has_left_the_file_is_a_fault_until_it_is_off_or_forgotten(make_lab):
+    old, lost = (RACK | {"id": name, "port": name, "timeout_s": 0.05} for name in ("old", "lost"))
+    lab = make_lab(hungry(RACK, old, lost))
+    daemon = lab.charging()
+    daemon.end(signal.SIGKILL)
+    lab.bench.boards["old"].switch_mask(0xFF)
+    for wire in lab.bench.wires[1:]:
+        wire.silent = True
+    write(lab.config, lab.data | hungry(RACK))
+    for _ in range(2):  # the second knows of them only if the first has kept them in the note
+        daemon.process.kill()
+        daemon.process.wait()
+        daemon = lab.start()
+        lab.wait_status(lambda status: {fault["id"] for fault in status["faults"]} >= {"old", "lost"})
+    lab.bench.wires[1].silent = False
+    lab.wait_status(lambda status: "old" not in {fault["id"] for fault in status["faults"]})
+    assert not any(lab.bench.boards["old"].coils)
+    assert list(json.loads(lab.ctl("stop", "--json").stdout)["not_off"]) == ["lost"]
+    assert lab.ctl("forget", "lost").returncode == 0
+    assert daemon.end(signal.SIGTERM) == 0
+
+
+def test_a_stop_tries_the_boards_itself_when_the_daemon_cannot(run, stack, tmp_path):
+    board = make_emulator(Board(**RACK))
+    board.switch_mask(0xFF)
+    stack.enter_context(Wire([board], tmp_path / "rack"))
+    write(tmp_path / "testbed.toml", hungry(store={"dir": "."}))
+    answer = {"alive": True, "stored": True, "off": [], "not_off": {"rack": "its port is stuck"}}
+    stack.callback(ControlServer(tmp_path, lambda request, caller: answer).close)
+    result = run("stop", "--json")
+    assert (result.code, result.json["daemon"], result.json["off"]) == (0, "running", ["rack"])
+    assert not any(board.coils)

@@ -11,6 +11,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from chargectl.sim.broker import free_port, is_listening
 from tests.browser import chromium
 from tests.lab import hungry
+from tests.servers import Nginx
+from tests.testbeds import write
 
 HOSTILE = '<img src=x onerror="document.title=1">'
 
@@ -145,3 +147,56 @@ def test_the_dashboard_fits_a_phone_at_1000_sensors(serve, page):
     page.locator("#find").fill("s999")
     page.locator("#sensors button:visible").click()
     expect(page.locator("#why")).to_contain_text("s999 ")
+
+
+def test_stop_works_behind_nginx_and_beside_another_dashboard(
+    serve, page, stack, need, tmp_path, monkeypatch
+):
+    need("nginx")
+    monkeypatch.setenv("TOKEN", "first")
+    lab = serve(hungry(), token_env="TOKEN")
+    proxy = stack.enter_context(Nginx(tmp_path, lab.port))
+    port = free_port()
+    settings = {"http": {"listen": f"127.0.0.1:{port}", "token_env": "TOKEN"}, "store": {"dir": "second"}}
+    monkeypatch.setenv("TOKEN", "second")
+    lab.start(config=write(tmp_path / "second.toml", hungry({"id": "b", "driver": "sim"}) | settings))
+    lab.wait(lambda: is_listening(port))
+
+    url = f"http://lab.test:{proxy.port}"  # to which the browser sends no Sec-Fetch-Site
+    page.goto(f"{url}/?token=first")
+    other = page.context.new_page()
+    other.goto(f"http://lab.test:{port}/?token=second")
+    expect(other.locator("#name")).to_have_text("lab")
+    page.get_by_role("button", name="Stop").click()
+    lab.wait_status(lambda status: status["mode"] == "stopped")
+
+    # A page on another port of this host: the browser sends our cookie along for it.
+    other.route(
+        "**/foreign", lambda route: route.fulfill(content_type="text/html", body="<form method=post>")
+    )
+    other.goto(f"http://lab.test:{port}/foreign")
+    with other.expect_response("**/api/resume") as answer:
+        other.evaluate(
+            "url => { document.forms[0].action = url; document.forms[0].submit(); }", f"{url}/api/resume"
+        )
+    assert answer.value.status == 403 and lab.status()["mode"] == "stopped"
+
+
+def test_behind_nginx_with_no_token_only_our_own_page_is_obeyed(serve, stack, need, tmp_path):
+    need("nginx")
+    lab = serve(hungry())
+    url = f"http://127.0.0.1:{stack.enter_context(Nginx(tmp_path, lab.port)).port}"
+    ours = {"X-Requested-With": "chargectl"}
+    for code, headers in (
+        (200, {}),
+        (200, {"Origin": url, "Sec-Fetch-Site": "same-origin"}),
+        (200, {"Origin": url, **ours}),
+        (403, {"Origin": "http://127.0.0.1:1", "Sec-Fetch-Site": "same-site"}),
+        (403, {"Origin": "http://127.0.0.1:1"}),
+        (403, {"Origin": "http://127.0.0.1"}),
+        (403, {"Origin": "http://evil.example", **ours}),
+        (403, {"Origin": "http://evil.example", "Host": "evil.example", **ours}),
+    ):
+        assert lab.http.post(f"{url}/api/stop", headers=headers).status_code == code, headers
+    asking = {"Origin": "http://127.0.0.1:1", "Access-Control-Request-Headers": "x-requested-with"}
+    assert lab.http.options(f"{url}/api/resume", headers=asking).status_code == 403

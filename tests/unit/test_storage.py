@@ -82,7 +82,22 @@ def test_a_record_that_is_damaged_in_the_middle_is_kept_aside_whole(tmp_path):
 
 def test_the_control_socket_works_in_a_deep_folder(tmp_path):
     (folder := tmp_path / ("deep" * 40)).mkdir()
-    server = ControlServer(folder, lambda request: {"echo": request})
+    server = ControlServer(folder, lambda request, caller: {"echo": request})
     assert ask(folder, {"a": 1}) == [{"echo": {"a": 1}}]
     server.close()
     assert ask(folder, {}) == []
+
+
+def test_an_old_snapshot_of_redis_does_not_bring_a_released_stop_back(hosts):
+    hosts.stops[0].stop("me")
+    hosts.poll()
+    snapshot = hosts.redis.hgetall("chargectl:lab:stops")
+    hosts.stops[0].release(hosts.stops[0].tokens())
+    hosts.poll((0, 1, 0, 1))
+    hosts.redis.flushall()
+    hosts.redis.hset("chargectl:lab:stops", mapping=snapshot)
+    restarted = Stops(hosts.stops[1].folder)
+    Shared(hosts.redis, "lab").merge_stops(restarted)
+    hosts.poll()
+    assert not any(stops.tokens() for stops in (*hosts.stops, restarted))
+    assert not hosts.redis.hgetall("chargectl:lab:stops")

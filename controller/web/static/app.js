@@ -7,6 +7,7 @@ import { chargerLook, duration, level, sensorLook } from "./looks.js";
 
 const POLL_MS = 500;
 const PATIENCE_MS = 2500;
+const COMMAND_MS = 15000; // a stop answers only once the slowest board has
 const MODE_MARKS = { charging: "▲", waking: "▲", held: "▲", stopped: "■" };
 
 const $ = (id) => document.getElementById(id);
@@ -20,7 +21,9 @@ function setText(id, text) {
 
 async function api(path, query = {}, method = "GET") {
   const url = new URL(`api/${path}?${new URLSearchParams(query)}`, location.origin + location.pathname);
-  const response = await fetch(url, { method, signal: AbortSignal.timeout(method === "GET" ? PATIENCE_MS : 15000) });
+  const signal = AbortSignal.timeout(method === "GET" ? PATIENCE_MS : COMMAND_MS);
+  // The header shows that this page is ours, where a proxy has dropped the port from Host.
+  const response = await fetch(url, { method, signal, headers: { "X-Requested-With": "chargectl" } });
   const body = await response.json();
   if (!response.ok) throw new Error(body.error);
   return body;
@@ -109,11 +112,18 @@ function showLoss() {
   document.title = "offline · chargectl";
 }
 
+function doubts(answer) {
+  return [
+    ...Object.entries(answer.not_off ?? {}).map(([board, why]) => `Board ${board} may still be on: ${why}.`),
+    ...(answer.unconfirmed ?? []).map((board) => `Board ${board} is written off, unconfirmed: it has no read-back.`),
+    ...(answer.problems ?? []),
+  ];
+}
+
 async function order(command) {
   let problem = "";
   try {
-    const answer = await api(command, {}, "POST");
-    problem = Object.entries(answer.not_off ?? {}).map(([board, why]) => `Board ${board} may still be on: ${why}`).join(" ");
+    problem = doubts(await api(command, {}, "POST")).join(" ");
   } catch (error) {
     problem = `The ${command} did not get through (${error.message}). On the daemon's host, run: ctl ${command}`;
   }

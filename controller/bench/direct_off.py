@@ -1,0 +1,61 @@
+"""Switching a testbed's boards off with no daemon, and past any lock on a port."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+
+from chargectl.controller.report.offs import how_to_forget
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.lock import is_claimed
+from chargectl.controller.storage.note import WiringNote, leave_note
+from chargectl.controller.storage.rescue import wirings_to_switch_off
+from chargectl.drivers.relays.bank import switch_off
+from chargectl.drivers.relays.reports import OffOutcome
+
+
+class DirectOff:
+    def __init__(self, found: StateLocator) -> None:
+        self._found = found
+        self._wirings, self._unreadable = wirings_to_switch_off(found)
+
+    def everything(self) -> dict[str, OffOutcome]:
+        outcomes = switch_off(self._wirings, force=True)
+        outcomes |= {board: OffOutcome("failed", reason) for board, reason in self._unreadable.items()}
+        if self._found.note and not is_claimed(self._found.folder):
+            self._update(self._found.note, outcomes)
+        removed = self._removed()
+        return {
+            board: OffOutcome("failed", f"{outcome.reason}. It has left the file. {how_to_forget(board)}")
+            if outcome.failed and board in removed
+            else outcome
+            for board, outcome in outcomes.items()
+        }
+
+    def only(self, boards: Collection[str]) -> dict[str, OffOutcome]:
+        return switch_off([wiring for wiring in self._wirings if wiring.board.id in boards], force=True)
+
+    def locked_ports(self) -> list[str]:
+        ports = {wiring.board.port for wiring in self._wirings if wiring.board.port}
+        return sorted(port for port in ports if is_claimed(Path(port)))
+
+    def remote_boards(self) -> list[str]:
+        """Those that another host could drive too, with no lock to show it."""
+        return [w.board.id for w in self._wirings if not w.board.port or "://" in w.board.port]
+
+    def _removed(self) -> set[str]:
+        found = self._found
+        if not found.note or not isinstance(entries := found.data.get("boards"), list):
+            return set()
+        named = {str(entry.get("id")) for entry in entries if isinstance(entry, dict)}
+        return {board.id for board in found.note.boards} - named
+
+    def _update(self, note: WiringNote, outcomes: dict[str, OffOutcome]) -> None:
+        boards, removed = [], self._removed()
+        for board in note.boards:
+            if (outcome := outcomes.get(board.id)) and not outcome.failed:
+                if board.id in removed:
+                    continue
+                board = replace(board, may_be_on=False, read_back=outcome.state == "confirmed")
+            boards.append(board)
+        if (updated := WiringNote(note.folder, in_use=False, boards=tuple(boards))) != note:
+            leave_note(self._found.config, updated)

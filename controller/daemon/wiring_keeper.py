@@ -1,0 +1,144 @@
+"""Keeps the wiring note true while a daemon runs, and switches off what earlier runs left behind."""
+
+import logging
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+from chargectl.config.errors import InputError, suggest
+from chargectl.controller.daemon.loop import Loop
+from chargectl.controller.report.offs import how_to_forget
+from chargectl.controller.report.status import Faults
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, newest_note, note_name
+from chargectl.controller.storage.rescue import left_behind, noted_wirings, place_of, recalled
+from chargectl.drivers.relays.bank import switch_off
+from chargectl.drivers.relays.registry import bus_of
+from chargectl.drivers.relays.reports import OffOutcome
+
+log = logging.getLogger(__name__)
+
+_RETRY_S = 2.0  # as for a degraded board
+
+
+class WiringKeeper:
+    def __init__(self, loop: Loop, found: StateLocator) -> None:
+        self._loop, self._parts, self._found = loop, loop.parts, found
+        self._wirings = recalled(found.note, self._parts.testbed.wirings())
+        self._parts.boards.read_back |= {wiring.board.id for wiring in self._wirings if wiring.read_back}
+        on_before, lost = noted_wirings(found.note, only_on=True)
+        places, ids = set(map(place_of, on_before)), {wiring.board.id for wiring in self._wirings}
+        self._used = {wiring.board.id for wiring in self._wirings if place_of(wiring) in places}
+        self._left = {wiring.board.id: wiring for wiring in left_behind(found.note, self._wirings)}
+        self._noted = {board: NotedBoard.of(wiring, may_be_on=True) for board, wiring in self._left.items()}
+        self._noted |= {
+            b.id: b for b in (found.note.boards if found.note else ()) if b.id in lost.keys() - ids
+        }
+        self._reasons = {board: lost.get(board, "it has not been tried yet") for board in self._noted}
+        self._written: WiringNote | None = None
+        self._error: OSError | None = None
+        self._writing, self._closing = threading.Lock(), threading.Event()
+
+    def start(self, tries_now: bool) -> None:
+        """Before the loop opens any port."""
+        self._write()
+        if self._left and tries_now:  # the file's boards too, since their off is to wait for no other
+            self._take(switch_off([*self._wirings, *self._left.values()]))
+        threading.Thread(target=self._watch, name="note", daemon=True).start()
+        if self._left:
+            threading.Thread(target=self._retry, name="left behind", daemon=True).start()
+
+    def outcomes(self) -> dict[str, OffOutcome]:
+        """For each board that was left behind, and is not yet known to be off."""
+        return {
+            board: OffOutcome("failed", f"it has left the testbed file, and {reason}. {how_to_forget(board)}")
+            for board, reason in self._reasons.copy().items()
+        }
+
+    def faults(self) -> Faults:
+        faults = {
+            ("board", b): f'board "{b}" may still be on: {o.reason}' for b, o in self.outcomes().items()
+        }
+        if self._error:
+            faults["note", ""] = (
+                f"the wiring note cannot be written ({self._error}), so after a crash ctl off needs the "
+                "testbed file as it is. Check the state folder and the disk"
+            )
+        elif self._found.note_problem:
+            faults["note", ""] = (
+                "the last run's wiring note could not be read, so any board that has left the testbed file "
+                "may still be on. Check those by hand, then restart"
+            )
+        return faults
+
+    def forget(self, board: str) -> None:
+        if self._reasons.pop(board, None) is None:
+            raise InputError(
+                f'"{board}" is not among the boards that have left the testbed file and may be on. '
+                f"{suggest(board, self._reasons)}"
+            )
+        self._write()
+
+    def mend(self) -> None:
+        """The note may have been deleted, or `ctl off` may have taken us for gone."""
+        stored = None
+        with suppress(InputError):
+            stored = newest_note([self._parts.folder / note_name(self._found.config)])
+        if stored != self._written and not self._loop.standby:
+            self._write(again=True)
+
+    def close(self, outcomes: Mapping[str, OffOutcome]) -> dict[str, OffOutcome]:
+        """Once the ports are free. Returns `outcomes`, with those of the boards left behind."""
+        self._closing.set()
+        if not self._loop.standby:
+            self._take(switch_off([wiring for board, wiring in self._left.items() if board in self._reasons]))
+        # A standby on this same file may be taking over, and needs the note as it is.
+        self._write(ended=None if self._parts.lease else outcomes)
+        return {**outcomes, **self.outcomes()}
+
+    def _watch(self) -> None:
+        """At every pass, so that the note knows of a board's read-back by the time that it is switched on."""
+        boards, heard = self._parts.boards, set[str]()
+        while not self._closing.is_set():
+            with self._loop.changed:
+                self._loop.changed.wait(_RETRY_S)
+                self._used |= {b["id"] for b in boards.listed() if b["state"] in ("ok", "unconfirmed")}
+                news, heard = boards.read_back != heard, set(boards.read_back)
+            if news:
+                self._write()
+
+    def _retry(self) -> None:
+        """A port that the daemon itself has is left until its end, or a `ctl stop`."""
+        ours = {bus_of(wiring.board) for wiring in self._wirings}
+        while self._reasons and not self._closing.wait(_RETRY_S):
+            free = [
+                w for board, w in self._left.items() if board in self._reasons and bus_of(w.board) not in ours
+            ]
+            if not self._loop.standby:
+                self._take(switch_off(free))
+                self._write()
+
+    def _take(self, outcomes: Mapping[str, OffOutcome]) -> None:
+        for board, outcome in outcomes.items():
+            if board in self._reasons and outcome.reason:
+                self._reasons[board] = outcome.reason
+            elif self._reasons.pop(board, None):
+                log.info('board "%s", which has left the testbed file, is off (%s)', board, outcome.state)
+
+    def _write(self, again: bool = False, ended: Mapping[str, OffOutcome] | None = None) -> None:
+        with self._writing:
+            if self._written and not self._written.in_use:
+                return
+            boards = []
+            for wiring in self._wirings:
+                board, outcome = wiring.board.id, (ended or {}).get(wiring.board.id)
+                off = outcome is not None and not outcome.failed
+                heard = board in self._parts.boards.read_back or outcome == OffOutcome("confirmed")
+                # A board that has never answered, such as one on a mistyped port, was never switched on.
+                may_be_on = ended is None or (not off and (heard or board in self._used))
+                boards.append(NotedBoard.of(replace(wiring, read_back=heard), may_be_on))
+            boards += [noted for board, noted in self._noted.items() if board in self._reasons]
+            note = WiringNote(self._parts.folder.absolute(), in_use=ended is None, boards=tuple(boards))
+            if again or self._error or note != self._written:
+                self._written, self._error = note, leave_note(self._found.config, note)

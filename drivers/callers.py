@@ -1,0 +1,35 @@
+"""Whether a command is still wanted. One that permits something must expire with its caller."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from chargectl.drivers import clock
+
+PERMIT_S = 4.0  # how long such a command may wait; less than `ctl` does, so that it hears of a refusal
+
+
+@dataclass(frozen=True)
+class Caller:
+    until: float  # by `clock.now`
+    has_left: Callable[[], bool] = lambda: False
+
+    @property
+    def left_s(self) -> float:
+        """0 once it has given up."""
+        return 0.0 if self.has_left() else max(0.0, self.until - clock.now())
+
+
+class Stalls:
+    """Notices that a thread has stood still, during which messages may have aged in its sockets."""
+
+    def __init__(self, longer_than_s: float) -> None:
+        self._longer_than_s, self._beat_at = longer_than_s, clock.now()
+        self.began = self.ended = -math.inf  # the last stall
+
+    def beat(self) -> bool:
+        """Call this often. Returns whether a stall has just ended."""
+        before, self._beat_at = self._beat_at, clock.now()
+        if stalled := self._beat_at - before > self._longer_than_s:
+            self.began, self.ended = before, self._beat_at
+        return stalled
