@@ -16,6 +16,7 @@ from chargectl.config.errors import Flaw, InputError, Place
 from chargectl.config.folders import anchored
 from chargectl.config.layout import ROLES, Role, read_layout
 from chargectl.config.measurements import read_curve, read_set_table
+from chargectl.config.plugins import located
 from chargectl.config.presets import inherit
 from chargectl.config.reading import OnTable, Reading
 from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS, Testbed
@@ -154,6 +155,8 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
             for key in _PATH_KEYS.intersection(section) if isinstance(section, dict) else ():
                 if isinstance(section[key], str) and (key, section[key]) != ("curve", "p2110b"):
                     section[key] = anchored(folder, section[key])
+    if isinstance(control := data.get("control"), dict) and isinstance(control.get("planner"), str):
+        control["planner"] = located(control["planner"], folder)
 
 
 def _salvage(data: dict[str, Any]) -> tuple[Testbed, list[Flaw]]:

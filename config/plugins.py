@@ -1,10 +1,37 @@
 """Classes that a testbed file picks by name. Each is imported only when it is picked."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
 from chargectl.config.errors import InputError, suggest
+from chargectl.config.folders import anchored
+
+
+def file_and_class(name: str) -> tuple[str, str] | None:
+    """Of `mine.py:Mine`, or of `mine.py` with no class. None for a name that is not a file's."""
+    if name.endswith(".py"):
+        return name, ""
+    file, _, kind = name.rpartition(":")
+    return (file, kind) if file.endswith(".py") else None
+
+
+def normalised(name: str) -> str:
+    """A plain name is in lower case, and a file's keeps its case."""
+    name = name.strip()
+    return name if file_and_class(name) else name.lower()
+
+
+def located(name: str, folder: Path) -> str:
+    """Normalised, with a file's path counted from the folder."""
+    name = normalised(name)
+    return anchored(folder, name) if file_and_class(name) else name
+
+
+def short_name(name: str) -> str:
+    """For a title: without the file's folder."""
+    return Path(name).name if file_and_class(name) else name
 
 
 @dataclass(frozen=True)
@@ -13,10 +40,15 @@ class Plugins:
 
     kind: str
     built_in: dict[str, str]
+    method: str | None = None  # that marks such a class in a user's file; with none, no file can be named
 
     def load(self, name: str) -> Any:
         if name in self.built_in:
             return resolve_name(self.built_in[name])
+        if self.method and (named := file_and_class(name)):
+            from chargectl.config.plugin_files import load_class
+
+            return load_class(Path(named[0]), named[1], self.method)
         target = self._target(name)
         try:
             return resolve_name(target)
@@ -25,10 +57,18 @@ class Plugins:
                 f'The {self.kind} "{name}" ({target}) failed to load: {error!r}. Reinstall its package.'
             ) from None
 
-    def _target(self, name: str) -> str:
+    def names(self) -> list[str]:
+        return list(self.built_in | self._installed())
+
+    def _installed(self) -> dict[str, str]:
         from importlib.metadata import entry_points  # slow, and seldom needed
 
-        added = {entry.name.lower(): entry.value for entry in entry_points(group=f"chargectl.{self.kind}s")}
-        if name not in added:
-            raise InputError(f'there is no {self.kind} "{name}". {suggest(name, [*self.built_in, *added])}')
-        return added[name]
+        return {entry.name.lower(): entry.value for entry in entry_points(group=f"chargectl.{self.kind}s")}
+
+    def _target(self, name: str) -> str:
+        if target := self._installed().get(name):
+            return target
+        cure = suggest(name, self.names())
+        if self.method and not cure.endswith("?"):
+            cure += " One in a file is named as mine.py:Mine."
+        raise InputError(f'there is no {self.kind} "{name}". {cure}')

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field
 
 from chargectl.config.boards import Board, Wiring
 from chargectl.config.errors import InputError
+from chargectl.config.plugins import normalised
 from chargectl.config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
 from chargectl.config.switches import Broker
 from chargectl.config.table_file import TableFile as TableFile
@@ -44,7 +45,7 @@ def _check_name(name: str) -> str:
 
 class Control(Section):
     period_s: Positive = 20.0
-    planner: Annotated[str, Lowercase] = "refined"
+    planner: Annotated[str, AfterValidator(normalised)] = "refined"
     plan_budget_s: Positive | None = None
     recharge_below: Share = 0.5
     stale_after_s: Positive | None = None

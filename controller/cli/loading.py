@@ -11,6 +11,7 @@ from chargectl.config.document import read_document
 from chargectl.config.errors import Flaw, InputError
 from chargectl.config.folders import state_folder
 from chargectl.config.load import load_document
+from chargectl.config.plugins import located
 from chargectl.config.reading import OnTable, Reading
 from chargectl.config.schema import Testbed
 from chargectl.config.text import InputWarning
@@ -30,8 +31,9 @@ def load_testbed(
 ) -> Testbed:
     """With `wired`, every charger must have a relay."""
     if planner is not None:
+        planner = located(planner, Path.cwd())
         try:
-            PLANNERS.load(planner.lower())
+            PLANNERS.load(planner)
         except InputError as error:
             raise InputError(f"--planner: {error}") from None
     if budget is not None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 import time
 from contextlib import suppress
 from datetime import datetime
@@ -34,6 +35,15 @@ def _warn_afterwards(context: typer.Context, config: Path) -> Path:
     return config
 
 
+def planner_choices() -> str:
+    """Looking for installed planners is slow, so it is done only when help will be shown."""
+    if not {"-h", "--help"} & set(sys.argv):
+        return ""
+    from chargectl.controller.planners.registry import PLANNERS
+
+    return f"{', '.join(PLANNERS.names())}, or a class in a file, as in mine.py:Mine."
+
+
 Config = Annotated[
     Path,
     typer.Option(
@@ -47,10 +57,7 @@ Config = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Transmit without asking first.")]
-Planner = Annotated[
-    str | None,
-    typer.Option(metavar="NAME", help="refined, wgp, greedy, balanced, genetic, exact, random or all-on."),
-]
+Planner = Annotated[str | None, typer.Option(metavar="NAME", help=planner_choices())]
 Model = Annotated[
     Literal["learned", "coherent", "additive", "table"] | None, typer.Option(help="The radio model.")
 ]

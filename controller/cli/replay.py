@@ -1,9 +1,11 @@
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import typer
 
 from chargectl.config.errors import InputError
+from chargectl.config.plugins import located
 from chargectl.controller.cli.options import (
     DEFAULT_CONFIG,
     Budget,
@@ -43,7 +45,7 @@ def command(
       ctl replay --planner greedy --since 1h
     """
     record, span = RecordReader(StateLocator.of(config).folder), time_range(since, until)
-    changes: dict[str, Any] = {"planner": planner.lower()} if planner else {}
+    changes: dict[str, Any] = {"planner": located(planner, Path.cwd())} if planner else {}
     changes |= {} if budget is None else {"plan_budget_s": positive(budget, "--budget")}
     if not (count := record.count(*span)):
         raise InputError(

@@ -13,6 +13,7 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import PeriodBegan, PlanningBegan
 from chargectl.controller.core.messages import Proposal
 from chargectl.controller.planners.problem import Deadline
+from chargectl.controller.planners.registry import PLANNERS
 from chargectl.controller.policy.fill import Fill
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
@@ -41,6 +42,8 @@ class _Replay:
         recorded = Testbed.model_validate(checkpoint.settings)
         self.recorded_planner = recorded.control.planner
         self.testbed = recorded.model_copy(update={"control": recorded.control.model_copy(update=changes)})
+        if "planner" not in changes:
+            _require(self.recorded_planner)
         self._policy = Fill(self.testbed)
         self.core = Core(self.testbed, self._policy.learning.knowledge, 0.0)
         restore_checkpoint(unpack_arrays(checkpoint.state), self.core, self._policy.learning)
@@ -81,6 +84,16 @@ class _Replay:
             self.stood_in = True
         theirs = replace(ours, on=recorded.on, by=recorded.by, probe_for=recorded.probe_for)
         return theirs, theirs if recorded.by == "calibrate" else ours
+
+
+def _require(planner: str) -> None:
+    try:
+        PLANNERS.load(planner)
+    except InputError as error:
+        raise InputError(
+            f'The record was made with the planner "{planner}", which cannot be loaded now: {error} '
+            "If it has moved, name it with --planner."
+        ) from None
 
 
 def replay(

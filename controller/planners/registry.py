@@ -1,4 +1,4 @@
-"""Planners by name: ours, and those that other packages add."""
+"""Planners by name: ours, those that other packages add, and those in a user's file."""
 
 from collections.abc import Callable
 
@@ -22,6 +22,7 @@ PLANNERS = Plugins(
         "random": "chargectl.controller.planners.random:Random",
         "all-on": "chargectl.controller.planners.all_on:AllOn",
     },
+    method="plan",
 )
 
 
