@@ -86,11 +86,6 @@ def read_wiring(settings: TableFile, folder: Path) -> list[Entry]:
     return [_entry(row, measures) for row in sheet.rows]
 
 
-def read_entries(settings: TableFile, folder: Path, _kind: type) -> list[tuple[str, Entry]]:
-    """`read_wiring`, as the rescue calls it."""
-    return [("", entry) for entry in read_wiring(settings, folder)]
-
-
 def _open(settings: TableFile, folder: Path, role: Role) -> Sheet:
     kind = Kind(
         holds=role,

@@ -108,6 +108,19 @@ class Nginx(Server):
         return [program("nginx"), "-e", "stderr", "-c", file]
 
 
+class Ser2net(Server):
+    def __init__(self, folder, accepter, device, kicks):
+        super().__init__(folder)
+        (folder / "ser2net.yaml").write_text(
+            f"connection: &rack\n  accepter: {accepter},127.0.0.1,{self.port}\n"
+            f"  connector: serialdev,{device},9600n81,local\n"
+            f"  options:\n    kickolduser: {str(kicks).lower()}\n"
+        )
+
+    def command(self):
+        return [program("ser2net"), "-n", "-u", "-c", self.folder / "ser2net.yaml"]
+
+
 class Cable:
     """A way to a server's port that can be cut and mended, while the server goes on."""
 

@@ -35,12 +35,16 @@ class DirectOff:
         return switch_off([wiring for wiring in self._wirings if wiring.board.id in boards], force=True)
 
     def locked_ports(self) -> list[str]:
-        ports = {wiring.board.port for wiring in self._wirings if wiring.board.port}
+        ports = {wiring.board.port or "" for wiring in self._wirings if wiring.board.has_lockable_port}
         return sorted(port for port in ports if is_claimed(Path(port)))
 
     def remote_boards(self) -> list[str]:
         """Those that another host could drive too, with no lock to show it."""
-        return [w.board.id for w in self._wirings if not w.board.port or "://" in w.board.port]
+        return [w.board.id for w in self._wirings if not w.board.has_lockable_port]
+
+    def served_boards(self) -> list[str]:
+        """Those behind a server, which may allow only one connection."""
+        return [w.board.id for w in self._wirings if w.board.port and not w.board.has_lockable_port]
 
     def _removed(self) -> set[str]:
         found = self._found

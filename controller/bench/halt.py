@@ -90,7 +90,7 @@ class Halt:
             self.problems.append(str(found.note_problem))
         self.outcomes = self._direct.everything()
         failed = {board for board, outcome in self.outcomes.items() if outcome.failed}
-        if self.daemon == "frozen" and failed.intersection(self._direct.remote_boards()):
+        if self.daemon == "frozen" and failed.intersection(self._direct.served_boards()):
             self.problems.append(
                 "The frozen daemon probably holds the only connection that the board's server allows. "
                 "End the daemon with kill -9, and run this again. In ser2net, set kickolduser: true, "

@@ -13,10 +13,10 @@ from chargectl.controller.bench.calibration import Calibrator, Findings, finding
 from chargectl.controller.cli.loading import folder_of, load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
 from chargectl.controller.cli.output import check_target, confirm, progress, report, writing
-from chargectl.controller.cli.running import daemon, exit_if_not_off
+from chargectl.controller.cli.running import daemon, exit_if_not_off, last_word
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.report.words import counted, duration
-from chargectl.controller.storage.stops import Stops
+from chargectl.controller.storage.locator import StateLocator
 
 _VERDICTS = {
     "interfere": "The chargers interfere: two together give more or less than their sum, the same each time.",
@@ -67,7 +67,7 @@ def command(
         raise InputError(
             "There is nothing to measure: --pulse is 0, or the limits allow no charger. See: ctl check"
         )
-    if Stops(folder).tokens():
+    if StateLocator.of(config).stops().tokens():
         raise Fault("A stop is in force. Release it first with: ctl resume")
     pulsed = for_calibration(testbed, sets, pulse_s)
     confirm(
@@ -81,7 +81,7 @@ def command(
         logging_to_stderr(logging.WARNING),
         daemon(calibrator, folder, config, finished=calibrator.finished) as service,
     ):
-        service.loop.parts.reporter.listeners.append(
+        service.loop.components.reporter.listeners.append(
             lambda status: show(len(sets) - len(calibrator.left), " ".join(status["on"]) or status["mode"])
         )
         service.loop.run()
@@ -89,7 +89,7 @@ def command(
     learner = calibrator.learning.learner
     if not learner or not calibrator.measured or not learner.observations:
         if not service.loop.done or service.loop.core.stopped:
-            raise Fault("It was interrupted before anything was measured. Every relay is off.")
+            raise Fault("It was interrupted before anything was measured. " + last_word(service))
         raise Fault(
             "Nothing was measured: that needs sensors that report and are not full, and working boards. "
             "Try: ctl selftest"
@@ -103,7 +103,7 @@ def command(
         with writing(table) as file:
             write_set_table(file, testbed, measured, energies)
     lines = [
-        f"{len(sets) - len(calibrator.left)} of {counted(len(sets), 'trial')} ran. Every relay is off.",
+        f"{len(sets) - len(calibrator.left)} of {counted(len(sets), 'trial')} ran. {last_word(service)}",
         *_words(found),
     ]
     lines += [

@@ -76,7 +76,7 @@ def command(
             lamps = "".join("#" if charger["confirmed"] == "on" else "." for charger in status["chargers"])
             show(level, f"period {status['period']}  [{lamps}]  {status['full']}/{count} full")
 
-        service.loop.parts.reporter.listeners.append(on_period)
+        service.loop.components.reporter.listeners.append(on_period)
         service.loop.run()
     peers = {name: make_plan(_testbed(period, name), np.zeros(count)) for name in ("wgp", "all-on")}
     wgp, starved = len(peers["wgp"].schedule), len(peers["all-on"].unfilled)

@@ -55,11 +55,13 @@ def daemon(
             testbed = on_ports(testbed, paths)
         uses_broker = not simulated or "mqtt" in testbed.model_fields_set
         speaks = not (dry_run and is_claimed(folder))
-        parts = Components(testbed, policy, folder, dry_run=dry_run, speaks=speaks, uses_broker=uses_broker)
+        components = Components(
+            testbed, policy, folder, dry_run=dry_run, speaks=speaks, uses_broker=uses_broker
+        )
         if bench:
-            bench.report = parts.intake.simulated
+            bench.report = components.intake.simulated
         server = stack.enter_context(closing(Server(testbed.http)))
-        service = stack.enter_context(serving(parts, config, finished))
+        service = stack.enter_context(serving(components, config, finished))
         service.loop.more_faults.append(server.faults)
         server.start(service.operator)
         yield service
@@ -94,28 +96,32 @@ def conclude(
         else "it does not report. See: ctl listen"
         for s in short
     }
-    boards = off_report(service.outcomes)
     summary = {
         "periods_run": service.loop.periods_on,
         "complete": bool(filled.all()),
         "filled": int(filled.sum()),
         "unreachable": list(reasons),
         "reasons": reasons,
-        **boards,
+        **off_report(service.outcomes),
     }
-    doubtful = boards["not_off"] or boards["unconfirmed"]
-    ending = "Nothing was switched." if core.dry_run else "" if doubtful else "Every relay is off."
+    ending = "Nothing was switched." if core.dry_run else last_word(service)
     told = [
         f"{filled.sum()} of {counted(len(ids), 'sensor')} filled, "
         f"in {counted(service.loop.periods_on, 'period')} of charging. {ending}"
     ]
-    told += off_lines(service.outcomes) if doubtful else []
     told += [f"{sensor} cannot be filled: {reason}" for sensor, reason in reasons.items()]
     with suppress(OSError):  # the terminal may have hung up
         report(as_json, (extra or {}) | summary, told + (lines or []))
     exit_if_not_off(service)
     if until_full and not summary["complete"]:
         raise typer.Exit(3 if service.loop.done else 1)
+
+
+def last_word(service: Service) -> str:
+    """On the relays, once it has ended. Failures are left to `exit_if_not_off`."""
+    if all(outcome.state == "confirmed" for outcome in service.outcomes.values()):
+        return "Every relay is off."
+    return " ".join(f"{line[0].upper()}{line[1:]}." for line in off_lines(service.outcomes))
 
 
 def exit_if_not_off(service: Service) -> None:

@@ -43,14 +43,16 @@ _BATCHES_A_PERIOD, _LONGEST_BATCH_S = 10, 1.0  # of readings
 
 
 class Loop:
-    def __init__(self, parts: Components, finished: Callable[[Core, float], bool] | None = None) -> None:
+    def __init__(self, components: Components, finished: Callable[[Core, float], bool] | None = None) -> None:
         """The loop ends at the first boundary at which `finished` holds."""
-        self.parts, self._finished, self._clock = parts, finished, parts.clock
-        testbed, knowledge = parts.testbed, parts.planning.policy.learning.knowledge
+        self.components, self._finished, self._clock = components, finished, components.clock
+        testbed, knowledge = components.testbed, components.planning.policy.learning.knowledge
         self._control = testbed.control
         now = self.passed_at = self._clock()
-        self.core = Core(testbed, knowledge, now, latency_s=parts.boards.latency_s, dry_run=parts.dry_run)
-        self.keeper = StateKeeper(parts, self.core, whole_round=finished is not None)
+        self.core = Core(
+            testbed, knowledge, now, latency_s=components.boards.latency_s, dry_run=components.dry_run
+        )
+        self.keeper = StateKeeper(components, self.core, whole_round=finished is not None)
         self.changed = threading.Condition()  # the lock on all of this state; notified after each pass
         self.more_faults: list[Callable[[], Faults]] = []
         self.ending = self.done = False
@@ -73,22 +75,27 @@ class Loop:
             with self.changed:
                 wake_at = self.tick()
             with suppress(queue.Empty):
-                self.parts.wakeups.get(timeout=max(0.0, wake_at - self._clock()))
+                self.components.wakeups.get(timeout=max(0.0, wake_at - self._clock()))
                 while True:
-                    self.parts.wakeups.get_nowait()
+                    self.components.wakeups.get_nowait()
 
     def end(self) -> None:
         """Safe in a signal handler."""
         self.ending = True
-        self.parts.wakeups.put(None)
+        self.components.wakeups.put(None)
 
     def tick(self) -> float:
         """One pass, under the lock. Returns when the next is due."""
-        parts, core, now = self.parts, self.core, self._clock()
+        components, core, now = self.components, self.core, self._clock()
         if now > self._trusted_until:
             self._note_lapse(now)
-        leader_until, was_stopped = parts.lease.usable_until if parts.lease else math.inf, core.stopped
-        core.handle(Conditions(bool(parts.stops.tokens()), parts.mqtt.connected, leader=now < leader_until))
+        leader_until, was_stopped = (
+            components.lease.usable_until if components.lease else math.inf,
+            core.stopped,
+        )
+        core.handle(
+            Conditions(bool(components.stops.tokens()), components.mqtt.connected, leader=now < leader_until)
+        )
         if self._announce_by is not None and now >= self._announce_by:
             self._announce(now)
         self._hear(now)
@@ -96,31 +103,31 @@ class Loop:
         self._keep_time(now)
         self._switch(now, alive_until=min(now + DEAD_MAN_S, leader_until))
         if core.stopped and not was_stopped:
-            parts.boards.insist()
-        if self._announce_by is not None and parts.boards.settled:
+            components.boards.insist()
+        if self._announce_by is not None and components.boards.settled:
             self._announce(now)
         if now >= self._faults_at + _FAULTS_EVERY_S:
             self._note_faults(now)
-        parts.notifier.feed_watchdog(now)
+        components.notifier.feed_watchdog(now)
         self.passed_at = now
         self.changed.notify_all()
-        begin_at = self._boundary - (0 if parts.planning.busy else parts.planning.lead_s)
+        begin_at = self._boundary - (0 if components.planning.busy else components.planning.lead_s)
         return min(now + TICK_S, begin_at, core.interlock.next_change(now), self._announce_by or math.inf)
 
     def close(self) -> dict[str, OffOutcome]:
         """Off comes first, and then the record. Returns how the off ended on each board."""
-        self.parts.notifier.send("STOPPING=1")
-        outcomes = self.parts.boards.close()
+        self.components.notifier.send("STOPPING=1")
+        outcomes = self.components.boards.close()
         try:
             with self.changed:
-                if self.standby is False and not self.parts.dry_run:
+                if self.standby is False and not self.components.dry_run:
                     self._record_the_end(outcomes)
         finally:
-            self.parts.close(everything_off=not any(outcome.failed for outcome in outcomes.values()))
+            self.components.close(everything_off=not any(outcome.failed for outcome in outcomes.values()))
         return outcomes
 
     def snapshot(self) -> Snapshot:
-        parts, now = self.parts, self._clock()
+        components, now = self.components, self._clock()
         self._note_faults(now)
         surroundings = Surroundings(
             time=time.time(),
@@ -128,15 +135,15 @@ class Loop:
             pid=os.getpid(),
             launched=self._launched,
             standby=bool(self.standby),
-            stops=parts.stops.reasons() if self.core.stopped else [],
-            boards=parts.boards.listed(),
-            broker=parts.mqtt.described(),
+            stops=components.stops.reasons() if self.core.stopped else [],
+            boards=components.boards.listed(),
+            broker=components.mqtt.described(),
             faults=self._faults.listed(),
-            messages=parts.intake.counts(),
+            messages=components.intake.counts(),
             late_s=round(self._late_s, 4),
-            planning_s=round(parts.planning.planning_s, 4),
+            planning_s=round(components.planning.planning_s, 4),
         )
-        return Snapshot(self.core.snapshot(), now, surroundings, parts.intake.problems())
+        return Snapshot(self.core.snapshot(), now, surroundings, components.intake.problems())
 
     def _record_the_end(self, outcomes: dict[str, OffOutcome]) -> None:
         core, now = self.core, self._clock()
@@ -153,54 +160,56 @@ class Loop:
             core.handle(BoardReport(number, core.relays.serial, states, [failed] * count, now))
         switch = self._switch_now()
         switch["mode"], switch["reason"] = "ended", "the daemon has ended"
-        self.parts.reporter.announce_switch(switch)
+        self.components.reporter.announce_switch(switch)
         self.keeper.finish(self.snapshot())
 
     def _note_lapse(self, now: float) -> None:
         """A freeze, a suspend or a hang: since the last pass, nobody knows what the relays did."""
         self._lapse = Lapse(since=self.passed_at, at=now)
         self.core.handle(self._lapse)
-        self.parts.boards.note_lapse(now)
+        self.components.boards.note_lapse(now)
         if self._relays_changed():
             switch = self._switch_now()
             switch["time"] -= now - self.passed_at
-            self.parts.reporter.announce_switch(switch)
+            self.components.reporter.announce_switch(switch)
 
     def _hear(self, now: float, at_once: bool = False) -> None:
         """In batches, to bound the record however fast sensors report. News of a silent one cannot wait."""
-        if not (waiting := self.parts.intake.waiting()):
+        if not (waiting := self.components.intake.waiting()):
             return
         due = at_once or now >= self._heard_at + self._hear_every_s
         if due or not self.core.estimates.fresh(now)[waiting].all():
             self._heard_at, since, until = now, self._lapse.since, self._lapse.at + _BACKLOG_S
             readings = [
                 Reading(sensor, joules, since if since < at <= until else at)  # it may be that old
-                for sensor, joules, at in self.parts.intake.take()
+                for sensor, joules, at in self.components.intake.take()
             ]
             self.core.handle(ReadingsHeard(readings))
 
     def _take_role(self, now: float) -> None:
         """A standby keeps no periods. On becoming active, a daemon first takes up the stored state."""
-        parts, core = self.parts, self.core
-        standby = bool(parts.lease and parts.lease.taken)
+        components, core = self.components, self.core
+        standby = bool(components.lease and components.lease.taken)
         changed = standby != self.standby
         if changed:
-            parts.mqtt.connect(speaks=parts.speaks and not standby)
+            components.mqtt.connect(speaks=components.speaks and not standby)
         if changed or (
             core.leader and not self._has_led
         ):  # without the lease, Redis's state was out of reach
             self.standby, self._has_led = standby, core.leader
             self._boundary, self._announce_by = math.inf, None
             self.keeper.set_aside() if standby else self.keeper.begin_loading()
-        if parts.archive:
-            parts.archive.leading = core.leader
+        if components.archive:
+            components.archive.leading = core.leader
         if self.keeper.poll(now):
-            self._boundary = now + min(self._control.period_s, max(_FIRST_PERIOD_S, parts.planning.lead_s))
+            self._boundary = now + min(
+                self._control.period_s, max(_FIRST_PERIOD_S, components.planning.lead_s)
+            )
         if self._boundary == math.inf:
             core.journal.clear()
 
     def _keep_time(self, now: float) -> None:
-        core, planning, period_s = self.core, self.parts.planning, self._control.period_s
+        core, planning, period_s = self.core, self.components.planning, self._control.period_s
         if now < self._boundary - planning.lead_s:
             return
         if self._announce_by is not None:
@@ -223,8 +232,8 @@ class Loop:
 
     def _switch(self, now: float, alive_until: float) -> None:
         """Reports in, the interlock's verdict, and the command out."""
-        core, boards = self.core, self.parts.boards
-        if self.parts.dry_run:
+        core, boards = self.core, self.components.boards
+        if self.components.dry_run:
             core.settle(now)
             return
         for report in boards.reports(now, leading=core.leader):
@@ -234,13 +243,13 @@ class Loop:
         cut_off_at = min(alive_until - _SLACK_S, now + self._shortest_timer_s)
         self._trusted_until = cut_off_at if core.relays.commanded.any() else now + DEAD_MAN_S
         if self._relays_changed():
-            self.parts.reporter.announce_switch(self._switch_now())
+            self.components.reporter.announce_switch(self._switch_now())
             if core.testbed.limits.max_on_s:
                 self.keeper.store_restraints(now)
 
     def _announce(self, now: float) -> None:
         self._announce_by, journal, self.core.journal = None, self.core.journal, []
-        self.parts.reporter.announce(self.snapshot(), journal)
+        self.components.reporter.announce(self.snapshot(), journal)
         self.keeper.after_period(now)
         self.ending |= self.done
 
@@ -259,7 +268,7 @@ class Loop:
         return Switch(time=time.time(), period=core.period, on=on, unknown=unknown, mode=mode, reason=reason)
 
     def _note_faults(self, now: float) -> None:
-        self._faults_at, present = now, self.parts.faults() | core_faults(self.core, now)
+        self._faults_at, present = now, self.components.faults() | core_faults(self.core, now)
         for source in self.more_faults:
             present |= source()
         self._faults.update(present, time.time())

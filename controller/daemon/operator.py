@@ -31,17 +31,17 @@ _PASS_S = 0.25  # how long an answer waits for a command to show in the status
 
 class Operator:
     def __init__(self, loop: Loop, wiring: WiringKeeper | None = None) -> None:
-        self._loop, self._parts, self.testbed = loop, loop.parts, loop.parts.testbed
+        self._loop, self._components, self.testbed = loop, loop.components, loop.components.testbed
         self._wiring, self.history = wiring, History(self.testbed.sensor_ids)
         self._cached: tuple[float, Status] | None = None
         self._describing = threading.Lock()
         self._stops_heard = 0
-        self._parts.reporter.listeners.append(self.history.add)
-        self._parts.mqtt.obey = lambda message, caller: self.carry_out(message, caller, wait=False)
+        self._components.reporter.listeners.append(self.history.add)
+        self._components.mqtt.obey = lambda message, caller: self.carry_out(message, caller, wait=False)
 
     @property
     def alive(self) -> bool:
-        return self._parts.clock() - self._loop.passed_at < DEAD_MAN_S
+        return self._components.clock() - self._loop.passed_at < DEAD_MAN_S
 
     def answer(self, message: Mapping[str, Any], caller: Caller) -> dict[str, Any]:
         """For `ctl`, which also needs to know what part this daemon plays."""
@@ -76,7 +76,7 @@ class Operator:
     def status(self) -> Status:
         with self._describing:
             cached = self._cached
-            if cached is None or self._parts.clock() - cached[0] > _FRESH_S:
+            if cached is None or self._components.clock() - cached[0] > _FRESH_S:
                 with self._loop.changed:
                     snapshot = self._loop.snapshot()
                 cached = self._cached = snapshot.now, snapshot.status()
@@ -85,27 +85,27 @@ class Operator:
     def why(self, name: str, period: int | None) -> str:
         if period is None:
             return why(self.status(), name)
-        return why_then(RecordReader(self._parts.folder), name, period)[1]
+        return why_then(RecordReader(self._components.folder), name, period)[1]
 
     def _stop(self, request: Stop) -> None:
         """A stop is obeyed however late it comes."""
-        stops = self._parts.stops
+        stops = self._components.stops
         self._stops_heard += 1
         # With Redis, a stop that is here already may just have been released elsewhere.
-        if len(stops.known()) < (_MOST_STOPS if self._parts.lease and not request.stored else 1):
+        if len(stops.known()) < (_MOST_STOPS if self._components.lease and not request.stored else 1):
             stops.stop(request.by)
         else:
             stops.store()
-        self._parts.wakeups.put(None)
+        self._components.wakeups.put(None)
         log.warning("stopped by %s, until: ctl resume", request.by)
 
     def _await_off(self) -> dict[str, Any]:
-        loop, boards, lease = self._loop, self._parts.boards, self._parts.lease
+        loop, boards, lease = self._loop, self._components.boards, self._components.lease
         with loop.changed:
             loop.changed.wait_for(lambda: loop.core.stopped and boards.settled, boards.patience_s)
             self._cached = None
             outcomes = boards.off_outcomes()
-        stored, problems = not self._parts.stops.unsaved, list[str]()
+        stored, problems = not self._components.stops.unsaved, list[str]()
         answer = {"stopped": True, "stored": stored, "drives": bool(outcomes), "problems": problems}
         if not stored:
             problems.append("The stop could not be stored, so it may not outlast a restart.")
@@ -136,7 +136,7 @@ class Operator:
 
     def _resume(self, request: Resume, caller: Caller) -> list[str]:
         """Returns who had given each stop."""
-        stops = self._parts.stops
+        stops = self._components.stops
         with self._while_wanted(caller):
             given = stops.known()
         try:
@@ -159,16 +159,16 @@ class Operator:
         with self._while_wanted(caller) if request.permits else self._loop.changed:
             if not core.leader:
                 raise InputError("This daemon does not hold the lease. Ask the one that does.")
-            if on and (core.stopped or self._parts.stops.tokens()):
+            if on and (core.stopped or self._components.stops.tokens()):
                 raise InputError(
                     "A stop is in force, and a hold yields to it. Release it first with: ctl resume"
                 )
-            now = self._parts.clock()
+            now = self._components.clock()
             for charger in ids:
                 core.handle(events.Hold(known.index(charger), on, until=now + seconds))
             storing = self._loop.keeper.store_restraints(now)
         if wait and not on:  # so that a crash just after our answer cannot lose it
-            self._parts.wakeups.put(None)
+            self._components.wakeups.put(None)
             futures.wait([storing], _STORE_S)
         how = f"held {'on' if on else 'off'} for {duration(seconds)}" if seconds else "no longer held"
         log.info("%s %s %s, by %s", some(ids), "is" if len(ids) == 1 else "are", how, request.by)
@@ -182,9 +182,11 @@ class Operator:
         log.warning('board "%s" is forgotten, by %s', request.board, request.by)
 
     def _await_pass(self, wait: bool) -> None:
-        loop, since = self._loop, self._parts.clock()
-        self._parts.wakeups.put(None)
+        loop, since = self._loop, self._components.clock()
+        self._components.wakeups.put(None)
         if wait:
             with loop.changed:
-                loop.changed.wait_for(lambda: loop.passed_at >= since and self._parts.boards.settled, _PASS_S)
+                loop.changed.wait_for(
+                    lambda: loop.passed_at >= since and self._components.boards.settled, _PASS_S
+                )
         self._cached = None

@@ -36,11 +36,11 @@ class Service:
 
 @contextmanager
 def serving(
-    parts: Components, config: Path | None, finished: Callable[[Core, float], bool] | None = None
+    components: Components, config: Path | None, finished: Callable[[Core, float], bool] | None = None
 ) -> Iterator[Service]:
     """However the block is left, everything is switched off. Within it, call `loop.run`."""
-    loop, found = Loop(parts, finished), _locate(config, parts) if config else None
-    wiring = WiringKeeper(loop, found) if found and not parts.dry_run else None
+    loop, found = Loop(components, finished), _locate(config, components) if config else None
+    wiring = WiringKeeper(loop, found) if found and not components.dry_run else None
     service = Service(loop, Operator(loop, wiring))
 
     def close() -> None:
@@ -50,20 +50,22 @@ def serving(
     with ExitStack() as stack:
         stack.enter_context(on_signals(loop.end))
         folder = None
-        if not parts.dry_run:
-            folder = stack.enter_context(closing(FolderKeeper(parts.stops, shared=bool(parts.lease))))
-        if config and not parts.dry_run:
-            _claim_session(parts)
+        if not components.dry_run:
+            folder = stack.enter_context(
+                closing(FolderKeeper(components.stops, shared=bool(components.lease)))
+            )
+        if config and not components.dry_run:
+            _claim_session(components)
         if found:
-            _gather_stops(parts, found)
+            _gather_stops(components, found)
         stack.callback(close)
-        if parts.lease:
-            parts.lease.start()
-            if parts.lease.usable_until < parts.clock():  # a live holder has its local ports locked
-                wirings = parts.testbed.wirings()
-                switch_off([w for w in wirings if not parts.lease.taken or "://" not in (w.board.port or "")])
+        if components.lease:
+            components.lease.start()
+            if components.lease.usable_until < components.clock():  # a live holder has its local ports locked
+                wirings = components.testbed.wirings()
+                switch_off([w for w in wirings if not components.lease.taken or w.board.has_lockable_port])
         if folder and wiring:
-            wiring.start(tries_now=not (parts.lease and parts.lease.taken))
+            wiring.start(tries_now=not (components.lease and components.lease.taken))
             loop.more_faults.append(wiring.faults)
             folder.menders.append(wiring.mend)
         if folder:
@@ -74,33 +76,33 @@ def serving(
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
         gc.freeze()
-        parts.notifier.send("READY=1")
-        parts.reporter.switch_listeners.append(parts.mqtt.announce_switch)
-        parts.reporter.listeners.append(
-            lambda status: parts.notifier.send(f"STATUS={status['mode']}: {status['reason']}")
+        components.notifier.send("READY=1")
+        components.reporter.switch_listeners.append(components.mqtt.announce_switch)
+        components.reporter.listeners.append(
+            lambda status: components.notifier.send(f"STATUS={status['mode']}: {status['reason']}")
         )
         yield service
 
 
-def _claim_session(parts: Components) -> None:
+def _claim_session(components: Components) -> None:
     """The broker keeps stops for it. Only the lease's holder has it, lest two push each other off."""
-    name, lease = session_name(parts.testbed, parts.folder), parts.lease
-    parts.mqtt.session = lambda: name if not lease or parts.clock() < lease.usable_until else None
+    name, lease = session_name(components.testbed, components.folder), components.lease
+    components.mqtt.session = lambda: name if not lease or components.clock() < lease.usable_until else None
 
 
-def _locate(config: Path, parts: Components) -> StateLocator:
+def _locate(config: Path, components: Components) -> StateLocator:
     """By the settings that we run on, whatever has become of the file since."""
-    return StateLocator(config, {"store": {"dir": str(parts.folder.absolute())}}, None)
+    return StateLocator(config, {"store": {"dir": str(components.folder.absolute())}}, None)
 
 
-def _gather_stops(parts: Components, found: StateLocator) -> None:
+def _gather_stops(components: Components, found: StateLocator) -> None:
     """From their spare copy, and from the last run's state folder, which may have been another."""
-    parts.stops.copies = [found.spare_folder, *found.former_folders]
-    parts.stops.known()
-    parts.stops.copies = [found.spare_folder]
-    if not parts.dry_run:
+    components.stops.copies = [found.spare_folder, *found.former_folders]
+    components.stops.known()
+    components.stops.copies = [found.spare_folder]
+    if not components.dry_run:
         with suppress(
             OSError
         ):  # under systemd, lest an operator's `ctl stop` make it one that we cannot write
             found.spare_folder.mkdir()
-        parts.stops.store()
+        components.stops.store()

@@ -24,9 +24,9 @@ _RETRY_S = 2.0  # as for a degraded board
 
 class WiringKeeper:
     def __init__(self, loop: Loop, found: StateLocator) -> None:
-        self._loop, self._parts, self._found = loop, loop.parts, found
-        self._wirings = recalled(found.note, self._parts.testbed.wirings())
-        self._parts.boards.read_back |= {wiring.board.id for wiring in self._wirings if wiring.read_back}
+        self._loop, self._components, self._found = loop, loop.components, found
+        self._wirings = recalled(found.note, self._components.testbed.wirings())
+        self._components.boards.read_back |= {wiring.board.id for wiring in self._wirings if wiring.read_back}
         on_before, lost = noted_wirings(found.note, only_on=True)
         places, ids = set(map(place_of, on_before)), {wiring.board.id for wiring in self._wirings}
         self._used = {wiring.board.id for wiring in self._wirings if place_of(wiring) in places}
@@ -84,7 +84,7 @@ class WiringKeeper:
         """The note may have been deleted, or `ctl off` may have taken us for gone."""
         stored = None
         with suppress(InputError):
-            stored = newest_note([self._parts.folder / note_name(self._found.config)])
+            stored = newest_note([self._components.folder / note_name(self._found.config)])
         if stored != self._written and not self._loop.standby:
             self._write(again=True)
 
@@ -94,12 +94,12 @@ class WiringKeeper:
         if not self._loop.standby:
             self._take(switch_off([wiring for board, wiring in self._left.items() if board in self._reasons]))
         # A standby on this same file may be taking over, and needs the note as it is.
-        self._write(ended=None if self._parts.lease else outcomes)
+        self._write(ended=None if self._components.lease else outcomes)
         return {**outcomes, **self.outcomes()}
 
     def _watch(self) -> None:
         """At every pass, so that the note knows of a board's read-back by the time that it is switched on."""
-        boards, heard = self._parts.boards, set[str]()
+        boards, heard = self._components.boards, set[str]()
         while not self._closing.is_set():
             with self._loop.changed:
                 self._loop.changed.wait(_RETRY_S)
@@ -134,11 +134,11 @@ class WiringKeeper:
             for wiring in self._wirings:
                 board, outcome = wiring.board.id, (ended or {}).get(wiring.board.id)
                 off = outcome is not None and not outcome.failed
-                heard = board in self._parts.boards.read_back or outcome == OffOutcome("confirmed")
+                heard = board in self._components.boards.read_back or outcome == OffOutcome("confirmed")
                 # A board that has never answered, such as one on a mistyped port, was never switched on.
                 may_be_on = ended is None or (not off and (heard or board in self._used))
                 boards.append(NotedBoard.of(replace(wiring, read_back=heard), may_be_on))
             boards += [noted for board, noted in self._noted.items() if board in self._reasons]
-            note = WiringNote(self._parts.folder.absolute(), in_use=ended is None, boards=tuple(boards))
+            note = WiringNote(self._components.folder.absolute(), in_use=ended is None, boards=tuple(boards))
             if again or self._error or note != self._written:
                 self._written, self._error = note, leave_note(self._found.config, note)

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from chargectl.config.boards import Board, Wiring
+from chargectl.config.boards import Wiring, board_in_file
 from chargectl.config.errors import InputError
-from chargectl.config.folders import anchored
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.note import WiringNote
 from chargectl.drivers.relays.registry import board_flaws, bus_of
@@ -23,11 +22,11 @@ def place_of(wiring: Wiring) -> tuple[str, int]:
 def wirings_to_switch_off(found: StateLocator) -> tuple[list[Wiring], dict[str, str]]:
     """The boards, and a problem for each that neither the file nor the daemon's note describes."""
     noted, lost = noted_wirings(found.note)
-    wirings, unread = _from_file(found)
-    silent = {place_of(wiring) for wiring in wirings if wiring.board.status == "silent"}
+    in_file, unread = _from_file(found)
+    silent = {place_of(wiring) for wiring in in_file if wiring.board.status == "silent"}
     # The file may have been changed since those were switched on, so the note's account of them comes first.
-    wirings = _merged(noted_wirings(found.note, only_on=True)[0], recalled(found.note, wirings))
-    if unread or found.problem or not found.data.get("boards"):
+    wirings = _merged(noted_wirings(found.note, only_on=True)[0], recalled(found.note, in_file))
+    if unread or found.problem or not in_file:
         wirings = _merged(wirings, noted)
     known = {wiring.board.id for wiring in noted}
     wrong = f"its settings in {found.config} are wrong. See: ctl check"
@@ -48,7 +47,7 @@ def noted_wirings(note: WiringNote | None, only_on: bool = False) -> tuple[list[
             if board.may_be_on:
                 lost[board.id] = f"the last run's settings for it cannot be used ({error})"
         else:
-            if board.may_be_on or not only_on:
+            if wiring.board.driver != "sim" and (board.may_be_on or not only_on):
                 wirings.append(wiring)
     return wirings, lost
 
@@ -70,7 +69,7 @@ def left_behind(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiri
             name = f"{new.board.id} with {old.board.channels} channels"[:_LONGEST_ID]
             inverted = new.inverted + old.inverted[new.board.channels :]
             left.append(replace(_with(new, id=name, channels=old.board.channels), inverted=inverted))
-    return [wiring for wiring in left if wiring.board.driver != "sim"]
+    return left
 
 
 def _with(wiring: Wiring, **settings: object) -> Wiring:
@@ -79,7 +78,8 @@ def _with(wiring: Wiring, **settings: object) -> Wiring:
 
 def _named_by_port(wiring: Wiring) -> Wiring:
     board = wiring.board
-    return _with(wiring, id=f"{board.id} on {board.port or bus_of(board)}"[:_LONGEST_ID].strip())
+    where = board.port or board.topic or f"another {board.driver}"
+    return _with(wiring, id=f"{board.id} on {where}"[:_LONGEST_ID].strip())
 
 
 def _merged(first: list[Wiring], second: list[Wiring]) -> list[Wiring]:
@@ -107,9 +107,7 @@ def _from_file(found: StateLocator) -> tuple[list[Wiring], list[str]]:
 
 
 def _wiring(found: StateLocator, entry: dict[str, Any], chargers: list[dict[str, Any]]) -> Wiring:
-    if isinstance(entry.get("port"), str):
-        entry = entry | {"port": anchored(found.config.absolute().parent, entry["port"])}
-    board = Board.model_validate(entry)
+    board = board_in_file(entry, found.data, found.config.absolute().parent)
     marked = [c for c in chargers if str(c.get("board")) == board.id and "inverted" in c]
     if any(board_flaws([board])) or any(type(c["inverted"]) is not bool for c in marked):
         raise ValueError
@@ -119,12 +117,10 @@ def _wiring(found: StateLocator, entry: dict[str, Any], chargers: list[dict[str,
 def _chargers(found: StateLocator) -> list[dict[str, Any]]:
     chargers = _entries(found.data.get("chargers"))
     if table := found.data.get("charger_table"):
-        from chargectl.config.layout import read_entries
-        from chargectl.config.schema import Charger, TableFile
+        from chargectl.config.layout import read_wiring
+        from chargectl.config.table_file import TableFile
 
-        chargers += [
-            row for _, row in read_entries(TableFile.model_validate(table), found.config.parent, Charger)
-        ]
+        chargers += read_wiring(TableFile.model_validate(table), found.config.parent)
     return chargers
 
 

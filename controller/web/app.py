@@ -1,5 +1,6 @@
 """The routes. docs/interfaces.md describes them."""
 
+import asyncio
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from chargectl.controller.daemon.operator import Operator
 from chargectl.controller.web.callers import caller_of
 from chargectl.controller.web.guard import Guard
 from chargectl.controller.web.metrics import CONTENT_TYPE, render
+from chargectl.controller.web.throttle import Throttle
 from chargectl.drivers.callers import Stalls
 from chargectl.drivers.telemetry.payload import BadPayload, parse
 from chargectl.model import build
@@ -39,6 +41,8 @@ def make_app(operator: Operator, token: str | None, stalls: Stalls) -> ASGIApp:
         details = await _body(request) if name == "hold" else {}
         order = details | {"command": name, "by": "the dashboard or the API"}
         async with caller_of(request, stalls) as caller:
+            if name == "stop":  # not on Starlette's threads, which polls can use up
+                return JSONResponse(await asyncio.to_thread(operator.carry_out, order, caller))
             return JSONResponse(await run_in_threadpool(operator.carry_out, order, caller))
 
     async def refuse(request: Request, error: Exception) -> Response:
@@ -58,7 +62,7 @@ def make_app(operator: Operator, token: str | None, stalls: Stalls) -> ASGIApp:
         Mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True)),
     ]
     handlers = dict.fromkeys((InputError, Fault, BadPayload, ClientDisconnect), refuse)
-    return Guard(Starlette(routes=routes, exception_handlers=handlers), token)
+    return Guard(Throttle(Starlette(routes=routes, exception_handlers=handlers)), token)
 
 
 async def _body(request: Request) -> dict[str, Any]:

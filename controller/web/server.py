@@ -15,7 +15,6 @@ log = logging.getLogger(__name__)
 
 _RETRY_S = 2.0  # for a port that is taken
 _STALL_S = 2.0  # uvicorn calls back every second
-_MOST_CLIENTS = 400  # well within the usual limit of 1,024 open files
 
 
 class Server:
@@ -79,7 +78,7 @@ class Server:
         settings = uvicorn.Config(
             make_app(operator, self._token, stalls),
             log_config=None, access_log=False, lifespan="off", ws="none", server_header=False,
-            limit_concurrency=_MOST_CLIENTS, proxy_headers=False, callback_notify=beat, timeout_notify=0,
+            proxy_headers=False, callback_notify=beat, timeout_notify=0,
         )  # fmt: skip
         self._server = uvicorn.Server(settings)
         if not self._closing.is_set():

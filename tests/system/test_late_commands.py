@@ -82,6 +82,9 @@ def test_after_a_short_freeze_holds_on_and_readings_are_dropped_but_a_hold_off_a
     lab.wait(lambda: all(lab.bench.powered()))
 
     lab.daemon.process.send_signal(signal.SIGSTOP)
+    for _ in range(450):  # as the dashboards' polls pile up in a long freeze
+        with socket.create_connection(("127.0.0.1", lab.port)) as poll:
+            poll.sendall(b"GET /api/status HTTP/1.1\r\nHost: localhost\r\n\r\n")
     post_and_hang_up(lab, "stop")
     lab.daemon.process.send_signal(signal.SIGCONT)
     lab.wait_status(lambda status: status["mode"] == "stopped")

@@ -11,6 +11,7 @@ from chargectl.drivers.control import ControlServer
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.wire import Wire
 from tests.lab import RACK, ctl, environment, hungry
+from tests.servers import Ser2net
 from tests.testbeds import write
 
 
@@ -192,3 +193,15 @@ def test_a_stop_tries_the_boards_itself_when_the_daemon_cannot(run, stack, tmp_p
     result = run("stop", "--json")
     assert (result.code, result.json["daemon"], result.json["off"]) == (0, "running", ["rack"])
     assert not any(board.coils)
+
+
+def test_a_frozen_daemon_behind_ser2net_is_named_with_the_cure(lab, need, stack):
+    need("ser2net")
+    server = stack.enter_context(Ser2net(lab.folder, "tcp", (lab.folder / "rack").resolve(), kicks=False))
+    write(lab.config, lab.data | {"boards": [RACK | {"port": f"socket://127.0.0.1:{server.port}"}]})
+    daemon = lab.charging()
+    daemon.process.send_signal(signal.SIGSTOP)
+    result = lab.ctl("stop")
+    assert result.returncode == 1 and "kill -9" in result.stderr and "kickolduser" in result.stderr
+    daemon.end(signal.SIGKILL)
+    assert lab.ctl("stop").returncode == 0 and lab.all_off()

@@ -9,7 +9,7 @@ import serial.tools.list_ports_common
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.wire import TcpWire
 from tests.rigs import Rig, board, bus_for, mask, off, settle
-from tests.servers import Server, program, wait_for
+from tests.servers import Ser2net, wait_for
 
 
 def test_a_reply_that_comes_in_pieces_after_old_garbage_is_read_whole(stack, monkeypatch):
@@ -85,19 +85,6 @@ def test_a_missing_unit_behind_a_server_does_not_interrupt_its_neighbour(stack):
         faults = {report.board: bool(report.fault) for report in settle(bus, mask(8, 1), mask(8))}
         assert faults == {"u1": False, "u2": True}
     assert seen == [1]
-
-
-class Ser2net(Server):
-    def __init__(self, folder, accepter, device, kicks):
-        super().__init__(folder)
-        (folder / "ser2net.yaml").write_text(
-            f"connection: &rack\n  accepter: {accepter},127.0.0.1,{self.port}\n"
-            f"  connector: serialdev,{device},9600n81,local\n"
-            f"  options:\n    kickolduser: {str(kicks).lower()}\n"
-        )
-
-    def command(self):
-        return [program("ser2net"), "-n", "-u", "-c", self.folder / "ser2net.yaml"]
 
 
 @pytest.mark.filterwarnings(
