@@ -5,13 +5,16 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from chargectl.config.errors import InputError
+from chargectl.config.errors import InputError, suggest
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Since, Until, time_range
 from chargectl.controller.cli.output import plots, progress, report, warn, writing
+from chargectl.controller.experiments.recorded_runs import recorded_runs
 from chargectl.controller.experiments.tidy import COLUMNS, Row, batches, write_csv
 from chargectl.controller.report.status import fresh_level
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.record import RecordReader
+
+Span = tuple[float, float]
 
 _MOST_PLOTTED = 5000  # periods; a longer range is sampled
 
@@ -24,11 +27,14 @@ def command(
         Literal["csv", "jsonl"] | None, typer.Option("--format", help="[default: by the file's name, or csv]")
     ] = None,
     table: Annotated[
-        Literal["all", "chargers", "sensors", "periods", "switches", "readings"],
+        Literal["all", "chargers", "sensors", "periods", "switches", "readings", "runs"],
         typer.Option(help="What a row is."),
     ] = "all",
     since: Since = None,
     until: Until = None,
+    label: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Only the runs that ctl run gave this label.")
+    ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the range.")] = None,
     config: Config = DEFAULT_CONFIG,
     as_json: Json = False,
@@ -41,24 +47,31 @@ def command(
     Examples:
       ctl export --since 2h -o run.csv
       ctl export --table readings --format jsonl
+      ctl export --table runs --label "antenna A"
       ctl export --plot run.png
     """
     if output and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".png", ".svg", ".pdf"):
         raise InputError(f"{output}: -o writes CSV or JSON Lines. Name a .csv or .jsonl file, or use --plot.")
     record, span = RecordReader(StateLocator.of(config).folder), time_range(since, until)
-    if not (count := record.count(*span)):
+    spans = [span] if label is None else _labelled(record, span, label)
+    if not (count := sum(record.count(*each) for each in spans)):
         empty = f"{record.path} has no period{' in that range' * bool(since or until)}. ctl run records them."
         if plot:
             raise InputError(empty)
         warn(empty)
     if plot:
-        _plot(plots(plot), record, span, count, plot)
+        if len(spans) > 1:
+            raise InputError(
+                f"--plot draws one stretch of time, and {len(spans)} runs have that label. "
+                "Pick one with --since and --until; --table runs has their times."
+            )
+        _plot(plots(plot), record, spans[0], count, plot)
     if as_json and not output and not plot:
-        report(True, {"rows": list(_rows(record, table, span, count, False))}, [])
+        report(True, {"rows": list(_rows(record, table, spans, count, False))}, [])
         return
     if output or not plot:
         with writing(output) as file:
-            rows = _rows(record, table, span, count, output is not None)
+            rows = _rows(record, table, spans, count, output is not None)
             by_name = "jsonl" if output and output.suffix in (".jsonl", ".ndjson", ".json") else "csv"
             if (form or by_name) == "csv":
                 write_csv(file, COLUMNS[table], rows)
@@ -72,16 +85,23 @@ def command(
         )
 
 
-def _rows(
-    record: RecordReader, table: str, span: tuple[float, float], count: int, shown: bool
-) -> Iterator[Row]:
-    with progress("Exporting", count, worthwhile=shown) as show:
-        for done, rows in enumerate(batches(record, table, *span)):
+def _labelled(record: RecordReader, span: Span, label: str) -> list[Span]:
+    with progress("Finding the runs", None):
+        runs = recorded_runs(record, *span)
+    if spans := [(run.start, run.end) for run in runs if run.label == label]:
+        return spans
+    labels = dict.fromkeys(run.label for run in runs if run.label)
+    raise InputError(f'--label: no run in that range has the label "{label}". {suggest(label, labels)}')
+
+
+def _rows(record: RecordReader, table: str, spans: list[Span], count: int, shown: bool) -> Iterator[Row]:
+    with progress("Exporting", None if table == "runs" else count, worthwhile=shown) as show:
+        for done, rows in enumerate(batch for span in spans for batch in batches(record, table, *span)):
             show(done)
             yield from rows
 
 
-def _plot(drawing: Any, record: RecordReader, span: tuple[float, float], count: int, path: Path) -> None:
+def _plot(drawing: Any, record: RecordReader, span: Span, count: int, path: Path) -> None:
     stride, samples, before = -(-count // _MOST_PLOTTED), [], list[str]()
     with progress("Reading", count) as show:
         for done, (status, _) in enumerate(record.periods(*span)):

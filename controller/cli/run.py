@@ -1,11 +1,16 @@
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from chargectl.config.errors import InputError
 from chargectl.controller.cli.loading import all_cautions, load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Budget, Config, Json, Model, Planner
 from chargectl.controller.cli.output import warn
 from chargectl.controller.cli.running import conclude, run_daemon
+from chargectl.controller.cli.scripted import run_script
+
+_LONGEST_LABEL = 200
 
 
 def command(
@@ -13,6 +18,13 @@ def command(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Decide on live readings, and switch nothing.")
     ] = False,
+    script: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Follow a table with the columns on and periods, and then end."),
+    ] = None,
+    label: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Mark this run on the record, for ctl export.")
+    ] = None,
     planner: Planner = None,
     model: Model = None,
     budget: Budget = None,
@@ -24,11 +36,19 @@ def command(
     It starts with everything off, and switches everything off when it ends.
 
     \b
-    Example:
+    Examples:
       ctl run --until-full
+      ctl run --script steps.csv --label "antenna A"
     """
+    if script and (until_full or planner):
+        raise InputError("A script says what is on and when to end. Leave out --until-full and --planner.")
+    if label is not None and not (label.strip() and label.isprintable() and len(label) <= _LONGEST_LABEL):
+        raise InputError(f"--label should be 1 to {_LONGEST_LABEL} printable characters.")
     testbed = load_testbed(config, planner, model, budget, wired=not dry_run)
     for caution in all_cautions(testbed):
         warn(caution)
-    service = run_daemon(testbed, config, until_full=until_full, dry_run=dry_run)
+    if script:
+        run_script(testbed, config, script, label=label, dry_run=dry_run, as_json=as_json)
+        return
+    service = run_daemon(testbed, config, until_full=until_full, dry_run=dry_run, label=label)
     conclude(service, as_json, until_full)

@@ -34,6 +34,7 @@ def daemon(
     *,
     finished: Callable[[Core, float], bool] | None = None,
     dry_run: bool = False,
+    label: str | None = None,
 ) -> Iterator[Service]:
     """Within the block, call `loop.run`."""
     testbed = policy.testbed
@@ -56,7 +57,7 @@ def daemon(
         uses_broker = not simulated or "mqtt" in testbed.model_fields_set
         speaks = not (dry_run and is_claimed(folder))
         components = Components(
-            testbed, policy, folder, dry_run=dry_run, speaks=speaks, uses_broker=uses_broker
+            testbed, policy, folder, dry_run=dry_run, speaks=speaks, uses_broker=uses_broker, label=label
         )
         if bench:
             bench.report = components.intake.simulated
@@ -67,13 +68,15 @@ def daemon(
         yield service
 
 
-def run_daemon(testbed: Testbed, config: Path, *, until_full: bool, dry_run: bool = False) -> Service:
+def run_daemon(
+    testbed: Testbed, config: Path, *, until_full: bool, dry_run: bool = False, label: str | None = None
+) -> Service:
     """Returns once it has ended, ready for `conclude`."""
     folder, finished = folder_of(config, testbed), Core.round_over if until_full else None
     policy = Fill(testbed, make=make_planner_for_daemon)
     with (
         logging_to_stderr(),
-        daemon(policy, folder, config, finished=finished, dry_run=dry_run) as service,
+        daemon(policy, folder, config, finished=finished, dry_run=dry_run, label=label) as service,
     ):
         service.loop.run()
     return service

@@ -122,6 +122,10 @@ class Core:
         return self.interlock.grounds is Grounds.WAKING
 
     @property
+    def scripted(self) -> bool:
+        return self.interlock.grounds is Grounds.SCRIPT
+
+    @property
     def stopped(self) -> bool:
         return self.interlock.conditions.stopped
 
@@ -237,7 +241,7 @@ class Core:
         knowledge, progress = self.knowledge, self.progress
         for sensor, reason in proposal.hopeless.items():
             progress.give_up(self.period, sensor, reason)
-        if not self.planned.any():
+        if not self.planned.any() or self.scripted:
             return
         gain = knowledge.model.forecast(self.planned[None])[0][0]
         if self.blind:

@@ -73,6 +73,8 @@ class Interlock:
         self.rest_until: Floats = np.full(count, -np.inf)
         self.plan = Verdict(np.full(count, Reason.NOT_ASKED))  # on this period's proposal
         self.grounds = Grounds.SENSORS_ASK  # of that plan
+        self.granted = Verdict(self.plan.reasons.copy())  # the part of it that nothing has cut, so far
+        self.script_ended = False  # by a stop or a loss of the lease, for the rest of the run
         self.charge_until = now
 
     # The rules. These change nothing.
@@ -84,7 +86,8 @@ class Interlock:
         verdict.refuse(self.relays.duty.dwelling(at), Reason.MIN_DWELL_S)
         verdict.refuse(proposal is None or ~proposal.on, Reason.NOT_ASKED)
         waking = proposal is not None and proposal.grounds is Grounds.WAKING and self.may_wake(at, period)
-        verdict.refuse(not (sensors_ask or waking), Reason.NO_GROUNDS)
+        scripted = proposal is not None and proposal.grounds is Grounds.SCRIPT
+        verdict.refuse(self.script_ended if scripted else not (sensors_ask or waking), Reason.NO_GROUNDS)
         self._keep_set_limits(verdict, first=np.zeros_like(self.hold_on))
         return verdict
 
@@ -183,6 +186,8 @@ class Interlock:
 
     def _grounds_last(self, now: float) -> bool:
         """A sensor that is having its last try counts, though it no longer asks."""
+        if self.grounds is Grounds.SCRIPT:
+            return not self.script_ended
         if self.grounds is Grounds.WAKING:
             return self.conditions.connected
         return bool(self._estimates.short(now).any())
@@ -215,6 +220,7 @@ class Interlock:
     def set_conditions(self, conditions: Conditions) -> None:
         """Whatever permits ends with a stop, and does not come back with the resume."""
         self.conditions = conditions
+        self.script_ended |= conditions.stopped or (self.grounds is Grounds.SCRIPT and not conditions.leader)
         if self.halted:
             self.withdraw_plan(Reason.NOT_ASKED)
             self.hold_until[self.hold_on] = -np.inf
@@ -225,10 +231,13 @@ class Interlock:
 
     def begin_period(self, at: float, proposal: Proposal | None, period: int, sensors_ask: bool) -> None:
         self.plan = self.admit(at, proposal, period, sensors_ask)
+        self.granted = Verdict(self.plan.reasons.copy())
         # These can end within the period, and `judge` gives them for as long as they hold.
         passing = (self.plan.reasons >= Reason.STOPPED) & (self.plan.reasons <= Reason.BOARD_FAILED)
         self.plan.reasons[passing] = Reason.NOT_ASKED
         self.grounds = Grounds.WAKING if self.plan.on.any() and not sensors_ask else Grounds.SENSORS_ASK
+        if proposal and proposal.grounds is Grounds.SCRIPT:
+            self.grounds = Grounds.SCRIPT
         self.charge_until = at + self._control.charging_s
 
     def rest(self, chargers: Bools | int | slice, until: float) -> None:
@@ -242,7 +251,11 @@ class Interlock:
         withdrawn = self.grounds is Grounds.SENSORS_ASK and self.plan.on.any() and not self._grounds_last(now)
         if withdrawn:
             self.withdraw_plan(Reason.NO_GROUNDS)  # once off for want of grounds, off until the boundary
-        return self.command(now, self.judge(now).on) or bool(withdrawn)
+        verdict = self.judge(now)
+        if self.grounds is Grounds.SCRIPT and now < self.charge_until - self.latency_s:
+            cut = self.granted.on & ~verdict.on & (verdict.reasons != Reason.OFFS_FIRST)
+            self.granted.reasons[cut] = verdict.reasons[cut]
+        return self.command(now, verdict.on) or bool(withdrawn)
 
     def command(self, now: float, on: Bools) -> bool:
         if not (on != self.relays.commanded).any():

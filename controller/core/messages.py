@@ -78,6 +78,7 @@ class Grounds(Enum):
 
     SENSORS_ASK = auto()
     WAKING = auto()
+    SCRIPT = auto()  # an operator started a fixed sequence, which needs no telemetry
 
 
 class Trouble(NamedTuple):
@@ -89,10 +90,11 @@ class Trouble(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Proposal:
     on: Bools
-    by: str  # a planner's name, "probe" or "calibrate"
+    by: str  # a planner's name, "probe", "calibrate" or "script"
     grounds: Grounds = Grounds.SENSORS_ASK
     knowledge: Knowledge | None = None  # that it was made on, which the core then takes up
     probe_for: int | None = None
+    script_row: int | None = None  # from 1
     periods_left: int | None = None
     hopeless: dict[int, str] = field(default_factory=dict)  # sensor -> why the model cannot fill it
     trouble: Trouble | None = None

@@ -31,10 +31,11 @@ class Components:
         dry_run: bool = False,
         speaks: bool = True,
         uses_broker: bool = True,
+        label: str | None = None,
         clock: Clock = now,
     ) -> None:
         """Opens no port and no connection yet. With `speaks` false, nothing is published."""
-        self.testbed = testbed
+        self.testbed, self.label = testbed, label
         self.folder, self.dry_run, self.speaks, self.clock = folder, dry_run, speaks, clock
         self.wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
         url = None if dry_run else testbed.store.redis_url

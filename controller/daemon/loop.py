@@ -133,6 +133,7 @@ class Loop:
             time=time.time(),
             started=time.time() - (now - (self.core.interlock.charge_until - self._control.charging_s)),
             pid=os.getpid(),
+            label=components.label,
             launched=self._launched,
             standby=bool(self.standby),
             stops=components.stops.reasons() if self.core.stopped else [],

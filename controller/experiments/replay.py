@@ -11,7 +11,7 @@ from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import PeriodBegan, PlanningBegan
-from chargectl.controller.core.messages import Proposal
+from chargectl.controller.core.messages import Grounds, Proposal
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.controller.policy.fill import Fill
@@ -72,6 +72,9 @@ class _Replay:
         """The recorded one, with what it was made from, and our own."""
         if recorded is None or self._request is None:
             return None, None
+        if recorded.grounds is Grounds.SCRIPT:  # no planner had a part in it
+            scripted = replace(recorded, knowledge=self._request.knowledge)
+            return scripted, scripted
         trouble = recorded.trouble if self.recorded_planner == self.testbed.control.planner else None
         if (
             not trouble or trouble.error

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from typing import Any, TextIO
 
 from chargectl.controller.core.events import PeriodBegan, ReadingsHeard
+from chargectl.controller.experiments import recorded_runs
 from chargectl.controller.report.status import Status
 from chargectl.controller.report.words import spaced
 from chargectl.controller.storage.journal import read_journal
@@ -34,6 +35,7 @@ COLUMNS = {
     ),
     "switches": ("time", "period", "on", "unknown", "mode", "reason"),
     "readings": ("time", "period", "id", "energy_mj"),
+    "runs": recorded_runs.COLUMNS,
 }
 
 
@@ -42,6 +44,10 @@ def iso(time: float) -> str:
 
 
 def batches(record: RecordReader, table: str, since: float, until: float) -> Iterator[list[Row]]:
+    if table == "runs":
+        for run in recorded_runs.recorded_runs(record, since, until):
+            yield [recorded_runs.summary(record, run) | {"started": iso(run.start), "ended": iso(run.end)}]
+        return
     if table == "switches":
         yield from ([{**switch, "time": iso(switch["time"])}] for switch in record.switches(since, until))
         return

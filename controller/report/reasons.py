@@ -35,6 +35,8 @@ class Reasons:
         if halted := core.interlock.halted:
             return _HALTS[halted]
         if (self._on & core.planned).any():
+            if core.scripted:
+                return "charging", self._script()
             if core.blind:
                 silent = int((~core.estimates.fresh(self._now)).sum())
                 return "waking", f"charging blind for {counted(silent, 'silent sensor')}"
@@ -43,7 +45,7 @@ class Reasons:
             return "held", "only chargers that an operator holds are on"
         if core.planned.any() and self._now >= core.interlock.charge_until:
             return "quiet", _PLAIN[Reason.QUIET]
-        return "idle", self._why_idle()
+        return "idle", self._script() if core.scripted else self._why_idle()
 
     def charger(self, number: int) -> str:
         core, reason = self._core, Reason(self._verdict[number])
@@ -55,6 +57,8 @@ class Reasons:
             core.testbed.limits,
             self._asking.any() or core.interlock.held(self._now, on=True)[number],
         )
+        if core.scripted and core.proposal:
+            needed = core.proposal.on[number] or core.interlock.held(self._now, on=True)[number]
         match reason:
             case Reason.HELD_OFF:
                 return f"an operator holds it off for {self._held_for(number)} more"
@@ -92,6 +96,12 @@ class Reasons:
     def _held_for(self, number: int) -> str:
         return duration(max(self._core.interlock.hold_until[number] - self._now, 0))
 
+    def _script(self) -> str:
+        row = self._core.proposal and self._core.proposal.script_row
+        if self._core.interlock.script_ended:
+            return "a stop has ended the script"
+        return f"row {row} of the script" if row else "the script waits for the boards to be ready"
+
     def _why_idle(self) -> str:
         core, fresh = self._core, self._core.estimates.fresh(self._now)
         if not fresh.any():
@@ -115,7 +125,7 @@ class Reasons:
 
     def _use(self, number: int) -> str:
         core, proposal = self._core, self._core.proposal
-        if core.blind:
+        if core.blind or core.scripted:
             return self.mode[1]
         if proposal and proposal.probe_for is not None:
             sensor = core.testbed.sensors[proposal.probe_for].id
@@ -130,6 +140,9 @@ class Reasons:
 
     def _why_not_asked(self, number: int) -> str:
         proposal = self._core.proposal
+        if self._core.scripted and proposal and proposal.script_row:
+            late = "it could not be used when the period began"
+            return late if proposal.on[number] else f"it is not in row {proposal.script_row} of the script"
         if number in self._dead:
             return self._dead[number]
         if not self._on.any() or self.mode[0] == "held":

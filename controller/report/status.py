@@ -54,6 +54,7 @@ class Surroundings(TypedDict):
     started: float  # this period
     launched: float  # the daemon
     pid: int
+    label: str | None  # that the operator gave this run
     standby: bool
     stops: list[str]
     boards: list[BoardStatus]

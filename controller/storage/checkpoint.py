@@ -56,6 +56,7 @@ def checkpoint_of_core(core: Core) -> Arrays:
         "leader": interlock.conditions.leader,
         "planned": interlock.plan.on,
         "blind": interlock.grounds is Grounds.WAKING,
+        "scripted": core.scripted,
         "charge_until": interlock.charge_until,
         "hold_on": interlock.hold_on,
         "hold_until": interlock.hold_until,
@@ -94,7 +95,11 @@ def restore_checkpoint(arrays: Arrays, core: Core, learning: Learning) -> None:
 
 
 def _not_in_version_1(core: Core) -> dict[str, Any]:
-    return {"timeline.unknown_until": -np.inf, "switching.has_worked": np.ones_like(core.relays.failed)}
+    return {
+        "scripted": False,
+        "timeline.unknown_until": -np.inf,
+        "switching.has_worked": np.ones_like(core.relays.failed),
+    }
 
 
 def _restore_sensors(core: Core, stored: Stored) -> None:
@@ -129,6 +134,8 @@ def _restore_interlock(core: Core, stored: Stored) -> None:
     interlock.conditions = Conditions(*map(stored.value, ("stopped", "connected", "leader")))
     interlock.plan = Verdict(np.where(each_charger("planned"), Reason.PLANNED, Reason.NOT_ASKED))
     interlock.grounds = Grounds.WAKING if stored.value("blind") else Grounds.SENSORS_ASK
+    if stored.value("scripted"):
+        interlock.grounds = Grounds.SCRIPT
     interlock.charge_until = stored.value("charge_until")
     interlock.hold_on, interlock.hold_until = each_charger("hold_on"), each_charger("hold_until")
     interlock.rest_until = each_charger("switching.barred_until")

@@ -17,7 +17,7 @@ from chargectl.controller.core.events import (
     ReadingsHeard,
     Tick,
 )
-from chargectl.controller.core.messages import Proposal, Trouble
+from chargectl.controller.core.messages import Grounds, Proposal, Trouble
 from chargectl.controller.storage.blobs import DamagedBlob
 
 Entry = dict[str, Any]
@@ -67,6 +67,7 @@ def _write_proposal(proposal: Proposal) -> Entry:
         "on": np.flatnonzero(proposal.on).tolist(),
         "by": proposal.by,
         "probe_for": proposal.probe_for,
+        "script": {"row": proposal.script_row} if proposal.grounds is Grounds.SCRIPT else None,
         "trouble": proposal.trouble and {"error": proposal.trouble.error},
     }
 
@@ -97,6 +98,8 @@ def _read_proposal(entry: Entry, chargers: int) -> Proposal:
         on=np.isin(np.arange(chargers), entry["on"]),
         by=entry["by"],
         probe_for=entry["probe_for"],
+        grounds=Grounds.SCRIPT if entry["script"] else Grounds.SENSORS_ASK,
+        script_row=entry["script"] and entry["script"]["row"],
         trouble=entry["trouble"] and Trouble(entry["trouble"]["error"]),
     )
 
@@ -128,7 +131,7 @@ def _from_version_1(call: list[Any]) -> Entry:
             return {
                 "event": "period",
                 "at": at,
-                "proposal": {"on": on, "by": by, "probe_for": probe_for, "trouble": trouble},
+                "proposal": {"on": on, "by": by, "probe_for": probe_for, "script": None, "trouble": trouble},
             }
         case ["step", at]:
             return {"event": "tick", "at": at}
