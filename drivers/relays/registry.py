@@ -55,9 +55,12 @@ def bus_of(board: Board) -> str:
     """The same for boards that share a port, by whichever of its names, or that are the same switch."""
     if board.port:
         return board.port if "://" in board.port else os.path.realpath(board.port)
-    messages = board.messages and (board.messages.command_topic, board.messages.off)
-    address = board.topic or messages or (board.command and board.command.off) or board.id
-    return f"{board.driver}://{(board.broker and board.broker.url, address, board.channel_names)}"
+    if board.messages:
+        words = [board.messages.command_topic, board.messages.off]
+    else:
+        words = board.command.off if board.command else [board.topic or board.id]
+    broker = [board.broker.url] if board.broker else []
+    return f"{board.driver}://{' '.join([*broker, *words, *(board.channel_names or ())])}"
 
 
 def board_flaws(boards: Sequence[Board]) -> Iterator[Flaw]:

@@ -7,6 +7,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from chargectl.config.boards import Wiring
+from chargectl.drivers import clock
 from chargectl.drivers.relays.driver import BoardError, Coils, Driver, PortError, PortLocked
 from chargectl.drivers.relays.mismatches import TRIES, Mismatches
 from chargectl.drivers.relays.reports import Report
@@ -15,6 +16,7 @@ from chargectl.drivers.relays.sweep import Sweep
 _FIRST_RETRY_S = 0.25  # of a degraded board; it doubles each time
 _LONGEST_RETRY_S = 2.0
 _RENEWALS_A_LEASE = 3  # so that one can be lost
+_SLOW_CONNECT_S = 0.1  # after such a wait, an on may have been called off
 _MOST_UNVERIFIED = 64  # writes whose times are kept until the next read
 
 
@@ -91,13 +93,16 @@ class Relays:
 
     def act(self, now: float) -> list[Report]:
         try:
-            if (connection := self.driver.connect()) != self._connection:  # perhaps a neighbour's doing
+            started, connection = clock.now(), self.driver.connect()
+            if connection != self._connection:  # perhaps a neighbour's doing
                 self._connection, self._masks_misled = connection, False
                 self._start_sweep()
             if not self._sweep.done:
                 self._sweep.step()
                 if self._sweep.done:
                     self._power = [False] * self.board.channels
+            elif clock.now() - started > _SLOW_CONNECT_S:
+                return []
             elif self._proven and (changes := self._changes(now, False) or self._changes(now, True)):
                 self._write(changes[0], now)
             elif self._proven and self._leased() and now < self._read_at + self.driver.poll_s:

@@ -21,9 +21,9 @@ class Tasmota(Preset):
         return [self._topic("stat", "+")]
 
     def send(self, channel: int, on: bool, lease_s: float | None) -> None:
-        if lease_s:  # at every renewal, since the plug may have been reset
+        if on:  # every time, since the plug keeps an older setting, or may have been reset
             self._timer_set = False
-            self.publish(self._topic("cmnd", f"PulseTime{channel + 1}"), str(_pulse_time(lease_s)))
+            self.publish(self._topic("cmnd", f"PulseTime{channel + 1}"), str(_pulse_time(lease_s or 0)))
             if self.board.status != "silent":
                 self.wait_for(lambda: self._timer_set)
         self.publish(self._topic("cmnd", f"POWER{channel + 1}"), "ON" if on else "OFF")

@@ -1,0 +1,78 @@
+"""Modbus TCP, plugs and commands under the real commands."""
+
+import json
+import signal
+from pathlib import Path
+
+from chargectl.config.boards import Board
+from chargectl.config.switches import Broker
+from chargectl.sim.stand_ins import stand_ins
+from tests.lab import CTL, ctl, hungry
+from tests.rigs import ZIGBEE
+from tests.servers import Peer, wait_for
+from tests.testbeds import merged, placed, wired, write
+
+REAL = {"on": ["touch", "was-run", "on"], "off": ["touch", "was-run"], "read": ["touch", "was-run"]}
+BOARDS = [
+    {"id": "tcp", "driver": "waveshare", "port": "tcp://127.0.0.1:1", "channels": 16},
+    {"id": "tasmota", "driver": "tasmota", "topic": "real"},
+    {"id": "gen1", "driver": "shelly-gen1", "topic": "real"},
+    {"id": "gen2", "driver": "shelly-gen2", "topic": "real"},
+    {"id": "mapped", "driver": "mqtt", "messages": ZIGBEE},
+    {"id": "program", "driver": "command", "command": REAL},
+]
+
+
+def one_charger_each(boards, **changes):
+    layout = placed([(n, 0) for n in range(len(boards))], [(2.5, 2)])
+    settings = {key: value for key, value in hungry().items() if key in ("control", "harvester", "radio")}
+    return wired(merged(merged(layout, settings), changes), *boards)
+
+
+def test_sim_serve_emulates_every_switch_and_reaches_no_real_one(broker, stack, tmp_path):
+    spy = stack.enter_context(Peer(broker, "#"))
+    wait_for(spy.ready.is_set)
+    data = one_charger_each(BOARDS, mqtt={"url": broker.url}, limits={"max_on_s": 1.5})
+    write(tmp_path / "testbed.toml", data)
+    result = ctl("sim", "serve", "--broker", broker.url, "--", CTL, "selftest", "--yes", "--json")
+    results = json.loads(result.stdout)["results"]
+    assert result.returncode == 0, result.stderr
+    assert [r["ok"] for r in results if r["step"] in ("off", "channel", "end")] == [True] * 3 * len(BOARDS)
+    assert "highest byte first" in next(r["detail"] for r in results if r["step"] == "masks")
+    topics = {topic for topic, _ in spy.heard if not topic.startswith("chargectl/")}
+    assert topics and all("chargectl-sim-" in topic for topic in topics) and not Path("was-run").exists()
+
+
+def test_run_stop_and_an_off_from_the_note_reach_every_switch(make_lab, stack, monkeypatch):
+    monkeypatch.setenv("BROKER_PASSWORD", "hush")
+    lab = make_lab(world=None)
+    rewritten, wires = stand_ins([Board(**each) for each in BOARDS], Broker(url=lab.broker.url))
+    emulators = [stack.enter_context(wire).boards[0] for wire in wires]
+    boards = [
+        each.model_dump(exclude_unset=True, exclude_none=True, exclude={"broker"})
+        for each in rewritten.values()
+    ]
+    mqtt = lab.data["mqtt"] | {"username": "lab", "password_env": "BROKER_PASSWORD"}
+    data = one_charger_each(boards, mqtt=mqtt, store=lab.data["store"], http=lab.data["http"])
+    write(lab.config, merged(data, {"control": {"planner": "all-on"}}))
+
+    def powered():
+        lab.peer.publish(f"{lab.root}/sensors/s1/energy", '{"energy_mj": 1}')
+        return [any(emulator.coils) for emulator in emulators]
+
+    daemon = lab.start()
+    lab.wait(lambda: all(powered()), "every charger to come on")
+    stopped = lab.ctl("stop", "--json")
+    assert stopped.returncode == 0 and not any(powered())
+    assert lab.ctl("resume").returncode == 0
+    lab.wait(lambda: all(powered()), "every charger to come on again")
+    daemon.end(signal.SIGKILL)
+    for text in (lab.config.read_text(), "broken ["):
+        lab.config.write_text(text)
+        for emulator in emulators:
+            emulator.switch(0, True)
+        result = lab.ctl("off", "--json")
+        assert result.returncode == 0 and not any(powered()), result.stderr
+        assert set(json.loads(result.stdout)["off"]) == set(rewritten)
+    notes = [path.read_text() for path in lab.folder.rglob("wiring-*.json")]
+    assert notes and not any("hush" in note for note in notes)
