@@ -15,14 +15,13 @@ _CONNECT_S = 20.0
 
 
 class PlugWire(Carrier[PlugEmulator]):
-    def __init__(self, emulator: PlugEmulator) -> None:
+    def __init__(self, emulator: PlugEmulator, broker: Broker) -> None:
         super().__init__([emulator])
-        self._plug = emulator
+        self._plug, self._settings = emulator, Mqtt(**broker.model_dump())
         self._inbox = queue.SimpleQueue[Message]()
 
     def plug(self) -> None:
-        settings = Mqtt(**(self._plug.board.broker or Broker()).model_dump())
-        connection = Connection(settings, self._plug.filters(), self._receive).start()
+        connection = Connection(self._settings, self._plug.filters(), self._receive).start()
         if not connection.connected.wait(_CONNECT_S):
             connection.close()
             raise InputError(connection.fault or f"broker {connection.address}: no answer. Check its URL")

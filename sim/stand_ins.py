@@ -30,7 +30,7 @@ def stand_ins(
     for board in filter(needs_stand_in, boards):
         if board.driver in PLUGS:
             rewritten[board.id] = _renamed_plug(board, broker)
-            carriers.append(PlugWire(PLUGS[board.driver](rewritten[board.id])))
+            carriers.append(PlugWire(PLUGS[board.driver](rewritten[board.id]), broker))
         elif board.driver == "command":
             carriers.append(wire := TcpWire([Program(board)]))
             rewritten[board.id] = _with_our_program(board, wire.port)

@@ -33,7 +33,7 @@ ZIGBEE = {
     "ask": '{"state_l{channel}": ""}',
 }
 SWITCHES = [
-    {"driver": "modbus", "port": "tcp://127.0.0.1:1", "channels": 12, "unit": 0},
+    {"driver": "modbus", "port": "tcp://", "channels": 12, "unit": 0},
     {"driver": "tasmota", "topic": "plug"},
     {"driver": "tasmota", "topic": "strip", "channels": 3},
     {"driver": "shelly-gen1", "topic": "plug", "channels": 2},

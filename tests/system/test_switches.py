@@ -6,7 +6,9 @@ from pathlib import Path
 
 from chargectl.config.boards import Board
 from chargectl.config.switches import Broker
+from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.stand_ins import stand_ins
+from chargectl.sim.wire import TcpWire
 from tests.lab import CTL, ctl, hungry
 from tests.rigs import ZIGBEE
 from tests.servers import Peer, wait_for
@@ -14,7 +16,7 @@ from tests.testbeds import merged, placed, wired, write
 
 REAL = {"on": ["touch", "was-run", "on"], "off": ["touch", "was-run"], "read": ["touch", "was-run"]}
 BOARDS = [
-    {"id": "tcp", "driver": "waveshare", "port": "tcp://127.0.0.1:1", "channels": 16},
+    {"id": "tcp", "driver": "waveshare", "port": "tcp://", "channels": 16},
     {"id": "tasmota", "driver": "tasmota", "topic": "real"},
     {"id": "gen1", "driver": "shelly-gen1", "topic": "real"},
     {"id": "gen2", "driver": "shelly-gen2", "topic": "real"},
@@ -32,13 +34,16 @@ def one_charger_each(boards, **changes):
 def test_sim_serve_emulates_every_switch_and_reaches_no_real_one(broker, stack, tmp_path):
     spy = stack.enter_context(Peer(broker, "#"))
     wait_for(spy.ready.is_set)
-    data = one_charger_each(BOARDS, mqtt={"url": broker.url}, limits={"max_on_s": 1.5})
+    real = stack.enter_context(TcpWire([make_emulator(Board(**BOARDS[0]))]))
+    boards = [BOARDS[0] | {"port": f"tcp://127.0.0.1:{real.port}"}, *BOARDS[1:]]
+    data = one_charger_each(boards, mqtt={"url": broker.url}, limits={"max_on_s": 1.5})
     write(tmp_path / "testbed.toml", data)
     result = ctl("sim", "serve", "--broker", broker.url, "--", CTL, "selftest", "--yes", "--json")
     results = json.loads(result.stdout)["results"]
     assert result.returncode == 0, result.stderr
     assert [r["ok"] for r in results if r["step"] in ("off", "channel", "end")] == [True] * 3 * len(BOARDS)
     assert "highest byte first" in next(r["detail"] for r in results if r["step"] == "masks")
+    assert not real.received
     topics = {topic for topic, _ in spy.heard if not topic.startswith("chargectl/")}
     assert topics and all("chargectl-sim-" in topic for topic in topics) and not Path("was-run").exists()
 

@@ -124,7 +124,7 @@ def test_a_retained_state_confirms_nothing_and_no_command_is_retained(stack, bro
     ids=lambda settings: settings["driver"],
 )
 def test_when_the_broker_dies_the_off_fails_and_the_default_lease_ends_by_itself(stack, broker, settings):
-    rig = Rig(stack, board(**settings), broker=broker)
+    rig = Rig(stack, board(**settings, timeout_s=1.0), broker=broker)
     assert rig.switch([True])[0].power == (True,)
     broker.kill()
     outcome = rig.switch([False])[0].off_outcome

@@ -10,7 +10,6 @@ from urllib.parse import urlsplit
 from chargectl.config.boards import Board
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Mqtt
-from chargectl.config.switches import Broker
 from chargectl.drivers import clock
 from chargectl.drivers.mqtt import Connection
 from chargectl.drivers.relays.driver import BoardError, Coils, Driver, Flaws, PortError
@@ -28,7 +27,6 @@ class Plug(Driver):
 
     def __init__(self, board: Board) -> None:
         super().__init__(board)
-        self._broker = board.broker or Broker()
         self.written: Coils = {}
         self._heard: Coils = {}
         self._complaint: BoardError | None = None
@@ -103,12 +101,16 @@ class Plug(Driver):
             connection.close()
 
     def flaws(self) -> Flaws:
-        if urlsplit(self._broker.url).password is not None:
+        if self.board.broker and urlsplit(self.board.broker.url).password is not None:
             yield "broker", "its url holds a password. Move it to password_file or password_env."
 
     def _dial(self) -> None:
+        if self.board.broker is None:  # a guess could reach another lab's plug of the same name
+            raise PortError("its broker is not known", "Check [mqtt] url")
         try:
-            connection = Connection(Mqtt(**self._broker.model_dump()), self.filters(), self._hear).start()
+            connection = Connection(
+                Mqtt(**self.board.broker.model_dump()), self.filters(), self._hear
+            ).start()
         except InputError as error:
             raise PortError("the broker cannot be used", str(error).rstrip(".")) from None
         end = clock.now() + _CONNECT_S
