@@ -1,13 +1,9 @@
-"""Ports across a network, with the few methods of pyserial's that the link uses."""
+"""A TCP connection as a port, with the few methods of pyserial's that the link uses."""
 
 import select
 import socket
 import struct
-from contextlib import suppress
-from typing import Any
 from urllib.parse import urlsplit
-
-from serial import rfc2217
 
 _MODBUS_PORT = 502
 _CONNECT_S = 3.0
@@ -29,7 +25,7 @@ class TcpPort:
             raise ValueError(f"it should look like {parts.scheme}://host:port")
         self._socket = socket.create_connection((parts.hostname, number), _CONNECT_S)
         self._socket.settimeout(write_s)
-        _tune(self._socket)
+        tune(self._socket)
         self._check_greeting()
 
     @property
@@ -47,7 +43,7 @@ class TcpPort:
         self._socket.sendall(data)
 
     def reset_output_buffer(self) -> None:
-        _discard_on_close(self._socket)
+        discard_on_close(self._socket)
 
     def close(self) -> None:
         self._socket.close()
@@ -69,46 +65,12 @@ class TcpPort:
             raise TurnedAway(said.decode("ascii", "replace").strip()) from None
 
 
-class Rfc2217Port(rfc2217.Serial):
-    """pyserial's, without the tracebacks of its reading thread and without waits that a relay needs not."""
-
-    _socket: Any
-    _read_buffer: Any
-    _rfc2217_options: Any
-    _turned_away = _opened = False
-
-    def open(self) -> None:
-        try:
-            super().open()
-        except OSError as error:
-            if self._turned_away or isinstance(error, ConnectionError):
-                raise TurnedAway("") from None
-            raise
-        _tune(self._socket)
-        self._opened = True
-
-    def reset_output_buffer(self) -> None:
-        """The purge that pyserial asks for would wait on a connection that may be dead."""
-        if self._opened:
-            _discard_on_close(self._socket)
-
-    def rfc2217_set_control(self, value: bytes) -> None:
-        """ser2net does not answer for a port that has no modem lines."""
-        self._rfc2217_options["control"].set(value)
-
-    def _telnet_read_loop(self) -> None:
-        with suppress(OSError, AttributeError):  # the latter if the port is closed under it
-            super()._telnet_read_loop()  # type: ignore[misc]
-        self._turned_away = self.is_open
-        self._read_buffer.put(None)
-
-
-def _tune(connection: socket.socket) -> None:
+def tune(connection: socket.socket) -> None:
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     if hasattr(socket, "TCP_USER_TIMEOUT"):
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _UNDELIVERED_MS)
 
 
-def _discard_on_close(connection: socket.socket) -> None:
+def discard_on_close(connection: socket.socket) -> None:
     """Or the kernel would go on trying, and an old "on" could arrive after the off of a new connection."""
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))

@@ -7,10 +7,8 @@ import typing
 from collections.abc import Callable
 from contextlib import suppress
 
-import serial
-
 from chargectl.drivers.relays.driver import PortError, PortLocked
-from chargectl.drivers.relays.network import Rfc2217Port, TcpPort, TurnedAway
+from chargectl.drivers.relays.network import TcpPort, TurnedAway
 from chargectl.drivers.relays.ports import lookalikes
 from chargectl.drivers.relays.protocol import Line
 
@@ -35,6 +33,10 @@ def is_network(name: str) -> bool:
 
 def open_port(name: str, line: Line, *, write_s: float, force: bool) -> Port:
     """The lock is advisory on purpose: `force` lets an off get past a daemon that has frozen."""
+    import serial  # here, since checking a testbed file needs no port
+
+    from chargectl.drivers.relays.rfc2217 import Rfc2217Port
+
     if len(twins := lookalikes(name)) > 1:
         raise PortError(
             f"{name} could be any of {', '.join(twins)}",
