@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from chargectl.config.schema import Charger, Testbed
-from chargectl.controller.storage.stops import Stops
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.rescue import recalled
 from chargectl.drivers import clock
 from chargectl.drivers.relays.bus import buses
 from chargectl.drivers.relays.driver import BoardError
@@ -31,9 +32,10 @@ _RENEWALS = {
 
 
 class RelayChecks:
-    def __init__(self, testbed: Testbed, stops: Stops, note: Note) -> None:
-        self._testbed, self._stops, self._note = testbed, stops, note
-        self._wirings = {w.board.id: w for w in testbed.wirings() if w.board.driver != "sim"}
+    def __init__(self, testbed: Testbed, state: StateLocator, note: Note) -> None:
+        self._testbed, self._stops, self._note = testbed, state.stops(), note
+        wirings = recalled(state.note, testbed.wirings())
+        self._wirings = {w.board.id: w for w in wirings if w.board.driver != "sim"}
         self._buses = buses(list(self._wirings.values()))
         self._trials = {
             board: trials

@@ -1,4 +1,4 @@
-"""Proving a bench: off first, then each channel, then the broker and the sensors."""
+"""Proving a bench: off first, then each channel, then the broker, its stop topic and the sensors."""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -8,10 +8,11 @@ from pathlib import Path
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
 from chargectl.controller.bench.relay_checks import RelayChecks
+from chargectl.controller.bench.stop_path import prove_stop_path
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.words import counted, duration, some
+from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.lock import claim
-from chargectl.controller.storage.stops import Stops
 from chargectl.drivers.telemetry.reader import Verdict
 
 _MOST_NAMED = 100  # sensors in one line
@@ -36,7 +37,7 @@ class Selftest:
         self,
         *,
         folder: Path,
-        stops: Stops,
+        state: StateLocator,
         board: str | None,
         confirm: Callable[[str], None],
         roll_call: RollCall,
@@ -45,7 +46,7 @@ class Selftest:
         simulated = [each.id for each in self._testbed.boards if each.driver == "sim"]
         for pretend in simulated:
             self._note("off", f'board "{pretend}"', None, "it is simulated, so there is nothing to prove")
-        with claim(folder), closing(RelayChecks(self._testbed, stops, self._note)) as checks:
+        with claim(folder), closing(RelayChecks(self._testbed, state, self._note)) as checks:
             self._check_relays(checks, board, confirm)
         if board is None and not checks.ending.is_set() and len(simulated) < len(self._testbed.boards):
             self._check_telemetry(roll_call)
@@ -77,6 +78,7 @@ class Selftest:
             self._note("broker", "connection", False, str(error))
             return
         self._note("broker", "connection", True, "connected and subscribed")
+        prove_stop_path(self._testbed, self._note)
         self._check_sensors(heard, wait_s)
 
     def _check_sensors(self, heard: dict[int, Verdict], wait_s: float) -> None:

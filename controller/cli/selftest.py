@@ -10,7 +10,7 @@ from chargectl.controller.cli.loading import folder_of, load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
 from chargectl.controller.cli.output import confirm, report, say, warn
 from chargectl.controller.report.words import counted
-from chargectl.controller.storage.stops import Stops
+from chargectl.controller.storage.locator import StateLocator
 
 _MARKS = {True: "ok  ", None: "note", False: "FAIL"}
 
@@ -26,7 +26,7 @@ def command(
     config: Config = DEFAULT_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Prove a bench: off first, then each channel, then the broker and the sensors.
+    """Prove a bench: off first, then each channel, then the broker, its stop topic and the sensors.
 
     It asks before it transmits, keeps the limits, and ends with everything off.
 
@@ -42,10 +42,10 @@ def command(
         line = f"{_MARKS[result.ok]}  {result.step}: {result.subject}: {result.detail}"
         warn(line, "") if as_json else say(line)
 
-    folder, selftest = folder_of(config, testbed), Selftest(testbed, on_result=show)
+    selftest = Selftest(testbed, on_result=show)
     selftest.run(
-        folder=folder,
-        stops=Stops(folder),
+        folder=folder_of(config, testbed),
+        state=StateLocator.of(config),
         board=board,
         confirm=lambda question: confirm(question, yes),
         roll_call=lambda: roll_call(testbed, wait_s),

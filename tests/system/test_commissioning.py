@@ -24,7 +24,7 @@ def test_selftest_proves_off_first_and_asks_before_it_transmits(lab):
     lab.bench.room.empty()
     assert lab.all_off()
     passed = lab.ctl("selftest", "--json", stdin="y\n")
-    steps = ["off", "channel", "channel", "channel", "end", "broker", "sensors"]
+    steps = ["off", "channel", "channel", "channel", "end", "broker", "stop", "stop", "sensors"]
     assert passed.returncode == 0 and results(passed) == [(step, True) for step in steps]
     assert lab.bench.levels().min() > 0 and lab.all_off()
 
@@ -54,6 +54,14 @@ def test_selftest_finds_out_what_renewing_a_pulse_does(make_lab, renewal, told):
     lab = make_lab(data | {"chargers": data["chargers"][:1]})
     result = lab.ctl("selftest", "rack", "--yes")
     assert told in result.stdout and result.returncode == (renewal != "restarts") and lab.all_off()
+
+
+def test_selftest_does_not_transmit_through_an_lcus_that_has_stopped_giving_its_status(make_lab):
+    lab = make_lab(hungry(RACK | {"driver": "lcus", "channels": 3, "gap_s": 0.0}))
+    assert lab.charging().end(signal.SIGTERM) == 0
+    lab.bench.wires[0].silent = True
+    result = lab.ctl("selftest", "rack", "--yes", "--json")
+    assert result.returncode == 1 and results(result) == [("off", False)]
 
 
 def test_calibrate_seeds_the_model_and_writes_a_table_that_plans(make_lab):
