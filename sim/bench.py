@@ -1,5 +1,6 @@
 """A whole pretend bench in real time: emulated boards switch a room, whose sensors report."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +13,7 @@ from chargectl.config.boards import Board
 from chargectl.config.schema import Testbed
 from chargectl.drivers.relays.registry import bus_of
 from chargectl.model.arrays import Floats
+from chargectl.model.radio import PowerModel
 from chargectl.sim.emulators.emulator import EmulatedBoard
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.room import Room
@@ -21,6 +23,9 @@ from chargectl.sim.world import World
 
 _TICK_S = 0.005
 _REPORTS_A_PERIOD = 4
+_POWER_EVERY_S = 1.0  # besides at each switching, for a listener that joins late
+
+Power = dict[str, float | None]
 
 
 class Bench:
@@ -34,6 +39,9 @@ class Bench:
     ) -> None:
         """`paths` has the port of each serial board to emulate. With no world there are no sensors."""
         self.report: Callable[[int, float], None] = lambda sensor, joules: None
+        self.tell_power: Callable[[list[Power]], None] | None = None
+        self.muted = np.zeros(len(testbed.sensors), bool)
+        self._dead, self._power_due = np.zeros(len(testbed.chargers), bool), 0.0
         serial = {board.id: make_emulator(board) for board in testbed.boards if board.id in paths}
         self.wires: list[Carrier[EmulatedBoard]] = [
             Wire([serial[board] for board in paths if paths[board] == path], path)
@@ -75,20 +83,51 @@ class Bench:
     def levels(self) -> Floats:
         return self.room.levels if self.room else np.zeros(0)
 
+    def present_levels(self) -> Floats:
+        with self._lock:
+            self._catch_up()
+            if not self.room:
+                return np.zeros(0)
+            self.room.advance(time.monotonic())
+            return self.room.energy / self.room.capacity
+
+    def power(self) -> list[Power]:
+        """What reaches each sensor. A table of sets knows only what is harvested."""
+        if not self.room:
+            return []
+        model, on = self.room.model, self.room.on[None]
+        harvest_mw = 1e3 * model.energy(on)[0] / self._testbed.control.charging_s
+        rf_mw = (
+            (1e3 * model.power(on)[0]).tolist() if isinstance(model, PowerModel) else [None] * model.sensors
+        )
+        return [
+            {"rf_mw": rf, "rf_dbm": round(10 * math.log10(rf), 2) if rf else None, "harvest_mw": harvest}
+            for rf, harvest in zip(rf_mw, harvest_mw.tolist(), strict=True)
+        ]
+
+    def set_dead(self, charger: int, dead: bool) -> None:
+        self._dead[charger] = dead
+        self._switch()
+
     def _switch(self) -> None:
         if self.room:
             with self._lock:
                 self._catch_up()
-                self.room.switch(time.monotonic(), np.array(self.powered()))
+                self.room.switch(time.monotonic(), np.array(self.powered()) & ~self._dead)
+                self._power_due = 0.0
 
     def _catch_up(self) -> None:
         for sensor, joules, _ in self._sensors.run_until(time.monotonic()) if self._sensors else ():
-            self.report(sensor, joules)
+            if not self.muted[sensor]:
+                self.report(sensor, joules)
 
     def _run(self) -> None:
         while not self._closing.wait(_TICK_S):
             with self._lock:
                 self._catch_up()
+                if self.tell_power and time.monotonic() >= self._power_due:
+                    self._power_due = time.monotonic() + _POWER_EVERY_S
+                    self.tell_power(self.power())
 
 
 def with_wiring(testbed: Testbed) -> Testbed:

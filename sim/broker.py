@@ -6,7 +6,7 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from itertools import count
@@ -69,5 +69,19 @@ def reporter(testbed: Testbed, connection: Connection) -> Callable[[int, float],
 
     def report(sensor: int, joules: float) -> None:
         connection.publish(topics[sensor], json.dumps({"energy_mj": joules * 1e3, "seq": next(numbers)}))
+
+    return report
+
+
+def power_topic(testbed: Testbed, sensor: str) -> str:
+    return energy_topic(testbed, sensor).removesuffix("energy") + "rf"
+
+
+def power_reporter(testbed: Testbed, connection: Connection) -> Callable[[Sequence[object]], None]:
+    topics = [power_topic(testbed, sensor) for sensor in testbed.sensor_ids]
+
+    def report(powers: Sequence[object]) -> None:
+        for topic, power in zip(topics, powers, strict=True):
+            connection.publish(topic, json.dumps(power))
 
     return report

@@ -1,21 +1,24 @@
 """Emulated hardware for a separate daemon: a bench, a broker, and the testbed that points at them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+import numpy as np
+import tomli_w
+
 from chargectl.config.boards import Board
 from chargectl.config.checks import is_loopback
-from chargectl.config.errors import InputError
+from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Mqtt, Store, Testbed
 from chargectl.config.switches import Broker
 from chargectl.drivers.mqtt import Connection
 from chargectl.drivers.relays.registry import make_drivers
 from chargectl.drivers.relays.serial_driver import SerialDriver
 from chargectl.sim.bench import Bench, on_ports, ports_in, with_wiring
-from chargectl.sim.broker import embedded_broker, is_listening, reporter
+from chargectl.sim.broker import embedded_broker, is_listening, power_reporter, reporter
 from chargectl.sim.stand_ins import needs_stand_in, stand_ins
 from chargectl.sim.world import World
 
@@ -24,6 +27,7 @@ class Served(NamedTuple):
     bench: Bench
     testbed: Testbed
     in_place: bool  # the original file points at them too
+    connection: Connection
 
 
 def _is_free(board: Board) -> bool:
@@ -46,13 +50,27 @@ def _emulable(board: Board) -> Board:
 
 @contextmanager
 def served(
-    testbed: Testbed, world: World, seed: int, folder: Path, broker: str | None = None
+    testbed: Testbed,
+    world: World,
+    seed: int,
+    folder: Path,
+    broker: str | None = None,
+    *,
+    external: Sequence[str] = (),
+    apart: bool = False,
 ) -> Iterator[Served]:
-    """Pretend readings would switch a real bench on, so the file's broker is used only if no port is real."""
+    """Pretend readings would switch a real bench on, so the file's broker is used only if no port is real.
+
+    The `external` sensors are left to another program. With `apart`, no port of the file is taken.
+    """
+    for unknown in (name for name in external if name not in testbed.sensor_ids):
+        raise InputError(
+            f'There is no sensor "{unknown}" to leave out. {suggest(unknown, testbed.sensor_ids)}'
+        )
     pretend, url = with_wiring(testbed), urlsplit(testbed.mqtt.url)
     boards = list(map(_emulable, pretend.boards))
     serial = [board for board in boards if not needs_stand_in(board)]
-    in_place = len(serial) == len(boards) and all(map(_is_free, serial))
+    in_place = not apart and len(serial) == len(boards) and all(map(_is_free, serial))
     paths = {b.id: Path(b.port or "") for b in serial} if in_place else ports_in(folder, serial)
     in_place &= broker in (None, testbed.mqtt.url) and is_loopback(url.hostname or "")
     with ExitStack() as stack:
@@ -74,7 +92,13 @@ def served(
             raise InputError(connection.fault or f"broker {connection.address}: no answer. Check its URL")
         bench = Bench(pretend, world, seed, paths, carriers)
         bench.report = reporter(pretend, connection)
-        yield Served(stack.enter_context(bench), pretend, in_place)
+        bench.tell_power = power_reporter(pretend, connection)
+        bench.muted = np.array([sensor in external for sensor in pretend.sensor_ids])
+        yield Served(stack.enter_context(bench), pretend, in_place, connection)
+
+
+def as_toml(testbed: Testbed) -> str:
+    return tomli_w.dumps(testbed.model_dump(exclude_unset=True, exclude_none=True))
 
 
 def _plain(testbed: Testbed, url: str) -> Mqtt:

@@ -40,6 +40,10 @@ class Carrier(ABC, Generic[Kind]):
     def __exit__(self, *error: object) -> None:
         self.unplug()
 
+    @property
+    def plugged(self) -> bool:
+        return self._thread is not None
+
     @abstractmethod
     def plug(self) -> None: ...
 

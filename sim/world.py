@@ -1,6 +1,7 @@
 """A world: how the pretend room differs from the testbed file. The controller never sees one."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -95,6 +96,17 @@ def make_world(testbed: Testbed, name: str, seed: int, settings: list[str] | Non
         )
     gains = draw_gains(testbed, name if name in WORLDS else "exact", np.random.default_rng(seed), file.fair)
     return World(gains, file.coherent and name not in ADDING_WORLDS, file)
+
+
+def settings_of(imperfections: Mapping[str, Any]) -> list[str]:
+    """As `--with` has them. Values may be numpy's."""
+    return [
+        f"{key}={value if isinstance(value, str) else ','.join(value)}"
+        if key == "dead"
+        else f"{key}={json.dumps(value, default=lambda array: np.asarray(array).tolist())}"
+        for key, value in imperfections.items()
+        if key != "dead" or len(value)
+    ]
 
 
 def _setting(text: str) -> tuple[str, Any]:

@@ -58,7 +58,7 @@ def command(
     warn(f"Watch it at http://{testbed.http.listen}/", "")
     with (
         tempfile.TemporaryDirectory(prefix="chargectl-") as folder,
-        served(testbed, truth, seed, Path(folder)) as (bench, pretend, _),
+        served(testbed, truth, seed, Path(folder)) as (bench, pretend, *_),
         progress("Charging", 1) as show,
         logging_to_stderr(logging.WARNING if sys.stderr.isatty() else logging.INFO),
         daemon(

@@ -6,19 +6,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from warnings import catch_warnings
 
-from chargectl.config.checks import cautions, wiring_flaws
-from chargectl.config.document import read_document
-from chargectl.config.errors import Flaw, InputError
+from chargectl.config.checks import cautions
+from chargectl.config.errors import InputError
 from chargectl.config.folders import state_folder
-from chargectl.config.load import load_document
 from chargectl.config.plugins import located
 from chargectl.config.reading import OnTable, Reading
 from chargectl.config.schema import Testbed
 from chargectl.config.text import InputWarning
 from chargectl.controller.cli.options import positive
 from chargectl.controller.cli.output import warn
+from chargectl.controller.library.loading import load_checked
 from chargectl.controller.planners.registry import PLANNERS
-from chargectl.drivers.relays.registry import board_flaws
 
 
 def load_testbed(
@@ -38,15 +36,15 @@ def load_testbed(
             raise InputError(f"--planner: {error}") from None
     if budget is not None:
         positive(budget, "--budget")
-    document = read_document(config)
-    for section, key, value in (
-        ("control", "planner", planner),
-        ("radio", "model", model),
-        ("control", "plan_budget_s", budget),
-    ):
-        if value is not None and isinstance(document.data.setdefault(section, {}), dict):
-            document.data[section][key] = value
-    return load_document(document, [_name_flaws, *[wiring_flaws] * wired], on_table)
+    options: dict[str, dict[str, object]] = {
+        "control": {"planner": planner, "plan_budget_s": budget},
+        "radio": {"model": model},
+    }
+    changes = {
+        section: {key: value for key, value in keys.items() if value is not None}
+        for section, keys in options.items()
+    }
+    return load_checked(config, changes, wired=wired, on_table=on_table)
 
 
 @dataclass
@@ -81,18 +79,6 @@ class Findings:
 
 def folder_of(config: Path, testbed: Testbed) -> Path:
     return state_folder(config, testbed.name, testbed.store.dir)
-
-
-def _name_flaws(testbed: Testbed) -> Iterator[Flaw]:
-    try:
-        PLANNERS.load(testbed.control.planner)
-    except InputError as error:
-        yield Flaw(("control", "planner"), str(error))
-    yield from board_flaws(testbed.boards)
-    if testbed.store.redis_url:
-        from chargectl.controller.storage.shared import url_flaws
-
-        yield from url_flaws(testbed.store.redis_url)
 
 
 def all_cautions(testbed: Testbed) -> Iterator[str]:

@@ -8,7 +8,6 @@ from itertools import compress
 from pathlib import Path
 from typing import Annotated
 
-import tomli_w
 import typer
 
 from chargectl.config.errors import InputError
@@ -18,7 +17,9 @@ from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Imperfectio
 from chargectl.controller.cli.output import report, warn, writing
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.words import counted
-from chargectl.sim.serving import served
+from chargectl.drivers.telemetry.sources import energy_topic
+from chargectl.sim.broker import power_topic
+from chargectl.sim.serving import as_toml, served
 from chargectl.sim.world import make_world
 
 _HEADING = "# Written by ctl sim serve, and removed when it ends.\n"
@@ -35,6 +36,10 @@ def command(
     broker: Annotated[
         str | None, typer.Option(metavar="URL", help="Report to this broker, which no real bench may use.")
     ] = None,
+    external: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ID,...", help="Sensors that your own program or a real node reports for."),
+    ] = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The testbed file to write for ctl run.")] = Path(
         "testbed.sim.toml"
     ),
@@ -50,6 +55,7 @@ def command(
     Examples:
       ctl sim serve
       ctl sim serve --world phases -- ctl run --until-full
+      ctl sim serve --external s1
     """
     testbed, ending = load_testbed(config), threading.Event()
     truth = make_world(testbed, world, seed, imperfections)
@@ -58,7 +64,10 @@ def command(
     with ExitStack() as stack:
         stack.enter_context(on_signals(ending.set))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="chargectl-")))
-        bench, pretend, in_place = stack.enter_context(served(testbed, truth, seed, folder, broker))
+        outside = _sensors(external or [], testbed)
+        bench, pretend, in_place, _ = stack.enter_context(
+            served(testbed, truth, seed, folder, broker, external=outside)
+        )
         if program and not in_place and Path(program[0]).name == "ctl" and {"-c", "--config"} & set(program):
             raise InputError(
                 "-c after the -- would bypass the emulators. Give it before: ctl sim serve -c FILE -- ..."
@@ -70,17 +79,18 @@ def command(
             f"Sensors report to {pretend.mqtt.url}",
             *(f'board "{board}" is {f"on {port}" if port else "emulated"}' for board, port in ports.items()),
         ]
+        topics = {s: {"energy": energy_topic(testbed, s), "rf": power_topic(testbed, s)} for s in outside}
+        lines += [f'"{s}" is yours: read {t["rf"]}, and report to {t["energy"]}' for s, t in topics.items()]
         if program:
             for line in lines:
                 warn(line, "")
-            code = _run(program, out, ending)
+            code = _run(program, out, pretend.mqtt.url, ending)
             if not any(wire.received for wire in bench.wires):
                 warn(f"{program[0]} never used the emulated boards. It finds them through $CHARGECTL_CONFIG.")
         else:
             lines.append(f"Ready. In another terminal: ctl run -c {config if in_place else out}")
-            report(
-                as_json, {"config": str(out.absolute()), "broker": pretend.mqtt.url, "ports": ports}, lines
-            )
+            places = {"config": str(out.absolute()), "broker": pretend.mqtt.url, "ports": ports}
+            report(as_json, places | {"external": topics}, lines)
             told = None
             while not ending.wait(0.02):
                 if told != (told := ", ".join(compress(pretend.charger_ids, bench.powered()))):
@@ -96,14 +106,21 @@ def command(
     raise typer.Exit(code or int(bool(program and on)))
 
 
+def _sensors(options: list[str], testbed: Testbed) -> list[str]:
+    """An id may itself hold a comma."""
+    lists = ([text] if text in testbed.sensor_ids else text.split(",") for text in options)
+    return [name.strip() for names in lists for name in names]
+
+
 def _write(testbed: Testbed, path: Path) -> None:
     with writing(path) as file:
-        file.write(_HEADING + tomli_w.dumps(testbed.model_dump(exclude_unset=True, exclude_none=True)))
+        file.write(_HEADING + as_toml(testbed))
 
 
-def _run(program: list[str], config: Path, ending: threading.Event) -> int:
+def _run(program: list[str], config: Path, broker: str, ending: threading.Event) -> int:
+    places = {"CHARGECTL_CONFIG": str(config.absolute()), "CHARGECTL_BROKER": broker}
     try:
-        child = subprocess.Popen(program, env=os.environ | {"CHARGECTL_CONFIG": str(config.absolute())})
+        child = subprocess.Popen(program, env=os.environ | places)
     except OSError as error:
         raise InputError(
             f"{program[0]} cannot be run ({error.strerror}). Check its name and the PATH."
