@@ -114,3 +114,12 @@ def test_the_password_comes_from_a_file_or_a_variable(run, redis_server, tmp_pat
         assert run("check").code == 0
         assert ("Redis was not told" in run("stop").err) == (not secret)
     assert client.hlen("chargectl:lab:stops") == 3
+
+
+def test_the_broker_keeps_a_stop_for_whichever_daemon_leads_next(lab):
+    assert lab.charging().end(signal.SIGTERM) == 0
+    lab.peer.publish(f"{lab.root}/stop", "")
+    lab.state = lab.folder / "second"
+    store = lab.data["store"] | {"dir": "second"}
+    lab.start(config=write(lab.folder / "second.toml", lab.data | {"store": store}))
+    lab.wait_status(lambda status: status["mode"] == "stopped")
