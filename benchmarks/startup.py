@@ -1,5 +1,6 @@
 """How long short commands take, beside importing numpy, pydantic and typer."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -26,6 +27,7 @@ with (
         Path(folder, "testbed.toml"),
         wired(case_data("paper-00", store={"dir": "state"}), RACK | {"channels": 16}),
     )
+    os.environ["XDG_STATE_HOME"] = folder  # for the spare copy of the stop
     times = {label: [] for label in COMMANDS}
     for _ in range(21):
         for label, command in COMMANDS.items():

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from chargectl.controller.report.offs import how_to_forget
+from chargectl.controller.report.offs import left_the_file
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.lock import is_claimed
 from chargectl.controller.storage.note import WiringNote, leave_note
@@ -16,20 +16,17 @@ from chargectl.drivers.relays.reports import OffOutcome
 class DirectOff:
     def __init__(self, found: StateLocator) -> None:
         self._found = found
-        self._wirings, self._unreadable = wirings_to_switch_off(found)
+        self._wirings, self._unreadable, self._removed = wirings_to_switch_off(found)
 
     def everything(self) -> dict[str, OffOutcome]:
         outcomes = switch_off(self._wirings, force=True)
         outcomes |= {board: OffOutcome("failed", reason) for board, reason in self._unreadable.items()}
         if self._found.note and not is_claimed(self._found.folder):
             self._update(self._found.note, outcomes)
-        removed = self._removed()
-        return {
-            board: OffOutcome("failed", f"{outcome.reason}. It has left the file. {how_to_forget(board)}")
-            if outcome.failed and board in removed
-            else outcome
-            for board, outcome in outcomes.items()
-        }
+        for board in self._removed & outcomes.keys():
+            if reason := outcomes[board].reason:
+                outcomes[board] = left_the_file(board, reason)
+        return outcomes
 
     def only(self, boards: Collection[str]) -> dict[str, OffOutcome]:
         return switch_off([wiring for wiring in self._wirings if wiring.board.id in boards], force=True)
@@ -46,18 +43,11 @@ class DirectOff:
         """Those behind a server, which may allow only one connection."""
         return [w.board.id for w in self._wirings if w.board.port and not w.board.has_lockable_port]
 
-    def _removed(self) -> set[str]:
-        found = self._found
-        if not found.note or not isinstance(entries := found.data.get("boards"), list):
-            return set()
-        named = {str(entry.get("id")) for entry in entries if isinstance(entry, dict)}
-        return {board.id for board in found.note.boards} - named
-
     def _update(self, note: WiringNote, outcomes: dict[str, OffOutcome]) -> None:
-        boards, removed = [], self._removed()
+        boards = []
         for board in note.boards:
             if (outcome := outcomes.get(board.id)) and not outcome.failed:
-                if board.id in removed:
+                if board.id in self._removed:
                     continue
                 board = replace(board, may_be_on=False, read_back=outcome.state == "confirmed")
             boards.append(board)

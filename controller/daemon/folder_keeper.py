@@ -78,7 +78,9 @@ class FolderKeeper:
             self._faults["folder", ""] = (
                 f"{text}. It has been made anew, with any stop, but the record has not. Restart the daemon"
             )
-        if not (self._server and self._server.reachable):
+        if self._server and self._server.reachable:
+            self._faults.pop(("control", ""), None)
+        else:
             self._listen(handle)
         for mend in self.menders:
             mend()

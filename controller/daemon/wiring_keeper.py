@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from chargectl.config.errors import InputError, suggest
 from chargectl.controller.daemon.loop import Loop
-from chargectl.controller.report.offs import how_to_forget
+from chargectl.controller.report.offs import left_the_file
 from chargectl.controller.report.status import Faults
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, newest_note, note_name
@@ -51,10 +51,7 @@ class WiringKeeper:
 
     def outcomes(self) -> dict[str, OffOutcome]:
         """For each board that was left behind, and is not yet known to be off."""
-        return {
-            board: OffOutcome("failed", f"it has left the testbed file, and {reason}. {how_to_forget(board)}")
-            for board, reason in self._reasons.copy().items()
-        }
+        return {board: left_the_file(board, reason) for board, reason in self._reasons.copy().items()}
 
     def faults(self) -> Faults:
         faults = {

@@ -38,5 +38,8 @@ def off_lines(outcomes: Outcomes) -> list[str]:
     return [f'board "{board}": {_WORDS[off.state]}' for board, off in outcomes.items() if not off.failed]
 
 
-def how_to_forget(board: str) -> str:
-    return f'If it is gone for good, run: ctl forget "{board}"'
+def left_the_file(board: str, reason: str) -> OffOutcome:
+    """The failed off of a board that only the wiring note knows, and that selftest therefore cannot try."""
+    cause = reason.replace(f", then run: ctl selftest {board}", "")
+    cure = f'If it is gone for good, run: ctl forget "{board}"'
+    return OffOutcome("failed", f"it has left the testbed file, and {cause}. {cure}")

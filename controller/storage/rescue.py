@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from chargectl.config.boards import Wiring, board_in_file
 from chargectl.config.errors import InputError
@@ -19,20 +19,28 @@ def place_of(wiring: Wiring) -> tuple[str, int]:
     return bus_of(wiring.board), wiring.board.unit
 
 
-def wirings_to_switch_off(found: StateLocator) -> tuple[list[Wiring], dict[str, str]]:
-    """The boards, and a problem for each that neither the file nor the daemon's note describes."""
+class ToSwitchOff(NamedTuple):
+    wirings: list[Wiring]
+    problems: dict[str, str]  # for each board that neither the file nor the daemon's note describes
+    removed: set[str]  # the noted boards that have surely left the file
+
+
+def wirings_to_switch_off(found: StateLocator) -> ToSwitchOff:
     noted, lost = noted_wirings(found.note)
     in_file, unread = _from_file(found)
     silent = {place_of(wiring) for wiring in in_file if wiring.board.status == "silent"}
     # The file may have been changed since those were switched on, so the note's account of them comes first.
     wirings = _merged(noted_wirings(found.note, only_on=True)[0], recalled(found.note, in_file))
-    if unread or found.problem or not in_file:
+    file_is_whole = in_file and not unread
+    if not file_is_whole:
         wirings = _merged(wirings, noted)
     known = {wiring.board.id for wiring in noted}
     wrong = f"its settings in {found.config} are wrong. See: ctl check"
     problems = {name: wrong for name in unread if name not in known} | lost
     wirings = [_with(wiring, status="silent") if place_of(wiring) in silent else wiring for wiring in wirings]
-    return [wiring for wiring in wirings if wiring.board.driver != "sim"], problems
+    removed = {wiring.board.id for wiring in noted if place_of(wiring) not in map(place_of, in_file)}
+    real = [wiring for wiring in wirings if wiring.board.driver != "sim"]
+    return ToSwitchOff(real, problems, removed | lost.keys() if file_is_whole else set())
 
 
 def noted_wirings(note: WiringNote | None, only_on: bool = False) -> tuple[list[Wiring], dict[str, str]]:

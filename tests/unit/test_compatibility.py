@@ -97,5 +97,5 @@ def test_a_reader_refuses_what_lacks_a_key():
 
 def test_the_note_of_the_wiring():
     Path("wiring.json").rename(Path("state", note_name(Path("gone.toml"))))
-    (wiring,), _ = wirings_to_switch_off(StateLocator.of(Path("gone.toml")))
+    (wiring,) = wirings_to_switch_off(StateLocator.of(Path("gone.toml"))).wirings
     assert (wiring.board.driver, wiring.inverted) == ("lcus", (False, True))

@@ -104,7 +104,7 @@ def test_a_board_that_is_gone_for_good_fails_every_off_until_it_is_forgotten(run
     leave(RACK)
     for _ in range(2):
         result = run("off")
-        assert result.code == 1 and 'ctl forget "rack"' in result.err
+        assert result.code == 1 and 'ctl forget "rack"' in result.err and "selftest" not in result.err
     assert 'Did you mean "rack"' in run("forget", "rak").err
     assert run("forget", "rack").code == 0 and run("off").code == 0
 

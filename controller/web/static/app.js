@@ -38,6 +38,7 @@ async function poll() {
       chips.charger.setIds(layout.chargers.map((entry) => entry.id));
       chips.sensor.setIds(layout.sensors.map((entry) => entry.id));
     }
+    if (view.status?.mode === "stopped" && status.mode !== "stopped") $("notice").hidden = true; // released elsewhere
     Object.assign(view, { status, heardAt: Date.now(), lost: false });
     await refresh();
   } catch {
