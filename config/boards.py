@@ -96,10 +96,12 @@ class Wiring:
     board: Board
     inverted: tuple[bool, ...]
     read_back: bool = False  # an earlier run has read its state, so silence is a fault
+    chargers: int | None = None  # how many it switches, if that is known
 
     @classmethod
-    def of(cls, board: Board, overrides: dict[int, bool]) -> "Wiring":
-        return cls(board, tuple(overrides.get(n, board.inverted) for n in range(1, board.channels + 1)))
+    def of(cls, board: Board, overrides: dict[int, bool], chargers: int | None = None) -> "Wiring":
+        inverted = tuple(overrides.get(n, board.inverted) for n in range(1, board.channels + 1))
+        return cls(board, inverted, chargers=chargers)
 
 
 def completed(board: Board, mqtt: Broker, folder: Path) -> Board:

@@ -59,13 +59,23 @@ def buses(wirings: Sequence[Wiring], force: bool = False) -> list[Bus]:
     ]
 
 
-def off_time_s(wirings: Sequence[Wiring]) -> float:
-    """About how long the slowest port takes to switch everything off, even beside a silent unit."""
+def off_time_s(wirings: Sequence[Wiring], everything: bool = False) -> float:
+    """About how long the slowest port takes to switch off any chargers, or all, even beside a silent unit."""
     times = [0.0]
     for boards in (list(bus.boards.values()) for bus in buses(wirings)):
         waiting_s = max(relays.board.timeout_s for relays in boards) * (len(boards) > 1)
-        times.append(waiting_s + sum(relays.off_s for relays in boards))
+        exchanges_s = [(_off_writes(relays, everything) + 1) * relays.driver.exchange_s for relays in boards]
+        times.append(waiting_s + sum(exchanges_s))
     return max(times)
+
+
+def _off_writes(relays: Relays, everything: bool) -> int:
+    board, takes_mask = relays.board, relays.driver.takes_mask
+    if board.lease_s or not takes_mask(relays.wiring.inverted):
+        return board.channels
+    if everything or board.mask_order or takes_mask([channel == 0 for channel in range(board.channels)]):
+        return 1
+    return max(1, (relays.wiring.chargers or board.channels) - 1)  # all but one, coil by coil
 
 
 def patience_s(wirings: Sequence[Wiring]) -> float:
@@ -77,5 +87,5 @@ def patience_s(wirings: Sequence[Wiring]) -> float:
 def _failing_s(relays: Relays) -> float:
     """How long a board that answers nothing takes to be given up: each try is a sweep of timeouts."""
     board = relays.board
-    writes = 2 if relays.driver.takes_mask(relays.inverted) else board.channels
+    writes = 2 if relays.driver.takes_mask(relays.wiring.inverted) else board.channels
     return board.settle_s + relays.driver.poll_s + TRIES * (writes + 1) * board.timeout_s

@@ -1,7 +1,7 @@
 """The one interface of a board, whatever carries its commands. Channels count from 0."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from chargectl.config.boards import Board
 from chargectl.drivers import clock
@@ -70,6 +70,10 @@ class Driver(ABC):
 
     def switch_all(self, coils: Sequence[bool]) -> None:
         raise NotImplementedError
+
+    def mask_trial(self, coils: Sequence[bool]) -> Callable[[], object] | None:
+        """A way to find out how it takes masks, which may move only relays that are to go to these states."""
+        return None
 
     def connect(self) -> int:
         """Called before each exchange. A new number means that it may be another board, which is swept."""

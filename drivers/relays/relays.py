@@ -40,7 +40,7 @@ class Relays:
     """
 
     def __init__(self, wiring: Wiring, driver: Driver) -> None:
-        self.board, self.inverted, self.driver = wiring.board, wiring.inverted, driver
+        self.wiring, self.board, self.driver = wiring, wiring.board, driver
         self._was_read = wiring.read_back
         if wiring.read_back:
             driver.expect_status()
@@ -57,13 +57,6 @@ class Relays:
         self._renew_at = [0.0] * self.board.channels
         self._wrote_mask = self._masks_misled = False
         self._start_sweep()
-
-    @property
-    def off_s(self) -> float:
-        """About how long it takes to switch off any of its channels, and to read that back."""
-        any_mask = self.driver.takes_mask([channel == 0 for channel in self._channels])
-        writes = 1 if any_mask and not self.board.lease_s else self.board.channels
-        return self.driver.exchange_s * (writes + 1)
 
     @property
     def reads_back(self) -> bool:
@@ -126,17 +119,19 @@ class Relays:
         """Whatever was last known to be on goes first."""
         order = sorted(self._channels, key=lambda channel: not self._power[channel])
         thorough = self._failures > 0 or self._masks_misled
-        self._sweep = Sweep(self.driver, self.inverted, order, thorough)
+        self._sweep = Sweep(self.driver, self.wiring.inverted, order, thorough)
         self._proven = False
         self._unverified.clear()
         self._forget_reads()
 
     def _write(self, channel: int, now: float) -> None:
         target, lease_s = self._target(now), self.board.lease_s
-        coils = [on != inverted for on, inverted in zip(target, self.inverted, strict=True)]
+        coils = [on != inverted for on, inverted in zip(target, self.wiring.inverted, strict=True)]
         # A mask is a plain "on", which may cancel the timer of a lease.
         shun_masks = self._failures or self._masks_misled or (lease_s and any(target))
         by_mask = not shun_masks and self.driver.takes_mask(coils)
+        if not (shun_masks or by_mask) and target[channel] and self._try_masks(coils, now):
+            return
         written, before = self._channels if by_mask else [channel], list(self._power)
         for each in written:
             self._power[each] = None
@@ -152,7 +147,18 @@ class Relays:
         self._renew_at[channel] = now + (lease_s or 0) / _RENEWALS_A_LEASE
         if self._power != before:
             self._read_at = -math.inf
-            self._unverified.append(_State(self._serial, tuple(self._power), self.driver.switched_at()))
+            if None not in self._power or self._failures:  # else a trial's channels are still to be written
+                self._unverified.append(_State(self._serial, tuple(self._power), self.driver.switched_at()))
+
+    def _try_masks(self, coils: list[bool], now: float) -> bool:
+        """Only ons are left by now. Any of them may have happened afterwards, so each is still written."""
+        trial = None if None in self._power else self.driver.mask_trial(coils)
+        if trial:
+            for channel in self._changes(now, True):
+                self._power[channel] = None
+            self._reading = None
+            trial()
+        return bool(trial)
 
     def _read(self, now: float) -> list[Report]:
         if self.reads_back:
@@ -167,7 +173,7 @@ class Relays:
             if not all(channel in self._coils for channel in self._channels):
                 return []
             self._reading, self._was_read = None, True
-            return self._verify([self._coils[c] != self.inverted[c] for c in self._channels], now)
+            return self._verify([self._coils[c] != self.wiring.inverted[c] for c in self._channels], now)
         if self._proven and not self._unverified:
             # With no read-back, repeating the state in turn mends a lost frame and finds a lost port.
             self._repeated = (self._repeated + 1) % self.board.channels

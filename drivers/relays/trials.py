@@ -82,7 +82,7 @@ def _cross_check(relays: Relays, channel: int) -> str | None:
 
     So the channel, which is on, is written by mask, and must then go off by its own address.
     """
-    driver, off = relays.driver, list(relays.inverted)
+    driver, off = relays.driver, list(relays.wiring.inverted)
     on = [coil != (number == channel) for number, coil in enumerate(off)]
     if not driver.takes_mask(on) or relays.board.lease_s:  # with a lease, no mask switches anything on
         return None

@@ -3,12 +3,16 @@
 import asyncio
 import os
 import threading
+from itertools import compress
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pymodbus import FramerType
 from pymodbus.server import ModbusSerialServer, ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
+from chargectl.drivers.relays.protocols.mask_order import MaskOrder
 from chargectl.drivers.relays.trials import Trials
 from chargectl.sim.broker import free_port
 from chargectl.sim.emulators.registry import make_emulator
@@ -44,6 +48,34 @@ def test_no_wrong_relay_closes_in_any_order(stack, settings, inverted, read_orde
         assert all(before & wanted <= on <= before | wanted for on in powered)
         before = wanted
         seen.clear()
+
+
+@pytest.mark.parametrize("read_order", ORDERS)
+@pytest.mark.parametrize("write_order", ORDERS)
+@pytest.mark.parametrize("dead", [set(), {0}, {8}], ids=str)
+def test_masks_are_used_once_a_wanted_pair_has_shown_their_order(stack, read_order, write_order, dead):
+    options = {"read_order": read_order, "write_order": write_order}
+    rig = Rig(stack, board(driver="modbus", channels=12, options=options))
+    rig.emulator.stuck, seen = dead, rig.history()
+    rig.switch(mask(12, 1, 9, 3))
+    assert all(set(compress(range(1, 13), coils)) <= {1, 9, 3} for coils in seen)
+    seen.clear()
+    rig.switch(mask(12, 2, 5, 12))
+    assert seen[-1] == mask(12, 2, 5, 12) and (dead or len(seen) == 1)
+    assert not any(coils[channel] for coils in seen for channel in (3, 9))
+
+
+@given(st.sampled_from([9, 12, 16, 24, 32]), st.data())
+def test_a_trial_mask_moves_only_relays_that_are_to_move_in_either_order(count, data):
+    states = st.lists(st.booleans(), min_size=count, max_size=count)
+    now = data.draw(states | st.just([False] * count))
+    wanted = data.draw(states | st.just([not on for on in now]))
+    order = MaskOrder(board(driver="modbus", channels=count))
+    order.written = dict(enumerate(now))
+    if trial := order.trial_mask(wanted):
+        assert trial != trial[::-1]
+        for bits in (int.from_bytes(trial, "little"), int.from_bytes(trial, "big")):
+            assert bits >> count == 0 and all(bits >> c & 1 in (now[c], wanted[c]) for c in range(count))
 
 
 def test_the_captured_reply_of_a_32_channel_board():
@@ -159,9 +191,9 @@ def test_the_modbus_driver_against_pymodbus(stack, transport):
     stack.callback(loop.call_soon_threadsafe, loop.stop)
     stack.callback(lambda: asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result(10))
     port = f"tcp://127.0.0.1:{number}" if transport == "tcp" else os.ttyname(our_end)
-    for settings in ({"channels": 12, "mask_order": "low-first"}, {"channels": 16, "bank_write": False}):
+    for settings in ({"channels": 12}, {"channels": 16, "bank_write": False}):
         bus = bus_for(stack, each := board(driver="modbus", unit=7, port=port, **settings))
-        for wanted in (mask(each.channels, 1), mask(each.channels, 2, 9, 12)):
+        for wanted in (mask(each.channels, 1, 9, 3), mask(each.channels, 2, 9, 12)):
             assert list(settle(bus, wanted)[0].power) == coils(each.channels) == wanted
         bus.close()
     assert "`channels`" in off(board(driver="modbus", unit=7, port=port, channels=24)).reason

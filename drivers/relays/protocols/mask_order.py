@@ -13,23 +13,53 @@ _BYTE_ORDERS: dict[str, Literal["little", "big"]] = {"low-first": "little", "hig
 class MaskOrder:
     """Reads show their order once single coils have made a pattern that differs between the two.
 
-    Writes cannot show theirs without the risk of closing a wrong relay, and it need not be that of reads.
-    So a mask is written only if no order could change it, or in the `mask_order` that the file vouches for.
+    The order of writes need not be the same, and a guess would close a wrong relay. So a mask is written
+    only if no order can change it, until a trial has shown the order or the file vouches for it.
     """
 
     def __init__(self, board: Board) -> None:
         self._board, self.size = board, (board.channels + 7) // 8
         self.written: Coils = {}  # as the board has acknowledged
-        self._found: str | None = None
+        self._found: str | None = None  # the order of reads
+        self._writes_reversed: bool | None = None  # against reads
 
     def encode(self, coils: Sequence[bool]) -> bytes | None:
         """None if these states have to go out coil by coil."""
-        mask, stated = to_mask(coils), self._board.mask_order
+        mask = to_mask(coils)
         if self.size == 1 or mask in (0, 256**self.size - 1):
             return mask.to_bytes(self.size)
-        if stated and (stated == self._found or self._board.status == "silent"):
-            return mask.to_bytes(self.size, _BYTE_ORDERS[stated])
+        if self._board.status == "silent" and self._board.mask_order:
+            return mask.to_bytes(self.size, _BYTE_ORDERS[self._board.mask_order])
+        if self._found and (self._board.mask_order or self._writes_reversed is not None):
+            as_read = mask.to_bytes(self.size, _BYTE_ORDERS[self._found])
+            return as_read[::-1] if self._writes_reversed else as_read
         return None
+
+    def trial_mask(self, wanted: Sequence[bool]) -> bytes | None:
+        """One that tells the orders apart, and in either only moves relays to where they are wanted.
+
+        That takes two channels which the orders exchange, and which are both about to change alike.
+        """
+        board, now = self._board, self.written
+        needed = self._writes_reversed is None and not board.mask_order and board.status != "silent"
+        if not needed or len(now) < board.channels:
+            return None
+        allowed = [{now[c], wanted[c]} if c < board.channels else {False} for c in range(8 * self.size)]
+        mirror = [8 * (self.size - 1 - c // 8) + c % 8 for c in range(8 * self.size)]
+        common = [allowed[c] & allowed[other] for c, other in enumerate(mirror)]
+        telling = [c for c, other in enumerate(mirror) if c < other and len(common[c]) == 2]
+        telling = [c for c in telling if now[c] == now[mirror[c]]]
+        if not telling or not all(common):
+            return None
+        coils = [min(states) for states in common]
+        coils[telling[0]] = True
+        return to_mask(coils).to_bytes(self.size, "little")
+
+    def judge_trial(self, sent: bytes, read: bytes) -> Coils:
+        """Anything but those bytes or their reverse, as from a dead relay, shows nothing."""
+        if read in (sent, sent[::-1]):
+            self._writes_reversed = read != sent
+        return {}
 
     def decode(self, data: bytes) -> Coils:
         readings = {

@@ -44,14 +44,16 @@ class Modbus(Protocol):
         mask = self._order.encode(coils)
         if mask is None or not self._has_mask_write:
             return None
-        head = struct.pack(">BBHH", self.board.unit, _WRITE_COILS, 0, self.channels)
-        return self._write(head + bytes([len(mask)]) + mask, head, dict(enumerate(coils)))
+        return self._write_mask(mask, dict(enumerate(coils)))
+
+    def mask_trial(self, coils: Sequence[bool]) -> list[Request]:
+        mask = self._order.trial_mask(coils) if self._has_mask_write else None
+        if mask is None:
+            return []
+        return [self._write_mask(mask, {}), self._read_mask(lambda data: self._order.judge_trial(mask, data))]
 
     def read(self) -> list[Request]:
-        """Always the whole bank from address 0, since many boards cannot report a single coil."""
-        body = struct.pack(">BBHH", self.board.unit, _READ_COILS, 0, self.channels)
-        head = bytes([self.board.unit, _READ_COILS, self._order.size])
-        return [self._request(body, head, self._order.size, self._order.decode)]
+        return [self._read_mask(self._order.decode)]
 
     def resynchronise(self) -> list[Request]:
         self._order = MaskOrder(self.board)  # it may be another board now
@@ -69,6 +71,16 @@ class Modbus(Protocol):
     def write_coil(self, address: int, value: int, sets: Coils) -> Request:
         body = struct.pack(">BBHH", self.board.unit, _WRITE_COIL, address, value)
         return self._write(body, body, sets)
+
+    def _write_mask(self, mask: bytes, sets: Coils) -> Request:
+        head = struct.pack(">BBHH", self.board.unit, _WRITE_COILS, 0, self.channels)
+        return self._write(head + bytes([len(mask)]) + mask, head, sets)
+
+    def _read_mask(self, use: Callable[[bytes], Coils]) -> Request:
+        """Always the whole bank from address 0, since many boards cannot report a single coil."""
+        body = struct.pack(">BBHH", self.board.unit, _READ_COILS, 0, self.channels)
+        head = bytes([self.board.unit, _READ_COILS, self._order.size])
+        return self._request(body, head, self._order.size, use)
 
     def _write(self, body: bytes, head: bytes, sets: Coils) -> Request:
         def acknowledged(data: bytes) -> Coils:
