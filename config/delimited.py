@@ -11,7 +11,7 @@ from chargectl.config.headers import Known, Line, find_header, has_number, usual
 
 _DELIMITERS = "\t;,| "
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 20_000  # enough to tell the delimiter
-_RULE = re.compile(r"[-=:|+ \t]*[-=]{3}[-=:|+ \t]*")  # as under the header of a Markdown table
+_RULE = re.compile(r"(?=.*[-=]{3})[-=:|+ \t]*|```\w*")  # as in and around a Markdown table
 
 
 def read_delimited(path: Path, text: str, known: Known) -> Table:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from chargectl.config import quantities
-from chargectl.config.cells import MAX_ROWS, Row, Skipped, Table, is_number
+from chargectl.config.cells import MAX_ROWS, Row, Table, is_number
 from chargectl.config.errors import InputError
 from chargectl.config.folders import anchored
 from chargectl.config.ids import claim_ids, is_distinct, is_id_title
@@ -22,7 +22,6 @@ Role = Literal["chargers", "sensors"]
 ROLES: tuple[Role, ...] = ("chargers", "sensors")
 Entry = dict[str, Any]  # the keys of a `[[chargers]]` or `[[sensors]]` entry
 
-_SUMMARIES = {"total", "totals", "sum", "average", "mean"}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _DIPOLE_GAIN = 10**0.215  # ERP is relative to a dipole, and EIRP to an isotropic antenna
 _MOST_UNPLACED = 10  # rows that are each warned of
@@ -46,7 +45,7 @@ def read_layout(
     """`origin_deg` is that of the testbed's other table, if this one has none of its own."""
     sheet = _open(settings, folder, role)
     id_column = claim_ids(sheet, settings.id_column)
-    _leave_out_totals(sheet, id_column)
+    sheet.leave_out_totals(id_column or 0)
     if len(sheet.rows) > most:
         raise InputError(
             f"{sheet.path}: has {len(sheet.rows)} rows, more than the limit of {most} {role}. "
@@ -82,7 +81,7 @@ def read_wiring(settings: TableFile, folder: Path) -> list[Entry]:
     """Only each charger's relay, so that nothing else in its table can stand in the way of an off."""
     sheet = _open(settings, folder, "chargers")
     measures = [measure for quantity in quantities.WIRING if (measure := sheet.find(quantity))]
-    _leave_out_totals(sheet, 0)
+    sheet.leave_out_totals(0)
     return [_entry(row, measures) for row in sheet.rows]
 
 
@@ -114,13 +113,6 @@ def _assumed_titles(id_column: str | int | None, table: Table) -> list[str]:
     titles = list("xyz"[: table.width - 1])
     titles.insert(id_column - 1 if isinstance(id_column, int) else 0, "id")
     return titles
-
-
-def _leave_out_totals(sheet: Sheet, id_column: int | None) -> None:
-    last = sheet.rows[-1]
-    if len(sheet.rows) > 2 and column_key(last.cells[id_column or 0]) in _SUMMARIES:
-        warning = f"{last.place}: looks like a row of totals, so it is left out."
-        sheet.skipped.append(Skipped(last.place, "totals", ", ".join(sheet.rows.pop().cells), warning))
 
 
 def _measures(sheet: Sheet) -> list[Measure]:

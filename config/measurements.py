@@ -37,6 +37,7 @@ def read_energies(path: Path, testbed: Testbed, on_table: OnTable = Reading.warn
     if not (values := next(filter(None, map(sheet.find, ENERGIES)), None)):
         raise sheet.missing("of energy with its unit", "energy_mj")
     index = {sensor: number for number, sensor in enumerate(testbed.sensor_ids)}
+    sheet.leave_out_totals(ids, index)
     energy, problems = np.full(len(index), np.nan), list[str]()
     for row in sheet.rows:
         sensor = row.cells[ids]
@@ -104,6 +105,7 @@ def read_set_table(path: Path, testbed: Testbed, on_table: OnTable | None = None
     """A `set` column of charger ids, and for each sensor a column of what it stores in a period."""
     file, chargers = SetFile(settings_for(path, testbed.tables), testbed.sensor_ids), testbed.charger_ids
     seconds = [testbed.control.charging_s if measure.quantity is RATE else 1.0 for measure in file.measures]
+    file.sheet.leave_out_totals(file.sets, chargers)
     energies: dict[frozenset[str], list[float]] = {}
     for row in file.sheet.rows:
         try:

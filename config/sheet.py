@@ -1,7 +1,7 @@
 """A table whose columns are matched to quantities and units, with an account of every column."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -17,6 +17,7 @@ from chargectl.config.tables import read_table
 from chargectl.config.titles import Titles, selected, with_unit_row
 from chargectl.config.units import column_key
 
+_SUMMARIES = {"total", "totals", "sum", "average", "mean"}
 _LIKENESS = 0.75  # of a title to a key, for a slip of the pen
 _MOST_WARNINGS = 10  # of skipped rows; the listing has them all
 
@@ -110,6 +111,13 @@ class Sheet:
         places = {row.place for row in rows}
         self.rows = [row for row in self.rows if row.place not in places]
         self.skipped += [Skipped(row.place, why, ", ".join(row.cells)) for row in rows]
+
+    def leave_out_totals(self, id_column: int, ids: Container[str] = ()) -> None:
+        """`ids` are those that are known to be real, whatever they look like."""
+        last, name = self.rows[-1], self.rows[-1].cells[id_column]
+        if len(self.rows) > 2 and column_key(name) in _SUMMARIES and name not in ids:
+            warning = f"{last.place}: looks like a row of totals, so it is left out."
+            self.skipped.append(Skipped(last.place, "totals", ", ".join(self.rows.pop().cells), warning))
 
     def reading(self) -> Reading:
         uses, ignored = dict(self._uses), []

@@ -51,20 +51,23 @@ class Titles:
 
 
 def with_unit_row(table: Table) -> Table:
-    """A row of units under the header becomes part of it."""
-    cells = table.rows[0].cells
-    given = [cell for cell in cells if cell.strip("([])") not in _UNNAMED]
-    is_unit = [squashed(cell) in EVERY_UNIT and not is_number(cell) for cell in cells]
-    # The first cell may be a label. With no other unit beside it, it is an id such as "m".
-    if not table.header or len(table.rows) < 2 or not any(is_unit[1:]) or len(given) > sum(is_unit) + 1:
-        return table
-    if len(given) > sum(is_unit) and column_key(given[0]) not in ("unit", "units"):
+    """A row of units under the header becomes part of it. Its first cell may be a label."""
+    first, *others = cells = [cell.strip("([])") for cell in table.rows[0].cells]
+    is_label = first in _UNNAMED or column_key(first) in ("unit", "units") or _is_unit(first)
+    are_units = any(others) and all(cell in _UNNAMED or _is_unit(cell) for cell in others)
+    if not (table.header and len(table.rows) > 1 and is_label and are_units):
         return table
     header = [
-        f"{title} ({cell.strip('([])')})" if unit else title
-        for title, cell, unit in zip(table.header, cells, is_unit, strict=True)
+        f"{title} ({cell})"
+        if _is_unit(cell) and not f"_{column_key(title)}".endswith(f"_{column_key(cell)}")
+        else title
+        for title, cell in zip(table.header, cells, strict=True)
     ]
     return replace(table, header=header, rows=table.rows[1:])
+
+
+def _is_unit(cell: str) -> bool:
+    return squashed(cell) in EVERY_UNIT and not is_number(cell)
 
 
 def selected(table: Table, wanted: dict[int, str | float]) -> Table:

@@ -187,6 +187,7 @@ def test_every_key_of_an_entry_can_be_a_column():
     [
         "id,X-coordinate [cm],Y-coordinate [cm]\na,300,50\n",
         "id,x,y\n,mm,mm\na,3000,500\n",
+        "```\nid,x (cm),y (cm),note\n,cm,-,\na,300,50\n```\n",
         "id,x,y\na,3 m,50 cm\n",
         "id,x,y,Units\na,3000,500,millimetres\nb,1,2,m\n",
         "id  x (cm)  y (cm)\na 300 50\n",
