@@ -8,6 +8,7 @@ from chargectl.model.arrays import Complexes, Floats
 
 SPEED_OF_LIGHT = 299_792_458.0
 BACK_LOBE = 0.01  # a beam never falls more than 20 dB below its axis
+_BLOCK = 1 << 16  # links worked out at once, so that the intermediate arrays stay small
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,9 @@ class Transmitters:
     def towards(self, points: Floats) -> tuple[Floats, Floats]:
         """The EIRP towards each point, and the distance to it, both N x points."""
         offsets = points[None] - self.positions[:, None]
-        distance = np.maximum(np.sqrt((offsets**2).sum(axis=2)), 1e-6)
+        distance = np.maximum(
+            np.sqrt(offsets[..., 0] ** 2 + offsets[..., 1] ** 2 + offsets[..., 2] ** 2), 1e-6
+        )
         if np.isinf(self.beam_rad).all():
             return np.broadcast_to(self.eirp_w[:, None], distance.shape), distance
         cosine = np.einsum("nmk,nk->nm", offsets, self.axes) / distance
@@ -34,6 +37,14 @@ class Transmitters:
 
     def gains(self, points: Floats, antenna_gain: Floats | float = 1.0) -> Complexes:
         """The complex gain in √W from each charger to each point."""
+        gains = np.empty((len(self.positions), len(points)), complex)
+        antenna_gains, step = np.broadcast_to(antenna_gain, len(points)), max(1, _BLOCK // max(1, len(gains)))
+        for start in range(0, len(points), step):
+            block = slice(start, start + step)
+            gains[:, block] = self._gains(points[block], antenna_gains[block])
+        return gains
+
+    def _gains(self, points: Floats, antenna_gain: Floats) -> Complexes:
         eirp, distance = self.towards(points)
         amplitude = np.sqrt(eirp * antenna_gain) * self.wavelength_m / (4 * np.pi * distance)
         phase = self.phase_rad[:, None] - 2 * np.pi * distance / self.wavelength_m

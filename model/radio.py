@@ -8,6 +8,10 @@ import numpy as np
 from chargectl.model.arrays import Bools, Complexes, Floats, Ints, all_sets
 from chargectl.model.harvest import Harvesters
 
+_MANY_CHARGERS = 256  # beyond this, work that grows with their square is avoided
+_FEW_ON = 0.2  # of the chargers; for fewer, picking out their rows is quicker than multiplying by all
+_SPACED_RANKINGS = 12  # kept beside the strongest, for when the limits forbid that one
+
 
 class Model(ABC):
     """Energies are in joules a period, before any cap. A model never changes once it is made."""
@@ -99,8 +103,15 @@ class Coherent(PowerModel):
         return cls(gains.real.copy(), gains.imag.copy(), harvesters, seconds)
 
     def power(self, sets: Bools) -> Floats:
-        weights = sets.astype(self.real.dtype)
-        return np.asarray((weights @ self.real) ** 2 + (weights @ self.imag) ** 2)
+        weights, real, imag = sets.astype(self.real.dtype), self.real, self.imag
+        if self.chargers > _MANY_CHARGERS and (used := np.atleast_2d(sets).any(axis=0)).mean() < _FEW_ON:
+            weights, real, imag = weights[..., used], real[used], imag[used]
+        return np.asarray((weights @ real) ** 2 + (weights @ imag) ** 2)
+
+    def alone(self) -> Floats:
+        power = self.real**2
+        power += self.imag**2
+        return self.harvest(power)
 
     def flipped_power(self, on: Bools, chargers: Ints) -> Floats:
         weights = on.astype(self.real.dtype)
@@ -127,11 +138,24 @@ class Coherent(PowerModel):
         phase = np.arctan2(imag, real)
         edges = np.sort(np.r_[phase + np.pi / 2, phase - np.pi / 2] % (2 * np.pi))
         angles = (edges + np.r_[edges[1:], edges[0] + 2 * np.pi])[:, None] / 2
+        if self.chargers > _MANY_CHARGERS:
+            spaced = angles[:: len(angles) // _SPACED_RANKINGS]
+            angles = np.vstack([_strongest_angle(real, imag), spaced])
         return np.asarray(np.cos(angles) * real + np.sin(angles) * imag)
 
     def rough(self) -> "Coherent":
         real, imag = self.real.astype(np.float32), self.imag.astype(np.float32)
         return Coherent(real, imag, self.harvesters.single_precision(), self.seconds)
+
+
+def _strongest_angle(real: Floats, imag: Floats) -> float:
+    """The direction of the half-plane whose gains have the largest sum, by running sums around the circle."""
+    gains = real + 1j * imag
+    gains = gains[np.argsort(np.angle(gains))]
+    phase, sums = np.angle(gains), np.r_[0, np.tile(gains, 2).cumsum()]
+    from_each = sums[np.searchsorted(np.r_[phase, phase + 2 * np.pi], phase + np.pi)] - sums[: len(gains)]
+    halves = np.r_[from_each, gains.sum() - from_each]
+    return float(np.angle(halves[np.abs(halves).argmax()]))
 
 
 class Additive(PowerModel):

@@ -2,12 +2,15 @@
 
 import json
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
 from chargectl.config.errors import Fault, InputError, printable
+
+_NOTE_EVERY_S = 2.0  # often enough to show life, and seldom enough for a log
 
 
 def say(*lines: str) -> None:
@@ -60,8 +63,13 @@ def confirm(question: str, yes: bool) -> None:
 
 
 @contextmanager
-def progress(title: str, total: float | None, worthwhile: bool = True) -> Iterator[Callable[..., None]]:
-    """Yields `show(done, note)`, which draws a bar only on a terminal."""
+def progress(
+    title: str, total: float | None, worthwhile: bool = True, *, logged: bool = False
+) -> Iterator[Callable[..., None]]:
+    """Yields `show(done, note)`, which draws a bar on a terminal. Elsewhere, `logged` prints the notes."""
+    if logged and not sys.stderr.isatty():
+        yield _note_printer(title)
+        return
     if not worthwhile or not sys.stderr.isatty():
         yield lambda done, note="": None
         return
@@ -73,6 +81,18 @@ def progress(title: str, total: float | None, worthwhile: bool = True) -> Iterat
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(printable(title), total=total, note="")
         yield lambda done, note="": bar.update(task, completed=done, note=printable(note))
+
+
+def _note_printer(title: str) -> Callable[..., None]:
+    due = time.monotonic()
+
+    def show(done: float, note: str = "") -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + _NOTE_EVERY_S
+            warn(note, title)
+
+    return show
 
 
 @contextmanager

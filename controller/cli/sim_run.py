@@ -19,6 +19,7 @@ from chargectl.controller.cli.options import (
 )
 from chargectl.controller.cli.output import progress, report, table
 from chargectl.controller.experiments.simulate import Round, Simulation
+from chargectl.controller.planners.strides import are_many
 from chargectl.controller.policy.fill import Fill
 from chargectl.controller.report.words import duration, energy, some
 from chargectl.model import build
@@ -51,9 +52,11 @@ def command(
       ctl sim run --world phases --rounds 3 --budget 0.1 --with noise_mj=0.015
     """
     testbed = load_testbed(config, planner, model, budget)
-    simulation = Simulation(Fill(testbed, seed), make_world(testbed, world, seed, imperfections), seed)
+    chargers, sensors = len(testbed.chargers), len(testbed.sensors)
     results: list[dict[str, Any]] = []
-    with progress("Simulating", rounds) as show:
+    with progress("Simulating", rounds, logged=are_many(chargers * sensors)) as show:
+        show(0, f"setting up {chargers} chargers and {sensors} sensors")
+        simulation = Simulation(Fill(testbed, seed), make_world(testbed, world, seed, imperfections), seed)
 
         def on_period(core: Any) -> None:
             level = simulation.room.levels.mean()

@@ -8,7 +8,7 @@ from chargectl.controller.planners.greedy import Greedy
 from chargectl.controller.planners.problem import Problem
 from chargectl.model.arrays import Floats
 
-_SHARE = 0.25
+_SHARE = 0.25  # of the sensors are favoured, and it is also the weight that every sensor starts with
 
 
 class Balanced(Greedy):

@@ -9,6 +9,7 @@ from chargectl.controller.planners.problem import FULL_TOLERANCE, Problem, Sched
 from chargectl.model.arrays import Bools, Floats, Ints
 
 DUST = 1e-12  # a shortfall this small is rounding
+_LEAST_RATE = 0.25  # of its best share is what a sensor is taken to get, so no set is kept too long
 
 
 def needs(problem: Problem) -> Floats:
@@ -44,7 +45,7 @@ class Covering:
         while (open_ := short > DUST).any():
             best = (np.minimum(self.shares, short) @ (weights * open_)).argmax()
             repeats = max(
-                1, int((short[open_] / np.maximum(self.shares[best, open_], most[open_] / 4)).min())
+                1, int((short[open_] / np.maximum(self.shares[best, open_], most[open_] * _LEAST_RATE)).min())
             )
             counts[best] += repeats
             short = np.maximum(short - repeats * self.shares[best], 0)

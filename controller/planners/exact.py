@@ -6,6 +6,8 @@ from chargectl.controller.planners.covering import DUST, Covering
 from chargectl.controller.planners.highs import CoverProgram
 from chargectl.controller.planners.problem import Deadline, Problem, Schedule
 
+_SOLVERS_SHARE = 0.97  # of the time; the rest is for checking its answer
+
 
 class Exact:
     lists_all_sets = True
@@ -17,7 +19,7 @@ class Exact:
         start = covering.greedy(1 / covering.shares.max(axis=0))
         program = CoverProgram(len(covering.sensors))
         program.add(covering.shares)
-        counts, bound = program.solve(start.astype(float), deadline.share(0.97))
+        counts, bound = program.solve(start.astype(float), deadline.share(_SOLVERS_SHARE))
         valid = np.all(counts @ covering.shares >= 1 - DUST)  # the solver's tolerance is wider than ours
         schedule = covering.schedule(counts.astype(int) if valid else start)
         schedule.lower_bound = bound

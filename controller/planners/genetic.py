@@ -10,9 +10,13 @@ from chargectl.controller.planners.covering import DUST, Covering
 from chargectl.controller.planners.problem import Deadline, Problem, Schedule
 from chargectl.model.arrays import Floats, Ints
 
-_POPULATION = 24
-_PATIENCE = 10  # generations
-_MUTATED_GENES = 2
+_POPULATION = 24  # small enough for several generations in a second
+_PATIENCE = 10  # generations with no gain, after which it stops
+_MUTATED_GENES = 2  # one alone would just grow back
+_EVOLUTIONS_SHARE = 0.95  # of the time; the rest is for making the schedule
+_SEEDING_SHARE = 0.4  # of that, so that a short budget still leaves time to breed
+_SCARCITY_POWER = 1.5  # above 1, so that the sensors that are hardest to reach are served first
+_JITTER = 0.5  # of each sensor's weight, which makes the chromosomes differ
 
 
 class Genetic:
@@ -22,7 +26,7 @@ class Genetic:
         covering = Covering.of(problem)
         if not len(covering.sensors):
             return Schedule()
-        best = _Evolution(covering, problem.rng()).run(deadline.share(0.95))
+        best = _Evolution(covering, problem.rng()).run(deadline.share(_EVOLUTIONS_SHARE))
         return covering.schedule(np.bincount(best, minlength=len(covering.sets)))
 
 
@@ -35,7 +39,7 @@ class _Evolution:
     def run(self, deadline: Deadline) -> Ints:
         """The filling prefix of the fittest chromosome."""
         population: list[Ints] = []
-        seeding = deadline.share(0.4)
+        seeding = deadline.share(_SEEDING_SHARE)
         while len(population) < 2 or (len(population) < _POPULATION and not seeding.passed()):
             counts = self._covering.greedy(self._weights())
             population.append(self._repair(self._rng.permutation(np.repeat(np.arange(len(counts)), counts))))
@@ -53,7 +57,9 @@ class _Evolution:
         return fittest[: self._prefix(fittest)]
 
     def _weights(self) -> Floats:
-        return np.asarray(self._scarcity**1.5 * self._rng.uniform(0.5, 1.5, len(self._scarcity)))
+        return np.asarray(
+            self._scarcity**_SCARCITY_POWER * self._rng.uniform(1 - _JITTER, 1 + _JITTER, len(self._scarcity))
+        )
 
     def _prefix(self, genes: Ints) -> int:
         """How many genes it takes to fill everyone; all of them if they do not."""

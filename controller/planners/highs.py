@@ -14,10 +14,16 @@ _INTEGER_OPTIONS: dict[str, str | float | bool] = {
     "mip_detect_symmetry": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_rel_gap": 0.0,
-    "mip_abs_gap": 0.99,
+    "mip_abs_gap": 0.99,  # periods are whole, so a gap under 1 is closed
     "mip_feasibility_tolerance": 1e-9,
 }
 _SUB_MIPS_FROM_S = 2.0  # these heuristics are strong, but only with time to finish
+_SMALLEST = 1e-9  # HiGHS drops smaller coefficients itself
+_PRIMAL = 4  # the simplex whose basis stays feasible as columns come
+_SOLVERS_SHARE = 0.95  # of the time, so that it usually ends before we stop waiting
+_LONGEST_WAIT_S = 1e6  # a thread cannot be waited for without end
+_LEAST_S = 1e-3  # HiGHS refuses a time limit that is negative
+_ROUNDING = 1e-6  # of a bound, before it is rounded up
 
 
 class CoverProgram:
@@ -33,7 +39,7 @@ class CoverProgram:
 
     def add(self, shares: Floats) -> None:
         count = len(shares)
-        column, row = np.nonzero(shares > 1e-9)
+        column, row = np.nonzero(shares > _SMALLEST)
         starts = np.searchsorted(column, np.arange(count)).astype(np.int32)
         costs, lower, upper = np.ones(count), np.zeros(count), np.full(count, np.inf)
         values = shares[column, row].astype(float)
@@ -45,7 +51,7 @@ class CoverProgram:
         self._run(deadline, self._highs.getRunTime())
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
-        self._highs.setOptionValue("simplex_strategy", 4)  # primal: the basis stays feasible as columns come
+        self._highs.setOptionValue("simplex_strategy", _PRIMAL)
         solution = self._highs.getSolution()
         return np.array(solution.col_value), np.maximum(solution.row_dual, 0)
 
@@ -65,11 +71,14 @@ class CoverProgram:
         highs.cbMipInterrupt.subscribe(lambda event: bound.append(event.data_out.mip_dual_bound))
         # HiGHS looks at its time limit only between rounds of cuts, so it is left to finish by itself.
         pool = ThreadPoolExecutor(1)
-        if wait([pool.submit(self._run, deadline.share(0.95), 0.0)], min(deadline.left(), 1e6)).done:
+        if wait(
+            [pool.submit(self._run, deadline.share(_SOLVERS_SHARE), 0.0)],
+            min(deadline.left(), _LONGEST_WAIT_S),
+        ).done:
             bound.append(highs.getInfo().mip_dual_bound)
         pool.shutdown(wait=False)
-        return found[-1], math.ceil(bound[-1] - 1e-6) if 0 < bound[-1] < math.inf else None
+        return found[-1], math.ceil(bound[-1] - _ROUNDING) if 0 < bound[-1] < math.inf else None
 
     def _run(self, deadline: Deadline, used_s: float) -> None:
-        self._highs.setOptionValue("time_limit", used_s + max(deadline.left(), 1e-3))
+        self._highs.setOptionValue("time_limit", used_s + max(deadline.left(), _LEAST_S))
         self._highs.run()

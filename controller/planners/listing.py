@@ -4,8 +4,8 @@ from chargectl.config.errors import InputError
 from chargectl.controller.planners.problem import Problem
 from chargectl.model.arrays import Bools, Floats
 
-MAX_SETS = 1 << 18
-MAX_CELLS = 1 << 24
+MAX_SETS = 1 << 18  # listing more takes longer than a usual budget
+MAX_CELLS = 1 << 24  # sets x sensors: 128 MB of energies
 
 
 def listed_sets(problem: Problem) -> tuple[Bools, Floats]:

@@ -16,6 +16,7 @@ from chargectl.model.radio import Model
 FULL_TOLERANCE = 1e-9  # of the capacity
 MAX_PERIODS = 100_000
 _UNKNOWN = cast(Floats, None)
+_ENDLESS = 1e15  # periods; keeps a count that nothing would reach an exact integer
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Deadline:
 
 
 NEVER = Deadline(lambda: 0.0, math.inf)
+AT_ONCE = Deadline(lambda: 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,8 @@ class Problem:
         return np.flatnonzero(self.short(self.missing))
 
     def only(self, sensors: Ints) -> "Problem":
+        if np.array_equal(sensors, np.arange(len(self.missing))):  # a large model is dear to copy
+            return self
         return replace(
             self,
             model=self.model.take(sensors),
@@ -157,4 +161,4 @@ class Planner(Protocol):
 def periods_until_one_fills(missing: Floats, gain: Floats, slack: Floats | float = 0.0) -> int:
     """For sensors that are all short, of which some gain."""
     gaining = gain > 0
-    return max(1, math.ceil(min(float(((missing - slack)[gaining] / gain[gaining]).min()), 1e15)))
+    return max(1, math.ceil(min(float(((missing - slack)[gaining] / gain[gaining]).min()), _ENDLESS)))

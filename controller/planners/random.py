@@ -5,7 +5,7 @@ import numpy as np
 from chargectl.controller.planners.problem import Deadline, Problem, Schedule
 from chargectl.model.arrays import Bools
 
-_SHARE = 0.8
+_SHARE = 0.8  # the paper's
 _MOST_FRUITLESS = 200  # the same draw can cancel for ever when few chargers are left
 
 

@@ -3,12 +3,13 @@
 import numpy as np
 
 from chargectl.controller.planners.problem import Problem
+from chargectl.controller.planners.strides import is_large, leading
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
 
-_LIST_UP_TO = 1 << 14
-_STARTS = 12
+_LIST_UP_TO = 1 << 14  # sets, which for one sensor take about a millisecond
+_STARTS = 12  # rankings that are each trimmed to the limits; neighbouring ones give much the same set
 
 
 def best_set(model: Model, limits: SetLimits, sensor: int) -> tuple[Bools, float]:
@@ -21,8 +22,13 @@ def best_set(model: Model, limits: SetLimits, sensor: int) -> tuple[Bools, float
             sets = single.listing()[0]
         else:
             spaced = charger_rankings[:: max(1, len(charger_rankings) // _STARTS)]
-            sets = np.array([limits.trim(scores > 0, scores) for scores in spaced])
-    sets = np.vstack([np.zeros(model.chargers, bool), sets, np.eye(model.chargers, dtype=bool)])
+            in_bulk = is_large(model)
+            sets = np.array(
+                [leading(row, limits) if in_bulk else limits.trim(row > 0, row) for row in spaced]
+            )
+    nothing = np.zeros(model.chargers, bool)
+    best_alone = np.arange(model.chargers) == (single.alone()[:, 0] * limits.addable(nothing)).argmax()
+    sets = np.vstack([nothing, sets, best_alone])
     energy = single.energy(sets)[:, 0] * limits.permits(sets)
     return sets[energy.argmax()], float(energy.max())
 

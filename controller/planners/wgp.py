@@ -1,48 +1,76 @@
 """WGP, Algorithm 1 of Ma, Wu, Zhang and Lu (WCNC 2018), with one guard that makes it end."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from chargectl.controller.planners.problem import (
+    AT_ONCE,
     FULL_TOLERANCE,
+    NEVER,
     Deadline,
     Problem,
     Run,
     Schedule,
     periods_until_one_fills,
 )
+from chargectl.controller.planners.strides import climb, is_large
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
 
-_TIE = 1e-9
+_TIE = 1e-9  # weights this close are equal, whatever order they were summed in
+_RISE = 1e-12  # a smaller relative rise of the total is rounding
+_RETREAT = 4  # a search that overshoots cuts its step by more than it grows it, and so ends
 
 Picks = tuple[int, ...]
 
 
 class Wgp:
-    """Deterministic, so it takes the time that it needs whatever the budget."""
+    """Deterministic, so it takes the time that it needs. Only on a large testbed does the budget end it."""
 
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         schedule = Schedule()
-        for run in runs(problem):
+        for run in runs(problem, deadline):
+            if is_large(problem.model) and deadline.passed() and not problem.next_only:
+                return _finished_in_haste(schedule, problem)
             schedule.append(*run)
+        schedule.wgp_in_budget = not deadline.passed()
+        if not schedule.wgp_in_budget:
+            schedule.notes.append("WGP could not finish within the budget, and took the time that it needed.")
         return schedule
 
 
+def _finished_in_haste(begun: Schedule, problem: Problem) -> Schedule:
+    from chargectl.controller.planners.refined.filler import Filler  # refined starts from this module
+
+    filler = Filler(replace(problem, missing=problem.missing - begun.delivered(problem.model)), problem.rng())
+    note = (
+        f"WGP could not finish within the budget: it planned {len(begun)} of these periods, and a quicker "
+        "search the rest. For WGP's own schedule, raise --budget."
+    )
+    return Schedule(
+        begun.runs + filler.fill(filler.cover([]), AT_ONCE).runs(), wgp_in_budget=False, notes=[note]
+    )
+
+
 def first_set(problem: Problem) -> Bools:
-    for run in runs(problem):
+    for run in runs(problem, AT_ONCE):
         return run.on
     return np.zeros(problem.model.chargers, bool)
 
 
-def runs(problem: Problem) -> Iterator[Run]:
-    """WGP's periods, until everyone is full, nothing helps, or the horizon is reached."""
+def runs(problem: Problem, deadline: Deadline = NEVER) -> Iterator[Run]:
+    """WGP's periods, until everyone is full, nothing helps, or the horizon is reached.
+
+    On a large testbed, a set that is not complete by the deadline is completed in strides.
+    """
+    deadline = deadline if is_large(problem.model) else NEVER
     missing, left = problem.missing.copy(), problem.horizon
     alone = problem.model.alone() * problem.limits.addable(np.zeros_like(problem.on))[:, None]
     while left and len(short := np.flatnonzero(problem.short(missing))):
-        stage = _Stage(problem.model.take(short), alone[:, short], problem.limits)
+        stage = _Stage(problem.only(short).model, alone[:, short], problem.limits, deadline)
         needs, slack = missing[short], FULL_TOLERANCE * problem.capacity[short]
         previous: Picks = ()
         while left and (needs > slack).all():
@@ -62,8 +90,8 @@ def runs(problem: Problem) -> Iterator[Run]:
 class _Stage:
     """The periods during which the same sensors are short. The model holds only those."""
 
-    def __init__(self, model: Model, alone: Floats, limits: SetLimits) -> None:
-        self._model, self._limits = model, limits
+    def __init__(self, model: Model, alone: Floats, limits: SetLimits, deadline: Deadline) -> None:
+        self._model, self._limits, self._deadline = model, limits, deadline
         self._solo = alone.sum(axis=1)
         self._links = np.nonzero(alone > 0)
         self._sets: dict[frozenset[int], tuple[Bools, Floats]] = {}
@@ -97,9 +125,12 @@ class _Stage:
             on[list(picks)] = True
             total = self._model.energy(on[None]).sum()
             while len(off := np.flatnonzero(self._limits.addable(on))):
+                if self._deadline.passed():
+                    on = self._in_strides(on)
+                    break
                 totals = self._model.flips(on, off).sum(axis=1)
                 best = totals.argmax()
-                if totals[best] <= total * (1 + 1e-12):
+                if totals[best] <= total * (1 + _RISE):
                     break
                 on[off[best]], total = True, totals[best]
             gain = self._model.energy(on[None])[0]
@@ -109,6 +140,10 @@ class _Stage:
             self._sets[key] = on, gain
         return self._sets[key]
 
+    def _in_strides(self, on: Bools) -> Bools:
+        alike, rng = np.ones(self._model.sensors), np.random.default_rng(0)
+        return climb(self._model.rough(), self._limits, on, cap=alike * np.inf, weights=alike, rng=rng)
+
     def periods_unchanged(self, picks: Picks, missing: Floats, gain: Floats, most: int) -> int:
         """Weights are linear in time, so picks that hold at both ends of a span hold all through it."""
         periods, step = 1, 1
@@ -117,5 +152,5 @@ class _Stage:
             if ahead <= most and self.minimum_cover(missing - (ahead - 1) * gain) == picks:
                 periods, step = ahead, step * 2
             else:
-                step //= 4
+                step //= _RETREAT
         return periods

@@ -23,7 +23,7 @@ class Cover:
             key = on.tobytes()
             merged[key] = Run(on, periods + (merged[key].periods if key in merged else 0))
         kept = [run for run in merged.values() if run.periods > 0]
-        sets = np.array([run.on for run in kept], bool).reshape(-1, source.anchors.sets.shape[1])
+        sets = np.array([run.on for run in kept], bool).reshape(-1, source.anchors.columns.sets.shape[1])
         return cls(sets, source.evaluate(sets), np.array([run.periods for run in kept], int))
 
     def __len__(self) -> int:
@@ -41,10 +41,10 @@ class Cover:
 
     def fill(self, source: Source, weights: Floats, deadline: Deadline) -> "Cover":
         """Add periods until everyone is full, then drop those that are not needed."""
-        anchors = source.anchors
-        own = np.maximum(anchors.shares.diagonal(), DUST)
+        anchors, rows = source.anchors
+        own = np.maximum(anchors.shares[rows, np.arange(len(rows))], DUST)
         while (open_ := (short := self.short()) > DUST).any():
-            neediest = (short / own).argmax()
+            neediest = rows[(short / own).argmax()]
             sets = np.vstack([anchors.sets[neediest], self.sets])
             shares = np.vstack([anchors.shares[neediest], self.shares])
             useful = np.minimum(shares[:, open_], short[open_]) @ weights[open_]

@@ -7,7 +7,9 @@ from chargectl.controller.planners.refined.cover import Cover
 from chargectl.controller.planners.refined.sources import Source
 from chargectl.model.arrays import Bools, Floats
 
-_MARGIN = 1.5
+_MARGIN = 1.5  # times its need is what a sensor must still be promised when a charger is dropped
+_SAVING_W = 1e-9  # a smaller one is rounding
+_NOT_YET_ON = 2  # a charger that is off now counts double, since dropping it also saves a switching
 _LOYALTY = 1.3  # how much more another set must teach to be worth the switching
 
 
@@ -17,7 +19,7 @@ def economise(cover: Cover, source: Source, eirp_w: Floats, deadline: Deadline) 
     while row < len(cover.counts) and not deadline.passed():
         if cover.counts[row]:
             on, share = source.cheapest(cover.short() + cover.shares[row], cover.sets[row])
-            if on @ eirp_w < cover.sets[row] @ eirp_w - 1e-9:
+            if on @ eirp_w < cover.sets[row] @ eirp_w - _SAVING_W:
                 cover.counts[row] -= 1
                 cover.add(on, share, 1)
                 continue
@@ -40,7 +42,7 @@ def thin_first(runs: list[Run], problem: Problem, deadline: Deadline) -> list[Ru
         spare = members[(model.flips(on, members) >= need).all(axis=1)]
         if not len(spare):
             break
-        on[spare[(problem.eirp_w[spare] * (2 - problem.on[spare])).argmax()]] = False
+        on[spare[(problem.eirp_w[spare] * np.where(problem.on[spare], 1, _NOT_YET_ON)).argmax()]] = False
     if np.array_equal(on, runs[0].on):
         return runs
     return [run for run in (Run(on, 1), Run(runs[0].on, runs[0].periods - 1), *runs[1:]) if run.periods]

@@ -11,6 +11,11 @@ from chargectl.controller.planners.refined.cover import Cover
 from chargectl.controller.planners.refined.sources import Columns, Source
 from chargectl.model.arrays import Floats
 
+_ROUNDING = 1e-7  # HiGHS's own tolerance
+_SCALED_LENGTH = 16  # periods that a long schedule is scaled to, which keeps the coefficients near 1
+_UNUSED = 1e-9  # a count this small is not in the basis
+_IMPROVING = 1e-6  # a set must be worth this much over 1, or the solver's noise would bring it in
+
 
 @dataclass(frozen=True)
 class Relaxation:
@@ -20,29 +25,29 @@ class Relaxation:
     bound: int  # proven; 0 if the source cannot prove one
 
     def rounded_down(self) -> Cover:
-        counts = np.floor(self.counts + 1e-7).astype(int)
+        counts = np.floor(self.counts + _ROUNDING).astype(int)
         return Cover(self.columns.sets[counts > 0], self.columns.shares[counts > 0], counts[counts > 0])
 
 
 def round_up(periods: float) -> int:
     """A fractional bound as a whole one, allowing for rounding and for the tolerance on being full."""
-    return math.ceil(periods * (1 - 1e-7))
+    return math.ceil(periods * (1 - _ROUNDING))
 
 
-def relax(source: Source, start: Columns, length: int, deadline: Deadline) -> Relaxation | None:
+def relax(source: Source, start: Columns, *, length: int, deadline: Deadline) -> Relaxation | None:
     """`start` must reach every sensor, and `length` is roughly the answer. None if time runs out at once."""
-    scale = max(1.0, length / 16)  # keeps the coefficients near 1 however long the schedule
+    scale = max(1.0, length / _SCALED_LENGTH)
     program, (sets, shares) = CoverProgram(len(source.sensors)), start
     program.add(shares * scale)
     known = {on.tobytes() for on in sets}
     result, bound = None, 0
     while not deadline.passed() and (solution := program.relax(deadline)):
         counts, prices = solution[0] * scale, solution[1] * scale
-        found, most = source.price(prices, sets[counts > 1e-9], deadline)
+        found, most = source.price(prices, sets[counts > _UNUSED], deadline)
         if most:  # any prices, scaled until no set is worth over 1, are feasible for the dual
             bound = max(bound, round_up(prices.sum() / most))
         result = Relaxation(Columns(sets, shares), counts, prices, bound)
-        new = (found.shares @ prices > 1 + 1e-6) & [on.tobytes() not in known for on in found.sets]
+        new = (found.shares @ prices > 1 + _IMPROVING) & [on.tobytes() not in known for on in found.sets]
         if not new.any():
             break
         known.update(on.tobytes() for on in found.sets[new])

@@ -9,12 +9,13 @@ from chargectl.controller.planners.refined.sources import Source
 from chargectl.model.arrays import Floats
 
 _FREE_PERIODS = 96  # of a longer schedule, the rest stays as it is
-_GROWTH = 1.03  # of the weight of a sensor that is left short
-_MEMORY = 0.85
+_GROWTH = 1.03  # of the weight of a sensor that is left short: slowly, so that the search does not thrash
+_MEMORY = 0.85  # of a weight, each time that it is drawn back to its price so that none runs away
+_FORGET_EVERY = 50  # steps, in which a weight can grow about fourfold
 
 
 def shorten(
-    cover: Cover, source: Source, prices: Floats, bound: int, deadline: Deadline, rng: np.random.Generator
+    cover: Cover, source: Source, *, prices: Floats, bound: int, deadline: Deadline, rng: np.random.Generator
 ) -> Cover:
     free = np.minimum(cover.counts, max(1, _FREE_PERIODS // len(cover.counts)))
     if len(cover) <= _FREE_PERIODS:
@@ -36,7 +37,7 @@ def shorten(
             continue
         step += 1
         weights[open_] *= _GROWTH
-        if step % 50 == 0:  # forget slowly, so that no weight runs away
+        if step % _FORGET_EVERY == 0:
             weights = _MEMORY * weights * (prices.sum() / weights.sum()) + (1 - _MEMORY) * prices
         period = int(rng.random() * len(sets))
         short += shares[period]

@@ -10,9 +10,12 @@ from chargectl.controller.planners.reach import best_set
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.radio import Model
 
-_SHORTLIST = 600
-_COLUMNS_A_ROUND = 24
-_SHAKEN = 0.1  # the share of climbs that start with two random flips
+_SHORTLIST = 600  # sets of high value; good schedules use no others, and few make each step quick
+_COLUMNS_A_ROUND = 24  # enough that the LP needs few rounds, and not so many that each is slow
+_SHAKEN = 0.1  # the share of climbs that start with random flips, to leave a local best
+_SHAKES = 2  # flips; the climb would just undo a single one
+_RISE = 1e-6  # a smaller relative rise is the rounding of single precision
+_SAME_W = 1e-9  # a smaller difference in radiated power is rounding
 
 
 class Columns(NamedTuple):
@@ -22,9 +25,16 @@ class Columns(NamedTuple):
     shares: Floats
 
 
+class Anchors(NamedTuple):
+    """For each sensor, a set that reaches it. Many sensors share one, so each is kept once."""
+
+    columns: Columns
+    rows: Ints  # each sensor's, in `columns`
+
+
 class Source(Protocol):
     sensors: Ints  # those that ask and can be filled; every share is over these
-    anchors: Columns  # for each sensor, a set that reaches it
+    anchors: Anchors
     ceiling: Floats  # for each sensor, a share that no set exceeds
 
     def evaluate(self, sets: Bools) -> Floats: ...
@@ -49,7 +59,8 @@ class Listed:
         self._problem = problem.only(self.sensors)
         self._radiated = self._sets @ problem.eirp_w
         best = self._shares.argmax(axis=0) if len(self.sensors) else self.sensors
-        self.anchors = Columns(self._sets[best], self._shares[best])
+        distinct, rows = np.unique(best, return_inverse=True)
+        self.anchors = Anchors(Columns(self._sets[distinct], self._shares[distinct]), rows)
         self.ceiling = self._shares.max(axis=0, initial=0)
         self._shortlist(np.arange(len(self._sets)))
 
@@ -64,7 +75,7 @@ class Listed:
         return self._sets[best], self._shares[best]
 
     def cheapest(self, short: Floats, start: Bools) -> tuple[Bools, Floats]:
-        rows = np.flatnonzero(self._radiated <= start @ self._problem.eirp_w + 1e-9)
+        rows = np.flatnonzero(self._radiated <= start @ self._problem.eirp_w + _SAME_W)
         for sensor in np.argsort(-short / self.ceiling)[: (short > DUST).sum()]:
             rows = rows[self._shares[rows, sensor] >= short[sensor] - DUST]
         if not len(rows):
@@ -102,7 +113,7 @@ class Climbed:
         self.sensors, self._problem = problem.asking[fillable], asking.only(fillable)
         self._need, self._rough = needs(self._problem), self._problem.model.rough()
         distinct, inverse = np.unique(sets[fillable], axis=0, return_inverse=True)
-        self.anchors = Columns(sets[fillable], self.evaluate(distinct)[inverse.ravel()])
+        self.anchors = Anchors(Columns(distinct, self.evaluate(distinct)), inverse.ravel())
         self.ceiling = shares(ceiling[fillable], self._need)
 
     def evaluate(self, sets: Bools) -> Floats:
@@ -112,7 +123,13 @@ class Climbed:
         open_ = np.flatnonzero(short > DUST)
         need = self._need[open_]
         shake = self._rng.random() < _SHAKEN
-        on = self._climb(self._rough.take(open_), short[open_] * need, weights[open_] / need, start, shake)
+        on = self._climb(
+            self._rough.take(open_),
+            start,
+            cap=short[open_] * need,
+            weights=weights[open_] / need,
+            shake=shake,
+        )
         return on, self.evaluate(on[None])[0]
 
     def cheapest(self, short: Floats, start: Bools) -> tuple[Bools, Floats]:
@@ -131,7 +148,7 @@ class Climbed:
         model, need = self._rough.take(priced), self._need[priced]
         found = []
         for start in self._rng.permutation(basis)[:_COLUMNS_A_ROUND]:
-            found.append(self._climb(model, need, prices[priced] / need, start, shake=True))
+            found.append(self._climb(model, start, cap=need, weights=prices[priced] / need, shake=True))
             if deadline.passed():
                 break
         sets = np.unique(found, axis=0)
@@ -140,12 +157,12 @@ class Climbed:
     def focus(self, prices: Floats) -> None:
         """A climb has no list to shorten."""
 
-    def _climb(self, model: Model, cap: Floats, weights: Floats, start: Bools, shake: bool) -> Bools:
+    def _climb(self, model: Model, start: Bools, *, cap: Floats, weights: Floats, shake: bool) -> Bools:
         """Flip the best charger for as long as the weighted, capped energy rises."""
         on, limits = start.copy(), self._limits
         cap, weights = cap.astype(np.float32), (weights / weights.max()).astype(np.float32)
         if shake:
-            on[self._rng.integers(len(on), size=2)] ^= True
+            on[self._rng.integers(len(on), size=_SHAKES)] ^= True
             on = limits.trim(on, self._rng.random(len(on)))
         value = np.minimum(model.energy(on[None])[0], cap) @ weights
         for _ in range(2 * len(on)):
@@ -153,7 +170,7 @@ class Climbed:
             energy = model.flips(on, movable)
             values = np.minimum(energy, cap, out=energy) @ weights
             best = values.argmax()
-            if values[best] <= value * (1 + 1e-6):
+            if values[best] <= value * (1 + _RISE):
                 break
             on[movable[best]] ^= True
             value = values[best]

@@ -1,0 +1,68 @@
+"""Finding a good set where there are too many links to flip one charger at a time."""
+
+import numpy as np
+
+from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.limits import SetLimits
+from chargectl.model.radio import Model
+
+_LARGE = 500_000  # chargers x sensors, from which flipping one at a time takes about a second a set
+_CELLS = 1_000_000  # chargers x sensors weighed in one stride, which then takes a few milliseconds
+_PASSES = 3  # over all chargers; a further one gains little
+_LEAST_STRIDES = 8  # where one stride weighs every charger
+_GAIN = 1e-5  # a smaller relative rise is the rounding of single precision
+
+
+def is_large(model: Model) -> bool:
+    return are_many(model.chargers * model.sensors)
+
+
+def are_many(links: int) -> bool:
+    return links > _LARGE
+
+
+def leading(scores: Floats, limits: SetLimits) -> Bools:
+    """A permitted set of the chargers with the highest positive scores: `limits.trim`, but in bulk."""
+    on = np.zeros(len(scores), bool)
+    ranked = np.argsort(-scores, kind="stable")[: (scores > 0).sum()]
+    while len(ranked := ranked[limits.addable(on)[ranked]]):
+        loads = (limits.load @ on)[:, None] + limits.load[:, ranked].cumsum(axis=1)
+        fitting = int((loads <= limits.room[:, None]).all(axis=0).sum())
+        on[ranked[: max(fitting, 1)]] = True
+    return on
+
+
+def climb(
+    model: Model, limits: SetLimits, start: Bools, *, cap: Floats, weights: Floats, rng: np.random.Generator
+) -> Bools:
+    """Raise the weighted, capped energy. Each stride flips as many of the best flips as go well together."""
+    cap, weights = cap.astype(np.float32), (weights / weights.max()).astype(np.float32)
+
+    def values(energy: Floats) -> Floats:
+        return np.asarray(np.minimum(energy, cap, out=energy) @ weights)
+
+    on, value = start, values(model.energy(start[None]))[0]
+    parts = -(-model.chargers * model.sensors // _CELLS)
+    for _ in range(max(_PASSES, _LEAST_STRIDES // parts)):
+        before = value
+        for part in np.array_split(rng.permutation(len(on)), parts):
+            movable = part[(on | limits.addable(on))[part]]
+            rises = values(model.flips(on, movable)) - value
+            best_first = movable[np.argsort(-rises)[: (rises > _GAIN * value).sum()]]
+            if len(best_first):
+                sets = _flipped_together(on, best_first)
+                tried = values(model.energy(sets)) * limits.permits(sets)
+                if tried.max() > value:
+                    on, value = sets[tried.argmax()], tried.max()
+        if value == before:
+            break
+    return on
+
+
+def _flipped_together(on: Bools, chargers: Ints) -> Bools:
+    """The set with the first 1, 3, 9 and so on of these chargers flipped, and with all of them."""
+    counts = [3**power for power in range(len(chargers).bit_length()) if 3**power < len(chargers)]
+    sets = np.tile(on, (len(counts) + 1, 1))
+    for flipped, count in zip(sets, [*counts, len(chargers)], strict=True):
+        flipped[chargers[:count]] ^= True
+    return sets
