@@ -98,9 +98,14 @@ def _unwrapped(cell: str) -> str:
 
 def _is_like(start: str, line: str, delimiter: str) -> bool:
     """Whether a line inside a quoted cell is more like the row that the cell starts in than like a note."""
-    before, cells = start.rpartition('"')[0], line.partition('"')[0].split(delimiter)
-    numbers = sum(is_number(cell.strip()) for cell in before.split(delimiter))
-    return len(cells) > 1 and sum(is_number(cell.strip()) for cell in cells) >= max(numbers, 1)
+
+    def numbers(text: str) -> int:
+        return sum(is_number(cell.strip()) for cell in text.split(delimiter))
+
+    (before, _, after), inside = start.rpartition('"'), line.partition('"')[0]
+    if delimiter != " " and numbers(after) > 1:  # the row's own x and y
+        return True
+    return delimiter in inside and numbers(inside) >= max(numbers(before), 1)
 
 
 def _fit(path: Path, sample: list[str], delimiter: str) -> tuple[int, bool, int]:

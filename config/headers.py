@@ -22,7 +22,7 @@ class Line(Row):
 
     @property
     def is_comment(self) -> bool:
-        return self.text.startswith("#") or self.cells[0].startswith("# ")
+        return self.text.startswith(("#", "//", "% ")) or self.cells[0].startswith("# ")
 
 
 def holds_number(cell: str) -> bool:
@@ -87,14 +87,14 @@ def _unfitting(line: Line, width: int) -> InputError:
 
 def _titles(line: Line, width: int, known: Known, by_blanks: bool) -> list[str]:
     """The line's cells if it were the header, which may be written as a comment."""
-    cells = [line.cells[0].lstrip("# "), *line.cells[1:]]
-    if line.cells[0] == "#":
+    cells = [line.cells[0].lstrip("#%/ "), *line.cells[1:]]
+    if line.cells[0] in ("#", "%", "//"):
         cells = line.cells if len(cells) == width and not by_blanks else cells[1:]
     if (not by_blanks and len(cells) > 1) or len(cells) == width or _is_data(line):
         return cells
     if len(cells) == 1 and not line.is_comment and not re.search(r"[(\[]", line.text):
         return cells
-    text = line.text.lstrip("# ")
+    text = line.text.lstrip("#%/ ")
     words = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+", text)  # each with the unit after it
     ways = (
         words,

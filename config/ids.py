@@ -7,7 +7,7 @@ from chargectl.config.units import column_key, squashed
 
 
 def is_id_title(title: str) -> bool:
-    return column_key(title) in ID_COLUMNS or bool(OTHER_ID_NAMES.fullmatch(squashed(title)))
+    return title == "#" or column_key(title) in ID_COLUMNS or bool(OTHER_ID_NAMES.fullmatch(squashed(title)))
 
 
 def is_distinct(sheet: Sheet, column: int) -> bool:
@@ -40,7 +40,7 @@ def _likeliest(sheet: Sheet) -> int | None:
         usual = ID_COLUMNS.index(keys[column]) if keys[column] in ID_COLUMNS else len(ID_COLUMNS)
         return column not in sheet.titles.named_outright, usual
 
-    named = sorted((column for column, key in keys.items() if is_id_title(key)), key=rank)
+    named = sorted((column for column in keys if is_id_title(sheet.titles.names[column])), key=rank)
     if len(named) > 1 and rank(named[0]) == rank(named[1]) and keys[named[0]] == keys[named[1]]:
         raise InputError(f'{sheet.path}: two columns are called "{keys[named[0]]}". Rename or remove one.')
     # A column that is only perhaps the id, such as "mac", yields to one that has no gaps or repeats.

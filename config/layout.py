@@ -107,7 +107,7 @@ def _assumed_titles(id_column: str | int | None, table: Table) -> list[str]:
         names = (["id", "x", "y"] + ["-"] * table.width)[: min(max(table.width, 1), 12)]
         raise InputError(
             f"{table.rows[0].place}: has {table.width} values and no header, so they cannot be id, x, y and "
-            f'perhaps z. Add a header line, or name each in its order, with "-" for one to ignore: '
+            f'perhaps z. Add a header line, or name each in its order, with "-" for one to ignore, as in '
             f"ctl init --columns {','.join(names)}, or `columns` in the testbed file."
         )
     titles = list("xyz"[: table.width - 1])
@@ -135,7 +135,8 @@ def _measures(sheet: Sheet) -> list[Measure]:
 def _number_the_rows(sheet: Sheet) -> None:
     """Unless a column that is not read could well be the ids."""
     free = [column for column in sheet.free() if is_distinct(sheet, column)]
-    if likely := [sheet.titles.shown(column) for column in free if not sheet.holds_numbers(column)]:
+    counts = 0 in free and all(map(str.isdecimal, sheet.cells(0)))
+    if likely := [sheet.titles.shown(n) for n in free if not sheet.holds_numbers(n) or (counts and n == 0)]:
         raise InputError(
             f'{sheet.path}: no column is called "id". Set id_column, or --id-column of ctl init, to one of: '
             f"{', '.join(likely)}. To have the rows numbered instead, ignore those columns."

@@ -32,20 +32,26 @@ class Measure:
         return [self.value(row, part) for part in split_list(row.cells[self.column])]
 
     def unit_names(self) -> str | None:
-        units = [self.titled] if self.titled else [self.stated(row) or self.otherwise for row in self.filled]
-        return ", ".join(dict.fromkeys(unit.name for unit in units if unit)) or None
+        if not self.titled and (stated := self.stated_units()):
+            return ", ".join(sorted(unit.name for unit in stated))
+        unit = self.titled or self.otherwise
+        return unit.name if unit and unit.name else None
 
     @property
     def filled(self) -> list[Row]:
         return [row for row in self.table.rows if row.cells[self.column]]
 
-    def stated(self, row: Row) -> Unit | None:
-        written = split_unit(row.cells[self.column])[1]
-        written = written or ("" if self.unit_column is None else row.cells[self.unit_column])
-        return self.quantity.units.get(squashed(written)) if written else None
+    def stated_units(self) -> set[Unit]:
+        """Those that follow the numbers, or stand beside them."""
+        spellings = {split_unit(row.cells[self.column])[1] for row in self.table.rows}
+        if self.unit_column is not None:
+            spellings.update(row.cells[self.unit_column] for row in self.filled)
+        return {self.quantity.units[key] for key in map(squashed, spellings) if key in self.quantity.units}
 
     def _unit(self, row: Row, written: str) -> Unit:
         beside = "" if self.unit_column is None else row.cells[self.unit_column]
+        if not written and not beside and (usual := self.titled or self.otherwise):
+            return usual
         given = {self.titled} if self.titled else set()
         for spelling in filter(None, (written, beside)):
             if (unit := self.quantity.units.get(squashed(spelling))) is None:
@@ -57,11 +63,9 @@ class Measure:
         if len(given) > 1:
             both = " and in ".join(sorted(unit.name for unit in given))
             raise InputError(f"{self.table.where(row, self.column)} is said to be in {both}. Keep one unit.")
-        if given:
-            return given.pop()
-        if self.otherwise is None or self.unit_column is not None:
+        if not given:
             raise InputError(f"{self.table.where(row, self.column)} has no unit, though others have. Add it.")
-        return self.otherwise
+        return given.pop()
 
 
 def measure_of(
@@ -72,14 +76,14 @@ def measure_of(
     measure = Measure(table, column, quantity, titled, _unit_column(table, quantity, unit_titles))
     if not quantity.units:
         return replace(measure, otherwise=quantity.unit)
-    if titled or measure.unit_column is not None:
+    if titled:
         return measure
-    if quantity is EFFICIENCY:
+    if quantity is EFFICIENCY and measure.unit_column is None:
         return replace(measure, otherwise=_share_or_percent(measure))
+    stated = measure.stated_units()
     if quantity.implied:
-        stated = {measure.stated(row) for row in measure.filled} - {None, quantity.unit}
-        return measure if stated else replace(measure, otherwise=quantity.unit)
-    if any(measure.stated(row) for row in measure.filled):
+        return measure if stated - {quantity.unit} else replace(measure, otherwise=quantity.unit)
+    if stated:
         return measure
     if quantity is FREQUENCY:
         highest = max((number for _, number in _bare_numbers(measure)), default=0)

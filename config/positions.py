@@ -30,6 +30,7 @@ class Positions:
             (self._find("z") or (self._find("altitude") if self._globe else None)) if self.found else None
         )
         self._refuse_unknown_units()
+        self._refuse_half_given_units()
         self._doubt_metres()
         if not self.found:
             sheet.notes.append(f"No position is read, since no columns are x and y. {sheet.titles.seen()}")
@@ -71,6 +72,17 @@ class Positions:
                 raise InputError(
                     f'{sheet.path}: is "{sheet.titles.shown(column)}" in metres? Give it a title such as '
                     f'"{axis} (m)" or "{axis} (cm)", or list it under `ignore` in {sheet.kind.section}.'
+                )
+
+    def _refuse_half_given_units(self) -> None:
+        """In `x (cm), y, z`, the unit may well be meant for all three."""
+        others = [m.titled for m in self._plane if m.titled and m.titled != m.quantity.unit]
+        for measure in filter(None, (*self._plane, self._height)):
+            if others and measure.otherwise and measure.filled:
+                title = self._sheet.titles.shown(measure.column)
+                raise InputError(
+                    f'{self._sheet.path}: is "{title}" in metres, or in {others[0].name} like its neighbour? '
+                    f'Put the unit in its title, as in "{title} ({others[0].name})".'
                 )
 
     def _doubt_metres(self) -> None:

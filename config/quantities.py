@@ -28,7 +28,7 @@ class Quantity:
     text: bool = False
     usual: tuple[str, ...] = ()  # titles that come next after the key, if several columns could be meant
 
-    @property
+    @cached_property
     def unit(self) -> Unit:
         return self.units.get(self.base, Unit(""))
 
@@ -65,8 +65,8 @@ def _place(owner: str) -> tuple[Quantity, ...]:
         axis("z", "(?:mount(?:ing)?)?height"),
         length("position", "pos|position|location|coords?|coordinates|xyz?", "position_m"),
         length("altitude", "alt|altitude|elevation"),
-        _angle("latitude", f"{before}lat(?:itude)?"),
-        _angle("longitude", f"{before}(?:lon|lng|long|longitude)"),
+        Quantity("latitude", f"{before}lat(?:itude)?", units.LATITUDE, "deg", implied=True),
+        Quantity("longitude", f"{before}(?:lon|lng|long|longitude)", units.LONGITUDE, "deg", implied=True),
     )
 
 
@@ -98,10 +98,13 @@ SENSORS = (
         units.POWER,
         "uw",
     ),
-    Quantity("gain_dbi", "(?:rx)?(?:ant|antenna)?gain", units.GAIN, "dbi"),
+    Quantity("gain_dbi", "(?:rx)?(?:ant|antenna)?gain|g(?=db)", units.GAIN, "dbi"),
     Quantity("capacity_mj", "(?:energy|storage|battery)?(?:capacity|cap)|storage", units.ENERGY, "mj"),
     Quantity(
-        "capacitance_f", "(?:storage|super)?(?:capacitance|capacitor|capacity|cap)|c", units.CAPACITANCE, "f"
+        "capacitance_f",
+        "(?:storage|super)?(?:capacitance|capacitor|capacity|cap)|c(?=.?f)",
+        units.CAPACITANCE,
+        "f",
     ),
     Quantity("full_v", "(?:full|max)(?:voltage)?|v(?:full|max)", units.VOLTAGE, "v"),
     Quantity("low_v", "(?:low|min)(?:voltage)?|v(?:low|min)", units.VOLTAGE, "v"),

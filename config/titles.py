@@ -19,6 +19,7 @@ class Titles:
             raise InputError(
                 f"{table.path}: has {table.width} columns. Give that many names in `columns` or --columns."
             )
+        self._given = settings.columns
         self.unwanted = {n for n, name in enumerate(settings.columns or []) if name in _UNNAMED}
         self.unwanted.update(column for title in settings.ignore for column in self._called(title))
         renamed = {self.require(title): name for title, name in settings.read_as.items()}
@@ -27,7 +28,9 @@ class Titles:
         self.names = [renamed.get(column, name) for column, name in enumerate(self.names)]
 
     def shown(self, column: int) -> str:
-        return self._table.title(column)
+        """What the user calls it: by the header, by `columns`, or else by its number."""
+        given = self._given[column] if self._given and not self._table.header else ""
+        return self._table.title(column) if given in _UNNAMED else given
 
     def require(self, title: str) -> int:
         """The column with this title, or this number from 1."""

@@ -35,7 +35,7 @@ class Unit:
     decibels: bool = False  # above `size`
 
     def convert(self, value: float, to: "Unit") -> float:
-        if self == to:
+        if self is to or self == to:
             return value
         linear = 10 ** (min(value, _MOST_DECIBELS) / 10) if self.decibels else value + self.offset
         return float(f"{linear * self.size / to.size:.12g}")  # so that 30 cm is 0.3 m to the last digit
@@ -75,6 +75,8 @@ ENERGY = _metric("J", "joule") | _metric("Wh", "watthour", 3600.0)
 CAPACITANCE = _metric("F", "farad")
 VOLTAGE = _metric("V", "volt")
 ANGLE = _spelt(Unit("deg"), "degree") | _spelt(Unit("rad", 180 / math.pi), "radian")
+LATITUDE = ANGLE | _spelt(Unit("°N"), "N") | _spelt(Unit("°S", -1.0), "S")
+LONGITUDE = ANGLE | _spelt(Unit("°E"), "E") | _spelt(Unit("°W", -1.0), "W")
 SHARE = _spelt(Unit("share"), "fraction", "ratio", "0-1") | _spelt(Unit("%", 0.01), "pct", "perc", "0-100%")
 GAIN = _spelt(Unit("dBi"), "dB") | _spelt(Unit("dBd", offset=2.15))  # a dipole has 2.15 dBi
 TIME = (

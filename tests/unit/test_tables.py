@@ -188,6 +188,7 @@ def test_every_key_of_an_entry_can_be_a_column():
         "id,X-coordinate [cm],Y-coordinate [cm]\na,300,50\n",
         "id,x,y\n,mm,mm\na,3000,500\n",
         "```\nid,x (cm),y (cm),note\n,cm,-,\na,300,50\n```\n",
+        "#,x,y,unit\n// b,1,1\na,3,0.5,\nc,1,1,m\n",
         "id,x,y\na,3 m,50 cm\n",
         "id,x,y,Units\na,3000,500,millimetres\nb,1,2,m\n",
         "id  x (cm)  y (cm)\na 300 50\n",
@@ -211,6 +212,10 @@ def test_ways_to_write_one_position(text):
         ("chargers", "id,x,y,EIRP (dBµV)\na,1,2,36\n", "in which unit"),
         ("sensors", "id,x (m),y (m),unit\na,1,2,cm\n", "t.csv:2.* in cm and in m"),
         ("sensors", "id,x,y,unit\na,1,2,cm\nb,1,2,cubits\n", 't.csv:3.*"cubits"'),
+        ("sensors", "id,x (cm),y\na,100,200\n", '"y" in metres, or in cm'),
+        ("sensors", "id,x,y,unit\na,1,2,cm\nb,1,2,\n", "t.csv:3.*has no unit"),
+        ("sensors", "Knoten,x,y\n5,1,2\n7,2,3\n", "id_column.*Knoten"),
+        ("sensors", 'id,note,x,y\na,"door,1,2\nb,ok",2,2\n', "t.csv:2: a quote"),
         ("sensors", "id,x,y\na,1 W,2\n", 't.csv:2.*"W"'),
         ("sensors", "id,x,y,efficiency\na,1,2,0.3\nb,1,3,0.4\nc,1,4,35\n", "t.csv:4.*shares"),
         ("sensors", 'id,x,y,n\na,1,2,"open\nb,1,3,ok\nc,1,4,"ok"\nd,1,5,\n', "t.csv:2: a quote"),
@@ -235,7 +240,7 @@ def test_ids_may_start_with_a_hash_if_all_do_or_in_quotes():
 
 
 def test_both_tables_share_one_origin_of_latitude_and_longitude():
-    Path("c.csv").write_text("id,lat,lon\nc1,52,6\n")
+    Path("c.csv").write_text("id,lat,lon\nc1,52°N,6 E\n")
     Path("s.csv").write_text("id,Latitude,Longitude,alt\ns1,52.0001,6.0001,1.5\n")
     tables = {"charger_table": {"file": "c.csv"}, "sensor_table": {"file": "s.csv"}}
     with pytest.warns(match=r"origin_deg = \[52.0, 6.0\]"):
