@@ -104,5 +104,7 @@ class Ascent:
         for load, room in zip(limits.load, limits.room, strict=True):
             for _ in range(_PROJECTIONS):
                 excess = np.maximum(np.clip(wanted, 0, 1) @ load - room, 0)
+                if not excess.any():
+                    break
                 wanted -= np.outer(excess / np.maximum((wanted > 0) @ load**2, _TINY), load)
         return np.clip(wanted, 0, 1).astype(np.float32)
