@@ -70,9 +70,10 @@ def test_a_plan_says_that_wgp_could_not_finish(large, run, tmp_path, planner):
     assert document["complete"] and document["wgp_in_budget"] is False and document["wgp_periods"] is None
 
 
-def test_a_large_simulation_fills_and_tells_its_progress_to_a_pipe(large, run, tmp_path):
+@pytest.mark.parametrize("model", ["coherent", "learned"])
+def test_a_large_simulation_fills_and_tells_its_progress_to_a_pipe(large, run, tmp_path, model):
     write(tmp_path / "testbed.toml", case_data("large-24x100"))
-    result = run("sim", "run", "--model", "coherent", "--budget", 0.02, "--json")
+    result = run("sim", "run", "--model", model, "--budget", 0.02, "--json")
     assert result.json["rounds"][0]["complete"] and "Simulating: " in result.err
 
 
