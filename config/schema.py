@@ -45,6 +45,7 @@ def _check_name(name: str) -> str:
 
 class Control(Section):
     period_s: Positive = 20.0
+    goal: Annotated[Goal, Lowercase] = "fill"
     planner: Annotated[str, AfterValidator(normalised)] = "refined"
     plan_budget_s: Positive | None = None
     recharge_below: Share = 0.5

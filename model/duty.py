@@ -19,6 +19,16 @@ class Duty:
     def limited(self) -> bool:
         return self.max_on_s < math.inf or self.min_dwell_s > 0
 
+    def share(self, period_s: float, charging_s: float) -> float:
+        """The largest share of periods in which one charger can be on."""
+        quiet_s = period_s - charging_s
+        if quiet_s:  # every period ends with an off
+            return 1 / (1 + max(math.ceil((self.min_dwell_s - quiet_s) / period_s - _ROUNDING), 0))
+        if self.max_on_s == math.inf:
+            return 1.0
+        on = max(math.floor(self.max_on_s / period_s + _ROUNDING), 1)
+        return on / (on + max(math.ceil(self.min_dwell_s / period_s - _ROUNDING), 1))
+
     def switch(self, now: float, on: Bools) -> None:
         self.since[on != self.on] = now
         self.on = on.copy()

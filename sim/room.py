@@ -30,6 +30,9 @@ class Room:
         self.capacity = build.capacities(testbed)
         self.energy = np.zeros_like(self.capacity)
         self.peak = np.zeros_like(self.capacity)  # the most that each has held
+        self._floor = build.floors(testbed)
+        self.lowest = np.zeros_like(self.capacity)  # the least that each has held
+        self.down_s = np.zeros_like(self.capacity)  # how long each has been below its floor, or empty
         self.on = np.zeros(len(testbed.chargers), bool)
         self.now = now
         self.model = self._true_model()
@@ -49,7 +52,9 @@ class Room:
         seconds, self.now = max(now - self.now, 0), max(now, self.now)
         leak = self.energy * -np.expm1(-self._world.imperfections.leakage_per_hour * seconds / 3600)
         change = self._rate * seconds - self._spent(seconds) - leak
-        self.energy = np.clip(self.energy + change, 0, self.capacity)
+        self._note_time_down(change, seconds)
+        self.energy = np.minimum(np.maximum(self.energy + change, 0), self.capacity)
+        self.lowest = np.minimum(self.lowest, self.energy)
         self.peak = np.maximum(self.peak, self.energy)
 
     def switch(self, now: float, on: Bools) -> None:
@@ -63,6 +68,16 @@ class Room:
 
     def empty(self) -> None:
         self.energy, self.peak = np.zeros_like(self.energy), np.zeros_like(self.energy)
+
+    def fill(self) -> None:
+        self.energy, self.peak, self.lowest = self.capacity, self.capacity, self.capacity
+        self.down_s = np.zeros_like(self.down_s)
+
+    def _note_time_down(self, change: Floats, seconds: float) -> None:
+        """The energy changes at a steady rate, so the time below the floor is in proportion."""
+        depth = self._floor - self.energy - np.minimum(change, 0)
+        if (depth > 0).any():
+            self.down_s += seconds * np.clip(depth / np.maximum(np.abs(change), 1e-300), 0, 1)
 
     def _spent(self, seconds: float) -> Floats:
         if every_s := self._world.imperfections.burst_every_s:

@@ -53,6 +53,7 @@ def for_calibration(testbed: Testbed, sets: list[Bools], pulse_s: float | None) 
         pulse_s = max(pulse_s, _SHORTEST_PULSE_S)
     changes = {
         "quiet_s": control.period_s - min(pulse_s, control.charging_s),
+        "goal": "fill",
         "planner": "wgp",
         "recharge_below": 0.9,
     }

@@ -10,10 +10,13 @@ from chargectl.config.errors import InputError
 from chargectl.config.measurements import read_energies
 from chargectl.config.schema import Testbed
 from chargectl.config.secrets import read_secret
+from chargectl.controller.cli.known import as_measured
 from chargectl.controller.cli.loading import Findings, all_cautions, folder_of
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report
+from chargectl.controller.experiments.upkeep import plan_upkeep
 from chargectl.controller.planners.registry import make_planner
+from chargectl.controller.report.shortfalls import why_short
 from chargectl.controller.report.words import counted, some
 from chargectl.drivers.mqtt import Connection
 from chargectl.model import build
@@ -37,7 +40,7 @@ def command(
     testbed = findings.load(config)
     if energy:
         read_energies(energy, testbed, findings.add)
-    warnings = [*all_cautions(testbed), *_readiness(testbed), *_reach(testbed)]
+    warnings = [*all_cautions(testbed), *_readiness(testbed), *_reach(testbed), *_load(config, testbed)]
     sizes = {
         "chargers": len(testbed.chargers),
         "sensors": len(testbed.sensors),
@@ -86,3 +89,19 @@ def _reach(testbed: Testbed) -> Iterator[str]:
     make_planner(testbed.control.planner, model)
     if far := [testbed.sensor_ids[sensor] for sensor in np.flatnonzero(model.ceiling() <= 0)]:
         yield f"no set of chargers reaches {some(far)}. Move them, or add a charger."
+
+
+def _load(config: Path, testbed: Testbed) -> Iterator[str]:
+    testbed, learned = as_measured(config, testbed)
+    if not build.drains(testbed).any() or not (testbed.placed or testbed.radio.model == "table"):
+        return
+    upkeep = plan_upkeep(testbed, build.capacities(testbed), learned, try_without_limits=False)
+    if not upkeep.sustainable:
+        ids, period_s, outlook = testbed.sensor_ids, testbed.control.period_s, upkeep.outlook
+        load = f"{outlook.load:.2f}" if np.isfinite(outlook.load) else "infinite"
+        reasons = [f"{ids[s]} {why_short(short, period_s)}" for s, short in outlook.given_up.items()]
+        yield (
+            f"the load is {load}{'' if outlook.proven else ' with the best sets found'}, and over 1 the "
+            f"bench cannot keep every sensor alive: {some(reasons, 1)}. "
+            "See: ctl plan --dry-run --goal sustain"
+        )

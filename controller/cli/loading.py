@@ -26,6 +26,7 @@ def load_testbed(
     budget: float | None = None,
     wired: bool = False,
     on_table: OnTable = Reading.warn,
+    goal: str | None = None,
 ) -> Testbed:
     """With `wired`, every charger must have a relay."""
     if planner is not None:
@@ -37,7 +38,7 @@ def load_testbed(
     if budget is not None:
         positive(budget, "--budget")
     options: dict[str, dict[str, object]] = {
-        "control": {"planner": planner, "plan_budget_s": budget},
+        "control": {"planner": planner, "plan_budget_s": budget, "goal": goal},
         "radio": {"model": model},
     }
     changes = {

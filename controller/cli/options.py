@@ -61,6 +61,10 @@ Planner = Annotated[str | None, typer.Option(metavar="NAME", help=planner_choice
 Model = Annotated[
     Literal["learned", "coherent", "additive", "table"] | None, typer.Option(help="The radio model.")
 ]
+Goal = Annotated[
+    Literal["fill", "sustain"] | None,
+    typer.Option(help="Fill the sensors in the fewest periods, or keep them alive on the least radiation."),
+]
 Budget = Annotated[float | None, typer.Option(metavar="SECONDS", help="How long the planner may think.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds everything that is random.")]
 World = Annotated[

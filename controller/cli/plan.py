@@ -1,6 +1,5 @@
-import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -8,11 +7,13 @@ import typer
 from chargectl.config.errors import InputError
 from chargectl.config.measurements import read_energies
 from chargectl.config.schema import Testbed
-from chargectl.controller.cli.loading import folder_of, load_testbed
+from chargectl.controller.cli.known import as_measured
+from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.options import (
     DEFAULT_CONFIG,
     Budget,
     Config,
+    Goal,
     Json,
     Model,
     Planner,
@@ -22,10 +23,11 @@ from chargectl.controller.cli.options import (
 )
 from chargectl.controller.cli.output import confirm, plots, progress, report, say, warn
 from chargectl.controller.cli.plan_report import plan_document, plan_lines
-from chargectl.controller.experiments.plan import Plan, make_plan
+from chargectl.controller.experiments.plan import make_plan
 from chargectl.controller.planners.problem import MAX_PERIODS
 from chargectl.controller.report.words import some
 from chargectl.controller.storage.arrays import Arrays
+from chargectl.model import build
 from chargectl.model.arrays import Floats
 
 
@@ -48,6 +50,7 @@ def command(
     max_periods: Annotated[
         int, typer.Option(min=1, max=10**7, metavar="N", help="The longest schedule.")
     ] = MAX_PERIODS,
+    goal: Goal = None,
     planner: Planner = None,
     model: Model = None,
     budget: Budget = None,
@@ -58,32 +61,55 @@ def command(
 ) -> None:
     """Print a schedule that fills every sensor, then ask, and charge until full.
 
-    It starts from empty sensors, unless --energy or --live says otherwise.
+    It starts from empty sensors, unless --energy or --live says otherwise. Under the goal sustain it
+    says instead whether the bench can keep its sensors alive, and then asks, and does so.
 
     \b
     Examples:
       ctl plan --dry-run
+      ctl plan --dry-run --goal sustain
       ctl plan --dry-run --planner wgp --plot plan.png
     """
     if energy and live:
         raise InputError("--energy and --live both say where to start. Give one of them.")
     drawing = plot and plots(plot)
-    testbed = load_testbed(config, planner, model, budget, wired=not dry_run)
-    start_j, learned = _start(testbed, energy, live, wait), _learned(config, testbed)
+    as_given = load_testbed(config, planner, model, budget, wired=not dry_run, goal=goal)
+    start_j, (testbed, learned) = _start(as_given, energy, live, wait), as_measured(config, as_given)
     with progress("Planning", None, worthwhile=testbed.control.budget_s > 1.5):
-        plan = make_plan(testbed, start_j, learned, max_periods, seed)
-    if drawing:
-        drawing.plot_plan(plan, plot)
+        if testbed.control.goal == "sustain":
+            document, lines, served = _sustain(testbed, start_j, learned, seed, plot)
+        else:
+            plan = make_plan(testbed, start_j, learned, max_periods, seed)
+            document, lines, served = plan_document(plan), list(plan_lines(plan)), not plan.unfilled
+            if drawing:
+                drawing.plot_plan(plan, plot)
+    if testbed.sensors != as_given.sensors:
+        lines.insert(2, "Consumption is as the last run measured it.")
     if not dry_run:
-        _charge(plan, config, yes, as_json)
+        _charge(as_given, config, document, lines, yes=yes, as_json=as_json)
         return
-    report(as_json, plan_document(plan), plan_lines(plan))
-    if plan.unfilled:
+    report(as_json, document, lines)
+    if not served:
         raise typer.Exit(3)
 
 
+def _sustain(
+    testbed: Testbed, start_j: Floats, learned: Arrays | None, seed: int, plot: Path | None
+) -> tuple[dict[str, Any], list[str], bool]:
+    from chargectl.controller.cli.upkeep_report import upkeep_document, upkeep_lines
+    from chargectl.controller.experiments.upkeep import plan_upkeep
+
+    upkeep = plan_upkeep(testbed, start_j, learned, seed=seed)
+    if plot:
+        from chargectl.controller.experiments.upkeep_plots import plot_upkeep
+
+        plot_upkeep(upkeep, plot)
+    return upkeep_document(upkeep), list(upkeep_lines(upkeep)), upkeep.sustainable
+
+
 def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) -> Floats:
-    start_j = read_energies(energy, testbed) if energy else np.zeros(len(testbed.sensors))
+    from_full = testbed.control.goal == "sustain"
+    start_j = read_energies(energy, testbed) if energy else build.capacities(testbed) * from_full
     if live:
         from chargectl.controller.cli.hearing import live_energies
 
@@ -97,32 +123,14 @@ def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) 
     return np.nan_to_num(start_j)
 
 
-def _learned(config: Path, testbed: Testbed) -> Arrays | None:
-    folder = folder_of(config, testbed)
-    if testbed.radio.model != "learned" or not (testbed.store.redis_url or os.path.lexists(folder)):
-        return None
-    from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
-    from chargectl.controller.storage.record import RecordReader
-
-    try:
-        blob = None
-        if testbed.store.redis_url:
-            from chargectl.controller.storage.shared import Shared
-
-            secret = testbed.store.password_file, testbed.store.password_env
-            blob = Shared.at(testbed.store.redis_url, testbed.name, *secret).live("learned")
-        blob = blob or RecordReader(folder).live("learned")
-        return unpack_arrays(blob) if blob else None
-    except (InputError, DamagedBlob) as error:
-        warn(f"what was learned is left out: {error}")
-        return None
-
-
-def _charge(plan: Plan, config: Path, yes: bool, as_json: bool) -> None:
+def _charge(
+    testbed: Testbed, config: Path, document: dict[str, Any], lines: list[str], *, yes: bool, as_json: bool
+) -> None:
     from chargectl.controller.cli.running import conclude, run_daemon
 
-    for line in plan_lines(plan):
+    for line in lines:
         warn(line, "") if as_json else say(line)
-    confirm("Switch the chargers on, and replan from the readings until every sensor is full?", yes)
-    service = run_daemon(plan.testbed, config, until_full=True)
-    conclude(service, as_json, True, plan_document(plan))
+    until_full = testbed.control.goal == "fill"
+    end = "every sensor is full" if until_full else "Ctrl-C"
+    confirm(f"Switch the chargers on, and replan from the readings until {end}?", yes)
+    conclude(run_daemon(testbed, config, until_full=until_full), as_json, until_full, document)

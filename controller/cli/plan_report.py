@@ -1,7 +1,7 @@
 """A plan as text and as JSON."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from chargectl.controller.cli.output import table
 from chargectl.controller.experiments.plan import Plan
 from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.words import counted, duration, energy, some, spaced
+
+if TYPE_CHECKING:
+    from chargectl.controller.experiments.upkeep import Upkeep
 
 _MOST_ROWS = 200
 _SLOWEST = 3
@@ -18,6 +21,7 @@ def plan_document(plan: Plan) -> dict[str, Any]:
     testbed, schedule, model = plan.testbed, plan.schedule, plan.knowledge.model
     chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
     return {
+        "goal": "fill",
         "planner": testbed.control.planner,
         "model": model.name,
         "periods": [
@@ -40,16 +44,8 @@ def plan_document(plan: Plan) -> dict[str, Any]:
 def plan_lines(plan: Plan) -> Iterator[str]:
     testbed, schedule, period_s = plan.testbed, plan.schedule, plan.testbed.control.period_s
     chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
-    yield (
-        f"{testbed.name}: {counted(len(chargers), 'charger')}, {counted(len(sensors), 'sensor')}, "
-        f"periods of {period_s:g} s"
-    )
-    yield f"Planner: {testbed.control.planner}, in {plan.planning_s:.2f} s. Model: {_model(plan)}"
-    yield from (
-        f"{chargers[dead]} is left out: {evidence}"
-        for dead, evidence in why_dead(testbed, plan.knowledge).items()
-    )
-    full_after, ends = plan.full_after(), plan.energies()[0].astype(int).tolist()
+    yield from heading(plan, f"Planner: {testbed.control.planner}")
+    full_after, ends = plan.course.full_after, plan.course.ends.astype(int).tolist()
     rows = [
         (
             f"{start + 1}-{end}" if end > start + 1 else end,
@@ -66,6 +62,8 @@ def plan_lines(plan: Plan) -> Iterator[str]:
     yield ""
     yield _headline(plan)
     yield from schedule.notes
+    if any(sensor.consumption_uw for sensor in testbed.sensors):
+        yield "This allows for consumption, and fills each sensor once. --goal sustain keeps them alive."
     yield (
         f"Total time: {duration(len(schedule) * period_s)}. Energy radiated: "
         f"{energy(plan.radiated_j)} (EIRP)."
@@ -81,7 +79,18 @@ def plan_lines(plan: Plan) -> Iterator[str]:
         yield f"Cannot be filled: {some(names, 1000)}: {reason}."
 
 
-def _model(plan: Plan) -> str:
+def heading(plan: "Plan | Upkeep", how: str) -> Iterator[str]:
+    testbed = plan.testbed
+    yield (
+        f"{testbed.name}: {counted(len(testbed.chargers), 'charger')}, "
+        f"{counted(len(testbed.sensors), 'sensor')}, periods of {testbed.control.period_s:g} s"
+    )
+    yield f"{how}, in {plan.planning_s:.2f} s. Model: {_model(plan)}"
+    for dead, evidence in why_dead(testbed, plan.knowledge).items():
+        yield f"{testbed.chargers[dead].id} is left out: {evidence}"
+
+
+def _model(plan: "Plan | Upkeep") -> str:
     name = plan.knowledge.model.name
     if plan.observations:
         return f"learned, from {plan.observations} observations"

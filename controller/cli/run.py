@@ -5,7 +5,7 @@ import typer
 
 from chargectl.config.errors import InputError
 from chargectl.controller.cli.loading import all_cautions, load_testbed
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Budget, Config, Json, Model, Planner
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Budget, Config, Goal, Json, Model, Planner
 from chargectl.controller.cli.output import warn
 from chargectl.controller.cli.running import conclude, run_daemon
 from chargectl.controller.cli.scripted import run_script
@@ -14,7 +14,9 @@ _LONGEST_LABEL = 200
 
 
 def command(
-    until_full: Annotated[bool, typer.Option("--until-full", help="End after one round.")] = False,
+    until_full: Annotated[
+        bool, typer.Option("--until-full", help="Fill every sensor once, and then end.")
+    ] = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Decide on live readings, and switch nothing.")
     ] = False,
@@ -25,6 +27,7 @@ def command(
     label: Annotated[
         str | None, typer.Option(metavar="TEXT", help="Mark this run on the record, for ctl export.")
     ] = None,
+    goal: Goal = None,
     planner: Planner = None,
     model: Model = None,
     budget: Budget = None,
@@ -38,13 +41,20 @@ def command(
     \b
     Examples:
       ctl run --until-full
+      ctl run --goal sustain
       ctl run --script steps.csv --label "antenna A"
     """
-    if script and (until_full or planner):
-        raise InputError("A script says what is on and when to end. Leave out --until-full and --planner.")
+    if script and (until_full or planner or goal):
+        raise InputError(
+            "A script says what is on and when to end. Leave out --until-full, --goal and --planner."
+        )
+    if until_full and goal == "sustain":
+        raise InputError("The goal sustain has no end, and does not fill. Leave out --until-full.")
     if label is not None and not (label.strip() and label.isprintable() and len(label) <= _LONGEST_LABEL):
         raise InputError(f"--label should be 1 to {_LONGEST_LABEL} printable characters.")
-    testbed = load_testbed(config, planner, model, budget, wired=not dry_run)
+    testbed = load_testbed(
+        config, planner, model, budget, wired=not dry_run, goal="fill" if until_full else goal
+    )
     for caution in all_cautions(testbed):
         warn(caution)
     if script:

@@ -17,10 +17,10 @@ from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.daemon.planner_process import make_planner_for_daemon
 from chargectl.controller.daemon.service import Service, serving
-from chargectl.controller.policy.fill import Fill
+from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import Policy
-from chargectl.controller.report.evidence import why_given_up
 from chargectl.controller.report.offs import off_lines, off_report
+from chargectl.controller.report.upkeep import why_unserved
 from chargectl.controller.report.words import counted
 from chargectl.controller.storage.lock import is_claimed
 from chargectl.controller.web.server import Server
@@ -73,7 +73,7 @@ def run_daemon(
 ) -> Service:
     """Returns once it has ended, ready for `conclude`."""
     folder, finished = folder_of(config, testbed), Core.round_over if until_full else None
-    policy = Fill(testbed, make=make_planner_for_daemon)
+    policy = make_policy(testbed, make=make_planner_for_daemon)
     with (
         logging_to_stderr(),
         daemon(policy, folder, config, finished=finished, dry_run=dry_run, label=label) as service,
@@ -92,27 +92,26 @@ def conclude(
     """Report a run that has ended, and exit with its code."""
     core, ids = service.loop.core, service.loop.core.testbed.sensor_ids
     filled = core.estimates.filled
-    short = np.flatnonzero(~filled if service.loop.done else core.progress.unreachable).tolist()
-    reasons = {
-        ids[s]: why_given_up(core.progress, s)
-        if core.progress.unreachable[s]
-        else "it does not report. See: ctl listen"
-        for s in short
-    }
+    unserved, sustaining = why_unserved(core), core.testbed.control.goal == "sustain"
+    short = np.flatnonzero(~filled).tolist() if service.loop.done else sorted(unserved)
+    reasons = {ids[s]: unserved.get(s, "it does not report. See: ctl listen") for s in short}
+    down = [ids[s] for s in np.flatnonzero(core.estimates.down(core.knowledge.noise_j))]
     summary = {
         "periods_run": service.loop.periods_on,
         "complete": bool(filled.all()),
         "filled": int(filled.sum()),
         "unreachable": list(reasons),
         "reasons": reasons,
+        "down": down,
         **off_report(service.outcomes),
     }
     ending = "Nothing was switched." if core.dry_run else last_word(service)
-    told = [
-        f"{filled.sum()} of {counted(len(ids), 'sensor')} filled, "
-        f"in {counted(service.loop.periods_on, 'period')} of charging. {ending}"
-    ]
-    told += [f"{sensor} cannot be filled: {reason}" for sensor, reason in reasons.items()]
+    outcome = f"{filled.sum()} of {counted(len(ids), 'sensor')} filled, in"
+    if sustaining:
+        outcome = f"{len(down)} of {counted(len(ids), 'sensor')} down at the end, after"
+    told = [f"{outcome} {counted(service.loop.periods_on, 'period')} of charging. {ending}"]
+    failure = "is given up" if sustaining else "cannot be filled"
+    told += [f"{sensor} {failure}: {reason}" for sensor, reason in reasons.items()]
     with suppress(OSError):  # the terminal may have hung up
         report(as_json, (extra or {}) | summary, told + (lines or []))
     exit_if_not_off(service)

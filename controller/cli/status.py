@@ -11,7 +11,7 @@ from chargectl.config.errors import Fault, InputError
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report, say, table
 from chargectl.controller.cli.remote import ask_daemon, last_status
-from chargectl.controller.report.words import duration
+from chargectl.controller.report.words import duration, energy, power
 from chargectl.controller.storage.locator import StateLocator
 
 _WATCH_S = 1.0
@@ -95,9 +95,12 @@ def _lines(status: dict[str, Any]) -> Iterator[str]:
     yield from stops
     yield (
         f"Period {status['period']} of {status['period_s']:g} s each, "
-        f"by {status['planner']} on the model {status['model']}"
+        f"to {status['goal']}, by {status['planner']} on the model {status['model']}"
     )
-    yield f"Full: {status['full']} of {len(status['sensors'])} sensors. Time to full: {eta}"
+    if status["goal"] == "fill":
+        yield f"Full: {status['full']} of {len(status['sensors'])} sensors. Time to full: {eta}"
+    radiated = energy(status["radiated_j"])
+    yield f"Down: {status['down']} of {len(status['sensors'])} sensors. Radiated so far: {radiated}"
     state = "connected" if broker["connected"] else "NOT CONNECTED"
     counts = ", ".join(f"{count} {kind}" for kind, count in status["messages"].items() if count) or "none"
     yield (
@@ -113,19 +116,32 @@ def _lines(status: dict[str, Any]) -> Iterator[str]:
     yield ""
     blind = {board["id"] for board in status["boards"] if board["state"] == "unconfirmed"}
     rows = [
-        (c["id"], c["commanded"], "unconfirmed" if c["board"] in blind else c["confirmed"], c["reason"])
+        (
+            c["id"],
+            c["commanded"],
+            "unconfirmed" if c["board"] in blind else c["confirmed"],
+            c["switchings"],
+            c["reason"],
+        )
         for c in status["chargers"]
     ]
-    yield from table(("Charger", "Commanded", "Confirmed", "Why"), rows)
+    yield from table(("Charger", "Commanded", "Confirmed", "Switchings", "Why"), rows)
     yield ""
     yield from table(
-        ("Sensor", "Energy (mJ)", "Level", "Age", "Telemetry", "State"), map(_sensor_row, status["sensors"])
+        ("Sensor", "Energy (mJ)", "Level", "Uses", "Down in", "Age", "Telemetry", "State"),
+        map(_sensor_row, status["sensors"]),
     )
 
 
 def _sensor_row(sensor: dict[str, Any]) -> tuple[object, ...]:
-    energy, age = sensor["energy_mj"], sensor["age_s"]
-    shown = (
-        (None, None) if energy is None else (f"{energy:.4g}", f"{energy / (sensor['capacity_mj'] or 1):.0%}")
+    stored, age, left = sensor["energy_mj"], sensor["age_s"], sensor["down_in_s"]
+    return (
+        sensor["id"],
+        None if stored is None else f"{stored:.4g}",
+        None if stored is None else f"{stored / (sensor['capacity_mj'] or 1):.0%}",
+        power(sensor["consumption_uw"] / 1e6) if sensor["consumption_uw"] else None,
+        "DOWN" if sensor["down"] else None if left is None else duration(left),
+        None if age is None else duration(age),
+        sensor["telemetry"],
+        sensor["state"],
     )
-    return sensor["id"], *shown, None if age is None else duration(age), sensor["telemetry"], sensor["state"]

@@ -26,7 +26,9 @@ from chargectl.controller.core.messages import Burst, Grounds, Knowledge, Propos
 from chargectl.controller.core.observer import Observer
 from chargectl.controller.core.progress import Progress
 from chargectl.controller.core.relays import ON, UNKNOWN
+from chargectl.controller.core.tally import Tally
 from chargectl.controller.core.timeline import Timeline
+from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.learning.memory import Observations
@@ -67,6 +69,8 @@ class Core:
                 _NEGLIGIBLE_RF * threshold_rate * control.charging_s, _NEGLIGIBLE_LEVEL * capacity
             ),
         )
+        self.tally = Tally(build.eirps(testbed))
+        self.given_up: dict[int, Shortfall] = {}  # the sensors that an overload leaves unserved
         self.period = self.round_period = 0
         self.started_at = now
         self.proposal: Proposal | None = None  # for this period
@@ -139,11 +143,11 @@ class Core:
 
     def missing(self, at: float) -> Floats:
         caution = 1.0 if self.knowledge.model.estimated else 0.0
-        energy = self.estimates.energy(at, self.knowledge, caution)
+        energy = self.estimates.energy(at, caution)
         return np.where(self.asking(at), self.estimates.capacity - energy, 0)
 
     def situation(self, boundary: float) -> Situation:
-        interlock, asking = self.interlock, self.asking(boundary)
+        interlock, estimates, asking = self.interlock, self.estimates, self.asking(boundary)
         held_off, bursts = interlock.held(boundary, on=False), interlock.bursts
         burst = None
         if interlock.may_wake(boundary, self.period):
@@ -153,7 +157,12 @@ class Core:
             round_period=self.round_period,
             halted=interlock.halted is not None,
             observations=self._observations,
-            stored=self.estimates.energy(boundary, self.knowledge),
+            stored=estimates.energy(boundary),
+            reading=estimates.reading.copy(),
+            silence_s=np.where(estimates.seen, boundary - estimates.read_at, np.nan),
+            drain_w=estimates.consumption.drain_w,
+            surge_j=estimates.consumption.surge_j,
+            paused=self.progress.paused(self.period),
             missing=self.missing(boundary),
             asking=asking,
             silent=~self.estimates.fresh(boundary),
@@ -187,7 +196,7 @@ class Core:
         new &= ~estimates.seen | (at >= estimates.read_at)
         silent = ~estimates.fresh(float(times.max()))
         estimates.update(new, energy, at, self.knowledge)
-        self.progress.note_readings(estimates.reading, estimates.satisfied, self.knowledge.noise_j)
+        self.progress.note_readings(estimates.reading, estimates.well, self.knowledge.noise_j)
         if (new & silent & ~estimates.satisfied & ~self.progress.unreachable).any():
             self.interlock.bursts.note_success()
 
@@ -210,8 +219,10 @@ class Core:
             self.interlock.command(lapse.at, np.zeros_like(self.planned))  # so that dwells begin
 
     def _note_confirmed(self, at: float) -> None:
-        on = (self.relays.confirmed == ON) & (not self.dry_run)
-        self.timeline.switch(at, on, self.knowledge.model, self.testbed.control.charging_s)
+        if not self.dry_run:
+            self.tally.note(at, self.relays.confirmed)
+            on, seconds = self.relays.confirmed == ON, self.testbed.control.charging_s
+            self.timeline.switch(at, on, self.knowledge.model, seconds)
 
     def _observe(self, boundary: float) -> None:
         estimates, self._observations = self.estimates, []
@@ -241,13 +252,22 @@ class Core:
         knowledge, progress = self.knowledge, self.progress
         for sensor, reason in proposal.hopeless.items():
             progress.give_up(self.period, sensor, reason)
+        if proposal.given_up is not None:
+            self.given_up = proposal.given_up
         if not self.planned.any() or self.scripted:
             return
+        trying = asking & ~self.estimates.well
+        trying[list(self.given_up)] = False
+        waking = proposal.grounds is Grounds.WAKING and self.interlock.bursts.due(self.period)
+        if not (waking or trying.any()):
+            return
         gain = knowledge.model.forecast(self.planned[None])[0][0]
-        if self.blind:
+        if waking:
             self.interlock.bursts.note_period(self.period, gain)
+        if self.blind:
             return
         if proposal.probe_for is not None:
             progress.probes[proposal.probe_for] += 1
         if not self.dry_run:
-            progress.note_period(self.period, asking, gain, knowledge.noise_j, knowledge.model.estimated)
+            gain = np.maximum(gain - self.estimates.consumption.drain_w * self.testbed.control.period_s, 0)
+            progress.note_period(self.period, trying, gain, knowledge.noise_j, knowledge.model.estimated)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from chargectl.config.schema import Testbed
+from chargectl.controller.core.consumption import Consumption
 from chargectl.controller.core.messages import Knowledge
 from chargectl.controller.core.timeline import Timeline
 from chargectl.model import build
@@ -16,6 +17,10 @@ _FORECAST_MARGINS = 1.5  # is within this many margins
 # A full reading this far above its forecast may be a wild one. It was, if the next is this far from full.
 _JUMP_SD = 6
 _FALSE_ALARM_MARGINS = 5
+_CLIPPED_SD = 3  # a reading this near to full or empty may hide what arrived, or what was spent
+_LEAD_PERIODS = 3  # that a sensor asks before it would be down: one to be planned, and two to wait its turn
+_SURGES = 2  # of its largest burst, since one can follow another
+_IN_TROUBLE = 0.1  # of the usable store
 
 
 class Estimates:
@@ -24,11 +29,15 @@ class Estimates:
         self._timeline, self._margin = timeline, control.full_margin
         self.capacity = build.capacities(testbed)
         self.stale_after_s = np.array([testbed.stale_after_s(sensor) for sensor in testbed.sensors])
-        low = np.array([sensor.energy_at(sensor.low_v or 0) for sensor in testbed.sensors])
-        asks_below = np.where(
-            low > 0, low + self._margin * self.capacity, control.recharge_below * self.capacity
+        self.floor = build.floors(testbed)
+        self.consumption = Consumption(testbed)
+        self._sustaining = control.goal == "sustain"
+        self._lead_s = _LEAD_PERIODS * control.period_s + testbed.limits.min_dwell_s
+        self._full = (1 - self._margin) * self.capacity
+        self._least_asked = np.where(
+            self.floor > 0, self.floor + self._margin * self.capacity, control.recharge_below * self.capacity
         )
-        self.asks_below = np.minimum(asks_below, (1 - self._margin) * self.capacity)
+        self.gap_s: Floats = np.zeros(count)  # between the last two readings
         self.reading = np.full(count, np.nan)
         self.read_at = np.zeros(count)
         self.seen = np.zeros(count, bool)  # heard in this run; a restored reading does not count
@@ -43,10 +52,36 @@ class Estimates:
         """The sensors that are known to want energy."""
         return self.fresh(now) & ~self.satisfied
 
+    @property
+    def asks_below(self) -> Floats:
+        """A sensor that has been full asks again below this, early enough not to go down."""
+        if self._sustaining:
+            return self._full
+        consumption = self.consumption
+        ahead = consumption.drain_w * (self._lead_s + self.gap_s) + _SURGES * consumption.surge_j
+        ahead *= (self.floor > 0) | consumption.habitual
+        return np.asarray(np.minimum(np.maximum(self._least_asked, self.floor + ahead), self._full))
+
+    def down(self, noise_j: Floats) -> Bools:
+        """By the last reading. A store with no floor is down when it is empty and something draws on it."""
+        empty = (self.reading <= noise_j) & (self.consumption.drain_w > 0)
+        return self.seen & np.where(self.floor > 0, self.reading < self.floor * (1 - _ROUNDING), empty)
+
+    @property
+    def well(self) -> Bools:
+        """The sensors that need no proof of gaining: they are full, or under `sustain` not nearly down."""
+        if self._sustaining:
+            return np.asarray(self.reading > self.floor + _IN_TROUBLE * (self.capacity - self.floor))
+        return self.satisfied
+
     def update(self, new: Bools, energy: Floats, at: Floats, knowledge: Knowledge) -> None:
         capacity, margin, noise = self.capacity, self._margin * self.capacity, knowledge.noise_j
         gain, sd = self._timeline.expected(self.read_at, at)
-        expected, sd = self.reading + gain - knowledge.drain_w * (at - self.read_at), np.hypot(sd, noise)
+        seconds = at - self.read_at
+        expected = self.reading + gain - self.consumption.drain_w * seconds
+        self._note_spending(new, energy, seconds, harvest=(gain, sd), noise=noise)
+        self.gap_s = np.where(new & self.seen, np.minimum(seconds, self.stale_after_s), self.gap_s)
+        sd, asks_below = np.hypot(sd, noise), self.asks_below
         # Noise can lift one reading into the margin, so near its edge we want a second opinion.
         confirmed = (
             (
@@ -59,16 +94,32 @@ class Estimates:
         )
         full = new & confirmed & (energy >= (capacity - margin) * (1 - _ROUNDING))
         far_from_full = energy < capacity - _FALSE_ALARM_MARGINS * margin
-        false_alarm = new & self.jumped & far_from_full & (energy >= self.asks_below)
+        false_alarm = new & self.jumped & far_from_full & (energy >= asks_below)
         self.jumped[new] = (full & self.seen & ~self.satisfied & (energy > expected + _JUMP_SD * sd))[new]
-        self.satisfied = (self.satisfied | full) & ~(new & (energy < self.asks_below)) & ~false_alarm
+        self.satisfied = (self.satisfied | full) & ~(new & (energy < asks_below)) & ~false_alarm
         self.filled = (self.filled | (new & self.satisfied)) & ~false_alarm
         self.reading, self.read_at = np.where(new, energy, self.reading), np.where(new, at, self.read_at)
         self.seen |= new
 
-    def energy(self, at: float, knowledge: Knowledge, caution: float = 0.0) -> Floats:
+    def energy(self, at: float, caution: float = 0.0) -> Floats:
         """NaN for a sensor with no reading. `caution` is how many standard deviations to hold back."""
         until = np.maximum(self.read_at, at)
         gain, sd = self._timeline.expected(self.read_at, until)
-        change = np.maximum(gain - caution * sd, 0) - knowledge.drain_w * (until - self.read_at)
+        change = np.maximum(gain - caution * sd, 0) - self.consumption.drain_w * (until - self.read_at)
         return np.clip(self.reading + change * self.seen, 0, self.capacity)
+
+    def _note_spending(
+        self, new: Bools, energy: Floats, seconds: Floats, *, harvest: tuple[Floats, Floats], noise: Floats
+    ) -> None:
+        (gain, sd), edge = harvest, _CLIPPED_SD * noise
+        spent = self.reading + gain - energy
+        charged = gain + sd > 0
+        brimming = (energy > self.capacity - edge) | (charged & (self.reading + gain + sd > self.capacity))
+        hidden = (energy < edge) & (spent <= self.consumption.mean_w * seconds)
+        telling = new & self.seen & (self.read_at >= self._timeline.known_since) & ~hidden
+        telling &= ~(brimming & self._timeline.any_on(self.read_at))
+        if not self._sustaining:  # there is idle time enough, and a wrong model is not taken for consumption
+            telling &= ~charged | (energy < self.reading - 2 * edge)
+        self.consumption.note(
+            heard=new, telling=telling, spent_j=spent, seconds=seconds, doubt_j=sd, noise_j=noise
+        )

@@ -44,18 +44,21 @@ class Reason(IntEnum):
     OFFS_FIRST = auto()
 
 
+_LAST_ON = int(Reason.HELD_ON)  # numpy takes several times as long over a member of an enum
+
+
 @dataclass(frozen=True)
 class Verdict:
     reasons: Ints  # a Reason for each charger
 
     @property
     def on(self) -> Bools:
-        return np.asarray(self.reasons <= Reason.HELD_ON)
+        return self.reasons <= _LAST_ON
 
     def refuse(self, chargers: Bools | bool, reason: Reason) -> None:
         """Those that are refused already keep their first reason."""
         if chargers is not False:
-            self.reasons[self.on & chargers] = reason
+            self.reasons[self.on & chargers] = int(reason)
 
 
 class Interlock:
@@ -172,7 +175,7 @@ class Interlock:
         return float(min((time for time in times if time > now), default=np.inf))
 
     def _first_rules(self, now: float) -> Verdict:
-        verdict = Verdict(np.full(len(self.hold_on), self.halted or Reason.PLANNED))
+        verdict = Verdict(np.full(len(self.hold_on), int(self.halted or Reason.PLANNED)))
         verdict.refuse(self.held(now, on=False), Reason.HELD_OFF)
         verdict.refuse(self.relays.failed, Reason.BOARD_FAILED)
         return verdict

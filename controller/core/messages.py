@@ -1,10 +1,12 @@
 """What passes between the core, which keeps the state, and a policy, which says what to ask for."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple, Self
 
 from chargectl.config.schema import Testbed
+from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.learning.memory import Observations
@@ -31,8 +33,13 @@ class Situation:
 
     stored: Floats  # joules, as estimated; NaN for a sensor with no reading
     missing: Floats  # joules; 0 for a sensor that does not ask
+    reading: Floats  # joules
+    silence_s: Floats  # since that reading; NaN for a sensor that has not been heard in this run
+    drain_w: Floats
+    surge_j: Floats  # the largest recent burst of consumption
     asking: Bools
     silent: Bools
+    paused: Bools  # unreachable, and waiting for the next try
     starving: Bools  # those that should get other sets tried
     probes: Ints  # how many such sets each sensor has had
     probed_last: bool
@@ -96,5 +103,8 @@ class Proposal:
     probe_for: int | None = None
     script_row: int | None = None  # from 1
     periods_left: int | None = None
-    hopeless: dict[int, str] = field(default_factory=dict)  # sensor -> why the model cannot fill it
+    hopeless: Mapping[int, Shortfall | str] = field(
+        default_factory=dict
+    )  # sensor -> why the model cannot fill it
+    given_up: dict[int, Shortfall] | None = None  # under overload; None leaves them as they are
     trouble: Trouble | None = None

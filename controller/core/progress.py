@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model.arrays import Bools, Floats
 
 FIRST_PAUSE, LONGEST_PAUSE = 20, 5000  # periods
@@ -30,7 +31,7 @@ class Progress:
         self.strikes, self.probes, self.pause, self.retry_at = np.zeros((4, sensors), int)
         self.give_up_at = np.full(sensors, patience)
         self.unreachable = np.zeros(sensors, bool)
-        self.evidence: dict[int, NoGain | str] = {}  # a text is the policy's own
+        self.evidence: dict[int, NoGain | Shortfall | str] = {}  # a text is the policy's own
 
     def note_readings(self, reading: Floats, satisfied: Bools, noise: Floats) -> None:
         gained = satisfied | (reading > self.mark + _CLEAR_GAIN * noise)
@@ -68,7 +69,7 @@ class Progress:
             )
             self.give_up(period, int(sensor), evidence)
 
-    def give_up(self, period: int, sensor: int, evidence: NoGain | str) -> None:
+    def give_up(self, period: int, sensor: int, evidence: NoGain | Shortfall | str) -> None:
         self.evidence[sensor] = evidence
         pause = min(2 * self.pause[sensor] or FIRST_PAUSE, LONGEST_PAUSE)
         self.wait(sensor, pause=pause, until=period + 1 + pause)

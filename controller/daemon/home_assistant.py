@@ -67,6 +67,12 @@ class HomeAssistant:
         for sensor in status["sensors"]:
             level = _UNKNOWN if (share := fresh_level(sensor)) is None else f"{100 * share:.1f}"
             texts[self._topic("sensor", sensor["id"])] = level
+            upkeep = {"consumption_uw": sensor["consumption_uw"], "down_in_s": sensor["down_in_s"]}
+            texts[self._topic("upkeep", sensor["id"])] = json.dumps(
+                upkeep | {"down": "ON" if sensor["down"] else "OFF"}
+            )
+        for charger in status["chargers"]:
+            texts[self._topic("switchings", charger["id"])] = str(charger["switchings"])
         self._show(texts | self._mode(status), everything=True)
 
     def _mode(self, news: Status | Switch) -> dict[str, str]:
@@ -109,8 +115,30 @@ class HomeAssistant:
                 "state_class": "measurement",
                 "state_topic": self._topic("sensor", sensor),
             }
-            add(f"{main}_sensor_{_slug(sensor)}", sensor, {"level": level})
+            add(f"{main}_sensor_{_slug(sensor)}", sensor, {"level": level} | self._upkeep_components(sensor))
         return devices
+
+    def _upkeep_components(self, sensor: str) -> Components:
+        parts: Components = {
+            "consumption_uw": {
+                "platform": "sensor",
+                "name": "Consumption",
+                "unit_of_measurement": "µW",
+                "state_class": "measurement",
+            },
+            "down_in_s": {
+                "platform": "sensor",
+                "name": "Time until down",
+                "device_class": "duration",
+                "unit_of_measurement": "s",
+            },
+            "down": {"platform": "binary_sensor", "name": "Down", "device_class": "problem"},
+        }
+        topic = self._topic("upkeep", sensor)
+        return {
+            key: part | {"state_topic": topic, "value_template": f"{{{{ value_json.{key} }}}}"}
+            for key, part in parts.items()
+        }
 
     def _main_components(self) -> Components:
         root = self._root
@@ -124,6 +152,8 @@ class HomeAssistant:
             ("reason", "Reason", "ha/mode"),
             ("full", "Sensors full", "period"),
             ("eta_s", "Time to full", "period"),
+            ("down", "Sensors down", "period"),
+            ("radiated_j", "Energy radiated", "period"),
         ):
             parts[key] = {
                 "platform": "sensor",
@@ -132,7 +162,15 @@ class HomeAssistant:
                 "value_template": f"{{{{ value_json.{key} }}}}",
             }
         parts["eta_s"] |= {"device_class": "duration", "unit_of_measurement": "s"}
+        parts["radiated_j"] |= {"unit_of_measurement": "J", "state_class": "total_increasing"}
         for charger in self._testbed.charger_ids:
+            parts[f"switchings_{_slug(charger)}"] = {
+                "platform": "sensor",
+                "name": f"{charger} switchings",
+                "state_class": "total_increasing",
+                "entity_category": "diagnostic",
+                "state_topic": self._topic("switchings", charger),
+            }
             parts[f"charger_{_slug(charger)}"] = {
                 "platform": "binary_sensor",
                 "name": charger,

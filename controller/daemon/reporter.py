@@ -41,7 +41,7 @@ class Snapshot:
     def live(self) -> dict[str, bytes]:
         """What the next run takes up."""
         return {
-            "estimates": save_estimates(self.core).pack(),
+            "estimates": save_estimates(self.core, self.now).pack(),
             "restraints": save_restraints(self.core, self.now).pack(),
         }
 

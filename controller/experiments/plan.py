@@ -3,20 +3,24 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.planners.draining import Course, plan_draining
 from chargectl.controller.planners.pacing import pace
 from chargectl.controller.planners.posing import pose
-from chargectl.controller.planners.problem import FULL_TOLERANCE, MAX_PERIODS, Deadline, Schedule
+from chargectl.controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule
 from chargectl.controller.planners.reach import why_unfilled
 from chargectl.controller.planners.registry import make_planner
+from chargectl.controller.report.shortfalls import in_words
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.model import build
 from chargectl.model.arrays import Floats
 from chargectl.model.duty import Duty
+from chargectl.model.net import Net, net_of
 
 _PLANNERS_SHARE = 0.95  # of the budget; the rest is for checking its schedule
 
@@ -39,18 +43,13 @@ class Plan:
             * self.testbed.control.charging_s
         )
 
-    def energies(self) -> tuple[Floats, Floats]:
-        """The period at which each run ends, from 0, and what each sensor would then hold with no cap."""
-        counts = np.array([0, *(run.periods for run in self.schedule.runs)], float)
-        gains = np.vstack([self.start_j, self.schedule.gains(self.knowledge.model) * counts[1:, None]])
-        return counts.cumsum(), gains.cumsum(axis=0)
-
-    def full_after(self) -> Floats:
-        """How many periods each sensor takes, with the fraction; infinite for one that is not filled."""
-        ends, energy = self.energies()
-        full = build.capacities(self.testbed) * (1 - FULL_TOLERANCE)
-        periods = np.array([np.interp(level, energy[:, s], ends) for s, level in enumerate(full)])
-        return np.where(energy[-1] >= full, periods - 1e-9, np.inf)
+    @cached_property
+    def course(self) -> Course:
+        uses = build.drains(self.testbed) * self.testbed.control.period_s
+        capacity = build.capacities(self.testbed)
+        return Course.of(
+            self.schedule, self.knowledge.model, start=self.start_j, uses=uses, capacity=capacity
+        )
 
 
 def make_plan(
@@ -61,34 +60,57 @@ def make_plan(
     seed: int = 0,
     clock: Callable[[], float] = time.perf_counter,
 ) -> Plan:
-    started, control, capacity = clock(), testbed.control, build.capacities(testbed)
+    started, control = clock(), testbed.control
     deadline = Deadline.after(_PLANNERS_SHARE * control.budget_s, clock)
-    knowledge, observations = _knowledge(testbed, learned)
-    nothing, start_j = np.zeros(len(testbed.chargers), bool), np.minimum(start_j, capacity)
-    limits = build.set_limits(testbed).without(np.isin(np.arange(len(nothing)), list(knowledge.dead)))
-    problem = replace(
-        pose(testbed, knowledge.model),
-        missing=capacity - start_j,
-        stored=start_j,
-        limits=limits,
-        seed=seed,
-        max_periods=max_periods,
-    )
+    knowledge, observations = known_of(testbed, learned)
+    problem = replace(pose_known(testbed, knowledge, start_j), seed=seed, max_periods=max_periods)
+    problem = replace(problem, model=net_of(knowledge.model, problem.consumption))
     planner = make_planner(control.planner, knowledge.model)
-    proposed = planner.plan(problem, deadline) if len(problem.asking) else Schedule(lower_bound=0)
-    proposed.runs = [run._replace(on=limits.trim(run.on, np.zeros(len(nothing)))) for run in proposed.runs]
-    duty = Duty(len(nothing), testbed.limits.max_on_s, testbed.limits.min_dwell_s)
-    schedule = pace(proposed, problem, duty, control.period_s, control.charging_s)
+
+    def plan_after(problem: Problem, deadline: Deadline, before: Schedule) -> Schedule:
+        return _within_limits(planner.plan(problem, deadline), problem, testbed, before)
+
+    if not len(problem.asking):
+        schedule = Schedule(lower_bound=0)
+    elif isinstance(problem.model, Net):
+        schedule = plan_draining(problem, problem.model, plan_after, deadline)
+    else:
+        schedule = plan_after(problem, deadline, Schedule())
     if (schedule.lower_bound or 0) > len(schedule):  # it was cut short, so the bound is of another schedule
         schedule.lower_bound = None
-    short = np.flatnonzero(problem.short(problem.missing - schedule.delivered(knowledge.model))).tolist()
-    alone = knowledge.model.alone() if short else np.zeros(0)
-    unfilled = {sensor: why_unfilled(problem, sensor, alone) for sensor in short}
-    return Plan(testbed, knowledge, observations, start_j, schedule, unfilled, clock() - started)
+    plan = Plan(testbed, knowledge, observations, problem.stored, schedule, {}, 0.0)
+    short = np.flatnonzero(np.isinf(plan.course.full_after)).tolist()
+    alone = problem.model.alone() if short else np.zeros(0)
+    unfilled = {s: in_words(why_unfilled(problem, s, alone), control.period_s) for s in short}
+    return replace(plan, unfilled=unfilled, planning_s=clock() - started)
 
 
-def _knowledge(testbed: Testbed, learned: Arrays | None) -> tuple[Knowledge, int]:
-    """With nothing learned, the model `learned` is Eq. 2."""
+def pose_known(testbed: Testbed, knowledge: Knowledge, start_j: Floats) -> Problem:
+    """From these stored energies, and without the chargers that are known to be dead."""
+    problem = pose(testbed, knowledge.model)
+    stored, dead = (
+        np.minimum(start_j, problem.capacity),
+        np.isin(np.arange(len(problem.on)), list(knowledge.dead)),
+    )
+    return replace(
+        problem, missing=problem.capacity - stored, stored=stored, limits=problem.limits.without(dead)
+    )
+
+
+def _within_limits(proposed: Schedule, problem: Problem, testbed: Testbed, before: Schedule) -> Schedule:
+    control, count = testbed.control, len(problem.on)
+    proposed.runs = [run._replace(on=problem.limits.trim(run.on, np.zeros(count))) for run in proposed.runs]
+    duty, period = Duty(count, testbed.limits.max_on_s, testbed.limits.min_dwell_s), -len(before)
+    for on, periods in before.runs:
+        duty.switch(period * control.period_s, on)
+        period += periods
+        if control.quiet_s:
+            duty.switch(period * control.period_s - control.quiet_s, np.zeros_like(on))
+    return pace(proposed, problem, duty, control.period_s, control.charging_s)
+
+
+def known_of(testbed: Testbed, learned: Arrays | None) -> tuple[Knowledge, int]:
+    """And how many observations it rests on. With nothing learned, the model `learned` is Eq. 2."""
     name = testbed.radio.model
     if name == "learned" and learned:
         from chargectl.controller.policy.learning import Learning  # slow to import, and often not needed

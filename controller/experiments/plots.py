@@ -20,8 +20,8 @@ from chargectl.model.arrays import Bools, Floats
 
 matplotlib.rcParams.update({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False})
 
-_BLUE, _ORANGE = "#0072b2", "#d55e00"
-_COLOURS = (_BLUE, _ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#000000")
+BLUE, ORANGE = "#0072b2", "#d55e00"
+_COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#000000")
 _MARKERS = "osD^v<>P"
 _MOST_LABELS = 30
 _PIXELS = 700
@@ -32,7 +32,7 @@ def plot_plan(plan: Plan, path: Path) -> None:
     figure = Figure(figsize=(14, 7), layout="constrained")
     axes = figure.subplot_mosaic([["floor", "sets"], ["floor", "energy"]])
     testbed, runs = plan.testbed, plan.schedule.runs
-    ends, energy = plan.energies()
+    ends = plan.course.ends
     figure.suptitle(
         f"{testbed.name}: {len(plan.schedule)} periods by {testbed.control.planner}, "
         f"on the model {plan.knowledge.model.name}"
@@ -45,19 +45,19 @@ def plot_plan(plan: Plan, path: Path) -> None:
         testbed.charger_ids,
     )
     times = np.union1d(ends, np.linspace(0, ends[-1], 200))
-    levels = np.array([np.interp(times, ends, column) for column in energy.T]).T / build.capacities(testbed)
+    levels = plan.course.at(times) / build.capacities(testbed)
     _levels(
         axes["energy"],
         times,
-        np.minimum(levels, 1),
+        levels,
         testbed.sensor_ids,
-        int(plan.full_after().argmax()),
+        int(plan.course.full_after.argmax()),
         "slowest",
     )
     axes["energy"].set_xlabel(f"Periods of {testbed.control.period_s:g} s")
     axes["energy"].sharex(axes["sets"])
     axes["energy"].xaxis.set_major_locator(MaxNLocator(integer=True))
-    _save(figure, path)
+    save(figure, path)
 
 
 def plot_record(
@@ -84,7 +84,7 @@ def plot_record(
         bottom, times, levels, sensors, int(np.nan_to_num(levels, nan=1).mean(axis=0).argmin()), "emptiest"
     )
     bottom.set_xlabel(f"{unit} since {datetime.fromtimestamp(start).astimezone():%Y-%m-%d %H:%M:%S %Z}")
-    _save(figure, path)
+    save(figure, path)
 
 
 def plot_sweep(points: Sequence[Point], path: Path) -> None:
@@ -127,7 +127,7 @@ def plot_sweep(points: Sequence[Point], path: Path) -> None:
         "which are left out."
     )
     figure.supxlabel(note + (f"\nNever finished: {', '.join(never)}." if never else ""), fontsize=9)
-    _save(figure, path)
+    save(figure, path)
 
 
 def _floor(axes: Any, plan: Plan) -> None:
@@ -190,7 +190,7 @@ def _sets(axes: Any, edges: Floats, sets: Bools, ids: list[str]) -> None:
     for number, column in enumerate(sets.T):
         changes = edges[np.flatnonzero(np.diff(column, prepend=False, append=False))].reshape(-1, 2)
         axes.broken_barh(
-            [(start, end - start) for start, end in changes], (number - 0.4, 0.8), color=_BLUE, lw=0
+            [(start, end - start) for start, end in changes], (number - 0.4, 0.8), color=BLUE, lw=0
         )
     ticks = range(0, len(ids), -(-len(ids) // 20))
     axes.set_yticks(ticks, [ids[tick] for tick in ticks], fontsize=8)
@@ -198,15 +198,15 @@ def _sets(axes: Any, edges: Floats, sets: Bools, ids: list[str]) -> None:
 
 
 def _levels(axes: Any, times: Floats, levels: Floats, ids: list[str], marked: int, label: str) -> None:
-    axes.plot(times, 100 * levels, color=_BLUE, lw=0.8, alpha=min(0.8, max(0.08, 15 / len(ids))))
+    axes.plot(times, 100 * levels, color=BLUE, lw=0.8, alpha=min(0.8, max(0.08, 15 / len(ids))))
     axes.plot(
-        times, 100 * levels[:, marked], color=_ORANGE, lw=2.2, ls="--", label=f"{ids[marked]}, the {label}"
+        times, 100 * levels[:, marked], color=ORANGE, lw=2.2, ls="--", label=f"{ids[marked]}, the {label}"
     )
     axes.set(title="Each sensor's stored energy", ylabel="% of capacity", ylim=(0, 103))
     axes.legend(loc="lower right")
 
 
-def _save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
     try:
         figure.savefig(path, dpi=110)
     except (OSError, ValueError) as error:

@@ -14,7 +14,7 @@ from chargectl.controller.core.events import PeriodBegan, PlanningBegan
 from chargectl.controller.core.messages import Grounds, Proposal
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.planners.registry import PLANNERS
-from chargectl.controller.policy.fill import Fill
+from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
 from chargectl.controller.storage.checkpoint import restore_checkpoint
@@ -44,7 +44,7 @@ class _Replay:
         self.testbed = recorded.model_copy(update={"control": recorded.control.model_copy(update=changes)})
         if "planner" not in changes:
             _require(self.recorded_planner)
-        self._policy = Fill(self.testbed)
+        self._policy = make_policy(self.testbed)
         self.core = Core(self.testbed, self._policy.learning.knowledge, 0.0)
         restore_checkpoint(unpack_arrays(checkpoint.state), self.core, self._policy.learning)
         self._request: PlanRequest | None = None

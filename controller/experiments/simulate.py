@@ -11,10 +11,13 @@ from chargectl.controller.core.events import Conditions, PeriodBegan, PlanningBe
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.policy.policy import PlanRequest, Policy
 from chargectl.controller.report.evidence import why_dead, why_given_up
-from chargectl.model.arrays import Bools, Floats
+from chargectl.controller.report.upkeep import why_unserved
+from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.sim.room import Room
 from chargectl.sim.sensors import Sensors
 from chargectl.sim.world import World
+
+_MOST_SAMPLES, _MOST_CELLS = 2000, 2_000_000  # of the levels that a lifetime keeps, for a plot
 
 
 @dataclass
@@ -27,8 +30,23 @@ class Round:
     dead: dict[int, str] = field(default_factory=dict)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Lifetime:
+    """A run of a given length from full sensors. The figures for sensors are the true ones."""
+
+    periods: Bools  # periods x N
+    sampled: Ints  # the periods at whose end `levels` were taken
+    levels: Floats  # samples x M, as shares of capacity; each is the lowest since the sample before
+    lowest_levels: Floats
+    down_s: Floats
+    radiated_j: Floats  # by each charger
+    switchings: Ints
+    reasons: dict[int, str]  # why the controller had given these sensors up at the end
+    dead: dict[int, str]
+
+
 class Simulation:
-    """Each round starts from empty sensors, and keeps what was learned."""
+    """Each round or lifetime starts afresh, and keeps what was learned."""
 
     def __init__(
         self, policy: Policy, world: World, seed: int, clock: Callable[[], float] = time.perf_counter
@@ -48,10 +66,7 @@ class Simulation:
 
     def round(self, max_periods: int, on_period: Callable[[Core], None] = lambda core: None) -> Round:
         self.room.empty()
-        self._sensors.forget()
-        core = self.core = self._new_core()
-        result = Round()
-        self._listen(self.now)
+        core, result = self._begin(), Round()
         while len(result.periods) < max_periods and not core.round_over(self.now):
             result.periods.append(self.period())
             on_period(core)
@@ -63,9 +78,34 @@ class Simulation:
         ).tolist()
         result.complete = bool(core.estimates.filled.all()) and not result.short
         given_up = np.flatnonzero(core.progress.unreachable).tolist()
-        result.unreachable = {sensor: why_given_up(core.progress, sensor) for sensor in given_up}
+        result.unreachable = {sensor: why_given_up(core, sensor) for sensor in given_up}
         result.dead = why_dead(self._testbed, self.policy.learning.knowledge)
         return result
+
+    def lifetime(self, periods: int, on_period: Callable[[Core], None] = lambda core: None) -> Lifetime:
+        room, stride = self.room, -(-periods // min(_MOST_SAMPLES, _MOST_CELLS // len(self.room.capacity)))
+        room.fill()
+        core, sets = self._begin(), np.zeros((periods, len(room.on)), bool)
+        sampled, levels, lowest = [0], [room.energy / room.capacity], room.energy
+        for number in range(1, periods + 1):
+            sets[number - 1] = self.period()
+            lowest = np.minimum(lowest, room.energy) if (number - 1) % stride else room.energy
+            if number % stride == 0 or number == periods:
+                sampled.append(number)
+                levels.append(lowest / room.capacity)
+            on_period(core)
+        room.switch(self.now, np.zeros_like(room.on))
+        return Lifetime(
+            periods=sets,
+            sampled=np.array(sampled),
+            levels=np.array(levels),
+            lowest_levels=room.lowest / room.capacity,
+            down_s=room.down_s.copy(),
+            radiated_j=core.tally.radiated_j(self.now),
+            switchings=core.tally.switchings,
+            reasons=why_unserved(core),
+            dead=why_dead(self._testbed, self.policy.learning.knowledge),
+        )
 
     def period(self) -> Bools:
         """Run one period, and return its set."""
@@ -81,6 +121,13 @@ class Simulation:
         self._listen(self.now)
         core.journal.clear()
         return on
+
+    def _begin(self) -> Core:
+        self._sensors.forget()
+        earlier, self.core = self.core.estimates.consumption, self._new_core()
+        self.core.estimates.consumption.resume(np.where(earlier.drain_w > 0, earlier.drain_w, np.nan))
+        self._listen(self.now)
+        return self.core
 
     def _new_core(self) -> Core:
         core = Core(self._testbed, self.policy.learning.knowledge, self.now)

@@ -16,10 +16,12 @@ Row = dict[str, Any]
 
 _CHARGER = ("commanded", "confirmed", "reason")
 _SENSOR = ("state", "telemetry", "energy_mj", "reading_mj", "capacity_mj", "age_s")
+# Later columns come last, where they disturb no script that counts.
+_TOTALS, _UPKEEP = ("switchings", "radiated_j"), ("floor_mj", "consumption_uw", "down", "down_in_s")
 COLUMNS = {
-    "all": ("time", "period", "kind", "id", *_CHARGER, *_SENSOR),
-    "chargers": ("time", "period", "id", *_CHARGER),
-    "sensors": ("time", "period", "id", *_SENSOR),
+    "all": ("time", "period", "kind", "id", *_CHARGER, *_SENSOR, *_TOTALS, *_UPKEEP),
+    "chargers": ("time", "period", "id", *_CHARGER, *_TOTALS),
+    "sensors": ("time", "period", "id", *_SENSOR, *_UPKEEP),
     "periods": (
         "time",
         "period",
@@ -32,6 +34,9 @@ COLUMNS = {
         "late_s",
         "planning_s",
         "reason",
+        "goal",
+        "down",
+        "radiated_j",
     ),
     "switches": ("time", "period", "on", "unknown", "mode", "reason"),
     "readings": ("time", "period", "id", "energy_mj"),

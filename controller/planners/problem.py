@@ -4,18 +4,19 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from chargectl.config.schema import Goal
+from chargectl.controller.planners.sustain.outlook import Outlook
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
 
 FULL_TOLERANCE = 1e-9  # of the capacity
 MAX_PERIODS = 100_000
-_UNKNOWN = cast(Floats, None)
+_UNKNOWN: Any = None  # until __post_init__ fills it in
 _ENDLESS = 1e15  # periods; keeps a count that nothing would reach an exact integer
 
 
@@ -73,6 +74,10 @@ class Problem:
     consumption: Floats = _UNKNOWN  # joules a period
     sensor_positions: Floats = _UNKNOWN  # M x 3, in metres
     charger_positions: Floats = _UNKNOWN  # N x 3
+    resting: Bools = _UNKNOWN  # the chargers that may not be on in the next period
+    charger_ids: tuple[str, ...] = ()
+    sensor_ids: tuple[str, ...] = ()
+    duty: float = 1.0  # the largest share of periods that max_on_s and min_dwell_s leave a charger
 
     def __post_init__(self) -> None:
         sensors, chargers = len(self.missing), len(self.on)
@@ -85,6 +90,8 @@ class Problem:
         ):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, np.full(shape, np.nan))
+        if self.resting is None:
+            object.__setattr__(self, "resting", np.zeros(chargers, bool))
 
     @property
     def horizon(self) -> int:
@@ -106,6 +113,7 @@ class Problem:
             model=self.model.take(sensors),
             missing=self.missing[sensors],
             capacity=self.capacity[sensors],
+            sensor_ids=self.sensor_ids and tuple(self.sensor_ids[sensor] for sensor in sensors),
             stored=self.stored[sensors],
             floor=self.floor[sensors],
             consumption=self.consumption[sensors],
@@ -130,6 +138,7 @@ class Schedule:
     wgp_periods: int | None = None  # what WGP needs for the same sensors
     wgp_in_budget: bool | None = None  # None if WGP had no part in it
     notes: list[str] = field(default_factory=list)  # sentences for whoever reads the plan
+    outlook: Outlook | None = None  # under the goal sustain, from a planner that works one out
 
     def __len__(self) -> int:
         return sum(run.periods for run in self.runs)

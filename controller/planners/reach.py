@@ -4,8 +4,10 @@ import numpy as np
 
 from chargectl.controller.planners.problem import Problem
 from chargectl.controller.planners.strides import is_large, leading
+from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.limits import SetLimits
+from chargectl.model.net import Net
 from chargectl.model.radio import Model
 
 _LIST_UP_TO = 1 << 14  # sets, which for one sensor take about a millisecond
@@ -33,11 +35,13 @@ def best_set(model: Model, limits: SetLimits, sensor: int) -> tuple[Bools, float
     return sets[energy.argmax()], float(energy.max())
 
 
-def why_unfilled(problem: Problem, sensor: int, alone: Floats) -> str:
+def why_unfilled(problem: Problem, sensor: int, alone: Floats) -> Shortfall | str:
     """For a sensor that a schedule leaves short. `alone` is the model's."""
     model, limits = problem.model, problem.limits
     on, energy = best_set(model, limits, sensor)
     if energy <= 0:
+        if isinstance(model, Net) and (at_most := best_set(model.gross, limits, sensor)[1]) > 0:
+            return Shortfall(float(model.uses[sensor]), at_most)
         if best_set(model, SetLimits.none(model.chargers), sensor)[1] > 0:
             return "every set found to reach it breaks a limit or needs a charger that cannot be used"
         if model.name == "table":

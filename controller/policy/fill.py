@@ -9,30 +9,39 @@ from chargectl.controller.core.messages import Grounds, Proposal
 from chargectl.controller.planners import wgp
 from chargectl.controller.planners.pacing import next_set
 from chargectl.controller.planners.posing import pose
-from chargectl.controller.planners.problem import NEVER, Deadline, Planner, Problem, Schedule
-from chargectl.controller.planners.reach import why_unfilled
+from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem, Schedule
+from chargectl.controller.planners.reach import best_set, why_unfilled
 from chargectl.controller.planners.registry import MakePlanner, make_planner
+from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.controller.policy.policy import PlanRequest, Policy
 from chargectl.controller.policy.probing import with_probes
 from chargectl.controller.policy.waking import for_the_silent
+from chargectl.model.arrays import Floats
+from chargectl.model.net import Net, net_of
+from chargectl.model.radio import Model
+
+_SAME_USE = 0.05  # a consumption that has changed by less than this share counts as unchanged
+_URGENT_PERIODS = 2.5  # of consumption, left above its floor
+_HOPE_SD = 2  # by which a learned harvest may yet be too low
 
 
 class Fill(Policy):
     def __init__(self, testbed: Testbed, seed: int = 0, make: MakePlanner = make_planner) -> None:
         super().__init__(testbed, seed)
         self._posed = pose(testbed, self.learning.knowledge.model)
+        self._last_net: Model | None = None
         self._planner = make(testbed.control.planner, self.learning.knowledge.model)
 
     def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
         return self._proposal(request, self._planner, self.testbed.control.planner, deadline)
 
     def stand_in(self, request: PlanRequest) -> Proposal:
-        return self._proposal(request, wgp.Wgp(), "wgp", NEVER)
+        return self._proposal(request, wgp.Wgp(), "wgp", AT_ONCE)
 
     def periods_left(self, request: PlanRequest, deadline: Deadline) -> int | None:
         """For a planner that looks only one period ahead, WGP's length stands in."""
         periods = 0
-        for run in wgp.runs(replace(self._problem(request), next_only=False)):
+        for run in wgp.runs(replace(self._problem(request), next_only=False), deadline):
             periods += run.periods
             if deadline.passed():
                 return None
@@ -40,18 +49,27 @@ class Fill(Policy):
 
     def _problem(self, request: PlanRequest) -> Problem:
         situation = request.situation
+        consumption = situation.drain_w * self.testbed.control.period_s
         return replace(
             self._posed,
-            model=request.knowledge.model,
+            model=self._net(request.knowledge.model, consumption),
             missing=situation.missing * (not situation.halted),
             stored=situation.stored,
-            consumption=request.knowledge.drain_w * self.testbed.control.period_s,
+            consumption=consumption,
+            resting=situation.resting,
             limits=request.limits,
             on=situation.on,
             period=situation.round_period,
             seed=self.seed + situation.period,
             next_only=True,
         )
+
+    def _net(self, gross: Model, uses: Floats) -> Model:
+        """The same object for as long as nothing much changes, so that a planner can keep its work."""
+        last = self._last_net
+        if not (isinstance(last, Net) and last.gross is gross and np.allclose(last.uses, uses, _SAME_USE, 0)):
+            self._last_net = last = net_of(gross, uses)
+        return last
 
     def _proposal(self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline) -> Proposal:
         situation, grounds = request.situation, Grounds.SENSORS_ASK
@@ -68,7 +86,7 @@ class Fill(Policy):
 
         schedule = planner.plan(problem, deadline)
         proposal = Proposal(
-            on=next_set(schedule, problem, situation.resting).copy(),
+            on=next_set(_most_urgent_first(schedule, problem), problem, situation.resting).copy(),
             by=by,
             grounds=grounds,
             knowledge=request.knowledge,
@@ -78,6 +96,8 @@ class Fill(Policy):
         if learner := self.learning.learner:
             if by == "all-on":  # the baseline stays what it claims to be
                 return proposal
+            if stuck.any() and situation.all_available and (outrun := _outrun(problem)):
+                return replace(proposal, hopeless=outrun)
             return with_probes(proposal, request, learner, stuck=stuck, seed=self.seed)
         if stuck.any() and situation.all_available and grounds is Grounds.SENSORS_ASK:
             alone = problem.model.alone()
@@ -90,3 +110,27 @@ class Fill(Policy):
 def _is_whole(schedule: Schedule, problem: Problem) -> bool:
     """Whether it is more than the first period of a longer one."""
     return len(schedule) > 1 or not problem.short(problem.missing - schedule.delivered(problem.model)).any()
+
+
+def _most_urgent_first(schedule: Schedule, problem: Problem) -> Schedule:
+    """The order of the sets is free, so a sensor that would soon fall below its floor need not wait."""
+    if len(schedule.runs) < 2 or not problem.consumption.any():
+        return schedule
+    periods = (problem.stored - problem.floor) / np.maximum(problem.consumption, 1e-300)
+    urgent = (problem.floor > 0) & (periods >= 0) & (periods < _URGENT_PERIODS)
+    if not urgent.any():
+        return schedule
+    unserved = (schedule.gains(problem.model)[:, urgent] <= 0) @ np.exp(-2 * periods[urgent])
+    return replace(schedule, runs=[schedule.runs[row] for row in np.argsort(unserved, kind="stable")])
+
+
+def _outrun(problem: Problem) -> dict[int, Shortfall]:
+    """The sensors that clearly harvest, and clearly use more than that. No probe would help them."""
+    found = {}
+    if isinstance(model := problem.model, Net):
+        for sensor in problem.asking.tolist():
+            on, energy = best_set(model.gross, problem.limits, sensor)
+            doubt = _HOPE_SD * model.gross.forecast(on[None])[1][0, sensor]
+            if doubt < energy < model.uses[sensor] - doubt:
+                found[sensor] = Shortfall(float(model.uses[sensor]), energy)
+    return found

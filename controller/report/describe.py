@@ -7,9 +7,9 @@ import numpy as np
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.relays import OFF, ON
-from chargectl.controller.report.evidence import why_given_up
 from chargectl.controller.report.reasons import Reasons
 from chargectl.controller.report.status import ChargerStatus, SensorStatus, Status, Summary, Surroundings
+from chargectl.controller.report.upkeep import time_until_down, why_unserved
 from chargectl.controller.report.words import duration
 from chargectl.model.arrays import Floats
 
@@ -26,6 +26,7 @@ def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
         "mode": mode,
         "reason": reason,
         "dry_run": core.dry_run,
+        "goal": testbed.control.goal,
         "planner": testbed.control.planner,
         "by": core.proposal.by if core.proposal else None,
         "model": knowledge.model.name,
@@ -36,6 +37,8 @@ def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
         "full": int((core.estimates.satisfied & core.estimates.seen).sum()),
         "asking": int(core.asking(now).sum()),
         "eta_s": _time_to_full(core, now),
+        "down": int(core.estimates.down(knowledge.noise_j).sum()),
+        "radiated_j": round(float(core.tally.radiated_j(now).sum()), 3),
         **surroundings,
     }
 
@@ -49,7 +52,7 @@ def describe(core: Core, now: float, surroundings: Surroundings) -> Status:
 
 
 def _time_to_full(core: Core, now: float) -> float | None:
-    if core.stopped:
+    if core.stopped or core.testbed.control.goal == "sustain":
         return None
     if not core.asking(now).any():
         return 0.0 if core.estimates.satisfied.all() and core.estimates.seen.all() else None
@@ -60,7 +63,7 @@ def _time_to_full(core: Core, now: float) -> float | None:
 
 
 def _chargers(core: Core, now: float) -> list[ChargerStatus]:
-    reasons, relays = Reasons(core, now), core.relays
+    reasons, relays, radiated_j = Reasons(core, now), core.relays, core.tally.radiated_j(now).round(3)
     return [
         ChargerStatus(
             id=charger.id,
@@ -68,6 +71,8 @@ def _chargers(core: Core, now: float) -> list[ChargerStatus]:
             confirmed=_CONFIRMED.get(int(relays.confirmed[number]), "unknown"),
             board=charger.board,
             reason=reasons.charger(number),
+            switchings=int(core.tally.switchings[number]),
+            radiated_j=float(radiated_j[number]),
         )
         for number, charger in enumerate(core.testbed.chargers)
     ]
@@ -77,15 +82,21 @@ def _sensors(core: Core, now: float) -> list[SensorStatus]:
     estimates, progress, on = core.estimates, core.progress, core.relays.commanded
     fresh, seen = estimates.fresh(now), estimates.seen
     gain = core.knowledge.model.forecast(on[None])[0][0] if on.any() else np.zeros(len(seen))
-    cases = [~seen, estimates.satisfied, progress.unreachable, fresh]
+    unserved = why_unserved(core)
+    cases = [~seen, estimates.satisfied, np.isin(np.arange(len(seen)), list(unserved)), fresh]
     states = np.select(cases, ["unknown", "full", "unreachable", "asking"], "unknown").tolist()
     telemetry = np.select([fresh, seen], ["fresh", "stale"], "never").tolist()
     energy_mj, reading_mj = (
-        _millijoules(estimates.energy(now, core.knowledge)),
+        _millijoules(estimates.energy(now)),
         _millijoules(estimates.reading),
     )
     capacity_mj, asks_below_mj = _millijoules(estimates.capacity), _millijoules(estimates.asks_below)
-    gain_mj = _millijoules(gain)
+    gain_mj, floor_mj = _millijoules(gain), _millijoules(estimates.floor)
+    consumption_uw = (1e6 * estimates.consumption.drain_w).round(3).tolist()
+    down, down_in_s = (
+        estimates.down(core.knowledge.noise_j).tolist(),
+        time_until_down(core, now).round(1).tolist(),
+    )
     age_s = np.where(seen, np.maximum(now - estimates.read_at, 0), np.nan).round(2).tolist()
     sensors = [
         SensorStatus(
@@ -98,13 +109,19 @@ def _sensors(core: Core, now: float) -> list[SensorStatus]:
             asks_below_mj=asks_below_mj[n],
             gain_mj=gain_mj[n],
             age_s=_known(age_s[n]),
+            floor_mj=floor_mj[n],
+            consumption_uw=consumption_uw[n],
+            down=down[n],
+            down_in_s=_known(down_in_s[n]),
         )
         for n, name in enumerate(core.testbed.sensor_ids)
     ]
-    for number in np.flatnonzero(progress.unreachable).tolist():
+    for number, reason in unserved.items():
         wait_s = (progress.retry_at[number] - core.period) * core.testbed.control.period_s
         retry = f"It is tried again in {duration(wait_s)}" if wait_s > 0 else "It is being tried again"
-        sensors[number]["note"] = f"{why_given_up(progress, number)}. {retry}"
+        if number in core.given_up:
+            retry = "It is taken back once there is room for it"
+        sensors[number]["note"] = f"{reason}. {retry}"
     return sensors
 
 

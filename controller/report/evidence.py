@@ -1,8 +1,10 @@
 """The evidence against a charger or a sensor, in words."""
 
 from chargectl.config.schema import Testbed
+from chargectl.controller.core.core import Core
 from chargectl.controller.core.messages import Knowledge
-from chargectl.controller.core.progress import NoGain, Progress
+from chargectl.controller.core.progress import NoGain
+from chargectl.controller.report.shortfalls import in_words
 from chargectl.controller.report.words import energy
 
 
@@ -20,10 +22,10 @@ def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
     return texts
 
 
-def why_given_up(progress: Progress, sensor: int) -> str:
-    evidence = progress.evidence.get(sensor, "it gained nothing before the daemon was restarted")
+def why_given_up(core: Core, sensor: int) -> str:
+    evidence = core.progress.evidence.get(sensor, "it gained nothing before the daemon was restarted")
     if not isinstance(evidence, NoGain):
-        return evidence
+        return in_words(evidence, core.testbed.control.period_s)
     return (
         f"it gained under {energy(evidence.least_j)} in {evidence.periods} periods of trying "
         f"({evidence.probes} with sets picked for it alone), where the model expected "

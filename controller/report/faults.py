@@ -5,6 +5,7 @@ import numpy as np
 from chargectl.controller.core.core import Core
 from chargectl.controller.report.evidence import why_dead, why_given_up
 from chargectl.controller.report.status import Faults
+from chargectl.controller.report.upkeep import upkeep_faults
 from chargectl.controller.report.words import duration
 
 
@@ -17,9 +18,7 @@ def core_faults(core: Core, now: float) -> Faults:
         )
     for number in np.flatnonzero(core.progress.unreachable).tolist():
         sensor = sensors[number].id
-        found["unreachable", sensor] = (
-            f'sensor "{sensor}" is unreachable: {why_given_up(core.progress, number)}'
-        )
+        found["unreachable", sensor] = f'sensor "{sensor}" is unreachable: {why_given_up(core, number)}'
     overdue = ~estimates.fresh(now) & (estimates.seen | (now - core.started_at > estimates.stale_after_s))
     for number in np.flatnonzero(overdue).tolist():
         sensor, limit = sensors[number].id, duration(estimates.stale_after_s[number])
@@ -30,4 +29,4 @@ def core_faults(core: Core, now: float) -> Faults:
     if trouble := core.proposal and core.proposal.trouble:
         planner = core.testbed.control.planner
         found["planner", planner] = f'the planner "{planner}" {trouble.error or "was late"}, so WGP stands in'
-    return found
+    return found | upkeep_faults(core, now)

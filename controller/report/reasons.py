@@ -2,11 +2,14 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.report.effects import Effects
 from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.status import Mode
+from chargectl.controller.report.upkeep import time_until_down
 from chargectl.controller.report.words import counted, duration
 
 _HALTS: dict[Reason, tuple[Mode, str]] = {
@@ -40,6 +43,8 @@ class Reasons:
             if core.blind:
                 silent = int((~core.estimates.fresh(self._now)).sum())
                 return "waking", f"charging blind for {counted(silent, 'silent sensor')}"
+            if core.testbed.control.goal == "sustain":
+                return "charging", f"keeping sensors alive; {self._neediest()}"
             return "charging", f"{int(asking.sum())} of {counted(len(asking), 'sensor')} ask for energy"
         if self._on.any():
             return "held", "only chargers that an operator holds are on"
@@ -102,6 +107,17 @@ class Reasons:
             return "a stop has ended the script"
         return f"row {row} of the script" if row else "the script waits for the boards to be ready"
 
+    def _neediest(self) -> str:
+        core, estimates = self._core, self._core.estimates
+        seconds = np.nan_to_num(time_until_down(core, self._now), nan=np.inf)
+        seconds[list(core.given_up)] = np.inf
+        if seconds.min() == np.inf:
+            levels = np.where(estimates.fresh(self._now), estimates.reading / estimates.capacity, np.inf)
+            name = core.testbed.sensors[int(levels.argmin())].id
+            return f"the lowest is {name}, at {min(levels.min(), 1):.0%}"
+        name = core.testbed.sensors[int(seconds.argmin())].id
+        return f"{name} has least in hand, {duration(seconds.min())}" if seconds.min() else f"{name} is down"
+
     def _why_idle(self) -> str:
         core, fresh = self._core, self._core.estimates.fresh(self._now)
         if not fresh.any():
@@ -119,6 +135,8 @@ class Reasons:
             return "the sensors that are short cannot be reached, and wait for their next try"
         if Reason.LAPSED in self._verdict:
             return _PLAIN[Reason.LAPSED]
+        if core.proposal and core.testbed.control.goal == "sustain" and not core.proposal.on.any():
+            return f"no set is worth its radiation now; {self._neediest()}"
         if core.proposal and core.proposal.periods_left != 0:
             return "the chargers that would help are resting, held, or beyond a limit"
         return "sensors ask for energy, and the next period is being planned"

@@ -12,6 +12,8 @@ class ChargerStatus(TypedDict):
     commanded: Literal["on", "off"]
     confirmed: Literal["on", "off", "unknown"]
     reason: str
+    switchings: int  # in all runs
+    radiated_j: float
 
 
 class SensorStatus(TypedDict):
@@ -24,6 +26,10 @@ class SensorStatus(TypedDict):
     asks_below_mj: float
     gain_mj: float  # a period, under the present set
     age_s: float | None
+    floor_mj: float
+    consumption_uw: float
+    down: bool
+    down_in_s: float | None  # if it got nothing more
     note: NotRequired[str]  # why it is unreachable
     problem: NotRequired[str]  # with its last message
 
@@ -74,6 +80,7 @@ class Summary(Surroundings):
     mode: Mode
     reason: str
     dry_run: bool
+    goal: str
     planner: str
     by: str | None
     model: str
@@ -84,6 +91,8 @@ class Summary(Surroundings):
     full: int
     asking: int
     eta_s: float | None
+    down: int
+    radiated_j: float  # in all runs
 
 
 class Status(Summary):

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from chargectl.config.errors import InputError, suggest
-from chargectl.controller.report.words import duration, energy
+from chargectl.controller.report.words import counted, duration, energy, power
 
 
 def why(status: Mapping[str, Any], name: str) -> str:
     """A charger and a sensor may share an id, and then both are told of."""
     sentences = [_charger(status, entry) for entry in status["chargers"] if entry["id"] == name]
-    sentences += [_sensor(status, entry) for entry in status["sensors"] if entry["id"] == name]
+    sentences += [
+        _sensor(status, entry) + _upkeep(entry) for entry in status["sensors"] if entry["id"] == name
+    ]
     if not sentences:
         known = [entry["id"] for entry in (*status["chargers"], *status["sensors"])]
         raise InputError(f'There is no charger or sensor "{name[:128]}". {suggest(name, known)}')
@@ -28,6 +30,9 @@ def _charger(status: Mapping[str, Any], charger: Mapping[str, Any]) -> str:
         sentence += f" Its relay last read back as {charger['confirmed']}."
     elif board.get("state") == "unconfirmed":
         sentence += " Its board has no read-back, so this is unconfirmed."
+    if charger.get("switchings"):
+        switched, radiated = counted(charger["switchings"], "time"), energy(charger["radiated_j"])
+        sentence += f" It has been switched {switched}, and has radiated {radiated}."
     return f"{sentence} The board's fault: {board['fault']}" if board.get("fault") else sentence
 
 
@@ -44,13 +49,17 @@ def _sensor(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
     if sensor["telemetry"] == "stale":
         held = energy(sensor["reading_mj"] / 1e3)
         return f"{name} {heard}, with {held}. That is stale, so it is no grounds for charging.{note}"
+    sustaining = status.get("goal") == "sustain"
+    if sensor["state"] == "full" and sustaining:
+        return f"{name} is full: it holds {level}.{note}"
     if sensor["state"] == "full":
         return (
             f"{name} counts as full: it holds {level}, "
             f"and asks again below {sensor['asks_below_mj']:.3g} mJ.{note}"
         )
     if sensor["state"] == "unreachable":
-        return f"{name} holds {level} and is unreachable: {sensor['note']}.{note}"
+        fate = "given up" if sustaining else "unreachable"
+        return f"{name} holds {level} and is {fate}: {sensor['note']}.{note}"
     if sensor["gain_mj"] > 0:
         return (
             f"{name} is charging: it holds {level}, "
@@ -62,3 +71,13 @@ def _sensor(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
         else status["reason"]
     )
     return f"{name} holds {level} and {heard}. It gets nothing now: {cause}.{note}"
+
+
+def _upkeep(sensor: Mapping[str, Any]) -> str:
+    """Periods that the first release recorded have none of these keys."""
+    uses = f" It uses {power(sensor['consumption_uw'] / 1e6)}" if sensor.get("consumption_uw") else ""
+    if sensor.get("down"):
+        return f"{uses}, and is down." if uses else " It is down."
+    if uses and sensor["down_in_s"] is not None:
+        return f"{uses}, so with no more charge it would be down in {duration(sensor['down_in_s'])}."
+    return uses and f"{uses}."

@@ -19,6 +19,19 @@ def energy(joules: float) -> str:
     return f"{joules * 1e3:.3g} mJ"
 
 
+def power(watts: float) -> str:
+    """Two significant figures, or all of the whole ones."""
+    unit, size = ("W", 1.0) if watts >= 0.9995 else ("mW", 1e-3) if watts >= 0.0995e-3 * 3 else ("µW", 1e-6)
+    count = watts / size
+    return (
+        f"{count:.0f} {unit}"
+        if count >= 9.95 or not count
+        else f"{count:.1f} {unit}"
+        if count >= 0.095
+        else f"{count:.1g} {unit}"
+    )
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 

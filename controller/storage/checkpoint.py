@@ -41,6 +41,8 @@ def checkpoint_of_core(core: Core) -> Arrays:
         "estimates.satisfied": estimates.satisfied,
         "estimates.filled": estimates.filled,
         "estimates.jumped": estimates.jumped,
+        "estimates.gap_s": estimates.gap_s,
+        **_consumption(core),
         "observer.start": observer.start,
         "observer.start_at": observer.start_at,
         "progress.mark": progress.mark,
@@ -80,6 +82,21 @@ def checkpoint_of_core(core: Core) -> Arrays:
     return copied({"version": VERSION}) | copied(values, _CORE)
 
 
+def _consumption(core: Core) -> dict[str, Any]:
+    consumption = core.estimates.consumption
+    return {
+        "consumption.given": consumption.given,
+        "consumption.mean_w": consumption.mean_w,
+        "consumption.variance": consumption.variance,
+        "consumption.scatter": consumption.scatter,
+        "consumption.surge_j": consumption.surge_j,
+        "consumption.surprises": consumption.surprises,
+        "consumption.falls": consumption.falls,
+        "consumption.span": consumption.span,
+        "consumption.unbroken": consumption.unbroken,
+    }
+
+
 def restore_checkpoint(arrays: Arrays, core: Core, learning: Learning) -> None:
     """Into a new core and a new `Learning` of the same testbed."""
     version = Stored(arrays).value("version") if "version" in arrays else 1
@@ -97,6 +114,8 @@ def restore_checkpoint(arrays: Arrays, core: Core, learning: Learning) -> None:
 def _not_in_version_1(core: Core) -> dict[str, Any]:
     return {
         "scripted": False,
+        "estimates.gap_s": core.estimates.gap_s,
+        **_consumption(core),
         "timeline.unknown_until": -np.inf,
         "switching.has_worked": np.ones_like(core.relays.failed),
     }
@@ -120,6 +139,23 @@ def _restore_sensors(core: Core, stored: Stored) -> None:
     progress.pause, progress.retry_at = each_sensor("progress.pause"), each_sensor("progress.retry_at")
     progress.unreachable = each_sensor("progress.unreachable")
     progress.give_up_at = each_sensor("progress.give_up_at")
+    estimates.gap_s, consumption = each_sensor("estimates.gap_s"), estimates.consumption
+    consumption.given, consumption.mean_w = (
+        each_sensor("consumption.given"),
+        each_sensor("consumption.mean_w"),
+    )
+    consumption.variance = each_sensor("consumption.variance")
+    consumption.scatter, consumption.surge_j = (
+        each_sensor("consumption.scatter"),
+        each_sensor("consumption.surge_j"),
+    )
+    consumption.surprises, consumption.falls = (
+        each_sensor("consumption.surprises"),
+        each_sensor("consumption.falls"),
+    )
+    consumption.span = stored.array("consumption.span", like=consumption.span)
+    consumption.unbroken = each_sensor("consumption.unbroken")
+    consumption.refresh()
     bursts = core.interlock.bursts
     bursts.used, bursts.fruitless = stored.value("waking.used"), stored.value("waking.bursts")
     bursts.next_period, bursts.given_j = stored.value("waking.next_at"), each_sensor("waking.given")

@@ -1,24 +1,58 @@
-"""The period's number and each sensor's last reading, as they are stored. They are keyed by id."""
+"""The period's number, each sensor's last reading and consumption, and each relay's totals, keyed by id."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from pydantic import model_validator
 
+from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
-from chargectl.controller.storage.documents import Document
+from chargectl.controller.storage.documents import Document, Keys
+from chargectl.model.arrays import Floats
+
+
+class _Consumption(Keys):
+    measured_uw: float
+    given_uw: float  # by the testbed file; once that is edited, it counts instead
+
+
+class _Totals(Keys):
+    switchings: int
+    radiated_j: float
 
 
 class SavedEstimates(Document):
-    version: Literal[1]
+    version: Literal[1, 2]
     period: int
     sensors: dict[str, tuple[float, bool]]  # joules, and whether it counted as full
+    consumption: dict[str, _Consumption]
+    chargers: dict[str, _Totals]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_version_1(cls, data: Any) -> Any:
+        is_old = isinstance(data, dict) and data.get("version") == 1
+        return data | {"consumption": {}, "chargers": {}} if is_old else data
 
 
-def save_estimates(core: Core) -> SavedEstimates:
-    estimates = core.estimates
-    rows = zip(core.testbed.sensor_ids, estimates.reading.tolist(), estimates.satisfied.tolist(), strict=True)
-    sensors = {sensor: (joules, full) for sensor, joules, full in rows if not np.isnan(joules)}
-    return SavedEstimates(version=1, period=core.period, sensors=sensors)
+def save_estimates(core: Core, now: float) -> SavedEstimates:
+    estimates, testbed = core.estimates, core.testbed
+    readings = zip(testbed.sensor_ids, estimates.reading.tolist(), estimates.satisfied.tolist(), strict=True)
+    drains = zip(testbed.sensors, (estimates.consumption.drain_w * 1e6).tolist(), strict=True)
+    totals = zip(
+        testbed.charger_ids, core.tally.switchings.tolist(), core.tally.radiated_j(now).tolist(), strict=True
+    )
+    return SavedEstimates(
+        version=2,
+        period=core.period,
+        sensors={sensor: (joules, full) for sensor, joules, full in readings if not np.isnan(joules)},
+        consumption={
+            sensor.id: _Consumption(measured_uw=drain_uw, given_uw=sensor.consumption_uw)
+            for sensor, drain_uw in drains
+            if drain_uw or sensor.consumption_uw
+        },
+        chargers={name: _Totals(switchings=count, radiated_j=joules) for name, count, joules in totals},
+    )
 
 
 def restore_estimates(core: Core, saved: SavedEstimates, *, whole_round: bool) -> None:
@@ -28,3 +62,22 @@ def restore_estimates(core: Core, saved: SavedEstimates, *, whole_round: bool) -
         if sensor in saved.sensors and not estimates.seen[number]:
             estimates.reading[number], full = saved.sensors[sensor]
             estimates.satisfied[number] = full and not whole_round
+    estimates.consumption.resume(_measured_uw(core.testbed, saved) / 1e6)
+    for number, charger in enumerate(core.testbed.charger_ids):
+        if totals := saved.chargers.get(charger):
+            core.tally.resume(number, switchings=totals.switchings, radiated_j=totals.radiated_j)
+
+
+def with_measured_consumption(testbed: Testbed, saved: SavedEstimates) -> Testbed:
+    sensors = [
+        sensor if np.isnan(measured) else sensor.model_copy(update={"consumption_uw": measured})
+        for sensor, measured in zip(testbed.sensors, _measured_uw(testbed, saved).tolist(), strict=True)
+    ]
+    return testbed.model_copy(update={"sensors": sensors})
+
+
+def _measured_uw(testbed: Testbed, saved: SavedEstimates) -> Floats:
+    entries = ((saved.consumption.get(sensor.id), sensor.consumption_uw) for sensor in testbed.sensors)
+    return np.array(
+        [entry.measured_uw if entry and entry.given_uw == given else np.nan for entry, given in entries]
+    )

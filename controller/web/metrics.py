@@ -16,11 +16,17 @@ _STATES = {"on": 1, "off": 0}
 _CHARGER_METRICS: list[tuple[str, str, Callable[[ChargerStatus], float | None]]] = [
     ("commanded", "Whether the relay was told to be on.", lambda c: _STATES[c["commanded"]]),
     ("confirmed", "Whether the relay read back as on.", lambda c: _STATES.get(c["confirmed"])),
+    ("switchings_total", "How often the relay has opened or closed.", lambda c: c["switchings"]),
+    ("radiated_joules_total", "Its EIRP times the time that it has been on.", lambda c: c["radiated_j"]),
 ]
 _SENSOR_METRICS: list[tuple[str, str, Callable[[SensorStatus], float | None]]] = [
     ("energy_joules", "The estimated stored energy.", lambda s: s["energy_mj"] and s["energy_mj"] * 1e-3),
     ("capacity_joules", "The capacity.", lambda s: s["capacity_mj"] * 1e-3),
     ("age_seconds", "The age of the last fresh reading.", lambda s: s["age_s"]),
+    ("floor_joules", "The stored energy below which it is down.", lambda s: s["floor_mj"] * 1e-3),
+    ("consumption_watts", "What it uses, on average.", lambda s: s["consumption_uw"] * 1e-6),
+    ("time_until_down_seconds", "How long it would last with no more charge.", lambda s: s["down_in_s"]),
+    ("down", "Whether it is below its floor, or empty.", lambda s: s["down"]),
 ]
 
 
@@ -47,6 +53,7 @@ class _Metrics(Collector):
             ("time_to_full_seconds", "The expected time until every sensor is full.", status["eta_s"]),
             ("sensors_full", "Sensors that count as full.", status["full"]),
             ("sensors_asking", "Sensors that are grounds for charging.", status["asking"]),
+            ("sensors_down", "Sensors that are below their floor, or empty.", status["down"]),
             ("broker_connected", "Whether the broker is connected.", status["broker"]["connected"]),
             ("faults", "Faults that are listed now.", len(status["faults"])),
         ):

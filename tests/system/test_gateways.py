@@ -33,7 +33,7 @@ def test_whole_volts_and_a_misspelt_field_are_named_and_switch_nothing_on_until_
     assert "VoltRes 3" in lab.ctl("why", "s2").stdout
     assert 'did you mean "INA219-2.Voltage"?' in lab.ctl("why", "s3").stdout
     lab.peer.publish("tele/plug/SENSOR", message % (2, "1.251", "1.000"))
-    status = lab.wait_status(lambda status: status["asking"] and not status["faults"])
+    status = lab.wait_status(lambda status: [fault["kind"] for fault in status["faults"]] == ["down"])
     assert [sensor["state"] for sensor in status["sensors"][:2]] == ["full", "asking"]
     assert listener.end() == 0
     for told in ("(coarse): for s1", "(absent): for s3", "s1 holds 39.13 mJ (100%)", "s2 holds 25 mJ (64%)"):

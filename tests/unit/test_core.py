@@ -13,7 +13,7 @@ from tests.servers import wait_for
 def test_an_estimate_is_carried_forward_until_it_is_stale():
     rig = Rig()
     assert rig.period(0, 0) == rig.period(20) == [True, False]
-    assert rig.core.estimates.energy(40, rig.core.knowledge) * 1e3 == pytest.approx(2 * 1.232483)
+    assert rig.core.estimates.energy(40) * 1e3 == pytest.approx(2 * 1.232483)
     assert any(rig.step(59)) and not any(rig.step(61))
     assert "last reported 4 min ago" in rig.why("s1", 240)
 
@@ -38,7 +38,7 @@ def test_a_full_sensor_asks_again_only_below_recharge_below():
 def test_a_restored_reading_is_not_fresh_but_a_full_sensor_stays_full():
     before, after = Rig(), Rig()
     before.period(0, 4)
-    restore_estimates(after.core, save_estimates(before.core), whole_round=False)
+    restore_estimates(after.core, save_estimates(before.core, 0), whole_round=False)
     assert after.core.period == 1 and not after.core.estimates.fresh(0).any()
     assert not any(after.period(0, 3))
 

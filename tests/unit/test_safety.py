@@ -25,6 +25,7 @@ from tests.testbeds import placed, wired
 STALE_S, MAX_ON_S, DWELL_S, WAKE = 25, 22, 4, 2
 CHARGERS = np.array([(0, 0), (0.9, 0), (0, 0.9), (4, 4), (6, 0), (0, 6)])
 DESK = [0.3, 0.3]
+_GROUNDS = [Grounds.SENSORS_ASK, Grounds.WAKING]  # a script needs none
 BOARD_OF = np.arange(6) % 2
 
 
@@ -70,7 +71,7 @@ class Bench:
 
     def a_reckless_planner(self):
         wanted = np.array([self.rng.random() < 0.8 for _ in CHARGERS])
-        grounds = self.rng.choice(list(Grounds)) if self.core.asking(self.now).any() else Grounds.WAKING
+        grounds = self.rng.choice(_GROUNDS) if self.core.asking(self.now).any() else Grounds.WAKING
         self.core.handle(PeriodBegan(self.now, Proposal(on=wanted, by="reckless", grounds=grounds)))
         self.blind_run += self.core.blind
 

@@ -10,6 +10,7 @@ from chargectl.controller.planners.refined.ascent import Ascent
 from chargectl.controller.planners.refined.cover import Cover
 from chargectl.controller.planners.refined.filler import Filler
 from chargectl.controller.planners.strides import leading
+from chargectl.model.net import gross_of
 from chargectl.model.radio import Coherent
 
 _ASCENT_SHARE = 0.8  # of the time; the rest is for mending what its rounding leaves short
@@ -41,7 +42,7 @@ def shortest_cover(
 
 def _ascended(filler: Filler, deadline: Deadline, rng: np.random.Generator) -> Cover:
     """A schedule in which a few sensors may be short, or an empty one where the ascent does not apply."""
-    model, limits = filler.rough, filler.problem.limits
+    model, limits = gross_of(filler.rough), filler.problem.limits
     if not isinstance(model, Coherent) or leading(np.ones(model.chargers), limits).mean() < _LEAST_ON:
         return filler.cover([])
     count, sets = _FIRST_SETS, np.zeros((0, model.chargers), bool)

@@ -15,7 +15,9 @@ from chargectl.controller.planners.refined.relaxation import Relaxation, relax, 
 from chargectl.controller.planners.refined.search import shorten
 from chargectl.controller.planners.refined.sources import Climbed, Columns, Listed, Source
 from chargectl.controller.planners.strides import is_large
+from chargectl.controller.planners.sustain.planner import Sustainer
 from chargectl.model.arrays import Bools
+from chargectl.model.net import gross_of
 from chargectl.model.radio import Coherent
 
 _CELLS_A_SECOND = 4e6  # how large a list of all sets is worth making, for each second of budget
@@ -45,8 +47,11 @@ class Refined:
         self._runs: list[Run] = []
         self._basis: Bools | None = None
         self._last: Problem | None = None
+        self._sustainer = Sustainer()
 
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
+        if problem.goal == "sustain":
+            return self._sustainer.plan(problem, deadline)
         rng = problem.rng()
         if is_large(problem.model) and len(problem.asking):
             return self._plan_large(problem, deadline, rng)
@@ -143,7 +148,7 @@ class Refined:
 
 def _suits_ascent(problem: Problem) -> bool:
     return (
-        isinstance(problem.model, Coherent)
+        isinstance(gross_of(problem.model), Coherent)
         and problem.model.chargers >= _ASCENT_FROM
         and not problem.next_only
     )

@@ -1,0 +1,82 @@
+"""A simulated run of a given length as text and as JSON."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from chargectl.config.schema import Testbed
+from chargectl.controller.cli.output import table
+from chargectl.controller.experiments.simulate import Lifetime
+from chargectl.controller.report.words import counted, duration, energy, power, some
+
+_MOST_ROWS = 30
+
+
+def lifetime_document(testbed: Testbed, run: Lifetime) -> dict[str, Any]:
+    chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
+    return {
+        "total_s": len(run.periods) * testbed.control.period_s,
+        "periods": [{"on": chargers[on].tolist()} for on in run.periods],
+        "radiated_j": float(run.radiated_j.sum()),
+        "switchings": int(run.switchings.sum()),
+        "duty_cycle": float(_duty_cycles(testbed, run).mean()),
+        "chargers": [
+            {"id": name, "duty_cycle": float(duty), "radiated_j": float(joules), "switchings": int(count)}
+            for name, duty, joules, count in zip(
+                testbed.charger_ids, _duty_cycles(testbed, run), run.radiated_j, run.switchings, strict=True
+            )
+        ],
+        "sensors": [
+            {"id": name, "lowest_level": round(float(level), 4), "down_s": float(down_s)}
+            for name, level, down_s in zip(sensors, run.lowest_levels, run.down_s, strict=True)
+        ],
+        "reasons": {sensors[sensor]: reason for sensor, reason in run.reasons.items()},
+        "dead": {str(chargers[charger]): evidence for charger, evidence in run.dead.items()},
+    }
+
+
+def lifetime_lines(testbed: Testbed, run: Lifetime) -> Iterator[str]:
+    sensors, total_s = testbed.sensors, len(run.periods) * testbed.control.period_s
+    neediest = np.lexsort((run.lowest_levels, -run.down_s))[:_MOST_ROWS].tolist()
+    rows = [
+        (
+            sensors[n].id,
+            f"{run.lowest_levels[n]:.0%}",
+            f"{sensors[n].floor_j / sensors[n].capacity_j:.0%}",
+            duration(run.down_s[n]) if run.down_s[n] else "never",
+        )
+        for n in neediest
+    ]
+    yield from ["", *table(("Sensor", "Lowest level", "Down below", "Time down"), rows), *_more(len(sensors))]
+    duties = _duty_cycles(testbed, run)
+    rows = [
+        (testbed.chargers[n].id, f"{duties[n]:.1%}", energy(run.radiated_j[n]), str(run.switchings[n]))
+        for n in range(min(len(duties), _MOST_ROWS))
+    ]
+    yield from [
+        "",
+        *table(("Charger", "Duty cycle", "Radiated", "Switchings"), rows),
+        *_more(len(duties)),
+        "",
+    ]
+    down = [sensors[n].id for n in np.argsort(-run.down_s, kind="stable") if run.down_s[n]]
+    outcome = f"{counted(len(down), 'sensor')} WENT DOWN: {some(down)}" if down else "no sensor went down"
+    yield f"In {duration(total_s)} ({counted(len(run.periods), 'period')}), {outcome}."
+    radiated_j = run.radiated_j.sum()
+    yield (
+        f"Radiated: {energy(radiated_j)} (EIRP), {power(radiated_j / total_s)} on average. "
+        f"Duty cycle: {duties.mean():.1%}. Switchings: {run.switchings.sum()}."
+    )
+    for number, reason in run.reasons.items():
+        name = sensors[number].id
+        yield f"Given up: {reason}." if reason.startswith(f"{name} ") else f"Given up: {name}: {reason}."
+    yield from (f"charger {testbed.chargers[n].id}: {evidence}" for n, evidence in run.dead.items())
+
+
+def _duty_cycles(testbed: Testbed, run: Lifetime) -> Any:
+    return run.periods.mean(axis=0) * testbed.control.charging_s / testbed.control.period_s
+
+
+def _more(count: int) -> list[str]:
+    return [f"... and {count - _MOST_ROWS} more, which --json lists"] * (count > _MOST_ROWS)

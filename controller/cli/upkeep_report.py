@@ -1,0 +1,124 @@
+"""A plan for the goal `sustain` as text and as JSON."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from chargectl.controller.cli.output import table
+from chargectl.controller.cli.plan_report import heading
+from chargectl.controller.experiments.upkeep import Upkeep
+from chargectl.controller.report.shortfalls import why_short
+from chargectl.controller.report.words import counted, duration, energy, power, some, spaced
+
+_MOST_ROWS = 30
+_DAY_S = 86400
+
+
+def upkeep_document(upkeep: Upkeep) -> dict[str, Any]:
+    testbed, outlook, period_s = upkeep.testbed, upkeep.outlook, upkeep.testbed.control.period_s
+    sensors, down_after_s = testbed.sensor_ids, upkeep.down_after_s
+    return {
+        "goal": "sustain",
+        "model": upkeep.knowledge.model.name,
+        "sustainable": upkeep.sustainable,
+        "load": _finite(outlook.load),
+        "proven": outlook.proven and not upkeep.knowledge.model.estimated,
+        "radiated_w": upkeep.radiated_w,
+        "radiated_j_per_day": upkeep.radiated_w * _DAY_S,
+        "mix": [{"on": on, "share": share} for on, share in _mix(upkeep)],
+        "limiting": [sensors[sensor] for sensor in upkeep.limiting],
+        "limits": [
+            {"name": name, "load_without": _finite(load)} for name, load in upkeep.loads_without.items()
+        ],
+        "sensors": [
+            {
+                "id": name,
+                "consumption_uw": float(upkeep.problem.consumption[n]) / period_s * 1e6,
+                "harvest_uw": float(outlook.harvest_j[n]) / period_s * 1e6,
+                "down_after_s": down_after_s.get(n),
+            }
+            for n, name in enumerate(sensors)
+        ],
+        "given_up": [sensors[sensor] for sensor in down_after_s | outlook.given_up],
+        "reasons": {
+            sensors[s]: f"{sensors[s]} {why_short(short, period_s)}" for s, short in outlook.given_up.items()
+        },
+        "planning_s": round(upkeep.planning_s, 4),
+    }
+
+
+def upkeep_lines(upkeep: Upkeep) -> Iterator[str]:
+    testbed, outlook, sensors = upkeep.testbed, upkeep.outlook, upkeep.testbed.sensor_ids
+    yield from heading(upkeep, "Goal: sustain")
+    if not upkeep.problem.consumption.any():
+        yield "No sensor is known to use anything, so nothing need be radiated. Give them a consumption_uw."
+        return
+    mix = _mix(upkeep)
+    rows = [(f"{share:.1%}", spaced(on)) for on, share in mix[:_MOST_ROWS]]
+    if (idle := 1 - sum(share for _, share in mix)) >= 0.0005:
+        rows.append((f"{idle:.1%}", "none"))
+    yield from ["", *table(("Periods", "Chargers on"), rows), *_more(len(mix), "sets")]
+    yield from [
+        "",
+        *table(("Sensor", "Uses", "Harvests", "Note"), _sensor_rows(upkeep)),
+        *_more(len(sensors), "sensors"),
+    ]
+    yield ""
+    yield verdict(upkeep)
+    whom = f" for the other {len(sensors) - len(outlook.given_up)}" * bool(outlook.given_up)
+    daily = energy(upkeep.radiated_w * _DAY_S)
+    yield f"Radiated{whom}: {power(upkeep.radiated_w)} on average (EIRP), {daily} a day."
+    yield f"The load is set by {some([sensors[sensor] for sensor in upkeep.limiting])}."
+    for name, load in upkeep.loads_without.items():
+        yield f"Without {name}, the load would be {load:.2f}."
+    for sensor, shortfall in list(outlook.given_up.items())[:_MOST_ROWS]:
+        yield f"Given up: {sensors[sensor]} {why_short(shortfall, testbed.control.period_s)}."
+    for sensor, seconds in list(upkeep.down_after_s.items())[:1]:
+        when = f"after about {duration(seconds)}" if seconds else "since it is down already"
+        yield f"{sensors[sensor]} goes down first, {when}."
+
+
+def verdict(upkeep: Upkeep) -> str:
+    outlook = upkeep.outlook
+    load = f"{outlook.load:.2f}" if outlook.proven else f"at most {outlook.load:.2f}"
+    if upkeep.sustainable:
+        return f"Sustainable: the load is {load}, where 1 is all that the bench can carry."
+    lost = counted(len(outlook.given_up), "sensor")
+    if outlook.load == math.inf:
+        return f"NOT SUSTAINABLE: some sensor gets nothing, and {lost} must be given up."
+    if outlook.proven:
+        return f"NOT SUSTAINABLE: the load is {load}, and the bench can carry 1, so it gives up {lost}."
+    return f"PERHAPS NOT SUSTAINABLE: the load is {load}. A longer --budget may find a better mix."
+
+
+def _mix(upkeep: Upkeep) -> list[tuple[list[str], float]]:
+    outlook, chargers = upkeep.outlook, np.array(upkeep.testbed.charger_ids)
+    rows = [row for row in np.argsort(-outlook.shares, kind="stable") if outlook.sets[row].any()]
+    return [(chargers[outlook.sets[row]].tolist(), float(outlook.shares[row])) for row in rows]
+
+
+def _sensor_rows(upkeep: Upkeep) -> Iterator[tuple[str, ...]]:
+    """The most demanding first."""
+    uses, harvest, period_s = (
+        upkeep.problem.consumption,
+        upkeep.outlook.harvest_j,
+        upkeep.testbed.control.period_s,
+    )
+    notes = dict.fromkeys(upkeep.limiting, "sets the load") | dict.fromkeys(
+        upkeep.outlook.given_up, "given up"
+    )
+    notes |= {s: f"given up: down after {duration(seconds)}" for s, seconds in upkeep.down_after_s.items()}
+    margin = np.divide(harvest, uses, out=np.full_like(uses, np.inf), where=uses > 0).round(3)
+    for sensor in np.lexsort((-upkeep.outlook.limiting, margin))[:_MOST_ROWS].tolist():
+        name = upkeep.testbed.sensors[sensor].id
+        yield name, power(uses[sensor] / period_s), power(harvest[sensor] / period_s), notes.get(sensor, "")
+
+
+def _more(count: int, what: str) -> list[str]:
+    return [f"... and {count - _MOST_ROWS} more {what}, which --json lists"] * (count > _MOST_ROWS)
+
+
+def _finite(load: float) -> float | None:
+    return float(load) if math.isfinite(load) else None

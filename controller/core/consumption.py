@@ -1,0 +1,102 @@
+"""What each sensor uses: the harvest that it should have had, less what it gained.
+
+A Kalman filter weighs each span by how well its harvest is known, so it needs no time with everything off.
+"""
+
+import numpy as np
+
+from chargectl.config.schema import Testbed
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats, Ints
+
+_FIRST_DOUBT = 0.05  # of the usable store a period, beside the whole of the file's figure
+_DRIFT = 0.02  # of the consumption, each period
+_MEMORY = 60  # spans, however noisy they are
+_SHORTEST_SPAN, _LONGEST_SPAN = 0.9, 200  # periods; between these, a span ends once it has clearly spent
+_CLEAR = 6  # standard deviations of a reading
+_SIGNIFICANT = 3  # standard deviations, for a consumption that the file does not give, and for a surprise
+_CHANGED_AFTER = 3  # surprises in a row, all the same way
+_HABIT = 8  # spans
+_SURGE_FADES = 0.998  # each span; a burst is remembered for some hundreds of them
+
+
+class Consumption:
+    def __init__(self, testbed: Testbed) -> None:
+        given_w, self._period_s = build.drains(testbed), testbed.control.period_s
+        usable_j, self.given = build.capacities(testbed) - build.floors(testbed), given_w > 0
+        self.mean_w: Floats = given_w
+        self.variance: Floats = (given_w + _FIRST_DOUBT * usable_j / self._period_s) ** 2
+        self.scatter: Floats = np.zeros_like(given_w)  # the mean square of the surprises, in W²
+        self.surge_j: Floats = np.zeros_like(given_w)  # the largest recent burst
+        self.surprises: Ints = np.zeros(len(given_w), int)  # in a row; negative for less than expected
+        self.falls: Ints = np.zeros(len(given_w), int)  # spans in which it clearly spent
+        # The open span: joules spent, seconds, the doubt of its harvest, and the variance of its readings.
+        self.span: Floats = np.zeros((4, len(given_w)))
+        self.unbroken: Bools = np.zeros(len(given_w), bool)  # its last reading is the sensor's last
+        self.drain_w = self._significant()
+
+    def resume(self, mean_w: Floats) -> None:
+        """From an earlier run's figures, NaN where there is none. Sensors may have changed since."""
+        self.given = self.given | (mean_w > 0)
+        self.mean_w = np.where(np.isnan(mean_w), self.mean_w, mean_w)
+        self.refresh()
+
+    @property
+    def habitual(self) -> Bools:
+        """A few drops may be a store that somebody emptied by hand."""
+        return self.given | (self.falls >= _HABIT)
+
+    def refresh(self) -> None:
+        self.drain_w = self._significant()
+
+    def note(
+        self,
+        *,
+        heard: Bools,
+        telling: Bools,
+        spent_j: Floats,
+        seconds: Floats,
+        doubt_j: Floats,
+        noise_j: Floats,
+    ) -> None:
+        """What happened between each heard sensor's last two readings. Only the `telling` ones count."""
+        self.span += np.where(telling, [spent_j, seconds, doubt_j, 2 * noise_j**2 * ~self.unbroken], 0)
+        self.unbroken = telling | (self.unbroken & ~heard)
+        spent_j, seconds = self.span[:2]
+        clear = np.maximum(np.abs(spent_j), self.mean_w * seconds) > _CLEAR * noise_j
+        ended = seconds >= np.where(clear, _SHORTEST_SPAN, _LONGEST_SPAN) * self._period_s
+        if ended.any():
+            self.falls += ended & (spent_j > _CLEAR * noise_j)
+            self._learn(ended)
+            self.span[:, ended], self.unbroken[ended] = 0, False
+
+    def _learn(self, ended: Bools) -> None:
+        spent_j, seconds, doubt_j, noise = self.span
+        seconds = np.where(ended, seconds, 1)
+        error_w, unsure = spent_j / seconds - self.mean_w, (doubt_j**2 + noise) / seconds**2
+        spread = unsure + self.scatter + 1e-30
+        variance = (
+            self.variance + (_DRIFT * self.mean_w) ** 2 + (noise / seconds**2 + self.scatter) / _MEMORY**2
+        )
+
+        way = np.sign(error_w) * (error_w**2 > _SIGNIFICANT**2 * (variance + spread))
+        surprises = np.where(way * self.surprises > 0, self.surprises + way, way).astype(int)
+        changed = np.abs(surprises) >= _CHANGED_AFTER
+        unexplained = np.maximum(error_w**2 - unsure - variance, 0)
+        scatter = np.where(changed, 0, self.scatter + (unexplained - self.scatter) / _MEMORY)
+        surge_j = (error_w - _SIGNIFICANT * np.sqrt(unsure + variance)) * seconds
+        surge_j = np.where(changed, 0, np.maximum(_SURGE_FADES * self.surge_j, surge_j))
+
+        variance = np.where(changed, error_w**2, variance)
+        weight = variance / (variance + spread) * ended
+        self.mean_w = np.maximum(self.mean_w + weight * error_w, 0)
+        self.variance = np.where(ended, variance * (1 - weight), self.variance)
+        self.surprises = np.where(ended, surprises * ~changed, self.surprises)
+        self.scatter = np.where(ended, scatter, self.scatter)
+        self.surge_j = np.where(ended, surge_j, self.surge_j)
+        self.refresh()
+
+    def _significant(self) -> Floats:
+        """Noise must not pass for consumption, which would change the schedules of a bench that has none."""
+        sure = self.mean_w**2 > _SIGNIFICANT**2 * self.variance
+        return np.asarray(self.mean_w * (self.given | sure | (self.surge_j > 0)))

@@ -1,0 +1,205 @@
+"""Working out an outlook: the load, whom to give up if it is too high, and the least radiation.
+
+The work can be spread over several periods. Its steps are generators, which yield when time is up.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from chargectl.controller.planners.problem import NEVER, Deadline, Problem
+from chargectl.controller.planners.sustain.outlook import Outlook, Shortfall
+from chargectl.controller.planners.sustain.program import Aim, MixProgram, Solution
+from chargectl.controller.planners.sustain.sets import SetFinder
+from chargectl.model.arrays import Bools
+
+Result = TypeVar("Result")
+Steps = Generator[None, None, Result]
+
+_COLUMNS_A_ROUND = 24
+_PROMISING = 256  # sets
+_ROUNDING = 1e-7
+_NOMINAL_USE = 1e-3  # of its best energy: gives a price to a sensor that seems to use nothing
+_FEEBLE = 1e-5  # of its consumption; a sensor that can get no more is out of reach
+_AMPLE = 4  # times its consumption; a single charger that gives less may need others beside it
+_CANDIDATES = 3  # of the most demanding sensors, each is tried as the one to give up
+_FEW = 64  # sensors; among more, the most demanding go several at a time
+_TAKEN_BACK = 0.95  # of the limit, for a sensor that has been given up, so that it does not come and go
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms:
+    """How thorough to be, and how quick to give up."""
+
+    most_load: float = 1.0
+    roomy: float = 0.0  # below this load, a lower one is not looked for
+    rounds: int = 10**6  # of looking for better sets, for each program
+    optimism: float = 0.0  # standard deviations of an estimated harvest, in a sensor's favour
+    price_idle_sensors: bool = False
+    known_sets: Bools | None = None
+    given_up: frozenset[int] = field(default_factory=frozenset)
+
+
+class Assessment:
+    def __init__(self, problem: Problem, terms: Terms) -> None:
+        """Sensors whose stored energy is unknown take no part."""
+        self._problem, self._terms = problem, terms
+        self._deadline = self._search_until = NEVER
+        self._converged = True
+        self._steps = self._assess()
+
+    def advance(self, deadline: Deadline) -> Outlook | None:
+        """Work until the deadline, and return the outlook once it is ready."""
+        self._deadline = deadline
+        try:
+            next(self._steps)
+        except StopIteration as end:
+            outlook: Outlook = end.value
+            return outlook
+        return None
+
+    def finish(self, search_until: Deadline) -> Outlook:
+        """In one go. Better sets are looked for only until the deadline."""
+        self._search_until = search_until
+        outlook = self.advance(NEVER)
+        assert outlook is not None, "there is no deadline to yield to"
+        return outlook
+
+    def _assess(self) -> Steps[Outlook]:
+        problem, terms = self._problem, self._terms
+        uses = problem.consumption * ~np.isnan(problem.stored)
+        self._most_j = np.maximum(problem.capacity - problem.floor, uses)
+        self._finder = SetFinder(problem.model, problem.limits, self._most_j, problem.rng())
+        anchors, best_j = self._finder.anchors(_AMPLE * uses)
+        if terms.price_idle_sensors:
+            uses = np.maximum(uses, _NOMINAL_USE * best_j * ~np.isnan(problem.stored))
+        self._per_joule = np.divide(1, uses, out=np.zeros_like(uses), where=uses > 0)
+        served = (uses > 0) & (best_j > _FEEBLE * uses)
+        start = [anchors[served], problem.limits.trim(np.ones_like(problem.on), problem.eirp_w)[None]]
+        if terms.known_sets is not None:
+            start.append(terms.known_sets[problem.limits.permits(terms.known_sets)])
+        self._program = self._new_program(np.unique(np.vstack(start), axis=0), optimism=0)
+        self._program.require(served)
+
+        whole = yield from self._optimise(enough=terms.roomy, share=0.5)
+        proven = self._finder.exhaustive and self._converged
+        given_up = {int(s): Shortfall(uses[s], 0.0, np.inf) for s in np.flatnonzero((uses > 0) & ~served)}
+        kept, least = served, whole
+        if whole.value > terms.most_load * (_TAKEN_BACK if terms.given_up else 1) + _ROUNDING:
+            loads = yield from self._triage(served)
+            given_up |= {s: Shortfall(uses[s], best_j[s] * problem.duty, load) for s, load in loads.items()}
+            kept = served & ~np.isin(np.arange(len(uses)), list(loads))
+            self._program.require(kept)
+            least = yield from self._optimise(enough=terms.roomy, share=0.3)
+        most_load, load = max(least.value * (1 + 10 * _ROUNDING), 1.0), whole.value
+        if whole.resting_matters and load <= 1 and not terms.roomy:  # chargers can rest in the spare periods
+            self._program.aim_at(Aim.PERIODS, most_load)
+            load = (yield from self._optimise(share=0.3)).value
+        self._program.aim_at(Aim.RADIATION, most_load)
+        mix = yield from self._optimise(share=1.0)
+
+        used, prices = mix.shares > _ROUNDING, mix.prices * self._per_joule
+        sets = self._program.sets[: len(used)][used]
+        promising = self._program.sets[-_PROMISING:]
+        if self._finder.exhaustive:
+            promising = self._finder.best(
+                prices, mix.charger_costs, count=_PROMISING, starts=sets, deadline=NEVER
+            )[0]
+        out_of_reach = (uses > 0) & ~served
+        return Outlook(
+            load=np.inf if out_of_reach.any() else load,
+            proven=proven or bool(out_of_reach.any()),
+            limiting=out_of_reach * 1.0 if out_of_reach.any() else whole.prices / (whole.value or 1),
+            resting_matters=whole.resting_matters and (whole.value > 1 or mix.resting_matters),
+            given_up=dict(sorted(given_up.items())),
+            kept_load=least.value,
+            sets=sets,
+            shares=mix.shares[used],
+            harvest_j=mix.shares[used] @ self._finder.energy(sets),
+            prices=prices,
+            promising=promising,
+        )
+
+    def _new_program(self, sets: Bools, optimism: float) -> MixProgram:
+        problem, energy = self._problem, self._finder.energy(sets)
+        if optimism:
+            energy = np.minimum(energy + optimism * problem.model.forecast(sets)[1], self._most_j)
+        program = MixProgram(len(problem.capacity), problem.eirp_w, problem.duty)
+        program.add(sets, energy * self._per_joule)
+        return program
+
+    def _solve(self, program: MixProgram) -> Steps[Solution]:
+        while self._deadline.passed() or (solution := program.solve(self._deadline)) is None:
+            yield
+        return solution
+
+    def _optimise(self, *, share: float, enough: float = -np.inf) -> Steps[Solution]:
+        """Column generation, for that share of the time for searching."""
+        program, until = self._program, self._search_until.share(share)
+        known = {on.tobytes() for on in program.sets}
+        for _ in range(self._terms.rounds):
+            solution = yield from self._solve(program)
+            self._converged = not solution.prices.any()
+            if (
+                self._converged
+                or solution.value <= enough
+                or (until.passed() and not self._finder.exhaustive)
+            ):
+                return solution
+            prices, starts = solution.prices * self._per_joule, program.sets[solution.shares > _ROUNDING]
+            deadline = min(self._deadline, until, key=Deadline.left)
+            sets, energy = self._finder.best(
+                prices, solution.charger_costs, count=_COLUMNS_A_ROUND, starts=starts, deadline=deadline
+            )
+            gain = energy @ prices - sets @ solution.charger_costs - solution.period_cost
+            new = (gain > _ROUNDING * solution.value) & [on.tobytes() not in known for on in sets]
+            self._converged = not new.any()
+            if self._converged and (self._finder.exhaustive or until.left() == np.inf):
+                return solution
+            known.update(on.tobytes() for on in sets[new])
+            if new.any():
+                program.add(sets[new], energy[new] * self._per_joule)
+        return (yield from self._solve(program))
+
+    def _triage(self, served: Bools) -> Steps[dict[int, float]]:
+        """As few sensors as we can find whose going brings the load within its limit.
+
+        Returns for each the load that there would be with it.
+        """
+        terms, kept = self._terms, served.copy()
+        kept[list(terms.given_up)] = False
+        doubt = terms.optimism * self._problem.model.estimated
+
+        def load_of(sensors: Bools, *, search: bool) -> Steps[Solution]:
+            self._program.require(sensors)
+            if search or not doubt:
+                solution = yield from (self._optimise(share=0.1) if search else self._solve(self._program))
+            if doubt:
+                hopeful = self._new_program(self._program.sets, doubt)
+                hopeful.require(sensors)
+                solution = yield from self._solve(hopeful)
+            return solution
+
+        everyone = np.arange(len(kept))
+        while (solution := (yield from load_of(kept, search=True))).value > terms.most_load + _ROUNDING:
+            demanding = np.argsort(-solution.prices)[: np.count_nonzero(solution.prices > _ROUNDING)]
+            if kept.sum() > _FEW:
+                kept[
+                    demanding[: max(1, int(len(demanding) * (1 - terms.most_load / solution.value) / 2))]
+                ] = False
+                continue
+            loads = []
+            for sensor in demanding[:_CANDIDATES]:
+                loads.append((yield from load_of(kept & (everyone != sensor), search=False)).value)
+            kept[demanding[int(np.argmin(loads))]] = False
+        loads_with = {}
+        for sensor in np.flatnonzero(served & ~kept).tolist():
+            limit = terms.most_load * (_TAKEN_BACK if sensor in terms.given_up else 1)
+            load = (yield from load_of(kept | (everyone == sensor), search=self._finder.exhaustive)).value
+            if load <= limit + _ROUNDING:
+                kept[sensor] = True
+            else:
+                loads_with[sensor] = load
+        return loads_with

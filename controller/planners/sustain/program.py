@@ -1,0 +1,110 @@
+"""The linear program over the share of periods that each set gets, in HiGHS. It grows by columns."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import highspy
+import numpy as np
+from numpy.typing import NDArray
+
+from chargectl.controller.planners.problem import Deadline
+from chargectl.model.arrays import Bools, Floats
+
+_NEGLIGIBLE = 1e-7  # of a sensor's consumption
+_PRIMAL_SIMPLEX = 4  # its basis stays feasible as columns come
+
+
+class Aim(Enum):
+    LOAD = auto()  # the least factor by which time would have to stretch
+    PERIODS = auto()  # the fewest periods with something on
+    RADIATION = auto()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    value: float
+    shares: Floats  # of the periods, for each set
+    prices: Floats  # of each sensor's whole consumption
+    charger_costs: Floats  # of having each charger on all the time
+    period_cost: float  # of having anything on all the time
+    resting_matters: bool  # the limits on time bind
+
+
+class MixProgram:
+    """Each sensor's harvest covers its consumption, the shares add up to at most the load,
+    and no charger is on for more than `duty` of that."""
+
+    def __init__(self, sensors: int, eirp_w: Floats, duty: float) -> None:
+        self._sensors, self._eirp_w, self._aim = sensors, eirp_w, Aim.LOAD
+        self._duty_rows = len(eirp_w) if duty < 1 else 0
+        self._required = np.ones(sensors, bool)
+        self.sets: Bools = np.zeros((0, len(eirp_w)), bool)
+        self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        for option, value in (("output_flag", False), ("threads", 1), ("presolve", "off")):
+            highs.setOptionValue(option, value)
+        timed, rows = 1 + self._duty_rows, sensors + 1 + self._duty_rows
+        lower = np.r_[np.ones(sensors), np.full(timed, -np.inf)]
+        upper = np.r_[np.full(sensors, np.inf), np.zeros(timed)]
+        highs.addRows(rows, lower, upper, 0, np.zeros(rows, np.int32), np.zeros(0, np.int32), np.zeros(0))
+        load_column = np.r_[-1.0, np.full(self._duty_rows, -duty)]
+        highs.addCol(1.0, 0.0, np.inf, timed, np.arange(sensors, rows, dtype=np.int32), load_column)
+
+    def add(self, sets: Bools, supply: Floats) -> None:
+        """`supply` is what each set gives each sensor, as a share of its consumption."""
+        columns = np.hstack([supply, np.ones((len(sets), 1)), sets[:, : self._duty_rows]])
+        column, row = np.nonzero(columns > _NEGLIGIBLE)
+        starts = np.searchsorted(column, np.arange(len(sets))).astype(np.int32)
+        bounds = np.zeros(len(sets)), np.full(len(sets), np.inf)
+        self._highs.addCols(
+            len(sets),
+            self._costs(sets),
+            *bounds,
+            len(row),
+            starts,
+            row.astype(np.int32),
+            columns[column, row],
+        )
+        self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX if len(self.sets) else 1)
+        self.sets = np.vstack([self.sets, sets])
+
+    def require(self, sensors: Bools) -> None:
+        """Only these have to be supplied."""
+        for row in np.flatnonzero(sensors != self._required).tolist():
+            self._highs.changeRowBounds(row, 1.0 if sensors[row] else -np.inf, np.inf)
+        self._required = sensors.copy()
+
+    def aim_at(self, aim: Aim, most_load: float = np.inf) -> None:
+        self._aim = aim
+        costs = np.r_[float(aim is Aim.LOAD), self._costs(self.sets)]
+        self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+        self._highs.changeColBounds(0, 0.0, most_load)
+
+    def solve(self, deadline: Deadline) -> Solution | None:
+        """None if time runs out. Another call goes on from where this one was."""
+        highs = self._highs
+        highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline.left(), 1e-3))
+        highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+            return None
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:  # a warm start can lose its way
+            highs.clearSolver()
+            highs.setOptionValue("time_limit", np.inf)
+            highs.setOptionValue("simplex_strategy", 1)
+            highs.run()
+        solution = highs.getSolution()
+        duals = np.abs(solution.row_dual)
+        rests = duals[self._sensors + 1 :]
+        costs = self._costs(np.eye(len(self._eirp_w), dtype=bool)) * (self._aim is Aim.RADIATION)
+        return Solution(
+            value=highs.getObjectiveValue(),
+            shares=np.array(solution.col_value[1:]),
+            prices=duals[: self._sensors],
+            charger_costs=costs + rests if self._duty_rows else costs,
+            period_cost=float(duals[self._sensors]) + (self._aim is Aim.PERIODS),
+            resting_matters=bool(rests.any()),
+        )
+
+    def _costs(self, sets: Bools) -> NDArray[np.float64]:
+        if self._aim is Aim.RADIATION:
+            return np.asarray(sets @ self._eirp_w)
+        return np.full(len(sets), float(self._aim is Aim.PERIODS))

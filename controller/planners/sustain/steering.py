@@ -1,0 +1,47 @@
+"""How good each set is for the next period.
+
+Energy is worth its price in the linear program at a middling level, more when a store is low, and less when
+it is high. That alone settles near the least radiation. A steep penalty guards the last of each store.
+"""
+
+import numpy as np
+
+from chargectl.controller.planners.problem import Problem
+from chargectl.model.arrays import Bools, Floats
+
+_MIDDLING = 0.55  # of the usable store
+_STEEPNESS = 2.0  # energy is worth e^2 times as much to an empty store as to a full one
+_LEAST_PRICE = 0.03  # of the mean; a sensor that the mix supplies for free must still count
+_RESERVE_PERIODS = 2.5  # of consumption: a sensor may have to wait while others are served
+_RESERVE_RANGE = (0.12, 0.5)  # of the usable store
+_PENALTY = 30.0  # chargers' worth of radiation, for having no reserve left
+_SWITCHING = 0.1  # the same, for one relay's change
+_CAUTION = 1.0  # standard deviations of the harvest that the reserve does not rely on
+_CURIOSITY = 0.5  # standard deviations that a doubtful set is credited with, for what it teaches
+
+
+class Steering:
+    def __init__(self, problem: Problem, prices: Floats, kept: Bools) -> None:
+        """`prices` are radiated watts for a joule a period. Only sensors that are `kept` count."""
+        usable, charger_w = problem.capacity - problem.floor, float(problem.eirp_w.mean())
+        self._problem, self._switching_w, self._penalty_w = (
+            problem,
+            _SWITCHING * charger_w,
+            _PENALTY * charger_w * kept,
+        )
+        self._per_joule = 1 / usable
+        self._left = np.where(kept, problem.stored - problem.floor - problem.consumption, 0) * self._per_joule
+        self._reserve = np.clip(_RESERVE_PERIODS * problem.consumption * self._per_joule, *_RESERVE_RANGE)
+        worth = prices * usable * kept
+        self._worth = np.maximum(worth, _LEAST_PRICE * worth.sum() / max(kept.sum(), 1)) * kept / _STEEPNESS
+
+    def score(self, sets: Bools, energy: Floats, sd: Floats | None = None) -> Floats:
+        level = self._left + energy * self._per_joule
+        hoped = feared = level
+        if sd is not None and self._problem.model.estimated:
+            doubt = sd * self._per_joule
+            hoped, feared = level + _CURIOSITY * doubt, np.maximum(level - _CAUTION * doubt, self._left)
+        want = np.exp(_STEEPNESS * (_MIDDLING - np.clip(hoped, 0, 1))) @ self._worth
+        danger = np.maximum(1 - feared / self._reserve, 0) ** 2 @ self._penalty_w
+        switched = (sets != self._problem.on).sum(axis=1)
+        return np.asarray(-want - danger - sets @ self._problem.eirp_w - self._switching_w * switched)

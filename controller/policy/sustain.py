@@ -1,0 +1,105 @@
+"""The goal `sustain`: no sensor goes down; then the least radiated energy; then few switchings."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.messages import Grounds, Proposal, Situation
+from chargectl.controller.core.progress import FIRST_PAUSE, LONGEST_PAUSE
+from chargectl.controller.planners import wgp
+from chargectl.controller.planners.pacing import next_set
+from chargectl.controller.planners.posing import pose
+from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem
+from chargectl.controller.planners.registry import MakePlanner, make_planner
+from chargectl.controller.policy.policy import PlanRequest, Policy
+from chargectl.controller.policy.probing import with_probes
+from chargectl.controller.policy.waking import for_the_silent
+from chargectl.model.arrays import Bools
+
+_SURGES = 2  # of a sensor's largest burst, are kept above its floor, since one can follow another
+_MOST_KEPT = 0.5  # of the usable store, for those
+_SILENT_LEVEL = 0.03  # of the usable store: a silent sensor is urgent, but less so than one about to fall
+_STAND_IN_BELOW = 0.7  # of the usable store; WGP would otherwise keep every sensor brimming
+_CARE_PERIODS = 20  # that a sensor is served for after falling silent, and again after each pause
+
+
+class Sustain(Policy):
+    def __init__(self, testbed: Testbed, seed: int = 0, make: MakePlanner = make_planner) -> None:
+        super().__init__(testbed, seed)
+        model = self.learning.knowledge.model
+        self._posed, self._planner = (
+            replace(pose(testbed, model), goal="sustain"),
+            make(testbed.control.planner, model),
+        )
+        self._usable = self._posed.capacity - self._posed.floor
+
+    def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
+        return self._proposal(request, self._planner, self.testbed.control.planner, deadline, asks_below=1.0)
+
+    def stand_in(self, request: PlanRequest) -> Proposal:
+        return self._proposal(request, wgp.Wgp(), "wgp", AT_ONCE, asks_below=_STAND_IN_BELOW)
+
+    def _proposal(
+        self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline, *, asks_below: float
+    ) -> Proposal:
+        situation, nothing = request.situation, np.zeros_like(request.situation.on)
+        woken = self._cared_for(situation) & situation.asking.any()
+        grounds = Grounds.SENSORS_ASK
+        if situation.burst and (situation.silent & ~woken).any():
+            woken, grounds = situation.silent, Grounds.WAKING
+        if situation.halted or not (situation.asking.any() or woken.any()):
+            return Proposal(
+                on=nothing, by=self.testbed.control.planner, knowledge=request.knowledge, periods_left=0
+            )
+
+        problem = self._problem(request, woken, asks_below)
+        schedule = planner.plan(problem, deadline)
+        proposal = Proposal(
+            on=next_set(schedule, problem, situation.resting).copy(),
+            by=by,
+            grounds=grounds,
+            knowledge=request.knowledge,
+            given_up=schedule.outlook.given_up if schedule.outlook else None,
+        )
+        if (learner := self.learning.learner) is None or by == "all-on":
+            return proposal
+        if situation.burst and not situation.asking.any():
+            request = replace(request, situation=for_the_silent(situation, situation.burst, problem.capacity))
+        return with_probes(proposal, request, learner, stuck=np.zeros_like(woken), seed=self.seed)
+
+    def _cared_for(self, situation: Situation) -> Bools:
+        """The sensors that have fallen silent in this run, and whose turn it is to be served all the same."""
+        if not situation.silent.any():
+            return situation.silent
+        periods, pause = situation.silence_s / self.testbed.control.period_s, FIRST_PAUSE
+        length = max(_CARE_PERIODS, self.testbed.control.wake_periods)
+        while pause < LONGEST_PAUSE and (past := periods >= length + pause).any():
+            periods, pause = (
+                np.where(past, periods - length - pause, np.where(periods < length, 0, np.nan)),
+                2 * pause,
+            )
+        return np.asarray(situation.silent & (periods % (length + pause) < length))
+
+    def _problem(self, request: PlanRequest, woken: Bools, asks_below: float) -> Problem:
+        situation, posed, usable = request.situation, self._posed, self._usable
+        floor = posed.floor + np.minimum(_SURGES * situation.surge_j, _MOST_KEPT * usable)
+        stored = np.where(situation.silent | situation.paused, np.nan, situation.stored)
+        if woken.any():
+            unaided = np.nan_to_num(situation.reading - situation.drain_w * situation.silence_s)
+            stored = np.where(woken, np.maximum(unaided, floor + _SILENT_LEVEL * usable), stored)
+        asking = (situation.asking | woken) & (stored < posed.floor + asks_below * usable)
+        return replace(
+            posed,
+            model=request.knowledge.model,
+            missing=np.where(asking, posed.capacity - stored, 0),
+            stored=stored,
+            floor=floor,
+            consumption=situation.drain_w * self.testbed.control.period_s,
+            limits=request.limits,
+            resting=situation.resting,
+            on=situation.on,
+            period=situation.round_period,
+            seed=self.seed + situation.period,
+            next_only=True,
+        )
