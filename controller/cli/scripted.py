@@ -18,7 +18,7 @@ from chargectl.controller.core.interlock import Reason
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.policy.script import Cut, Script
 from chargectl.controller.report.words import counted, duration, some
-from chargectl.controller.storage.stops import Stops
+from chargectl.controller.storage.locator import StateLocator
 from chargectl.model import build
 
 _FAULTS = {Reason.BOARD_FAILED: "a degraded board", Reason.LAPSED: "a lapse of the controller"}
@@ -34,7 +34,7 @@ def run_script(
     testbed: Testbed, config: Path, path: Path, *, label: str | None, dry_run: bool, as_json: bool
 ) -> None:
     script, folder = Script(testbed, read_script(path, testbed.charger_ids)), folder_of(config, testbed)
-    if Stops(folder).tokens():
+    if StateLocator.of(config).stops().tokens():
         raise Fault("A stop is in force. Release it first with: ctl resume")
     _announce(script, path)
     with (
