@@ -1,6 +1,7 @@
 """A measurement campaign on emulated boards: scripts, labels, and the record of both."""
 
 import json
+import signal
 
 import pytest
 
@@ -32,3 +33,15 @@ def test_scripts_run_with_no_telemetry_end_at_a_stop_and_are_summed_up_by_label(
     assert exported("--table", "runs", "--label", "B") == [second] and second["switchings"] == 2
     assert 'Did you mean "antenna A"?' in lab.ctl("export", "--label", "antenna a").stderr
     assert json.loads(lab.ctl("replay", "--json").stdout)["identical"]
+
+
+def test_the_daemon_runs_a_planner_from_a_file_and_replay_says_if_it_has_moved(lab, tmp_path):
+    (tmp_path / "Mine.py").write_text("class Mine:\n    def plan(self, problem):\n        return 'c3'\n")
+    daemon = lab.start("run", "--planner", "Mine.py")
+    lab.wait_status(lambda status: status["on"] == ["c3"] and status["by"].endswith("Mine.py"))
+    assert daemon.end(signal.SIGTERM) == 0
+    assert json.loads(lab.ctl("replay", "--json").stdout)["identical"]
+    (tmp_path / "Mine.py").rename("moved.py")
+    result = lab.ctl("replay")
+    assert result.returncode == 2 and "If it has moved, name it with --planner" in result.stderr
+    assert lab.ctl("replay", "--planner", "moved.py").returncode == 0
