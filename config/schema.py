@@ -10,7 +10,7 @@ from chargectl.config.errors import InputError
 from chargectl.config.plugins import normalised
 from chargectl.config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
 from chargectl.config.switches import Broker
-from chargectl.config.table_file import TableFile as TableFile
+from chargectl.config.table_file import TableFile
 from chargectl.config.telemetry import Source
 from chargectl.config.urls import url_with
 from chargectl.model.geometry import SPEED_OF_LIGHT
@@ -242,4 +242,11 @@ class Testbed(Section):
 
     def wirings(self) -> list[Wiring]:
         marked = [(c.board, c.channel or 0, c.inverted) for c in self.chargers if c.inverted is not None]
-        return [Wiring.of(b, {n: flag for on, n, flag in marked if on == b.id}) for b in self.boards]
+        return [
+            Wiring.of(
+                board,
+                {channel: flag for on, channel, flag in marked if on == board.id},
+                chargers=sum(charger.board == board.id for charger in self.chargers),
+            )
+            for board in self.boards
+        ]

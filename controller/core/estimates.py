@@ -31,7 +31,7 @@ class Estimates:
         self.stale_after_s = np.array([testbed.stale_after_s(sensor) for sensor in testbed.sensors])
         self.floor = build.floors(testbed)
         self.consumption = Consumption(testbed)
-        self._sustaining = control.goal == "sustain"
+        self._sustaining, self._period_s = control.goal == "sustain", control.period_s
         self._lead_s = _LEAD_PERIODS * control.period_s + testbed.limits.min_dwell_s
         self._full = (1 - self._margin) * self.capacity
         self._least_asked = np.where(
@@ -98,6 +98,8 @@ class Estimates:
         self.jumped[new] = (full & self.seen & ~self.satisfied & (energy > expected + _JUMP_SD * sd))[new]
         self.satisfied = (self.satisfied | full) & ~(new & (energy < asks_below)) & ~false_alarm
         self.filled = (self.filled | (new & self.satisfied)) & ~false_alarm
+        if self._sustaining:  # a store that does not last a period has to ask even when it is full
+            self.satisfied &= self.floor + self.consumption.drain_w * self._period_s < self._full
         self.reading, self.read_at = np.where(new, energy, self.reading), np.where(new, at, self.read_at)
         self.seen |= new
 

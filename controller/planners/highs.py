@@ -26,13 +26,25 @@ _LEAST_S = 1e-3  # HiGHS refuses a time limit that is negative
 _ROUNDING = 1e-6  # of a bound, before it is rounded up
 
 
+def new_solver() -> highspy.Highs:
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    for option, value in (("output_flag", False), ("threads", 1)):
+        highs.setOptionValue(option, value)
+    return highs
+
+
+def run_solver(highs: highspy.Highs) -> None:
+    """HiGHS refuses to run if other code in this process has started it with another number of threads."""
+    if highs.run() == highspy.HighsStatus.kError:
+        highs.setOptionValue("threads", 0)  # as many as there are
+        highs.run()
+
+
 class CoverProgram:
     """Minimise the sum of the counts, with each sensor's shares adding up to 1."""
 
     def __init__(self, sensors: int) -> None:
-        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        for option, value in (("output_flag", False), ("threads", 1)):
-            self._highs.setOptionValue(option, value)
+        self._highs = new_solver()
         empty = np.zeros(0, np.int32)
         lower, upper = np.ones(sensors), np.full(sensors, np.inf)
         self._highs.addRows(sensors, lower, upper, 0, np.zeros(sensors, np.int32), empty, np.zeros(0))
@@ -81,4 +93,4 @@ class CoverProgram:
 
     def _run(self, deadline: Deadline, used_s: float) -> None:
         self._highs.setOptionValue("time_limit", used_s + max(deadline.left(), _LEAST_S))
-        self._highs.run()
+        run_solver(self._highs)

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from chargectl.controller.planners.problem import NEVER, Deadline, Problem
+from chargectl.controller.planners.reach import best_set
 from chargectl.controller.planners.sustain.outlook import Outlook, Shortfall
 from chargectl.controller.planners.sustain.program import Aim, MixProgram, Solution
 from chargectl.controller.planners.sustain.sets import SetFinder
@@ -89,7 +90,9 @@ class Assessment:
         kept, least = served, whole
         if whole.value > terms.most_load * (_TAKEN_BACK if terms.given_up else 1) + _ROUNDING:
             loads = yield from self._triage(served)
-            given_up |= {s: Shortfall(uses[s], best_j[s] * problem.duty, load) for s, load in loads.items()}
+            for sensor, load in loads.items():
+                at_most = best_set(problem.model, problem.limits, sensor)[1] * problem.duty
+                given_up[sensor] = Shortfall(uses[sensor], at_most, load)
             kept = served & ~np.isin(np.arange(len(uses)), list(loads))
             self._program.require(kept)
             least = yield from self._optimise(enough=terms.roomy, share=0.3)

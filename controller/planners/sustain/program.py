@@ -7,11 +7,13 @@ import highspy
 import numpy as np
 from numpy.typing import NDArray
 
+from chargectl.controller.planners.highs import new_solver, run_solver
 from chargectl.controller.planners.problem import Deadline
 from chargectl.model.arrays import Bools, Floats
 
 _NEGLIGIBLE = 1e-7  # of a sensor's consumption
 _PRIMAL_SIMPLEX = 4  # its basis stays feasible as columns come
+_SOLVED = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kModelEmpty
 
 
 class Aim(Enum):
@@ -39,9 +41,8 @@ class MixProgram:
         self._duty_rows = len(eirp_w) if duty < 1 else 0
         self._required = np.ones(sensors, bool)
         self.sets: Bools = np.zeros((0, len(eirp_w)), bool)
-        self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        for option, value in (("output_flag", False), ("threads", 1), ("presolve", "off")):
-            highs.setOptionValue(option, value)
+        self._highs = highs = new_solver()
+        highs.setOptionValue("presolve", "off")
         timed, rows = 1 + self._duty_rows, sensors + 1 + self._duty_rows
         lower = np.r_[np.ones(sensors), np.full(timed, -np.inf)]
         upper = np.r_[np.full(sensors, np.inf), np.zeros(timed)]
@@ -83,14 +84,16 @@ class MixProgram:
         """None if time runs out. Another call goes on from where this one was."""
         highs = self._highs
         highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline.left(), 1e-3))
-        highs.run()
+        run_solver(highs)
         if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
             return None
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:  # a warm start can lose its way
             highs.clearSolver()
             highs.setOptionValue("time_limit", np.inf)
             highs.setOptionValue("simplex_strategy", 1)
-            highs.run()
+            run_solver(highs)
+        if (status := highs.getModelStatus()) not in _SOLVED:
+            raise ArithmeticError(f"HiGHS could not solve for the mix of sets: {status}")
         solution = highs.getSolution()
         duals = np.abs(solution.row_dual)
         rests = duals[self._sensors + 1 :]
