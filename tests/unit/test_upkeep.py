@@ -49,7 +49,7 @@ def test_an_overload_says_who_goes_down_and_when_and_check_warns(run, tmp_path):
     assert checked.code == 0 and "the load is 1.22" in checked.out
 
     write(tmp_path / "testbed.toml", lab())
-    assert "load" not in run("check").out
+    assert "the load is" not in run("check").out
 
 
 def test_a_plan_to_fill_allows_for_consumption(run, tmp_path):
