@@ -28,6 +28,7 @@ class NotedBoard:
     inverted: tuple[bool, ...]
     read_back: bool  # it has given its state, so silence from it is a fault
     may_be_on: bool
+    foreign: bool = False  # another user wrote the note, and must not get to run programs as this one
 
     @classmethod
     def of(cls, wiring: "Wiring", may_be_on: bool) -> Self:
@@ -43,6 +44,8 @@ class NotedBoard:
         from chargectl.config.boards import Board, Wiring  # slow, and a stop beside a daemon can do without
 
         board = Board.model_validate(self.settings)
+        if self.foreign and board.driver == "command":
+            raise ValueError("they name a program, and another user noted them; run this as that user")
         if len(self.inverted) != board.channels:
             raise ValueError("it has not as many channels as `inverted` has entries")
         return Wiring(board, self.inverted, read_back=self.read_back)
@@ -111,13 +114,16 @@ def _parse(path: Path) -> WiringNote:
     document = json.loads(path.read_text("utf-8"))
     refuse_if_later(path, version := _take(document, "version", int), _VERSION)
     in_use, boards = _take(document, "in_use", bool), []
+    foreign = path.stat().st_uid not in (0, os.geteuid())
     for entry in _take(document, "boards", list):
         settings, inverted = _take(entry, "board", dict), tuple(_take(entry, "inverted", list))
         _take(settings, "id", str)
         if version == 1:
             entry = entry | {"read_back": False, "may_be_on": in_use}
         read_back, may_be_on = _take(entry, "read_back", bool), _take(entry, "may_be_on", bool)
-        boards.append(NotedBoard(settings, inverted, read_back=read_back, may_be_on=may_be_on))
+        boards.append(
+            NotedBoard(settings, inverted, read_back=read_back, may_be_on=may_be_on, foreign=foreign)
+        )
     return WiringNote(Path(_take(document, "folder", str)), in_use, tuple(boards))
 
 

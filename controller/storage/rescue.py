@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from chargectl.config.boards import Wiring, board_in_file
 from chargectl.config.errors import InputError
 from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.note import WiringNote
+from chargectl.controller.storage.note import NotedBoard, WiringNote
 from chargectl.drivers.relays.registry import board_flaws, bus_of
 
 _WRONG = (ValueError, LookupError, TypeError, InputError)  # what a file that nobody has checked can raise
@@ -28,6 +28,9 @@ class ToSwitchOff(NamedTuple):
 def wirings_to_switch_off(found: StateLocator) -> ToSwitchOff:
     noted, lost = noted_wirings(found.note)
     in_file, unread = _from_file(found)
+    for board in found.note.boards if found.note else ():
+        if board.foreign and any(_same(board, wiring) for wiring in in_file):
+            lost.pop(board.id, None)
     silent = {place_of(wiring) for wiring in in_file if wiring.board.status == "silent"}
     # The file may have been changed since those were switched on, so the note's account of them comes first.
     wirings = _merged(noted_wirings(found.note, only_on=True)[0], recalled(found.note, in_file))
@@ -78,6 +81,14 @@ def left_behind(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiri
             inverted = new.inverted + old.inverted[new.board.channels :]
             left.append(replace(_with(new, id=name, channels=old.board.channels), inverted=inverted))
     return left
+
+
+def _same(noted: NotedBoard, wiring: Wiring) -> bool:
+    try:
+        own = replace(noted, foreign=False).wiring()
+    except _WRONG:
+        return False
+    return (own.board.model_dump(), own.inverted) == (wiring.board.model_dump(), wiring.inverted)
 
 
 def _with(wiring: Wiring, **settings: object) -> Wiring:

@@ -1,0 +1,28 @@
+import os
+
+from chargectl.config.load import load
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, note_name
+from chargectl.controller.storage.rescue import wirings_to_switch_off
+from tests.lab import hungry
+from tests.testbeds import write
+
+SOMEBODY = 4321
+
+
+def test_a_program_that_another_user_noted_is_run_only_if_the_file_names_it_too(tmp_path, monkeypatch):
+    board = {"id": "hid", "driver": "command", "channels": 3}
+    board["command"] = {"on": ["true", "on", "{channel}"], "off": ["true", "{channel}"]}
+    config = write(tmp_path / "testbed.toml", hungry(board, store={"dir": "state"}))
+    noted = NotedBoard.of(load(config).wirings()[0], may_be_on=True)
+    leave_note(config, WiringNote(tmp_path / "state", in_use=True, boards=(noted,)))
+    if os.geteuid() == 0:
+        os.chown(tmp_path / "state" / note_name(config), SOMEBODY, -1)
+    else:
+        monkeypatch.setattr(os, "geteuid", lambda: SOMEBODY)
+
+    found = wirings_to_switch_off(StateLocator.of(config))
+    assert [wiring.board.id for wiring in found.wirings] == ["hid"] and not found.problems
+    config.write_text(config.read_text().replace('"true"', '"echo"'))
+    found = wirings_to_switch_off(StateLocator.of(config))
+    assert "true" not in str(found.wirings) and "run this as that user" in found.problems["hid"]
