@@ -1,7 +1,7 @@
 """A world: how the pretend room differs from the testbed file. The controller never sees one."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -98,8 +98,10 @@ def make_world(testbed: Testbed, name: str, seed: int, settings: list[str] | Non
     return World(gains, file.coherent and name not in ADDING_WORLDS, file)
 
 
-def settings_of(imperfections: Mapping[str, Any]) -> list[str]:
+def settings_of(imperfections: Mapping[str, Any] | Sequence[str]) -> list[str]:
     """As `--with` has them. Values may be numpy's."""
+    if not isinstance(imperfections, Mapping):
+        return [imperfections] if isinstance(imperfections, str) else list(imperfections)
     return [
         f"{key}={value if isinstance(value, str) else ','.join(value)}"
         if key == "dead"

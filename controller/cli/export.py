@@ -1,13 +1,14 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from chargectl.config.errors import InputError, suggest
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Since, Until, time_range
-from chargectl.controller.cli.output import plots, progress, report, warn, writing
+from chargectl.controller.cli.output import check_plot, progress, report, warn, writing
+from chargectl.controller.experiments.figures import save
 from chargectl.controller.experiments.recorded_runs import recorded_runs
 from chargectl.controller.experiments.tidy import COLUMNS, Row, batches, write_csv
 from chargectl.controller.report.status import fresh_level
@@ -52,6 +53,7 @@ def command(
     """
     if output and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".png", ".svg", ".pdf"):
         raise InputError(f"{output}: -o writes CSV or JSON Lines. Name a .csv or .jsonl file, or use --plot.")
+    check_plot(plot)
     record, span = RecordReader(StateLocator.of(config).folder), time_range(since, until)
     spans = [span] if label is None else _labelled(record, span, label)
     if not (count := sum(record.count(*each) for each in spans)):
@@ -65,7 +67,7 @@ def command(
                 f"--plot draws one stretch of time, and {len(spans)} runs have that label. "
                 "Pick one with --since and --until; --table runs has their times."
             )
-        _plot(plots(plot), record, spans[0], count, plot)
+        _plot(record, spans[0], count, plot)
     if as_json and not output and not plot:
         report(True, {"rows": list(_rows(record, table, spans, count, False))}, [])
         return
@@ -101,7 +103,9 @@ def _rows(record: RecordReader, table: str, spans: list[Span], count: int, shown
             yield from rows
 
 
-def _plot(drawing: Any, record: RecordReader, span: Span, count: int, path: Path) -> None:
+def _plot(record: RecordReader, span: Span, count: int, path: Path) -> None:
+    from chargectl.controller.experiments.plots import draw_record
+
     stride, samples, before = -(-count // _MOST_PLOTTED), [], list[str]()
     with progress("Reading", count) as show:
         for done, (status, _) in enumerate(record.periods(*span)):
@@ -112,4 +116,4 @@ def _plot(drawing: Any, record: RecordReader, span: Span, count: int, path: Path
                 samples.append((status["started"], levels))
     during = record.switches(samples[0][0], status["started"] + status["period_s"])
     switches = [(samples[0][0], before), *((switch["time"], switch["on"]) for switch in during)]
-    drawing.plot_record(status, samples, switches, stride * status["period_s"], path)
+    save(draw_record(status, samples, switches, stride * status["period_s"]), path)

@@ -16,7 +16,7 @@ from chargectl.controller.cli.output import emit, warn
 COMMANDS = (
     "demo", "init", "check", "plan", "run", "off", "stop", "resume", "status", "why", "hold", "forget",
     "ports", "listen", "selftest", "calibrate", "bridge", "export", "replay", "sim run",
-    "sim serve", "sim sweep",
+    "sim compare", "sim serve", "sim sweep",
 )  # fmt: skip
 
 

@@ -58,6 +58,10 @@ Config = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Transmit without asking first.")]
 Planner = Annotated[str | None, typer.Option(metavar="NAME", help=planner_choices())]
+Planners = Annotated[str, typer.Option(metavar="A,B,...", help=planner_choices())]
+Jobs = Annotated[
+    int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. [default: all cores]")
+]
 Model = Annotated[
     Literal["learned", "coherent", "additive", "table"] | None, typer.Option(help="The radio model.")
 ]
@@ -93,6 +97,12 @@ def seconds(text: str, option: str) -> float:
     if not match or match[2] not in _UNITS:
         raise InputError(f'{option}: "{text}" is not a duration. Write one such as 30s, 5min or 2h.')
     return float(match[1]) * _UNITS[match[2]]
+
+
+def planner_names(text: str) -> list[str]:
+    from chargectl.config.plugins import normalised
+
+    return list(dict.fromkeys(map(normalised, text.split(","))))
 
 
 def positive(value: float, option: str) -> float:

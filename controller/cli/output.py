@@ -3,12 +3,13 @@
 import json
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 from chargectl.config.errors import Fault, InputError, printable
+from chargectl.controller.report.words import table as table
 
 _NOTE_EVERY_S = 2.0  # often enough to show life, and seldom enough for a log
 
@@ -36,16 +37,6 @@ def report(as_json: bool, document: object, lines: Iterable[str]) -> None:
         emit(document)
     else:
         say(*lines)
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
-    """Aligned columns. The last may run on."""
-    cells = [
-        list(header),
-        *([printable("-" if cell is None else cell, 100_000) for cell in row] for row in rows),
-    ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def confirm(question: str, yes: bool) -> None:
@@ -123,16 +114,12 @@ def check_target(path: Path | None) -> None:
         raise InputError(f"{path}: cannot be written. Name a file in a folder that exists.")
 
 
-def plots(path: Path) -> Any:
-    """The module that draws, once it is clear that it can."""
-    check_target(path)
-    if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
-        raise InputError(f"{path}: a plot's name should end in .png, .svg, .pdf or .jpg. Rename it.")
-    try:
-        from chargectl.controller.experiments import plots
-    except ImportError:
-        raise InputError(
-            'Plots need the extra "plot". In the chargectl checkout, run: pip install ".[plot]" '
-            "(or anywhere: pip install matplotlib)"
-        ) from None
-    return plots
+def check_plot(path: Path | None) -> None:
+    """Before long work, whether its result could be drawn there."""
+    if path:
+        from chargectl.controller.experiments.figures import require_matplotlib
+
+        check_target(path)
+        if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+            raise InputError(f"{path}: a plot's name should end in .png, .svg, .pdf or .jpg. Rename it.")
+        require_matplotlib()

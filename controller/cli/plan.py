@@ -21,12 +21,10 @@ from chargectl.controller.cli.options import (
     Yes,
     seconds,
 )
-from chargectl.controller.cli.output import confirm, plots, progress, report, say, warn
-from chargectl.controller.cli.plan_report import plan_document, plan_lines
-from chargectl.controller.experiments.plan import make_plan
+from chargectl.controller.cli.output import check_plot, confirm, progress, report, say, warn
+from chargectl.controller.library.planning import plan
 from chargectl.controller.planners.problem import MAX_PERIODS
 from chargectl.controller.report.words import some
-from chargectl.controller.storage.arrays import Arrays
 from chargectl.model import build
 from chargectl.model.arrays import Floats
 
@@ -72,39 +70,22 @@ def command(
     """
     if energy and live:
         raise InputError("--energy and --live both say where to start. Give one of them.")
-    drawing = plot and plots(plot)
+    check_plot(plot)
     as_given = load_testbed(config, planner, model, budget, wired=not dry_run, goal=goal)
     start_j, (testbed, learned) = _start(as_given, energy, live, wait), as_measured(config, as_given)
     with progress("Planning", None, worthwhile=testbed.control.budget_s > 1.5):
-        if testbed.control.goal == "sustain":
-            document, lines, served = _sustain(testbed, start_j, learned, seed, plot)
-        else:
-            plan = make_plan(testbed, start_j, learned, max_periods, seed)
-            document, lines, served = plan_document(plan), list(plan_lines(plan)), not plan.unfilled
-            if drawing:
-                drawing.plot_plan(plan, plot)
+        made = plan(testbed, start_j=start_j, max_periods=max_periods, seed=seed, _learned=learned)
+    if plot:
+        made.plot(plot)
+    document, lines = made.to_dict(), made.lines()
     if testbed.sensors != as_given.sensors:
         lines.insert(2, "Consumption is as the last run measured it.")
     if not dry_run:
         _charge(as_given, config, document, lines, yes=yes, as_json=as_json)
         return
     report(as_json, document, lines)
-    if not served:
+    if not made.complete:
         raise typer.Exit(3)
-
-
-def _sustain(
-    testbed: Testbed, start_j: Floats, learned: Arrays | None, seed: int, plot: Path | None
-) -> tuple[dict[str, Any], list[str], bool]:
-    from chargectl.controller.cli.upkeep_report import upkeep_document, upkeep_lines
-    from chargectl.controller.experiments.upkeep import plan_upkeep
-
-    upkeep = plan_upkeep(testbed, start_j, learned, seed=seed)
-    if plot:
-        from chargectl.controller.experiments.upkeep_plots import plot_upkeep
-
-        plot_upkeep(upkeep, plot)
-    return upkeep_document(upkeep), list(upkeep_lines(upkeep)), upkeep.sustainable
 
 
 def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) -> Floats:
@@ -120,7 +101,7 @@ def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) 
         warn(f"the energy of {some(over)} is far above the capacity, and is taken as full. Check the unit.")
     if unknown := [testbed.sensor_ids[sensor] for sensor in np.flatnonzero(np.isnan(start_j))]:
         warn(f"there is no energy for {some(unknown)}, so they are planned as empty.")
-    return np.nan_to_num(start_j)
+    return np.maximum(np.nan_to_num(start_j), 0)
 
 
 def _charge(

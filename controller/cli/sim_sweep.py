@@ -1,4 +1,3 @@
-import os
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Annotated, Literal
@@ -7,11 +6,22 @@ import typer
 
 from chargectl.config.errors import InputError
 from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS
-from chargectl.controller.cli.options import Json, Seed, positive
-from chargectl.controller.cli.output import check_target, plots, progress, report, table, writing
-from chargectl.controller.experiments.sweep import FIGURE_5, Axis, Point, Trial, run_trials, summarise
+from chargectl.controller.cli.options import (
+    Imperfections,
+    Jobs,
+    Json,
+    Planners,
+    Seed,
+    planner_names,
+    positive,
+)
+from chargectl.controller.cli.output import check_plot, check_target, progress, report, table, writing
+from chargectl.controller.experiments.figures import save
+from chargectl.controller.experiments.parallel import in_parallel
+from chargectl.controller.experiments.sweep import FIGURE_5, Axis, Point, Trial, run_trial, summarise
 from chargectl.controller.experiments.tidy import write_csv
 from chargectl.controller.planners.registry import PLANNERS
+from chargectl.sim.channels import WORLDS
 
 _MOST = {"chargers": MAX_CHARGERS, "sensors": MAX_SENSORS, "capacity": 1e9}
 
@@ -24,16 +34,21 @@ def command(
     values: Annotated[
         str | None, typer.Option(metavar="A,B,...", help="Of what is varied; capacity is in mJ.")
     ] = None,
-    planners: Annotated[str, typer.Option(metavar="A,B,...")] = "refined,wgp,genetic,greedy,random",
+    planners: Planners = "refined,wgp,genetic,greedy,random",
+    world: Annotated[
+        str | None, typer.Option(metavar="NAME", help=f"Run the closed loop in it: {', '.join(WORLDS)}.")
+    ] = None,
+    imperfections: Imperfections = None,
+    model: Annotated[
+        Literal["learned", "coherent", "additive"], typer.Option(help="The radio model.")
+    ] = "learned",
     layouts: Annotated[int, typer.Option(min=1, metavar="N", help="For each point.")] = 20,
     budget: Annotated[float, typer.Option(metavar="SECONDS", help="For each plan.")] = 0.25,
     max_periods: Annotated[
         int, typer.Option(min=1, metavar="N", help="A longer plan counts as unfinished.")
     ] = 1000,
     seed: Seed = 0,
-    jobs: Annotated[
-        int | None, typer.Option(min=1, max=1024, metavar="N", help="[default: all cores]")
-    ] = None,
+    jobs: Jobs = None,
     csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the means and their intervals.")
     ] = None,
@@ -49,11 +64,10 @@ def command(
     Examples:
       ctl sim sweep --plot fig5.png --csv fig5.csv
       ctl sim sweep --vary chargers --values 8,12 --planners wgp,refined --layouts 5
+      ctl sim sweep --vary sensors --values 20,40 --world room --with noise_mj=0.015
     """
-    drawing, names = (
-        plot and plots(plot),
-        list(dict.fromkeys(name.strip().lower() for name in planners.split(","))),
-    )
+    check_plot(plot)
+    names = planner_names(planners)
     for path in (csv, runs):
         check_target(path)
     for name in names:
@@ -61,13 +75,16 @@ def command(
     if values and not vary:
         raise InputError("--values needs --vary, to say what they are values of.")
     axes = {vary: _values(vary, values) if values else FIGURE_5[vary]} if vary else FIGURE_5
+    budget_s, settings = positive(budget, "--budget"), tuple(imperfections or ())
+    if settings and not world:
+        raise InputError("--with needs a --world to be imperfect, such as: --world exact")
     trials = [
-        Trial(axis, value, name, seed + layout, positive(budget, "--budget"), max_periods)
+        Trial(axis, value, name, seed + layout, budget_s, max_periods, model, world, settings)
         for axis in axes for value in axes[axis] for name in names for layout in range(layouts)
     ]  # fmt: skip
     outcomes = []
     with progress("Sweeping", len(trials)) as show:
-        for outcome in run_trials(trials, jobs or os.cpu_count() or 1):
+        for outcome in in_parallel(run_trial, trials, jobs):
             outcomes.append(outcome)
             show(len(outcomes), f"{outcome.trial.vary} = {outcome.trial.value:g}")
     points = summarise(outcomes)
@@ -78,14 +95,16 @@ def command(
         with writing(runs) as file:
             columns = ("vary", "value", "planner", "seed", "result", "periods", "radiated_j", "planning_s")
             write_csv(file, columns, (vars(outcome.trial) | vars(outcome) for outcome in outcomes))
-    if drawing:
-        drawing.plot_sweep(points, plot)
+    if plot:
+        from chargectl.controller.experiments.plots import draw_sweep
+
+        save(draw_sweep(points), plot)
     rows = [
         (p.vary, f"{p.value:g}", p.planner, _mean(p), p.finished, p.unfinished, p.refused) for p in points
     ]
     report(
         as_json,
-        {"points": list(map(asdict, points))},
+        {"world": world, "points": list(map(asdict, points))},
         table(("Vary", "Value", "Planner", "Periods (95%)", "Finished", "Unfinished", "Refused"), rows),
     )
 

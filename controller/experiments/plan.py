@@ -14,7 +14,7 @@ from chargectl.controller.planners.pacing import pace
 from chargectl.controller.planners.posing import pose
 from chargectl.controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule
 from chargectl.controller.planners.reach import why_unfilled
-from chargectl.controller.planners.registry import make_planner
+from chargectl.controller.planners.registry import MakePlanner, make_planner
 from chargectl.controller.report.shortfalls import in_words
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.model import build
@@ -59,13 +59,14 @@ def make_plan(
     max_periods: int = MAX_PERIODS,
     seed: int = 0,
     clock: Callable[[], float] = time.perf_counter,
+    make: MakePlanner = make_planner,
 ) -> Plan:
     started, control = clock(), testbed.control
     deadline = Deadline.after(_PLANNERS_SHARE * control.budget_s, clock)
     knowledge, observations = known_of(testbed, learned)
     problem = replace(pose_known(testbed, knowledge, start_j), seed=seed, max_periods=max_periods)
     problem = replace(problem, model=net_of(knowledge.model, problem.consumption))
-    planner = make_planner(control.planner, knowledge.model)
+    planner = make(control.planner, knowledge.model)
 
     def plan_after(problem: Problem, deadline: Deadline, before: Schedule) -> Schedule:
         return _within_limits(planner.plan(problem, deadline), problem, testbed, before)

@@ -1,40 +1,36 @@
-"""Pictures of a plan, a sweep and a record. matplotlib is an extra, so import this only to draw."""
+"""Pictures of a plan, a round, a sweep and a record. matplotlib is an extra, so import this only to draw."""
 
 from collections.abc import Sequence
 from datetime import datetime
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from chargectl.config.errors import InputError
+from chargectl.config.plugins import short_name
+from chargectl.config.schema import Testbed
+from chargectl.controller.experiments.drawing import BLUE, COLOURS, ORANGE, Picture, styled
 from chargectl.controller.experiments.plan import Plan
 from chargectl.controller.experiments.sweep import Point
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
 
-matplotlib.rcParams.update({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False})
-
-BLUE, ORANGE = "#0072b2", "#d55e00"
-_COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#000000")
 _MARKERS = "osD^v<>P"
 _MOST_LABELS = 30
 _PIXELS = 700
 _AXES = {"chargers": "Chargers", "sensors": "Sensors", "capacity": "Capacity (mJ)"}
 
 
-def plot_plan(plan: Plan, path: Path) -> None:
-    figure = Figure(figsize=(14, 7), layout="constrained")
+@styled()
+def draw_plan(plan: Plan) -> Picture:
+    figure = Picture(figsize=(14, 7), layout="constrained")
     axes = figure.subplot_mosaic([["floor", "sets"], ["floor", "energy"]])
     testbed, runs = plan.testbed, plan.schedule.runs
     ends = plan.course.ends
     figure.suptitle(
-        f"{testbed.name}: {len(plan.schedule)} periods by {testbed.control.planner}, "
+        f"{testbed.name}: {len(plan.schedule)} periods by {short_name(testbed.control.planner)}, "
         f"on the model {plan.knowledge.model.name}"
     )
     _floor(axes["floor"], plan)
@@ -57,16 +53,29 @@ def plot_plan(plan: Plan, path: Path) -> None:
     axes["energy"].set_xlabel(f"Periods of {testbed.control.period_s:g} s")
     axes["energy"].sharex(axes["sets"])
     axes["energy"].xaxis.set_major_locator(MaxNLocator(integer=True))
-    save(figure, path)
+    return figure
 
 
-def plot_record(
+@styled()
+def draw_round(testbed: Testbed, periods: Bools, levels: Floats, title: str) -> Picture:
+    """`levels` has a row for the start, and one for the end of each period."""
+    figure, edges = Picture(figsize=(10, 6), layout="constrained"), np.arange(len(periods) + 1.0)
+    top, bottom = figure.subplots(2, sharex=True)
+    figure.suptitle(title)
+    _sets(top, edges, periods, testbed.charger_ids)
+    _levels(bottom, edges, levels, testbed.sensor_ids, int(levels.mean(axis=0).argmin()), "emptiest")
+    bottom.set_xlabel(f"Periods of {testbed.control.period_s:g} s")
+    bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+@styled()
+def draw_record(
     last: Any,
     samples: Sequence[tuple[float, dict[str, float]]],
     switches: Sequence[tuple[float, list[str]]],
     step_s: float,
-    path: Path,
-) -> None:
+) -> Picture:
     """`last` is the last status. A sample has each fresh sensor's level, and a switch the chargers on."""
     chargers, sensors = ([entry["id"] for entry in last[kind]] for kind in ("chargers", "sensors"))
     gaps = [(a + step_s, dict[str, float]()) for (a, _), (b, _) in pairwise(samples) if b > a + 1.5 * step_s]
@@ -74,7 +83,7 @@ def plot_record(
     levels = np.array([[known.get(sensor, np.nan) for sensor in sensors] for _, known in rows])
     start, end = rows[0][0], last["started"] + last["period_s"]
     scale, unit = (3600, "Hours") if end - start > 7200 else (1, "Seconds")
-    figure = Figure(figsize=(12, 7), layout="constrained")
+    figure = Picture(figsize=(12, 7), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
     figure.suptitle(f"{last['name']}: the record")
     edges = (np.array([*(at for at, _ in switches), end]) - start) / scale
@@ -84,19 +93,20 @@ def plot_record(
         bottom, times, levels, sensors, int(np.nan_to_num(levels, nan=1).mean(axis=0).argmin()), "emptiest"
     )
     bottom.set_xlabel(f"{unit} since {datetime.fromtimestamp(start).astimezone():%Y-%m-%d %H:%M:%S %Z}")
-    save(figure, path)
+    return figure
 
 
-def plot_sweep(points: Sequence[Point], path: Path) -> None:
+@styled()
+def draw_sweep(points: Sequence[Point]) -> Picture:
     panels, planners = (list(dict.fromkeys(getattr(p, key) for p in points)) for key in ("vary", "planner"))
-    figure = Figure(figsize=(max(5 * len(panels), 8), 5.2), layout="constrained")
+    figure = Picture(figsize=(max(5 * len(panels), 8), 5.2), layout="constrained")
     for letter, vary, axes in zip(
         "abc", panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=False
     ):
         for number, planner in enumerate(planners):
             line = [p for p in points if (p.vary, p.planner) == (vary, planner)]
             x, mean, error = np.array([(p.value, p.mean_periods, p.ci95 or 0) for p in line], float).T
-            style = {"color": _COLOURS[number % 8], "marker": _MARKERS[number % 8], "markersize": 5}
+            style = {"color": COLOURS[number % 8], "marker": _MARKERS[number % 8], "markersize": 5}
             axes.errorbar(x, mean, [np.minimum(error, 0.9 * mean), error], capsize=3, label=planner, **style)
             for point in (p for p in line if p.unfinished and p.mean_periods):
                 where = (point.value, point.mean_periods or 0)
@@ -127,7 +137,7 @@ def plot_sweep(points: Sequence[Point], path: Path) -> None:
         "which are left out."
     )
     figure.supxlabel(note + (f"\nNever finished: {', '.join(never)}." if never else ""), fontsize=9)
-    save(figure, path)
+    return figure
 
 
 def _floor(axes: Any, plan: Plan) -> None:
@@ -204,12 +214,3 @@ def _levels(axes: Any, times: Floats, levels: Floats, ids: list[str], marked: in
     )
     axes.set(title="Each sensor's stored energy", ylabel="% of capacity", ylim=(0, 103))
     axes.legend(loc="lower right")
-
-
-def save(figure: Figure, path: Path) -> None:
-    try:
-        figure.savefig(path, dpi=110)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"{path}: cannot be written ({error}). Name a .png, .svg or .pdf in a folder that exists."
-        ) from None

@@ -12,6 +12,7 @@ from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.policy.policy import PlanRequest, Policy
 from chargectl.controller.report.evidence import why_dead, why_given_up
 from chargectl.controller.report.upkeep import why_unserved
+from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.sim.room import Room
 from chargectl.sim.sensors import Sensors
@@ -26,6 +27,8 @@ class Round:
     complete: bool = False  # the controller found every sensor full, and each truly is or was
     levels: Floats = field(default_factory=lambda: np.zeros(0))  # the true peaks, as shares of capacity
     short: list[int] = field(default_factory=list)  # sensors that never truly were full
+    radiated_j: float = 0.0
+    switchings: int = 0
     unreachable: dict[int, str] = field(default_factory=dict)
     dead: dict[int, str] = field(default_factory=dict)
 
@@ -72,7 +75,11 @@ class Simulation:
             on_period(core)
         self._study()  # the last period has its lesson too
         self.room.switch(self.now, np.zeros_like(self.room.on))
-        result.levels = self.room.levels
+        result.levels, result.switchings = self.room.levels, int(core.tally.switchings.sum())
+        eirp_w = build.eirps(self._testbed)
+        result.radiated_j = (
+            float(sum(on @ eirp_w for on in result.periods)) * self._testbed.control.charging_s
+        )
         result.short = np.flatnonzero(
             result.levels < 1 - 2 * self._testbed.control.full_margin - 1e-9
         ).tolist()

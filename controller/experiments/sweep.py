@@ -1,9 +1,6 @@
-"""Planners against each other over seeded layouts, on all cores."""
+"""Planners against each other over seeded layouts."""
 
-import math
-import multiprocessing
-import signal
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Literal
@@ -11,9 +8,14 @@ from typing import Literal
 import numpy as np
 
 from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.controller.experiments.intervals import mean_of
 from chargectl.controller.experiments.plan import make_plan
+from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.planners.registry import PLANNERS
+from chargectl.controller.policy.fill import Fill
 from chargectl.sim.layouts import random_testbed
+from chargectl.sim.world import make_world
 
 Axis = Literal["chargers", "sensors", "capacity"]
 
@@ -23,7 +25,6 @@ FIGURE_5: dict[Axis, Sequence[float]] = {
     "sensors": (30, 40, 50, 60, 70),
     "capacity": (2, 3, 4, 5, 6),
 }
-_T95 = (12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26)  # Student's t, by degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,9 @@ class Trial:
     seed: int
     budget_s: float
     max_periods: int
+    model: str = "learned"
+    world: str | None = None  # with none, a plan on the model is taken at its word
+    imperfections: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -63,12 +67,13 @@ def run_trial(trial: Trial) -> Outcome:
     sizes = {"chargers": 12, "sensors": 50, "capacity": 4.0, trial.vary: trial.value}
     testbed = random_testbed(trial.seed, int(sizes["chargers"]), int(sizes["sensors"]), sizes["capacity"])
     control = testbed.control.model_copy(update={"planner": trial.planner, "plan_budget_s": trial.budget_s})
+    radio = testbed.radio.model_copy(update={"model": trial.model})
+    testbed = testbed.model_copy(update={"control": control, "radio": radio})
     PLANNERS.load(trial.planner)  # importing it is no part of its budget
+    if trial.world:
+        return _simulated(testbed, trial, trial.world)
     try:
-        start_j = np.zeros(len(testbed.sensors))
-        plan = make_plan(
-            testbed.model_copy(update={"control": control}), start_j, None, trial.max_periods, trial.seed
-        )
+        plan = make_plan(testbed, np.zeros(len(testbed.sensors)), None, trial.max_periods, trial.seed)
     except InputError:
         return Outcome(trial, "refused")
     if plan.unfilled:
@@ -76,12 +81,17 @@ def run_trial(trial: Trial) -> Outcome:
     return Outcome(trial, "finished", len(plan.schedule), plan.radiated_j, plan.planning_s)
 
 
-def run_trials(trials: Sequence[Trial], jobs: int) -> Iterator[Outcome]:
-    """In the trials' own order."""
-    with multiprocessing.get_context("spawn").Pool(
-        jobs, signal.signal, (signal.SIGINT, signal.SIG_IGN)
-    ) as pool:
-        yield from pool.imap(run_trial, trials)
+def _simulated(testbed: Testbed, trial: Trial, world: str) -> Outcome:
+    """From the readings alone, as the daemon would."""
+    truth = make_world(testbed, world, trial.seed, list(trial.imperfections))
+    try:
+        policy = Fill(testbed, trial.seed)
+    except InputError:
+        return Outcome(trial, "refused")
+    result = Simulation(policy, truth, trial.seed).round(trial.max_periods)
+    if not result.complete:
+        return Outcome(trial, "unfinished")
+    return Outcome(trial, "finished", len(result.periods), result.radiated_j)
 
 
 def summarise(outcomes: Sequence[Outcome]) -> list[Point]:
@@ -92,13 +102,6 @@ def summarise(outcomes: Sequence[Outcome]) -> list[Point]:
         counts = [
             sum(run.result == result for run in runs) for result in ("finished", "unfinished", "refused")
         ]
-        mean = float(np.mean(periods)) if periods else None
-        points.append(Point(*key, counts[0], counts[1], counts[2], mean, _interval(periods)))
+        mean = mean_of(periods)
+        points.append(Point(*key, counts[0], counts[1], counts[2], mean.value, mean.ci95))
     return points
-
-
-def _interval(values: Sequence[int]) -> float | None:
-    if (freedom := len(values) - 1) < 1:
-        return None
-    t = _T95[freedom - 1] if freedom <= len(_T95) else 1.96 + 2.37 / freedom + 3.1 / freedom**2
-    return t * float(np.std(values, ddof=1)) / math.sqrt(len(values))

@@ -1,13 +1,11 @@
 """Pictures of keeping sensors alive: the long-run plan, and a simulated run."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.experiments.plots import BLUE, ORANGE, save
+from chargectl.controller.experiments.drawing import BLUE, ORANGE, Picture, styled
 from chargectl.controller.experiments.simulate import Lifetime
 from chargectl.controller.experiments.upkeep import Upkeep
 from chargectl.controller.report.words import duration, power, spaced
@@ -18,9 +16,10 @@ _MOST_PANELS = 8  # sensors, each with a panel of its own
 _BINS = 300  # of time, for duty cycles
 
 
-def plot_upkeep(upkeep: Upkeep, path: Path) -> None:
+@styled()
+def draw_upkeep(upkeep: Upkeep) -> Picture:
     testbed, outlook, period_s = upkeep.testbed, upkeep.outlook, upkeep.testbed.control.period_s
-    figure = Figure(figsize=(13, 6.5), layout="constrained")
+    figure = Picture(figsize=(13, 6.5), layout="constrained")
     left, right = figure.subplots(1, 2)
     load = f"a load of {outlook.load:.2f}" if np.isfinite(outlook.load) else "a sensor out of reach"
     figure.suptitle(f"{testbed.name}: {load}, and {power(upkeep.radiated_w)} radiated on average")
@@ -38,17 +37,18 @@ def plot_upkeep(upkeep: Upkeep, path: Path) -> None:
     _label_rows(right, [testbed.sensors[n].id + " (given up)" * (n in outlook.given_up) for n in rows])
     right.set(title=_title("Sensors", len(uses_uw), "neediest"), xlabel="µW")
     right.legend(loc="best")
-    save(figure, path)
+    return figure
 
 
-def plot_lifetime(testbed: Testbed, run: Lifetime, path: Path) -> None:
+@styled()
+def draw_lifetime(testbed: Testbed, run: Lifetime) -> Picture:
     period_s, floors = testbed.control.period_s, 100 * build.floors(testbed) / build.capacities(testbed)
     total_s, shown = len(run.periods) * period_s, np.lexsort((run.lowest_levels - floors / 100, -run.down_s))
     shown = shown[:_MOST_PANELS]
     scale, unit = (
         (86400, "Days") if total_s > 3 * 86400 else (3600, "Hours") if total_s > 7200 else (60, "Minutes")
     )
-    figure = Figure(figsize=(12, 3 + 0.9 * len(shown)), layout="constrained")
+    figure = Picture(figsize=(12, 3 + 0.9 * len(shown)), layout="constrained")
     top, *panels = figure.subplots(1 + len(shown), sharex=True, height_ratios=[2.2] + [1] * len(shown))
     down = int((run.down_s > 0).sum())
     figure.suptitle(
@@ -81,7 +81,7 @@ def plot_lifetime(testbed: Testbed, run: Lifetime, path: Path) -> None:
         f"{which} level in % of capacity{thinned}. Below the dashed line it is down.", fontsize=10
     )
     panels[-1].set(xlabel=unit, xlim=(0, total_s / scale))
-    save(figure, path)
+    return figure
 
 
 def _title(text: str, count: int, which: str) -> str:

@@ -4,6 +4,8 @@ import re
 import shlex
 from collections.abc import Iterable, Sequence
 
+from chargectl.config.errors import printable
+
 
 def duration(seconds: float) -> str:
     for unit, size, below in (("s", 1, 120), ("min", 60, 120), ("h", 3600, 48)):
@@ -43,3 +45,13 @@ def spaced(ids: Iterable[str]) -> str:
 
 def some(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
+    """Aligned columns. The last may run on."""
+    cells = [
+        list(header),
+        *([printable("-" if cell is None else cell, 100_000) for cell in row] for row in rows),
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

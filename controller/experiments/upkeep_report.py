@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from chargectl.controller.cli.output import table
-from chargectl.controller.cli.plan_report import heading
+from chargectl.controller.experiments.plan_report import heading
 from chargectl.controller.experiments.upkeep import Upkeep
 from chargectl.controller.report.shortfalls import why_short
-from chargectl.controller.report.words import counted, duration, energy, power, some, spaced
+from chargectl.controller.report.words import counted, duration, energy, power, some, spaced, table
 
 _MOST_ROWS = 30
 _DAY_S = 86400

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chargectl.controller.cli.output import table
+from chargectl.config.plugins import short_name
 from chargectl.controller.experiments.plan import Plan
 from chargectl.controller.report.evidence import why_dead
-from chargectl.controller.report.words import counted, duration, energy, some, spaced
+from chargectl.controller.report.words import counted, duration, energy, some, spaced, table
 
 if TYPE_CHECKING:
     from chargectl.controller.experiments.upkeep import Upkeep
@@ -44,7 +44,7 @@ def plan_document(plan: Plan) -> dict[str, Any]:
 def plan_lines(plan: Plan) -> Iterator[str]:
     testbed, schedule, period_s = plan.testbed, plan.schedule, plan.testbed.control.period_s
     chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
-    yield from heading(plan, f"Planner: {testbed.control.planner}")
+    yield from heading(plan, f"Planner: {short_name(testbed.control.planner)}")
     full_after, ends = plan.course.full_after, plan.course.ends.astype(int).tolist()
     rows = [
         (

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.cli.output import table
 from chargectl.controller.experiments.simulate import Lifetime
-from chargectl.controller.report.words import counted, duration, energy, power, some
+from chargectl.controller.report.words import counted, duration, energy, power, some, table
 
 _MOST_ROWS = 30
 

@@ -1,0 +1,155 @@
+"""`chargectl.plan`, and what it returns."""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from chargectl.config.errors import InputError, suggest
+from chargectl.config.schema import Goal, ModelName, Testbed
+from chargectl.controller.experiments import plan as filling
+from chargectl.controller.experiments.plan_report import plan_document, plan_lines
+from chargectl.controller.library.choices import PlannerChoice, set_up, whole
+from chargectl.controller.library.result import Result, Row, period_rows
+from chargectl.controller.planners.problem import MAX_PERIODS
+from chargectl.controller.report.words import spaced
+from chargectl.controller.storage.arrays import Arrays
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats
+
+if TYPE_CHECKING:
+    from chargectl.controller.experiments.drawing import Picture
+    from chargectl.controller.experiments.upkeep import Upkeep
+
+
+class Plan(Result):
+    """Under the goal fill, a schedule, with a row for each period. Under sustain, the long-run mix of sets,
+    with a row for each set. Chargers and sensors are in the testbed's order."""
+
+    testbed: Testbed
+    complete: bool  # every sensor is filled, or can be kept alive
+    sets: Bools  # K x N: the sets that are used
+    shares: Floats  # of the periods, for each of them
+
+    @property
+    @abstractmethod
+    def periods(self) -> Bools:
+        """Periods x N: which chargers are on. Only under the goal fill."""
+
+    @property
+    @abstractmethod
+    def levels(self) -> Floats:
+        """(Periods + 1) x M: each sensor's share of its capacity, from the start. Only under fill."""
+
+
+class _Schedule(Plan):
+    def __init__(self, made: filling.Plan) -> None:
+        self._made, self.testbed, self.complete = made, made.testbed, not made.unfilled
+        runs = made.schedule.runs
+        self.sets = np.array([run.on for run in runs], bool).reshape(-1, len(made.testbed.chargers))
+        self._counts = np.array([run.periods for run in runs], int)
+        self.shares = self._counts / max(len(made.schedule), 1)
+
+    @property
+    def periods(self) -> Bools:
+        return np.repeat(self.sets, self._counts, axis=0)
+
+    @property
+    def levels(self) -> Floats:
+        return self._made.course.at(np.arange(self._counts.sum() + 1.0)) / build.capacities(self.testbed)
+
+    @property
+    def rows(self) -> list[Row]:
+        return period_rows(self.testbed, self.periods)
+
+    def to_dict(self) -> dict[str, Any]:
+        return plan_document(self._made)
+
+    def lines(self) -> list[str]:
+        return list(plan_lines(self._made))
+
+    def _draw(self) -> "Picture":
+        from chargectl.controller.experiments.plots import draw_plan
+
+        return draw_plan(self._made)
+
+
+class _Mix(Plan):
+    def __init__(self, upkeep: "Upkeep") -> None:
+        self._upkeep, self.testbed, self.complete = upkeep, upkeep.testbed, bool(upkeep.sustainable)
+        used = upkeep.outlook.sets.any(axis=1)
+        self.sets, self.shares = upkeep.outlook.sets[used], upkeep.outlook.shares[used]
+
+    @property
+    def periods(self) -> Bools:
+        raise AttributeError("Under sustain a plan has sets and shares. For periods, use chargectl.simulate.")
+
+    @property
+    def levels(self) -> Floats:
+        raise AttributeError("Under sustain a plan has sets and shares. For levels, use chargectl.simulate.")
+
+    @property
+    def rows(self) -> list[Row]:
+        return [{"on": spaced(entry["on"]), "share": entry["share"]} for entry in self.to_dict()["mix"]]
+
+    def to_dict(self) -> dict[str, Any]:
+        from chargectl.controller.experiments.upkeep_report import upkeep_document
+
+        return upkeep_document(self._upkeep)
+
+    def lines(self) -> list[str]:
+        from chargectl.controller.experiments.upkeep_report import upkeep_lines
+
+        return list(upkeep_lines(self._upkeep))
+
+    def _draw(self) -> "Picture":
+        from chargectl.controller.experiments.upkeep_plots import draw_upkeep
+
+        return draw_upkeep(self._upkeep)
+
+
+def plan(
+    testbed: Testbed,
+    planner: PlannerChoice | None = None,
+    *,
+    model: ModelName | None = None,
+    goal: Goal | None = None,
+    budget_s: float | None = None,
+    start_j: Mapping[str, float] | Sequence[float] | Floats | None = None,
+    max_periods: int = MAX_PERIODS,
+    seed: int = 0,
+    _learned: Arrays | None = None,
+) -> Plan:
+    """Plan on the model alone, as `ctl plan --dry-run` does. What is left out is as the testbed says.
+
+    `planner` is a name, "mine.py:Mine", a class or an instance. `start_j` is each sensor's stored energy, in
+    order or by id; by default they are empty, or full under sustain. No stored state is read, so the model
+    "learned" is Eq. 2. Under sustain the answer is the best that any planner could do, and none is asked.
+    """
+    setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
+    testbed, seed = setup.testbed, whole(seed, "seed", 0)
+    start = _start(testbed, start_j)
+    if testbed.control.goal == "fill":
+        most = whole(max_periods, "max_periods", 1)
+        return _Schedule(filling.make_plan(testbed, start, _learned, most, seed, make=setup.make))
+    if planner is not None:
+        warnings.warn("Under sustain, plan asks no planner. To try one, use simulate.", stacklevel=2)
+    from chargectl.controller.experiments.upkeep import plan_upkeep
+
+    return _Mix(plan_upkeep(testbed, start, _learned, seed=seed))
+
+
+def _start(testbed: Testbed, given: Mapping[str, float] | Sequence[float] | Floats | None) -> Floats:
+    ids, default = testbed.sensor_ids, build.capacities(testbed) * (testbed.control.goal == "sustain")
+    if given is None:
+        return default
+    if isinstance(given, Mapping):
+        for unknown in given.keys() - set(ids):
+            raise InputError(f'start_j: there is no sensor "{unknown}". {suggest(str(unknown), ids)}')
+        given = [given.get(sensor, joules) for sensor, joules in zip(ids, default, strict=True)]
+    start = np.asarray(given)
+    if start.shape != default.shape or start.dtype.kind not in "iuf" or not (start >= 0).all():
+        raise InputError(f"start_j should hold joules, none negative, for each of the {len(ids)} sensors.")
+    return start.astype(float)
