@@ -196,7 +196,7 @@ class Interlock:
         return bool(self._estimates.short(now).any())
 
     def _keep_set_limits(self, verdict: Verdict, first: Bools) -> None:
-        if self.limits.names:
+        if self.limits.names and verdict.on.any():
             verdict.refuse(~self.available().trim(verdict.on, first.astype(float)), Reason.SET_LIMIT)
 
     def _put_offs_first(self, verdict: Verdict, now: float) -> None:

@@ -25,4 +25,5 @@ def test_a_program_that_another_user_noted_is_run_only_if_the_file_names_it_too(
     assert [wiring.board.id for wiring in found.wirings] == ["hid"] and not found.problems
     config.write_text(config.read_text().replace('"true"', '"echo"'))
     found = wirings_to_switch_off(StateLocator.of(config))
-    assert "true" not in str(found.wirings) and "run this as that user" in found.problems["hid"]
+    assert [wiring.board.command.on[0] for wiring in found.wirings] == ["echo"]
+    assert "run this as that user" in found.problems["hid"]
