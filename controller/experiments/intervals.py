@@ -16,7 +16,8 @@ class Mean(NamedTuple):
     def __str__(self) -> str:
         if self.value is None:
             return "-"
-        digits = 0 if abs(self.value) >= 1000 else 1 if abs(self.value) >= 1 else 2
+        size = max(abs(self.value), self.ci95 or 0)
+        digits = 0 if size >= 100 else 1 if size >= 10 else 2
         return f"{self.value:.{digits}f}" + ("" if self.ci95 is None else f" +- {self.ci95:.{digits}f}")
 
 

@@ -19,6 +19,7 @@ from chargectl.controller.cli.main import COMMANDS, make_app
 from chargectl.controller.experiments.plan import make_plan
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.sim.world import Imperfections, make_world
+from tests import walk_through
 from tests.lab import CTL
 from tests.testbeds import ROOT, merged, placed, small, write
 
@@ -39,7 +40,20 @@ def quick_powercast_bench():
     )
 
 
-@pytest.mark.parametrize("page", [name for name, path in PAGES.items() if blocks(path.read_text(), "sh")])
+@pytest.mark.parametrize("page", walk_through.PAGES)
+def test_a_walk_through_works_in_a_folder_with_its_own_model_py(page):
+    walk_through.follow(PAGES[page])
+    assert page != "experiments.md" or Path("compare.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        name
+        for name, path in PAGES.items()
+        if blocks(path.read_text(), "sh") and name not in walk_through.PAGES
+    ],
+)
 def test_the_commands_of_a_page_run_in_order(make_lab, monkeypatch, page):
     monkeypatch.setenv("PATH", f"{Path(CTL).parent}{os.pathsep}{os.environ['PATH']}")
     lab, daemon = make_lab(quick_powercast_bench()), None
@@ -83,7 +97,9 @@ def test_toml_examples_are_valid(run, tmp_path, block):
 def test_the_world_file_and_the_plug_ins_work(tmp_path, monkeypatch):
     (tmp_path / "world.json").write_text(blocks(EVERYTHING, "json")[0])
     assert make_world(from_data(placed([(0, 0)], [(1, 0)])), "world.json", 0).gains.shape == (1, 1)
-    (tmp_path / "from_the_docs.py").write_text("\n".join(blocks(EVERYTHING, "python")))
+    (tmp_path / "from_the_docs.py").write_text(
+        "\n".join(blocks(PAGES["architecture.md"].read_text(), "python"))
+    )
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setitem(PLANNERS.built_in, "one", "from_the_docs:OneAtATime")
     assert not make_plan(

@@ -25,7 +25,7 @@ from tests.testbeds import placed, wired
 STALE_S, MAX_ON_S, DWELL_S, WAKE = 25, 22, 4, 2
 CHARGERS = np.array([(0, 0), (0.9, 0), (0, 0.9), (4, 4), (6, 0), (0, 6)])
 DESK = [0.3, 0.3]
-_GROUNDS = [Grounds.SENSORS_ASK, Grounds.WAKING]  # a script needs none
+_GROUNDS = [Grounds.SENSORS_ASK, Grounds.WAKING]
 BOARD_OF = np.arange(6) % 2
 
 
@@ -132,6 +132,33 @@ class Bench:
             assert self.flags["leader"] and not self.flags["stopped"]
             assert on if self.now < until else asks or waking
         assert self.blind_run <= WAKE * (1 + self.core.period // 20)
+
+
+class ScriptedBench(Bench):
+    """A script needs no sensor, but a stop ends it for good, so these runs are short."""
+
+    ended = False
+
+    def a_reckless_planner(self):
+        wanted = np.array([self.rng.random() < 0.8 for _ in CHARGERS])
+        self.core.handle(PeriodBegan(self.now, Proposal(on=wanted, by="script", grounds=Grounds.SCRIPT)))
+
+    def check_grounds(self):
+        self.ended |= self.flags["stopped"]
+        for charger in np.flatnonzero(self.commanded):
+            on, until = self.holds.get(charger, (None, 0))
+            assert self.flags["leader"] and not self.flags["stopped"]
+            assert on if self.now < until else not self.ended
+
+
+def test_a_script_keeps_every_limit_and_does_not_outlive_a_stop():
+    busy = ended = 0
+    for bench in map(ScriptedBench, range(30)):
+        for _ in range(200):
+            bench.step()
+            busy += bench.commanded.any()
+        ended += bench.ended
+    assert busy > 1000 and ended > 10, "too little happened for this to prove anything"
 
 
 @pytest.mark.parametrize("seed", range(18))

@@ -1,0 +1,30 @@
+"""Follows a docs page in the working folder as a reader would: `python walk_through.py PAGE`.
+
+A `python` block that begins with a comment naming a file is saved so, and each line of an `sh` block
+is run. This imports nothing of ours, so that .ci/wheel can use it on an installed wheel.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+PAGES = ("experiments.md", "testing.md")
+
+
+def follow(page):
+    for name in ("model", "config", "sim"):  # as a researcher's folder has
+        Path(f"{name}.py").write_text(
+            "raise SystemExit('a module of the user was imported in place of ours')\n"
+        )
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", Path(page).read_text(), re.DOTALL):
+        if language == "python" and (named := re.match(r"# (\w+\.py)\n", block)):
+            Path(named[1]).write_text(block)
+        for line in block.splitlines() if language == "sh" else ():
+            subprocess.run(line, shell=True, check=True, env=environment, stdin=subprocess.DEVNULL)
+
+
+if __name__ == "__main__":
+    follow(sys.argv[1])
