@@ -74,7 +74,7 @@ def command(
                 [(sensor["energy_mj"] or 0) / sensor["capacity_mj"] for sensor in status["sensors"]]
             )
             lamps = "".join("#" if charger["confirmed"] == "on" else "." for charger in status["chargers"])
-            show(level, f"period {status['period']}  [{lamps}]  {status['full']}/{count} full")
+            show(level, f"period {status['period']}  [{lamps}]  {status['at_capacity']}/{count} full")
 
         service.loop.components.reporter.listeners.append(on_period)
         service.loop.run()

@@ -12,6 +12,7 @@ from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, secon
 from chargectl.controller.cli.output import emit, say, warn
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.words import duration
+from chargectl.model.figures import figure
 
 _MOST_KEPT = 100_000  # messages; --json holds them all in memory until the end
 _PAYLOAD_SHOWN = 80  # bytes; enough to know a message by
@@ -84,6 +85,5 @@ def _sentence(testbed: Testbed, heard: Heard) -> str:
     age = f", {duration(verdict.age_s)} old" if verdict.age_s > _AGE_SHOWN_S else ""
     if verdict.charge:
         return f"{sensor.id} has completed a charge{age}"
-    return (
-        f"{sensor.id} holds {verdict.energy_j * 1e3:.4g} mJ ({verdict.energy_j / sensor.capacity_j:.0%}){age}"
-    )
+    held, level = figure(verdict.energy_j * 1e3, 4), verdict.energy_j / sensor.capacity_j
+    return f"{sensor.id} holds {held} mJ ({level:.0%}){age}"

@@ -17,6 +17,7 @@ from chargectl.controller.cli.options import positive
 from chargectl.controller.cli.output import warn
 from chargectl.controller.library.loading import load_checked
 from chargectl.controller.planners.registry import PLANNERS
+from chargectl.model.figures import figure
 
 
 def load_testbed(
@@ -91,13 +92,13 @@ def all_cautions(testbed: Testbed) -> Iterator[str]:
         if board.broker and not board.lease_s:
             yield f'board "{board.id}" has no lease_s, so it stays on if the broker or its Wi-Fi fails.'
     off_s, store = off_time_s(testbed.wirings(), everything=True), testbed.store
-    slow = f"the boards may need {off_s:.2g} s to switch everything off"
+    slow = f"the boards may need {figure(off_s, 2)} s to switch everything off"
     if 0 < testbed.control.quiet_s < off_s:
         yield f"{slow}, which is more than quiet_s. Lengthen it, or it will not be quiet."
     if (testbed.limits.max_on_s or math.inf) < 2 * (early_s := off_time_s(testbed.wirings())):
         yield (
-            f"the boards may need {early_s:.2g} s to switch chargers off, and offs are sent that early, "
-            "so little or nothing is left of max_on_s."
+            f"the boards may need {figure(early_s, 2)} s to switch chargers off, "
+            "and offs are sent that early, so little or nothing is left of max_on_s."
         )
     if store.redis_url and (1 - store.USABLE) * store.lease_s < off_s:
         yield f"{slow}, which could outlast the lease in Redis. Lengthen [store] lease_s."

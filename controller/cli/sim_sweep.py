@@ -116,7 +116,8 @@ def _values(axis: Axis, text: str) -> list[float]:
         values = [0]
     if not all(0 < value <= _MOST[axis] and (axis == "capacity" or value.is_integer()) for value in values):
         raise InputError(
-            f"--values should be positive numbers up to {_MOST[axis]:g}, whole for a count, such as 8,10,12."
+            f"--values should be positive numbers up to {_MOST[axis]:.0f}, "
+            "whole for a count, such as 8,10,12."
         )
     return values
 

@@ -150,7 +150,7 @@ class HomeAssistant:
         for key, name, topic in (
             ("mode", "Mode", "ha/mode"),
             ("reason", "Reason", "ha/mode"),
-            ("full", "Sensors full", "period"),
+            ("full", "Sensors with enough", "period"),
             ("eta_s", "Time to full", "period"),
             ("down", "Sensors down", "period"),
             ("radiated_j", "Energy radiated", "period"),

@@ -20,6 +20,7 @@ from chargectl.controller.report.why import why
 from chargectl.controller.report.words import duration, some
 from chargectl.controller.storage.record import RecordReader
 from chargectl.drivers.callers import Caller
+from chargectl.model.figures import figure
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,8 @@ _PASS_S = 0.25  # how long an answer waits for a command to show in the status
 class Operator:
     def __init__(self, loop: Loop, wiring: WiringKeeper | None = None) -> None:
         self._loop, self._components, self.testbed = loop, loop.components, loop.components.testbed
-        self._wiring, self.history = wiring, History(self.testbed.sensor_ids)
+        record = None if self._components.dry_run else RecordReader(self._components.folder)
+        self._wiring, self.history = wiring, History(self.testbed.sensor_ids, record)
         self._cached: tuple[float, Status] | None = None
         self._describing = threading.Lock()
         self._stops_heard = 0
@@ -154,7 +156,7 @@ class Operator:
         ids, on, seconds = request.chargers(known), request.on, request.for_s
         if not 0 <= seconds <= longest:
             raise InputError(
-                f"A hold lasts from 0 to {longest:g} s. Ask for less, or raise [limits] max_hold_s."
+                f"A hold lasts from 0 to {figure(longest, 6)} s. Ask for less, or raise [limits] max_hold_s."
             )
         with self._while_wanted(caller) if request.permits else self._loop.changed:
             if not core.leader:

@@ -6,6 +6,7 @@ from chargectl.controller.planners.problem import Problem
 from chargectl.controller.planners.strides import is_large, leading
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model.arrays import Bools, Floats
+from chargectl.model.figures import figure
 from chargectl.model.limits import SetLimits
 from chargectl.model.net import Net
 from chargectl.model.radio import Model
@@ -49,7 +50,7 @@ def why_unfilled(problem: Problem, sensor: int, alone: Floats) -> Shortfall | st
         return "no set of chargers lifts it above its harvesting threshold; move it or add a charger"
     periods = problem.missing[sensor] / energy
     if periods > problem.max_periods:
-        return f"even its best set needs {periods:.3g} periods, and the limit is {problem.max_periods}"
+        return f"even its best set needs {figure(periods)} periods, and the limit is {problem.max_periods}"
     if not alone[limits.addable(np.zeros_like(on)), sensor].any():
         return f"no charger reaches it alone, but {on.sum()} together do; the planner refined finds such sets"
     return (

@@ -7,6 +7,7 @@ import numpy as np
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.relays import OFF, ON
+from chargectl.controller.report.needs import at_capacity, conditions, need_ranks, recent_harvest_w
 from chargectl.controller.report.reasons import Reasons
 from chargectl.controller.report.status import ChargerStatus, SensorStatus, Status, Summary, Surroundings
 from chargectl.controller.report.upkeep import time_until_down, why_unserved
@@ -35,6 +36,7 @@ def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
         "on": [ids[number] for number in np.flatnonzero(relays.commanded)],
         "confirmed": [ids[number] for number in np.flatnonzero(relays.confirmed == ON)],
         "full": int((core.estimates.satisfied & core.estimates.seen).sum()),
+        "at_capacity": int(at_capacity(core, now).sum()),
         "asking": int(core.asking(now).sum()),
         "eta_s": _time_to_full(core, now),
         "down": int(core.estimates.down(knowledge.noise_j).sum()),
@@ -86,31 +88,36 @@ def _sensors(core: Core, now: float) -> list[SensorStatus]:
     cases = [~seen, estimates.satisfied, np.isin(np.arange(len(seen)), list(unserved)), fresh]
     states = np.select(cases, ["unknown", "full", "unreachable", "asking"], "unknown").tolist()
     telemetry = np.select([fresh, seen], ["fresh", "stale"], "never").tolist()
-    energy_mj, reading_mj = (
-        _millijoules(estimates.energy(now)),
-        _millijoules(estimates.reading),
-    )
+    # The model alone must not fill a sensor that has fallen silent.
+    energy_mj = _millijoules(np.where(fresh, estimates.energy(now), estimates.reading))
+    reading_mj = _millijoules(estimates.reading)
+    farads = np.array([sensor.capacitance_f for sensor in core.testbed.sensors], float)
+    voltage_v = np.sqrt(2 * np.maximum(estimates.reading, 0) / farads).round(3).tolist()
     capacity_mj, asks_below_mj = _millijoules(estimates.capacity), _millijoules(estimates.asks_below)
     gain_mj, floor_mj = _millijoules(gain), _millijoules(estimates.floor)
     consumption_uw = (1e6 * estimates.consumption.drain_w).round(3).tolist()
-    down, down_in_s = (
-        estimates.down(core.knowledge.noise_j).tolist(),
-        time_until_down(core, now).round(1).tolist(),
-    )
+    harvest_uw = (1e6 * recent_harvest_w(core, now)).round(1).tolist()
+    down, left_s = estimates.down(core.knowledge.noise_j).tolist(), time_until_down(core, now)
+    words, down_in_s = conditions(core, now), left_s.round(1).tolist()
+    need = need_ranks(core, words, left_s).tolist()
     age_s = np.where(seen, np.maximum(now - estimates.read_at, 0), np.nan).round(2).tolist()
     sensors = [
         SensorStatus(
             id=name,
             state=states[n],
+            condition=words[n],
+            need=need[n],
             telemetry=telemetry[n],
             energy_mj=_known(energy_mj[n]),
             reading_mj=_known(reading_mj[n]),
+            voltage_v=_known(voltage_v[n]),
             capacity_mj=capacity_mj[n],
             asks_below_mj=asks_below_mj[n],
             gain_mj=gain_mj[n],
             age_s=_known(age_s[n]),
             floor_mj=floor_mj[n],
             consumption_uw=consumption_uw[n],
+            harvest_uw=_known(harvest_uw[n]),
             down=down[n],
             down_in_s=_known(down_in_s[n]),
         )

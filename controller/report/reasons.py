@@ -8,6 +8,7 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.report.effects import Effects
 from chargectl.controller.report.evidence import why_dead
+from chargectl.controller.report.needs import at_capacity
 from chargectl.controller.report.status import Mode
 from chargectl.controller.report.upkeep import time_until_down
 from chargectl.controller.report.words import counted, duration
@@ -130,7 +131,8 @@ class Reasons:
         if core.relays.failed.all():
             return "no board can be used"
         if not core.estimates.short(self._now).any():
-            return "every sensor is full" if fresh.all() else "every sensor that reports is full"
+            state = "is full" if at_capacity(core, self._now)[fresh].all() else "has enough for now"
+            return f"every sensor {state}" if fresh.all() else f"every sensor that reports {state}"
         if not self._asking.any():
             return "the sensors that are short cannot be reached, and wait for their next try"
         if Reason.LAPSED in self._verdict:

@@ -3,6 +3,10 @@
 from typing import Literal, NotRequired, TypedDict
 
 Mode = Literal["charging", "waking", "held", "quiet", "idle", "stopped", "standby"]
+Condition = Literal[
+    "unheard", "silent", "given up", "unreachable", "down",
+    "charging", "draining", "waiting", "enough", "full",
+]  # fmt: skip
 Faults = dict[tuple[str, str], str]  # a text for each kind and id
 
 
@@ -18,16 +22,20 @@ class ChargerStatus(TypedDict):
 
 class SensorStatus(TypedDict):
     id: str
-    state: Literal["asking", "full", "unreachable", "unknown"]
+    state: Literal["asking", "full", "unreachable", "unknown"]  # "full" lasts until it asks again
+    condition: Condition  # the word for people
+    need: int  # its rank, from 1 for the neediest
     telemetry: Literal["never", "fresh", "stale"]
-    energy_mj: float | None  # estimated
+    energy_mj: float | None  # estimated; the last reading once that is stale
     reading_mj: float | None
+    voltage_v: float | None  # at that reading, if it has a capacitance_f
     capacity_mj: float
     asks_below_mj: float
     gain_mj: float  # a period, under the present set
     age_s: float | None
     floor_mj: float
     consumption_uw: float
+    harvest_uw: float | None  # the recent mean, by the model
     down: bool
     down_in_s: float | None  # if it got nothing more
     note: NotRequired[str]  # why it is unreachable
@@ -88,7 +96,8 @@ class Summary(Surroundings):
     phases: list[float] | None
     on: list[str]
     confirmed: list[str]
-    full: int
+    full: int  # have been full, and do not ask yet
+    at_capacity: int  # are full now, by a fresh reading
     asking: int
     eta_s: float | None
     down: int
@@ -112,7 +121,7 @@ class Switch(TypedDict):
 
 
 def fresh_level(sensor: SensorStatus) -> float | None:
-    """Its share of its capacity, unless the reading is stale."""
-    if sensor["telemetry"] != "fresh" or sensor["energy_mj"] is None or not sensor["capacity_mj"]:
+    """Its last reading as a share of its capacity, unless that is stale."""
+    if sensor["telemetry"] != "fresh" or sensor["reading_mj"] is None or not sensor["capacity_mj"]:
         return None
-    return sensor["energy_mj"] / sensor["capacity_mj"]
+    return sensor["reading_mj"] / sensor["capacity_mj"]

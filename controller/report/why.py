@@ -6,6 +6,8 @@ from typing import Any
 from chargectl.config.errors import InputError, suggest
 from chargectl.controller.report.words import counted, duration, energy, power
 
+_WORTH_TELLING = 0.02  # of the capacity, between a reading and the estimate
+
 
 def why(status: Mapping[str, Any], name: str) -> str:
     """A charger and a sensor may share an id, and then both are told of."""
@@ -44,27 +46,24 @@ def _sensor(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
             f"{name} has not reported since the daemon started, "
             f"so it is no grounds for charging.{broker}{note}"
         )
-    level = f"{sensor['energy_mj']:.3g} of {sensor['capacity_mj']:.4g} mJ"
-    heard = f"last reported {duration(sensor['age_s'])} ago"
+    level, heard = _level(sensor), f"last reported {duration(sensor['age_s'])} ago"
     if sensor["telemetry"] == "stale":
-        held = energy(sensor["reading_mj"] / 1e3)
-        return f"{name} {heard}, with {held}. That is stale, so it is no grounds for charging.{note}"
-    sustaining = status.get("goal") == "sustain"
-    if sensor["state"] == "full" and sustaining:
-        return f"{name} is full: it holds {level}.{note}"
+        return f"{name} {heard}, with {level}. That is stale, so it is no grounds for charging.{note}"
+    sustaining, note = status.get("goal") == "sustain", _since_reading(status, sensor) + note
     if sensor["state"] == "full":
-        return (
-            f"{name} counts as full: it holds {level}, "
-            f"and asks again below {sensor['asks_below_mj']:.3g} mJ.{note}"
-        )
+        verdict = "is full" if sensor.get("condition") == "full" else "has enough for now"
+        again = "" if sustaining else f", and asks again below {energy(sensor['asks_below_mj'] / 1e3)}"
+        return f"{name} {verdict}: it holds {level}{again}.{note}"
     if sensor["state"] == "unreachable":
         fate = "given up" if sustaining else "unreachable"
         return f"{name} holds {level} and is {fate}: {sensor['note']}.{note}"
+    gain = f"about {energy(sensor['gain_mj'] / 1e3)} a period"
+    if sensor["gain_mj"] > 0 and status["dry_run"]:
+        return f"{name} holds {level}. This set would give it {gain}, but this is a dry run.{note}"
+    if sensor["gain_mj"] > sensor.get("consumption_uw", 0) / 1e3 * status["period_s"]:
+        return f"{name} is charging: it holds {level}, and this set should give it {gain}.{note}"
     if sensor["gain_mj"] > 0:
-        return (
-            f"{name} is charging: it holds {level}, "
-            f"and this set gives it about {sensor['gain_mj']:.3g} mJ a period.{note}"
-        )
+        return f"{name} holds {level}. This set should give it {gain}, which is less than it uses.{note}"
     cause = (
         "this set serves other sensors and leaves it below its threshold"
         if status["on"]
@@ -73,11 +72,31 @@ def _sensor(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
     return f"{name} holds {level} and {heard}. It gets nothing now: {cause}.{note}"
 
 
+def _level(sensor: Mapping[str, Any]) -> str:
+    """By its last reading, as everywhere else."""
+    held, capacity = sensor["reading_mj"] / 1e3, sensor["capacity_mj"] / 1e3
+    volts = "" if sensor.get("voltage_v") is None else f", {sensor['voltage_v']:.2f} V"
+    return f"{energy(held)} of {energy(capacity)} ({held / (capacity or 1):.0%}{volts})"
+
+
+def _since_reading(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
+    moved = abs(sensor["energy_mj"] - sensor["reading_mj"]) > _WORTH_TELLING * sensor["capacity_mj"]
+    if not moved or sensor["age_s"] <= status["period_s"]:
+        return ""
+    expected = energy(sensor["energy_mj"] / 1e3)
+    return f" That reading is {duration(sensor['age_s'])} old, and the model expects {expected} by now."
+
+
 def _upkeep(sensor: Mapping[str, Any]) -> str:
     """Periods that the first release recorded have none of these keys."""
-    uses = f" It uses {power(sensor['consumption_uw'] / 1e6)}" if sensor.get("consumption_uw") else ""
+    text = ""
+    if sensor.get("consumption_uw"):
+        text = f" It uses {power(sensor['consumption_uw'] / 1e6)}"
+        if sensor.get("harvest_uw") is not None:
+            text += f", and by the model has lately harvested {power(sensor['harvest_uw'] / 1e6)}"
+        text += "."
     if sensor.get("down"):
-        return f"{uses}, and is down." if uses else " It is down."
-    if uses and sensor["down_in_s"] is not None:
-        return f"{uses}, so with no more charge it would be down in {duration(sensor['down_in_s'])}."
-    return uses and f"{uses}."
+        return text + (" It is down." if sensor["telemetry"] == "fresh" else " It was down then.")
+    if sensor.get("down_in_s") is not None:
+        return f"{text} With no more charge it would be down in {duration(sensor['down_in_s'])}."
+    return text

@@ -5,20 +5,21 @@ import shlex
 from collections.abc import Iterable, Sequence
 
 from chargectl.config.errors import printable
+from chargectl.model.figures import figure
 
 
 def duration(seconds: float) -> str:
     for unit, size, below in (("s", 1, 120), ("min", 60, 120), ("h", 3600, 48)):
         if (count := seconds / size) < below:
-            return f"{count:.2g} {unit}" if count < 10 else f"{count:.0f} {unit}"
+            return f"{figure(count, 2)} {unit}"
     return f"{seconds / 86400:.1f} days"
 
 
 def energy(joules: float) -> str:
     for unit, size in (("MJ", 1e6), ("kJ", 1e3), ("J", 1.0)):
         if joules >= size * 0.9995:
-            return f"{joules / size:.3g} {unit}"
-    return f"{joules * 1e3:.3g} mJ"
+            return f"{figure(joules / size)} {unit}"
+    return f"{figure(joules * 1e3)} mJ"
 
 
 def power(watts: float) -> str:
@@ -30,7 +31,7 @@ def power(watts: float) -> str:
         if count >= 9.95 or not count
         else f"{count:.1f} {unit}"
         if count >= 0.095
-        else f"{count:.1g} {unit}"
+        else f"{figure(count, 1)} {unit}"
     )
 
 

@@ -186,6 +186,11 @@ class RecordReader:
             )
         return next((self._json(row[0]) for row in rows), None)
 
+    def latest(self, count: int) -> Iterator[Status]:
+        """The last periods, the oldest first."""
+        query = "SELECT status FROM (SELECT id, status FROM periods ORDER BY id DESC LIMIT ?) ORDER BY id"
+        return (self._json(row[0]) for row in self._rows(query, count))
+
     def count(self, since: float, until: float) -> int:
         return next(
             (

@@ -21,10 +21,12 @@ _CHARGER_METRICS: list[tuple[str, str, Callable[[ChargerStatus], float | None]]]
 ]
 _SENSOR_METRICS: list[tuple[str, str, Callable[[SensorStatus], float | None]]] = [
     ("energy_joules", "The estimated stored energy.", lambda s: s["energy_mj"] and s["energy_mj"] * 1e-3),
+    ("reading_joules", "The last reading.", lambda s: s["reading_mj"] and s["reading_mj"] * 1e-3),
     ("capacity_joules", "The capacity.", lambda s: s["capacity_mj"] * 1e-3),
     ("age_seconds", "The age of the last fresh reading.", lambda s: s["age_s"]),
     ("floor_joules", "The stored energy below which it is down.", lambda s: s["floor_mj"] * 1e-3),
     ("consumption_watts", "What it uses, on average.", lambda s: s["consumption_uw"] * 1e-6),
+    ("harvest_watts", "The recent mean, by the model.", lambda s: s["harvest_uw"] and s["harvest_uw"] * 1e-6),
     ("time_until_down_seconds", "How long it would last with no more charge.", lambda s: s["down_in_s"]),
     ("down", "Whether it is below its floor, or empty.", lambda s: s["down"]),
 ]
@@ -51,7 +53,8 @@ class _Metrics(Collector):
             ("period_late_seconds", "How late the last period began.", status["late_s"]),
             ("planning_seconds", "How long the last learning and planning took.", status["planning_s"]),
             ("time_to_full_seconds", "The expected time until every sensor is full.", status["eta_s"]),
-            ("sensors_full", "Sensors that count as full.", status["full"]),
+            ("sensors_full", "Sensors that have been full, and do not ask yet.", status["full"]),
+            ("sensors_at_capacity", "Sensors that are full by a fresh reading.", status["at_capacity"]),
             ("sensors_asking", "Sensors that are grounds for charging.", status["asking"]),
             ("sensors_down", "Sensors that are below their floor, or empty.", status["down"]),
             ("broker_connected", "Whether the broker is connected.", status["broker"]["connected"]),

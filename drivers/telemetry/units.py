@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from chargectl.config.schema import Sensor
 from chargectl.config.telemetry import Source
 from chargectl.drivers.telemetry.payload import NUMBER, BadPayload, Sample, number
+from chargectl.model.figures import figure
 
 VOLTS = {"V": 1.0, "mV": 1e-3}
 _JOULES = {"J": 1.0, "mJ": 1e-3, "uJ": 1e-6}
@@ -71,7 +72,7 @@ def joules(measured: Measure, sensor: Sensor) -> float:
     share = energy / sensor.capacity_j
     if not _PLAUSIBLE[0] <= share <= _PLAUSIBLE[1]:
         raise BadPayload(
-            f"{value:g} {unit} would be {share:.3g} times the sensor's capacity. "
+            f"{figure(value, 6)} {unit} would be {figure(share)} times the sensor's capacity. "
             "Check the unit; a raw count needs `scale`"
         )
     if unit == "mV" and 0 < value < _VOLTS_BELOW and not float(measured.digits).is_integer():
@@ -83,5 +84,5 @@ def watts(measured: Measure) -> float:
     value, unit = measured.value, measured.unit
     power = 1e-3 * 10 ** (min(value, _MOST_DBM) / 10) if unit == "dBm" else value * _WATTS[unit]
     if not 0 <= power <= _MOST_POWER_W:
-        raise BadPayload(f"{value:g} {unit} is no power that a sensor receives. Check the unit")
+        raise BadPayload(f"{figure(value, 6)} {unit} is no power that a sensor receives. Check the unit")
     return power
