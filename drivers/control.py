@@ -18,7 +18,7 @@ from chargectl.drivers.callers import PERMIT_S, Caller
 
 _LONGEST_ADDRESS = 100  # bytes; the kernel takes 104 or 108
 _LONGEST_REQUEST = 1 << 18  # bytes; a hold that names 1,000 chargers fits
-_PATIENCE_S = PERMIT_S + 1
+PATIENCE_S = PERMIT_S + 1
 _PROBE_S = 0.1  # a dead daemon's socket refuses at once
 _BACKLOG = 128  # callers that may queue at a frozen daemon
 
@@ -47,7 +47,7 @@ def _address(path: Path) -> Iterator[str]:
         os.close(descriptor)
 
 
-def ask(folder: Path, request: Message, timeout_s: float = _PATIENCE_S) -> list[Message]:
+def ask(folder: Path, request: Message, timeout_s: float = PATIENCE_S) -> list[Message]:
     """The answer of each daemon on this state folder: none, one, or more where there are standbys."""
     answers, silent = [], False
     for path in sorted(folder.glob("control-*.sock")):
@@ -105,7 +105,7 @@ class ControlServer:
 
     def _serve(self, channel: socket.socket) -> None:
         with channel, suppress(OSError, ValueError, TypeError, RecursionError):
-            channel.settimeout(_PATIENCE_S)
+            channel.settimeout(PATIENCE_S)
             request = dict(json.loads(channel.makefile("rb").readline(_LONGEST_REQUEST)))
             caller = Caller(
                 float(request.pop("until", clock.now() + PERMIT_S)), lambda: _has_hung_up(channel)

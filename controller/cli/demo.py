@@ -16,7 +16,7 @@ from chargectl.controller.cli.output import progress, warn
 from chargectl.controller.cli.running import conclude, daemon
 from chargectl.controller.core.core import Core
 from chargectl.controller.daemon.logs import logging_to_stderr
-from chargectl.controller.daemon.planner_process import make_planner_for_daemon
+from chargectl.controller.daemon.planner_process import planners_for_daemon
 from chargectl.controller.experiments.plan import make_plan
 from chargectl.controller.policy.fill import Fill
 from chargectl.controller.report.status import Status
@@ -61,8 +61,9 @@ def command(
         served(testbed, truth, seed, Path(folder)) as (bench, pretend, *_),
         progress("Charging", 1) as show,
         logging_to_stderr(logging.WARNING if sys.stderr.isatty() else logging.INFO),
+        planners_for_daemon() as make,
         daemon(
-            Fill(pretend, make=make_planner_for_daemon),
+            Fill(pretend, make=make),
             Path(folder) / "state",
             None,
             finished=None if keep_running else Core.round_over,

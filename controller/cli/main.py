@@ -14,7 +14,8 @@ from chargectl.controller.cli.output import emit, warn
 
 # Each is a module here with a function `command`. Only the one that is asked for is imported.
 COMMANDS = (
-    "demo", "init", "check", "plan", "run", "off", "stop", "resume", "status", "why", "hold", "forget",
+    "demo", "init", "check", "plan", "run", "reload", "off", "stop", "resume",
+    "status", "why", "hold", "forget",
     "ports", "listen", "selftest", "calibrate", "bridge", "export", "replay", "sim run",
     "sim compare", "sim serve", "sim sweep",
 )  # fmt: skip

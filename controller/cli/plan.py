@@ -108,10 +108,11 @@ def _charge(
     testbed: Testbed, config: Path, document: dict[str, Any], lines: list[str], *, yes: bool, as_json: bool
 ) -> None:
     from chargectl.controller.cli.running import conclude, run_daemon
+    from chargectl.controller.daemon.sources import Sources
 
     for line in lines:
         warn(line, "") if as_json else say(line)
     until_full = testbed.control.goal == "fill"
     end = "every sensor is full" if until_full else "Ctrl-C"
     confirm(f"Switch the chargers on, and replan from the readings until {end}?", yes)
-    conclude(run_daemon(testbed, config, until_full=until_full), as_json, until_full, document)
+    conclude(run_daemon(testbed, Sources(config), until_full=until_full), as_json, until_full, document)

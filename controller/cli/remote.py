@@ -6,7 +6,7 @@ from typing import Any
 
 from chargectl.config.errors import Fault, InputError
 from chargectl.controller.storage.locator import StateLocator
-from chargectl.drivers.control import Message, NoAnswer, ask, closed_to_us
+from chargectl.drivers.control import PATIENCE_S, Message, NoAnswer, ask, closed_to_us
 
 FROZEN = "The daemon does not answer; it may be frozen. ctl stop still switches everything off."
 
@@ -17,14 +17,19 @@ def who(command: str) -> str:
     return f"ctl {command}"
 
 
-def ask_daemon(found: StateLocator, request: Message) -> Message | None:
-    """The active daemon's answer, else a standby's, else None."""
+def ask_daemons(found: StateLocator, request: Message, timeout_s: float = PATIENCE_S) -> list[Message]:
+    """The answer of each on this state folder, the active one's first."""
     try:
-        answer = next(iter(ask(found.folder, request)), None)
+        return ask(found.folder, request, timeout_s)
     except NoAnswer:
         raise Fault(FROZEN) from None
     except PermissionError:
         raise Fault(closed_to_us(found.folder)) from None
+
+
+def ask_daemon(found: StateLocator, request: Message) -> Message | None:
+    """The active daemon's answer, else a standby's, else None."""
+    answer = next(iter(ask_daemons(found, request)), None)
     if answer and "error" in answer:
         raise (Fault if answer.get("fault") else InputError)(answer["error"])
     return answer

@@ -1,3 +1,4 @@
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,7 @@ from chargectl.config.errors import InputError
 from chargectl.controller.cli.loading import all_cautions, load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Budget, Config, Goal, Json, Model, Planner
 from chargectl.controller.cli.output import warn
+from chargectl.controller.cli.reloading import read
 from chargectl.controller.cli.running import conclude, run_daemon
 from chargectl.controller.cli.scripted import run_script
 
@@ -52,13 +54,14 @@ def command(
         raise InputError("The goal sustain has no end, and does not fill. Leave out --until-full.")
     if label is not None and not (label.strip() and label.isprintable() and len(label) <= _LONGEST_LABEL):
         raise InputError(f"--label should be 1 to {_LONGEST_LABEL} printable characters.")
-    testbed = load_testbed(
-        config, planner, model, budget, wired=not dry_run, goal="fill" if until_full else goal
+    load = partial(
+        load_testbed, config, planner, model, budget, wired=not dry_run, goal="fill" if until_full else goal
     )
+    testbed, sources = read(config, load)
     for caution in all_cautions(testbed):
         warn(caution)
     if script:
         run_script(testbed, config, script, label=label, dry_run=dry_run, as_json=as_json)
         return
-    service = run_daemon(testbed, config, until_full=until_full, dry_run=dry_run, label=label)
+    service = run_daemon(testbed, sources, until_full=until_full, dry_run=dry_run, label=label, load=load)
     conclude(service, as_json, until_full)

@@ -1,8 +1,7 @@
-"""A daemon with all that commands add to it: emulators for `sim` boards, the dashboard, a summary."""
+"""Running a daemon for a command, and the summary at its end."""
 
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +9,22 @@ import numpy as np
 import typer
 
 from chargectl.config.schema import Testbed
+from chargectl.controller.cli.assembly import Assembly
 from chargectl.controller.cli.loading import folder_of
 from chargectl.controller.cli.output import report, warn_not_off
+from chargectl.controller.cli.reloading import Load, run_with_reloads
 from chargectl.controller.core.core import Core
-from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.logs import logging_to_stderr
-from chargectl.controller.daemon.planner_process import make_planner_for_daemon
-from chargectl.controller.daemon.service import Service, serving
+from chargectl.controller.daemon.planner_process import planners_for_daemon
+from chargectl.controller.daemon.service import Service
+from chargectl.controller.daemon.sources import Sources
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.offs import off_lines, off_report
 from chargectl.controller.report.upkeep import why_unserved
 from chargectl.controller.report.words import counted
-from chargectl.controller.storage.lock import is_claimed
-from chargectl.controller.web.server import Server
 
 
-@contextmanager
 def daemon(
     policy: Policy,
     folder: Path,
@@ -35,50 +33,30 @@ def daemon(
     finished: Callable[[Core, float], bool] | None = None,
     dry_run: bool = False,
     label: str | None = None,
-) -> Iterator[Service]:
-    """Within the block, call `loop.run`."""
-    testbed = policy.testbed
-    pretend = [board for board in testbed.boards if board.driver == "sim"]
-    # Simulated readings must never be grounds for switching a real transmitter.
-    simulated = bool(pretend) and len(pretend) == len(testbed.boards)
-    with ExitStack() as stack:
-        bench = None
-        if pretend:
-            from chargectl.sim.bench import Bench, on_ports, ports_in
-            from chargectl.sim.world import make_world
-
-            paths = ports_in(
-                Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="chargectl-"))), pretend
-            )
-            bench = stack.enter_context(
-                Bench(testbed, make_world(testbed, "exact", 0) if simulated else None, 0, paths)
-            )
-            testbed = on_ports(testbed, paths)
-        uses_broker = not simulated or "mqtt" in testbed.model_fields_set
-        speaks = not (dry_run and is_claimed(folder))
-        components = Components(
-            testbed, policy, folder, dry_run=dry_run, speaks=speaks, uses_broker=uses_broker, label=label
-        )
-        if bench:
-            bench.report = components.intake.simulated
-        server = stack.enter_context(closing(Server(testbed.http)))
-        service = stack.enter_context(serving(components, config, finished))
-        service.loop.more_faults.append(server.faults)
-        server.start(service.operator)
-        yield service
+) -> AbstractContextManager[Service]:
+    """For a procedure, which keeps the settings that it began with. Within the block, call `loop.run`."""
+    sources = Sources(config) if config else None
+    return Assembly(folder, dry_run=dry_run, label=label).serving(policy, sources, finished)
 
 
 def run_daemon(
-    testbed: Testbed, config: Path, *, until_full: bool, dry_run: bool = False, label: str | None = None
+    testbed: Testbed,
+    sources: Sources,
+    *,
+    until_full: bool,
+    dry_run: bool = False,
+    label: str | None = None,
+    load: Load | None = None,
 ) -> Service:
-    """Returns once it has ended, ready for `conclude`."""
-    folder, finished = folder_of(config, testbed), Core.round_over if until_full else None
-    policy = make_policy(testbed, make=make_planner_for_daemon)
-    with (
-        logging_to_stderr(),
-        daemon(policy, folder, config, finished=finished, dry_run=dry_run, label=label) as service,
-    ):
-        service.loop.run()
+    """Returns once it has ended, ready for `conclude`. With `load`, it can be reloaded."""
+    assembly = Assembly(folder_of(sources.config, testbed), dry_run=dry_run, label=label)
+    with logging_to_stderr(), ExitStack() as planners:
+        policy = make_policy(testbed, make=planners.enter_context(planners_for_daemon()))
+        with assembly.serving(policy, sources, Core.round_over if until_full else None) as service:
+            if load and not dry_run:
+                run_with_reloads(assembly, service, load, planners)
+            else:
+                service.loop.run()
     return service
 
 

@@ -2,23 +2,18 @@
 
 import queue
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.daemon.archive import Archive
 from chargectl.controller.daemon.boards import Boards
 from chargectl.controller.daemon.intake import Intake
+from chargectl.controller.daemon.lasting import Lasting
 from chargectl.controller.daemon.mqtt_api import MqttApi
 from chargectl.controller.daemon.planning import PlanningWorker
 from chargectl.controller.daemon.reporter import Reporter
 from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.status import Faults
-from chargectl.controller.storage.stops import Stops
 from chargectl.drivers.clock import Clock, now
-from chargectl.drivers.notify import Notifier
-
-if TYPE_CHECKING:
-    from chargectl.controller.storage.lease import Lease
 
 
 class Components:
@@ -33,29 +28,21 @@ class Components:
         uses_broker: bool = True,
         label: str | None = None,
         clock: Clock = now,
+        lasting: Lasting | None = None,
     ) -> None:
         """Opens no port and no connection yet. With `speaks` false, nothing is published."""
         self.testbed, self.label = testbed, label
         self.folder, self.dry_run, self.speaks, self.clock = folder, dry_run, speaks, clock
         self.wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
-        url = None if dry_run else testbed.store.redis_url
-        self.stops = Stops(folder)
-        self.lease: Lease | None = None
-        shared = None
-        if url:
-            from chargectl.controller.storage import lease
-            from chargectl.controller.storage.shared import Shared
-
-            shared = Shared.at(url, testbed.name, testbed.store.password_file, testbed.store.password_env)
-            self.lease = lease.Lease(shared, self.stops, testbed.store.lease_s, clock)
+        self.lasting = lasting = lasting or Lasting(testbed, folder, dry_run=dry_run, clock=clock)
+        self.stops, self.lease, self.notifier = lasting.stops, lasting.lease, lasting.notifier
         self.intake = Intake(testbed, clock)
         self.mqtt = MqttApi(testbed, self.intake, uses_broker)
         self.boards = Boards(testbed, lambda: self.wakeups.put(None))
         self.planning = PlanningWorker(policy, clock)
-        self.archive = None if dry_run else Archive(testbed, folder, shared)
+        self.archive = None if dry_run else Archive(testbed, folder, lasting.shared)
         self.reporter = Reporter(self.archive, self.mqtt.announce)
         self.reporter.listeners.append(self.mqtt.update_home_assistant)
-        self.notifier = Notifier()
 
     def faults(self) -> Faults:
         faults = self.boards.faults() | self.mqtt.faults() | self.intake.faults() | self.planning.faults()
@@ -67,12 +54,10 @@ class Components:
             )
         return faults
 
-    def close(self, *, everything_off: bool) -> None:
-        """After the boards."""
+    def close(self) -> None:
+        """After the boards. What is `lasting` stays."""
         self.reporter.close()
         self.planning.close()
         if self.archive:
             self.archive.close()
         self.mqtt.close()
-        if self.lease:
-            self.lease.close(everything_off=everything_off)

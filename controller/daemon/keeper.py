@@ -3,16 +3,19 @@
 import math
 from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import replace
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import PlanningBegan
 from chargectl.controller.daemon.archive import LIVE_KEYS
 from chargectl.controller.daemon.components import Components
+from chargectl.controller.daemon.handover import Handover
 from chargectl.controller.daemon.reporter import Snapshot
 from chargectl.controller.daemon.restoring import EarlierRun, read_earlier_run
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.controller.storage.checkpoint import checkpoint_of_core, checkpoint_of_learning
+from chargectl.controller.storage.estimates import save_estimates
 from chargectl.controller.storage.learned import save_learned
 from chargectl.controller.storage.record import RecordReader
 from chargectl.controller.storage.restraints import save_restraints
@@ -33,6 +36,7 @@ class StateKeeper:
         self._retry_at = math.inf
         self._unrecorded_from: int | None = None  # the period since which the state has been unreadable
         self._has_period = False  # whether the record's last period is ours
+        self.handover: Handover | None = None  # from the loop before a reload, or for the one after
 
     def begin_loading(self) -> None:
         """Nothing is switched on until `poll` has taken it up."""
@@ -54,6 +58,7 @@ class StateKeeper:
         if not (self._loading and self._loading.done()):
             return False
         earlier, self._loading, started = self._loading.result(), None, core.interlock.starting
+        self.handover = None
         if started:
             self._planning.take()  # anything left over from before we stood by
             core.relays.assume_just_opened(now)
@@ -109,11 +114,18 @@ class StateKeeper:
             learning.observe(observations)
             return save_learned(learning)
 
-        archive.save_learned(now, self._planning.between_studies(learn_and_save))
+        archive.save_learned(now, learned := self._planning.between_studies(learn_and_save))
+        if core.leader and not core.interlock.starting:
+            saved = save_estimates(core, now), save_restraints(core, now)
+            self.handover = Handover(core.testbed, *saved, learned)
 
     def _read(self, learning: Learning) -> EarlierRun:
-        if self._archive:
-            return read_earlier_run(self._archive.load(), learning, self._archive.keep_aside)
+        if archive := self._archive:
+            stored = archive.load()
+            if not (handover := self.handover):
+                return read_earlier_run(stored, learning, archive.keep_aside)
+            live = (stored or {}) | handover.live(self._core.testbed)
+            return replace(read_earlier_run(live, learning, archive.keep_aside), unreadable=stored is None)
         record = RecordReader(self._folder)  # a dry run, which stores nothing
         return read_earlier_run({k: v for k in LIVE_KEYS if (v := record.live(k))}, learning, None)
 

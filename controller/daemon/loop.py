@@ -56,6 +56,7 @@ class Loop:
         self.changed = threading.Condition()  # the lock on all of this state; notified after each pass
         self.more_faults: list[Callable[[], Faults]] = []
         self.ending = self.done = False
+        self.ended_off = False  # whether every board took the last off
         self.periods_on = 0
         self.standby: bool | None = None
         self._has_led = False  # since the state was last taken up
@@ -69,6 +70,17 @@ class Loop:
         self._shortest_timer_s = _LEASE_LEFT * min(
             (b.lease_s or math.inf for b in testbed.boards), default=math.inf
         )
+
+    def follow(self, earlier: "Loop") -> None:
+        """After a reload. A round goes on, and a sensor that it has filled counts unless it was edited."""
+        self.keeper.handover, self.periods_on = earlier.keeper.handover, earlier.periods_on
+        before = earlier.core
+        filled = {
+            s.id: s for s, full in zip(before.testbed.sensors, before.estimates.filled, strict=True) if full
+        }
+        self.core.estimates.filled |= [
+            filled.get(sensor.id) == sensor for sensor in self.core.testbed.sensors
+        ]
 
     def run(self) -> None:
         while not self.ending:
@@ -114,16 +126,16 @@ class Loop:
         begin_at = self._boundary - (0 if components.planning.busy else components.planning.lead_s)
         return min(now + TICK_S, begin_at, core.interlock.next_change(now), self._announce_by or math.inf)
 
-    def close(self) -> dict[str, OffOutcome]:
+    def close(self, reason: str = "the daemon has ended") -> dict[str, OffOutcome]:
         """Off comes first, and then the record. Returns how the off ended on each board."""
-        self.components.notifier.send("STOPPING=1")
         outcomes = self.components.boards.close()
+        self.ended_off = not any(outcome.failed for outcome in outcomes.values())
         try:
             with self.changed:
                 if self.standby is False and not self.components.dry_run:
-                    self._record_the_end(outcomes)
+                    self._record_the_end(outcomes, reason)
         finally:
-            self.components.close(everything_off=not any(outcome.failed for outcome in outcomes.values()))
+            self.components.close()
         return outcomes
 
     def snapshot(self) -> Snapshot:
@@ -146,7 +158,7 @@ class Loop:
         )
         return Snapshot(self.core.snapshot(), now, surroundings, components.intake.problems())
 
-    def _record_the_end(self, outcomes: dict[str, OffOutcome]) -> None:
+    def _record_the_end(self, outcomes: dict[str, OffOutcome], reason: str) -> None:
         core, now = self.core, self._clock()
         if self._announce_by is not None:
             self._announce(now)
@@ -160,7 +172,7 @@ class Loop:
             states = [UNKNOWN if failed else OFF] * count
             core.handle(BoardReport(number, core.relays.serial, states, [failed] * count, now))
         switch = self._switch_now()
-        switch["mode"], switch["reason"] = "ended", "the daemon has ended"
+        switch["mode"], switch["reason"] = "ended", reason
         self.components.reporter.announce_switch(switch)
         self.keeper.finish(self.snapshot())
 
@@ -192,6 +204,8 @@ class Loop:
         components, core = self.components, self.core
         standby = bool(components.lease and components.lease.taken)
         changed = standby != self.standby
+        if standby or not core.leader:  # another daemon may come to know better
+            self.keeper.handover = None
         if changed:
             components.mqtt.connect(speaks=components.speaks and not standby)
         if changed or (

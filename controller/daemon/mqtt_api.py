@@ -3,9 +3,11 @@
 import hashlib
 import json
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
 from chargectl.controller.daemon.home_assistant import HomeAssistant
 from chargectl.controller.daemon.intake import Intake
@@ -33,7 +35,7 @@ def session_name(testbed: Testbed, folder: Path) -> str:
 class MqttApi:
     def __init__(self, testbed: Testbed, intake: Intake, used: bool) -> None:
         """With `used` false there is no broker, and simulated sensors stand in for one."""
-        self._settings, self._intake, self._used = testbed.mqtt, intake, used
+        self._testbed, self._settings, self._intake, self._used = testbed, testbed.mqtt, intake, used
         self._root, self._birth = topic_root(testbed), f"{testbed.mqtt.discovery_prefix}/status"
         self._status = f"{self._root}/status"
         self._latest_s = _LATE_SHARE * min(map(testbed.stale_after_s, testbed.sensors))
@@ -62,6 +64,27 @@ class MqttApi:
         self._worker.submit(lambda: old.close(farewell=False))
         if self._used:
             self._connection.start()
+
+    def await_connection(self, timeout_s: float) -> None:
+        if self._used:
+            self._connection.connected.wait(timeout_s)
+
+    @contextmanager
+    def listening_for_stops(self, timeout_s: float) -> Iterator[None]:
+        """On a connection that lasts for the block, even if ours is closed in it."""
+
+        def hear(topic: str, payload: bytes, retained: bool) -> None:
+            if not retained:  # the next connection is sent that one too
+                commands.hear(connection, "stop", payload, retained=False, active=False)
+
+        commands = MqttCommands(self._testbed, self.obey)
+        with ExitStack() as stack:
+            if self._used and not self._settings.telemetry_only:
+                with suppress(InputError):  # the old password file or certificate may be gone
+                    connection = Connection(self._settings, [f"{self._root}/stop"], hear)
+                    stack.callback(connection.close)
+                    connection.start().connected.wait(timeout_s if self.connected else 0)
+            yield
 
     def announce(self, summary: Summary) -> None:
         period = {key: value for key, value in summary.items() if key in _PERIOD_KEYS}

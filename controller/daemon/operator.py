@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
 from contextlib import contextmanager
 from typing import Any
@@ -12,7 +12,7 @@ from chargectl.controller.core import events
 from chargectl.controller.daemon.history import History
 from chargectl.controller.daemon.loop import DEAD_MAN_S, Loop
 from chargectl.controller.daemon.past import why_then
-from chargectl.controller.daemon.requests import Forget, GetStatus, Hold, Resume, Stop, parse_request
+from chargectl.controller.daemon.requests import Forget, GetStatus, Hold, Reload, Resume, Stop, parse_request
 from chargectl.controller.daemon.wiring_keeper import WiringKeeper
 from chargectl.controller.report.offs import off_report
 from chargectl.controller.report.status import Status
@@ -24,26 +24,46 @@ from chargectl.model.figures import figure
 
 log = logging.getLogger(__name__)
 
+KEEPS_ITS_FILE = "This run keeps the file that it began with. Only ctl run, with no script, can reload."
+
 _MOST_STOPS = 16  # in force at once, so that a flood of them cannot fill the folder
 _FRESH_S = 0.2  # however many clients ask, the status is worked out no more often
 _STORE_S = 1.0  # a slower disk is not waited for
 _PASS_S = 0.25  # how long an answer waits for a command to show in the status
+_RELOAD_S = 5.0  # how long a stop's answer waits for the next loop; then `ctl stop` tries the boards itself
+
+
+def _cannot_reload(request: Reload, caller: Caller) -> dict[str, Any]:
+    raise Fault(KEEPS_ITS_FILE)
 
 
 class Operator:
     def __init__(self, loop: Loop, wiring: WiringKeeper | None = None) -> None:
+        self.reload: Callable[[Reload, Caller], dict[str, Any]] = _cannot_reload
+        self.look: Callable[[], bool] = lambda: False  # at the daemon's files; True if there is news
+        self._describing, self._attending = threading.Lock(), threading.Event()
+        self._stops_heard = 0
+        self.attend(loop, wiring)
+
+    def attend(self, loop: Loop, wiring: WiringKeeper | None) -> None:
+        """The first loop, or the one after a reload."""
         self._loop, self._components, self.testbed = loop, loop.components, loop.components.testbed
         record = None if self._components.dry_run else RecordReader(self._components.folder)
         self._wiring, self.history = wiring, History(self.testbed.sensor_ids, record)
         self._cached: tuple[float, Status] | None = None
-        self._describing = threading.Lock()
-        self._stops_heard = 0
         self._components.reporter.listeners.append(self.history.add)
         self._components.mqtt.obey = lambda message, caller: self.carry_out(message, caller, wait=False)
+        self._attending.set()
+
+    def pause(self) -> None:
+        """Until `attend`, stops are still taken, and any other change is refused rather than lost."""
+        with self._loop.changed:
+            self._attending.clear()
+            self._loop.changed.notify_all()
 
     @property
     def alive(self) -> bool:
-        return self._components.clock() - self._loop.passed_at < DEAD_MAN_S
+        return not self._attending.is_set() or self._components.clock() - self._loop.passed_at < DEAD_MAN_S
 
     def answer(self, message: Mapping[str, Any], caller: Caller) -> dict[str, Any]:
         """For `ctl`, which also needs to know what part this daemon plays."""
@@ -71,7 +91,14 @@ class Operator:
             case Forget():
                 self._forget(request, caller)
                 return {}
+            case Reload():
+                try:
+                    return self.reload(request, caller)
+                finally:
+                    self._cached = None
             case GetStatus():
+                if self.look():
+                    self._cached = None
                 return dict(self.status())
         return {"alive": self.alive}
 
@@ -102,11 +129,16 @@ class Operator:
         log.warning("stopped by %s, until: ctl resume", request.by)
 
     def _await_off(self) -> dict[str, Any]:
+        attending = self._attending.wait(_RELOAD_S)
         loop, boards, lease = self._loop, self._components.boards, self._components.lease
         with loop.changed:
-            loop.changed.wait_for(lambda: loop.core.stopped and boards.settled, boards.patience_s)
+            loop.changed.wait_for(
+                lambda: self._has_left(loop) or (loop.core.stopped and boards.settled), boards.patience_s
+            )
             self._cached = None
-            outcomes = boards.off_outcomes()
+            outcomes, overtaken = {} if self._has_left(loop) else boards.off_outcomes(), self._has_left(loop)
+        if attending and overtaken:
+            return self._await_off()
         stored, problems = not self._components.stops.unsaved, list[str]()
         answer = {"stopped": True, "stored": stored, "drives": bool(outcomes), "problems": problems}
         if not stored:
@@ -120,21 +152,29 @@ class Operator:
                 )
         return answer | off_report(outcomes | (self._wiring.outcomes() if self._wiring else {}))
 
+    def _has_left(self, loop: Loop) -> bool:
+        return loop is not self._loop or not self._attending.is_set()
+
+    def _refuse_if_reloading(self, loop: Loop) -> None:
+        if self._has_left(loop):
+            raise Fault("The daemon is reloading, so this was not done. Ask again.")
+
     @contextmanager
     def _while_wanted(self, caller: Caller) -> Iterator[None]:
         """Holds the loop's lock, for a command that permits something."""
-        stops_heard = self._stops_heard
-        locked = self._loop.changed.acquire(timeout=caller.left_s)
+        stops_heard, loop = self._stops_heard, self._loop
+        locked = loop.changed.acquire(timeout=caller.left_s)
         try:
             if not locked or not caller.left_s:
                 log.warning("a command that permits something has come too late, and is dropped")
                 raise Fault("The daemon was held up, so this came too late and was not done. Ask again.")
             if stops_heard != self._stops_heard:
                 raise Fault("A stop came in meanwhile, so this was not done.")
+            self._refuse_if_reloading(loop)
             yield
         finally:
             if locked:
-                self._loop.changed.release()
+                loop.changed.release()
 
     def _resume(self, request: Resume, caller: Caller) -> list[str]:
         """Returns who had given each stop."""
@@ -152,13 +192,15 @@ class Operator:
 
     def _hold(self, request: Hold, caller: Caller, wait: bool) -> list[str]:
         """Returns the chargers: all that it names, or none of them."""
-        known, longest, core = self.testbed.charger_ids, self.testbed.limits.max_hold_s, self._loop.core
+        loop, core = self._loop, self._loop.core
+        known, longest = core.testbed.charger_ids, core.testbed.limits.max_hold_s
         ids, on, seconds = request.chargers(known), request.on, request.for_s
         if not 0 <= seconds <= longest:
             raise InputError(
                 f"A hold lasts from 0 to {figure(longest, 6)} s. Ask for less, or raise [limits] max_hold_s."
             )
-        with self._while_wanted(caller) if request.permits else self._loop.changed:
+        with self._while_wanted(caller) if request.permits else loop.changed:
+            self._refuse_if_reloading(loop)
             if not core.leader:
                 raise InputError("This daemon does not hold the lease. Ask the one that does.")
             if on and (core.stopped or self._components.stops.tokens()):
@@ -168,7 +210,7 @@ class Operator:
             now = self._components.clock()
             for charger in ids:
                 core.handle(events.Hold(known.index(charger), on, until=now + seconds))
-            storing = self._loop.keeper.store_restraints(now)
+            storing = loop.keeper.store_restraints(now)
         if wait and not on:  # so that a crash just after our answer cannot lose it
             self._components.wakeups.put(None)
             futures.wait([storing], _STORE_S)

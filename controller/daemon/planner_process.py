@@ -3,14 +3,14 @@
 On a thread, one long call into C would hold the interpreter's lock, and with it every limit and the stop.
 """
 
-import atexit
 import ctypes
 import os
 import signal
 import socket
 import subprocess
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import Any, cast
@@ -18,7 +18,7 @@ from typing import Any, cast
 from chargectl.config.errors import InputError, PlannerError
 from chargectl.controller.planners.guarded import Guarded
 from chargectl.controller.planners.problem import Deadline, Planner, Problem, Schedule
-from chargectl.controller.planners.registry import PLANNERS, make_planner, planner_class
+from chargectl.controller.planners.registry import PLANNERS, MakePlanner, make_planner, planner_class
 from chargectl.drivers import clock
 from chargectl.model.radio import Model
 
@@ -27,12 +27,18 @@ _NICENESS = 10  # on a single core, the control loop goes first
 _PR_SET_PDEATHSIG = 1
 
 
-def make_planner_for_daemon(name: str, model: Model) -> Planner:
-    """Our own planners let go of the interpreter's lock, and need no process."""
-    if name in PLANNERS.built_in:
-        return make_planner(name, model)
-    planner_class(name, model)
-    return PlannerProcess(name)
+@contextmanager
+def planners_for_daemon() -> Iterator[MakePlanner]:
+    """Their processes end with the block. Our own let go of the interpreter's lock, and need none."""
+
+    def make(name: str, model: Model) -> Planner:
+        if name in PLANNERS.built_in:
+            return make_planner(name, model)
+        planner_class(name, model)
+        return processes.enter_context(closing(PlannerProcess(name)))
+
+    with ExitStack() as processes:
+        yield make
 
 
 class PlannerProcess:
@@ -42,7 +48,6 @@ class PlannerProcess:
         self._name = name
         self._running: tuple[subprocess.Popen[bytes], Connection] | None = self._start()
         self._model: Model | None = None  # that the process has, so that it is sent only once
-        atexit.register(self.close)
 
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         process, channel = self._running = self._running or self._start()
@@ -82,12 +87,17 @@ class PlannerProcess:
         return process, Connection(ours.detach())
 
 
-def _serve(name: str, channel: Connection, daemon: int) -> None:
+def yield_to_daemon(daemon: int) -> None:
+    """In a process that the daemon has started."""
     with suppress(AttributeError):  # on Linux it ends with the daemon even if it is in a long call
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != daemon:
-        return
+        sys.exit()
     os.nice(_NICENESS)
+
+
+def _serve(name: str, channel: Connection, daemon: int) -> None:
+    yield_to_daemon(daemon)
     with suppress(InputError):  # ahead of the first period; the first call reports a failure
         PLANNERS.load(name)
     planner: Guarded | None = None

@@ -32,6 +32,10 @@ class Resume(Request):
     pass
 
 
+class Reload(Request):
+    config: str  # the file that the caller means, since several daemons may share a state folder
+
+
 class Forget(Request):
     board: str
 
@@ -64,13 +68,14 @@ _KINDS: dict[str, type[Request]] = {
     "resume": Resume,
     "hold": Hold,
     "forget": Forget,
+    "reload": Reload,
 }
 _HOLD_FORM = 'A hold should be like {"id": "c1", "on": true, "for_s": 60}. "id" may be a list, or "all".'
 
 
 def parse_request(message: Mapping[str, Any]) -> Request:
     if (kind := _KINDS.get(str(message.get("command")))) is None:
-        raise InputError("There is no such command. Use stop, resume, hold, forget or status.")
+        raise InputError("There is no such command. Use stop, resume, hold, forget, reload or status.")
     try:
         return kind.model_validate(message)
     except ValidationError as error:

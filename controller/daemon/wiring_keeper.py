@@ -53,6 +53,10 @@ class WiringKeeper:
         """For each board that was left behind, and is not yet known to be off."""
         return {board: left_the_file(board, reason) for board, reason in self._reasons.copy().items()}
 
+    def has_used(self, board: str) -> bool:
+        """A board that has never answered, such as one on a mistyped port, was never switched on."""
+        return board in self._used or board in self._components.boards.read_back
+
     def faults(self) -> Faults:
         faults = {
             ("board", b): f'board "{b}" may still be on: {o.reason}' for b, o in self.outcomes().items()
@@ -132,8 +136,7 @@ class WiringKeeper:
                 board, outcome = wiring.board.id, (ended or {}).get(wiring.board.id)
                 off = outcome is not None and not outcome.failed
                 heard = board in self._components.boards.read_back or outcome == OffOutcome("confirmed")
-                # A board that has never answered, such as one on a mistyped port, was never switched on.
-                may_be_on = ended is None or (not off and (heard or board in self._used))
+                may_be_on = ended is None or (not off and self.has_used(board))
                 boards.append(NotedBoard.of(replace(wiring, read_back=heard), may_be_on))
             boards += [noted for board, noted in self._noted.items() if board in self._reasons]
             note = WiringNote(self._components.folder.absolute(), in_use=ended is None, boards=tuple(boards))

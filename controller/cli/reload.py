@@ -1,0 +1,45 @@
+import typer
+
+from chargectl.config.errors import Fault, InputError
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.output import report, warn, warn_not_off
+from chargectl.controller.cli.remote import ask_daemons, who
+from chargectl.controller.storage.locator import StateLocator
+
+_PATIENCE_S = 85.0  # the daemon gives up on a trial sooner, and systemd on us later
+
+
+def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
+    """Have the daemon take up its edited testbed file, by way of all off.
+
+    Stops, holds off, limits and what was learned are kept. A file that would not start is refused, and
+    the daemon goes on with the old one.
+
+    \b
+    Example:
+      ctl reload -c testbed.toml
+    """
+    found = StateLocator.of(config)
+    ask_daemons(found, {"command": "ping"})  # a frozen one is told of in seconds
+    request = {"command": "reload", "config": str(config.resolve()), "by": who("reload")}
+    answers = ask_daemons(found, request, _PATIENCE_S)
+    ours = [answer for answer in answers if "other_file" not in answer]
+    if answers and not ours:
+        raise InputError(f"The daemon runs on {answers[0]['other_file']}. Name that file with -c.")
+    if not ours:
+        raise Fault("No daemon is running here, or it has just ended. Start one with: ctl run")
+    for answer in ours:
+        if answer.get("fault"):
+            raise Fault(answer["error"])
+        if "error" in answer:
+            refused = "The reload is refused, and the daemon goes on with the old file."
+            raise InputError(*answer["error"].splitlines(), refused)
+    warnings = list(dict.fromkeys(warning for answer in ours for warning in answer["warnings"]))
+    not_off = {board: reason for answer in ours for board, reason in answer["not_off"].items()}
+    for warning in warnings:
+        warn(warning)
+    document = {"reloaded": True, "warnings": warnings, "not_off": not_off}
+    report(as_json, document, [f"The daemon has taken up {config}."])
+    warn_not_off(not_off)
+    if not_off:
+        raise typer.Exit(1)
