@@ -83,6 +83,14 @@ Imperfections = Annotated[
         "--with", metavar="KEY=VALUE", help="An imperfection, such as noise_mj=0.015, lost=0.2 or dead=c3."
     ),
 ]
+Length = Annotated[
+    str | None,
+    typer.Option(
+        "--for",
+        metavar="DURATION",
+        help="Run this long from full sensors. [default under sustain: 1000 periods]",
+    ),
+]
 Since = Annotated[
     str | None,
     typer.Option(metavar="TIME", help="From this time: 2026-03-01T10:00, or 2h for that long ago."),

@@ -12,6 +12,7 @@ from chargectl.controller.cli.options import (
     Imperfections,
     Jobs,
     Json,
+    Length,
     Model,
     Planners,
     Seed,
@@ -23,7 +24,7 @@ from chargectl.controller.cli.options import (
 from chargectl.controller.cli.output import check_plot, check_target, progress, report, writing
 from chargectl.controller.experiments.tidy import write_csv
 from chargectl.controller.library.comparing import compare
-from chargectl.controller.library.simulating import MAX_ROUND_PERIODS, SUSTAINED_PERIODS
+from chargectl.controller.library.simulating import MAX_ROUND_PERIODS
 
 
 def command(
@@ -33,14 +34,7 @@ def command(
     repeats: Annotated[int, typer.Option(min=1, max=10**6, metavar="N", help="For each planner.")] = 10,
     seed: Seed = 0,
     goal: Goal = None,
-    length: Annotated[
-        str | None,
-        typer.Option(
-            "--for",
-            metavar="DURATION",
-            help=f"Run this long from full sensors. [default under sustain: {SUSTAINED_PERIODS} periods]",
-        ),
-    ] = None,
+    length: Length = None,
     rounds: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Fill this many times, and judge only the last.")
     ] = None,

@@ -12,6 +12,7 @@ from chargectl.controller.cli.options import (
     Goal,
     Imperfections,
     Json,
+    Length,
     Model,
     Planner,
     Seed,
@@ -19,7 +20,7 @@ from chargectl.controller.cli.options import (
     seconds,
 )
 from chargectl.controller.cli.output import check_plot, progress, report
-from chargectl.controller.library.simulating import MAX_ROUND_PERIODS, SUSTAINED_PERIODS, simulate
+from chargectl.controller.library.simulating import MAX_ROUND_PERIODS, simulate
 from chargectl.controller.planners.strides import are_many
 
 
@@ -32,14 +33,7 @@ def command(
             min=1, metavar="N", help="Fill empty sensors this many times, keeping what was learned."
         ),
     ] = None,
-    length: Annotated[
-        str | None,
-        typer.Option(
-            "--for",
-            metavar="DURATION",
-            help=f"Run this long from full sensors. [default under sustain: {SUSTAINED_PERIODS} periods]",
-        ),
-    ] = None,
+    length: Length = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the run, or its last round.")
     ] = None,

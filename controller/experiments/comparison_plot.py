@@ -14,10 +14,12 @@ _WIDTH_IN, _ROW_IN, _MARGINS_IN = 7.0, 0.42, 0.95
 _POINTS = 8  # of the type, as in a caption
 _SPREAD = 0.11  # of a row, over which the single runs are scattered
 _MEASURES = {
-    "periods": ("Time to fill every sensor", "periods"),
+    "periods": ("Time to fill all", "periods"),
     "radiated_j": ("Energy radiated", "J"),
-    "down_s": ("Time down, summed over sensors", "s"),
+    "down_s": ("Total time down", "s"),
+    "switchings": ("Relay switchings", "switchings"),
 }
+_COUNTS = ("periods", "switchings")
 _LARGER_UNITS = {"J": (("MJ", 1e6), ("kJ", 1e3)), "s": (("h", 3600), ("min", 60))}
 
 
@@ -29,12 +31,12 @@ def draw_comparison(planners: Sequence[str], values: Mapping[str, Floats]) -> Pi
     panels = [(_MEASURES[first], main), (_MEASURES[second], other)]
     if len(planners) > 1:
         paired = np.vstack([np.full(main.shape[1], np.nan), main[1:] - main[0]])
-        panels.insert(1, ((f"Paired difference from {planners[0]}", _MEASURES[first][1]), paired))
+        panels.insert(1, (("Paired difference", _MEASURES[first][1]), paired))
     every_axes = figure.subplots(1, len(panels), sharey=True)
     for letter, axes, ((title, unit), numbers) in zip("abc", every_axes, panels, strict=False):
         _panel(axes, numbers, unit, is_difference=numbers is not main and numbers is not other)
         axes.set_title(f"({letter}) {title}", fontsize=_POINTS, loc="left")
-    outcome = "finished" if first == "periods" else "with none down"
+    outcome = "finished" if first == "periods" else "none down"
     labels = [
         f"{planner}\n{np.isfinite(row).sum()}/{len(row)} {outcome}"
         for planner, row in zip(planners, main, strict=True)
@@ -77,7 +79,7 @@ def _panel(axes: Any, values: Floats, unit: str, *, is_difference: bool) -> None
         axes.axvline(0, color="0.3", lw=0.7, zorder=1)
     else:
         axes.set_xlim(0, None if largest else 1)
-    axes.set_xlabel(unit.capitalize() if unit == "periods" else unit)
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=unit == "periods", steps=[1, 2, 5, 10]))
+    axes.set_xlabel(unit.capitalize() if unit in _COUNTS else unit)
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=unit in _COUNTS, steps=[1, 2, 5, 10]))
     axes.tick_params(axis="y", length=0)
     axes.grid(axis="x", alpha=0.25, lw=0.5)

@@ -117,6 +117,7 @@ class Comparison(Result):
     def _draw(self) -> "Picture":
         from chargectl.controller.experiments.comparison_plot import draw_comparison
 
-        first = self._measures[0]
-        other = "down_s" if self.duration_s else "radiated_j"
+        first, other = self._measures[:2]
+        if any(run["down_s"] for run in self.runs):
+            other = "down_s"
         return draw_comparison(self.planners, {first: self.array(first), other: self.array(other)})
