@@ -10,6 +10,16 @@ from chargectl.controller.report.why import why
 from tests.testbeds import merged, placed, wired
 
 RUNNING = Conditions(stopped=False, connected=True, leader=True)
+SURROUNDINGS = {
+    "time": 0.0,
+    "launched": 0.0,
+    "pid": 1,
+    "stops": [],
+    "boards": [],
+    "broker": {"address": None, "connected": True},
+    "faults": [],
+    "messages": {},
+}
 
 
 class Rig:
@@ -44,4 +54,4 @@ class Rig:
         return self.core.relays.commanded.tolist()
 
     def why(self, name, at):
-        return why(describe(self.core, at, {"boards": [], "broker": {"connected": True}}), name)
+        return why(describe(self.core, at, SURROUNDINGS), name)

@@ -5,7 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from chargectl.controller.report.words import counted, duration, energy, power, some, table
+from chargectl.controller.report.words import counted, duration, energy, some, table
+from chargectl.model.figures import figure
 
 Entry = dict[str, Any]
 
@@ -142,8 +143,8 @@ def _sensor_cells(sensor: Entry) -> dict[str, str | None]:
         "Level": None if held is None else f"{held / capacity:.0%}",
         "Floor": f"{sensor['floor_mj'] / capacity:.0%}" if sensor["floor_mj"] else None,
         "Age": None if age is None else duration(age),
-        "Harvest": None if harvest is None else power(harvest / 1e6),
-        "Uses": power(uses / 1e6) if uses else None,
+        "Harvest": None if harvest is None else f"{figure(harvest, 2)} µW",
+        "Uses": f"{figure(uses, 2)} µW" if uses else None,
         "Down in": "DOWN" if sensor["down"] else None if left is None else duration(left),
     }
 

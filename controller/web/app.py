@@ -13,15 +13,14 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
 from chargectl.config.errors import Fault, InputError
-from chargectl.config.schema import Testbed
 from chargectl.controller.daemon.operator import Operator
 from chargectl.controller.web.callers import caller_of
 from chargectl.controller.web.guard import Guard
+from chargectl.controller.web.layout import layout
 from chargectl.controller.web.metrics import CONTENT_TYPE, render
 from chargectl.controller.web.throttle import Throttle
 from chargectl.drivers.callers import Stalls
 from chargectl.drivers.telemetry.payload import BadPayload, parse
-from chargectl.model import build
 
 _LONGEST_BODY = 65536  # bytes, as for MQTT
 
@@ -52,7 +51,7 @@ def make_app(operator: Operator, token: str | None, stalls: Stalls) -> ASGIApp:
         Route("/healthz", healthz),
         Route("/metrics", lambda request: Response(render(operator.status()), media_type=CONTENT_TYPE)),
         Route("/api/status", lambda request: JSONResponse(operator.status())),
-        Route("/api/layout", lambda request: JSONResponse(_layout(operator.testbed))),
+        Route("/api/layout", lambda request: JSONResponse(layout(operator.testbed))),
         Route(
             "/api/history",
             lambda request: JSONResponse(operator.history.rows(request.query_params.get("sensor"))),
@@ -72,14 +71,3 @@ async def _body(request: Request) -> dict[str, Any]:
             raise InputError(f"The body is over the limit of {_LONGEST_BODY} bytes.")
     document = parse(body)
     return document if isinstance(document, dict) else {}
-
-
-def _layout(testbed: Testbed) -> dict[str, Any]:
-    charger_keys = {"id", "position_m", "eirp_w", "phase_deg", "beam_deg", "heading_deg", "tilt_deg"}
-    return {
-        "wavelength_m": testbed.radio.wavelength,
-        "threshold_w": float(build.harvesters(testbed).threshold_w.mean()),
-        "chargers": [charger.model_dump(include=charger_keys) for charger in testbed.chargers],
-        "sensors": [{"id": sensor.id, "position_m": sensor.position_m} for sensor in testbed.sensors],
-        "points": [{"id": point.id, "position_m": point.position_m} for point in testbed.limits.exposure],
-    }

@@ -1,18 +1,28 @@
 """HTTP against the real daemon, and the dashboard in real Chromium."""
 
+import re
 import signal
 import socket
+from urllib.parse import urlsplit
 
 import httpx
 import pytest
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
+from chargectl.config.load import from_data
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.events import Hold, Reading, ReadingsHeard
+from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.report.describe import describe
+from chargectl.controller.web.layout import layout
+from chargectl.model import build
 from chargectl.sim.broker import free_port, is_listening
 from tests.browser import chromium
 from tests.lab import hungry
+from tests.rig import RUNNING, SURROUNDINGS
 from tests.servers import Nginx
-from tests.testbeds import write
+from tests.testbeds import ROOT, case_data, write
 
 HOSTILE = '<img src=x onerror="document.title=1">'
 
@@ -111,11 +121,15 @@ def test_the_dashboard_updates_explains_stops_and_notices_the_loss_of_the_daemon
     expect(page.locator("#mode")).to_contain_text("charging")
     expect(page.locator("#period")).not_to_have_text(page.locator("#period").inner_text())
 
-    page.locator("#sensors button").first.click()
+    page.get_by_title(HOSTILE).click()
     expect(page.locator("#why")).to_contain_text(f"{HOSTILE} is charging")
     assert page.locator("img").count() == 0
-    page.keyboard.press("ArrowRight")
-    expect(page.locator("#why")).to_contain_text("s2 is charging")
+    page.keyboard.press("End")
+    page.keyboard.press("ArrowUp")
+    third = page.locator("#sensors button").nth(2)
+    expect(third).to_be_focused()
+    expect(page.locator("#why")).to_contain_text(f"{third.get_attribute('title')} is charging")
+    expect(page.locator("#scrub")).not_to_have_attribute("max", "0")
     page.locator("#scrub").press("ArrowLeft")
     expect(page.locator("#when")).to_contain_text("in period")
 
@@ -130,7 +144,52 @@ def test_the_dashboard_updates_explains_stops_and_notices_the_loss_of_the_daemon
     expect(page.locator("#lost")).to_contain_text("Lost the daemon")
     lab.start()
     expect(page.locator("#lost")).to_be_hidden()
+    assert lab.http.get("/api/history").json()[0]["period"] == 1
     assert not errors and all(url.startswith(lab.url) for url in requests)
+
+
+def test_the_small_bench_shows_each_sensor_in_full_and_the_power_that_it_gets(page):
+    """The page alone, on the answers of a core in virtual time."""
+    data = case_data("lab", control={"goal": "sustain"}, radio={"model": "coherent"})
+    testbed = from_data(data)
+    core, capacity_j = Core(testbed, Knowledge.fixed(testbed, "coherent"), 0.0), testbed.sensors[0].capacity_j
+    levels = {0: 1.0, 1: 0.5, 2: 0.7, 3: 0.9, 4: 0.9, 5: 0.9, 6: 0.9}
+    core.handle(RUNNING)
+    core.handle(ReadingsHeard([Reading(n, level * capacity_j, 0.0) for n, level in levels.items()]))
+    core.settle(0)
+    core.handle(Hold(0, True, until=60))
+    core.settle(0)
+    answers = {"status": describe(core, 1, SURROUNDINGS), "layout": layout(testbed)}
+    answers |= {"history": [], "why": {"why": ""}}
+
+    def answer(route):
+        name = urlsplit(route.request.url).path.rpartition("/")[2]
+        file = ROOT / "controller/web/static" / (name or "index.html")
+        route.fulfill(json=answers[name]) if name in answers else route.fulfill(path=file)
+
+    page.context.route("**/*", answer)
+    page.goto("http://lab.test/")
+    rows = page.locator("#sensors button")
+    expect(rows.locator(".name").nth(2)).to_have_text("middle")
+    expect(rows.nth(0)).to_have_text(re.compile(r"shelf.*down.*0.88 V.*50%.* / 40 µW.*DOWN", re.S))
+    expect(rows.nth(1)).to_have_text(re.compile(r"board.*unheard", re.S))
+    expect(rows.nth(2)).to_have_text(re.compile(r"1.05 V.*70%.* / 100 µW.*15 s", re.S))
+    expect(page.locator("#alive")).to_have_text("6 / 8")
+
+    page.locator("#floor").hover()  # at its centre, where the sensor "middle" is
+    expect(page.locator("#probe")).to_contain_text("µW")
+    shown_uw = float(page.locator("#probe").inner_text().split()[1])
+    assert shown_uw == pytest.approx(1e6 * abs(build.gains(testbed)[0, 2]) ** 2, rel=0.02)
+
+    for width in (1440, 800, 360):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.locator(".name").evaluate_all("all => all.every(e => e.scrollWidth <= e.clientWidth)")
+
+    for entry in (*answers["layout"]["chargers"], *answers["layout"]["sensors"]):
+        entry["position_m"] = None
+    answers["layout"]["points"], answers["status"]["launched"] = [], 1.0
+    expect(page.locator("#floor")).to_be_hidden()
 
 
 def test_the_dashboard_fits_a_phone_at_1000_sensors(serve, page):

@@ -11,18 +11,7 @@ from chargectl.controller.report.describe import describe
 from chargectl.controller.report.words import duration, energy, power
 from chargectl.controller.storage.record import FILE, RecordReader, RecordWriter
 from chargectl.model.figures import figure
-from tests.rig import Rig
-
-SURROUNDINGS = {
-    "time": 0.0,
-    "launched": 0.0,
-    "pid": 1,
-    "stops": [],
-    "boards": [],
-    "broker": {"address": None, "connected": True},
-    "faults": [],
-    "messages": {},
-}
+from tests.rig import SURROUNDINGS, Rig
 
 
 def status_of(rig, at, **changes):

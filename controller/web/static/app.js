@@ -1,27 +1,26 @@
 // Polls the daemon, and keeps the page and the operator's selection in step with it.
-// Ids and messages come from files and the network, so they are only ever set as text.
 import { drawEnergy, drawTimeline, timelineHit } from "./charts.js";
-import { Chips } from "./chips.js";
 import { Floor } from "./floor.js";
-import { chargerLook, duration, level, sensorLook } from "./looks.js";
+import { showFaults, showHeadline } from "./headline.js";
+import { ChargerList, SensorList } from "./lists.js";
+import { setText } from "./looks.js";
 
 const POLL_MS = 500;
 const PATIENCE_MS = 2500;
-const COMMAND_MS = 15000; // a stop answers only once the slowest board has
-const MODE_MARKS = { charging: "▲", waking: "▲", held: "▲", stopped: "■" };
+const SLOW_MS = 15000; // a stop answers only once the slowest board has, and the first history reads the record
 
 const $ = (id) => document.getElementById(id);
-const view = { status: null, history: [], historyOf: null, picked: null, period: null, heardAt: null, lost: true };
+const view = {
+  status: null, heardAt: null, lost: true, picked: null, period: null,
+  history: [], historyOf: null, historyKey: null, awaitsHistory: false,
+};
 const floor = new Floor($("floor"), pick);
-const chips = { charger: new Chips($("chargers"), "charger", pick), sensor: new Chips($("sensors"), "sensor", pick) };
-
-function setText(id, text) {
-  if ($(id).textContent !== text) $(id).textContent = text;
-}
+const chargers = new ChargerList($("chargers"), pick);
+const sensors = new SensorList($("sensors"), pick);
 
 async function api(path, query = {}, method = "GET") {
   const url = new URL(`api/${path}?${new URLSearchParams(query)}`, location.origin + location.pathname);
-  const signal = AbortSignal.timeout(method === "GET" ? PATIENCE_MS : COMMAND_MS);
+  const signal = AbortSignal.timeout(method === "GET" && path !== "history" ? PATIENCE_MS : SLOW_MS);
   // The header shows that this page is ours, where a proxy has dropped the port from Host.
   const response = await fetch(url, { method, signal, headers: { "X-Requested-With": "chargectl" } });
   const body = await response.json();
@@ -35,8 +34,10 @@ async function poll() {
     if (view.lost || status.launched !== view.status.launched) {
       const layout = await api("layout");
       floor.setLayout(layout);
-      chips.charger.setIds(layout.chargers.map((entry) => entry.id));
-      chips.sensor.setIds(layout.sensors.map((entry) => entry.id));
+      chargers.setIds(layout.chargers.map((entry) => entry.id));
+      sensors.setIds(layout.sensors.map((entry) => entry.id));
+      sensors.filter($("find").value);
+      view.historyKey = null;
     }
     if (view.status?.mode === "stopped" && status.mode !== "stopped") $("notice").hidden = true; // released elsewhere
     Object.assign(view, { status, heardAt: Date.now(), lost: false });
@@ -48,58 +49,62 @@ async function poll() {
   setTimeout(poll, POLL_MS);
 }
 
+// What is explained: the operator's pick, or else the sensor that the list begins with.
+function subject() {
+  return view.picked ?? { kind: "sensor", id: sensors.neediest };
+}
+
 async function refresh() {
-  const { status, picked, period } = view;
-  const sensor = picked?.kind === "sensor" ? picked.id : null;
-  if (view.history.at(-1)?.period !== status.period || view.historyOf !== sensor) {
-    view.history = await api("history", sensor === null ? {} : { sensor });
-    view.historyOf = sensor;
-  }
+  const { picked, period } = view;
   show();
-  if (!picked) return;
-  const query = period === null ? { id: picked.id } : { id: picked.id, period };
-  const sentence = await api("why", query).then((answer) => answer.why, (error) => error.message);
-  if (view.picked === picked && view.period === period) setText("why", sentence);
+  refreshHistory();
+  const { id } = subject();
+  const sentence = await api("why", period === null ? { id } : { id, period }).then((answer) => answer.why, (error) => error.message);
+  if (view.picked === picked && view.period === period) setText($("why"), sentence);
+}
+
+// Beside the polls, so that a slow record cannot make the daemon look lost.
+async function refreshHistory() {
+  const { kind, id } = subject();
+  const sensor = kind === "sensor" ? id : sensors.neediest;
+  const key = JSON.stringify([view.status.period, sensor]);
+  if (view.historyKey === key || view.awaitsHistory) return;
+  Object.assign(view, { historyKey: key, awaitsHistory: true });
+  const rows = await api("history", { sensor }).catch(() => null);
+  view.awaitsHistory = false;
+  if (!rows?.length || rows.at(-1).period < view.status.period) view.historyKey = null; // so it is asked for again
+  if (rows) Object.assign(view, { history: rows, historyOf: sensor });
+  if (!view.lost) showCharts();
 }
 
 function pick(picked, period = null) {
   Object.assign(view, { picked, period });
-  if (!view.lost) refresh().catch(() => {});
+  if (!view.lost) refresh();
 }
 
 function show() {
-  const { status, history, picked, period } = view;
-  document.title = `${status.mode} · ${status.name} · chargectl`;
-  setText("name", status.name);
-  setText("mode", `${MODE_MARKS[status.mode] ?? "○"} ${status.mode}${status.dry_run ? " (dry run)" : ""}`);
-  $("mode").className = status.mode;
-  setText("reason", status.stops.length ? `Stopped by ${status.stops.join("; ")}` : status.reason);
-  setText("full", `${status.full} / ${status.sensors.length}`);
-  setText("on", `${status.on.length} / ${status.chargers.length}`);
-  setText("eta", status.eta_s === null ? "–" : duration(status.eta_s));
-  setText("period", String(status.period));
-  setText("when", period === null ? "now" : `in period ${period}`);
-  setText("field-note", `the field of the present set, ${floor.fringes ? "by Eq. 2" : "as added powers"}`);
-  setText("curves", `━ mean  ▒ range${view.historyOf === null ? "" : `  ┅ ${view.historyOf}`}`);
-  const broker = !status.broker.address ? "simulated" : status.broker.connected ? "connected" : "NOT CONNECTED";
-  setText("health", [...status.boards.map((board) => `${board.id}: ${board.state}`), `broker: ${broker}`].join(" · "));
-  $("resume").hidden = status.mode !== "stopped";
-  showFaults(status.faults.map((fault) => fault.text));
-  chips.charger.show(status.chargers.map(chargerLook), picked);
-  chips.sensor.show(status.sensors.map((sensor) => ({ ...sensorLook(sensor), share: level(sensor) })), picked);
-  $("scrub").max = history.length;
-  $("scrub").value = period === null ? history.length : history.findIndex((row) => row.period === period);
-  $("scrub").ariaValueText = $("when").textContent;
+  const { status, picked, period } = view;
+  showHeadline(status);
+  showFaults(status.faults);
+  chargers.show(status, picked);
+  sensors.show(status, picked);
+  setText($("when"), `${picked ? "" : "the neediest sensor, "}${period === null ? "now" : `in period ${period}`}`);
+  document.body.classList.toggle("picked", Boolean(picked) || period !== null);
   floor.show(status, picked);
-  drawTimeline($("timeline"), history, status.chargers, period);
-  drawEnergy($("energy"), history);
+  showCharts();
 }
 
-function showFaults(texts) {
-  const list = $("faults");
-  if (list.textContent === texts.join("")) return;
-  list.replaceChildren(...texts.map((text) => Object.assign(document.createElement("li"), { textContent: text })));
-  list.hidden = !texts.length;
+function showCharts() {
+  const { status, history, historyOf, period } = view;
+  const sensor = status.sensors.find(({ id }) => id === historyOf);
+  const floorShare = sensor?.floor_mj ? sensor.floor_mj / sensor.capacity_mj : null;
+  $("scrub").max = history.length;
+  $("scrub").value = period === null ? history.length : history.findIndex((row) => row.period === period);
+  $("scrub").ariaValueText = period === null ? "now" : `period ${period}`;
+  setText($("curve"), historyOf ?? "");
+  $("curve-floor").hidden = floorShare === null;
+  drawTimeline($("timeline"), history, status.chargers, period);
+  drawEnergy($("energy"), history, floorShare);
 }
 
 function showLoss() {
@@ -107,8 +112,8 @@ function showLoss() {
   $("lost").hidden = !view.lost;
   if (!view.lost) return;
   const since = view.heardAt ? ` at ${new Date(view.heardAt).toLocaleTimeString()}` : "";
-  setText("lost", `⚠ Lost the daemon${since}. What is shown is old, and chargers may be on. Retrying; ctl stop works without it.`);
-  setText("mode", "? offline");
+  setText($("lost"), `⚠ Lost the daemon${since}. What is shown is old, and chargers may be on. Retrying; ctl stop works without it.`);
+  setText($("mode"), "? offline");
   $("mode").className = "";
   document.title = "offline · chargectl";
 }
@@ -128,17 +133,19 @@ async function order(command) {
   } catch (error) {
     problem = `The ${command} did not get through (${error.message}). On the daemon's host, run: ctl ${command}`;
   }
-  setText("notice", problem);
+  setText($("notice"), problem);
   $("notice").hidden = !problem;
 }
 
 $("stop").onclick = () => order("stop");
 $("resume").onclick = () => confirm("Release the stop, and let the chargers transmit again?") && order("resume");
-$("find").oninput = () => chips.sensor.filter($("find").value);
+$("find").oninput = () => sensors.filter($("find").value);
 $("scrub").oninput = () => pick(view.picked, view.history[$("scrub").valueAsNumber]?.period ?? null);
 $("timeline").onclick = (event) => {
   const hit = view.status && timelineHit($("timeline"), view.history, view.status.chargers, event);
-  if (hit) pick({ kind: "charger", id: hit.id }, hit.period);
+  if (hit) pick(hit.id === null ? view.picked : { kind: "charger", id: hit.id }, hit.period);
 };
-new ResizeObserver(() => view.lost || show()).observe($("floor"));
+$("unpick").onclick = () => pick(null);
+document.onkeydown = ({ key }) => key === "Escape" && pick(null);
+new ResizeObserver(() => view.lost || show()).observe($("timeline"));
 poll();

@@ -1,9 +1,10 @@
-// A worker that paints the RF power over the floor, so that neither the page nor the daemon has to.
+// A worker that paints the RF power that a sensor would get all over the floor, so that neither the page nor the daemon has to.
 const MOST_TERMS = 12e6; // pixels times chargers
 const BACK_LOBE = 0.01;
 const RADIANS = Math.PI / 180;
-// By decades above the harvesting threshold. Brightness only rises, so it reads in grey too.
-const RAMP = [[-1.2, 13, 18, 32], [-0.01, 30, 27, 72], [0, 69, 32, 122], [0.67, 165, 50, 126], [1.33, 240, 112, 60], [2, 255, 233, 168]];
+// By decades below the harvesting threshold, and by the share of the scale above it.
+// Brightness only rises, so it reads in grey too.
+const RAMP = [[-1.2, 13, 18, 32], [-0.01, 30, 27, 72], [0, 69, 32, 122], [1 / 3, 165, 50, 126], [2 / 3, 240, 112, 60], [1, 255, 233, 168]];
 
 onmessage = ({ data: job }) => {
   const coarse = Math.max(1, Math.sqrt((job.width * job.height * job.chargers.length) / MOST_TERMS));
@@ -13,7 +14,7 @@ onmessage = ({ data: job }) => {
   const coherence = step < job.wavelength_m / 2.2 ? job.coherence : 0;
   const sources = job.chargers.map((charger) => source(charger, job));
   const wavenumber = (2 * Math.PI) / job.wavelength_m;
-  const threshold = Math.max(job.threshold_w, 1e-6);
+  const watts = new Float32Array(image.width * image.height);
   for (let row = 0, index = 0; row < image.height; row++) {
     for (let column = 0; column < image.width; column++, index += 4) {
       let real = 0, imaginary = 0, added = 0;
@@ -30,28 +31,30 @@ onmessage = ({ data: job }) => {
         real += amplitude * Math.cos(from.phase - wavenumber * distance);
         imaginary += amplitude * Math.sin(from.phase - wavenumber * distance);
       }
-      paint(image.data, index, Math.log10((added + coherence * (real * real + imaginary * imaginary - added)) / threshold + 1e-9));
+      const power = (watts[index / 4] = added + coherence * (real * real + imaginary * imaginary - added));
+      const decades = Math.log10(power / job.receiver.threshold_w + 1e-9);
+      paint(image.data, index, decades < 0 ? decades : decades / job.decades);
     }
   }
-  postMessage({ image, fringes: coherence > 0 });
+  postMessage({ image, watts, fringes: coherence > 0 });
 };
 
 function source({ position_m: [x, y, z = 0], ...charger }, job) {
   const [heading, tilt] = [(charger.heading_deg ?? 0) * RADIANS, charger.tilt_deg * RADIANS];
   return {
-    x, y, z: job.z - z,
-    amplitude: (Math.sqrt(charger.eirp_w) * job.wavelength_m) / (4 * Math.PI),
+    x, y, z: job.receiver.height_m - z,
+    amplitude: (Math.sqrt(charger.eirp_w * job.receiver.antenna_gain) * job.wavelength_m) / (4 * Math.PI),
     phase: charger.phase_deg * RADIANS + charger.turn,
     beam: (charger.beam_deg ?? 0) * RADIANS,
     axis: [Math.cos(tilt) * Math.cos(heading), Math.cos(tilt) * Math.sin(heading), Math.sin(tilt)],
   };
 }
 
-function paint(pixels, index, decades) {
+function paint(pixels, index, place) {
   let stop = 1;
-  while (stop < RAMP.length - 1 && decades > RAMP[stop][0]) stop++;
+  while (stop < RAMP.length - 1 && place > RAMP[stop][0]) stop++;
   const low = RAMP[stop - 1], high = RAMP[stop];
-  const share = Math.max(0, Math.min((decades - low[0]) / (high[0] - low[0]), 1));
+  const share = Math.max(0, Math.min((place - low[0]) / (high[0] - low[0]), 1));
   for (let part = 1; part <= 3; part++) pixels[index + part - 1] = low[part] + share * (high[part] - low[part]);
   pixels[index + 3] = 255;
 }

@@ -1,8 +1,10 @@
 // The floor plan: the field of the present set, with chargers and sensors on top.
-import { COLOURS, chargerLook, level, sensorLook, surface } from "./looks.js";
+import { COLOURS, chargerLook, level, sensorLook, setText, surface } from "./looks.js";
+import { power } from "./words.js";
 
-const MOST_LABELS = 40;
+const MOST_LABELS = { charger: 40, sensor: 20 };
 const TURN = 2 * Math.PI;
+const $ = (id) => document.getElementById(id);
 
 export class Floor {
   #worker = new Worker(new URL("field.js", import.meta.url));
@@ -10,15 +12,17 @@ export class Floor {
   #busy = false;
   #field = null;
   #marks = [];
+  #pointer = null;
 
   constructor(canvas, onPick) {
     this.canvas = canvas;
     this.#worker.onmessage = async ({ data }) => {
-      this.#field = await createImageBitmap(data.image);
-      this.fringes = data.fringes;
+      this.#field = { ...data, bitmap: await createImageBitmap(data.image) };
       this.#busy = false;
       this.show(this.status, this.picked);
     };
+    canvas.onpointermove = canvas.onpointerdown = (event) => this.#probe(event);
+    canvas.onpointerleave = ({ pointerType }) => pointerType === "mouse" && this.#probe(null);
     canvas.onclick = ({ offsetX, offsetY }) => {
       const away = (mark) => Math.hypot(mark.x - offsetX, mark.y - offsetY);
       const nearest = this.#marks.reduce((best, mark) => (away(mark) < away(best) ? mark : best), this.#marks[0]);
@@ -27,7 +31,9 @@ export class Floor {
   }
 
   setLayout(layout) {
-    Object.assign(this, { layout, status: null });
+    const places = [...layout.chargers, ...layout.sensors, ...layout.points].map((entry) => entry.position_m).filter(Boolean);
+    Object.assign(this, { layout, places, status: null });
+    document.body.classList.toggle("unplaced", !places.length);
     this.#asked = null;
   }
 
@@ -36,19 +42,18 @@ export class Floor {
     Object.assign(this, { status, picked });
     const { pen, width, height, em } = surface(this.canvas);
     const { chargers, sensors, points } = this.layout;
-    const places = [...chargers, ...sensors, ...points].map((entry) => entry.position_m).filter(Boolean);
     this.#marks = [];
-    if (!places.length || !width || !height) {
-      Object.assign(pen, { fillStyle: COLOURS.dim, textAlign: "center" });
-      pen.fillText("The testbed file gives no positions.", width / 2, height / 2);
-      return;
-    }
-    const frame = fit(places, width, height, 2.2 * em);
+    if (!width || !height) return;
+    const frame = fit(this.places, width, height, 2.6 * em);
     const at = ([x, y]) => ({ x: (x - frame.left) * frame.scale, y: (frame.top - y) * frame.scale });
     this.#askForField(frame, width, height);
-    if (this.#field) pen.drawImage(this.#field, 0, 0, width, height);
-    const radius = Math.max(2.5, Math.min(0.6 * em, Math.sqrt((width * height) / sensors.length) / 7));
-    for (const point of points) label(pen, `◇ ${point.id}`, at(point.position_m), -0.4 * em);
+    if (this.#field) pen.drawImage(this.#field.bitmap, 0, 0, width, height);
+    drawGrid(pen, frame, width, height, em);
+    const radius = Math.max(2.5, Math.min(0.7 * em, Math.sqrt((width * height) / sensors.length) / 7));
+    for (const point of points) {
+      label(pen, "◇", at(point.position_m), -0.3 * em);
+      label(pen, point.id, at(point.position_m), 0.7 * em);
+    }
     for (const [kind, entries, draw] of [["sensor", sensors, drawSensor], ["charger", chargers, drawCharger]]) {
       entries.forEach((entry, index) => {
         if (!entry.position_m) return;
@@ -58,7 +63,10 @@ export class Floor {
         pen.translate(spot.x, spot.y);
         draw(pen, status[`${kind}s`][index], radius, entry);
         pen.restore();
-        if (entries.length <= (kind === "charger" ? MOST_LABELS : MOST_LABELS / 2)) label(pen, entry.id, spot, 1.6 * radius);
+        if (entries.length > MOST_LABELS[kind]) return;
+        if (!entry.beam_deg) return label(pen, entry.id, spot, 1.7 * radius);
+        const behind = Math.sin((entry.heading_deg / 360) * TURN) > 0 ? 1.9 : -2.3; // clear of the beam's arc
+        label(pen, entry.id, { x: spot.x, y: spot.y + behind * radius }, -radius);
       });
     }
     const chosen = this.#marks.find((mark) => mark.kind === picked?.kind && mark.id === picked.id);
@@ -66,17 +74,45 @@ export class Floor {
       Object.assign(pen, { strokeStyle: COLOURS.text, lineWidth: 2 });
       pen.strokeRect(chosen.x - radius - 7, chosen.y - radius - 7, 2 * radius + 14, 2 * radius + 14);
     }
-    drawScale(pen, frame.scale, width, height, em);
+    this.#describe();
+  }
+
+  // The map is for the antenna, threshold and height of the sensor that is picked, or else of a typical one.
+  get #subject() {
+    const { layout, picked } = this;
+    const sensor = layout.sensors.find(({ id, position_m }) => picked?.kind === "sensor" && id === picked.id && position_m);
+    const { receiver } = sensor ?? layout;
+    return { name: sensor?.id ?? "a typical sensor", receiver: { ...receiver, threshold_w: Math.max(receiver.threshold_w, layout.least_threshold_w) } };
+  }
+
+  #describe() {
+    const { name, receiver } = this.#subject;
+    const how = this.#field?.fringes ? "with interference" : "powers added";
+    const anyOn = this.status.confirmed.length > 0;
+    setText($("field-note"), anyOn ? `computed RF for ${name}, ${how}` : "no charger reads back as on");
+    setText($("least"), `threshold ${power(1e6 * receiver.threshold_w)}`);
+    setText($("most"), power(1e6 * receiver.threshold_w * 10 ** this.layout.decades));
+    this.#probe(this.#pointer);
+  }
+
+  #probe(pointer) {
+    this.#pointer = pointer && { offsetX: pointer.offsetX, offsetY: pointer.offsetY };
+    if (!pointer || !this.#field) return setText($("probe"), "");
+    const { image, watts } = this.#field;
+    const column = Math.floor((pointer.offsetX / this.canvas.clientWidth) * image.width);
+    const row = Math.floor((pointer.offsetY / this.canvas.clientHeight) * image.height);
+    const here = watts[row * image.width + column];
+    setText($("probe"), here ? `about ${power(1e6 * here)} here` : "");
   }
 
   #askForField(frame, width, height) {
     const { layout, status } = this;
+    const turn = ({ phase_steps = 1 }, index) => (status.phases?.[index] ?? 0) + (TURN * (status.chargers[index].confirmed_phase_step ?? 0)) / phase_steps;
     const chargers = layout.chargers
-      .map((charger, index) => ({ ...charger, turn: status.phases?.[index] ?? 0 }))
+      .map((charger, index) => ({ ...charger, turn: turn(charger, index) }))
       .filter((charger, index) => charger.position_m && status.chargers[index].confirmed === "on");
-    const heights = layout.sensors.map((sensor) => sensor.position_m?.[2] ?? 0).sort((a, b) => a - b);
-    const { wavelength_m, threshold_w } = layout;
-    const job = { frame, width, height, chargers, wavelength_m, threshold_w, z: heights[heights.length >> 1], coherence: status.coherence };
+    const { wavelength_m, decades } = layout, { receiver } = this.#subject;
+    const job = { frame, width, height, chargers, wavelength_m, decades, receiver, coherence: status.coherence };
     if (this.#busy || JSON.stringify(job) === this.#asked) return;
     [this.#asked, this.#busy] = [JSON.stringify(job), true];
     this.#worker.postMessage(job);
@@ -86,36 +122,40 @@ export class Floor {
 function fit(places, width, height, margin) {
   const [xs, ys] = [0, 1].map((axis) => places.map((place) => place[axis]));
   const [left, right, bottom, top] = [Math.min(...xs), Math.max(...xs), Math.min(...ys), Math.max(...ys)];
-  const room = (pixels) => Math.max(Math.min(pixels - 2 * margin, 0.86 * pixels), 1);
+  const room = (pixels) => Math.max(Math.min(pixels - 2 * margin, 0.84 * pixels), 1);
   const scale = Math.min(room(width) / Math.max(right - left, 1), room(height) / Math.max(top - bottom, 1));
   return { scale, left: (left + right - width / scale) / 2, top: (top + bottom + height / scale) / 2 };
 }
 
+// To the right of its mark, or to the left where it would run off the map.
 function label(pen, text, { x, y }, offset) {
-  Object.assign(pen, { strokeStyle: COLOURS.page, fillStyle: COLOURS.text, lineWidth: 3.5, textAlign: "left" });
-  pen.strokeText(text, x + offset, y);
-  pen.fillText(text, x + offset, y);
+  const fits = x + offset + pen.measureText(text).width < pen.canvas.clientWidth - 2 || x < pen.canvas.clientWidth / 2;
+  Object.assign(pen, { strokeStyle: COLOURS.page, fillStyle: COLOURS.text, lineWidth: 3.5, textAlign: fits ? "left" : "right" });
+  pen.strokeText(text, fits ? x + offset : x - offset, y);
+  pen.fillText(text, fits ? x + offset : x - offset, y);
 }
 
 function drawSensor(pen, sensor, radius) {
   const { kind } = sensorLook(sensor);
-  const colour = { silent: COLOURS.dim, unreachable: COLOURS.bad }[kind] ?? COLOURS.level;
-  Object.assign(pen, { fillStyle: COLOURS.page, strokeStyle: colour, lineWidth: radius / 6 });
+  const colour = { silent: COLOURS.dim, unserved: COLOURS.bad, down: COLOURS.bad }[kind] ?? COLOURS.level;
+  pen.fillStyle = COLOURS.page; // a dark rim, against a bright field
+  pen.beginPath();
+  pen.arc(0, 0, 1.25 * radius, 0, TURN);
+  pen.fill();
+  Object.assign(pen, { strokeStyle: colour, lineWidth: radius / 6 });
   pen.setLineDash(kind === "silent" ? [2, 2] : []);
   pen.beginPath();
   pen.arc(0, 0, radius, 0, TURN);
-  pen.fill();
   pen.stroke();
-  if (kind === "filling" || kind === "full") {
-    pen.fillStyle = colour;
-    pen.beginPath();
-    pen.moveTo(0, 0);
-    pen.arc(0, 0, radius, -TURN / 4, TURN * ((kind === "full" ? 1 : level(sensor)) - 0.25));
-    pen.fill();
-  }
-  const sign = { full: "M-5 0L-1.5 4L5 -4", unreachable: "M-5 -5L5 5M5 -5L-5 5" }[kind];
+  const slice = { silent: 0, unserved: 0, down: 1, full: 1 }[kind] ?? level(sensor);
+  pen.fillStyle = colour;
+  pen.beginPath();
+  pen.moveTo(0, 0);
+  pen.arc(0, 0, radius, -TURN / 4, TURN * (slice - 0.25));
+  pen.fill();
+  const sign = { full: "M-5 0L-1.5 4L5 -4", unserved: "M-5 -5L5 5M5 -5L-5 5", down: "M0 -6V2M0 4V6.5" }[kind];
   pen.scale(radius / 10, radius / 10);
-  Object.assign(pen, { strokeStyle: kind === "full" ? COLOURS.page : colour, lineWidth: 2.5 });
+  Object.assign(pen, { strokeStyle: slice ? COLOURS.page : colour, lineWidth: 2.5 });
   if (sign) pen.stroke(new Path2D(sign));
 }
 
@@ -137,10 +177,14 @@ function drawCharger(pen, charger, radius, { beam_deg, heading_deg }) {
   if (kind === "unknown") pen.fillText("?", 0, 2);
 }
 
-function drawScale(pen, scale, width, height, em) {
+function drawGrid(pen, { scale, left, top }, width, height, em) {
   const most = width / 5 / scale;
   const metres = [5, 2, 1].map((step) => step * 10 ** Math.floor(Math.log10(most))).find((size) => size <= most);
+  const step = metres * scale;
+  pen.fillStyle = "#ffffff12";
+  for (let x = (-left * scale) % step; x < width; x += step) pen.fillRect(x, 0, 1, height);
+  for (let y = (top * scale) % step; y < height; y += step) pen.fillRect(0, y, width, 1);
   pen.fillStyle = COLOURS.text;
-  pen.fillRect(em, height - em, metres * scale, 2);
-  label(pen, `${metres} m`, { x: em + metres * scale, y: height - em }, 6);
+  pen.fillRect((width - step) / 2, height - 0.8 * em, step, 2);
+  label(pen, `${metres} m`, { x: (width + step) / 2, y: height - 0.8 * em }, 6);
 }

@@ -5,15 +5,19 @@ export const COLOURS = Object.fromEntries(
   ]),
 );
 
+const SENSOR_LOOKS = {
+  full: ["full", "✓"], enough: ["fine", "●"], charging: ["charging", "↑"], draining: ["fine", "↓"], waiting: ["fine", "○"],
+  down: ["down", "!"], "given up": ["unserved", "✕"], unreachable: ["unserved", "✕"], silent: ["silent", "◌"], unheard: ["silent", "◌"],
+};
+
+// By the last reading, never by the model.
 export function level(sensor) {
-  return Math.min((sensor.energy_mj ?? 0) / (sensor.capacity_mj || 1), 1);
+  return sensor.reading_mj === null ? null : Math.min(sensor.reading_mj / (sensor.capacity_mj || 1), 1);
 }
 
-export function sensorLook(sensor) {
-  const percent = `${Math.floor(100 * level(sensor))}%`;
-  if (sensor.telemetry !== "fresh") return { kind: "silent", text: sensor.telemetry };
-  if (sensor.state === "unreachable") return { kind: "unreachable", text: `✕ ${percent}` };
-  return sensor.state === "full" ? { kind: "full", text: "✓ full" } : { kind: "filling", text: percent };
+export function sensorLook({ condition, down }) {
+  const [kind, mark] = SENSOR_LOOKS[condition];
+  return down && kind !== "silent" ? { kind: "down", mark: "!" } : { kind, mark };
 }
 
 export function chargerLook({ commanded, confirmed }) {
@@ -22,9 +26,9 @@ export function chargerLook({ commanded, confirmed }) {
   return { kind: confirmed, text: `${confirmed === "on" ? "▲" : "△"} ${confirmed}${change}` };
 }
 
-export function duration(seconds) {
-  if (seconds < 120) return `${Math.round(seconds)} s`;
-  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
+// Ids and messages come from files and the network, so they are only ever set as text.
+export function setText(element, text) {
+  if (element.textContent !== text) element.textContent = text;
 }
 
 // A cleared context that draws in CSS pixels, sharp on any screen.
