@@ -132,6 +132,8 @@ def test_the_dashboard_updates_explains_stops_and_notices_the_loss_of_the_daemon
     expect(page.locator("#scrub")).not_to_have_attribute("max", "0")
     page.locator("#scrub").press("ArrowLeft")
     expect(page.locator("#when")).to_contain_text("in period")
+    page.keyboard.press("Escape")
+    expect(page.locator("#when")).to_have_text("the neediest sensor, now")
 
     page.get_by_role("button", name="Stop").press("Enter")
     lab.wait(lab.all_off)

@@ -146,6 +146,6 @@ $("timeline").onclick = (event) => {
   if (hit) pick(hit.id === null ? view.picked : { kind: "charger", id: hit.id }, hit.period);
 };
 $("unpick").onclick = () => pick(null);
-document.onkeydown = ({ key }) => key === "Escape" && pick(null);
+document.addEventListener("keydown", ({ key }) => key === "Escape" && pick(null));
 new ResizeObserver(() => view.lost || show()).observe($("timeline"));
 poll();
