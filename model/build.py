@@ -78,6 +78,16 @@ def fixed_model(testbed: Description, name: str) -> Model:
     return Coherent.from_gains(gains(testbed), harvesters(testbed), testbed.control.charging_s)
 
 
+def exposure_loads(testbed: Description) -> list[tuple[str, float, Floats]]:
+    """Each point's id, its limit in W/m², and each charger's field there as a share of the limit's."""
+    points, loads = testbed.limits.exposure, []
+    for point, position in zip(points, positions(points), strict=True):
+        level = point.limit_w_m2 or exposure.public_level(point.level, testbed.radio.wavelength)
+        load = exposure.fields(transmitters(testbed), position) * np.sqrt(point.reflection / level)
+        loads.append((point.id, level, load))
+    return loads
+
+
 def set_limits(testbed: Description) -> SetLimits:
     count, limits = len(testbed.chargers), testbed.limits
     rows: list[tuple[str, Floats, float]] = []
@@ -87,10 +97,8 @@ def set_limits(testbed: Description) -> SetLimits:
         if board.max_on is not None:
             members = np.array([charger.board == board.id for charger in testbed.chargers], float)
             rows.append((f'max_on = {board.max_on} on board "{board.id}"', members, board.max_on))
-    for point, position in zip(limits.exposure, positions(limits.exposure), strict=True):
-        level = point.limit_w_m2 or exposure.public_level(point.level, testbed.radio.wavelength)
-        load = exposure.fields(transmitters(testbed), position) * np.sqrt(point.reflection / level)
-        rows.append((f'the exposure limit at "{point.id}" ({level:.3g} W/m²)', load, 1.0))
+    for name, level, load in exposure_loads(testbed):
+        rows.append((f'the exposure limit at "{name}" ({level:.3g} W/m²)', load, 1.0))
     names, loads, rooms = zip(*rows, strict=True) if rows else ((), (), ())
     lasts = limits.max_on_s is None or limits.max_on_s >= testbed.control.charging_s
     return SetLimits(names, np.array(loads).reshape(-1, count), np.array(rooms, float), np.full(count, lasts))

@@ -54,6 +54,15 @@ class Harvesters:
             output[..., uses] = np.interp(power[..., uses], curve.input_w, curve.output_w)
         return output
 
+    def slope(self, power: Floats) -> Floats:
+        """The output for each further watt."""
+        slope: Floats = (power > self.threshold_w) * self.efficiency
+        for index, curve in enumerate(self.curves):
+            uses = self.curve_of == index
+            slopes = np.gradient(curve.output_w, curve.input_w)
+            slope[..., uses] = np.interp(power[..., uses], curve.input_w, slopes, left=0, right=0)
+        return slope
+
     def input_w(self, output: Floats) -> Floats:
         """The RF power that yields an output; the threshold for none."""
         power: Floats = self.threshold_w + np.maximum(output, 0) / self.efficiency

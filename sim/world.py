@@ -1,13 +1,13 @@
 """A world: how the pretend room differs from the testbed file. The controller never sees one."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationError
+from pydantic import BeforeValidator, Field, ValidationError, WrapValidator
 
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Testbed
@@ -22,6 +22,13 @@ class Move(Section):
     sensor: Id
     period: Count
     position_m: Position
+
+
+def _drains(value: Any, check: Callable[[Any], Any]) -> Any:
+    try:
+        return check(value)
+    except ValidationError:
+        raise ValueError("should be a number from 0 up, or one for each sensor, as in 10,25,40") from None
 
 
 class ConsumptionChange(Section):
@@ -39,7 +46,7 @@ class Imperfections(Section):
     unaligned: bool = False
     late_s: NonNegative = 0.0
     lost: Share = 0.0
-    consumption_uw: NonNegative | list[NonNegative] | None = None
+    consumption_uw: Annotated[NonNegative | list[NonNegative] | None, WrapValidator(_drains)] = None
     consumption_change: ConsumptionChange | None = None
     burst_every_s: Positive | None = None
     leakage_per_hour: NonNegative = 0.0
@@ -114,6 +121,8 @@ def settings_of(imperfections: Mapping[str, Any] | Sequence[str]) -> list[str]:
 def _setting(text: str) -> tuple[str, Any]:
     key, has_value, value = text.partition("=")
     try:
+        if key == "consumption_uw" and "," in value and not value.startswith("["):
+            value = f"[{value}]"
         return key, value if key == "dead" else json.loads(value if has_value else "true")
     except ValueError:
         return key, value

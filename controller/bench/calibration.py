@@ -15,12 +15,11 @@ from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.memory import SLOTS
-from chargectl.model.learning.regression import HYPOTHESES
+from chargectl.model.learning.verdict import judge
 from chargectl.model.radio import Additive, Coherent
 
 _REPEATED = 5  # pairs that are measured again, after an off
 _SHORTEST_PULSE_S = 0.3
-_LIKELY, _CLEAR = 1.5, 5.0  # nats by which a verdict must lead
 _PATIENCE = 5  # periods in which a trial cannot run, before it is left out
 
 
@@ -118,37 +117,12 @@ def findings(testbed: Testbed, learner: Learner) -> Findings:
     if not learner.observations:
         return Findings("undecided", False, 0, None, None)
     learner.refit_all()
-    adding = np.array([hypothesis.adds for hypothesis in HYPOTHESES])
-    lead = learner.support[adding].max() - learner.support[~adding].max()
-    verdict = "add" if lead >= _LIKELY else "interfere" if lead <= -_LIKELY else "undecided"
-    if verdict != "add" and _repeats_disagree(learner):
-        verdict = "unstable"
-    sure = bool(abs(lead) >= _CLEAR) or verdict == "unstable"
+    verdict, sure, *_ = judge(learner)
     if not testbed.placed:
         return Findings(verdict, sure, learner.observations, None, None)
     gains, harvesters = build.gains(testbed), learner.harvesters
     models = Coherent.from_gains(gains, harvesters, 1.0), Additive(np.abs(gains) ** 2, harvesters, 1.0)
     return Findings(verdict, sure, learner.observations, *(_error(learner, model) for model in models))
-
-
-def _repeats_disagree(learner: Learner) -> bool:
-    """Whether the same pair often gave the same sensor clearly different amounts."""
-    memory, differs = learner.memory, []
-    clean = (memory.stamp > 0) & ~memory.filled & (memory.seconds[..., 1] < 0.05 * memory.seconds[..., 0])
-    for sensor, slots in enumerate(clean):
-        rates: dict[bytes, list[tuple[float, float]]] = {}
-        for slot in np.flatnonzero(slots & (np.bitwise_count(memory.sets[sensor, :, 0]).sum(axis=1) > 1)):
-            seen = (
-                np.array([memory.gain[sensor, slot], learner.noise_j[sensor]])
-                / memory.seconds[sensor, slot, 0]
-            )
-            rates.setdefault(memory.sets[sensor, slot, 0].tobytes(), []).append(tuple(seen))
-        for (low, _), *_, (high, noise) in (
-            sorted(repeats) for repeats in rates.values() if len(repeats) > 1
-        ):
-            if high > 10 * noise:
-                differs.append(high - low > 0.2 * high + 4 * noise)
-    return sum(differs) >= max(2, len(differs) / 4)
 
 
 def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:
@@ -160,7 +134,8 @@ def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:
             per_second.take(np.array([sensor])).energy(sets.reshape(-1, memory.chargers)).reshape(SLOTS, -1)
         )
         used = (memory.stamp[sensor] > 0) & ~memory.filled[sensor] & (sets[:, 0].sum(axis=1) > 1)
-        expected, seen = (rates * memory.seconds[sensor]).sum(axis=1)[used], memory.gain[sensor, used]
+        expected = (rates * memory.seconds[sensor]).sum(axis=1)[used]
+        seen = (memory.gain[sensor] + learner.drain_w[sensor] * memory.elapsed[sensor])[used]
         telling = np.maximum(expected, seen) > 5 * learner.noise_j[sensor]
         wrong, total = (
             wrong + np.abs(expected - seen)[telling].sum(),

@@ -15,24 +15,9 @@ from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, 
 from chargectl.controller.cli.output import check_target, confirm, progress, report, writing
 from chargectl.controller.cli.running import daemon, exit_if_not_off, last_word
 from chargectl.controller.daemon.logs import logging_to_stderr
+from chargectl.controller.report.verdicts import VERDICTS
 from chargectl.controller.report.words import counted, duration
 from chargectl.controller.storage.locator import StateLocator
-
-_VERDICTS = {
-    "interfere": "The chargers interfere: two together give more or less than their sum, the same each time.",
-    "add": (
-        "The chargers' powers just add. All-on is then the fastest way to charge; "
-        "planning still saves radiated energy and keeps the limits."
-    ),
-    "unstable": (
-        "The chargers interfere, but differently each time that they are switched on. No plan can rely on "
-        "that, so the controller plans on the average and corrects itself from the readings."
-    ),
-    "undecided": (
-        "The readings do not show whether the chargers interfere or just add. That needs sensors that are "
-        "far from full and within reach of two chargers. Drain them, or try a longer --pulse."
-    ),
-}
 
 
 def command(
@@ -120,9 +105,11 @@ def command(
 
 
 def _words(found: Findings) -> Iterator[str]:
-    yield _VERDICTS[found.verdict]
-    if not found.sure and found.verdict != "undecided":
-        yield "That is likely but not sure, since few sensors are within reach of two chargers."
+    yield VERDICTS[found.verdict]
+    if found.verdict == "undecided":
+        yield "Let it run to its end, drain the sensors first, or try a longer --pulse."
+    elif not found.sure:
+        yield "That is likely but not sure, since few readings come from within reach of two chargers."
     if found.eq2_error is None or found.additive_error is None:
         yield "How well Eq. 2 fits is unknown: that needs every position, and pairs that gave some energy."
     else:
@@ -138,3 +125,4 @@ def _words(found: Findings) -> Iterator[str]:
             f"and added powers by {found.additive_error:.0%}."
         )
     yield f"The learned model now holds {found.observations} observations, which ctl run and ctl plan use."
+    yield "To see what they say: ctl room"

@@ -16,7 +16,7 @@ from chargectl.controller.cli.output import emit, warn
 COMMANDS = (
     "demo", "init", "check", "plan", "run", "reload", "off", "stop", "resume",
     "status", "why", "hold", "forget",
-    "ports", "listen", "selftest", "calibrate", "bridge", "export", "replay", "sim run",
+    "ports", "listen", "selftest", "calibrate", "room", "bridge", "export", "replay", "sim run",
     "sim compare", "sim serve", "sim sweep",
 )  # fmt: skip
 

@@ -52,10 +52,11 @@ def command(
             f"{record.path} has no period to replay{' in that range' * bool(since or until)}. "
             "ctl run records them."
         )
-    replayed, stood_in, differing = 0, 0, []
+    replayed, stood_in, as_recorded, differing = 0, 0, 0, []
     with progress("Replaying", count) as show:
         for replayed, decision in enumerate(replay(record, *span, changes), 1):
             stood_in += decision.stood_in
+            as_recorded += decision.as_recorded
             differing += [decision] * (decision.recorded != decision.replayed)
             show(replayed, f"{len(differing)} differ")
     skipped, own = max(count - replayed, 0), [d for d in differing if d.planner == d.recorded_planner]
@@ -68,6 +69,11 @@ def command(
     ] * bool(skipped)
     if stood_in:
         lines.append(f"In {counted(stood_in, 'period')} the planner had no answer, and the set is WGP's.")
+    if as_recorded:
+        lines.append(
+            f"In {counted(as_recorded, 'period')} the set is taken from the record and not checked: "
+            "an earlier version planned it on its own fit of the room, which this one does not repeat."
+        )
     if any(decision.planner not in DETERMINISTIC for decision in own):
         lines.append(
             f"The planner {own[0].planner} works against the clock, so it need not choose the same twice."
@@ -85,6 +91,7 @@ def command(
         "periods": replayed,
         "skipped": skipped,
         "stood_in": stood_in,
+        "as_recorded": as_recorded,
         "identical": replayed > 0 and not differing,
         "differences": list(map(asdict, differing)),
     }

@@ -7,6 +7,10 @@ from chargectl.controller.core.timeline import Timeline
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.learning.memory import SEGMENTS, Observations
 
+_CLEAR_SD = 5.0  # a span ends once it has gained or lost this much, or should have
+_BRIM_SD = 2.5  # a reading this close to full or empty may be so
+_SHARE_KEPT = 0.97  # of a span's charging time, that its longest sets must cover
+
 
 class Observer:
     """A span stays open until it says something, so a large, slowly filling store works too."""
@@ -20,41 +24,53 @@ class Observer:
     def close_spans(self, reading: Floats, read_at: Floats, knowledge: Knowledge) -> Observations:
         timeline, noise = self._timeline, np.sqrt(2) * knowledge.noise_j
         lost = np.isnan(self.start) | (self.start_at < timeline.known_since)
-        self.start, self.start_at = (
-            np.where(lost, reading, self.start),
-            np.where(lost, read_at, self.start_at),
-        )
-        elapsed, gain = read_at - self.start_at, reading - self.start
+        start, start_at = np.where(lost, reading, self.start), np.where(lost, read_at, self.start_at)
+        elapsed, gain = read_at - start_at, reading - start
 
-        sets, which = np.unique(timeline.sets, axis=0, return_inverse=True)
-        seconds = np.zeros((len(sets), len(gain)))
-        np.add.at(seconds, which.ravel(), timeline.overlap(self.start_at, read_at))
-        seconds[~sets.any(axis=1)] = 0
+        overlap = timeline.overlap(start_at, read_at)
+        rows = np.flatnonzero(overlap.any(axis=1))
+        overlap = overlap[rows]
+        sets, seconds = _by_set(timeline.sets[rows], overlap)
         charging = seconds.sum(axis=0)
-        expected = timeline.expected(self.start_at, read_at)[0] - knowledge.drain_w * elapsed
-        top = self._capacity - 2.5 * noise
+        changes = overlap * (timeline.rates[rows] - knowledge.drain_w)
+        expected = changes.sum(axis=0)
         closes = (elapsed > 0) & (
-            (np.maximum(np.abs(gain), np.abs(expected)) > 5 * noise)
+            (np.maximum(np.abs(gain), np.abs(expected)) > _CLEAR_SD * noise)
             | (0.3 * self._threshold_rate * charging > 2 * noise)
             | ((seconds > 0).sum(axis=0) >= SEGMENTS - 1)
         )
+        self.start, self.start_at = np.where(closes, reading, start), np.where(closes, read_at, start_at)
 
-        seconds = np.vstack([seconds, np.zeros((SEGMENTS, len(gain)))])
-        sets = np.vstack([sets, np.zeros((SEGMENTS, sets.shape[1]), bool)])
+        # A full store hides what arrives and an empty one what is spent, even part of the way through.
+        filled = (reading >= self._capacity - _BRIM_SD * noise) & (charging > 0)
+        emptied = reading <= _BRIM_SD * noise
+        if len(rows) > 1:
+            path = np.clip(start, 0, self._capacity) + changes.cumsum(axis=0)
+            on_the_way = overlap[::-1].cumsum(axis=0)[::-1] > overlap
+            doubt = (overlap * timeline.doubts[rows]).cumsum(axis=0)
+            filled |= (on_the_way & (path + doubt > self._capacity + noise)).any(axis=0)
+            emptied |= (on_the_way & (path < -noise)).any(axis=0)
+
         longest = np.argsort(-seconds, axis=0, kind="stable")[:SEGMENTS]
-        kept = np.take_along_axis(seconds, longest, 0)
-        # A full store hides what arrives, and an empty one what is spent.
-        telling: Bools = np.where(charging > 0, self.start < top, reading > noise)
-        sensors = np.flatnonzero(closes & telling & (kept.sum(axis=0) >= 0.97 * charging))
-        self.start, self.start_at = (
-            np.where(closes, reading, self.start),
-            np.where(closes, read_at, self.start_at),
-        )
+        kept = seconds[longest, np.arange(len(gain))]
+        sensors = np.flatnonzero(closes & ~(filled & emptied) & (kept.sum(axis=0) >= _SHARE_KEPT * charging))
         return Observations(
-            sensors,
-            sets[longest.T[sensors]],
-            kept.T[sensors],
-            elapsed[sensors],
-            gain[sensors],
-            (reading >= top)[sensors],
+            sensors=sensors,
+            sets=sets[longest.T[sensors]] & (kept.T[sensors] > 0)[..., None],
+            seconds=kept.T[sensors],
+            elapsed=elapsed[sensors],
+            gain=gain[sensors],
+            expected=expected[sensors],
+            headroom=(self._capacity - _BRIM_SD * noise - start)[sensors],
+            filled=filled[sensors],
+            emptied=emptied[sensors],
         )
+
+
+def _by_set(sets: Bools, overlap: Floats) -> tuple[Bools, Floats]:
+    """Each set's seconds, in the row where it first appears. Idle time has none, and spare rows follow."""
+    seconds = np.zeros((len(sets) + SEGMENTS, overlap.shape[1]))
+    first: dict[bytes, int] = {}
+    for row in np.flatnonzero(sets.any(axis=1)).tolist():
+        seconds[first.setdefault(sets[row].tobytes(), row)] += overlap[row]
+    return np.concatenate([sets, np.zeros((SEGMENTS, sets.shape[1]), bool)]), seconds

@@ -8,7 +8,9 @@ from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model.arrays import Bools, Floats
 
 FIRST_PAUSE, LONGEST_PAUSE = 20, 5000  # periods
-_LEAST_PROBES = 3  # before giving up: the two likeliest chargers alone, and all together
+_LEAST_PROBES = 5  # before giving up: by then the two likeliest chargers were tried alone, and all together
+_HOPELESS_PERIODS = 4  # in a row, for which the learner found no set that might reach the sensor
+_LONGEST_DOUBT = 4  # times the patience; with many chargers, some untried set is always left
 _CLEAR_GAIN = 6  # standard deviations of a reading; noise alone never adds up to this
 
 
@@ -55,6 +57,10 @@ class Progress:
         owed = (self.expected > 2 * _CLEAR_GAIN * noise) & (gain > 0)
         for_nobody = not (gain > self._negligible)[asking].any()
         self.strikes += asking & (owed | for_nobody)
+        if probing:  # the learner expected something of this set, so its doubt is not used up
+            hopeful = asking & (gain > self._negligible) & ~self.unreachable
+            later = np.minimum(self.strikes + _HOPELESS_PERIODS, _LONGEST_DOUBT * self._patience)
+            self.give_up_at = np.maximum(self.give_up_at, later * hopeful)
         tried = (
             (self.probes >= _LEAST_PROBES)
             | (self.strikes >= self.give_up_at + self._patience)

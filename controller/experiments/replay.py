@@ -17,7 +17,7 @@ from chargectl.controller.planners.registry import PLANNERS
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
-from chargectl.controller.storage.checkpoint import restore_checkpoint
+from chargectl.controller.storage.checkpoint import checkpoint_version, restore_checkpoint
 from chargectl.controller.storage.journal import read_journal
 from chargectl.controller.storage.record import Checkpoint, RecordReader
 
@@ -33,6 +33,9 @@ class Decision:
     recorded: list[str]
     replayed: list[str]
     stood_in: bool  # WGP did, then and now, for a planner that had no answer
+    as_recorded: (
+        bool  # it was planned on a fit that this version cannot repeat, so its set is taken as it was
+    )
 
 
 class _Replay:
@@ -46,7 +49,10 @@ class _Replay:
             _require(self.recorded_planner)
         self._policy = make_policy(self.testbed)
         self.core = Core(self.testbed, self._policy.learning.knowledge, 0.0)
-        restore_checkpoint(unpack_arrays(checkpoint.state), self.core, self._policy.learning)
+        arrays = unpack_arrays(checkpoint.state)
+        restore_checkpoint(arrays, self.core, self._policy.learning)
+        self._other_fit = checkpoint_version(arrays) == 1 and self.testbed.radio.model == "learned"
+        self.as_recorded = False
         self._request: PlanRequest | None = None
         self.stood_in = False  # for the planner, in the period last played
 
@@ -54,7 +60,7 @@ class _Replay:
         """The recorded and the replayed set of the journal's period."""
         core, ids = self.core, np.array(self.testbed.charger_ids)
         recorded = replayed = np.zeros(len(ids), bool)
-        self.stood_in = False
+        self.stood_in = self.as_recorded = False
         for event in read_journal(journal, len(ids)):
             if isinstance(event, PeriodBegan):
                 theirs, ours = self._proposals(event.proposal)
@@ -86,7 +92,9 @@ class _Replay:
             ours = self._policy.stand_in(self._request)
             self.stood_in = True
         theirs = replace(ours, on=recorded.on, by=recorded.by, probe_for=recorded.probe_for)
-        return theirs, theirs if recorded.by == "calibrate" else ours
+        if self._other_fit and self.recorded_planner == self.testbed.control.planner:
+            self.as_recorded = recorded.by != "calibrate" and not np.array_equal(ours.on, recorded.on)
+        return theirs, theirs if recorded.by == "calibrate" or self.as_recorded else ours
 
 
 def _require(planner: str) -> None:
@@ -112,7 +120,13 @@ def replay(
                 sets = run.play(journal)
                 if at >= since:
                     yield Decision(
-                        number, at, run.recorded_planner, run.testbed.control.planner, *sets, run.stood_in
+                        number,
+                        at,
+                        run.recorded_planner,
+                        run.testbed.control.planner,
+                        *sets,
+                        run.stood_in,
+                        run.as_recorded,
                     )
     except DamagedBlob as error:
         raise InputError(f"The record is damaged ({error}). Replay a later time with --since.") from None

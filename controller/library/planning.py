@@ -10,6 +10,7 @@ import numpy as np
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Goal, ModelName, Testbed
 from chargectl.controller.experiments import plan as filling
+from chargectl.controller.experiments.added_powers import caveat, doubts_phases, with_added_powers
 from chargectl.controller.experiments.plan_report import plan_document, plan_lines
 from chargectl.controller.library.choices import PlannerChoice, set_up, whole
 from chargectl.controller.library.result import Result, Row, period_rows
@@ -32,6 +33,22 @@ class Plan(Result):
     complete: bool  # every sensor is filled, or can be kept alive
     sets: Bools  # K x N: the sets that are used
     shares: Floats  # of the periods, for each of them
+    model: str  # the one that it was made on
+    if_powers_add: "Plan | None" = None  # for chargers that this plan takes for phase-locked, and may not be
+
+    def to_dict(self) -> dict[str, Any]:
+        added = self.if_powers_add
+        return self._document() | ({} if added is None else {"if_powers_add": caveat(added.to_dict())[0]})
+
+    def lines(self) -> list[str]:
+        added = self.if_powers_add
+        return self._lines() + ([] if added is None else [caveat(added.to_dict())[1]])
+
+    @abstractmethod
+    def _document(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _lines(self) -> list[str]: ...
 
     @property
     @abstractmethod
@@ -47,7 +64,7 @@ class Plan(Result):
 class _Schedule(Plan):
     def __init__(self, made: filling.Plan) -> None:
         self._made, self.testbed, self.complete = made, made.testbed, not made.unfilled
-        runs = made.schedule.runs
+        runs, self.model = made.schedule.runs, made.knowledge.model.name
         self.sets = np.array([run.on for run in runs], bool).reshape(-1, len(made.testbed.chargers))
         self._counts = np.array([run.periods for run in runs], int)
         self.shares = self._counts / max(len(made.schedule), 1)
@@ -64,10 +81,10 @@ class _Schedule(Plan):
     def rows(self) -> list[Row]:
         return period_rows(self.testbed, self.periods)
 
-    def to_dict(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, Any]:
         return plan_document(self._made)
 
-    def lines(self) -> list[str]:
+    def _lines(self) -> list[str]:
         return list(plan_lines(self._made))
 
     def _draw(self) -> "Picture":
@@ -79,7 +96,7 @@ class _Schedule(Plan):
 class _Mix(Plan):
     def __init__(self, upkeep: "Upkeep") -> None:
         self._upkeep, self.testbed, self.complete = upkeep, upkeep.testbed, bool(upkeep.sustainable)
-        used = upkeep.outlook.sets.any(axis=1)
+        used, self.model = upkeep.outlook.sets.any(axis=1), upkeep.knowledge.model.name
         self.sets, self.shares = upkeep.outlook.sets[used], upkeep.outlook.shares[used]
 
     @property
@@ -94,12 +111,12 @@ class _Mix(Plan):
     def rows(self) -> list[Row]:
         return [{"on": spaced(entry["on"]), "share": entry["share"]} for entry in self.to_dict()["mix"]]
 
-    def to_dict(self) -> dict[str, Any]:
+    def _document(self) -> dict[str, Any]:
         from chargectl.controller.experiments.upkeep_report import upkeep_document
 
         return upkeep_document(self._upkeep)
 
-    def lines(self) -> list[str]:
+    def _lines(self) -> list[str]:
         from chargectl.controller.experiments.upkeep_report import upkeep_lines
 
         return list(upkeep_lines(self._upkeep))
@@ -131,14 +148,21 @@ def plan(
     setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
     testbed, seed = setup.testbed, whole(seed, "seed", 0)
     start = _start(testbed, start_j)
-    if testbed.control.goal == "fill":
-        most = whole(max_periods, "max_periods", 1)
-        return _Schedule(filling.make_plan(testbed, start, _learned, most, seed, make=setup.make))
-    if planner is not None:
+    if testbed.control.goal == "sustain" and planner is not None:
         warnings.warn("Under sustain, plan asks no planner. To try one, use simulate.", stacklevel=2)
-    from chargectl.controller.experiments.upkeep import plan_upkeep
 
-    return _Mix(plan_upkeep(testbed, start, _learned, seed=seed))
+    def plan_for(testbed: Testbed) -> Plan:
+        if testbed.control.goal == "fill":
+            most = whole(max_periods, "max_periods", 1)
+            return _Schedule(filling.make_plan(testbed, start, _learned, most, seed, make=setup.make))
+        from chargectl.controller.experiments.upkeep import plan_upkeep
+
+        return _Mix(plan_upkeep(testbed, start, _learned, seed=seed))
+
+    made = plan_for(testbed)
+    if doubts_phases(testbed, made.model):
+        made.if_powers_add = plan_for(with_added_powers(testbed))
+    return made
 
 
 def _start(testbed: Testbed, given: Mapping[str, float] | Sequence[float] | Floats | None) -> Floats:

@@ -16,12 +16,13 @@ from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.controller.policy.policy import PlanRequest, Policy
 from chargectl.controller.policy.probing import with_probes
 from chargectl.controller.policy.waking import for_the_silent
-from chargectl.model.arrays import Floats
+from chargectl.model.arrays import Floats, Ints
 from chargectl.model.net import Net, net_of
 from chargectl.model.radio import Model
 
 _SAME_USE = 0.05  # a consumption that has changed by less than this share counts as unchanged
 _URGENT_PERIODS = 2.5  # of consumption, left above its floor
+_ENOUGH_PROBES = 6  # an empty store hides its harvest, so more would not lessen the doubt
 _HOPE_SD = 2  # by which a learned harvest may yet be too low
 
 
@@ -96,7 +97,7 @@ class Fill(Policy):
         if learner := self.learning.learner:
             if by == "all-on":  # the baseline stays what it claims to be
                 return proposal
-            if stuck.any() and situation.all_available and (outrun := _outrun(problem)):
+            if stuck.any() and situation.all_available and (outrun := _outrun(problem, situation.probes)):
                 return replace(proposal, hopeless=outrun)
             return with_probes(proposal, request, learner, stuck=stuck, seed=self.seed)
         if stuck.any() and situation.all_available and grounds is Grounds.SENSORS_ASK:
@@ -124,13 +125,13 @@ def _most_urgent_first(schedule: Schedule, problem: Problem) -> Schedule:
     return replace(schedule, runs=[schedule.runs[row] for row in np.argsort(unserved, kind="stable")])
 
 
-def _outrun(problem: Problem) -> dict[int, Shortfall]:
+def _outrun(problem: Problem, probes: Ints) -> dict[int, Shortfall]:
     """The sensors that clearly harvest, and clearly use more than that. No probe would help them."""
     found = {}
     if isinstance(model := problem.model, Net):
         for sensor in problem.asking.tolist():
             on, energy = best_set(model.gross, problem.limits, sensor)
             doubt = _HOPE_SD * model.gross.forecast(on[None])[1][0, sensor]
-            if doubt < energy < model.uses[sensor] - doubt:
+            if doubt < energy < model.uses[sensor] - doubt * (probes[sensor] < _ENOUGH_PROBES):
                 found[sensor] = Shortfall(float(model.uses[sensor]), energy)
     return found

@@ -12,8 +12,8 @@ from chargectl.model.arrays import Bools, Ints
 from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.memory import Observations
 
-_REFITS_A_SECOND = 500  # sensors, for each second of budget; leaves about two thirds to the planner
-_LEAST_REFITS = 16
+_WORK_A_SECOND = 13e6  # of budget, in the learner's count; leaves over half of it to the planner
+_LEAST_WORK, _MOST_WORK = 5e5, 4e7
 _DISAPPOINTING = 0.5  # of the expected gain; less is put down to a bad draw of the phases
 _ROOM_TO_SHOW = 0.2  # of its capacity, that a sensor must miss to show a retested charger's energy
 _STRONG_ENOUGH = 1.5  # thresholds, that the charger should give that sensor alone
@@ -35,7 +35,7 @@ class Learning:
 
     def __init__(self, testbed: Testbed) -> None:
         self.testbed, self._capacity = testbed, build.capacities(testbed)
-        self.refits = max(_LEAST_REFITS, int(_REFITS_A_SECOND * testbed.control.budget_s))  # in one period
+        self.work = float(np.clip(_WORK_A_SECOND * testbed.control.budget_s, _LEAST_WORK, _MOST_WORK))
         self.retest_at: Ints = np.zeros(len(testbed.chargers), int)
         self.retest_pause: Ints = np.zeros(len(testbed.chargers), int)
         self.learner: Learner | None = None
@@ -53,20 +53,21 @@ class Learning:
         if learner := self.learner:
             self.knowledge = Knowledge(
                 model=learner.model(),
-                noise_j=learner.noise_j,
+                noise_j=learner.reading_noise_j,
                 drain_w=learner.drain_w,
                 dead={int(c): _missing_power(learner, int(c)) for c in np.flatnonzero(learner.suspects.dead)},
-                phases=learner.phases if learner.shifted else None,
-                coherence=learner.hypothesis.coherence,
+                phases=learner.rivals.phases,
+                coherence=learner.rivals.coherence,
             )
 
     def observe(self, batches: list[Observations]) -> None:
         if learner := self.learner:
             for observations in batches:
                 learner.observe(observations)
-            if learner.refit(self.refits):
+            if learner.refit(self.work):
                 self.refresh()
-            self.knowledge = replace(self.knowledge, drain_w=learner.drain_w)
+            elif not np.array_equal(self.knowledge.drain_w, learner.drain_w):
+                self.knowledge = replace(self.knowledge, drain_w=learner.drain_w)
 
     def left_out(self, situation: Situation) -> Bools:
         """The chargers that are not to be planned with."""
@@ -85,7 +86,7 @@ class Learning:
         usable = situation.limits.addable(np.zeros_like(dead)) & ~situation.resting
         witnesses = (situation.missing > _ROOM_TO_SHOW * self._capacity) & (not situation.halted)
         for charger in np.flatnonzero(doubted & usable & (self.retest_at <= situation.period)):
-            power = np.abs(learner.gains[:, charger]) ** 2 * witnesses
+            power = learner.links.powers(charger=charger) * witnesses
             if (power > _STRONG_ENOUGH * learner.harvesters.threshold_w).any():
                 self.retest_pause[charger] = min(2 * self.retest_pause[charger] or 1, LONGEST_PAUSE)
                 self.retest_at[charger] = situation.period + self.retest_pause[charger]
@@ -95,15 +96,15 @@ class Learning:
     def _badly_drawn(self, learner: Learner, situation: Situation) -> Bools:
         """Where phases are drawn at each switch, a charger that now cancels is rested, to draw again."""
         rested = np.zeros_like(situation.on)
-        if learner.hypothesis.fading and situation.on.sum() > 1 and situation.observations:
+        if learner.rivals.unstable and situation.on.sum() > 1 and situation.observations:
             seen, expected = situation.observations[-1], self.knowledge.model.energy(situation.on[None])[0]
             neediest = (situation.missing / np.maximum(expected, 1e-30) * (expected > 0)).argmax()
             rates = seen.gain / np.maximum(seen.seconds.sum(axis=1), 1e-9) * self.testbed.control.charging_s
             if ((seen.sensors == neediest) & (rates < _DISAPPOINTING * expected[neediest])).any():
-                rested[np.argsort(np.abs(learner.gains[neediest]) * situation.on)[-2]] = True
+                rested[np.argsort(learner.links.powers(sensor=neediest) * situation.on)[-2]] = True
         return rested
 
 
 def _missing_power(learner: Learner, charger: int) -> MissingPower:
-    sensor, expected_w, observed_w = learner.suspects.evidence(charger)
-    return MissingPower(sensor, expected_w, observed_w, float(learner.harvesters.threshold_w[sensor]))
+    sensor, expected_w = learner.suspects.witness(charger)
+    return MissingPower(sensor, expected_w, 0.0, float(learner.harvesters.threshold_w[sensor]))

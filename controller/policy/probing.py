@@ -1,10 +1,15 @@
-"""Sets to try for a sensor that the plan does nothing for. They trust the model as little as they can."""
+"""Sets to try for a sensor that the plan does nothing for.
+
+Every other one is the best set in one of the rooms that the learner holds possible. The rest trust the
+model as little as they can.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from chargectl.controller.core.messages import Grounds, Proposal
+from chargectl.controller.planners.reach import best_set
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.learning.learner import Learner
@@ -25,11 +30,14 @@ def with_probes(
     if not starving.any() or (situation.probed_last and not stuck.any() and not blind):
         return proposal
     sensor = int(np.where(starving, situation.probes, np.inf).argmin())
-    strength = np.abs(learner.gains[sensor]) ** 2
+    strength = learner.links.powers(sensor=sensor)
     attempt = int(situation.probes[sensor] if strength.any() else situation.probes.sum())
     # Probes may use a charger that seems dead, which is also how it gets cleared.
     limits = situation.limits.without(situation.resting)
-    on = _probe(strength, attempt, limits, np.random.default_rng([seed, situation.period]))
+    cycle, believing = divmod(attempt, 2)
+    on = best_set(learner.model().one_room(cycle), limits, sensor)[0] if believing else np.zeros(0, bool)
+    if not on.any():
+        on = _probe(strength, cycle, limits, np.random.default_rng([seed, situation.period]))
     if not on.any() and situation.all_available and not blind and not situation.resting.any():
         reason = "the limits allow no charger to be on"
         return replace(proposal, hopeless=dict.fromkeys(np.flatnonzero(starving).tolist(), reason))

@@ -97,9 +97,13 @@ def _consumption(core: Core) -> dict[str, Any]:
     }
 
 
+def checkpoint_version(arrays: Arrays) -> int:
+    return int(Stored(arrays).value("version")) if "version" in arrays else 1
+
+
 def restore_checkpoint(arrays: Arrays, core: Core, learning: Learning) -> None:
     """Into a new core and a new `Learning` of the same testbed."""
-    version = Stored(arrays).value("version") if "version" in arrays else 1
+    version = checkpoint_version(arrays)
     refuse_if_later("The record's checkpoint", version, VERSION)
     if version == 1:
         arrays = copied(_not_in_version_1(core), _CORE) | arrays

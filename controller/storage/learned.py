@@ -1,6 +1,8 @@
 """The learned model as it is stored. It names each charger and sensor, so it survives an edit."""
 
 import json
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,31 +10,41 @@ from chargectl.config.schema import Testbed
 from chargectl.config.versions import refuse_if_later
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.arrays import Arrays, Stored, copied
+from chargectl.model.arrays import Floats
 from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.memory import Memory
+from chargectl.model.learning.pooling import Explanation
+from chargectl.model.learning.prior import Spreads
 
-VERSION = 1
+VERSION = 2  # version 1 held another method's fit, of which only the observations are still of use
+_SPREADS = (
+    "link_gain", "link_phase", "sensor_gain", "position", "charger_gain", "charger_phase", "reading",
+    "harvest", "fading",
+)  # fmt: skip
 
 
 def save_learned(learning: Learning) -> Arrays | None:
     if (learner := learning.learner) is None:
         return None
     chargers, sensors = fingerprints(learning.testbed)
-    return copied({"version": VERSION, "chargers": chargers, "sensors": sensors}) | _lasting(learner)
+    return copied({"version": VERSION, "chargers": chargers, "sensors": sensors}) | _state_of(learner)
 
 
 def restore_learned(learning: Learning, arrays: Arrays) -> None:
     stored = Stored(arrays)
-    refuse_if_later("The stored learned model", stored.value("version"), VERSION)
+    refuse_if_later("The stored learned model", version := stored.value("version"), VERSION)
     if (learner := learning.learner) is None:
         return
     ours = fingerprints(learning.testbed)
     theirs = stored.array("chargers").tolist(), stored.array("sensors").tolist()
-    if ours == theirs:
-        _restore_lasting(learner, stored)
+    settled = (
+        version == VERSION and ours == theirs and np.array_equal(stored.array("near"), learner.links.near)
+    )
+    if settled:
+        _restore_state(learner, stored)
     else:
         old = Memory(*map(len, theirs))
-        _restore_memory(old, stored.under("memory."))
+        _fill(_of_memory(old, version), stored)
         places = [{mark: number for number, mark in enumerate(marks)} for marks in theirs]
         chargers, sensors = (
             np.array([place.get(mark, -1) for mark in marks])
@@ -40,7 +52,7 @@ def restore_learned(learning: Learning, arrays: Arrays) -> None:
         )
         learner.memory.adopt(old, chargers, sensors)
     if learner.observations:
-        learner.refit_all(settled=ours == theirs)
+        learner.refit_all(settled)  # even if settled, since the file may now describe another harvester
     learning.refresh()
 
 
@@ -70,94 +82,103 @@ def fingerprints(testbed: Testbed) -> tuple[list[str], list[str]]:
 def learning_checkpoint(learning: Learning) -> Arrays:
     """Its whole state, so that a replay goes on exactly as the run did."""
     arrays = copied(
-        {"refits": learning.refits, "retest_at": learning.retest_at, "retest_pause": learning.retest_pause}
+        {"work": learning.work, "retest_at": learning.retest_at, "retest_pause": learning.retest_pause}
     )
-    if learner := learning.learner:
-        belief = learner.belief
-        working = {
-            "falls": learner.falls,
-            "backlog": learner.backlog,
-            "passes": learner.passes,
-            "belief.field": belief.field,
-            "belief.own": belief.own,
-            "belief.scale": belief.scale,
-            "belief.weight": belief.weight,
-            "belief.explained": belief.explained,
-            "belief.variances": belief.variances,
-            "belief.typical_sd": belief.typical_sd,
-        }
-        arrays |= copied(_lasting(learner) | working, "learner.")
-    return arrays
+    return arrays | (_state_of(learning.learner, "learner.") if learning.learner else {})
 
 
 def restore_learning_checkpoint(learning: Learning, stored: Stored, version: int) -> None:
     """`version` is the checkpoint's."""
-    learning.refits = stored.value("refits")
-    learning.retest_at = stored.array("retest_at", learning.retest_at)
-    learning.retest_pause = stored.array("retest_pause", learning.retest_pause)
+    _fill({"retest_at": learning.retest_at, "retest_pause": learning.retest_pause}, stored)
+    if version > 1:
+        learning.work = stored.value("work")
     if learner := learning.learner:
-        stored, belief = stored.under("learner."), learner.belief
-        _restore_lasting(learner, stored)
-        learner.falls = stored.array("falls", learner.falls)
-        learner.backlog = stored.array("backlog", learner.backlog)
-        learner.passes = stored.value("passes")
-        belief.field = stored.array("belief.field", belief.field)
-        belief.own = stored.array("belief.own", belief.own)
-        belief.scale = stored.array("belief.scale", belief.scale)
-        belief.weight = stored.array("belief.weight", belief.weight)
-        belief.explained = stored.array("belief.explained")
-        belief.variances = stored.array("belief.variances", belief.variances)
-        belief.typical_sd = stored.array("belief.typical_sd", belief.typical_sd)
+        if version > 1:
+            _restore_state(learner, stored.under("learner."))
+        else:
+            _fill(_of_memory(learner.memory, version), stored.under("learner."))
+            if learner.observations:
+                learner.refit_all()
     learning.refresh()
 
 
-def _lasting(learner: Learner) -> Arrays:
-    memory, suspects = learner.memory, learner.suspects
-    return copied(
-        {
-            "phases": learner.phases,
-            "shifted": learner.shifted,
-            "errors": learner.errors,
-            "surveyed": learner.surveyed,
-            "room": learner.room,
-            "noise_factor": learner.noise_factor,
-            "drains": learner.drains,
-            "memory.sets": memory.sets,
-            "memory.seconds": memory.seconds,
-            "memory.elapsed": memory.elapsed,
-            "memory.gain": memory.gain,
-            "memory.filled": memory.filled,
-            "memory.stamp": memory.stamp,
-            "memory.doubt": memory.doubt,
-            "suspects.odds": suspects.odds,
-            "suspects.expected": suspects.expected,
-            "suspects.observed": suspects.observed,
-            "suspects.dead": suspects.dead,
-        }
-    )
+def _state_of(learner: Learner, prefix: str = "") -> Arrays:
+    rivals = learner.rivals
+    explanations = rivals.explanations
+    values = {
+        "near": learner.links.near,
+        "batches": learner.batches,
+        "calm": learner.attention.calm,
+        "rivals.leader": rivals.leader,
+        "rivals.adding_lead": rivals.adding_lead,
+        "rivals.age": rivals.age,
+        "rivals.fitted_at": rivals.fitted_at,
+        "rivals.recounted_at": rivals.recounted_at,
+        "rivals.evidence": [each.evidence for each in explanations],
+        "rivals.modes": [each.modes for each in explanations],
+        "rivals.offsets": [each.shared.offsets for each in explanations],
+        "rivals.doubt": [each.shared.doubt for each in explanations],
+    }
+    for name in _SPREADS:
+        values[f"rivals.spreads.{name}"] = [getattr(each.shared.spreads, name) for each in explanations]
+    return copied(_own_arrays(learner) | values, prefix)
 
 
-def _restore_lasting(learner: Learner, stored: Stored) -> None:
-    suspects = learner.suspects
-    learner.phases = stored.array("phases", learner.phases)
-    learner.shifted = stored.value("shifted")
-    learner.errors = stored.array("errors", learner.errors)
-    learner.surveyed = stored.value("surveyed")
-    learner.room = stored.value("room")
-    learner.noise_factor = stored.value("noise_factor")
-    learner.drains = stored.array("drains", learner.drains)
-    _restore_memory(learner.memory, stored.under("memory."))
-    suspects.odds = stored.array("suspects.odds", suspects.odds)
-    suspects.expected = stored.array("suspects.expected", suspects.expected)
-    suspects.observed = stored.array("suspects.observed", suspects.observed)
-    suspects.dead = stored.array("suspects.dead", suspects.dead)
+def _restore_state(learner: Learner, stored: Stored) -> None:
+    _fill(_own_arrays(learner), stored)
+    learner.batches, learner.attention.calm = stored.value("batches"), stored.value("calm")
+    rivals, stored = learner.rivals, stored.under("rivals.")
+    rivals.leader, rivals.adding_lead = stored.value("leader"), stored.value("adding_lead")
+    rivals.age, rivals.fitted_at = stored.value("age"), stored.value("fitted_at")
+    rivals.recounted_at = stored.value("recounted_at")
+    for start, fresh in enumerate(rivals.explanations):
+
+        def own(key: str, like: Floats | float, start: int = start) -> Any:
+            return stored.array(key, np.array([like] * len(rivals.explanations)))[start]
+
+        shared = replace(
+            fresh.shared,
+            spreads=Spreads(**{name: float(own(f"spreads.{name}", 0)) for name in _SPREADS}),
+            offsets=own("offsets", fresh.shared.offsets),
+            doubt=own("doubt", fresh.shared.doubt),
+        )
+        rivals.explanations[start] = Explanation(shared, own("modes", fresh.modes), float(own("evidence", 0)))
+    learner.take_up()
 
 
-def _restore_memory(memory: Memory, stored: Stored) -> None:
-    memory.sets = stored.array("sets", memory.sets)
-    memory.seconds = stored.array("seconds", memory.seconds)
-    memory.elapsed = stored.array("elapsed", memory.elapsed)
-    memory.gain = stored.array("gain", memory.gain)
-    memory.filled = stored.array("filled", memory.filled)
-    memory.stamp = stored.array("stamp", memory.stamp)
-    memory.doubt = stored.array("doubt", memory.doubt)
+def _own_arrays(learner: Learner) -> Arrays:
+    """Not copies, so that they can be filled."""
+    consumption, suspects = learner.consumption, learner.suspects
+    return _of_memory(learner.memory, VERSION) | {
+        "owed": learner.owed,
+        "last_spans": learner.wild.last,
+        "members": learner.ensemble.members,
+        "best": learner.ensemble.best,
+        "consumption.falls_w": consumption.falls_w,
+        "consumption.ledger": consumption.ledger,
+        "consumption.drift": consumption.drift,
+        "consumption.usual_j": consumption.usual_j,
+        "consumption.drifting_for": consumption.drifting_for,
+        "consumption.noise_scale": consumption.noise_scale,
+        "suspects.weakness": suspects.weakness,
+        "suspects.cleared_at": suspects.cleared_at,
+        "suspects.silent": suspects.silent,
+        "suspects.dead": suspects.dead,
+    }
+
+
+def _of_memory(memory: Memory, version: int) -> Arrays:
+    arrays: Arrays = {
+        "memory.sets": memory.sets,
+        "memory.seconds": memory.seconds,
+        "memory.elapsed": memory.elapsed,
+        "memory.gain": memory.gain,
+        "memory.filled": memory.filled,
+        "memory.stamp": memory.stamp,
+    }
+    return arrays | ({"memory.emptied": memory.emptied} if version > 1 else {})
+
+
+def _fill(arrays: Arrays, stored: Stored) -> None:
+    for key, array in arrays.items():
+        array[...] = stored.array(key, like=array)

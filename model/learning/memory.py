@@ -1,7 +1,7 @@
 """The observations that are remembered: a fixed number for each sensor."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from chargectl.model.arrays import Bools, Floats, Ints
 SLOTS = 64
 SEGMENTS = 4  # the most sets that one observation can span
 _REPEATS = 3  # of one set; more would push out what is known of the others
+_IDLE_REPEATS = 8  # spans with everything off, which show the drain alone
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,31 @@ class Observations:
     seconds: Floats  # K x SEGMENTS
     elapsed: Floats  # including the time with everything off
     gain: Floats  # joules, net of what the sensor spent
+    expected: Floats  # the gain, by the model of the time
+    headroom: Floats  # the joules that there was room for
     filled: Bools  # then the gain is only a lower bound
+    emptied: Bools  # then it is only an upper bound
 
     def where(self, keep: Bools) -> Self:
+        if keep.all():
+            return self
         return type(self)(*(array[keep] for array in vars(self).values()))
+
+
+class Remembered(NamedTuple):
+    """The observations of m sensors, cut down to the T slots and S segments that any of them uses."""
+
+    sets: Bools  # m x T x S x N
+    seconds: Floats
+    elapsed: Floats
+    gain: Floats
+    filled: Bools
+    emptied: Bools
+    stamp: Ints
+
+    @property
+    def used(self) -> Bools:
+        return self.stamp > 0
 
 
 class Memory:
@@ -39,60 +61,70 @@ class Memory:
         self.gain = np.zeros((sensors, SLOTS))
         self.filled = np.zeros((sensors, SLOTS), bool)
         self.stamp = np.zeros((sensors, SLOTS), np.int64)
-        self.doubt = np.zeros((sensors, SLOTS))  # the variance added to an outlier, in W²
+        self.emptied = np.zeros((sensors, SLOTS), bool)
 
     def add(self, new: Observations) -> None:
         """Use an empty slot, or the oldest of a much-repeated set, or else the oldest of all."""
         rows, packed = new.sensors, np.packbits(new.sets, axis=-1)
         stamps = self.stamp[rows]
         same = (self.sets[rows, :, 0] == packed[:, None, 0]).all(axis=-1) & (stamps > 0)
-        crowded = (same.sum(axis=1) >= _REPEATS)[:, None]
+        crowded = (same.sum(axis=1) >= np.where(new.seconds[:, 0] > 0, _REPEATS, _IDLE_REPEATS))[:, None]
         slots = np.where(crowded & ~same, np.iinfo(np.int64).max, stamps).argmin(axis=1)
         self.sets[rows, slots], self.seconds[rows, slots] = packed, new.seconds
         self.elapsed[rows, slots], self.gain[rows, slots] = new.elapsed, new.gain
-        self.filled[rows, slots], self.doubt[rows, slots] = new.filled, 0
+        self.filled[rows, slots], self.emptied[rows, slots] = new.filled, new.emptied
         self.stamp[rows, slots] = stamps.max(axis=1) + 1
 
-    def retract(self, sensors: Ints, least_gain: Floats) -> Ints:
-        """Forget each one's newest observation if it gained that much. Returns those that did."""
+    def retract(self, sensors: Ints, gain: Floats) -> None:
+        """Forget each one's newest observation, if it is the one that gained this."""
         newest = self.stamp[sensors].argmax(axis=1)
-        false = self.gain[sensors, newest] >= least_gain
+        false = self.gain[sensors, newest] == gain
         self.stamp[sensors[false], newest[false]] = 0
-        return np.asarray(sensors[false])
 
     def adopt(self, old: "Memory", chargers: Ints, sensors: Ints) -> None:
         """Take over what still holds after an edit. Each of our own is given its old number, or -1."""
         gone = ~np.isin(np.arange(old.chargers), chargers)
         for sensor in np.flatnonzero(sensors >= 0):
             sets = old.sets_of(sensors[sensor])
-            for name in ("seconds", "elapsed", "gain", "filled", "stamp", "doubt"):
+            for name in ("seconds", "elapsed", "gain", "filled", "emptied", "stamp"):
                 getattr(self, name)[sensor] = getattr(old, name)[sensors[sensor]]
             self.sets[sensor] = np.packbits(sets[..., chargers] & (chargers >= 0), axis=-1)
             self.stamp[sensor] *= ~(sets[..., gone].any(axis=2) & (self.seconds[sensor] > 0)).any(axis=1)
 
-    def sets_of(self, sensor: int) -> Bools:
+    def sets_of(self, sensor: int | np.integer) -> Bools:
         return self._unpacked(self.sets[sensor])
 
-    def unpack(self, sensors: Ints) -> Bools:
-        """Their sets, cut down to the slots and segments that any of them uses."""
-        used = (self.seconds[sensors] > 0) & (self.stamp[sensors] > 0)[..., None]
-        slots = max(np.flatnonzero(used.any(axis=(0, 2))), default=0) + 1
-        segments = max(1, int(used.any(axis=(0, 1)).sum()))
-        return self._unpacked(self.sets[sensors, :slots, :segments])
+    def of(self, sensors: Ints) -> Remembered:
+        used = self.stamp[sensors] > 0
+        slots = max(np.flatnonzero(used.any(axis=0)), default=0) + 1
+        segments = max(1, int(((self.seconds[sensors] > 0) & used[..., None]).any(axis=(0, 1)).sum()))
+        return Remembered(
+            sets=self._unpacked(self.sets[sensors, :slots, :segments]),
+            seconds=self.seconds[sensors, :slots, :segments],
+            elapsed=self.elapsed[sensors, :slots],
+            gain=self.gain[sensors, :slots],
+            filled=self.filled[sensors, :slots],
+            emptied=self.emptied[sensors, :slots],
+            stamp=self.stamp[sensors, :slots],
+        )
 
-    def forget_if_changed(self, sensors: Ints) -> Bools:
-        """One surprise is an outlier. Three in the last four mean a changed room: keep only those."""
-        stamps = self.stamp[sensors]
-        recent = (stamps > 0) & (stamps > stamps.max(axis=1, keepdims=True) - 4)
-        surprising = recent & (self.doubt[sensors] > 0)
-        changed: Bools = surprising.sum(axis=1) >= 3
-        self.stamp[sensors[changed]] *= surprising[changed]
-        self.doubt[sensors[changed]] = 0
-        return changed
+    def keep_newest(self, sensors: Ints, count: int) -> None:
+        self.stamp[sensors] *= self._newest(sensors, count)
+
+    def settle_drain(self, sensors: Ints, drain_w: Floats, but_newest: Ints) -> None:
+        """Their drain has changed. The older observations keep the old one, and say no more about it."""
+        old = ~self._newest(sensors, but_newest[:, None])
+        self.gain[sensors] += old * self.elapsed[sensors] * drain_w[:, None]
+        self.elapsed[sensors] *= ~old
+        self.stamp[sensors] *= ~old | ((self.seconds[sensors, :, 0] > 0) & ~self.emptied[sensors])
 
     def forget_charger(self, charger: int) -> None:
         """What was seen while a charger was dead is true of the same sets without it."""
         self.sets[..., charger // 8] &= np.uint8(~(0x80 >> charger % 8) & 0xFF)
+
+    def _newest(self, sensors: Ints, count: Ints | int) -> Bools:
+        stamps = self.stamp[sensors]
+        return np.asarray(stamps > stamps.max(axis=1, keepdims=True) - count)
 
     def _unpacked(self, packed: NDArray[np.uint8]) -> Bools:
         return np.unpackbits(packed, axis=-1, count=self.chargers).view(bool)

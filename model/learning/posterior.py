@@ -1,8 +1,7 @@
-"""The model `learned`: each sensor's power as a quadratic in the set, with its uncertainty."""
+"""The model `learned`: several rooms that all explain the observations. Where they differ, we do not know."""
 
-from dataclasses import dataclass, fields
-from functools import cache
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,174 +9,132 @@ from chargectl.model.arrays import Bools, Complexes, Floats, Ints, all_sets
 from chargectl.model.harvest import Harvesters
 from chargectl.model.radio import Coherent, PowerModel
 
-MAX_PAIRS = 120  # all the pairs of up to 15 chargers
-_BATCH = 1 << 21  # array cells to work on at once
+_CELLS = 1 << 16  # to work on at once, so that they stay in the processor's cache
+_ROUGH_MEMBERS = 4
+_ROUNDING = 1.0001  # more than single precision's
 
 
-@dataclass
-class Belief:
-    """Sensor j's mean power under the set x is |field·x|² + own·x + Σ weight·x[first]·x[second].
+class Doubt(NamedTuple):
+    """The standard deviation that is left where all rooms agree, since they share the observations' noise."""
 
-    The first axis of every array is the sensor.
-    """
-
-    field: Complexes
-    own: Floats
-    scale: Floats  # the power of each charger alone, to which the uncertainties are proportional
-    first: Ints
-    second: Ints
-    weight: Floats
-    explained: Floats  # M x slots x pairs: what the observations take off the prior variance
-    variances: Floats  # M x 2: relative, of the cross terms and of the own terms
-    typical_sd: Floats
-
-    def take(self, sensors: Ints) -> Self:
-        return type(self)(*(getattr(self, field.name)[sensors] for field in fields(self)))
-
-
-def strongest_pairs(scale: Floats) -> tuple[Ints, Ints]:
-    """For each sensor, the pairs of chargers whose terms matter most. A charger with itself is a pair."""
-    sensors, chargers = scale.shape
-    first, second = np.triu_indices(min(chargers, MAX_PAIRS))
-    if len(first) <= MAX_PAIRS:
-        return np.tile(first, (sensors, 1)), np.tile(second, (sensors, 1))
-    possible = ((first + 1) * (second + 1) <= 3 * MAX_PAIRS) | (first == second)
-    first, second = first[possible], second[possible]
-    order = np.argsort(-scale, axis=1, kind="stable")
-    a, b = order[:, first], order[:, second]
-    size = (
-        np.take_along_axis(scale, a, 1) * np.take_along_axis(scale, b, 1) * np.where(first == second, 1.5, 1)
-    )
-    best = np.argsort(-size, axis=1, kind="stable")[:, :MAX_PAIRS]
-    return np.take_along_axis(a, best, 1), np.take_along_axis(b, best, 1)
-
-
-def expected_power(mean: Floats, sd: Floats, threshold: Floats) -> Floats:
-    """The power whose harvest is the expected one. A doubtful set is worth trying, so it counts for more.
-
-    This is within 0.1 sd of a normal's mean excess over the threshold, and is nothing from 2 sd below it.
-    """
-    excess = mean - threshold
-    return np.asarray(threshold + 0.5 * (excess + np.sqrt(excess * excess + 0.8 * sd * sd)) - 0.096 * sd)
+    relative: float
+    joules: Floats  # for each sensor
 
 
 class Learned(PowerModel):
+    """A set's energy is its mean over the rooms, which makes a doubtful set worth trying."""
+
     name = "learned"
     estimated = True
 
-    def __init__(self, belief: Belief, harvesters: Harvesters, seconds: float) -> None:
-        self.belief, self.harvesters, self.seconds = belief, harvesters, seconds
-        self.sensors, self.chargers = belief.own.shape
-        self._coherent = Coherent.from_gains(belief.field.T, harvesters, seconds)
+    def __init__(
+        self, gains: Complexes, coherent: bool, doubt: Doubt, harvesters: Harvesters, seconds: float
+    ) -> None:
+        """`gains` is N x K rooms x M."""
+        self.gains, self.coherent, self.doubt = gains, coherent, doubt
+        self.harvesters, self.seconds = harvesters, seconds
+        self.chargers, self.members, self.sensors = gains.shape
+        self._mean = np.full(self.members, 1 / self.members, np.float32)  # quicker than numpy's own
+        self._threshold = harvesters.threshold_w.astype(np.float32)
+
+    def powers(self, sets: Bools) -> Floats:
+        """Sets x K x M."""
+        weights = sets.astype(np.float32)
+        return self._combined([weights @ term for term in self._terms])
+
+    def harvest_rates(self, sensors: Ints, sets: Bools) -> Floats:
+        """Watts as m x S x K, where each of m sensors has its own S sets."""
+        gains = self.gains[:, :, sensors].transpose(2, 0, 1)
+        power = np.abs(sets @ gains) ** 2 if self.coherent else sets @ np.abs(gains) ** 2
+        return self.harvesters.take(sensors).output_w(power.T).T
 
     def power(self, sets: Bools) -> Floats:
-        return self.moments(sets)[0]
-
-    def moments(self, sets: Bools) -> tuple[Floats, Floats]:
-        """The mean and the standard deviation of the power."""
-        belief = self.belief
-        correction, explained = np.empty((2, len(sets), self.sensors))
-        step = max(1, _BATCH // max(1, belief.weight.size))
-        for start in range(0, len(sets), step):
-            batch = sets[start : start + step].T
-            both = (batch[belief.first] & batch[belief.second]).astype(np.float32)
-            correction[start : start + step] = (belief.weight[:, None] @ both)[:, 0].T
-            explained[start : start + step] = ((belief.explained @ both) ** 2).sum(axis=1).T
-        return self._moments(sets, correction, explained)
+        return np.asarray(self.powers(sets).mean(axis=1, dtype=float))
 
     def energy(self, sets: Bools) -> Floats:
-        return self._expected(*self.moments(sets))
+        energy = np.empty((len(sets), self.sensors))
+        step = max(16, _CELLS // max(1, self.members * self.sensors))
+        for start in range(0, len(sets), step):
+            energy[start : start + step] = self._expected(self.powers(sets[start : start + step]))
+        return energy
 
     def forecast(self, sets: Bools) -> tuple[Floats, Floats]:
-        mean, sd = self.moments(sets)
-        return self.harvest(mean), (self.harvest(mean + sd) - self.harvest(mean - sd)) / 2
+        energies = self.harvest(self.powers(sets))
+        mean = self._mean @ energies
+        variance = self._mean @ (energies - mean[:, None]) ** 2 * (self.members / (self.members - 1))
+        variance += (self.doubt.relative * mean) ** 2 + np.minimum(self.doubt.joules, mean) ** 2
+        return mean, np.sqrt(variance)
 
     def flipped_power(self, on: Bools, chargers: Ints) -> Floats:
-        belief, size = self.belief, self.sensors * self.chargers
-        first_on, second_on = on[belief.first], on[belief.second]
-        own = belief.first == belief.second
-        rows = np.arange(self.sensors)[:, None] * self.chargers
-        change = np.bincount((rows + belief.first).ravel(), (belief.weight * (second_on | own)).ravel(), size)
-        change += np.bincount(
-            (rows + belief.second).ravel(), (belief.weight * (first_on & ~own)).ravel(), size
-        )
-        linear = (change.reshape(belief.own.shape) + belief.own).T[chargers]
-        present = belief.own @ on + (belief.weight * (first_on & second_on)).sum(axis=1)
-        signs = np.where(on[chargers], -1.0, 1.0)[:, None]
-        return np.asarray(self._coherent.flipped_power(on, chargers) + present + signs * linear)
+        return np.asarray(self._flipped(on, chargers).mean(axis=1, dtype=float))
 
     def flips(self, on: Bools, chargers: Ints) -> Floats:
-        """With each sensor's typical doubt in place of each set's own, which would cost far more."""
-        mean = self.flipped_power(on, chargers)
-        return self._expected(mean, np.minimum(self.belief.typical_sd, 0.5 * np.abs(mean)))
+        return self._expected(self._flipped(on, chargers))
 
     def listing(self) -> tuple[Bools, Floats]:
-        belief, count = self.belief, self.chargers
-        if belief.weight.shape[1] < count * (count + 1) // 2:
-            return super().listing()
-        # Both parts are sums over subsets of the set, so one pass for each charger gives all 2^N.
-        pairs, order, starts, unions = _subset_tables(count)
-        products = (belief.explained.transpose(0, 2, 1) @ belief.explained).reshape(self.sensors, -1)
-        sums = np.zeros((1 << count, 2, self.sensors))
-        sums[pairs, 0] = belief.weight.T
-        sums[unions, 1] = np.add.reduceat(products[:, order], starts, axis=1).T
-        for charger in range(count):
-            halves = sums.reshape(-1, 2, (2 * self.sensors) << charger)
-            halves[:, 1] += halves[:, 0]
-        sets = all_sets(count)
-        return sets, self._expected(*self._moments(sets, sums[:, 0], sums[:, 1]))
+        return self._listing
 
     def take(self, sensors: Ints) -> Self:
-        return type(self)(self.belief.take(sensors), self.harvesters.take(sensors), self.seconds)
-
-    def rough(self) -> "Learned":
-        return _Rough(
-            Belief(**vars(self.belief) | {"explained": self.belief.explained[:, :0]}),
-            self.harvesters,
+        gains, harvesters = self.gains.take(sensors, axis=2), self.harvesters.take(sensors)
+        return type(self)(
+            gains,
+            self.coherent,
+            self.doubt._replace(joules=self.doubt.joules[sensors]),
+            harvesters,
             self.seconds,
         )
 
+    def one_room(self, member: int) -> "Learned":
+        gains = self.gains[:, [member % self.members]]
+        return Learned(gains, self.coherent, self.doubt, self.harvesters, self.seconds)
+
+    def rough(self) -> "Learned":
+        gains = self.gains[:, :_ROUGH_MEMBERS]
+        return Learned(gains, self.coherent, self.doubt, self.harvesters.single_precision(), self.seconds)
+
     def ceiling(self) -> Floats:
-        belief = self.belief
-        mean = (
-            np.abs(belief.field).sum(axis=1) ** 2 + belief.own.sum(axis=1) + belief.weight.clip(0).sum(axis=1)
-        )
-        return self._expected(mean + 0.1 * self._prior_sd(), self._prior_sd())
+        sizes = np.abs(self.gains)
+        most = sizes.sum(axis=0) ** 2 if self.coherent else (sizes**2).sum(axis=0)
+        return np.asarray(self._expected(_ROUNDING * most[None])[0])
 
     def charger_rankings(self, sensor: int) -> Floats:
-        alone = self.flipped_power(np.zeros(self.chargers, bool), np.arange(self.chargers))[:, sensor]
-        return np.vstack([self._coherent.charger_rankings(sensor), alone])
+        gains = self.gains[:, :, sensor]
+        alone = (np.abs(gains) ** 2).mean(axis=1)
+        rooms = Coherent.from_gains(gains, self.harvesters, self.seconds)
+        waves = [
+            rooms.charger_rankings(member) for member in range(min(2, self.members) if self.coherent else 0)
+        ]
+        return np.vstack([*waves, alone])
 
-    def _prior_sd(self) -> Floats:
-        return np.asarray(np.sqrt(prior_variance(np.ones((1, self.chargers), bool), self.belief)[0]))
+    @cached_property
+    def _listing(self) -> tuple[Bools, Floats]:
+        sets = all_sets(self.chargers)
+        return sets, self.energy(sets)
 
-    def _moments(self, sets: Bools, correction: Floats, explained: Floats) -> tuple[Floats, Floats]:
-        mean = self._coherent.power(sets) + sets.astype(float) @ self.belief.own.T + correction
-        return mean, np.sqrt(np.maximum(prior_variance(sets, self.belief) - explained, 0))
+    @cached_property
+    def _terms(self) -> list[Floats]:
+        """What adds up over a set, each N x KM: the two parts of the gains, or else their powers."""
+        parts = [self.gains.real, self.gains.imag] if self.coherent else [np.abs(self.gains) ** 2]
+        return [np.ascontiguousarray(part).reshape(self.chargers, -1) for part in parts]
 
-    def _expected(self, mean: Floats, sd: Floats) -> Floats:
-        return self.harvest(expected_power(mean, sd, self.harvesters.threshold_w))
+    def _flipped(self, on: Bools, chargers: Ints) -> Floats:
+        weights, sums = on.astype(np.float32), [term[chargers] for term in self._terms]
+        for flipped, term in zip(sums, self._terms, strict=True):
+            flipped *= 1 - 2 * weights[chargers, None]
+            flipped += weights @ term
+        return self._combined(sums)
 
+    def _combined(self, sums: list[Floats]) -> Floats:
+        """Overwrites the sums."""
+        power = sums[0]
+        if self.coherent:
+            power *= power
+            power += np.square(sums[1], out=sums[1])
+        return power.reshape(len(power), self.members, self.sensors)
 
-class _Rough(Learned):
-    def energy(self, sets: Bools) -> Floats:
-        mean = self.power(sets)
-        return self._expected(mean, np.minimum(self.belief.typical_sd, 0.5 * np.abs(mean)))
-
-
-def prior_variance(sets: Bools, belief: Belief) -> Floats:
-    weights = sets.astype(float)
-    total, squares = weights @ belief.scale.T, weights @ (belief.scale**2).T
-    cross, own = belief.variances.T
-    return np.asarray(2 * cross * np.maximum(total * total - squares, 0) + own * squares)
-
-
-@cache
-def _subset_tables(chargers: int) -> tuple[Ints, Ints, Ints, Ints]:
-    """Each pair as a bit mask, and how to group the products of two pairs by their union."""
-    first, second = np.triu_indices(chargers)
-    pairs = (1 << first) | (1 << second)
-    products = (pairs[:, None] | pairs).ravel()
-    order = np.argsort(products, kind="stable")
-    unions, starts = np.unique(products[order], return_index=True)
-    return pairs, order, starts, unions
+    def _expected(self, powers: Floats) -> Floats:
+        """The harvest of the mean excess over the threshold. Overwrites `powers`."""
+        powers -= self._threshold
+        np.maximum(powers, 0, out=powers)
+        excess = self._mean @ powers
+        return self.harvest(excess + self.harvesters.threshold_w) * (excess > 0)

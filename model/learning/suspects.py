@@ -1,81 +1,75 @@
-"""Chargers whose relay closes but whose energy never arrives."""
+"""Chargers whose relay closes but whose energy never arrives.
+
+A charger is dead if it lifts no sensor when it is on alone, and more of its links are weak than shadows
+could explain. Each link counts once, however often it is seen, since a shadow stays.
+"""
 
 import numpy as np
 
 from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.learning.links import Links
+from chargectl.model.learning.prior import Shared
 
-_GUILTY, _CLEARED = 14.0, 5.0  # in nats of evidence
-_MOST_AN_OBSERVATION = 2.5
-_HINT = 3.0
-_PLAUSIBLE = 3.0
-_MOSTLY = 0.7  # of an observation's time, for it to test a charger
-_RANGE = (-5.0, 15.0)  # of one sensor's evidence, so that old news can be overturned
+_DOUBTED, _GUILTY = 5.0, 8.5  # nats
+_MOST_A_LINK = 4.0  # any one link may be behind a cabinet
+_NEW_DOUBT = 3.0  # more than when it was last seen to work
+_SPREADS = (0.15, 0.7)  # of a link's log amplitude: at least 1.3 dB, and at most an ordinary room's
+_LOGISTIC = 1.7  # a logistic tail like a normal one near the middle, but as heavy as Rayleigh fading's
+_MEASURED = 1.5  # spreads: a link whose members all lie within this range has been measured
+_PRESENT, _SIGN_OF_LIFE = 1.0, 1.5  # if it is then less than 9 dB weak, it counts this much for the charger
+_LIFTS = 1.5  # thresholds: a charger that is believed to give a sensor this much is not suspected
+_WITNESS = 0.25  # thresholds: a sensor that should get less can only show noise
 
 
 class Suspects:
-    """For each link, the running log odds of "this charger is dead" against "it works"."""
-
-    def __init__(self, powers: Floats) -> None:
-        self._powers = powers  # M x N by the geometry, 0 where that is unknown
-        self.odds = np.zeros(powers.shape)
-        self.expected, self.observed = np.zeros((2, *powers.shape))  # watts, at the last test of each link
-        self.dead: Bools = np.zeros(powers.shape[1], bool)
+    def __init__(self, links: Links, threshold_w: Floats) -> None:
+        self._links, self._threshold_w = links, threshold_w
+        self.weakness = np.zeros(links.chargers)  # nats against each charger
+        self.cleared_at = np.zeros(links.chargers)  # its weakness when it last worked alone
+        self.silent = np.zeros(links.chargers, bool)  # its last time alone gave nothing
+        self.dead: Bools = np.zeros(links.chargers, bool)
 
     @property
     def doubted(self) -> Bools:
-        """Those that are worth a period alone, which settles the matter."""
-        return np.asarray(self.dead | (self.odds.sum(axis=0) > _CLEARED))
+        """Those that are worth a period alone."""
+        weak = self.weakness > np.maximum(_DOUBTED, self.cleared_at + _NEW_DOUBT)
+        return np.asarray(self.dead | (weak & ~self.silent))
 
-    def weigh(
-        self,
-        sensors: Ints,
-        shares: Floats,
-        power: Floats,
-        at_most: Bools,
-        at_least: Bools,
-        predicted: Floats,
-        adding: bool,
-    ) -> None:
-        """Each sensor saw `power`, with each charger on for its share of the time.
+    @property
+    def guilty(self) -> Bools:
+        """Those that `weigh` is about to call dead."""
+        return np.asarray(self.silent & (self.weakness > _GUILTY) & ~self.dead)
 
-        The two flags mark a figure that is only a bound. `predicted` is by the geometry and the phases,
-        which may explain a weak figure. `adding` is for a room with no interference.
-        """
-        powers = self._powers[sensors] * shares
-        own = powers * (shares > _MOSTLY)
-        total = (powers * ~self.dead).sum(axis=1, keepdims=True) + own * self.dead
-        rest, amplitude = np.maximum(total - own, 0), np.sqrt(power)[:, None]
+    def note_alone(self, charger: int, sensors: Ints, arrived: Bools, bounded: Bools) -> None:
+        """These sensors saw the charger on alone. For the `bounded`, a full store hid what arrived."""
+        share = self._links.powers(charger=charger)[sensors] / np.maximum(self._threshold_w[sensors], 1e-12)
+        if (arrived & (share > _WITNESS)).any():
+            self.silent[charger] = self.dead[charger] = False
+            self.cleared_at[charger] = self.weakness[charger]
+        elif (~bounded & (share > 1)).any():
+            self.silent[charger] = True
 
-        def fit(mean_power: Floats) -> Floats:
-            # Whatever the phases, the others move the amplitude by about their own.
-            variance = rest * (0.02 if adding else 0.5) + 0.04 * mean_power + 0.002 * own + 1e-18
-            error = amplitude - np.sqrt(mean_power)
-            agrees = (at_most[:, None] & (error > 0)) | (at_least[:, None] & (error < 0))
-            return np.asarray(-0.5 * np.where(agrees, 0, error**2 / variance))
+    def weigh(self, members: Floats, shared: Shared, anything_arrived: bool) -> None:
+        """By the strongest that each link could still be. With no energy at all, the file is the measure."""
+        links, spreads = self._links, shared.spreads
+        common, spread = 0.0, _SPREADS[0]
+        if anything_arrived:
+            common, spread = (
+                shared.offsets[0],
+                np.clip(np.sqrt(spreads.link_gain + spreads.sensor_gain), *_SPREADS),
+            )
+        sizes, placed = members[..., : links.count], links.fitted(links.placed)
+        below = np.maximum(common - sizes.max(axis=1), 0) / spread
+        nats = np.minimum(np.logaddexp(0, _LOGISTIC * below) - np.log(2), _MOST_A_LINK)
+        measured = np.ptp(sizes, axis=1) < _MEASURED * np.sqrt(spreads.link_gain)
+        nats[measured & (sizes.min(axis=1) > common - _PRESENT)] = -_SIGN_OF_LIFE
+        self.weakness[:] = np.bincount(links.near.ravel(), (nats * placed).ravel(), links.chargers)
+        power = np.abs(links.fitted(links.gains)) ** 2 * np.exp(2 * sizes.mean(axis=1))
+        self.weakness[links.near[power > _LIFTS * self._threshold_w[:, None]]] = 0
+        self.cleared_at = np.minimum(self.cleared_at, self.weakness)
+        self.dead = self.dead | self.guilty
 
-        dominant = own > rest * np.where(self.dead, 4, 1)
-        telling = dominant | (adding & (own > 0.3 * rest))
-        # Noise that looks like far more than the charger could give is no sign of life.
-        odds = np.where(
-            fit(total) > -_PLAUSIBLE, fit(rest) - fit(total), np.maximum(fit(rest) - fit(total), 0)
-        )
-        unexplained = np.where(self.dead, np.inf, np.maximum(fit(rest) - fit(predicted[:, None]), 0))
-        odds = np.clip(np.minimum(odds, unexplained), -_MOST_AN_OBSERVATION, _MOST_AN_OBSERVATION) * telling
-        # Where others give most of the power, their errors of gain could explain it all, however often seen.
-        most = np.where(
-            own > 2 * rest if adding else dominant, _RANGE[1], np.maximum(self.odds[sensors], _HINT)
-        )
-        self.odds[sensors] = np.clip(self.odds[sensors] + odds, _RANGE[0], most)
-        self.expected[sensors] = np.where(odds > 0, total, self.expected[sensors])
-        self.observed[sensors] = np.where(odds > 0, (power * ~at_most)[:, None], self.observed[sensors])
-        # Energy that plainly arrived outweighs any amount of old suspicion.
-        arrived = (dominant & (odds <= -_MOST_AN_OBSERVATION)).any(axis=0) & ~(
-            odds >= _MOST_AN_OBSERVATION
-        ).any(axis=0)
-        self.odds[:, arrived] = np.minimum(self.odds[:, arrived], 0)
-        self.dead = self.odds.sum(axis=0) > np.where(self.dead, _CLEARED, _GUILTY)
-
-    def evidence(self, charger: int) -> tuple[int, float, float]:
-        """The sensor that says most against a charger, the power it should get, and what it got."""
-        sensor = int((self.odds[:, charger] * self._powers[:, charger]).argmax())
-        return sensor, float(self.expected[sensor, charger]), float(self.observed[sensor, charger])
+    def witness(self, charger: int) -> tuple[int, float]:
+        """The sensor that should get most from the charger, and that power."""
+        expected_w = self._links.powers(charger=charger)
+        return int(expected_w.argmax()), float(expected_w.max())

@@ -21,7 +21,9 @@ from chargectl.controller.storage.locator import StateLocator, note_name
 from chargectl.controller.storage.record import RecordReader
 from chargectl.controller.storage.rescue import wirings_to_switch_off
 from chargectl.model.arrays import all_sets
-from tests.testbeds import ROOT
+from chargectl.sim.channels import true_model
+from chargectl.sim.world import make_world
+from tests.testbeds import ROOT, case
 
 VALUES = json.loads((ROOT / "tests/fixtures/v1-values.json").read_text())
 
@@ -58,7 +60,9 @@ def test_every_exported_row(run, table):
 
 
 def test_a_replay_makes_the_same_decisions(run):
-    assert run("replay", "--json").json.items() >= VALUES["replay"].items()
+    replayed = run("replay", "--json").json
+    assert replayed.items() >= VALUES["replay"].items()
+    assert replayed["as_recorded"] <= 1  # where the two versions' fits of the room lead to different sets
     other = run("replay", "--json", "--planner", "all-on").json
     expected = VALUES["replay_by_all_on"]["differences"]
     assert [{key: row[key] for key in expected[0]} for row in other["differences"]] == expected
@@ -70,7 +74,20 @@ def test_the_learned_models_observations_and_predictions():
     memory = learning.learner.memory
     assert memory.gain[memory.stamp > 0] * 1e3 == pytest.approx(np.ravel(VALUES["observed_mj"]))
     predicted_mj = learning.knowledge.model.forecast(all_sets(2))[0] * 1e3
-    assert predicted_mj == pytest.approx(np.array(VALUES["predicted_mj"]), abs=1e-8)
+    # Another method fits the same observations, so predictions agree only to 2% of the largest.
+    assert predicted_mj == pytest.approx(np.array(VALUES["predicted_mj"]), abs=4e-4)
+
+
+def test_a_large_learned_model_keeps_its_observations_and_what_they_teach():
+    """The release learned it in two rounds of the world `phases`, with seed 1 and noise of 0.015 mJ."""
+    stored, testbed = unpack_arrays((ROOT / "tests/fixtures/v1-learned-12x50").read_bytes()), case("paper-02")
+    learning, sets = Learning(testbed), all_sets(12)[::7]
+    restore_learned(learning, stored)
+    memory = learning.learner.memory
+    for key in ("sets", "seconds", "elapsed", "gain", "filled", "stamp"):
+        assert np.array_equal(getattr(memory, key), stored[f"memory.{key}"])
+    truth = true_model(testbed, make_world(testbed, "phases", 1).gains, coherent=True).energy(sets)
+    assert np.abs(learning.knowledge.model.energy(sets) - truth).sum() < 0.1 * truth.sum()
 
 
 def test_the_estimates():

@@ -40,7 +40,6 @@ def down(sim, run):
     return [name for name, seconds in zip(sim.core.testbed.sensor_ids, run.down_s, strict=True) if seconds]
 
 
-@pytest.mark.xfail(reason="the learner does not yet weigh an uncertain consumption")
 @pytest.mark.parametrize(("world", "load"), [("exact", 0.9), ("free", 0.5)])
 def test_nobody_goes_down_and_the_radiation_is_near_the_least(world, load):
     ticks = itertools.count()
@@ -93,8 +92,10 @@ def test_consumption_is_learned_though_something_is_nearly_always_on():
     assert np.median(np.abs(np.array(learned_uw) / drains_uw - 1)) < 0.05
 
 
-@pytest.mark.xfail(reason="the learner does not yet weigh an uncertain consumption")
-@pytest.mark.parametrize("model", ["coherent", "learned"])
+_STALLS = pytest.mark.xfail(reason="the core's estimate stalls while the sensor is always nearly full")
+
+
+@pytest.mark.parametrize("model", ["coherent", pytest.param("learned", marks=_STALLS)])
 def test_it_follows_a_consumption_that_changes(model):
     sim = simulation(lab(model=model), 'consumption_change={"period": 100, "factor": 2.5}', "noise_mj=0.015")
     assert not down(sim, sim.lifetime(250))

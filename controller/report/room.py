@@ -1,0 +1,143 @@
+"""What has been learned of the room, beside what the testbed file says."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from chargectl.config.schema import Testbed
+from chargectl.controller.report.exposure import Exposure, exposures
+from chargectl.model import build
+from chargectl.model.learning.learner import Learner
+from chargectl.model.learning.prior import UNPLACED_GAIN_VARIANCE
+from chargectl.model.learning.verdict import judge
+
+_DB = 20 / np.log(10)  # for each unit of log amplitude
+_NARROWED = 0.6  # of its prior's spread, for a link to count as measured
+_CLOSE = 0.03  # or a spread of a quarter of a dB, where the prior is as narrow
+
+
+@dataclass(frozen=True, kw_only=True)
+class Link:
+    charger: str
+    sensor: str
+    predicted_uw: float | None  # by the geometry
+    learned_uw: float
+    sd_db: float
+    measured: bool  # or else inferred from the geometry and from the other links
+
+
+@dataclass(frozen=True, kw_only=True)
+class Consumer:
+    id: str
+    consumption_uw: float
+    consumption_sd_uw: float
+    filed_uw: float
+    bursty: bool
+    observations: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Room:
+    """The JSON of `ctl room`."""
+
+    name: str
+    observations: int
+    verdict: str  # interfere, add, unstable or undecided
+    sure: bool
+    telling_observations: int
+    log_odds_of_adding: float
+    gain_db: float | None  # of all links together, against the geometry
+    gain_sd_db: float | None
+    spread_db: float | None  # of one link around that
+    noise_mj: float
+    chargers: list[str]
+    dead: list[str]
+    links: list[Link]
+    sensors: list[Consumer]
+    exposure: list[Exposure]
+
+
+def describe_room(testbed: Testbed, learner: Learner) -> Room:
+    verdict, shared = judge(learner), learner.rivals.shared
+    compared = learner.observations and learner.links.placed.any()
+    return Room(
+        name=testbed.name,
+        observations=learner.observations,
+        verdict=verdict.kind,
+        sure=verdict.sure,
+        telling_observations=verdict.telling,
+        log_odds_of_adding=round(verdict.adding_lead, 1),
+        gain_db=round(float(_DB * shared.offsets[0]), 2) if compared else None,
+        gain_sd_db=round(float(_DB * shared.doubt[0, 0] ** 0.5), 2) if compared else None,
+        spread_db=round(float(_DB * shared.spreads.link_gain**0.5), 2) if compared else None,
+        noise_mj=_rounded(np.median(learner.reading_noise_j) * 1e3),
+        chargers=list(testbed.charger_ids),
+        dead=np.array(testbed.charger_ids)[learner.suspects.dead].tolist(),
+        links=_links(testbed, learner),
+        sensors=_consumers(testbed, learner),
+        exposure=exposures(testbed),
+    )
+
+
+def as_world(testbed: Testbed, learner: Learner) -> dict[str, Any]:
+    """A world file of the likeliest room. It is one room that fits, where the readings allow several."""
+    gains = learner.ensemble.likeliest_gains(learner.shared).astype(complex)
+    return {
+        "version": 1,
+        "coherent": learner.rivals.shared.coherent,
+        "redraw_phases": judge(learner).kind == "unstable",
+        "noise_mj": _rounded(np.median(learner.reading_noise_j) * 1e3),
+        "consumption_uw": [_rounded(watts * 1e6) for watts in learner.drain_w],
+        "dead": np.array(testbed.charger_ids)[learner.suspects.dead].tolist(),
+        "gains": np.stack([gains.real, gains.imag], axis=2).round(9).tolist(),
+    }
+
+
+def _links(testbed: Testbed, learner: Learner) -> list[Link]:
+    """Those that are fitted, each sensor's strongest first."""
+    links, shared, chargers, sensors = learner.links, learner.shared, testbed.charger_ids, testbed.sensor_ids
+    sizes = learner.ensemble.members[..., : links.count].astype(float)
+    predicted, placed = np.abs(links.fitted(links.gains)) ** 2 * 1e6, links.fitted(links.placed)
+    learned = predicted * np.exp(2 * sizes.mean(axis=1)) * ~learner.suspects.dead[links.near]
+    sd = sizes.std(axis=1, ddof=1)
+    # The members share the readings' noise, so their spread leaves that out.
+    noise_uw = 1e6 * learner.noise_j / learner.harvesters.efficiency / testbed.control.charging_s
+    floor = noise_uw[:, None] / 2 / np.maximum(learned, 1e6 * learner.harvesters.threshold_w[:, None] + 1)
+    memory = learner.memory
+    was_on = np.unpackbits(
+        np.bitwise_or.reduce(memory.sets * (memory.stamp > 0)[..., None, None], axis=(1, 2)), axis=1
+    )
+    prior_sd = np.sqrt(shared.spreads.link_gain + UNPLACED_GAIN_VARIANCE * ~placed)
+    measured = links.fitted(was_on).astype(bool) & (sd < np.maximum(_NARROWED * prior_sd, _CLOSE))
+    return [
+        Link(
+            charger=chargers[links.near[sensor, link]],
+            sensor=sensors[sensor],
+            predicted_uw=_rounded(predicted[sensor, link]) if placed[sensor, link] else None,
+            learned_uw=_rounded(learned[sensor, link]),
+            sd_db=round(float(_DB * np.hypot(sd[sensor, link], floor[sensor, link])), 2),
+            measured=bool(measured[sensor, link]),
+        )
+        for sensor in range(len(sensors))
+        for link in np.argsort(-np.maximum(learned[sensor], predicted[sensor] * placed[sensor]))
+    ]
+
+
+def _consumers(testbed: Testbed, learner: Learner) -> list[Consumer]:
+    bursty, filed_w = learner.consumption.bursty(learner.noise_j), build.drains(testbed)
+    return [
+        Consumer(
+            id=name,
+            consumption_uw=_rounded(learner.drain_w[sensor] * 1e6),
+            consumption_sd_uw=_rounded(learner.drain_sd_w[sensor] * 1e6),
+            filed_uw=_rounded(filed_w[sensor] * 1e6),
+            bursty=bool(bursty[sensor] and learner.drain_w[sensor]),
+            observations=int((learner.memory.stamp[sensor] > 0).sum()),
+        )
+        for sensor, name in enumerate(testbed.sensor_ids)
+    ]
+
+
+def _rounded(figure: float | np.floating) -> float:
+    return float(f"{figure:.4g}")

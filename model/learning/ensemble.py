@@ -1,0 +1,103 @@
+"""Several candidates for each sensor's parameters. Each is a fit tied to its own draw from the prior.
+
+That is randomised maximum likelihood: the candidates agree where the observations decide, and elsewhere
+they differ as the prior does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from chargectl.model.arrays import Complexes, Floats, Ints
+from chargectl.model.learning.descent import descend, deviation
+from chargectl.model.learning.likelihood import Likelihood, misfit
+from chargectl.model.learning.links import MICROWATT, Links, factors
+from chargectl.model.learning.prior import ANY_PHASE_VARIANCE, UNPLACED_GAIN_VARIANCE, Prior, Shared
+
+MEMBERS = 12
+STEPS = 3  # in one fit
+_MODEL_CELLS = 1_000_000  # links times members, beyond which planners get fewer members
+_POOR_FACTOR, _POOR_MARGIN = 1.3, 5.0  # a misfit this far above the best member's is a wrong local minimum
+_POOR_COST = 20.0  # and so is a whole cost this far above
+_SLOW = 0.15  # of its excess misfit; a poor member that loses less in a step is stuck
+
+
+class Fit(NamedTuple):
+    unsettled: Floats  # for each sensor, from 0 up; over 1, another fit would help
+    residuals: Floats  # m x T, of the best member
+
+
+class Ensemble:
+    def __init__(self, links: Links, shared: Shared, drain_w: Floats, drain_sd_w: Floats) -> None:
+        self._links = links
+        sensors, size = len(links.near), 2 * links.count + 1
+        half = np.random.default_rng(0).normal(size=(MEMBERS // 2, size))
+        half /= np.sqrt((half**2).mean(axis=0))
+        self._draws = np.stack([half, -half], axis=1).reshape(MEMBERS, size)  # in pairs, so their mean is 0
+        self.members = np.zeros((sensors, MEMBERS, size), np.float32)
+        self.best = np.zeros((sensors, size), np.float32)
+        self.members[..., -1] = (drain_w[:, None] + drain_sd_w[:, None] * self._draws[:, -1]) / MICROWATT
+        self.best[:, -1] = drain_w / MICROWATT
+        self.scatter(shared)
+
+    @property
+    def drains_w(self) -> Floats:
+        """M x K."""
+        return self.members[..., -1].astype(float) * MICROWATT
+
+    def scatter(self, shared: Shared) -> None:
+        """Start every link again, from about its prior."""
+        links, spreads = self._links, shared.spreads
+        unplaced = ~links.fitted(links.placed)
+        gain, phase = shared.of_chargers(links.chargers).T[:2, links.near]
+        self.best[:, :-1] = np.c_[gain + shared.offsets[unplaced.astype(int)], phase * ~unplaced]
+        variance = np.c_[
+            spreads.link_gain + unplaced * UNPLACED_GAIN_VARIANCE,
+            np.where(unplaced, ANY_PHASE_VARIANCE, shared.phase_variance(links)),
+        ]
+        self.members[..., :-1] = self.best[:, None, :-1] + np.sqrt(variance)[:, None] * self._draws[:, :-1]
+
+    def fit(
+        self,
+        sensors: Ints,
+        likelihood: Likelihood,
+        prior: Prior,
+        shared: Shared,
+        rng: np.random.Generator,
+    ) -> Fit:
+        rows, mean = np.arange(len(sensors)), prior.mean(shared)[:, None]
+        covariance = prior.whole_covariance(shared)
+        anchors = mean + self._draws @ np.linalg.cholesky(covariance).swapaxes(1, 2)
+        precision = np.linalg.inv(covariance)
+        likelihood.assume(shared, self.best[sensors])
+        members, cost, fell = descend(likelihood, self.members[sensors], anchors, precision, STEPS)
+        residuals, away = likelihood.residuals(members), deviation(members, mean)
+        misfits = misfit(residuals)
+        best = (misfits + ((away @ precision) * away).sum(axis=2) / 2).argmin(axis=1)
+        self.best[sensors] = members[rows, best]
+
+        least = misfits.min(axis=1, keepdims=True)
+        poor = misfits > _POOR_FACTOR * least + _POOR_MARGIN
+        poor |= cost > cost.min(axis=1, keepdims=True) + _POOR_COST
+        poor[rows, misfits.argmin(axis=1)] = False
+        stuck = poor & (fell < _SLOW * (misfits - least))
+        donors = (rng.random((*poor.shape, MEMBERS)) + poor[:, None]).argmin(axis=2)
+        self.members[sensors] = np.where(stuck[..., None], members[rows[:, None], donors], members)
+        return Fit(np.log1p(fell.mean(axis=1) + 6 * poor.mean(axis=1)), residuals[rows, best])
+
+    def gains(self, shared: Shared) -> Complexes:
+        """N x K x M, for planners."""
+        count = int(np.clip(_MODEL_CELLS // self._links.gains.size // 2 * 2, 2, MEMBERS))
+        return self._gains(shared, self.members[:, :count])
+
+    def likeliest_gains(self, shared: Shared) -> Complexes:
+        """N x M."""
+        return self._gains(shared, self.best[:, None])[:, 0]
+
+    def _gains(self, shared: Shared, parameters: Floats) -> Complexes:
+        """A link that is not fitted is as the shared settings expect."""
+        links = self._links
+        gains = np.repeat(shared.expected_gains(links).T[:, None], parameters.shape[1], axis=1)
+        fitted = links.fitted(links.gains)[:, None] * factors(parameters)
+        gains[links.near, :, np.arange(len(links.near))[:, None]] = fitted.swapaxes(1, 2)
+        return gains

@@ -1,0 +1,122 @@
+"""New observations, held against what the members predict: what to remember, and what is surprising."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.learning.memory import Observations
+from chargectl.model.learning.posterior import Learned
+
+_MODEL_ERROR = 0.02  # relative; a miss by less is no surprise
+_CLEAR_SD = 3.0
+_IMPOSSIBLE_SD = 8.0
+_ALONE_SHARE = 0.4  # of a span's charging time, for it to test a charger alone
+_SURPRISE_SD = 4.5  # a miss by this much is owed a refit at once
+_CALM_SD, _CALM_AFTER, _STUDIED_WHEN_CALM = 4.0, 50, 6  # then one period in six is looked at
+_ROUTINE = 1 / 64  # of a refit, that any observation is owed
+
+
+class Comparison:
+    """Arrays have one row for each observation."""
+
+    def __init__(self, new: Observations, model: Learned, drains_w: Floats, noise_j: Floats) -> None:
+        """`drains_w` is M x K, and `noise_j` is that of each sensor's reading."""
+        self.new, self.noise = new, np.sqrt(2) * noise_j[new.sensors]
+        segments = max(1, int(new.seconds.any(axis=0).sum()))
+        rates = model.harvest_rates(new.sensors, new.sets[:, :segments])
+        self._harvests = rates * new.seconds[:, :segments, None]  # by segment and member
+        harvests, drained = self._harvests.sum(axis=1), drains_w[new.sensors] * new.elapsed[:, None]
+        members = harvests.shape[1]
+        self.harvest = harvests.sum(axis=1) / members
+        self._harvest_sd = np.sqrt(((harvests - self.harvest[:, None]) ** 2).sum(axis=1) / members)
+        self.drained = drained.sum(axis=1) / drained.shape[1]
+        self.harvested = new.gain + self.drained
+        self.error = self.harvested - self.harvest
+        errors = new.gain[:, None] + drained[:, :members] - harvests
+        errors *= np.where(errors < 0, ~new.filled[:, None], ~new.emptied[:, None])
+        self._squares = errors * errors
+        # No radio can take energy away.
+        self.fell = new.gain + drained.max(axis=1) < -_IMPOSSIBLE_SD * self.noise
+
+    @property
+    def news(self) -> Bools:
+        """A bound that every member keeps is not worth a slot, unless it says that a set gave nothing."""
+        new = self.new
+        broken = self._squares.max(axis=1) > (_CLEAR_SD * self.noise) ** 2
+        return np.asarray(broken | ~(new.filled | (new.emptied & (new.seconds[:, 0] == 0))))
+
+    @property
+    def owed(self) -> Floats:
+        """The share of a refit that each calls for."""
+        variance = self.noise**2 + (_MODEL_ERROR * self.harvest) ** 2
+        squares = self._squares.sum(axis=1) / self._squares.shape[1] / variance
+        return np.asarray(_ROUTINE + np.log2(1 + (squares / _SURPRISE_SD**2) ** 2))
+
+    @cached_property
+    def harvest_known(self) -> Bools:
+        """And it had room. That must not depend on what was spent, or only spans with a burst would count."""
+        new, sure = self.new, self._harvest_sd < self.noise + _MODEL_ERROR * self.harvest
+        had_room = (self.harvest < self.noise) | (~new.filled & (self.harvest - self.drained < new.headroom))
+        return np.asarray(sure & had_room & ~new.emptied)
+
+    @property
+    def drain_certain(self) -> Bools:
+        """No error in the gains could make the drain look wrong."""
+        return np.asarray(self.fell | (self.harvest_known & (self.harvest < self.noise)))
+
+    def trials_alone(self) -> list["Trial"]:
+        new = self.new
+        lasted = new.seconds > _ALONE_SHARE * new.seconds.sum(axis=1, keepdims=True)
+        rows, segments = np.nonzero(lasted & (new.sets.sum(axis=2) == 1))
+        if not len(rows):
+            return []
+        chargers = new.sets[rows, segments].argmax(axis=1)
+        others = (self._harvests[rows].sum(axis=1) - self._harvests[rows, segments]).max(axis=1)
+        arrived = self.harvested[rows] > 2 * others + 2 * _CLEAR_SD * self.noise[rows]
+        trials = []
+        for charger in np.unique(chargers).tolist():
+            own = chargers == charger
+            trials.append(Trial(charger, new.sensors[rows[own]], arrived[own], new.filled[rows[own]]))
+        return trials
+
+
+class Trial(NamedTuple):
+    """What some sensors saw of one charger alone."""
+
+    charger: int
+    sensors: Ints
+    arrived: Bools
+    bounded: Bools
+
+
+class WildReadings:
+    """One wild reading spoils two spans: a fall that cannot be, and beside it a rise of about as much."""
+
+    def __init__(self, sensors: int) -> None:
+        self.last = np.zeros((3, sensors))  # of each sensor's last span: its gain, its error, and its fall
+
+    def undone(self, seen: Comparison) -> tuple[Bools, Floats]:
+        """Which observations undo the one before, and what that one gained."""
+        sensors, fall = seen.new.sensors, -seen.harvested * seen.fell
+        last_gain, last_error, last_fall = self.last[:, sensors]
+        rise = np.where(seen.fell, last_error, seen.error)
+        either = np.where(seen.fell, fall, last_fall)
+        undone = (either > 0) & (rise > either / 2)
+        self.last[:, sensors] = np.array([seen.new.gain, seen.error, fall]) * ~undone
+        return undone, last_gain
+
+
+class Attention:
+    """Once predictions have held for long, most periods are only checked for a surprise."""
+
+    def __init__(self) -> None:
+        self.calm = 0  # periods with observations since the last surprise
+
+    def wants(self, new: Observations, noise_j: Floats) -> bool:
+        error = new.gain - new.expected
+        error *= np.where(error < 0, ~new.filled, ~new.emptied)
+        allowed = _CALM_SD * (np.sqrt(2) * noise_j[new.sensors] + _MODEL_ERROR * np.abs(new.gain))
+        self.calm = 0 if (np.abs(error) > allowed).any() else self.calm + 1
+        return self.calm < _CALM_AFTER or self.calm % _STUDIED_WHEN_CALM == 0

@@ -1,0 +1,198 @@
+"""How far some parameters are from explaining the remembered observations of a batch of sensors.
+
+Arrays are m sensors x K candidates x S segments x T observations, or those of these axes that apply.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from chargectl.model.arrays import Bools, Complexes, Floats, Ints
+from chargectl.model.harvest import Harvesters
+from chargectl.model.learning.links import MICROWATT, Links, factors
+from chargectl.model.learning.memory import Remembered
+from chargectl.model.learning.prior import NOISE_SPREADS, Shared
+
+OUTLIER_SD = 4.0
+_JITTER_S = 0.015  # between when a relay or a reading is timed, and when it happened
+_TAILS = 6  # degrees of freedom of the Student's t, which lets an outlier be
+_GAIN_SD = (2.5, 6.0)  # a gain of the first may well be noise, and one of the second surely is not
+
+
+def misfit(residuals: Floats) -> Floats:
+    """The negative log likelihood, summed over the observations."""
+    return np.asarray((_TAILS + 1) / 2 * np.log1p(residuals * residuals / _TAILS).sum(axis=-1))
+
+
+def trust(residuals: Floats) -> Floats:
+    """The weight with which least squares has the gradient of `misfit`."""
+    return (_TAILS + 1) / (_TAILS + residuals * residuals)
+
+
+class Sensing(NamedTuple):
+    """What is known of the sensors themselves."""
+
+    harvesters: Harvesters
+    noise_j: Floats  # of one reading, before the shared factor
+    least_drain_w: Floats
+    expected_drain_w: Floats  # before any observation
+    drain_sd_w: Floats
+
+    def take(self, sensors: Ints) -> "Sensing":
+        return Sensing(self.harvesters.take(sensors), *(array[sensors] for array in self[1:]))
+
+
+class _Prediction(NamedTuple):
+    gains: Complexes
+    field: Complexes | None
+    power: Floats
+    shortfall: Floats  # how far the best segment is below the threshold, where something surely arrived
+    scaled: Floats
+    residuals: Floats
+    binding: Bools
+
+
+class Likelihood:
+    def __init__(self, seen: Remembered, links: Links, sensing: Sensing) -> None:
+        self._links, self._harvesters = links, sensing.harvesters.single_precision()
+        sensors, slots, segments, _ = seen.sets.shape
+        self.used, self.slots = seen.used, slots
+        self.exact = seen.used & ~seen.filled & ~seen.emptied
+        by_charger = seen.sets.transpose(0, 3, 2, 1).reshape(sensors, -1, segments * slots)
+        self._sets = by_charger[np.arange(sensors)[:, None], links.near].astype(np.float32)
+        self._far_sets = None
+        if links.count < links.chargers:
+            self._far_sets = by_charger.astype(np.float32)
+            self._far_sets[np.arange(sensors)[:, None], links.near] = 0
+        self._gains = links.fitted(links.gains)[:, None]
+        self._seconds = _single(seen.seconds.transpose(0, 2, 1) * seen.used[:, None])[:, None]
+        self._charging_s = self._seconds.sum(axis=2)
+        self._drained = _single(seen.elapsed * MICROWATT)[:, None]
+        self._threshold = _single(self._harvesters.threshold_w)[:, None, None]
+        self._efficiency = _single(self._harvesters.efficiency)[:, None, None]
+        self._noise_j = np.sqrt(2) * sensing.noise_j[:, None]
+        self._harvested = np.maximum(seen.gain + sensing.least_drain_w[:, None] * seen.elapsed, 0)
+        self._least, self._most = (
+            _single(np.where(seen.used & ~other, limit, 0))[:, None]
+            for other, limit in ((seen.emptied, -np.inf), (seen.filled, np.inf))
+        )
+        # Errors are compared on a scale that is logarithmic for large gains, as the parameters are.
+        at_threshold = (self._efficiency * self._threshold * self._charging_s)[:, 0]
+        knee = at_threshold + np.maximum(-seen.gain, 0) + 5 * self._noise_j
+        self._knee, self._target = _single(knee)[:, None], _single(np.arcsinh(seen.gain / knee))[:, None]
+        self._stretch = np.hypot(knee, seen.gain)
+
+    def assume(self, shared: Shared, typical: Floats) -> None:
+        """Set the noise, and the links that are not fitted. `typical` is m x P, and need only be rough."""
+        self._coherent, spreads = shared.coherent, shared.spreads
+        powers = np.abs(self._gains * factors(typical[:, None])) ** 2
+        total, squares = self._summed(powers), self._summed(powers**2)
+        self._far: Complexes | Floats | float = 0.0
+        unfitted: Floats | float = 0.0
+        if self._far_sets is not None:
+            far = shared.expected_gains(self._links)[:, None]
+            far_power = self._summed(np.abs(far) ** 2, self._far_sets)
+            self._far = self._summed(far, self._far_sets) if shared.coherent else far_power
+            doubt = min(spreads.link_gain + shared.coherent * shared.phase_variance(self._links), 1)
+            unfitted = self._in_joules(doubt * far_power * (4 * total * shared.coherent + far_power))
+        clarity = self._harvested / (self._noise_j * np.sqrt(spreads.reading)) * (self._charging_s[:, 0] > 0)
+        self._sure = _single(np.interp(clarity, _GAIN_SD, (0, 1)) ** 2)[:, None]
+        self.gained = clarity > np.mean(_GAIN_SD)
+        crossed = np.maximum(total**2 - squares, 0)  # the variance of the power over all phases
+        matters = (total + np.sqrt(crossed) > self._threshold[..., None]) | self.gained[:, None, None]
+        self.noises = np.array(  # the variance for 1 of each of NOISE_SPREADS
+            [
+                np.broadcast_to(self._noise_j**2, self.used.shape),
+                self._harvested**2,
+                self._in_joules(crossed * matters),
+            ]
+        )
+        longest_s = np.maximum(self._seconds.max(axis=2)[:, 0], 5 * _JITTER_S)
+        mistimed = (_JITTER_S / longest_s * self._harvested) ** 2
+        self.variance = np.tensordot(spreads[NOISE_SPREADS], self.noises, 1) + mistimed + unfitted
+        self._weight = _single(self._stretch / np.sqrt(self.variance))[:, None]
+
+    def residuals(self, parameters: Floats) -> Floats:
+        """m x K x T, in standard deviations. A bound that is kept counts as 0."""
+        return self._predict(parameters).residuals
+
+    def linearise(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """The residuals, and their derivatives as m x K x P x T."""
+        at, count = self._predict(parameters), self._links.count
+        outer = self._weight * at.binding / (self._knee * np.sqrt(1 + at.scaled**2))
+        rate = self._seconds * self._harvesters.slope(at.power.T).T
+        if at.shortfall.any():
+            best = at.power >= at.power.max(axis=2, keepdims=True)
+            rate += best * ((at.shortfall < 0) * self._sure * self._efficiency * self._charging_s)[:, :, None]
+        rate *= 2 * outer[:, :, None]
+        slopes = np.empty((*parameters.shape, self.slots), np.float32)
+        slopes[:, :, -1] = -outer * self._drained
+        if at.field is None:
+            slopes[:, :, :count] = self._by_link(rate) * (np.abs(at.gains) ** 2)[..., None]
+            slopes[:, :, count:-1] = 0
+        else:
+            both = self._by_link(rate * at.field)
+            both *= at.gains.conj()[..., None]
+            slopes[:, :, :count], slopes[:, :, count:-1] = both.real, both.imag
+        return at.residuals, slopes
+
+    def likely_phases(self, shared: Shared) -> Floats:
+        """A guess at each charger's phase: the leading eigenvector of what all sensors say of each pair."""
+        links, count = self._links, self._links.count
+        gains = self._gains * links.fitted(links.placed)[:, None] * np.exp(shared.offsets[0])
+        added = self._summed(np.abs(gains) ** 2)[:, 0, 0]
+        seen = self._harvesters.input_w((self._harvested / np.maximum(self._charging_s[:, 0], 1e-9)).T).T
+        excess = np.where(self.gained, seen - added, np.minimum(0.5 * seen - added, 0))
+        excess = np.where(self.exact | (self.gained & (excess > 0)), excess, 0)
+        sets = self._sets.reshape(len(gains), count, -1, self.slots)[:, :, 0]
+        waves = sets * gains[:, 0, :, None]
+        crossed = np.maximum(added**2 - self._summed(np.abs(gains) ** 4)[:, 0, 0], 0)
+        weight = excess / (crossed + 0.1 * added**2 + 1e-12)
+        pairs = (waves.conj() * weight[:, None]) @ waves.swapaxes(1, 2)
+        pooled: Complexes = np.zeros((links.chargers,) * 2, complex)
+        np.add.at(pooled, (links.near[:, :, None], links.near[:, None]), pairs)
+        np.fill_diagonal(pooled, 0)
+        scale = 1 / np.sqrt(np.abs(pooled).sum(axis=1) + 1e-12)
+        leading = np.linalg.eigh(scale[:, None] * pooled * scale)[1][:, -1]
+        return np.asarray(np.angle(leading * leading.sum().conj()))
+
+    def _predict(self, parameters: Floats) -> _Prediction:
+        gains = self._gains * factors(parameters)
+        field: Complexes | None = None
+        if self._coherent:
+            field = self._summed(gains) + self._far
+            power = field.real**2 + field.imag**2
+        else:
+            power = (self._summed(np.abs(gains) ** 2) + self._far).real
+        net = (self._harvesters.output_w(power.T).T * self._seconds).sum(axis=2)
+        # Below the threshold nothing would lead a fit upwards, so there a sure gain is missed by ever more.
+        shortfall = np.minimum(power.max(axis=2) - self._threshold, 0) * self._sure
+        net += shortfall * self._efficiency * self._charging_s - parameters[..., -1:] * self._drained
+        scaled = net / self._knee
+        errors = (np.arcsinh(scaled) - self._target) * self._weight
+        residuals = np.minimum(np.maximum(errors, self._least), self._most)
+        return _Prediction(
+            gains, field, power, shortfall, scaled, residuals, (residuals == errors) & self.used[:, None]
+        )
+
+    def _summed(self, of_links: np.ndarray, sets: Floats | None = None) -> np.ndarray:
+        """From m x K x L to the sum over the chargers that were on, as m x K x S x T."""
+        sums = of_links @ (self._sets if sets is None else sets)
+        return np.asarray(sums.reshape(*of_links.shape[:2], -1, self.slots))
+
+    def _by_link(self, of_segments: np.ndarray) -> np.ndarray:
+        """From m x K x S x T to the sum over the segments in which each charger was on, as m x K x L x T."""
+        sets = self._sets.reshape(len(self._sets), 1, self._links.count, -1, self.slots)
+        total = of_segments[:, :, None, 0] * sets[:, :, :, 0]
+        for segment in range(1, sets.shape[3]):
+            total += of_segments[:, :, None, segment] * sets[:, :, :, segment]
+        return np.asarray(total)
+
+    def _in_joules(self, variance_of_power: Floats) -> Floats:
+        return np.asarray(
+            (variance_of_power * (self._seconds * self._efficiency[..., None]) ** 2).sum(axis=2)[:, 0]
+        )
+
+
+def _single(array: Floats) -> Floats:
+    return np.ascontiguousarray(array, np.float32)

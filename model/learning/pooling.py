@@ -1,0 +1,149 @@
+"""The shared settings that make all sensors' observations likeliest, by Laplace's approximation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chargectl.model.arrays import Floats
+from chargectl.model.learning.descent import descend, deviation
+from chargectl.model.learning.likelihood import OUTLIER_SD, Likelihood, misfit, trust
+from chargectl.model.learning.links import Links
+from chargectl.model.learning.prior import (
+    NOISE_SPREADS,
+    SENSOR_SPREADS,
+    Prior,
+    Shared,
+    Spreads,
+    offset_kinds,
+    offset_variances,
+)
+
+# Each spread is estimated as if it had also been seen at its first guess, with this weight.
+_WEIGHT_OF_GUESS = np.array(Spreads(0.3, 0.3, 1, 0.3, 1, 1, 3, 1, 0.3))
+_LEAST = np.array(Spreads(1e-5, 1e-5, 1e-5, 1e-8, 1e-5, 1e-5, 1e-3, 1e-5, 1e-6))
+_MOST = np.array(Spreads(1.0, 3.3, 0.5, 0.06**2, 0.3**2, 3.3, 1e3, 0.1**2, 1.5))
+_LONGEST_STEP = 1.0  # in any offset
+_FIRST_STEPS = 3  # for the modes to take in the new observations, which would else pass for noise
+_SETTLED = 0.3  # nats; a round that changes the evidence by less is the last
+_PHASE_WRAP = 0.8  # a precision, added to each phase's: a wide one has several modes, and Laplace sees one
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The sensors from which the shared settings are estimated."""
+
+    links: Links
+    likelihood: Likelihood
+    prior: Prior
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Shared settings, with the likeliest parameters of each sensor of the panel under them."""
+
+    shared: Shared
+    modes: Floats
+    evidence: float = 0.0  # the log probability of the panel's observations, but for a constant
+
+
+def improve(
+    old: Explanation, guess: Spreads, panel: Panel, rounds: int, offered: Floats | None = None
+) -> Explanation:
+    """Fit the sensors and the settings in turn. `offered` parameters replace the modes that they beat."""
+    shared, evidence = old.shared, -np.inf
+    modes = old.modes[:, None] if offered is None else np.stack([old.modes, offered], axis=1)
+    for number in range(rounds):
+        panel.likelihood.assume(shared, modes[:, 0])
+        mean, precision = panel.prior.mean(shared), np.linalg.inv(panel.prior.covariance(shared))
+        modes, costs, _ = descend(
+            panel.likelihood, modes, mean[:, None], precision, 1 if number else _FIRST_STEPS
+        )
+        modes = modes[np.arange(len(modes)), costs.argmin(axis=1)][:, None]
+        step = _Step(panel, shared, modes, deviation(modes[:, 0], mean), precision)
+        before, evidence = evidence, step.evidence()
+        shared = replace(shared, spreads=step.spreads(guess), offsets=step.offsets, doubt=step.doubt)
+        modes = modes + step.following[:, None].astype(np.float32)
+        if abs(evidence - before) < _SETTLED:
+            break
+    return Explanation(shared, modes[:, 0], evidence)
+
+
+class _Step:
+    """A Gauss-Newton step for the offsets, in which every sensor's own parameters are free to follow."""
+
+    def __init__(self, panel: Panel, shared: Shared, modes: Floats, away: Floats, precision: Floats) -> None:
+        """`away` is the modes less their prior mean, and `precision` is that prior's."""
+        self._panel, self._shared, self._away, self._precision = panel, shared, away, precision
+        prior, size = panel.prior, len(shared.offsets)
+        self._residuals, self._slopes = (a[:, 0].astype(float) for a in panel.likelihood.linearise(modes))
+        self._weighted = self._slopes * trust(self._residuals)[:, None]
+        self._curvature = precision + self._weighted @ self._slopes.swapaxes(1, 2)
+        self._covariance = np.linalg.inv(self._curvature)
+        alone = -_times(self._covariance, _times(self._weighted, self._residuals) + _times(precision, away))
+        follows = self._covariance @ precision  # how far a mode moves with its prior mean
+        self._information = precision - precision @ follows  # what the observations say of that mean
+        self._informed = self._information @ prior.effects
+
+        self._variances = offset_variances(panel.links, shared.spreads, size)
+        back, cells = prior.effects.swapaxes(1, 2), prior.columns[:, :, None] * size + prior.columns[:, None]
+        pooled = np.bincount(cells.ravel(), (back @ self._informed).ravel(), size**2).reshape(size, size)
+        self._pooled: Floats = np.diag(1 / self._variances) + pooled
+        pull = np.bincount(prior.columns.ravel(), _times(back, _times(precision, away + alone)).ravel(), size)
+        self.doubt = np.linalg.inv(self._pooled)
+        step = self.doubt @ (pull - shared.offsets / self._variances)
+        step /= max(1, np.abs(step).max() / _LONGEST_STEP)
+        self.offsets, self._moved = shared.offsets + step, prior.effect_of(step)
+        self.following = _times(follows, self._moved)
+        self._own_step = alone + self.following
+
+    def evidence(self) -> float:
+        """For the settings before the step."""
+        likelihood, shared, count = self._panel.likelihood, self._shared, self._panel.links.count
+        squares = (self._away * _times(self._precision, self._away)).sum()
+        squares += (shared.offsets**2 / self._variances).sum()
+        wraps = np.diag(np.repeat([0, _PHASE_WRAP, 0], [count, count, 1]))
+        narrowing = _log_volume(self._curvature + wraps) - _log_volume(self._precision + wraps)
+        narrowing += _log_volume(self._pooled) + np.log(self._variances).sum()
+        # Where nothing arrived, wider noise than the reading's only makes that an even chance.
+        widths = np.log(likelihood.variance / likelihood.noises[0])
+        widths = np.where(likelihood.gained, widths, np.minimum(widths, np.log(4 * shared.spreads.reading)))
+        return float(
+            -misfit(self._residuals).sum() - (squares + narrowing + widths[likelihood.exact].sum()) / 2
+        )
+
+    def spreads(self, guess: Spreads) -> Spreads:
+        """MacKay's rule: each is the squares that it accounts for, over their degrees of freedom."""
+        old, sums = np.array(self._shared.spreads), np.zeros((2, len(guess)))
+        sums[:, SENSOR_SPREADS], sums[:, NOISE_SPREADS] = self._of_sensors(), self._of_noise()
+        kinds = offset_kinds(self._panel.links, len(self.offsets))
+        settled = 1 - self.doubt.diagonal() / self._variances
+        of_offsets = np.array([(self.offsets / self._variances) ** 2, settled / self._variances])
+        np.add.at(sums.T, kinds[kinds >= 0], of_offsets.T[kinds >= 0])
+        new = (old**2 * sums[0] + _WEIGHT_OF_GUESS * guess) / (old * sums[1] + _WEIGHT_OF_GUESS)
+        spreads = Spreads(*np.clip(new, _LEAST, _MOST).tolist())
+        return spreads if self._shared.coherent else spreads._replace(fading=0.0)
+
+    def _of_sensors(self) -> Floats:
+        prior = self._panel.prior
+        pull = _times(self._precision, self._away + self._own_step - self._moved)
+        taken = self._informed @ prior.bearing_on_each(self.doubt) @ self._informed.swapaxes(1, 2)
+        both = np.array([pull[:, :, None] * pull[:, None], self._information - taken])
+        return np.asarray(both.reshape(2, -1) @ prior.shapes.reshape(len(prior.shapes), -1).T)
+
+    def _of_noise(self) -> Floats:
+        likelihood = self._panel.likelihood
+        left = self._residuals + (self._own_step[:, None] @ self._slopes)[:, 0]
+        leverage = ((self._covariance @ self._slopes) * self._weighted).sum(axis=1)
+        parts = likelihood.noises / likelihood.variance
+        parts[0] *= likelihood.exact & (np.abs(left) < OUTLIER_SD)  # or bursts of spending would count
+        parts[1:] *= self._slopes[:, :-1].any(axis=1)
+        return np.array([(parts * each).sum(axis=(1, 2)) for each in (trust(left) * left**2, 1 - leverage)])
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return np.asarray((matrices @ vectors[..., None])[..., 0])
+
+
+def _log_volume(matrices: Floats) -> float:
+    """The sum of their log determinants."""
+    return float(np.linalg.slogdet(matrices)[1].sum())

@@ -1,0 +1,135 @@
+"""How the room differs from the testbed file as a whole, and the prior that this gives each sensor."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from chargectl.model.arrays import Complexes, Floats, Ints
+from chargectl.model.learning.links import MICROWATT, Links
+
+_MOST_CHARGERS = (
+    256  # beyond this, settings for each charger cost too much, and the links' spread covers them
+)
+_COMMON_GAIN_VARIANCE = 0.5**2  # about 4 dB, for all chargers together
+UNPLACED_GAIN_VARIANCE = 0.8**2  # on top of the spread: distances differ by a factor of 2 or so
+ANY_PHASE_VARIANCE = np.pi**2 / 3  # that of a uniform phase
+
+
+class Spreads(NamedTuple):
+    """Variances. Gains are natural logarithms of amplitude, phases are radians, and positions metres."""
+
+    link_gain: float
+    link_phase: float
+    sensor_gain: float
+    position: float  # of each coordinate, of chargers and sensors alike
+    charger_gain: float
+    charger_phase: float
+    reading: float  # as a multiple of what the file says
+    harvest: float  # relative: what the model of the harvester gets wrong
+    fading: float  # the share of the interference that is new in each observation
+
+
+SENSOR_SPREADS, CHARGER_SPREADS, NOISE_SPREADS = slice(0, 4), slice(3, 6), slice(6, 9)
+_COMMON = 2  # offsets: the gain of all links with a geometry, and of all with none
+
+
+@dataclass(frozen=True)
+class Shared:
+    """The settings that all sensors share.
+
+    `offsets` holds two common gains, then for each charger its gain, its phase and its error of position.
+    """
+
+    coherent: bool
+    spreads: Spreads
+    offsets: Floats
+    doubt: Floats  # the covariance of the offsets
+
+    @classmethod
+    def first(cls, links: Links, coherent: bool, spreads: Spreads) -> Self:
+        each = 2 + links.bearings.shape[2] if links.chargers <= _MOST_CHARGERS else 0
+        variances = offset_variances(links, spreads, _COMMON + each * links.chargers)
+        return cls(coherent, spreads, np.zeros(len(variances)), np.diag(variances))
+
+    @property
+    def has_chargers(self) -> bool:
+        return len(self.offsets) > _COMMON
+
+    def of_chargers(self, chargers: int) -> Floats:
+        """N x (2 + D), as a view of the offsets; or zeros, where chargers have no settings."""
+        return self.offsets[_COMMON:].reshape(chargers, -1) if self.has_chargers else np.zeros((chargers, 2))
+
+    def phase_variance(self, links: Links) -> float:
+        """Of a link's phase around the geometry, once its charger's phase is allowed for."""
+        per_metre = float((links.bearings[:, 0] ** 2).sum(axis=1).max())
+        return self.spreads.link_phase + 2 * per_metre * self.spreads.position
+
+    def expected_gains(self, links: Links) -> Complexes:
+        """M x N: the geometry, corrected by the gains and the chargers' phases."""
+        gain, phase = self.of_chargers(links.chargers).T[:2]
+        common = np.where(links.placed, *np.exp(self.offsets[:_COMMON]).astype(np.float32))
+        return np.asarray(links.gains * np.exp(gain + 1j * phase).astype(np.complex64) * common)
+
+
+def offset_kinds(links: Links, size: int) -> Ints:
+    """For each offset, the number of its variance in `Spreads`, or -1 for the common gains."""
+    names = ["charger_gain", "charger_phase", *["position"] * links.bearings.shape[2]]
+    own = np.resize([Spreads._fields.index(name) for name in names], size - _COMMON)
+    return np.concatenate([[-1] * _COMMON, own])
+
+
+def offset_variances(links: Links, spreads: Spreads, size: int) -> Floats:
+    return np.array([*spreads, _COMMON_GAIN_VARIANCE])[offset_kinds(links, size)]
+
+
+class Prior:
+    """A normal distribution for the P parameters of each of m sensors."""
+
+    def __init__(self, links: Links, offsets: int, drain_w: Floats, drain_sd_w: Floats) -> None:
+        sensors, count = links.near.shape
+        gains, phases, size = np.arange(count), np.arange(count, 2 * count), 2 * count + 1
+        each = (offsets - _COMMON) // links.chargers
+        unplaced = ~links.fitted(links.placed)
+        self._drain = drain_w / MICROWATT
+
+        # Only E of the offsets bear on any one sensor: `columns` says which, and `effects` how.
+        own = (_COMMON + each * links.near[..., None] + np.arange(each)).reshape(sensors, -1)
+        self.columns = np.hstack([np.tile(np.arange(_COMMON), (sensors, 1)), own])
+        self.effects = np.zeros((sensors, size, self.columns.shape[1]))
+        self.effects[:, gains, 0], self.effects[:, gains, 1] = ~unplaced, unplaced
+        if each:
+            first = _COMMON + each * gains
+            self.effects[:, gains, first], self.effects[:, phases, first + 1] = 1, ~unplaced
+            for axis in range(each - 2):
+                self.effects[:, phases, first + 2 + axis] = links.bearings[..., axis]
+
+        self.shapes = np.zeros((4, sensors, size, size))  # the covariance for 1 of each of SENSOR_SPREADS
+        self.shapes[0][:, gains, gains] = 1
+        self.shapes[1][:, phases, phases] = ~unplaced
+        self.shapes[2][:, :count, :count] = 1
+        self.shapes[3][:, count:-1, count:-1] = links.bearings @ links.bearings.swapaxes(1, 2)
+        drain_variance = (drain_sd_w / MICROWATT) ** 2
+        fixed = np.c_[unplaced * UNPLACED_GAIN_VARIANCE, unplaced * ANY_PHASE_VARIANCE, drain_variance]
+        self._fixed = fixed[..., None] * np.eye(size)
+
+    def effect_of(self, offsets: Floats) -> Floats:
+        return np.asarray((self.effects @ offsets[self.columns][..., None])[..., 0])
+
+    def bearing_on_each(self, matrix: Floats) -> Floats:
+        """A matrix over all offsets, as m x E x E."""
+        return matrix[self.columns[:, :, None], self.columns[:, None]]
+
+    def mean(self, shared: Shared) -> Floats:
+        mean = self.effect_of(shared.offsets)
+        mean[:, -1] = self._drain
+        return mean
+
+    def covariance(self, shared: Shared) -> Floats:
+        """If the offsets are right."""
+        return np.asarray(self._fixed + np.tensordot(shared.spreads[SENSOR_SPREADS], self.shapes, 1))
+
+    def whole_covariance(self, shared: Shared) -> Floats:
+        """With the doubt about the offsets."""
+        doubt = self.effects @ self.bearing_on_each(shared.doubt) @ self.effects.swapaxes(1, 2)
+        return np.asarray(self.covariance(shared) + doubt)
