@@ -51,4 +51,6 @@ def printable(text: object, limit: int = 2000) -> str:
     """Text from a file or the network, made safe for one line of a log or a terminal."""
     whole = str(text)
     cut = whole[:limit] + "..." if len(whole) > limit else whole
+    if cut.isprintable():
+        return cut
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in cut)

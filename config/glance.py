@@ -1,5 +1,6 @@
 """The warnings about a testbed's tables, for commands that do not load it. It must not import numpy."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,6 +9,7 @@ from typing import Any
 
 from chargectl.config.document import read_document
 from chargectl.config.folders import anchored
+from chargectl.config.text import read_text
 
 _LARGEST_BYTES = 1 << 20  # more than 10,000 sensors take, and read in well under a second
 
@@ -16,7 +18,8 @@ def table_warnings(config: Path) -> list[str]:
     """Never raises: the command has done its work, and `ctl check` is there to tell of errors."""
     found: list[str] = []
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
-        if config.is_file():
+        # Parsing the file again is slower than a look for the keys that could name a table.
+        if config.is_file() and re.search("table|curve", read_text(config).lower()):
             found.extend(_warnings(read_document(config).data, config.parent))
     return found
 

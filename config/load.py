@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
@@ -14,8 +14,6 @@ from chargectl.config.boards import completed
 from chargectl.config.document import Document, read_document
 from chargectl.config.errors import Flaw, InputError, Place
 from chargectl.config.folders import anchored
-from chargectl.config.layout import ROLES, Role, read_layout
-from chargectl.config.measurements import read_curve, read_set_table
 from chargectl.config.plugins import located
 from chargectl.config.presets import inherit
 from chargectl.config.reading import OnTable, Reading
@@ -26,9 +24,12 @@ from chargectl.config.table_file import TableFile
 from chargectl.config.text import InputWarning
 from chargectl.config.versions import refuse_if_later
 
+if TYPE_CHECKING:  # the readers of tables are imported only for a file that names one
+    from chargectl.config.layout import Role
+
 Check = Callable[[Testbed], Iterable[Flaw]]
 
-MOST: dict[Role, int] = {"chargers": MAX_CHARGERS, "sensors": MAX_SENSORS}
+MOST: "dict[Role, int]" = {"chargers": MAX_CHARGERS, "sensors": MAX_SENSORS}
 _PATH_KEYS = {
     "file",
     "table",
@@ -73,10 +74,7 @@ def load_document(
         row = rows.get(flaw.place[:2])
         problems.append(f"{row}: {flaw.place[2]}: {flaw.text}" if row else document.describe(flaw))
     try:
-        for curve in dict.fromkeys(sensor.curve for sensor in testbed.sensors if sensor.curve):
-            read_curve(curve, testbed, on_table)
-        if testbed.radio.table and testbed.radio.model == "table" and not problems:
-            read_set_table(Path(testbed.radio.table), testbed, on_table)
+        _read_measurements(testbed, on_table, with_sets=not problems)
     except InputError as error:
         problems += error.problems
     if problems:
@@ -84,6 +82,19 @@ def load_document(
     for doubt in _doubts(testbed):
         warnings.warn(f"{document.path}: {doubt}", InputWarning, stacklevel=1)
     return testbed
+
+
+def _read_measurements(testbed: Testbed, on_table: OnTable, *, with_sets: bool) -> None:
+    curves = dict.fromkeys(sensor.curve for sensor in testbed.sensors if sensor.curve)
+    sets = testbed.radio.table if with_sets and testbed.radio.model == "table" else None
+    if not (curves or sets):
+        return
+    from chargectl.config.measurements import read_curve, read_set_table
+
+    for curve in curves:
+        read_curve(curve, testbed, on_table)
+    if sets:
+        read_set_table(Path(sets), testbed, on_table)
 
 
 def _doubts(testbed: Testbed) -> Iterator[str]:
@@ -121,7 +132,7 @@ def _add_tables(
     problems: list[str] = []
     unread: set[Place] = set()
     named: dict[Role, TableFile] = {}
-    for role in ROLES:
+    for role in MOST:
         if (settings := data.get(f"{role[:-1]}_table")) is not None and isinstance(
             data.setdefault(role, []), list
         ):
@@ -134,6 +145,8 @@ def _add_tables(
         problems.append("[charger_table] and [sensor_table] differ in origin_deg. Give it once, for both.")
     origin_deg: Sequence[float] | None = origins[0] if origins else None
     for role, settings in named.items():
+        from chargectl.config.layout import read_layout
+
         try:
             layout = read_layout(settings, folder, role, most=MOST[role], origin_deg=origin_deg)
         except InputError as error:

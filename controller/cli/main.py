@@ -1,5 +1,6 @@
 """`ctl`: finds the command, and turns every error into a message and an exit code."""
 
+import atexit
 import gc
 import os
 import sys
@@ -19,6 +20,7 @@ COMMANDS = (
     "ports", "listen", "selftest", "calibrate", "room", "bridge", "export", "replay", "sim run",
     "sim compare", "sim serve", "sim sweep",
 )  # fmt: skip
+_YOUNG_OBJECTS = 50_000  # between two collections: more than a short command makes in all
 
 
 def _show_version(wanted: bool) -> None:
@@ -84,6 +86,9 @@ def main() -> None:
         app = make_app(sys.argv[1:])
         gc.freeze()
         gc.enable()
+        if sys.argv[1:2] in (["stop"], ["off"], ["plan"]):  # which import much of what they need only now
+            gc.set_threshold(_YOUNG_OBJECTS)
+        atexit.register(gc.freeze)  # nor need the interpreter scan it all as it ends
         app(prog_name="ctl")
     except InputError as error:
         _fail(error.problems, 2)

@@ -7,10 +7,11 @@ import time
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
+from chargectl.config import choices
 from chargectl.config.errors import InputError
 from chargectl.controller.cli.output import warn
 
@@ -35,9 +36,21 @@ def _warn_afterwards(context: typer.Context, config: Path) -> Path:
     return config
 
 
+def _shows_help() -> bool:
+    """Only then are the planners and the worlds looked up, which is slow."""
+    return bool({"-h", "--help"} & set(sys.argv))
+
+
+def world_choices() -> str:
+    if not _shows_help():
+        return ""
+    from chargectl.sim.channels import WORLDS
+
+    return f"{', '.join(WORLDS)}, or a world file."
+
+
 def planner_choices() -> str:
-    """Looking for installed planners is slow, so it is done only when help will be shown."""
-    if not {"-h", "--help"} & set(sys.argv):
+    if not _shows_help():
         return ""
     from chargectl.controller.planners.registry import PLANNERS
 
@@ -62,20 +75,16 @@ Planners = Annotated[str, typer.Option(metavar="A,B,...", help=planner_choices()
 Jobs = Annotated[
     int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. [default: all cores]")
 ]
-Model = Annotated[
-    Literal["learned", "coherent", "additive", "table"] | None, typer.Option(help="The radio model.")
-]
+Model = Annotated[choices.ModelName | None, typer.Option(help="The radio model.")]
 Goal = Annotated[
-    Literal["fill", "sustain"] | None,
+    choices.Goal | None,
     typer.Option(help="Fill the sensors in the fewest periods, or keep them alive on the least radiation."),
 ]
 Budget = Annotated[float | None, typer.Option(metavar="SECONDS", help="How long the planner may think.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds everything that is random.")]
 World = Annotated[
     str,
-    typer.Option(
-        metavar="NAME_OR_FILE", help="exact, survey, phases, free, room, room-free, or a world file."
-    ),
+    typer.Option(metavar="NAME_OR_FILE", help=world_choices()),
 ]
 Imperfections = Annotated[
     list[str] | None,

@@ -5,7 +5,6 @@ import numpy as np
 import typer
 
 from chargectl.config.errors import InputError
-from chargectl.config.measurements import read_energies
 from chargectl.config.schema import Testbed
 from chargectl.controller.cli.known import as_measured
 from chargectl.controller.cli.loading import load_testbed
@@ -90,7 +89,11 @@ def command(
 
 def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) -> Floats:
     from_full = testbed.control.goal == "sustain"
-    start_j = read_energies(energy, testbed) if energy else build.capacities(testbed) * from_full
+    start_j = build.capacities(testbed) * from_full
+    if energy:
+        from chargectl.config.measurements import read_energies
+
+        start_j = read_energies(energy, testbed)
     if live:
         from chargectl.controller.cli.hearing import live_energies
 

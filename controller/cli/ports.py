@@ -5,6 +5,7 @@ from dataclasses import asdict
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report
 from chargectl.drivers.relays.ports import CH340_IDS, Adapter, adapters
+from chargectl.drivers.relays.registry import PROTOCOLS
 
 
 def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
@@ -38,4 +39,5 @@ def _driver_lines(adapter: Adapter) -> Iterator[str]:
         return
     if adapter.usb_id in CH340_IDS:
         yield "# A CH340 is in RS-485 adapters, LCUS boards and Arduinos alike. Look at what is plugged in."
-    yield 'driver = "modbus"  # or waveshare, lcus, numato, kmtronic, denkovi, devantech'
+    first, *others = PROTOCOLS
+    yield f'driver = "{first}"  # or {", ".join(others)}'

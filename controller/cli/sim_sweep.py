@@ -1,9 +1,10 @@
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
+from chargectl.config.choices import ModelWithoutFile
 from chargectl.config.errors import InputError
 from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS
 from chargectl.controller.cli.options import (
@@ -28,7 +29,7 @@ _MOST = {"chargers": MAX_CHARGERS, "sensors": MAX_SENSORS, "capacity": 1e9}
 
 def command(
     vary: Annotated[
-        Literal["chargers", "sensors", "capacity"] | None,
+        Axis | None,
         typer.Option(help="[default: all three, as in the paper's Fig. 5]"),
     ] = None,
     values: Annotated[
@@ -39,9 +40,7 @@ def command(
         str | None, typer.Option(metavar="NAME", help=f"Run the closed loop in it: {', '.join(WORLDS)}.")
     ] = None,
     imperfections: Imperfections = None,
-    model: Annotated[
-        Literal["learned", "coherent", "additive"], typer.Option(help="The radio model.")
-    ] = "learned",
+    model: Annotated[ModelWithoutFile, typer.Option(help="The radio model.")] = "learned",
     layouts: Annotated[int, typer.Option(min=1, metavar="N", help="For each point.")] = 20,
     budget: Annotated[float, typer.Option(metavar="SECONDS", help="For each plan.")] = 0.25,
     max_periods: Annotated[

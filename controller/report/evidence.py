@@ -1,11 +1,15 @@
 """The evidence against a charger or a sensor, in words."""
 
+from typing import TYPE_CHECKING
+
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.core import Core
 from chargectl.controller.core.messages import Knowledge
 from chargectl.controller.core.progress import NoGain
 from chargectl.controller.report.shortfalls import in_words
 from chargectl.controller.report.words import energy
+
+if TYPE_CHECKING:  # a plan needs no core
+    from chargectl.controller.core.core import Core
 
 
 def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
@@ -22,7 +26,7 @@ def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
     return texts
 
 
-def why_given_up(core: Core, sensor: int) -> str:
+def why_given_up(core: "Core", sensor: int) -> str:
     evidence = core.progress.evidence.get(sensor, "it gained nothing before the daemon was restarted")
     if not isinstance(evidence, NoGain):
         return in_words(evidence, core.testbed.control.period_s)

@@ -35,8 +35,6 @@ def open_port(name: str, line: Line, *, write_s: float, force: bool) -> Port:
     """The lock is advisory on purpose: `force` lets an off get past a daemon that has frozen."""
     import serial  # here, since checking a testbed file needs no port
 
-    from chargectl.drivers.relays.rfc2217 import Rfc2217Port
-
     if len(twins := lookalikes(name)) > 1:
         raise PortError(
             f"{name} could be any of {', '.join(twins)}",
@@ -50,6 +48,8 @@ def open_port(name: str, line: Line, *, write_s: float, force: bool) -> Port:
     }
     try:
         if name.lower().startswith("rfc2217://"):
+            from chargectl.drivers.relays.rfc2217 import Rfc2217Port
+
             return _patiently(lambda: Rfc2217Port(name, **settings))
         if is_network(name):
             return _patiently(lambda: TcpPort(name, _READ_S, write_s))

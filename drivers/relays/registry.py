@@ -11,7 +11,7 @@ from chargectl.drivers.relays.link import Link
 from chargectl.drivers.relays.protocol import Protocol, line_of
 from chargectl.drivers.relays.serial_driver import SerialDriver
 
-_PROTOCOLS = ("modbus", "waveshare", "lcus", "numato", "kmtronic", "denkovi", "devantech")
+PROTOCOLS = ("modbus", "waveshare", "lcus", "numato", "kmtronic", "denkovi", "devantech")
 _SWITCHES = {
     "tasmota": "tasmota:Tasmota",
     "shelly-gen1": "shelly:Gen1",
@@ -27,12 +27,12 @@ _OWN_KEYS = {
     "command": ("command",),
     "channel_names": ("mqtt", "command"),
     "mask_order": ("modbus", "waveshare", "sim"),
-    "port": (*_PROTOCOLS, "sim"),
+    "port": (*PROTOCOLS, "sim"),
 }
 # Each is a Protocol, which gets a serial link, or a Driver, which brings its own transport.
 DRIVERS = Plugins(
     "driver",
-    {name: f"chargectl.drivers.relays.protocols.{name}:{name.title()}" for name in _PROTOCOLS}
+    {name: f"chargectl.drivers.relays.protocols.{name}:{name.title()}" for name in PROTOCOLS}
     # A `sim` board is an emulator that the daemon brings along, driven like any other.
     | {"sim": "chargectl.drivers.relays.protocols.modbus:Sim"}
     | {name: f"chargectl.drivers.relays.switches.{target}" for name, target in _SWITCHES.items()},

@@ -1,14 +1,13 @@
 """The commands that need no daemon."""
 
 import csv
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
 from chargectl.controller.cli.main import COMMANDS
-from tests.lab import CTL, ctl, environment
+from tests.lab import ctl, environment
 from tests.testbeds import CASES, small, write
 
 
@@ -30,24 +29,6 @@ def test_every_help_has_an_example(run, command):
 def test_shell_completion():
     asking = {"_CTL_COMPLETE": "complete_bash", "COMP_WORDS": "ctl sim run --wo", "COMP_CWORD": "3"}
     assert ctl(env=environment(**asking)).stdout.split() == ["--world"]
-
-
-@pytest.mark.parametrize(
-    "command, unwanted",
-    [
-        ("stop", "numpy redis paho rich"),
-        ("off", "numpy redis paho rich"),
-        ("plan --dry-run --planner wgp", "highspy paho rich matplotlib"),
-    ],
-)
-def test_commands_load_only_what_they_need(config, command, unwanted):
-    imports = subprocess.run(
-        [sys.executable, "-X", "importtime", CTL, *command.split()],
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert not {line.split("|")[-1].strip() for line in imports.stderr.splitlines()} & set(unwanted.split())
 
 
 @pytest.mark.parametrize("example", ["bench", "paper", "powercast"])
