@@ -4,10 +4,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from chargectl.config.cells import Skipped
 from chargectl.config.text import InputWarning
+
+if TYPE_CHECKING:  # a testbed with no table needs none of their readers
+    from chargectl.config.cells import Skipped
 
 _MOST_COLUMNS, _MOST_SKIPPED = 40, 5  # in text; the JSON has them all
 _SHOWN_CHARACTERS = 60
@@ -27,7 +29,7 @@ class Reading:
     holds: str  # such as "sensors"
     rows: int
     columns: list[ColumnUse]
-    skipped: list[Skipped]
+    skipped: "list[Skipped]"
     notes: list[str]
     ignored: list[str]  # warnings of columns
     doubts: list[str]  # other warnings

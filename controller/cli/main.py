@@ -56,21 +56,23 @@ def _simulate() -> None:
 
 
 def make_app(arguments: list[str]) -> typer.Typer:
+    asked = [name for name in COMMANDS if name.split() == arguments[: len(name.split())]]
     app, sim = (
         typer.Typer(
             callback=callback,
             no_args_is_help=True,
+            add_completion=not asked,  # its options come before any command, and are slow to build
             rich_markup_mode=None,
             pretty_exceptions_enable=False,
             context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
         )
         for callback in (_root, _simulate)
     )
-    asked = [name for name in COMMANDS if name.split() == arguments[: len(name.split())]]
     for name in asked or COMMANDS:
         command = import_module(f"chargectl.controller.cli.{name.replace(' ', '_')}").command
         (sim if " " in name else app).command(name.split()[-1])(command)
-    app.add_typer(sim, name="sim")
+    if sim.registered_commands:
+        app.add_typer(sim, name="sim")
     return app
 
 
@@ -88,7 +90,8 @@ def main() -> None:
         gc.enable()
         if sys.argv[1:2] in (["stop"], ["off"], ["plan"]):  # which import much of what they need only now
             gc.set_threshold(_YOUNG_OBJECTS)
-        atexit.register(gc.freeze)  # nor need the interpreter scan it all as it ends
+        if sys.argv[1:2] in (["stop"], ["off"]):  # with no user's planner, no garbage has a file to close
+            atexit.register(gc.freeze)
         app(prog_name="ctl")
     except InputError as error:
         _fail(error.problems, 2)

@@ -86,6 +86,8 @@ def whole(value: Any, name: str, least: int) -> int:
 
 def _changed(section: Section, **changes: Any) -> Section:
     given = {key: value for key, value in changes.items() if value is not None}
+    if not given:
+        return section
     try:
         return section.model_validate(section.model_dump(exclude_unset=True) | given)
     except ValidationError as error:

@@ -9,7 +9,6 @@ from contextlib import suppress
 
 from chargectl.drivers.relays.driver import PortError, PortLocked
 from chargectl.drivers.relays.network import TcpPort, TurnedAway
-from chargectl.drivers.relays.ports import lookalikes
 from chargectl.drivers.relays.protocol import Line
 
 _READ_S = 0.01  # the longest that one read waits
@@ -34,6 +33,8 @@ def is_network(name: str) -> bool:
 def open_port(name: str, line: Line, *, write_s: float, force: bool) -> Port:
     """The lock is advisory on purpose: `force` lets an off get past a daemon that has frozen."""
     import serial  # here, since checking a testbed file needs no port
+
+    from chargectl.drivers.relays.ports import lookalikes
 
     if len(twins := lookalikes(name)) > 1:
         raise PortError(
