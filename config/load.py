@@ -113,7 +113,9 @@ def _doubts(testbed: Testbed) -> Iterator[str]:
 
 
 def _with_whole_boards(testbed: Testbed, folder: Path) -> Testbed:
-    broker = Broker.within(testbed.mqtt.model_dump())
+    # Its values have just been checked, and doing that again costs every command 1% of its time.
+    given = {key: value for key, value in testbed.mqtt if key in Broker.model_fields and value is not None}
+    broker = Broker.model_construct(**given)
     boards = [completed(board, broker, folder) for board in testbed.boards]
     return testbed.model_copy(update={"boards": boards}) if boards else testbed
 
