@@ -27,6 +27,7 @@ class Consumption:
         self.mean_w: Floats = given_w
         self.variance: Floats = (given_w + _FIRST_DOUBT * usable_j / self._period_s) ** 2
         self.scatter: Floats = np.zeros_like(given_w)  # the mean square of the surprises, in W²
+        self.usual: Floats = np.zeros_like(given_w)  # the same, before the present row of them
         self.surge_j: Floats = np.zeros_like(given_w)  # the largest recent burst
         self.surprises: Ints = np.zeros(len(given_w), int)  # in a row; negative for less than expected
         self.falls: Ints = np.zeros(len(given_w), int)  # spans in which it clearly spent
@@ -46,6 +47,10 @@ class Consumption:
         """A few drops may be a store that somebody emptied by hand."""
         return self.given | (self.falls >= _HABIT)
 
+    @property
+    def unmeasured(self) -> Bools:
+        return np.asarray(self.falls < _CHANGED_AFTER)
+
     def refresh(self) -> None:
         self.drain_w = self._significant()
 
@@ -58,6 +63,7 @@ class Consumption:
         seconds: Floats,
         doubt_j: Floats,
         noise_j: Floats,
+        emptied: Bools,
     ) -> None:
         """What happened between each heard sensor's last two readings. Only the `telling` ones count."""
         self.span += np.where(telling, [spent_j, seconds, doubt_j, 2 * noise_j**2 * ~self.unbroken], 0)
@@ -67,32 +73,38 @@ class Consumption:
         ended = seconds >= np.where(clear, _SHORTEST_SPAN, _LONGEST_SPAN) * self._period_s
         if ended.any():
             self.falls += ended & (spent_j > _CLEAR * noise_j)
-            self._learn(ended)
+            self._learn(ended, emptied)
             self.span[:, ended], self.unbroken[ended] = 0, False
 
-    def _learn(self, ended: Bools) -> None:
+    def _learn(self, ended: Bools, emptied: Bools) -> None:
         spent_j, seconds, doubt_j, noise = self.span
         seconds = np.where(ended, seconds, 1)
         error_w, unsure = spent_j / seconds - self.mean_w, (doubt_j**2 + noise) / seconds**2
-        spread = unsure + self.scatter + 1e-30
         variance = (
             self.variance + (_DRIFT * self.mean_w) ** 2 + (noise / seconds**2 + self.scatter) / _MEMORY**2
         )
 
-        way = np.sign(error_w) * (error_w**2 > _SIGNIFICANT**2 * (variance + spread))
-        surprises = np.where(way * self.surprises > 0, self.surprises + way, way).astype(int)
+        # A change must not make itself look usual.
+        same_way = error_w * self.surprises > 0
+        usual = np.where(same_way, self.usual, self.scatter)
+        way = np.sign(error_w) * (error_w**2 > _SIGNIFICANT**2 * (variance + unsure + usual + 1e-30))
+        # A span whose harvest is too unsure to confirm a change does not deny it either.
+        goes_on = same_way & ((way != 0) | (doubt_j**2 > noise))
+        surprises = (self.surprises * goes_on + way).astype(int)
         changed = np.abs(surprises) >= _CHANGED_AFTER
+        changed |= emptied & (way > 0)  # an empty store gives no second opinion
         unexplained = np.maximum(error_w**2 - unsure - variance, 0)
         scatter = np.where(changed, 0, self.scatter + (unexplained - self.scatter) / _MEMORY)
         surge_j = (error_w - _SIGNIFICANT * np.sqrt(unsure + variance)) * seconds
         surge_j = np.where(changed, 0, np.maximum(_SURGE_FADES * self.surge_j, surge_j))
 
         variance = np.where(changed, error_w**2, variance)
-        weight = variance / (variance + spread) * ended
+        weight = variance / (variance + unsure + scatter + 1e-30) * ended
         self.mean_w = np.maximum(self.mean_w + weight * error_w, 0)
         self.variance = np.where(ended, variance * (1 - weight), self.variance)
         self.surprises = np.where(ended, surprises * ~changed, self.surprises)
         self.scatter = np.where(ended, scatter, self.scatter)
+        self.usual = np.where(ended, usual, self.usual)
         self.surge_j = np.where(ended, surge_j, self.surge_j)
         self.refresh()
 

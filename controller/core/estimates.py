@@ -20,6 +20,8 @@ _FALSE_ALARM_MARGINS = 5
 _CLIPPED_SD = 3  # a reading this near to full or empty may hide what arrived, or what was spent
 _LEAD_PERIODS = 3  # that a sensor asks before it would be down: one to be planned, and two to wait its turn
 _SURGES = 2  # of its largest burst, since one can follow another
+_KNOWN_HARVEST = 0.3  # of the consumption: a span whose harvest is less sure says nothing of it
+_UNTRIED = 0.5  # of the harvest: the least doubt at first, when even the kind of room is unknown
 _IN_TROUBLE = 0.1  # of the usable store
 
 
@@ -79,7 +81,7 @@ class Estimates:
         gain, sd = self._timeline.expected(self.read_at, at)
         seconds = at - self.read_at
         expected = self.reading + gain - self.consumption.drain_w * seconds
-        self._note_spending(new, energy, seconds, harvest=(gain, sd), noise=noise)
+        self._note_spending(new, energy, seconds, (gain, sd), knowledge)
         self.gap_s = np.where(new & self.seen, np.minimum(seconds, self.stale_after_s), self.gap_s)
         sd, asks_below = np.hypot(sd, noise), self.asks_below
         # Noise can lift one reading into the margin, so near its edge we want a second opinion.
@@ -111,17 +113,36 @@ class Estimates:
         return np.clip(self.reading + change * self.seen, 0, self.capacity)
 
     def _note_spending(
-        self, new: Bools, energy: Floats, seconds: Floats, *, harvest: tuple[Floats, Floats], noise: Floats
+        self,
+        new: Bools,
+        energy: Floats,
+        seconds: Floats,
+        harvest: tuple[Floats, Floats],
+        knowledge: Knowledge,
     ) -> None:
-        (gain, sd), edge = harvest, _CLIPPED_SD * noise
-        spent = self.reading + gain - energy
+        (gain, sd), edge, timeline = harvest, _CLIPPED_SD * knowledge.noise_j, self._timeline
+        spent, usual = self.reading + gain - energy, self.consumption.mean_w * seconds
         charged = gain + sd > 0
-        brimming = (energy > self.capacity - edge) | (charged & (self.reading + gain + sd > self.capacity))
-        hidden = (energy < edge) & (spent <= self.consumption.mean_w * seconds)
-        telling = new & self.seen & (self.read_at >= self._timeline.known_since) & ~hidden
-        telling &= ~(brimming & self._timeline.any_on(self.read_at))
+        # Under one set all along, a store that touched the top would still be there.
+        touched = charged & (self.reading + gain + sd > self.capacity) & timeline.switched(self.read_at)
+        overflowed = ((energy > self.capacity - edge) | touched) & timeline.any_on(self.read_at)
+        # A full store has spent at most that, and an empty one at least, which counts only if it is news.
+        # A store that stays empty may just get less than the model says, and a learner will find that out.
+        trusted = self.consumption.habitual & (not knowledge.model.estimated)
+        hidden = overflowed & (spent + _CLIPPED_SD * sd + 2 * edge >= usual)
+        hidden |= (energy < edge) & (np.where(trusted, spent, self.reading - energy - edge) <= usual)
+        telling = new & self.seen & (self.read_at >= timeline.known_since) & ~hidden
         if not self._sustaining:  # there is idle time enough, and a wrong model is not taken for consumption
             telling &= ~charged | (energy < self.reading - 2 * edge)
+        elif knowledge.model.estimated:  # its doubt will shrink, so there is no need to guess meanwhile
+            doubt = np.maximum(sd, _UNTRIED * gain * self.consumption.unmeasured)
+            telling &= doubt < _KNOWN_HARVEST * np.maximum(usual, self.reading - energy) + edge
         self.consumption.note(
-            heard=new, telling=telling, spent_j=spent, seconds=seconds, doubt_j=sd, noise_j=noise
+            heard=new,
+            telling=telling,
+            spent_j=spent,
+            seconds=seconds,
+            doubt_j=sd,
+            noise_j=knowledge.noise_j,
+            emptied=energy < edge,
         )

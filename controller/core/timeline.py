@@ -36,9 +36,13 @@ class Timeline:
         energy, sd = model.forecast(self.sets[-1:]) if self.sets[-1].any() else (np.zeros(1), np.zeros(1))
         self.rates[-1], self.doubts[-1] = energy[0] / seconds, sd[0] / seconds
 
+    def switched(self, since: Floats) -> Bools:
+        """Whether the set has changed since each of these times."""
+        return np.asarray(since < self.starts[-1])
+
     def any_on(self, since: Floats) -> Bools:
         """Whether anything has been on since each of these times."""
-        return np.asarray((since < self.starts[-1]) | self.sets[-1].any())
+        return self.switched(since) | bool(self.sets[-1].any())
 
     def overlap(self, since: Floats, until: Floats) -> Floats:
         """Segments x M: how long each segment lasted within each sensor's own span."""

@@ -12,15 +12,17 @@ from chargectl.controller.planners.pacing import next_set
 from chargectl.controller.planners.posing import pose
 from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem
 from chargectl.controller.planners.registry import MakePlanner, make_planner
+from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.controller.policy.policy import PlanRequest, Policy
 from chargectl.controller.policy.probing import with_probes
 from chargectl.controller.policy.waking import for_the_silent
-from chargectl.model.arrays import Bools
+from chargectl.model.arrays import Bools, Floats
 
 _SURGES = 2  # of a sensor's largest burst, are kept above its floor, since one can follow another
 _MOST_KEPT = 0.5  # of the usable store, for those
 _SILENT_LEVEL = 0.03  # of the usable store: a silent sensor is urgent, but less so than one about to fall
 _STAND_IN_BELOW = 0.7  # of the usable store; WGP would otherwise keep every sensor brimming
+_EMPTY_SD = 3  # of a reading
 _CARE_PERIODS = 20  # that a sensor is served for after falling silent, and again after each pause
 
 
@@ -60,13 +62,29 @@ class Sustain(Policy):
             by=by,
             grounds=grounds,
             knowledge=request.knowledge,
-            given_up=schedule.outlook.given_up if schedule.outlook else None,
+            given_up=self._as_measured(schedule.outlook.given_up, situation) if schedule.outlook else None,
         )
         if (learner := self.learning.learner) is None or by == "all-on":
             return proposal
         if situation.burst and not situation.asking.any():
             request = replace(request, situation=for_the_silent(situation, situation.burst, problem.capacity))
         return with_probes(proposal, request, learner, stuck=np.zeros_like(woken), seed=self.seed)
+
+    def _drain_w(self, request: PlanRequest) -> Floats:
+        """Of a store that stays empty, only harvest less use is known. The learner's two figures fit that."""
+        situation, knowledge = request.situation, request.knowledge
+        empty = knowledge.model.estimated & (situation.reading < _EMPTY_SD * knowledge.noise_j)
+        return np.maximum(situation.drain_w, knowledge.drain_w * empty)
+
+    def _as_measured(self, given_up: dict[int, Shortfall], situation: Situation) -> dict[int, Shortfall]:
+        """The same shortfalls, told from the consumption that the status shows."""
+        uses = situation.drain_w * self.testbed.control.period_s
+        return {
+            sensor: short._replace(uses=uses[sensor], at_most=short.at_most * uses[sensor] / short.uses)
+            if 0 < uses[sensor] < short.uses
+            else short
+            for sensor, short in given_up.items()
+        }
 
     def _cared_for(self, situation: Situation) -> Bools:
         """The sensors that have fallen silent in this run, and whose turn it is to be served all the same."""
@@ -95,7 +113,7 @@ class Sustain(Policy):
             missing=np.where(asking, posed.capacity - stored, 0),
             stored=stored,
             floor=floor,
-            consumption=situation.drain_w * self.testbed.control.period_s,
+            consumption=self._drain_w(request) * self.testbed.control.period_s,
             limits=request.limits,
             resting=situation.resting,
             on=situation.on,

@@ -89,6 +89,7 @@ def _consumption(core: Core) -> dict[str, Any]:
         "consumption.mean_w": consumption.mean_w,
         "consumption.variance": consumption.variance,
         "consumption.scatter": consumption.scatter,
+        "consumption.usual": consumption.usual,
         "consumption.surge_j": consumption.surge_j,
         "consumption.surprises": consumption.surprises,
         "consumption.falls": consumption.falls,
@@ -148,7 +149,10 @@ def _restore_sensors(core: Core, stored: Stored) -> None:
         each_sensor("consumption.given"),
         each_sensor("consumption.mean_w"),
     )
-    consumption.variance = each_sensor("consumption.variance")
+    consumption.variance, consumption.usual = (
+        each_sensor("consumption.variance"),
+        each_sensor("consumption.usual"),
+    )
     consumption.scatter, consumption.surge_j = (
         each_sensor("consumption.scatter"),
         each_sensor("consumption.surge_j"),

@@ -92,10 +92,7 @@ def test_consumption_is_learned_though_something_is_nearly_always_on():
     assert np.median(np.abs(np.array(learned_uw) / drains_uw - 1)) < 0.05
 
 
-_STALLS = pytest.mark.xfail(reason="the core's estimate stalls while the sensor is always nearly full")
-
-
-@pytest.mark.parametrize("model", ["coherent", pytest.param("learned", marks=_STALLS)])
+@pytest.mark.parametrize("model", ["coherent", "learned"])
 def test_it_follows_a_consumption_that_changes(model):
     sim = simulation(lab(model=model), 'consumption_change={"period": 100, "factor": 2.5}', "noise_mj=0.015")
     assert not down(sim, sim.lifetime(250))
@@ -171,3 +168,14 @@ def test_sim_run_reports_and_draws_a_lifetime(run, tmp_path):
     assert document["radiated_j"] == pytest.approx(3 * 20 * sum(map(len, on)))
     assert document["switchings"] == sum(len(a ^ b) for a, b in itertools.pairwise([set(), *on]))
     assert "cannot go with" in run("sim", "run", "--rounds", 2, "--for", "1h").err
+
+
+@pytest.mark.parametrize("in_the_file", [100, 2000])
+def test_a_node_that_empties_at_once_where_powers_add_is_given_up_with_its_true_use(in_the_file):
+    drains = "consumption_uw=20,40,2000,60,30,80,50,70"
+    sim = simulation(
+        lab(model="learned", uses={"middle": in_the_file}), drains, "noise_mj=0.015", world="free"
+    )
+    run = sim.lifetime(100)
+    assert down(sim, run) == ["middle"] and not run.dead and run.periods[50:].mean() < 0.2
+    assert run.reasons[2].startswith("middle uses 2.0 mW and can get at most 1.")
