@@ -1,5 +1,6 @@
 """`ctl`: finds the command, and turns every error into a message and an exit code."""
 
+import atexit
 import gc
 import os
 import sys
@@ -11,7 +12,6 @@ import typer
 
 from chargectl.config.errors import Fault, InputError, PlannerError
 from chargectl.controller.cli.output import emit, warn
-from chargectl.controller.cli.quick_start import QUICK, hasten
 
 # Each is a module here with a function `command`. Only the one that is asked for is imported.
 COMMANDS = (
@@ -20,6 +20,7 @@ COMMANDS = (
     "ports", "listen", "selftest", "calibrate", "room", "bridge", "export", "replay", "sim run",
     "sim compare", "sim serve", "sim sweep",
 )  # fmt: skip
+_YOUNG_OBJECTS = 50_000  # between two collections: more than a short command makes in all
 
 
 def _show_version(wanted: bool) -> None:
@@ -82,13 +83,15 @@ def main() -> None:
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # looking for them takes longer than planning
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     warnings.showwarning = lambda message, *_: warn(str(message))
-    if sys.argv[1:] and sys.argv[1] in QUICK:
-        hasten(sys.argv[1])
     try:
         gc.disable()  # imports make no garbage, and scanning them is a tenth of a short command's time
         app = make_app(sys.argv[1:])
         gc.freeze()
         gc.enable()
+        if sys.argv[1:2] in (["stop"], ["off"], ["plan"]):  # which import much of what they need only now
+            gc.set_threshold(_YOUNG_OBJECTS)
+        if sys.argv[1:2] in (["stop"], ["off"]):  # with no user's planner, no garbage has a file to close
+            atexit.register(gc.freeze)
         app(prog_name="ctl")
     except InputError as error:
         _fail(error.problems, 2)

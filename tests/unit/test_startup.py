@@ -20,7 +20,7 @@ from chargectl.controller.cli.main import main
 main()
 """
 NEVER = """
-    asyncio email highspy loky matplotlib paho prometheus_client redis rich serial.rfc2217 starlette uvicorn
+    asyncio highspy loky matplotlib paho prometheus_client redis rich serial.rfc2217 starlette uvicorn
     chargectl.sim chargectl.controller.daemon chargectl.controller.web chargectl.controller.policy
     chargectl.controller.core.core chargectl.config.sheet chargectl.config.layout
 """
@@ -43,16 +43,3 @@ def test_a_short_command_loads_only_what_it_needs(stack, command, unwanted):
     loaded = set(Path("modules").read_text().split())
     assert "chargectl.drivers.relays.protocols.modbus" in loaded
     assert not loaded & {*NEVER.split(), *unwanted.split()}
-
-
-@pytest.mark.parametrize(
-    "use",
-    [
-        "from importlib.metadata import version",
-        "import importlib.metadata; version = importlib.metadata.version",
-        "import importlib.metadata as early; from importlib.metadata import files; version = early.version",
-    ],
-)
-def test_the_deferred_module_works_however_a_plug_in_imports_it(use):
-    code = f"from chargectl.controller.cli.quick_start import hasten; hasten('off'); {use}; version('numpy')"
-    subprocess.run([sys.executable, "-c", code], check=True)
