@@ -18,7 +18,7 @@ from chargectl.controller.cli.output import warn
 DEFAULT_CONFIG = Path("testbed.toml")
 
 # These work with a broken testbed file, so they do not load it, and would not hear of an ignored column.
-_NOT_LOADING = {"stop", "off", "resume", "hold", "status", "why", "export", "replay", "ports"}
+_NOT_LOADING = {"stop", "off", "resume", "reload", "hold", "status", "why", "export", "replay", "ports"}
 
 
 def _warn_afterwards(context: typer.Context, config: Path) -> Path:

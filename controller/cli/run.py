@@ -61,7 +61,7 @@ def command(
     for caution in all_cautions(testbed):
         warn(caution)
     if script:
-        run_script(testbed, config, script, label=label, dry_run=dry_run, as_json=as_json)
+        run_script(testbed, sources, script, label=label, dry_run=dry_run, as_json=as_json)
         return
     service = run_daemon(testbed, sources, until_full=until_full, dry_run=dry_run, label=label, load=load)
     conclude(service, as_json, until_full)

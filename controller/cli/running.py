@@ -31,12 +31,10 @@ def daemon(
     config: Path | None,
     *,
     finished: Callable[[Core, float], bool] | None = None,
-    dry_run: bool = False,
-    label: str | None = None,
 ) -> AbstractContextManager[Service]:
     """For a procedure, which keeps the settings that it began with. Within the block, call `loop.run`."""
     sources = Sources(config) if config else None
-    return Assembly(folder, dry_run=dry_run, label=label).serving(policy, sources, finished)
+    return Assembly(folder).serving(policy, sources, finished)
 
 
 def run_daemon(

@@ -11,11 +11,13 @@ import typer
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
 from chargectl.config.script import read_script
+from chargectl.controller.cli.assembly import Assembly
 from chargectl.controller.cli.loading import folder_of
 from chargectl.controller.cli.output import report, warn
-from chargectl.controller.cli.running import daemon, exit_if_not_off
+from chargectl.controller.cli.running import exit_if_not_off
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.daemon.logs import logging_to_stderr
+from chargectl.controller.daemon.sources import Sources
 from chargectl.controller.policy.script import Cut, Script
 from chargectl.controller.report.words import counted, duration, some
 from chargectl.controller.storage.locator import StateLocator
@@ -31,15 +33,16 @@ _CAUSES = _FAULTS | {
 
 
 def run_script(
-    testbed: Testbed, config: Path, path: Path, *, label: str | None, dry_run: bool, as_json: bool
+    testbed: Testbed, sources: Sources, path: Path, *, label: str | None, dry_run: bool, as_json: bool
 ) -> None:
+    config = sources.config
     script, folder = Script(testbed, read_script(path, testbed.charger_ids)), folder_of(config, testbed)
     if StateLocator.of(config).stops().tokens():
         raise Fault("A stop is in force. Release it first with: ctl resume")
     _announce(script, path)
     with (
         logging_to_stderr(),
-        daemon(script, folder, config, finished=script.finished, dry_run=dry_run, label=label) as service,
+        Assembly(folder, dry_run=dry_run, label=label).serving(script, sources, script.finished) as service,
     ):
         if (lease := service.loop.components.lease) and lease.taken:  # as a standby, it would begin unwatched
             raise Fault("Another daemon holds the lease in Redis. End it before running a script.")

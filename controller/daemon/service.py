@@ -79,13 +79,14 @@ class Service:
             self.outcomes = self._wiring.close(self.outcomes)
 
     def reopen(self, components: Components) -> None:
-        """After `close`. Nothing has changed if a loop cannot be made of these."""
+        """After `close`. If this raises, everything is still off, and it may be tried with others."""
         loop = Loop(components, self._finished)
         loop.follow(self.loop)
-        self.loop, self.outcomes, self.between_loops = loop, {}, False
+        self.loop = loop
         loop.ending = self.ending
         self._wiring = self._keep_wiring()
         self.open()
+        self.outcomes, self.between_loops = {}, False
         self.operator.attend(loop, self._wiring)
         gc.unfreeze()  # or the last loop would never be collected
         gc.collect()

@@ -143,7 +143,7 @@ class Gate:
 def test_in_the_middle_of_a_reload_every_stop_is_obeyed_and_nothing_is_permitted(make_lab, stack):
     port = free_port(0)
     lab = make_lab(hungry(http={"listen": f"127.0.0.1:{port}"}))
-    daemon = lab.charging()
+    daemon = lab.charging(env=environment(NOTIFY_SOCKET="notify", WATCHDOG_USEC="200000"))
     lab.wait(lambda: http(port, "/healthz"))
     gate, stops = Gate(lab, daemon, stack), lambda: Stops(lab.state).tokens()
     for stop, is_done in [
@@ -162,6 +162,10 @@ def test_in_the_middle_of_a_reload_every_stop_is_obeyed_and_nothing_is_permitted
         tell(lab, "resume")
 
     gate.begin()  # a file that passes its trial and then fails leaves the daemon on the last one
+    notices = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+    notices.bind("notify")
+    notices.settimeout(10)
+    assert notices.recv(999) == b"WATCHDOG=1"  # though no loop runs
     Path("fail").touch()
     assert "AssertionError" in gate.finish()[0]["error"] and lab.keeps_charging()
     Path("fail").unlink()
