@@ -1,6 +1,7 @@
 """The relay boards and what is wired to them: all that `ctl off` needs to know."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from chargectl.config.folders import anchored
 from chargectl.config.section import Count, Id, Lowercase, Section
-from chargectl.config.switches import LEASE, Broker, Commands, Messages, Words
+from chargectl.config.switches import LEASE, Broker, Commands, Messages, Words, names_a_step
 
 PLUG_DRIVERS = ("tasmota", "shelly-gen1", "shelly-gen2", "mqtt")
 
@@ -22,6 +23,15 @@ def _check_lease(seconds: float) -> float:
     if 0 < seconds < _SHORTEST_LEASE_S:
         raise ValueError(f"should be at least {_SHORTEST_LEASE_S}, or 0 for none")
     return seconds
+
+
+def channel_list(value: object) -> list[int] | None:
+    """A table's cell has them with blanks between."""
+    if isinstance(value, str):
+        value = [int(word) if word.isdecimal() else word for word in value.replace(",", " ").split()]
+    if value is None or (isinstance(value, list) and all(type(each) is int and each > 0 for each in value)):
+        return value
+    raise ValueError("should be a list of channels, counting from 1, such as [5, 6]")
 
 
 Seconds = Annotated[float, Field(ge=0, le=60)]
@@ -80,6 +90,21 @@ class Board(Section):
         return self.port is not None and "://" not in self.port
 
     @property
+    def sends_steps_apart(self) -> bool:
+        """Whether it has a message or a command that sets a phase step and nothing else."""
+        return bool((self.messages and self.messages.phase_topic) or (self.command and self.command.phase))
+
+    @property
+    def sends_steps(self) -> bool:
+        templates = self.messages or self.command
+        return self.sends_steps_apart or bool(templates and names_a_step(str(templates.on)))
+
+    @property
+    def reads_steps(self) -> bool:
+        messages, command = self.messages, self.command
+        return bool((messages and messages.phase_state_topic) or (command and command.phase_read))
+
+    @property
     def is_modbus_tcp(self) -> bool:
         return (self.port or "").lower().startswith("tcp://")
 
@@ -97,6 +122,8 @@ class Wiring:
     inverted: tuple[bool, ...]
     read_back: bool = False  # an earlier run has read its state, so silence is a fault
     chargers: int | None = None  # how many it switches, if that is known
+    step_relays: frozenset[int] = frozenset()  # the channels, from 0, that hold a bit of a phase step
+    sent_steps: Mapping[int, int] = field(default_factory=dict)  # how many steps a channel's radio has
 
     @classmethod
     def of(cls, board: Board, overrides: dict[int, bool], chargers: int | None = None) -> "Wiring":

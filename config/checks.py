@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from chargectl.config import telemetry
+from chargectl.config import steps, telemetry
 from chargectl.config.errors import Flaw, Place, suggest
 from chargectl.config.schema import Testbed, split_address
 from chargectl.model import build
@@ -15,7 +15,7 @@ _USUAL_WAVELENGTHS_M = (0.003, 3.0)  # 100 GHz to 100 MHz
 
 
 def flaws(testbed: Testbed) -> Iterator[Flaw]:
-    for check in (_ids, _chargers, _wiring, _sensors, _geometry, _settings, _network):
+    for check in (_ids, _chargers, _wiring, steps.flaws, _sensors, _geometry, _settings, _network):
         yield from check(testbed)
     yield from telemetry.flaws(testbed)
 
@@ -28,6 +28,9 @@ def wiring_flaws(testbed: Testbed) -> Iterator[Flaw]:
     for number, charger in enumerate(testbed.chargers):
         if charger.board is None:
             yield Flaw(("chargers", number, "board"), "is missing. Give the charger a board and a channel.")
+    for number in steps.unwired(testbed):
+        text = "is missing. Give the relays that hold its phase step, or {phase_step} to its board's driver."
+        yield Flaw(("chargers", number, "phase_channels"), text)
 
 
 def cautions(testbed: Testbed) -> Iterator[str]:
@@ -43,6 +46,8 @@ def cautions(testbed: Testbed) -> Iterator[str]:
         yield "plan_budget_s is over half a period. The daemon uses half a period at the most."
     if min(map(testbed.stale_after_s, testbed.sensors)) < control.period_s:
         yield "stale_after_s is shorter than a period, so sensors must report several times in each."
+    if testbed.has_steps and testbed.radio.model in ("additive", "table"):
+        yield f'the model "{testbed.radio.model}" knows no phases, so every phase step stays at 0.'
     yield from telemetry.cautions(testbed)
 
 

@@ -165,7 +165,7 @@ def _entry(row: Row, measures: list[Measure]) -> Entry:
         if not cell:
             continue
         if measure.quantity.text:
-            entry[key] = _TRUTH.get(cell.lower(), cell) if key == "inverted" else cell
+            entry[key] = _TRUTH.get(cell.lower(), cell) if key in ("inverted", "phase_hot_switch") else cell
         elif key == "erp_w":
             entry["eirp_w"] = measure.value(row) * _DIPOLE_GAIN
         else:

@@ -70,7 +70,11 @@ def _place(owner: str) -> tuple[Quantity, ...]:
     )
 
 
-WIRING = (Quantity("board", text=True), Quantity("channel"), Quantity("inverted", text=True))
+WIRING = (
+    Quantity("board", text=True),
+    Quantity("channel"),
+    *(Quantity(key, text=True) for key in ("inverted", "phase_board", "phase_channels")),
+)
 _RADIATED = "(?:tx|max|transmit|charger)?{0}(?:power|max)?|(?:tx)?power{0}"
 CHARGERS = (
     *_place("charger|transmitter|tx"),
@@ -82,6 +86,8 @@ CHARGERS = (
     _angle("heading_deg", "heading"),
     _angle("tilt_deg", "tilt"),
     _angle("phase_deg", "phase(?:offset|shift)?"),
+    Quantity("phase_steps"),
+    Quantity("phase_hot_switch", text=True),
 )
 
 _EFFICIENCY = (

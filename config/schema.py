@@ -1,11 +1,12 @@
 """The testbed file's keys. docs/testbed.md explains each."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from chargectl.config.boards import Board, Wiring
+from chargectl.config.boards import Board, Wiring, channel_list
 from chargectl.config.errors import InputError
 from chargectl.config.plugins import normalised
 from chargectl.config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
@@ -84,6 +85,8 @@ class Transmitter(Section):
     heading_deg: float | None = None
     tilt_deg: Annotated[float, Field(ge=-90, le=90)] = 0.0
     phase_deg: float = 0.0
+    phase_steps: Annotated[int, Field(ge=1, le=16)] = 1
+    phase_hot_switch: bool = False  # its step may change while it transmits
 
 
 class Charger(Transmitter):
@@ -92,6 +95,20 @@ class Charger(Transmitter):
     board: Id | None = None
     channel: Annotated[int, Field(ge=1)] | None = None
     inverted: bool | None = None
+    phase_board: Id | None = None
+    phase_channels: Annotated[list[int] | None, BeforeValidator(channel_list)] = None  # the lowest bit first
+
+    @property
+    def step_board(self) -> str | None:
+        return self.phase_board or self.board
+
+    @property
+    def step_bits(self) -> int:
+        return (self.phase_steps - 1).bit_length()
+
+    @property
+    def step_coils(self) -> list[int]:
+        return [channel - 1 for channel in self.phase_channels or ()]
 
     @property
     def coil(self) -> int:
@@ -210,6 +227,10 @@ class Testbed(Section):
         return [sensor.id for sensor in self.sensors]
 
     @property
+    def has_steps(self) -> bool:
+        return any(charger.phase_steps > 1 for charger in self.chargers)
+
+    @property
     def placed(self) -> bool:
         """Whether every charger and sensor has a position."""
         return all(c.position_m for c in self.chargers) and all(s.position_m for s in self.sensors)
@@ -242,7 +263,7 @@ class Testbed(Section):
 
     def wirings(self) -> list[Wiring]:
         marked = [(c.board, c.channel or 0, c.inverted) for c in self.chargers if c.inverted is not None]
-        return [
+        wirings = [
             Wiring.of(
                 board,
                 {channel: flag for on, channel, flag in marked if on == board.id},
@@ -250,3 +271,16 @@ class Testbed(Section):
             )
             for board in self.boards
         ]
+        return list(map(self._with_steps, wirings))
+
+    def steps_on(self, board: str) -> list[Charger]:
+        """The chargers whose phase step that board switches."""
+        return [c for c in self.chargers if c.phase_steps > 1 and c.step_board == board]
+
+    def _with_steps(self, wiring: Wiring) -> Wiring:
+        chargers, sends = self.steps_on(wiring.board.id), wiring.board.sends_steps
+        return replace(
+            wiring,
+            step_relays=frozenset(coil for charger in chargers for coil in charger.step_coils),
+            sent_steps={c.coil: c.phase_steps for c in chargers if sends and not c.phase_channels},
+        )

@@ -9,6 +9,11 @@ from chargectl.config.section import Section
 from chargectl.config.urls import url_with
 
 CHANNEL, LEASE, PASSWORD = "{channel}", "{lease_s}", "{password}"
+STEP, DEGREES = "{phase_step}", "{phase_deg}"
+
+
+def names_a_step(text: str) -> bool:
+    return STEP in text or DEGREES in text
 
 
 def _check_words(value: object) -> list[str]:
@@ -58,14 +63,31 @@ class Messages(Section):
     state_off: str = "OFF"
     ask_topic: str = ""
     ask: str = ""
+    phase_topic: str = ""
+    phase: str = STEP
+    phase_state_topic: str = ""
+    phase_state_field: str = ""
+    phase_state: str = ""
+
+    @property
+    def expected_phase(self) -> str:
+        """By default, the number that it was sent."""
+        return self.phase_state or (STEP if STEP in self.phase else DEGREES)
 
 
 class Commands(Section):
     on: Words = Field(default_factory=list)
     off: Words = Field(default_factory=list)
     read: Words = Field(default_factory=list)
+    phase: Words = Field(default_factory=list)
+    phase_read: Words = Field(default_factory=list)
+    phase_state: str = ""
     on_pattern: Pattern = r"(?i)^(1|on|true)$"
     off_pattern: Pattern = r"(?i)^(0|off|false)$"
     password_file: str | None = None
     password_env: str | None = None
     folder: str | None = None
+
+    @property
+    def expected_phase(self) -> str:
+        return self.phase_state or (STEP if STEP in " ".join(self.phase) else DEGREES)

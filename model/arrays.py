@@ -9,6 +9,9 @@ Bools = NDArray[np.bool_]
 Ints = NDArray[np.integer[Any]]
 Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
+Drives = NDArray[
+    Any
+]  # sets; or with phase steps, what multiplies each charger's gains, which is 0 if it is off
 
 
 def all_sets(chargers: int) -> Bools:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from chargectl.model import exposure, geometry
-from chargectl.model.arrays import Complexes, Floats
+from chargectl.model.arrays import Bools, Complexes, Floats, Ints
 from chargectl.model.description import Description, Placed
 from chargectl.model.harvest import Harvesters
 from chargectl.model.limits import SetLimits
@@ -31,6 +31,14 @@ def drains(testbed: Description) -> Floats:
 
 def eirps(testbed: Description) -> Floats:
     return np.array([charger.eirp_w for charger in testbed.chargers], float)
+
+
+def step_counts(testbed: Description) -> Ints:
+    return np.array([charger.phase_steps for charger in testbed.chargers], int)
+
+
+def hot_switched(testbed: Description) -> Bools:
+    return np.array([charger.phase_hot_switch for charger in testbed.chargers], bool)
 
 
 def transmitters(testbed: Description) -> geometry.Transmitters:

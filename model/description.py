@@ -20,6 +20,8 @@ class Charger(Placed, Protocol):
     heading_deg: float | None
     tilt_deg: float
     phase_deg: float
+    phase_steps: int
+    phase_hot_switch: bool
     board: str | None
 
 

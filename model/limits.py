@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from chargectl.model.arrays import Bools, Floats
+from chargectl.model.arrays import Bools, Floats, Ints
 
 _ROUNDING = 1e-12
 
@@ -38,6 +38,27 @@ class SetLimits:
         """The chargers that could each join the set."""
         free = self.usable & ~on
         return free & ~self._broken(on).any(axis=0) if self.names else free
+
+    def movable(self, on: Bools) -> Bools:
+        """The chargers that could each be switched the other way."""
+        return on | self.addable(on)
+
+    def flipped(self, on: Bools, chargers: Ints) -> Bools:
+        """The set with each of these chargers, in turn, switched the other way."""
+        return np.asarray(on ^ (np.arange(len(on)) == chargers[:, None]))
+
+    def flip(self, on: Bools, chargers: Ints) -> None:
+        """Switch all of these compatible chargers the other way, in place."""
+        on[chargers] ^= True
+
+    def compatible(self, ranked: Ints) -> Ints:
+        """Those of them that no earlier one rules out by itself."""
+        return ranked
+
+    def lifted(self) -> Self:
+        return replace(
+            self, names=(), load=self.load[:0], room=self.room[:0], usable=np.ones_like(self.usable)
+        )
 
     def obstacle(self, on: Bools, charger: int) -> str | None:
         """The name of a limit that keeps the charger from joining the set."""

@@ -15,7 +15,7 @@ class Net(Model):
     def __init__(self, gross: Model, uses: Floats) -> None:
         """`uses` is each sensor's consumption, in joules a period."""
         self.gross, self.uses = gross, uses
-        self.name, self.estimated = gross.name, gross.estimated
+        self.name, self.estimated, self.interferes = gross.name, gross.estimated, gross.interferes
         self.chargers, self.sensors = gross.chargers, gross.sensors
 
     def energy(self, sets: Bools) -> Floats:
@@ -38,6 +38,9 @@ class Net(Model):
 
     def set_count(self) -> int:
         return self.gross.set_count()
+
+    def listing_cost(self, sensors: int) -> int:
+        return self.gross.listing_cost(sensors)
 
     def listing(self) -> tuple[Bools, Floats]:
         sets, energy = self.gross.listing()

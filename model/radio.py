@@ -1,11 +1,12 @@
 """What each set of chargers gives each sensor in one period: Eq. 2, added powers, or a table."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from chargectl.model.arrays import Bools, Complexes, Floats, Ints, all_sets
+from chargectl.model.arrays import Bools, Complexes, Drives, Floats, Ints, all_sets
 from chargectl.model.harvest import Harvesters
 
 _MANY_CHARGERS = 256  # beyond this, work that grows with their square is avoided
@@ -13,16 +14,21 @@ _FEW_ON = 0.2  # of the chargers; for fewer, picking out their rows is quicker t
 _SPACED_RANKINGS = 12  # kept beside the strongest, for when the limits forbid that one
 
 
+def retunings(drive: Drives, chargers: Ints, to: Complexes) -> Complexes:
+    return np.where(np.arange(len(drive)) == chargers[:, None], to[:, None], drive)
+
+
 class Model(ABC):
     """Energies are in joules a period, before any cap. A model never changes once it is made."""
 
     name: str
     estimated = False
+    interferes = False  # whether phases matter
     chargers: int
     sensors: int
 
     @abstractmethod
-    def energy(self, sets: Bools) -> Floats:
+    def energy(self, sets: Drives) -> Floats:
         """K x M, for K x N sets."""
 
     @abstractmethod
@@ -43,6 +49,14 @@ class Model(ABC):
         sets[np.arange(len(chargers)), chargers] ^= True
         return self.energy(sets)
 
+    def retuned(self, drive: Drives, chargers: Ints, to: Complexes) -> Floats:
+        """The energy of the drive with each of these chargers, in turn, given its entry of `to`."""
+        return self.energy(retunings(drive, chargers, to))
+
+    def waves(self, sensor: int) -> Complexes:
+        """Each charger's complex gain at the sensor, for a model that `interferes`."""
+        raise NotImplementedError
+
     def alone(self) -> Floats:
         """N x M: what each charger gives by itself."""
         return self.flips(np.zeros(self.chargers, bool), np.arange(self.chargers))
@@ -50,12 +64,16 @@ class Model(ABC):
     def set_count(self) -> int:
         return 1 << self.chargers
 
+    def listing_cost(self, sensors: int) -> int:
+        """About how many numbers a listing for so many sensors has to work out."""
+        return self.set_count() * sensors
+
     def listing(self) -> tuple[Bools, Floats]:
         """All `set_count` sets, and their energies."""
         sets = all_sets(self.chargers)
         return sets, self.energy(sets)
 
-    def forecast(self, sets: Bools) -> tuple[Floats, Floats]:
+    def forecast(self, sets: Drives) -> tuple[Floats, Floats]:
         """The energy, and its standard deviation in a real room."""
         energy = self.energy(sets)
         return energy, 0.5 * energy
@@ -72,7 +90,7 @@ class PowerModel(Model):
     seconds: float
 
     @abstractmethod
-    def power(self, sets: Bools) -> Floats: ...
+    def power(self, sets: Drives) -> Floats: ...
 
     @abstractmethod
     def flipped_power(self, on: Bools, chargers: Ints) -> Floats: ...
@@ -88,11 +106,18 @@ class PowerModel(Model):
     def flips(self, on: Bools, chargers: Ints) -> Floats:
         return self.harvest(self.flipped_power(on, chargers))
 
+    def retuned_power(self, drive: Drives, chargers: Ints, to: Complexes) -> Floats:
+        return self.power(retunings(drive, chargers, to))
+
+    def retuned(self, drive: Drives, chargers: Ints, to: Complexes) -> Floats:
+        return self.harvest(self.retuned_power(drive, chargers, to))
+
 
 class Coherent(PowerModel):
     """The paper's Eq. 2, as the squared magnitude of the summed field."""
 
     name = "coherent"
+    interferes = True
 
     def __init__(self, real: Floats, imag: Floats, harvesters: Harvesters, seconds: float) -> None:
         self.real, self.imag, self.harvesters, self.seconds = real, imag, harvesters, seconds
@@ -102,7 +127,20 @@ class Coherent(PowerModel):
     def from_gains(cls, gains: Complexes, harvesters: Harvesters, seconds: float) -> Self:
         return cls(gains.real.copy(), gains.imag.copy(), harvesters, seconds)
 
-    def power(self, sets: Bools) -> Floats:
+    @cached_property
+    def _gains(self) -> Complexes:
+        return np.asarray(self.real + 1j * self.imag)
+
+    def waves(self, sensor: int) -> Complexes:
+        return np.asarray(self.real[:, sensor] + 1j * self.imag[:, sensor])
+
+    def retuned_power(self, drive: Drives, chargers: Ints, to: Complexes) -> Floats:
+        return power_once_retuned(self._gains, drive, chargers, to)
+
+    def power(self, sets: Drives) -> Floats:
+        if sets.dtype.kind == "c":
+            field = sets.astype(self._gains.dtype) @ self._gains
+            return np.asarray(field.real**2 + field.imag**2)
         weights, real, imag = sets.astype(self.real.dtype), self.real, self.imag
         if self.chargers > _MANY_CHARGERS and (used := np.atleast_2d(sets).any(axis=0)).mean() < _FEW_ON:
             weights, real, imag = weights[..., used], real[used], imag[used]
@@ -148,6 +186,13 @@ class Coherent(PowerModel):
         return Coherent(real, imag, self.harvesters.single_precision(), self.seconds)
 
 
+def power_once_retuned(gains: Complexes, drive: Drives, chargers: Ints, to: Complexes) -> Floats:
+    field = gains[chargers]
+    field *= (to - drive[chargers]).astype(gains.dtype)[:, None]
+    field += drive.astype(gains.dtype) @ gains
+    return np.asarray(field.real**2 + field.imag**2)
+
+
 def _strongest_angle(real: Floats, imag: Floats) -> float:
     """The direction of the half-plane whose gains have the largest sum, by running sums around the circle."""
     gains = real + 1j * imag
@@ -168,7 +213,7 @@ class Additive(PowerModel):
         self.chargers, self.sensors = powers.shape
 
     def power(self, sets: Bools) -> Floats:
-        return np.asarray(sets.astype(float) @ self.powers)
+        return np.asarray((sets != 0).astype(float) @ self.powers)
 
     def flipped_power(self, on: Bools, chargers: Ints) -> Floats:
         return np.asarray(self.power(on) + self.powers[chargers] * np.where(on[chargers], -1.0, 1.0)[:, None])
@@ -195,7 +240,7 @@ class Table(Model):
         self._padded = np.vstack([energies, np.zeros(self.sensors)])
 
     def energy(self, sets: Bools) -> Floats:
-        return self._padded[[self._rows.get(on.tobytes(), -1) for on in sets]]
+        return self._padded[[self._rows.get(on.tobytes(), -1) for on in sets != 0]]
 
     def take(self, sensors: Ints) -> Self:
         return type(self)(self.sets, self.energies[:, sensors])

@@ -9,8 +9,9 @@ from typing import Self
 
 import numpy as np
 
+from chargectl.config import steps
 from chargectl.config.boards import Board
-from chargectl.config.schema import Testbed
+from chargectl.config.schema import Charger, Testbed
 from chargectl.drivers.relays.registry import bus_of
 from chargectl.model.arrays import Floats
 from chargectl.model.radio import PowerModel
@@ -24,6 +25,7 @@ from chargectl.sim.world import World
 _TICK_S = 0.005
 _REPORTS_A_PERIOD = 4
 _POWER_EVERY_S = 1.0  # besides at each switching, for a listener that joins late
+_STEPS_A_BOARD = 400  # of up to four bits each, which one Modbus frame can hold
 
 Power = dict[str, float | None]
 
@@ -78,7 +80,11 @@ class Bench:
     def powered(self) -> list[bool]:
         """Which chargers have power."""
         places = [(charger.board or "", (charger.channel or 0) - 1) for charger in self._testbed.chargers]
-        return [b in self.boards and self.boards[b].coils[c] != self._inverted[b][c] for b, c in places]
+        return [self._is_closed(board, coil) for board, coil in places]
+
+    def steps(self) -> list[int]:
+        """Each charger's true phase step."""
+        return list(map(self._step, self._testbed.chargers))
 
     def levels(self) -> Floats:
         return self.room.levels if self.room else np.zeros(0)
@@ -95,7 +101,7 @@ class Bench:
         """What reaches each sensor. A table of sets knows only what is harvested."""
         if not self.room:
             return []
-        model, on = self.room.model, self.room.on[None]
+        model, on = self.room.model, self.room.drive[None]
         harvest_mw = 1e3 * model.energy(on)[0] / self._testbed.control.charging_s
         rf_mw = (
             (1e3 * model.power(on)[0]).tolist() if isinstance(model, PowerModel) else [None] * model.sensors
@@ -109,11 +115,22 @@ class Bench:
         self._dead[charger] = dead
         self._switch()
 
+    def _is_closed(self, board: str, coil: int) -> bool:
+        return board in self.boards and self.boards[board].coils[coil] != self._inverted[board][coil]
+
+    def _step(self, charger: Charger) -> int:
+        board = charger.step_board or ""
+        if charger.step_coils or board not in self.boards:
+            return sum(self._is_closed(board, coil) << bit for bit, coil in enumerate(charger.step_coils))
+        return self.boards[board].step(charger.coil, charger.phase_steps)
+
     def _switch(self) -> None:
         if self.room:
             with self._lock:
                 self._catch_up()
-                self.room.switch(time.monotonic(), np.array(self.powered()) & ~self._dead)
+                self.room.switch(
+                    time.monotonic(), np.array(self.powered()) & ~self._dead, np.array(self.steps())
+                )
                 self._power_due = 0.0
 
     def _catch_up(self) -> None:
@@ -131,17 +148,36 @@ class Bench:
 
 
 def with_wiring(testbed: Testbed) -> Testbed:
-    """Chargers that are wired to nothing get channels on an added Modbus board."""
-    loose = [charger.id for charger in testbed.chargers if charger.board is None]
-    if not loose:
-        return testbed
-    name = "rack" + "+" * max((len(board.id) for board in testbed.boards), default=0)
-    board = Board(id=name, driver="modbus", channels=8 * -(-len(loose) // 8), mask_order="low-first")
-    chargers = [
-        c if c.board else c.model_copy(update={"board": name, "channel": loose.index(c.id) + 1})
-        for c in testbed.chargers
-    ]
-    return testbed.model_copy(update={"boards": [*testbed.boards, board], "chargers": chargers})
+    """Chargers and phase steps that are wired to nothing get channels on added Modbus boards."""
+    chargers, boards = list(testbed.chargers), list(testbed.boards)
+    suffix = "+" * max((len(board.id) for board in boards), default=0)
+
+    def add_board(name: str, used: int) -> None:
+        if used:
+            boards.append(Board(id=name, driver="modbus", channels=8 * -(-used // 8), mask_order="low-first"))
+
+    loose = [number for number, charger in enumerate(chargers) if charger.board is None]
+    for channel, number in enumerate(loose, 1):
+        chargers[number] = chargers[number].model_copy(update={"board": f"rack{suffix}", "channel": channel})
+    add_board(f"rack{suffix}", len(loose))
+    for part, numbers in enumerate(_in_parts(steps.unwired(testbed)), 1):
+        name, used = f"steps{part}{suffix}", 0
+        for number in numbers:
+            channels = list(range(used + 1, used + 1 + chargers[number].step_bits))
+            chargers[number] = chargers[number].model_copy(
+                update={"phase_board": name, "phase_channels": channels}
+            )
+            used = channels[-1]
+        add_board(name, used)
+    return (
+        testbed.model_copy(update={"boards": boards, "chargers": chargers})
+        if boards != testbed.boards
+        else testbed
+    )
+
+
+def _in_parts(numbers: list[int]) -> list[list[int]]:
+    return [numbers[start : start + _STEPS_A_BOARD] for start in range(0, len(numbers), _STEPS_A_BOARD)]
 
 
 def ports_in(folder: Path, boards: list[Board]) -> dict[str, Path]:

@@ -6,8 +6,9 @@ import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.model import build
-from chargectl.model.arrays import Bools, Floats
+from chargectl.model.arrays import Bools, Drives, Floats, Ints
 from chargectl.model.radio import Model
+from chargectl.model.steps import drives
 from chargectl.sim.channels import true_model
 from chargectl.sim.world import World
 
@@ -34,6 +35,8 @@ class Room:
         self.lowest = np.zeros_like(self.capacity)  # the least that each has held
         self.down_s = np.zeros_like(self.capacity)  # how long each has been below its floor, or empty
         self.on = np.zeros(len(testbed.chargers), bool)
+        self.steps: Ints = np.zeros(len(testbed.chargers), int)
+        self._step_counts = build.step_counts(testbed)
         self.now = now
         self.model = self._true_model()
         self._rate: Floats = np.zeros_like(self.capacity)
@@ -42,6 +45,10 @@ class Room:
     def levels(self) -> Floats:
         """The most that each sensor has held, as a share of its capacity."""
         return self.peak / self.capacity
+
+    @property
+    def drive(self) -> Drives:
+        return drives(self.on & self._alive, self.steps, self._step_counts)
 
     def advance(self, now: float) -> None:
         while self._changes and now > self._changes[0][0]:
@@ -57,14 +64,15 @@ class Room:
         self.lowest = np.minimum(self.lowest, self.energy)
         self.peak = np.maximum(self.peak, self.energy)
 
-    def switch(self, now: float, on: Bools) -> None:
+    def switch(self, now: float, on: Bools, steps: Ints | None = None) -> None:
+        """With no `steps`, they stay as they are."""
         self.advance(now)
         started = on & ~self.on
         if self._world.imperfections.redraw_phases and self._gains is not None and started.any():
             self._gains[started] *= np.exp(2j * np.pi * self._rng.random((started.sum(), 1)))
             self.model = self._true_model()
-        self.on = on.copy()
-        self._rate = self.model.energy((on & self._alive)[None])[0] / self._testbed.control.charging_s
+        self.on, self.steps = on.copy(), self.steps if steps is None else steps.copy()
+        self._rate = self.model.energy(self.drive[None])[0] / self._testbed.control.charging_s
 
     def empty(self) -> None:
         self.energy, self.peak = np.zeros_like(self.energy), np.zeros_like(self.energy)

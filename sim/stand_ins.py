@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from chargectl.config.boards import Board
-from chargectl.config.switches import CHANNEL, LEASE, Broker, Commands, Messages
+from chargectl.config.switches import CHANNEL, LEASE, STEP, Broker, Commands, Messages
 from chargectl.drivers.relays.registry import bus_of
 from chargectl.sim.emulators.emulator import EmulatedBoard
 from chargectl.sim.emulators.program import Program
@@ -55,11 +55,13 @@ def _renamed_plug(board: Board, broker: Broker) -> Board:
 
 
 def _with_our_program(board: Board, port: int) -> Board:
-    """Nothing of the user's commands is kept but whether they read back, and have a timer."""
+    """Nothing of the user's commands is kept but whether they read back, have a timer, and set a phase."""
     program = [sys.executable, "-I", "-S", str(_PROGRAM), str(port)]
     commands = Commands(
         on=[*program, "on", CHANNEL, *([LEASE] if board.lease_s else [])],
         off=[*program, "off", CHANNEL],
         read=[*program, "read", CHANNEL] if board.command and board.command.read else [],
+        phase=[*program, "phase", CHANNEL, STEP] if board.sends_steps else [],
+        phase_read=[*program, "phase_read", CHANNEL] if board.command and board.command.phase_read else [],
     )
     return board.model_copy(update={"command": commands, "channel_names": None})

@@ -30,7 +30,7 @@ class Carrier(ABC, Generic[Kind]):
         self.silent = self.garbled = False
         self.received = b""  # the last few kilobytes
         self._rng = random.Random(0)
-        self._coils = [list(board.coils) for board in boards]
+        self._state = self._snapshot()
         self._thread: threading.Thread | None = None
 
     def __enter__(self) -> Self:
@@ -61,9 +61,12 @@ class Carrier(ABC, Generic[Kind]):
         self.received = (self.received + data)[-_KEPT_BYTES:]
 
     def _tell_changes(self) -> None:
-        before, self._coils = self._coils, [list(board.coils) for board in self.boards]
-        if before != self._coils:
+        before, self._state = self._state, self._snapshot()
+        if before != self._state:
             self.on_change()
+
+    def _snapshot(self) -> object:
+        return [(list(board.coils), dict(board.phases)) for board in self.boards]
 
 
 class _ByteCarrier(Carrier[Emulator]):

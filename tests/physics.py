@@ -4,12 +4,16 @@ import math
 
 
 def power_w(testbed, on, sensor):
+    """`on` has the ids of the chargers, or is a dictionary of their phase steps."""
     wavelength, total = testbed.radio.wavelength, 0.0
     waves = []
     for charger in (charger for charger in testbed.chargers if charger.id in on):
         distance = math.dist([*charger.position_m, 0][:3], [*sensor.position_m, 0][:3])
         power = charger.eirp_w * (wavelength / (4 * math.pi * distance)) ** 2
-        waves.append((power, math.radians(charger.phase_deg) - 2 * math.pi * distance / wavelength))
+        shift_deg = 360 * on[charger.id] / charger.phase_steps if isinstance(on, dict) else 0
+        waves.append(
+            (power, math.radians(charger.phase_deg + shift_deg) - 2 * math.pi * distance / wavelength)
+        )
     for power, phase in waves:
         total += sum(math.sqrt(power * other) * math.cos(phase - angle) for other, angle in waves)
     return total

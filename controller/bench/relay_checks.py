@@ -101,6 +101,37 @@ class RelayChecks:
             relied_on = bool(self._wirings[board].board.lease_s)
             self._note("lease", f'board "{board}"', ok if ok or relied_on else None, detail)
 
+    def try_steps(self, board: str | None) -> None:
+        """With every charger off, so nothing is transmitted. It does not show what the phase then is."""
+        for charger in self._testbed.chargers:
+            holder = charger.step_board or ""
+            if (
+                charger.phase_steps > 1
+                and {holder, charger.board} <= self.proven.keys()
+                and board in (None, holder)
+            ):
+                subject = f'{charger.id} (board "{holder}")'
+                if fault := self._step_fault(charger, holder):
+                    self._note("phase", subject, False, fault)
+                    continue
+                read = self.proven[holder] if charger.step_coils else self._wirings[holder].board.reads_steps
+                what = "each of its relays closed and opened" if charger.step_coils else "each step was sent"
+                self._note(
+                    "phase", subject, read or None, f"{what}, {'and read back' if read else 'unconfirmed'}"
+                )
+
+    def _step_fault(self, charger: Charger, board: str) -> str | None:
+        trials = self._trials[board]
+        for coil in charger.step_coils:
+            if fault := trials.step_relay(board, coil):
+                return fault
+        for step in () if charger.step_coils else reversed(range(charger.phase_steps)):
+            try:
+                trials.driver(board).set_step(charger.coil, step, charger.phase_steps)
+            except BoardError as error:
+                return f"step {step} is not confirmed: {error}. {error.cure or trials.driver(board).advice}"
+        return None
+
     def _timer_trial_s(self, board: str) -> float | None:
         """How long the trial of its timer may transmit for. None if there can be none."""
         driver = self._trials[board].driver(board)

@@ -57,6 +57,8 @@ class Selftest:
 
     def _check_relays(self, checks: RelayChecks, board: str | None, confirm: Callable[[str], None]) -> None:
         checks.all_off("off")
+        if not checks.aborted():
+            checks.try_steps(board)
         chargers = [
             c for c in self._testbed.chargers if c.board in checks.proven and board in (None, c.board)
         ]

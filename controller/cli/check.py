@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from chargectl.config.checks import wiring_flaws
+from chargectl.config import steps
 from chargectl.config.errors import InputError
 from chargectl.config.measurements import read_energies
 from chargectl.config.schema import Testbed
@@ -67,8 +67,11 @@ def _readiness(testbed: Testbed) -> Iterator[str]:
     """What only `ctl run` needs. Secrets may well be missing where the file is checked."""
     if not testbed.boards:
         yield "there are no [[boards]], so it can be planned and simulated, but not run."
-    elif loose := [testbed.chargers[int(flaw.place[1])].id for flaw in wiring_flaws(testbed)]:
-        yield f"ctl run needs a board and a channel for {some(loose)}."
+    else:
+        if loose := [charger.id for charger in testbed.chargers if charger.board is None]:
+            yield f"ctl run needs a board and a channel for {some(loose)}."
+        if loose := [testbed.chargers[number].id for number in steps.unwired(testbed)]:
+            yield f"ctl run needs phase_channels, or a driver with {{phase_step}}, for {some(loose)}."
     for attempt in (
         lambda: Connection(testbed.mqtt),
         lambda: read_secret(testbed.store.password_file, testbed.store.password_env),

@@ -19,7 +19,7 @@ from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.daemon.planner_process import planners_for_daemon
 from chargectl.controller.experiments.plan import make_plan
 from chargectl.controller.policy.fill import Fill
-from chargectl.controller.report.status import Status
+from chargectl.controller.report.status import ChargerStatus, Status
 from chargectl.sim.broker import free_port
 from chargectl.sim.serving import served
 from chargectl.sim.world import make_world
@@ -34,6 +34,9 @@ def command(
     keep_running: Annotated[
         bool, typer.Option("--keep-running", help="Let the sensors drain and ask again, until Ctrl-C.")
     ] = False,
+    phase_steps: Annotated[
+        int, typer.Option(min=1, max=16, metavar="K", help="Give each charger so many phases, on relays.")
+    ] = 1,
     world: World = "exact",
     planner: Planner = None,
     seed: Seed = 0,
@@ -44,10 +47,11 @@ def command(
     It starts a broker, an emulated Modbus board, simulated sensors and the real daemon.
 
     \b
-    Example:
+    Examples:
       ctl demo --keep-running
+      ctl demo --phase-steps 4
     """
-    testbed = _testbed(positive(period, "--period"), planner)
+    testbed = _testbed(positive(period, "--period"), planner, phase_steps)
     drain_uw = 1e6 * testbed.sensors[0].capacity_j / (_DRAIN_PERIODS * period) * keep_running
     truth, count = make_world(testbed, world, seed, [f"consumption_uw={drain_uw}"]), len(testbed.sensors)
     warn(
@@ -74,7 +78,7 @@ def command(
             level = np.mean(
                 [(sensor["energy_mj"] or 0) / sensor["capacity_mj"] for sensor in status["sensors"]]
             )
-            lamps = "".join("#" if charger["confirmed"] == "on" else "." for charger in status["chargers"])
+            lamps = "".join(map(_lamp, status["chargers"]))
             show(level, f"period {status['period']}  [{lamps}]  {status['at_capacity']}/{count} full")
 
         service.loop.components.reporter.listeners.append(on_period)
@@ -85,14 +89,25 @@ def command(
         f"On Eq. 2, the paper's WGP needs {wgp} periods, "
         f"and switching everything on never fills {starved} of the sensors."
     ]
+    if phase_steps > 1:
+        without = len(make_plan(_testbed(period, "refined"), np.zeros(count)).schedule)
+        lines.append(f"With no phase steps, refined needs {without}.")
     emptiest = float(bench.levels().min())
     conclude(service, as_json, not keep_running, {"wgp_periods": wgp, "lowest_level": emptiest}, lines)
 
 
-def _testbed(period_s: float, planner: str | None) -> Testbed:
+def _lamp(charger: ChargerStatus) -> str:
+    """Its phase step as one digit, if it has steps."""
+    if charger["confirmed"] != "on":
+        return "."
+    return f"{charger['phase_step']:x}" if "phase_step" in charger else "#"
+
+
+def _testbed(period_s: float, planner: str | None, phase_steps: int = 1) -> Testbed:
     document = read_document(Path(str(files("chargectl.config") / "examples/paper.toml")))
     data = document.data
     data["harvester"]["capacity_mj"] *= period_s / data["control"]["period_s"]
+    data["transmitter"]["phase_steps"] = phase_steps
     data["control"] |= {"period_s": period_s} | ({"planner": planner} if planner else {})
     data |= {"name": "demo", "http": {"listen": f"127.0.0.1:{free_port(8915)}"}}
     return load_document(document)

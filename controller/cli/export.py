@@ -10,7 +10,7 @@ from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Since
 from chargectl.controller.cli.output import check_plot, progress, report, warn, writing
 from chargectl.controller.experiments.figures import save
 from chargectl.controller.experiments.recorded_runs import recorded_runs
-from chargectl.controller.experiments.tidy import COLUMNS, Row, batches, write_csv
+from chargectl.controller.experiments.tidy import Row, batches, columns_of, write_csv
 from chargectl.controller.report.status import fresh_level
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.record import RecordReader
@@ -76,7 +76,7 @@ def command(
             rows = _rows(record, table, spans, count, output is not None)
             by_name = "jsonl" if output and output.suffix in (".jsonl", ".ndjson", ".json") else "csv"
             if (form or by_name) == "csv":
-                write_csv(file, COLUMNS[table], rows)
+                write_csv(file, columns_of(record, table, *span), rows)
             else:
                 file.writelines(json.dumps(row) + "\n" for row in rows)
     if written := [str(path) for path in (output, plot) if path and str(path) != "-"]:

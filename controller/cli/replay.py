@@ -1,4 +1,3 @@
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from chargectl.controller.cli.options import (
 )
 from chargectl.controller.cli.output import progress, report, table
 from chargectl.controller.experiments.replay import DETERMINISTIC, replay
-from chargectl.controller.report.words import counted, spaced
+from chargectl.controller.report.words import counted
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.record import RecordReader
 
@@ -57,7 +56,7 @@ def command(
         for replayed, decision in enumerate(replay(record, *span, changes), 1):
             stood_in += decision.stood_in
             as_recorded += decision.as_recorded
-            differing += [decision] * (decision.recorded != decision.replayed)
+            differing += [decision] * decision.differs
             show(replayed, f"{len(differing)} differ")
     skipped, own = max(count - replayed, 0), [d for d in differing if d.planner == d.recorded_planner]
     lines = [
@@ -79,10 +78,7 @@ def command(
             f"The planner {own[0].planner} works against the clock, so it need not choose the same twice."
         )
     if differing:
-        rows = [
-            (d.period, spaced(d.recorded) or "none", spaced(d.replayed) or "none")
-            for d in differing[:_MOST_SHOWN]
-        ]
+        rows = [(d.period, *d.in_words()) for d in differing[:_MOST_SHOWN]]
         lines += ["", *table(("Period", "Recorded", f"Replayed by {differing[0].planner}"), rows)]
         lines += [f"... and {len(differing) - _MOST_SHOWN} more, which --json lists"] * (
             len(differing) > _MOST_SHOWN
@@ -93,7 +89,7 @@ def command(
         "stood_in": stood_in,
         "as_recorded": as_recorded,
         "identical": replayed > 0 and not differing,
-        "differences": list(map(asdict, differing)),
+        "differences": [decision.document() for decision in differing],
     }
     report(as_json, document, lines)
     if any(decision.planner in DETERMINISTIC for decision in own):

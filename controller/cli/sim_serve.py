@@ -4,7 +4,6 @@ import tempfile
 import threading
 import time
 from contextlib import ExitStack
-from itertools import compress
 from pathlib import Path
 from typing import Annotated
 
@@ -18,6 +17,7 @@ from chargectl.controller.cli.output import report, warn, writing
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.words import counted
 from chargectl.drivers.telemetry.sources import energy_topic
+from chargectl.sim.bench import Bench
 from chargectl.sim.broker import power_topic
 from chargectl.sim.serving import as_toml, served
 from chargectl.sim.world import make_world
@@ -93,7 +93,7 @@ def command(
             report(as_json, places | {"external": topics}, lines)
             told = None
             while not ending.wait(0.02):
-                if told != (told := ", ".join(compress(pretend.charger_ids, bench.powered()))):
+                if told != (told := _transmitting(pretend, bench)):
                     warn(f"{time.strftime('%X')} transmitting: {told or 'none'}", "")
             code = 0
         levels = bench.levels()
@@ -104,6 +104,11 @@ def command(
             "",
         )
     raise typer.Exit(code or int(bool(program and on)))
+
+
+def _transmitting(testbed: Testbed, bench: Bench) -> str:
+    chargers = zip(testbed.charger_ids, bench.powered(), bench.steps(), strict=True)
+    return ", ".join(f"{name}@{step}" if step else name for name, on, step in chargers if on)
 
 
 def _sensors(options: list[str], testbed: Testbed) -> list[str]:

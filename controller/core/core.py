@@ -107,7 +107,7 @@ class Core:
 
     def settle(self, at: float) -> None:
         """Tick, and report for perfect boards, until the command is carried out."""
-        while self.handle(Tick(at)) or (self.relays.confirmed != self.relays.commanded).any():
+        while self.handle(Tick(at)) or not self.relays.settled:
             for report in self.relays.perfect_reports(at):
                 self.handle(report)
 
@@ -171,9 +171,11 @@ class Core:
             probed_last=self.probed,
             burst=burst,
             on=self.planned,
+            steps=np.where(self.planned, interlock.planned_steps, self.relays.steps.commanded),
+            steps_locked=interlock.steps_locked(),
             limits=interlock.available().without(held_off),
             resting=interlock.resting_at(boundary),
-            all_available=not (self.relays.failed | held_off).any(),
+            all_available=not (self.relays.failed | self.relays.steps.failed | held_off).any(),
         )
 
     def would_admit(self, at: float, proposal: Proposal | None) -> Verdict:
@@ -205,10 +207,17 @@ class Core:
         own = relays.chargers_on(report.board)
         if (relays.failed[own] & ~np.array(report.failed, bool) & relays.has_worked[own]).any():
             self.progress.reset(self.progress.unreachable.copy())  # they may be within reach again
-        if (relays.confirmed == UNKNOWN).any() or relays.moved_unbidden(report):
+        if self._is_unsure() or relays.moved_unbidden(report):
             self.timeline.note_unknown(until=report.at)
         relays.note(report)
         self._note_confirmed(report.at)
+
+    def _is_unsure(self) -> bool:
+        """Of what is being transmitted."""
+        relays = self.relays
+        if relays.steps.exist and (relays.steps.failed & (relays.confirmed == ON)).any():
+            return True
+        return bool((relays.confirmed == UNKNOWN).any())
 
     def _note_lapse(self, lapse: Lapse) -> None:
         self.timeline.note_unknown(until=lapse.at + _AFTER_A_LAPSE_S)
@@ -221,12 +230,12 @@ class Core:
     def _note_confirmed(self, at: float) -> None:
         if not self.dry_run:
             self.tally.note(at, self.relays.confirmed)
-            on, seconds = self.relays.confirmed == ON, self.testbed.control.charging_s
-            self.timeline.switch(at, on, self.knowledge.model, seconds)
+            drive = self.relays.steps.drive(self.relays.confirmed == ON, self.relays.steps.confirmed)
+            self.timeline.switch(at, drive, self.knowledge.model, self.testbed.control.charging_s)
 
     def _observe(self, boundary: float) -> None:
         estimates, self._observations = self.estimates, []
-        if (self.relays.confirmed == UNKNOWN).any():
+        if self._is_unsure():
             self.timeline.note_unknown(until=boundary)
         if self.knowledge.model.estimated and not self.dry_run:
             reading = np.where(estimates.seen, estimates.reading, np.nan)
@@ -261,7 +270,8 @@ class Core:
         waking = proposal.grounds is Grounds.WAKING and self.interlock.bursts.due(self.period)
         if not (waking or trying.any()):
             return
-        gain = knowledge.model.forecast(self.planned[None])[0][0]
+        drive = self.relays.steps.drive(self.planned, self.interlock.planned_steps)
+        gain = knowledge.model.forecast(drive[None])[0][0]
         if waking:
             self.interlock.bursts.note_period(self.period, gain)
         if self.blind:

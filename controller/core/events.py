@@ -29,6 +29,9 @@ class BoardReport:
     states: Sequence[int]  # ON, OFF or UNKNOWN
     failed: Sequence[bool]
     at: float
+    steps: Sequence[
+        int
+    ] = ()  # of the chargers whose phase step it switches; UNKNOWN_STEP, or none, if unsure
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ class Reason(IntEnum):
     STARTING = auto()  # the restraints of the last run are still being read
     HELD_OFF = auto()
     BOARD_FAILED = auto()
+    STEP_FAILED = auto()  # whatever switches its phase step cannot confirm one
     QUIET = auto()
     MAX_ON_S = auto()
     MIN_DWELL_S = auto()
@@ -42,6 +43,7 @@ class Reason(IntEnum):
     LAPSED = auto()
     SET_LIMIT = auto()  # max_on or an exposure point; `Interlock.obstacle` names it
     OFFS_FIRST = auto()
+    STEP_FIRST = auto()  # its phase step has to change, or is not yet confirmed
 
 
 _LAST_ON = int(Reason.HELD_ON)  # numpy takes several times as long over a member of an enum
@@ -75,6 +77,7 @@ class Interlock:
         self.hold_until: Floats = np.full(count, -np.inf)
         self.rest_until: Floats = np.full(count, -np.inf)
         self.plan = Verdict(np.full(count, Reason.NOT_ASKED))  # on this period's proposal
+        self.planned_steps: Ints = np.zeros(count, int)
         self.grounds = Grounds.SENSORS_ASK  # of that plan
         self.granted = Verdict(self.plan.reasons.copy())  # the part of it that nothing has cut, so far
         self.script_ended = False  # by a stop or a loss of the lease, for the rest of the run
@@ -88,6 +91,9 @@ class Interlock:
         verdict.refuse(self._must_rest(at, self._control.charging_s), Reason.MAX_ON_S)
         verdict.refuse(self.relays.duty.dwelling(at), Reason.MIN_DWELL_S)
         verdict.refuse(proposal is None or ~proposal.on, Reason.NOT_ASKED)
+        if self.relays.steps.exist:
+            new_step = self._steps_of(proposal) != self.relays.steps.commanded
+            verdict.refuse(self.steps_locked() & new_step, Reason.MIN_DWELL_S)
         waking = proposal is not None and proposal.grounds is Grounds.WAKING and self.may_wake(at, period)
         scripted = proposal is not None and proposal.grounds is Grounds.SCRIPT
         verdict.refuse(self.script_ended if scripted else not (sensors_ask or waking), Reason.NO_GROUNDS)
@@ -110,6 +116,7 @@ class Interlock:
         verdict.refuse(bool(now >= self.charge_until + control.period_s) and ~held, Reason.OVERDUE)
 
         self._keep_set_limits(verdict, first=held if held.any() else relays.commanded)
+        self._put_steps_first(verdict, now)
         self._put_offs_first(verdict, now)
         verdict.reasons[verdict.on & held] = Reason.HELD_ON
         return verdict
@@ -132,10 +139,30 @@ class Interlock:
 
     def available(self) -> SetLimits:
         """The limits on the chargers that work. One that does not, and may be on, counts as on."""
-        failed = self.relays.failed
+        failed, limits = self.relays.failed, self.limits
+        if self.relays.steps.exist:
+            limits = limits.without(self.relays.steps.failed)
         if not failed.any():
-            return self.limits
-        return self.limits.beside(failed & self.relays.maybe_on).without(failed)
+            return limits
+        return limits.beside(failed & self.relays.maybe_on).without(failed)
+
+    def steps_locked(self) -> Bools:
+        """The chargers for which the off that a new step needs would begin a dwell."""
+        dwells = self.relays.duty.min_dwell_s > 0 and not self._control.quiet_s
+        return self.relays.commanded & ~self.relays.steps.hot & dwells
+
+    def wanted_steps(self, now: float) -> Ints:
+        """The plan's. One that is left out keeps its step, and a hold is never interrupted for a new one."""
+        steps, held = self.relays.steps, self.held(now, on=True)
+        wanted = np.where(self.plan.on, self.planned_steps, steps.commanded * ~held)
+        wanted = np.where(held & self.relays.commanded, steps.commanded, wanted)
+        return np.asarray(wanted * (not self.halted))
+
+    def allowed_steps(self, now: float) -> Ints:
+        """A step changes only while its charger is confirmed off. A failed one starts again from 0."""
+        steps = self.relays.steps
+        may_change = ~self.relays.maybe_on | (steps.hot & (not self.halted))
+        return np.asarray(np.where(may_change, self.wanted_steps(now), steps.commanded) * ~steps.failed)
 
     def obstacle(self, charger: int) -> tuple[str, bool] | None:
         """The limit that this charger would break beside those on, and whether unknown relays count in it."""
@@ -178,7 +205,13 @@ class Interlock:
         verdict = Verdict(np.full(len(self.hold_on), int(self.halted or Reason.PLANNED)))
         verdict.refuse(self.held(now, on=False), Reason.HELD_OFF)
         verdict.refuse(self.relays.failed, Reason.BOARD_FAILED)
+        verdict.refuse(self.relays.steps.exist and self.relays.steps.failed, Reason.STEP_FAILED)
         return verdict
+
+    def _steps_of(self, proposal: Proposal | None) -> Ints:
+        if proposal is None or proposal.steps is None:
+            return np.zeros_like(self.planned_steps)
+        return proposal.steps
 
     def _spent(self, now: float) -> Bools:
         return self.relays.duty.spent(now, self.latency_s)
@@ -198,6 +231,12 @@ class Interlock:
     def _keep_set_limits(self, verdict: Verdict, first: Bools) -> None:
         if self.limits.names and verdict.on.any():
             verdict.refuse(~self.available().trim(verdict.on, first.astype(float)), Reason.SET_LIMIT)
+
+    def _put_steps_first(self, verdict: Verdict, now: float) -> None:
+        """A charger is on only at its confirmed step, unless it is on already and may be switched hot."""
+        if (steps := self.relays.steps).exist:
+            unready = ~steps.settled | (self.wanted_steps(now) != steps.commanded)
+            verdict.refuse(unready & ~(steps.hot & self.relays.commanded), Reason.STEP_FIRST)
 
     def _put_offs_first(self, verdict: Verdict, now: float) -> None:
         """One board sees to that itself, and a slow other one is waited for briefly.
@@ -234,9 +273,10 @@ class Interlock:
 
     def begin_period(self, at: float, proposal: Proposal | None, period: int, sensors_ask: bool) -> None:
         self.plan = self.admit(at, proposal, period, sensors_ask)
+        self.planned_steps = self._steps_of(proposal)
         self.granted = Verdict(self.plan.reasons.copy())
         # These can end within the period, and `judge` gives them for as long as they hold.
-        passing = (self.plan.reasons >= Reason.STOPPED) & (self.plan.reasons <= Reason.BOARD_FAILED)
+        passing = (self.plan.reasons >= Reason.STOPPED) & (self.plan.reasons <= Reason.STEP_FAILED)
         self.plan.reasons[passing] = Reason.NOT_ASKED
         self.grounds = Grounds.WAKING if self.plan.on.any() and not sensors_ask else Grounds.SENSORS_ASK
         if proposal and proposal.grounds is Grounds.SCRIPT:
@@ -256,13 +296,22 @@ class Interlock:
             self.withdraw_plan(Reason.NO_GROUNDS)  # once off for want of grounds, off until the boundary
         verdict = self.judge(now)
         if self.grounds is Grounds.SCRIPT and now < self.charge_until - self.latency_s:
-            cut = self.granted.on & ~verdict.on & (verdict.reasons != Reason.OFFS_FIRST)
+            cut = self.granted.on & ~verdict.on & (verdict.reasons < Reason.OFFS_FIRST)
             self.granted.reasons[cut] = verdict.reasons[cut]
-        return self.command(now, verdict.on) or bool(withdrawn)
+        if not self.relays.steps.exist:
+            return self.command(now, verdict.on) or bool(withdrawn)
+        # The moment's off for a new step is no rest, so max_on_s counts on through it.
+        duty = self.relays.duty
+        pausing = duty.on & (verdict.reasons >= Reason.OFFS_FIRST) & (not duty.min_dwell_s)
+        return self.command(now, verdict.on, self.allowed_steps(now), pausing) or bool(withdrawn)
 
-    def command(self, now: float, on: Bools) -> bool:
-        if not (on != self.relays.commanded).any():
+    def command(
+        self, now: float, on: Bools, steps: Ints | None = None, pausing: Bools | bool = False
+    ) -> bool:
+        relays, in_use = self.relays, on | pausing
+        changed = (on != relays.commanded) | (in_use != relays.duty.on)
+        if not changed.any() and (steps is None or (steps == relays.steps.commanded).all()):
             return False
-        self.rest(self.relays.commanded & self._spent(now), until=now + self.rest_s)
-        self.relays.switch(now, on)
+        self.rest(relays.duty.on & self._spent(now), until=now + self.rest_s)
+        relays.switch(now, on, relays.steps.commanded if steps is None else steps, in_use)
         return True

@@ -46,6 +46,8 @@ class Situation:
     burst: Burst | None
 
     on: Bools
+    steps: Ints  # the phase step of each
+    steps_locked: Bools  # those that cannot be on in the next period at any other
     limits: SetLimits
     resting: Bools
     all_available: bool  # no charger is held off or on a degraded board
@@ -98,6 +100,7 @@ class Trouble(NamedTuple):
 class Proposal:
     on: Bools
     by: str  # a planner's name, "probe", "calibrate" or "script"
+    steps: Ints | None = None  # each charger's phase step; None for all at 0
     grounds: Grounds = Grounds.SENSORS_ASK
     knowledge: Knowledge | None = None  # that it was made on, which the core then takes up
     probe_for: int | None = None

@@ -6,7 +6,8 @@ import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.events import BoardReport
-from chargectl.model.arrays import Bools, Ints
+from chargectl.controller.core.steps import Steps
+from chargectl.model.arrays import Bools, Drives, Ints
 from chargectl.model.duty import Duty
 
 ON, OFF, UNKNOWN = 1, 0, -1
@@ -18,6 +19,7 @@ class Command:
 
     serial: int
     on: Bools
+    steps: Ints
 
 
 class Relays:
@@ -31,6 +33,7 @@ class Relays:
         self.board_of: Ints = np.array([boards.index(c.board) if c.board else 0 for c in testbed.chargers])
         self._members = {int(board): np.flatnonzero(self.board_of == board) for board in set(self.board_of)}
         self.duty = Duty(count, testbed.limits.max_on_s, testbed.limits.min_dwell_s)
+        self.steps = Steps(testbed)
         self.commanded: Bools = np.zeros(count, bool)
         self.confirmed: Ints = np.full(count, UNKNOWN)
         self.maybe_on: Bools = np.ones(count, bool)
@@ -42,26 +45,41 @@ class Relays:
 
     @property
     def command(self) -> Command:
-        return Command(self.serial, self.commanded)
+        return Command(self.serial, self.commanded, self.steps.commanded)
+
+    @property
+    def settled(self) -> bool:
+        """Whether all that is commanded is confirmed."""
+        return bool(
+            (self.confirmed == self.commanded).all() and (not self.steps.exist or self.steps.settled.all())
+        )
+
+    @property
+    def commanded_drive(self) -> Drives:
+        return self.steps.drive(self.commanded, self.steps.commanded)
 
     def chargers_on(self, board: int) -> Ints:
         return self._members.get(board, np.zeros(0, int))
 
     def perfect_reports(self, at: float) -> list[BoardReport]:
         """What boards would say that do at once as they are told."""
-        return [
-            BoardReport(board, self.serial, self.commanded[own].astype(int).tolist(), [False] * len(own), at)
-            for board, own in self._members.items()
-        ]
+        reports = []
+        for board in self._members | self.steps.members:
+            states = self.commanded[self.chargers_on(board)].astype(int).tolist()
+            steps = self.steps.commanded[self.steps.held_by(board)].tolist() if self.steps.exist else ()
+            reports.append(BoardReport(board, self.serial, states, [False] * len(states), at, steps))
+        return reports
 
-    def switch(self, now: float, on: Bools) -> None:
+    def switch(self, now: float, on: Bools, steps: Ints, in_use: Bools) -> None:
+        """`in_use` are those whose time on is counted: these, and any that are off only for a new step."""
         opened = self.commanded & ~on
         self.serial += 1
         self.off_serial[opened] = self.serial
         if opened.any():
             self.last_off_at = now
         self.commanded, self.maybe_on = on, self.maybe_on | on
-        self.duty.switch(now, on)
+        self.steps.switch(steps, self.serial)
+        self.duty.switch(now, in_use)
 
     def assume_just_opened(self, now: float) -> None:
         """For a start: anything may have been on until its board is swept."""
@@ -78,8 +96,9 @@ class Relays:
     def note(self, report: BoardReport) -> None:
         own = self.chargers_on(report.board)
         self.confirmed[own], self.failed[own] = report.states, report.failed
+        self.steps.note(report)
         self.has_worked |= ~self.failed
         off = (self.confirmed[own] == OFF) & (report.serial >= self.off_serial[own]) & ~self.commanded[own]
-        opened = own[off & self.maybe_on[own] & (self.off_serial[own] > 0)]
+        opened = own[off & self.maybe_on[own] & (self.off_serial[own] > 0) & ~self.duty.on[own]]
         self.duty.since[opened] = np.maximum(self.duty.since[opened], report.at)  # a dwell runs from here
         self.maybe_on[own] = ~off & (self.maybe_on[own] | (self.confirmed[own] != OFF))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chargectl.model.arrays import Bools, Floats
+from chargectl.model.arrays import Bools, Drives, Floats
 from chargectl.model.radio import Model
 
 _KEPT = 48  # changes of the set; a reading from before them all is too old to learn from
@@ -11,7 +11,7 @@ _KEPT = 48  # changes of the set; a reading from before them all is too old to l
 class Timeline:
     def __init__(self, chargers: int, sensors: int) -> None:
         self.starts = np.array([-np.inf])
-        self.sets = np.zeros((1, chargers), bool)
+        self.sets: Drives = np.zeros((1, chargers), bool)
         self.rates = np.zeros((1, sensors))  # watts stored, as the model expected at the time
         self.doubts = np.zeros((1, sensors))
         self.unknown_until = -np.inf  # the last time at which some relay's state was not known
@@ -24,7 +24,7 @@ class Timeline:
     def note_unknown(self, until: float) -> None:
         self.unknown_until = max(self.unknown_until, until)
 
-    def switch(self, at: float, on: Bools, model: Model, seconds: float) -> None:
+    def switch(self, at: float, on: Drives, model: Model, seconds: float) -> None:
         if not np.array_equal(on, self.sets[-1]):
             self.starts = np.append(self.starts, max(at, self.starts[-1]))[-_KEPT:]
             self.sets = np.vstack([self.sets, on])[-_KEPT:]

@@ -4,9 +4,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from chargectl.config.schema import Testbed
+from chargectl.config.schema import Charger, Testbed
 from chargectl.controller.core.events import BoardReport
 from chargectl.controller.core.relays import UNKNOWN, Command
+from chargectl.controller.core.steps import UNKNOWN_STEP
 from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.status import BoardStatus, Faults
 from chargectl.drivers.relays.bank import STUCK, Bank, switch_off
@@ -19,6 +20,7 @@ class Boards:
         self._testbed, self._wake, self._wirings = testbed, wake, testbed.wirings()
         self._numbers = {board.id: number for number, board in enumerate(testbed.boards)}
         self._channels = {b: [c.coil for c in testbed.chargers if c.board == b] for b in self._numbers}
+        self._stepped = {board: testbed.steps_on(board) for board in self._numbers}
         self.latency_s, self.patience_s = off_time_s(self._wirings), patience_s(self._wirings)
         self._bank: Bank | None = None
         self._leaving: Bank | None = None
@@ -63,7 +65,7 @@ class Boards:
         if self._bank:
             if self._serial != command.serial:
                 self._serial = command.serial
-                self._bank.command(self._power(command), command.serial)
+                self._bank.command(self._power(command), command.serial, self._sent_steps(command))
             self._bank.keep_alive(alive_until)  # last, so that a lapsed command is never revived
 
     def insist(self) -> None:
@@ -114,15 +116,24 @@ class Boards:
 
     def _power(self, command: Command) -> dict[str, list[bool]]:
         power = {board.id: [False] * board.channels for board in self._testbed.boards}
-        for charger, on in zip(self._testbed.chargers, command.on.tolist(), strict=True):
+        for charger, on, step in zip(self._testbed.chargers, command.on.tolist(), command.steps, strict=True):
             power[charger.board or ""][charger.coil] = on
+            for bit, coil in enumerate(charger.step_coils):
+                power[charger.step_board or ""][coil] = bool(step >> bit & 1)
         return power
+
+    def _sent_steps(self, command: Command) -> dict[str, dict[int, int]]:
+        sent: dict[str, dict[int, int]] = {}
+        for charger, step in zip(self._testbed.chargers, command.steps.tolist(), strict=True):
+            if charger.phase_steps > 1 and not charger.phase_channels:
+                sent.setdefault(charger.board or "", {})[charger.coil] = step
+        return sent
 
     def _news(self, report: Report) -> Iterator[BoardReport]:
         last, self._last[report.board] = self._last.get(report.board), report
         if report.read_back:
             self.read_back.add(report.board)
-        if last and (last.serial, last.power, last.failed) == (report.serial, report.power, report.failed):
+        if last and _gist(last) == _gist(report):
             return
         number, channels = self._numbers[report.board], self._channels[report.board]
         if report.locked and self._testbed.store.redis_url and report.board not in self._forced:
@@ -135,4 +146,18 @@ class Boards:
             states=[UNKNOWN if (on := report.power[channel]) is None else int(on) for channel in channels],
             failed=[report.failed[channel] for channel in channels],
             at=report.at,
+            steps=[_step_in(report, charger) for charger in self._stepped[report.board]],
         )
+
+
+def _gist(report: Report) -> tuple[object, ...]:
+    return report.serial, report.power, report.failed, report.sent_steps
+
+
+def _step_in(report: Report, charger: Charger) -> int:
+    coils = charger.step_coils
+    if any(report.failed[coil] or report.power[coil] is None for coil in coils or [charger.coil]):
+        return UNKNOWN_STEP
+    if not coils:
+        return report.sent_steps.get(charger.coil, UNKNOWN_STEP)
+    return sum(bool(report.power[coil]) << bit for bit, coil in enumerate(coils))

@@ -15,7 +15,7 @@ from chargectl.model.arrays import Floats
 
 log = logging.getLogger(__name__)
 
-_KEYS = ("period", "time", "launched", "mode", "on", "confirmed")
+_KEYS = ("period", "time", "launched", "mode", "on", "phase_step", "confirmed")
 _PERIODS = 120  # as many as a timeline can show on a phone
 
 

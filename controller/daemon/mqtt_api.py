@@ -19,7 +19,7 @@ from chargectl.drivers.telemetry.sources import topic_root
 
 _PERIOD_KEYS = {
     "period", "time", "on", "confirmed", "mode", "reason", "by", "full", "asking",
-    "eta_s", "late_s", "dry_run", "goal", "down", "radiated_j",
+    "eta_s", "late_s", "dry_run", "goal", "down", "radiated_j", "phase_step",
 }  # fmt: skip
 _LATE_SHARE = 1 / 3  # of stale_after_s, which by default is a period: a reading held up longer is dropped
 _CLOSE_S = 1.0  # for a connection that we have replaced

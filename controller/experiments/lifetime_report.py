@@ -7,6 +7,7 @@ import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.experiments.simulate import Lifetime
+from chargectl.controller.report.sets import SetNames
 from chargectl.controller.report.words import counted, duration, energy, power, some, table
 
 _MOST_ROWS = 30
@@ -16,7 +17,7 @@ def lifetime_document(testbed: Testbed, run: Lifetime) -> dict[str, Any]:
     chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
     return {
         "total_s": len(run.periods) * testbed.control.period_s,
-        "periods": [{"on": chargers[on].tolist()} for on in run.periods],
+        "periods": list(map(SetNames(testbed).period, run.periods, run.steps)),
         "radiated_j": float(run.radiated_j.sum()),
         "switchings": int(run.switchings.sum()),
         "duty_cycle": float(_duty_cycles(testbed, run).mean()),

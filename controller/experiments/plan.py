@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -15,12 +14,13 @@ from chargectl.controller.planners.posing import pose
 from chargectl.controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule
 from chargectl.controller.planners.reach import why_unfilled
 from chargectl.controller.planners.registry import MakePlanner, make_planner
+from chargectl.controller.planners.stepping import Stepping, alternatives_of, duty_of, narrowed_schedule
 from chargectl.controller.report.shortfalls import in_words
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.model import build
-from chargectl.model.arrays import Floats
-from chargectl.model.duty import Duty
-from chargectl.model.net import Net, net_of
+from chargectl.model.arrays import Drives, Floats, Ints
+from chargectl.model.net import Net, gross_of, net_of
+from chargectl.model.steps import drives
 
 _PLANNERS_SHARE = 0.95  # of the budget; the rest is for checking its schedule
 
@@ -32,6 +32,7 @@ class Plan:
     observations: int  # that the model has learned from
     start_j: Floats
     schedule: Schedule
+    course: Course
     unfilled: dict[int, str]
     planning_s: float
 
@@ -43,13 +44,19 @@ class Plan:
             * self.testbed.control.charging_s
         )
 
-    @cached_property
-    def course(self) -> Course:
-        uses = build.drains(self.testbed) * self.testbed.control.period_s
-        capacity = build.capacities(self.testbed)
-        return Course.of(
-            self.schedule, self.knowledge.model, start=self.start_j, uses=uses, capacity=capacity
+    @property
+    def steps(self) -> Ints:
+        """Runs x N: each charger's phase step."""
+        steps = self.schedule.steps
+        return (
+            np.zeros((len(self.schedule.runs), len(self.testbed.chargers)), int) if steps is None else steps
         )
+
+    @property
+    def drives(self) -> Drives:
+        """Runs x N: what multiplies each charger's gains."""
+        sets = np.array([run.on for run in self.schedule.runs], bool).reshape(self.steps.shape)
+        return drives(sets, self.schedule.steps, build.step_counts(self.testbed))
 
 
 def make_plan(
@@ -66,6 +73,8 @@ def make_plan(
     knowledge, observations = known_of(testbed, learned)
     problem = replace(pose_known(testbed, knowledge, start_j), seed=seed, max_periods=max_periods)
     problem = replace(problem, model=net_of(knowledge.model, problem.consumption))
+    stepping = Stepping(testbed)
+    problem = stepping.widened(problem, control.planner)
     planner = make(control.planner, knowledge.model)
 
     def plan_after(problem: Problem, deadline: Deadline, before: Schedule) -> Schedule:
@@ -79,7 +88,20 @@ def make_plan(
         schedule = plan_after(problem, deadline, Schedule())
     if (schedule.lower_bound or 0) > len(schedule):  # it was cut short, so the bound is of another schedule
         schedule.lower_bound = None
-    plan = Plan(testbed, knowledge, observations, problem.stored, schedule, {}, 0.0)
+    if len(schedule) and stepping.matter_to(knowledge.model) and not alternatives_of(problem):
+        schedule.lower_bound = None  # it holds only while every step is 0
+        schedule.notes.append(
+            f"{control.planner} leaves every phase step at 0. The planner refined uses them."
+        )
+    course = Course.of(
+        schedule,
+        gross_of(problem.model),
+        start=problem.stored,
+        uses=problem.consumption,
+        capacity=problem.capacity,
+    )
+    schedule = narrowed_schedule(schedule, problem)
+    plan = Plan(testbed, knowledge, observations, problem.stored, schedule, course, {}, 0.0)
     short = np.flatnonzero(np.isinf(plan.course.full_after)).tolist()
     alone = problem.model.alone() if short else np.zeros(0)
     unfilled = {s: in_words(why_unfilled(problem, s, alone), control.period_s) for s in short}
@@ -101,7 +123,7 @@ def pose_known(testbed: Testbed, knowledge: Knowledge, start_j: Floats) -> Probl
 def _within_limits(proposed: Schedule, problem: Problem, testbed: Testbed, before: Schedule) -> Schedule:
     control, count = testbed.control, len(problem.on)
     proposed.runs = [run._replace(on=problem.limits.trim(run.on, np.zeros(count))) for run in proposed.runs]
-    duty, period = Duty(count, testbed.limits.max_on_s, testbed.limits.min_dwell_s), -len(before)
+    duty, period = duty_of(testbed, problem), -len(before)
     for on, periods in before.runs:
         duty.switch(period * control.period_s, on)
         period += periods

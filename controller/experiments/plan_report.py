@@ -8,7 +8,8 @@ import numpy as np
 from chargectl.config.plugins import short_name
 from chargectl.controller.experiments.plan import Plan
 from chargectl.controller.report.evidence import why_dead
-from chargectl.controller.report.words import counted, duration, energy, some, spaced, table
+from chargectl.controller.report.sets import SetNames, in_words, step_legend
+from chargectl.controller.report.words import counted, duration, energy, some, table
 
 if TYPE_CHECKING:
     from chargectl.controller.experiments.upkeep import Upkeep
@@ -19,13 +20,15 @@ _SLOWEST = 3
 
 def plan_document(plan: Plan) -> dict[str, Any]:
     testbed, schedule, model = plan.testbed, plan.schedule, plan.knowledge.model
-    chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
+    sensors = testbed.sensor_ids
     return {
         "goal": "fill",
         "planner": testbed.control.planner,
         "model": model.name,
         "periods": [
-            period for on, count in schedule.runs for period in [{"on": chargers[on].tolist()}] * count
+            period
+            for run, each in zip(schedule.runs, _sets(plan), strict=True)
+            for period in [each] * run.periods
         ],
         "complete": not plan.unfilled,
         "unreachable": [sensors[sensor] for sensor in plan.unfilled],
@@ -43,7 +46,7 @@ def plan_document(plan: Plan) -> dict[str, Any]:
 
 def plan_lines(plan: Plan) -> Iterator[str]:
     testbed, schedule, period_s = plan.testbed, plan.schedule, plan.testbed.control.period_s
-    chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
+    sets, sensors = _sets(plan)[:_MOST_ROWS], testbed.sensor_ids
     yield from heading(plan, f"Planner: {short_name(testbed.control.planner)}")
     full_after, ends = plan.course.full_after, plan.course.ends.astype(int).tolist()
     rows = [
@@ -51,12 +54,12 @@ def plan_lines(plan: Plan) -> Iterator[str]:
             f"{start + 1}-{end}" if end > start + 1 else end,
             duration(start * period_s),
             int((full_after <= end).sum()),
-            spaced(chargers[run.on]) or "none",
+            in_words(period) or "none",
         )
-        for run, start, end in zip(schedule.runs[:_MOST_ROWS], ends, ends[1:], strict=False)
+        for period, start, end in zip(sets, ends, ends[1:], strict=False)
     ]
     if rows:
-        yield from ["", *table(("Periods", "From", "Full", "Chargers on"), rows)]
+        yield from ["", *table(("Periods", "From", "Full", "Chargers on"), rows), *step_legend(sets, testbed)]
     if len(schedule.runs) > _MOST_ROWS:
         yield f"... and {len(schedule.runs) - _MOST_ROWS} more rows, which --json lists"
     yield ""
@@ -77,6 +80,11 @@ def plan_lines(plan: Plan) -> Iterator[str]:
     for reason in dict.fromkeys(plan.unfilled.values()):
         names = [sensors[sensor] for sensor, why in plan.unfilled.items() if why == reason]
         yield f"Cannot be filled: {some(names, 1000)}: {reason}."
+
+
+def _sets(plan: Plan) -> list[dict[str, Any]]:
+    names = SetNames(plan.testbed)
+    return [names.period(run.on, steps) for run, steps in zip(plan.schedule.runs, plan.steps, strict=True)]
 
 
 def heading(plan: "Plan | Upkeep", how: str) -> Iterator[str]:

@@ -152,7 +152,9 @@ def _floor(axes: Any, plan: Plan) -> None:
     margin = 0.06 * np.ptp(everything, axis=0).max() + 0.3
     (left, bottom), (right, top) = everything.min(axis=0) - margin, everything.max(axis=0) + margin
     transmitters, power = build.transmitters(testbed), np.zeros((_PIXELS, _PIXELS))
-    turns = np.exp(1j * (0 if knowledge.phases is None else knowledge.phases)) * on
+    turns = np.exp(1j * (0 if knowledge.phases is None else knowledge.phases)) * (
+        plan.drives[0] if on.any() else on
+    )
     row = np.column_stack(
         [np.linspace(left, right, _PIXELS), np.zeros(_PIXELS), np.full(_PIXELS, np.median(sensors[:, 2]))]
     )

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import PlanRequest
+from chargectl.controller.report.sets import SetNames, in_words
 from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
 from chargectl.controller.storage.checkpoint import checkpoint_version, restore_checkpoint
 from chargectl.controller.storage.journal import read_journal
@@ -36,6 +37,22 @@ class Decision:
     as_recorded: (
         bool  # it was planned on a fit that this version cannot repeat, so its set is taken as it was
     )
+    recorded_phase_step: dict[str, int] | None  # None where no charger has steps
+    replayed_phase_step: dict[str, int] | None
+
+    @property
+    def differs(self) -> bool:
+        return (self.recorded, self.recorded_phase_step) != (self.replayed, self.replayed_phase_step)
+
+    def document(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value is not None}
+
+    def in_words(self) -> tuple[str, str]:
+        """The recorded set, and the replayed one."""
+        return (
+            in_words({"on": self.recorded, "phase_step": self.recorded_phase_step or {}}) or "none",
+            in_words({"on": self.replayed, "phase_step": self.replayed_phase_step or {}}) or "none",
+        )
 
 
 class _Replay:
@@ -56,23 +73,23 @@ class _Replay:
         self._request: PlanRequest | None = None
         self.stood_in = False  # for the planner, in the period last played
 
-    def play(self, journal: list[Any]) -> tuple[list[str], list[str]]:
+    def play(self, journal: list[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """The recorded and the replayed set of the journal's period."""
-        core, ids = self.core, np.array(self.testbed.charger_ids)
-        recorded = replayed = np.zeros(len(ids), bool)
+        core, names, count = self.core, SetNames(self.testbed), len(self.testbed.chargers)
+        recorded = replayed = names.period(np.zeros(count, bool), None)
         self.stood_in = self.as_recorded = False
-        for event in read_journal(journal, len(ids)):
+        for event in read_journal(journal, count):
             if isinstance(event, PeriodBegan):
                 theirs, ours = self._proposals(event.proposal)
-                replayed = core.would_admit(event.at, ours).on
+                replayed = names.period(core.would_admit(event.at, ours).on, ours.steps if ours else None)
                 core.handle(PeriodBegan(event.at, theirs))
-                recorded = core.planned
+                recorded = names.period(core.planned, core.interlock.planned_steps)
             else:
                 core.handle(event)
             if isinstance(event, PlanningBegan):
                 self._request = self._policy.study(core.situation(event.boundary))
         core.journal.clear()
-        return ids[recorded].tolist(), ids[replayed].tolist()
+        return recorded, replayed
 
     def _proposals(self, recorded: Proposal | None) -> tuple[Proposal | None, Proposal | None]:
         """The recorded one, with what it was made from, and our own."""
@@ -91,7 +108,9 @@ class _Replay:
         if trouble:
             ours = self._policy.stand_in(self._request)
             self.stood_in = True
-        theirs = replace(ours, on=recorded.on, by=recorded.by, probe_for=recorded.probe_for)
+        theirs = replace(
+            ours, on=recorded.on, steps=recorded.steps, by=recorded.by, probe_for=recorded.probe_for
+        )
         if self._other_fit and self.recorded_planner == self.testbed.control.planner:
             self.as_recorded = recorded.by != "calibrate" and not np.array_equal(ours.on, recorded.on)
         return theirs, theirs if recorded.by == "calibrate" or self.as_recorded else ours
@@ -117,16 +136,19 @@ def replay(
             for number, at, journal in record.journals(checkpoint.id):
                 if number != run.core.period + 1 or at > until:
                     break
-                sets = run.play(journal)
+                recorded, replayed = run.play(journal)
                 if at >= since:
                     yield Decision(
                         number,
                         at,
                         run.recorded_planner,
                         run.testbed.control.planner,
-                        *sets,
+                        recorded["on"],
+                        replayed["on"],
                         run.stood_in,
                         run.as_recorded,
+                        recorded.get("phase_step"),
+                        replayed.get("phase_step"),
                     )
     except DamagedBlob as error:
         raise InputError(f"The record is damaged ({error}). Replay a later time with --since.") from None

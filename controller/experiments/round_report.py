@@ -7,13 +7,14 @@ import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.experiments.simulate import Round
+from chargectl.controller.report.sets import SetNames
 from chargectl.controller.report.words import duration, energy, some, table
 
 
 def round_document(testbed: Testbed, result: Round) -> dict[str, Any]:
     chargers, sensors = np.array(testbed.charger_ids), testbed.sensor_ids
     return {
-        "periods": [{"on": chargers[on].tolist()} for on in result.periods],
+        "periods": list(map(SetNames(testbed).period, result.periods, result.steps)),
         "complete": result.complete,
         "lowest_level": round(float(result.levels.min()), 4),
         "radiated_j": result.radiated_j,

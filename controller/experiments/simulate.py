@@ -24,6 +24,7 @@ _MOST_SAMPLES, _MOST_CELLS = 2000, 2_000_000  # of the levels that a lifetime ke
 @dataclass
 class Round:
     periods: list[Bools] = field(default_factory=list)
+    steps: list[Ints] = field(default_factory=list)  # each charger's phase step, in each of them
     complete: bool = False  # the controller found every sensor full, and each truly is or was
     levels: Floats = field(default_factory=lambda: np.zeros(0))  # the true peaks, as shares of capacity
     short: list[int] = field(default_factory=list)  # sensors that never truly were full
@@ -38,6 +39,7 @@ class Lifetime:
     """A run of a given length from full sensors. The figures for sensors are the true ones."""
 
     periods: Bools  # periods x N
+    steps: Ints  # periods x N: the phase steps
     sampled: Ints  # the periods at whose end `levels` were taken
     levels: Floats  # samples x M, as shares of capacity; each is the lowest since the sample before
     lowest_levels: Floats
@@ -56,7 +58,7 @@ class Simulation:
     ) -> None:
         """`clock` times only the planner's budget."""
         testbed, rng = policy.testbed, np.random.default_rng([seed, 1])
-        self._testbed, self._clock = testbed, clock
+        self._testbed, self._clock, self._has_steps = testbed, clock, testbed.has_steps
         self.room = Room(testbed, world, rng, 0.0)
         self._sensors = Sensors(self.room, world.imperfections, testbed.control.period_s, rng)
         self.policy = policy
@@ -71,7 +73,8 @@ class Simulation:
         self.room.empty()
         core, result = self._begin(), Round()
         while len(result.periods) < max_periods and not core.round_over(self.now):
-            result.periods.append(self.period())
+            result.periods.append(on := self.period())
+            result.steps.append(self.room.steps * on)
             on_period(core)
         self._study()  # the last period has its lesson too
         self.room.switch(self.now, np.zeros_like(self.room.on))
@@ -93,9 +96,12 @@ class Simulation:
         room, stride = self.room, -(-periods // min(_MOST_SAMPLES, _MOST_CELLS // len(self.room.capacity)))
         room.fill()
         core, sets = self._begin(), np.zeros((periods, len(room.on)), bool)
+        steps = np.zeros(sets.shape, np.int8)
         sampled, levels, lowest = [0], [room.energy / room.capacity], room.energy
         for number in range(1, periods + 1):
             sets[number - 1] = self.period()
+            if self._has_steps:
+                steps[number - 1] = room.steps * sets[number - 1]
             lowest = np.minimum(lowest, room.energy) if (number - 1) % stride else room.energy
             if number % stride == 0 or number == periods:
                 sampled.append(number)
@@ -104,6 +110,7 @@ class Simulation:
         room.switch(self.now, np.zeros_like(room.on))
         return Lifetime(
             periods=sets,
+            steps=steps,
             sampled=np.array(sampled),
             levels=np.array(levels),
             lowest_levels=room.lowest / room.capacity,
@@ -154,4 +161,4 @@ class Simulation:
 
     def _switch(self, now: float) -> None:
         self.core.settle(now)
-        self.room.switch(now, self.core.relays.commanded)
+        self.room.switch(now, self.core.relays.commanded, self.core.relays.steps.commanded)

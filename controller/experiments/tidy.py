@@ -7,6 +7,7 @@ from typing import Any, TextIO
 
 from chargectl.controller.core.events import PeriodBegan, ReadingsHeard
 from chargectl.controller.experiments import recorded_runs
+from chargectl.controller.report.sets import steps_cell
 from chargectl.controller.report.status import Status
 from chargectl.controller.report.words import spaced
 from chargectl.controller.storage.journal import read_journal
@@ -18,6 +19,12 @@ _CHARGER = ("commanded", "confirmed", "reason")
 _SENSOR = ("state", "telemetry", "energy_mj", "reading_mj", "capacity_mj", "age_s")
 # Later columns come last, where they disturb no script that counts.
 _TOTALS, _UPKEEP = ("switchings", "radiated_j"), ("floor_mj", "consumption_uw", "down", "down_in_s")
+_WITH_STEPS = (
+    "all",
+    "chargers",
+    "periods",
+    "switches",
+)  # these end with phase_step, if any charger had steps
 COLUMNS = {
     "all": ("time", "period", "kind", "id", *_CHARGER, *_SENSOR, *_TOTALS, *_UPKEEP),
     "chargers": ("time", "period", "id", *_CHARGER, *_TOTALS),
@@ -48,6 +55,11 @@ def iso(time: float) -> str:
     return datetime.fromtimestamp(time, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
+def columns_of(record: RecordReader, table: str, since: float, until: float) -> Sequence[str]:
+    stepped = table in _WITH_STEPS and record.has_steps(since, until)
+    return (*COLUMNS[table], "phase_step") if stepped else COLUMNS[table]
+
+
 def batches(record: RecordReader, table: str, since: float, until: float) -> Iterator[list[Row]]:
     if table == "runs":
         for run in recorded_runs.recorded_runs(record, since, until):
@@ -56,6 +68,7 @@ def batches(record: RecordReader, table: str, since: float, until: float) -> Ite
     if table == "switches":
         yield from ([{**switch, "time": iso(switch["time"])}] for switch in record.switches(since, until))
         return
+    columns = columns_of(record, table, since, until)
     for status, journal in record.periods(since, until, with_journal=table == "readings"):
         if table == "readings":
             rows = _readings(status, journal)
@@ -66,7 +79,7 @@ def batches(record: RecordReader, table: str, since: float, until: float) -> Ite
             rows += [{**entry, "kind": "sensor"} for entry in status["sensors"] if table != "chargers"]
         when = iso(status["time"])
         yield [
-            {key: row.get(key) for key in COLUMNS[table]}
+            {key: row.get(key) for key in columns}
             | {"time": iso(row["heard"]) if "heard" in row else when, "period": status["period"]}
             for row in rows
         ]
@@ -86,11 +99,13 @@ def _readings(status: Status, journal: list[Any]) -> list[Row]:
 def write_csv(file: TextIO, columns: Sequence[str], rows: Iterable[Row]) -> None:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(columns)
-    writer.writerows([_cell(row[column]) for column in columns] for row in rows)
+    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
 
 
 def _cell(value: object) -> object:
     """An apostrophe keeps a spreadsheet from running text as a formula, even if it splits at semicolons."""
+    if isinstance(value, dict):
+        return steps_cell(value)
     text = spaced(value) if isinstance(value, list) else value
     if not isinstance(text, str):
         return text

@@ -10,10 +10,11 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.messages import Knowledge
 from chargectl.controller.experiments.plan import known_of, pose_known
 from chargectl.controller.planners.problem import Deadline, Problem
+from chargectl.controller.planners.stepping import Stepping, alternatives_of, narrowed
 from chargectl.controller.planners.sustain.assessment import Assessment, Terms
 from chargectl.controller.planners.sustain.outlook import Outlook
 from chargectl.controller.storage.arrays import Arrays
-from chargectl.model.arrays import Floats
+from chargectl.model.arrays import Bools, Floats, Ints
 
 _MAIN_SHARE = 0.6  # of the budget; the rest is for trying it without each limit
 _MATTERS = 0.005  # of the load: a sensor or a limit that accounts for less is not named
@@ -33,6 +34,12 @@ class Upkeep:
     @property
     def sustainable(self) -> bool:
         return self.outlook.load <= 1 + _ROUNDING
+
+    @property
+    def mix(self) -> tuple[Bools, Ints]:
+        """For each of the outlook's shares, which chargers are on, and their phase steps."""
+        sets, steps = narrowed(self.outlook.sets, self.problem)
+        return sets, np.zeros(sets.shape, int) if steps is None else steps
 
     @property
     def radiated_w(self) -> float:
@@ -72,7 +79,13 @@ def plan_upkeep(
     started, deadline = clock(), Deadline.after(testbed.control.budget_s, clock)
     knowledge, observations = known_of(testbed, learned)
     problem = replace(pose_known(testbed, knowledge, start_j), goal="sustain", seed=seed)
+    stepping = Stepping(testbed)
+    problem = stepping.widened(problem, testbed.control.planner)
     outlook = Assessment(problem, Terms()).finish(deadline.share(_MAIN_SHARE))
+    if stepping.matter_to(knowledge.model) and not alternatives_of(problem):
+        outlook = replace(
+            outlook, proven=False
+        )  # this planner leaves the steps at 0, and others may do better
     lifted, loads_without = _without_each_limit(problem, outlook) if try_without_limits else {}, {}
     for number, (name, freer) in enumerate(lifted.items()):
         terms = Terms(most_load=np.inf, known_sets=outlook.sets)

@@ -8,7 +8,8 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.experiments.drawing import BLUE, ORANGE, Picture, styled
 from chargectl.controller.experiments.simulate import Lifetime
 from chargectl.controller.experiments.upkeep import Upkeep
-from chargectl.controller.report.words import duration, power, spaced
+from chargectl.controller.report.sets import SetNames, in_words
+from chargectl.controller.report.words import duration, power
 from chargectl.model import build
 
 _MOST_ROWS = 24  # of sensors or sets; the neediest, or the most used
@@ -24,8 +25,9 @@ def draw_upkeep(upkeep: Upkeep) -> Picture:
     load = f"a load of {outlook.load:.2f}" if np.isfinite(outlook.load) else "a sensor out of reach"
     figure.suptitle(f"{testbed.name}: {load}, and {power(upkeep.radiated_w)} radiated on average")
 
-    rows, ids = np.argsort(-outlook.shares, kind="stable")[:_MOST_ROWS], np.array(testbed.charger_ids)
-    names = [spaced(ids[on]) if on.sum() <= 6 else f"{on.sum()} chargers" for on in outlook.sets[rows]]
+    rows, (sets, steps) = np.argsort(-outlook.shares, kind="stable")[:_MOST_ROWS], upkeep.mix
+    periods = map(SetNames(testbed).period, sets[rows], steps[rows])
+    names = [in_words(each) if len(each["on"]) <= 6 else f"{len(each['on'])} chargers" for each in periods]
     left.barh(range(len(rows)), 100 * outlook.shares[rows], color=BLUE)
     _label_rows(left, names)
     left.set(title=_title("The mix of sets", len(outlook.shares), "most used"), xlabel="% of periods")

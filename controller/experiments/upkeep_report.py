@@ -8,8 +8,9 @@ import numpy as np
 
 from chargectl.controller.experiments.plan_report import heading
 from chargectl.controller.experiments.upkeep import Upkeep
+from chargectl.controller.report.sets import SetNames, in_words, step_legend
 from chargectl.controller.report.shortfalls import why_short
-from chargectl.controller.report.words import counted, duration, energy, power, some, spaced, table
+from chargectl.controller.report.words import counted, duration, energy, power, some, table
 
 _MOST_ROWS = 30
 _DAY_S = 86400
@@ -26,7 +27,7 @@ def upkeep_document(upkeep: Upkeep) -> dict[str, Any]:
         "proven": outlook.proven and not upkeep.knowledge.model.estimated,
         "radiated_w": upkeep.radiated_w,
         "radiated_j_per_day": upkeep.radiated_w * _DAY_S,
-        "mix": [{"on": on, "share": share} for on, share in _mix(upkeep)],
+        "mix": [period | {"share": share} for period, share in _mix(upkeep)],
         "limiting": [sensors[sensor] for sensor in upkeep.limiting],
         "limits": [
             {"name": name, "load_without": _finite(load)} for name, load in upkeep.loads_without.items()
@@ -55,10 +56,11 @@ def upkeep_lines(upkeep: Upkeep) -> Iterator[str]:
         yield "No sensor is known to use anything, so nothing need be radiated. Give them a consumption_uw."
         return
     mix = _mix(upkeep)
-    rows = [(f"{share:.1%}", spaced(on)) for on, share in mix[:_MOST_ROWS]]
+    rows = [(f"{share:.1%}", in_words(period)) for period, share in mix[:_MOST_ROWS]]
     if (idle := 1 - sum(share for _, share in mix)) >= 0.0005:
         rows.append((f"{idle:.1%}", "none"))
     yield from ["", *table(("Periods", "Chargers on"), rows), *_more(len(mix), "sets")]
+    yield from step_legend([period for period, _ in mix[:_MOST_ROWS]], testbed)
     yield from [
         "",
         *table(("Sensor", "Uses", "Harvests", "Note"), _sensor_rows(upkeep)),
@@ -92,10 +94,10 @@ def verdict(upkeep: Upkeep) -> str:
     return f"PERHAPS NOT SUSTAINABLE: the load is {load}. A longer --budget may find a better mix."
 
 
-def _mix(upkeep: Upkeep) -> list[tuple[list[str], float]]:
-    outlook, chargers = upkeep.outlook, np.array(upkeep.testbed.charger_ids)
+def _mix(upkeep: Upkeep) -> list[tuple[dict[str, Any], float]]:
+    outlook, names, (sets, steps) = upkeep.outlook, SetNames(upkeep.testbed), upkeep.mix
     rows = [row for row in np.argsort(-outlook.shares, kind="stable") if outlook.sets[row].any()]
-    return [(chargers[outlook.sets[row]].tolist(), float(outlook.shares[row])) for row in rows]
+    return [(names.period(sets[row], steps[row]), float(outlook.shares[row])) for row in rows]
 
 
 def _sensor_rows(upkeep: Upkeep) -> Iterator[tuple[str, ...]]:

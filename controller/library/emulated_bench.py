@@ -109,6 +109,10 @@ class EmulatedBench:
         """Whether each charger truly has power, whatever the daemon believes."""
         return dict(zip(self.testbed.charger_ids, self._bench.powered(), strict=True))
 
+    def phase_steps(self) -> dict[str, int]:
+        """Each charger's true phase step."""
+        return dict(zip(self.testbed.charger_ids, self._bench.steps(), strict=True))
+
     def levels(self) -> dict[str, float]:
         """What each simulated sensor truly holds now, as a share of its capacity."""
         return dict(zip(self.testbed.sensor_ids, self._bench.present_levels().tolist(), strict=True))

@@ -15,10 +15,10 @@ from chargectl.controller.experiments.plan_report import plan_document, plan_lin
 from chargectl.controller.library.choices import PlannerChoice, set_up, whole
 from chargectl.controller.library.result import Result, Row, period_rows
 from chargectl.controller.planners.problem import MAX_PERIODS
-from chargectl.controller.report.words import spaced
+from chargectl.controller.report.sets import as_cells
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.model import build
-from chargectl.model.arrays import Bools, Floats
+from chargectl.model.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from chargectl.controller.experiments.drawing import Picture
@@ -32,6 +32,7 @@ class Plan(Result):
     testbed: Testbed
     complete: bool  # every sensor is filled, or can be kept alive
     sets: Bools  # K x N: the sets that are used
+    set_steps: Ints  # K x N: their phase steps
     shares: Floats  # of the periods, for each of them
     model: str  # the one that it was made on
     if_powers_add: "Plan | None" = None  # for chargers that this plan takes for phase-locked, and may not be
@@ -57,6 +58,11 @@ class Plan(Result):
 
     @property
     @abstractmethod
+    def phase_step(self) -> Ints:
+        """Periods x N: each charger's phase step, 0 while it is off. Only under the goal fill."""
+
+    @property
+    @abstractmethod
     def levels(self) -> Floats:
         """(Periods + 1) x M: each sensor's share of its capacity, from the start. Only under fill."""
 
@@ -66,6 +72,7 @@ class _Schedule(Plan):
         self._made, self.testbed, self.complete = made, made.testbed, not made.unfilled
         runs, self.model = made.schedule.runs, made.knowledge.model.name
         self.sets = np.array([run.on for run in runs], bool).reshape(-1, len(made.testbed.chargers))
+        self.set_steps = made.steps
         self._counts = np.array([run.periods for run in runs], int)
         self.shares = self._counts / max(len(made.schedule), 1)
 
@@ -74,12 +81,16 @@ class _Schedule(Plan):
         return np.repeat(self.sets, self._counts, axis=0)
 
     @property
+    def phase_step(self) -> Ints:
+        return np.repeat(self.set_steps, self._counts, axis=0)
+
+    @property
     def levels(self) -> Floats:
         return self._made.course.at(np.arange(self._counts.sum() + 1.0)) / build.capacities(self.testbed)
 
     @property
     def rows(self) -> list[Row]:
-        return period_rows(self.testbed, self.periods)
+        return period_rows(self.testbed, self.periods, self.phase_step)
 
     def _document(self) -> dict[str, Any]:
         return plan_document(self._made)
@@ -97,11 +108,16 @@ class _Mix(Plan):
     def __init__(self, upkeep: "Upkeep") -> None:
         self._upkeep, self.testbed, self.complete = upkeep, upkeep.testbed, bool(upkeep.sustainable)
         used, self.model = upkeep.outlook.sets.any(axis=1), upkeep.knowledge.model.name
-        self.sets, self.shares = upkeep.outlook.sets[used], upkeep.outlook.shares[used]
+        sets, steps = upkeep.mix
+        self.sets, self.set_steps, self.shares = sets[used], steps[used], upkeep.outlook.shares[used]
 
     @property
     def periods(self) -> Bools:
         raise AttributeError("Under sustain a plan has sets and shares. For periods, use chargectl.simulate.")
+
+    @property
+    def phase_step(self) -> Ints:
+        raise AttributeError("Under sustain a plan has sets, and their phase steps are in set_steps.")
 
     @property
     def levels(self) -> Floats:
@@ -109,7 +125,7 @@ class _Mix(Plan):
 
     @property
     def rows(self) -> list[Row]:
-        return [{"on": spaced(entry["on"]), "share": entry["share"]} for entry in self.to_dict()["mix"]]
+        return list(map(as_cells, self.to_dict()["mix"]))
 
     def _document(self) -> dict[str, Any]:
         from chargectl.controller.experiments.upkeep_report import upkeep_document

@@ -7,14 +7,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from chargectl.config.errors import printable
 from chargectl.config.schema import Testbed
 from chargectl.controller.experiments.figures import require_matplotlib, save
-from chargectl.controller.report.words import spaced
+from chargectl.controller.report.sets import SetNames, as_cells
 from chargectl.model import build
-from chargectl.model.arrays import Bools
+from chargectl.model.arrays import Bools, Ints
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,14 +66,14 @@ class Result(ABC):
     def _draw(self) -> "Picture": ...
 
 
-def period_rows(testbed: Testbed, periods: Bools) -> list[Row]:
-    ids, control = np.array(testbed.charger_ids), testbed.control
+def period_rows(testbed: Testbed, periods: Bools, steps: Ints) -> list[Row]:
+    names, control = SetNames(testbed), testbed.control
     radiated_j = periods @ build.eirps(testbed) * control.charging_s
     return [
         {
             "period": number + 1,
             "start_s": number * control.period_s,
-            "on": spaced(ids[on].tolist()),
+            **as_cells(names.period(on, steps[number])),
             "chargers_on": int(on.sum()),
             "radiated_j": float(radiated_j[number]),
         }

@@ -44,6 +44,7 @@ class Run(Result):
     world: str
     seed: int
     periods: Bools  # periods x N: which chargers were on
+    phase_step: Ints  # periods x N: their phase steps, 0 while off
     complete: bool  # every sensor was filled, or in a run of a given length, none was ever down
     radiated_j: float
     switchings: int
@@ -54,7 +55,7 @@ class Run(Result):
 
     @property
     def rows(self) -> list[Row]:
-        return period_rows(self.testbed, self.periods)
+        return period_rows(self.testbed, self.periods, self.phase_step)
 
     def to_dict(self) -> dict[str, Any]:
         testbed, control = self.testbed, self.testbed.control
@@ -146,6 +147,7 @@ def _lifetime(simulation: Simulation, periods: int, tell: OnProgress) -> dict[st
     run = simulation.lifetime(periods, on_period)
     return {
         "periods": run.periods,
+        "phase_step": run.steps,
         "complete": not run.down_s.any(),
         "radiated_j": float(run.radiated_j.sum()),
         "switchings": int(run.switchings.sum()),
@@ -170,6 +172,7 @@ def _rounds(simulation: Simulation, count: int, max_periods: int, tell: OnProgre
     last = rounds[-1]
     return {
         "periods": np.array(last.periods, bool).reshape(-1, len(room.on)),
+        "phase_step": np.array(last.steps, int).reshape(-1, len(room.on)),
         "complete": last.complete,
         "radiated_j": last.radiated_j,
         "switchings": last.switchings,

@@ -139,6 +139,7 @@ class Schedule:
     wgp_in_budget: bool | None = None  # None if WGP had no part in it
     notes: list[str] = field(default_factory=list)  # sentences for whoever reads the plan
     outlook: Outlook | None = None  # under the goal sustain, from a planner that works one out
+    steps: Ints | None = None  # runs x N phase steps, in a finished plan; None if all are 0
 
     def __len__(self) -> int:
         return sum(run.periods for run in self.runs)

@@ -43,7 +43,7 @@ def why_unfilled(problem: Problem, sensor: int, alone: Floats) -> Shortfall | st
     if energy <= 0:
         if isinstance(model, Net) and (at_most := best_set(model.gross, limits, sensor)[1]) > 0:
             return Shortfall(float(model.uses[sensor]), at_most)
-        if best_set(model, SetLimits.none(model.chargers), sensor)[1] > 0:
+        if best_set(model, limits.lifted(), sensor)[1] > 0:
             return "every set found to reach it breaks a limit or needs a charger that cannot be used"
         if model.name == "table":
             return "no set in the table gives it any energy"

@@ -24,8 +24,8 @@ def are_many(links: int) -> bool:
 def leading(scores: Floats, limits: SetLimits) -> Bools:
     """A permitted set of the chargers with the highest positive scores: `limits.trim`, but in bulk."""
     on = np.zeros(len(scores), bool)
-    ranked = np.argsort(-scores, kind="stable")[: (scores > 0).sum()]
-    while len(ranked := ranked[limits.addable(on)[ranked]]):
+    ranked: Ints = np.argsort(-scores, kind="stable")[: (scores > 0).sum()]
+    while len(ranked := limits.compatible(ranked[limits.addable(on)[ranked]])):
         loads = (limits.load @ on)[:, None] + limits.load[:, ranked].cumsum(axis=1)
         fitting = int((loads <= limits.room[:, None]).all(axis=0).sum())
         on[ranked[: max(fitting, 1)]] = True
@@ -33,7 +33,7 @@ def leading(scores: Floats, limits: SetLimits) -> Bools:
 
 
 def climb(
-    model: Model, limits: SetLimits, start: Bools, *, cap: Floats, weights: Floats, rng: np.random.Generator
+    model: Model, limits: SetLimits, start: Bools, *, cap: Floats, weights: Floats, rng: "np.random.Generator"
 ) -> Bools:
     """Raise the weighted, capped energy. Each stride flips as many of the best flips as go well together."""
     cap, weights = cap.astype(np.float32), (weights / weights.max()).astype(np.float32)
@@ -46,11 +46,11 @@ def climb(
     for _ in range(max(_PASSES, _LEAST_STRIDES // parts)):
         before = value
         for part in np.array_split(rng.permutation(len(on)), parts):
-            movable = part[(on | limits.addable(on))[part]]
+            movable = part[limits.movable(on)[part]]
             rises = values(model.flips(on, movable)) - value
             best_first = movable[np.argsort(-rises)[: (rises > _GAIN * value).sum()]]
             if len(best_first):
-                sets = _flipped_together(on, best_first)
+                sets = _flipped_together(on, limits.compatible(best_first), limits)
                 tried = values(model.energy(sets)) * limits.permits(sets)
                 if tried.max() > value:
                     on, value = sets[tried.argmax()], tried.max()
@@ -59,10 +59,10 @@ def climb(
     return on
 
 
-def _flipped_together(on: Bools, chargers: Ints) -> Bools:
+def _flipped_together(on: Bools, chargers: Ints, limits: SetLimits) -> Bools:
     """The set with the first 1, 3, 9 and so on of these chargers flipped, and with all of them."""
     counts = [3**power for power in range(len(chargers).bit_length()) if 3**power < len(chargers)]
     sets = np.tile(on, (len(counts) + 1, 1))
     for flipped, count in zip(sets, [*counts, len(chargers)], strict=True):
-        flipped[chargers[:count]] ^= True
+        limits.flip(flipped, chargers[:count])
     return sets

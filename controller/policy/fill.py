@@ -12,6 +12,7 @@ from chargectl.controller.planners.posing import pose
 from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem, Schedule
 from chargectl.controller.planners.reach import best_set, why_unfilled
 from chargectl.controller.planners.registry import MakePlanner, make_planner
+from chargectl.controller.planners.stepping import narrowed
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.controller.policy.policy import PlanRequest, Policy
 from chargectl.controller.policy.probing import with_probes
@@ -85,9 +86,14 @@ class Fill(Policy):
             nothing, by = np.zeros_like(situation.on), self.testbed.control.planner
             return Proposal(on=nothing, by=by, knowledge=request.knowledge, periods_left=0)
 
+        problem = self.stepping.widened(problem, by, situation.steps, situation.steps_locked)
         schedule = planner.plan(problem, deadline)
+        on, steps = narrowed(
+            next_set(_most_urgent_first(schedule, problem), problem, problem.resting), problem
+        )
         proposal = Proposal(
-            on=next_set(_most_urgent_first(schedule, problem), problem, situation.resting).copy(),
+            on=on.copy(),
+            steps=steps,
             by=by,
             grounds=grounds,
             knowledge=request.knowledge,

@@ -12,6 +12,7 @@ from chargectl.controller.planners.pacing import next_set
 from chargectl.controller.planners.posing import pose
 from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem
 from chargectl.controller.planners.registry import MakePlanner, make_planner
+from chargectl.controller.planners.stepping import narrowed
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.controller.policy.policy import PlanRequest, Policy
 from chargectl.controller.policy.probing import with_probes
@@ -56,9 +57,12 @@ class Sustain(Policy):
             )
 
         problem = self._problem(request, woken, asks_below)
+        problem = self.stepping.widened(problem, by, situation.steps, situation.steps_locked)
         schedule = planner.plan(problem, deadline)
+        on, steps = narrowed(next_set(schedule, problem, problem.resting), problem)
         proposal = Proposal(
-            on=next_set(schedule, problem, situation.resting).copy(),
+            on=on.copy(),
+            steps=steps,
             by=by,
             grounds=grounds,
             knowledge=request.knowledge,

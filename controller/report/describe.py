@@ -9,6 +9,7 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.relays import OFF, ON
 from chargectl.controller.report.needs import at_capacity, conditions, need_ranks, recent_harvest_w
 from chargectl.controller.report.reasons import Reasons
+from chargectl.controller.report.sets import SetNames
 from chargectl.controller.report.status import ChargerStatus, SensorStatus, Status, Summary, Surroundings
 from chargectl.controller.report.upkeep import time_until_down, why_unserved
 from chargectl.controller.report.words import duration
@@ -20,7 +21,7 @@ _CONFIRMED: dict[int, Literal["on", "off"]] = {ON: "on", OFF: "off"}
 def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
     testbed, relays, knowledge, ids = core.testbed, core.relays, core.knowledge, core.testbed.charger_ids
     mode, reason = Reasons(core, now).mode
-    return {
+    summary: Summary = {
         "name": testbed.name,
         "period": core.period,
         "period_s": testbed.control.period_s,
@@ -41,8 +42,11 @@ def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
         "eta_s": _time_to_full(core, now),
         "down": int(core.estimates.down(knowledge.noise_j).sum()),
         "radiated_j": round(float(core.tally.radiated_j(now).sum()), 3),
-        **surroundings,
+        **surroundings,  # type: ignore[typeddict-item]
     }
+    if relays.steps.exist:
+        summary["phase_step"] = SetNames(testbed).steps(relays.commanded, relays.steps.commanded)
+    return summary
 
 
 def describe(core: Core, now: float, surroundings: Surroundings) -> Status:
@@ -66,7 +70,7 @@ def _time_to_full(core: Core, now: float) -> float | None:
 
 def _chargers(core: Core, now: float) -> list[ChargerStatus]:
     reasons, relays, radiated_j = Reasons(core, now), core.relays, core.tally.radiated_j(now).round(3)
-    return [
+    chargers = [
         ChargerStatus(
             id=charger.id,
             commanded="on" if relays.commanded[number] else "off",
@@ -78,10 +82,17 @@ def _chargers(core: Core, now: float) -> list[ChargerStatus]:
         )
         for number, charger in enumerate(core.testbed.chargers)
     ]
+    steps = relays.steps
+    for number in np.flatnonzero(steps.counts > 1):
+        chargers[number]["phase_step"] = int(steps.commanded[number])
+        chargers[number]["confirmed_phase_step"] = (
+            None if steps.failed[number] else int(steps.confirmed[number])
+        )
+    return chargers
 
 
 def _sensors(core: Core, now: float) -> list[SensorStatus]:
-    estimates, progress, on = core.estimates, core.progress, core.relays.commanded
+    estimates, progress, on = core.estimates, core.progress, core.relays.commanded_drive
     fresh, seen = estimates.fresh(now), estimates.seen
     gain = core.knowledge.model.forecast(on[None])[0][0] if on.any() else np.zeros(len(seen))
     unserved = why_unserved(core)

@@ -6,8 +6,9 @@ import numpy as np
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.report.words import counted, energy
-from chargectl.model.arrays import Floats
+from chargectl.model.arrays import Drives, Floats, Ints
 from chargectl.model.radio import PowerModel
+from chargectl.model.steps import phasors
 
 _CANCELS = 0.15  # of a sensor's power; less is not worth naming as the reason
 _TINY = 1e-300  # keeps a division by nothing finite
@@ -18,9 +19,14 @@ class Effects:
         self._model, self._on, self._missing = core.knowledge.model, core.relays.commanded, core.missing(now)
         self._chargers, self._sensors = core.testbed.charger_ids, core.testbed.sensor_ids
         model, on, everyone = self._model, self._on, np.arange(len(self._on))
+        drive, counts = core.relays.commanded_drive, core.relays.steps.counts
         # Under the present set, and with each charger in turn switched the other way.
         if isinstance(model, PowerModel):
-            self._power, self._flipped = model.power(on[None])[0], model.flipped_power(on, everyone)
+            self._power = model.power(drive[None])[0]
+            if model.interferes and core.relays.steps.exist:
+                self._flipped = self._at_best_steps(model, drive, counts)
+            else:
+                self._flipped = model.flipped_power(on, everyone)
             gains = model.harvest(self._power), model.harvest(self._flipped)
         else:
             self._power, self._flipped = gains = model.energy(on[None])[0], model.flips(on, everyone)
@@ -52,6 +58,16 @@ class Effects:
             f"it would add {energy(change.sum())} to this period's {total}, mostly at "
             f"{self._sensors[int(change.argmax())]}, but the plan does without it"
         )
+
+    def _at_best_steps(self, model: PowerModel, drive: Drives, counts: Ints) -> Floats:
+        """The power with each charger in turn switched off, or on at the phase step that helps most."""
+        everyone = np.arange(len(drive))
+        best, most = np.zeros((len(drive), model.sensors)), np.full(len(drive), -1.0)
+        for step in range(counts.max()):
+            power = model.retuned_power(drive, everyone, phasors(step % counts, counts) * ~self._on)
+            useful = np.minimum(model.harvest(power), self._missing).sum(axis=1)
+            best[useful > most], most = power[useful > most], np.maximum(useful, most)
+        return best
 
     @cached_property
     def _alone(self) -> Floats:

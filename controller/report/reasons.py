@@ -23,6 +23,7 @@ _PLAIN = {
     Reason.OVERDUE: "its plan is over a period old, and no new one has come",
     Reason.LAPSED: "the controller was held up, so everything is off until the next period",
     Reason.OFFS_FIRST: "it waits for other chargers to be confirmed off",
+    Reason.STEP_FIRST: "it waits for its phase step to be set and confirmed",
 } | {reason: text for reason, (_, text) in _HALTS.items()}
 _TRIALS = ("probe", "calibrate")
 
@@ -49,6 +50,8 @@ class Reasons:
             return "charging", f"{int(asking.sum())} of {counted(len(asking), 'sensor')} ask for energy"
         if self._on.any():
             return "held", "only chargers that an operator holds are on"
+        if core.planned.any() and core.relays.steps.exist and Reason.STEP_FIRST in self._verdict:
+            return "charging", "the phase steps are being set"
         if core.planned.any() and self._now >= core.interlock.charge_until:
             return "quiet", _PLAIN[Reason.QUIET]
         return "idle", self._script() if core.scripted else self._why_idle()
@@ -71,6 +74,9 @@ class Reasons:
             case Reason.BOARD_FAILED:
                 board = core.testbed.chargers[number].board
                 return f'its board "{board}" is degraded, or has not yet answered'
+            case Reason.STEP_FAILED:
+                board = core.testbed.chargers[number].step_board
+                return f'its phase step is not confirmed by the board "{board}"'
             case Reason.MAX_ON_S if needed:
                 return f"held by max_on_s = {limits.max_on_s:g}"
             case Reason.MIN_DWELL_S if needed:

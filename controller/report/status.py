@@ -16,6 +16,8 @@ class ChargerStatus(TypedDict):
     commanded: Literal["on", "off"]
     confirmed: Literal["on", "off", "unknown"]
     reason: str
+    phase_step: NotRequired[int]  # as commanded, for a charger that has steps
+    confirmed_phase_step: NotRequired[int | None]
     switchings: int  # in all runs
     radiated_j: float
 
@@ -95,6 +97,7 @@ class Summary(Surroundings):
     coherence: float
     phases: list[float] | None
     on: list[str]
+    phase_step: NotRequired[dict[str, int]]  # of those, where any charger has steps
     confirmed: list[str]
     full: int  # have been full, and do not ask yet
     at_capacity: int  # are full now, by a fresh reading
@@ -115,6 +118,7 @@ class Switch(TypedDict):
     time: float
     period: int
     on: list[str]
+    phase_step: NotRequired[dict[str, int | None]]  # of those, as read back
     unknown: list[str]
     mode: Mode | Literal["ended"]
     reason: str

@@ -22,7 +22,11 @@ def why(status: Mapping[str, Any], name: str) -> str:
 
 
 def _charger(status: Mapping[str, Any], charger: Mapping[str, Any]) -> str:
-    sentence = f"{charger['id']} is {charger['commanded']}: {charger['reason']}."
+    state, step = charger["commanded"], charger.get("phase_step")
+    at_step = f" at phase step {step}" if state == "on" and step is not None else ""
+    sentence = f"{charger['id']} is {state}{at_step}: {charger['reason']}."
+    if at_step and (confirmed := charger["confirmed_phase_step"]) != step:
+        sentence += f" Its step last read back as {'unknown' if confirmed is None else confirmed}."
     board: Mapping[str, Any] = next(
         (board for board in status["boards"] if board["id"] == charger["board"]), {}
     )

@@ -43,6 +43,7 @@ def checkpoint_of_core(core: Core) -> Arrays:
         "estimates.jumped": estimates.jumped,
         "estimates.gap_s": estimates.gap_s,
         **_consumption(core),
+        **_steps(core),
         "observer.start": observer.start,
         "observer.start_at": observer.start_at,
         "progress.mark": progress.mark,
@@ -80,6 +81,19 @@ def checkpoint_of_core(core: Core) -> Arrays:
         "switching.duty.since": relays.duty.since,
     }
     return copied({"version": VERSION}) | copied(values, _CORE)
+
+
+def _steps(core: Core) -> dict[str, Any]:
+    """A testbed with no phase steps has none of these keys."""
+    if not (steps := core.relays.steps).exist:
+        return {}
+    return {
+        "steps.planned": core.interlock.planned_steps,
+        "steps.commanded": steps.commanded,
+        "steps.confirmed": steps.confirmed,
+        "steps.serial": steps.serial,
+        "steps.answered": steps.answered,
+    }
 
 
 def _consumption(core: Core) -> dict[str, Any]:
@@ -189,6 +203,10 @@ def _restore_interlock(core: Core, stored: Stored) -> None:
         each_charger("switching.confirmed"),
     )
     relays.maybe_on, relays.failed = each_charger("switching.maybe_on"), each_charger("switching.failed")
+    if (steps := relays.steps).exist:
+        interlock.planned_steps = each_charger("steps.planned")
+        steps.commanded, steps.confirmed = each_charger("steps.commanded"), each_charger("steps.confirmed")
+        steps.serial, steps.answered = each_charger("steps.serial"), each_charger("steps.answered")
     relays.has_worked = each_charger("switching.has_worked")
     relays.serial, relays.off_serial = stored.value("switching.serial"), each_charger("switching.off_serial")
     relays.last_off_at = stored.value("switching.offs_at")

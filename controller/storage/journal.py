@@ -1,4 +1,7 @@
-"""The core's events as they are stored with each period, for replay and for the export of readings."""
+"""The core's events as they are stored with each period, for replay and for the export of readings.
+
+A report or a proposal has the key `steps` only if phase steps have a part in it.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -39,7 +42,7 @@ def _write(event: Event) -> Entry:
     match event:
         case ReadingsHeard(readings):
             return {"event": "readings", "readings": [[r.sensor, r.joules, r.at] for r in readings]}
-        case BoardReport(board, serial, states, failed, at):
+        case BoardReport(board, serial, states, failed, at, steps):
             return {
                 "event": "report",
                 "board": board,
@@ -47,7 +50,7 @@ def _write(event: Event) -> Entry:
                 "states": states,
                 "failed": failed,
                 "at": at,
-            }
+            } | ({"steps": steps} if steps else {})
         case Conditions(stopped, connected, leader):
             return {"event": "conditions", "stopped": stopped, "connected": connected, "leader": leader}
         case Hold(charger, on, until):
@@ -69,7 +72,7 @@ def _write_proposal(proposal: Proposal) -> Entry:
         "probe_for": proposal.probe_for,
         "script": {"row": proposal.script_row} if proposal.grounds is Grounds.SCRIPT else None,
         "trouble": proposal.trouble and {"error": proposal.trouble.error},
-    }
+    } | ({} if proposal.steps is None else {"steps": proposal.steps.tolist()})
 
 
 def _read(entry: Entry, chargers: int) -> Event:
@@ -77,7 +80,8 @@ def _read(entry: Entry, chargers: int) -> Event:
         case "readings":
             return ReadingsHeard([Reading(sensor, joules, at) for sensor, joules, at in entry["readings"]])
         case "report":
-            return BoardReport(entry["board"], entry["serial"], entry["states"], entry["failed"], entry["at"])
+            board, serial, steps = entry["board"], entry["serial"], entry.get("steps", ())
+            return BoardReport(board, serial, entry["states"], entry["failed"], entry["at"], steps)
         case "conditions":
             return Conditions(entry["stopped"], entry["connected"], entry["leader"])
         case "hold":
@@ -96,6 +100,7 @@ def _read(entry: Entry, chargers: int) -> Event:
 def _read_proposal(entry: Entry, chargers: int) -> Proposal:
     return Proposal(
         on=np.isin(np.arange(chargers), entry["on"]),
+        steps=np.array(entry["steps"], int).reshape(chargers) if "steps" in entry else None,
         by=entry["by"],
         probe_for=entry["probe_for"],
         grounds=Grounds.SCRIPT if entry["script"] else Grounds.SENSORS_ASK,

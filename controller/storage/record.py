@@ -218,6 +218,12 @@ class RecordReader:
         ):
             yield Checkpoint(number, self._json(settings), state)
 
+    def has_steps(self, since: float, until: float) -> bool:
+        """Whether any charger had phase steps in that time."""
+        wanted = "SELECT chapter FROM periods WHERE time BETWEEN ? AND ?"
+        rows = self._rows(f"SELECT DISTINCT settings FROM chapters WHERE id IN ({wanted})", since, until)
+        return any(c.get("phase_steps", 1) > 1 for row in rows for c in self._json(row[0])["chargers"])
+
     def journals(self, checkpoint: int) -> Iterator[tuple[int, float, Any]]:
         """Each period's number, time and journal."""
         for number, at, blob in self._rows(

@@ -1,10 +1,11 @@
 """Which boards to switch off: those of the file, whatever else is wrong with it, and of the last run."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from chargectl.config.boards import Wiring, board_in_file
+from chargectl.config.boards import Wiring, board_in_file, channel_list
 from chargectl.config.errors import InputError
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.note import NotedBoard, WiringNote
@@ -37,6 +38,7 @@ def wirings_to_switch_off(found: StateLocator) -> ToSwitchOff:
     file_is_whole = in_file and not unread
     if not file_is_whole:
         wirings = _merged(wirings, noted)
+    wirings = [_ordered_like(wiring, in_file) for wiring in wirings]
     known = {wiring.board.id for wiring in noted}
     wrong = f"its settings in {found.config} are wrong. See: ctl check"
     problems = {name: wrong for name in unread if name not in known} | lost
@@ -95,6 +97,14 @@ def _with(wiring: Wiring, **settings: object) -> Wiring:
     return replace(wiring, board=wiring.board.model_copy(update=settings))
 
 
+def _ordered_like(wiring: Wiring, in_file: list[Wiring]) -> Wiring:
+    """The note does not say which relays hold phase steps."""
+    for filed in in_file:
+        if filed.step_relays and place_of(filed) == place_of(wiring):
+            return replace(wiring, step_relays=filed.step_relays, chargers=filed.chargers)
+    return wiring
+
+
 def _named_by_port(wiring: Wiring) -> Wiring:
     board = wiring.board
     where = board.port or board.topic or f"another {board.driver}"
@@ -130,7 +140,20 @@ def _wiring(found: StateLocator, entry: dict[str, Any], chargers: list[dict[str,
     marked = [c for c in chargers if str(c.get("board")) == board.id and "inverted" in c]
     if any(board_flaws([board])) or any(type(c["inverted"]) is not bool for c in marked):
         raise ValueError
-    return Wiring.of(board, {c["channel"]: c["inverted"] for c in marked})
+    wiring = Wiring.of(board, {c["channel"]: c["inverted"] for c in marked})
+    return _with_step_relays(wiring, chargers) if any("phase_channels" in c for c in chargers) else wiring
+
+
+def _with_step_relays(wiring: Wiring, chargers: list[dict[str, Any]]) -> Wiring:
+    """They go off after the chargers. A channel that might be either is taken for a charger's."""
+    board, channels = wiring.board.id, set[int]()
+    powering = [c.get("channel") for c in chargers if str(c.get("board")) == board]
+    for charger in chargers:
+        if str(charger.get("phase_board", charger.get("board"))) == board:
+            with suppress(ValueError):
+                channels.update(channel_list(charger.get("phase_channels")) or ())
+    coils = frozenset(channel - 1 for channel in channels if channel not in powering)
+    return replace(wiring, step_relays=coils, chargers=len(powering))
 
 
 def _chargers(found: StateLocator) -> list[dict[str, Any]]:

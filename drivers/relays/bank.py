@@ -10,10 +10,12 @@ from chargectl.drivers.relays.bus import Bus, buses, patience_s
 from chargectl.drivers.relays.reports import OffOutcome, Report
 
 Command = Mapping[str, Sequence[bool]]  # power by board and channel
+Steps = Mapping[str, Mapping[int, int]]  # the phase steps that drivers send, likewise
 
 STUCK = "its port is stuck. Replug the adapter"
 
 _LAPSE_CHECK_S = 0.1  # how soon an idle port sees that `keep_alive` has lapsed
+_CHARGERS_FIRST_S = 1.0  # that a port with only phase steps on it waits for the others to be off
 
 
 class Bank:
@@ -24,17 +26,18 @@ class Bank:
     ) -> None:
         """`tell` is called from the ports' threads. An exception means that one of them has died."""
         self._tell, self._wirings = tell, wirings
-        self._command: tuple[Command, int] = {}, 0
+        self._command: tuple[Command, int, Steps] = {}, 0, {}
         self._alive_until = -math.inf
         self._closing, self._insisted = False, 0
         self._outcomes: dict[str, OffOutcome] = {}
         self._workers = [(bus, threading.Event()) for bus in buses(wirings, force)]
+        self._powering = {bus: threading.Event() for bus, _ in self._workers if not bus.holds_only_steps}
         self._threads = [threading.Thread(target=self._work, args=w, daemon=True) for w in self._workers]
         for thread in self._threads:
             thread.start()
 
-    def command(self, power: Command, serial: int) -> None:
-        self._command = power, serial
+    def command(self, power: Command, serial: int, steps: Steps | None = None) -> None:
+        self._command = power, serial, steps or {}
         self._wake()
 
     def insist(self) -> None:
@@ -77,18 +80,21 @@ class Bank:
                 self._outcomes.setdefault(board, OffOutcome("failed", f"its driver raised {error!r}"))
             self._tell(error)
         finally:
+            if ended := self._powering.get(bus):
+                ended.set()
             bus.close()
 
     def _follow(self, bus: Bus, wake: threading.Event) -> None:
         told, insisted = None, 0
         while not self._closing:
             wake.clear()
-            (power, serial), now = self._command, clock.now()
+            (power, serial, steps), now = self._command, clock.now()
             alive = now < self._alive_until
             if told != (serial, alive):
                 told = serial, alive
                 for board, relays in bus.boards.items():
-                    relays.want((alive and power.get(board)) or [False] * relays.board.channels, serial)
+                    wanted = (alive and power.get(board)) or [False] * relays.board.channels
+                    relays.want(wanted, serial, steps.get(board))
             if insisted != (insisted := self._insisted):
                 for relays in bus.boards.values():
                     relays.insist()
@@ -99,7 +105,9 @@ class Bank:
                 self._tell(report)
 
     def _finish(self, bus: Bus) -> None:
-        serial = self._command[1] + 1
+        serial, end = self._command[1] + 1, clock.now() + _CHARGERS_FIRST_S
+        for ended in self._powering.values() if bus.holds_only_steps else ():
+            ended.wait(max(0.0, end - clock.now()))
         for relays in bus.boards.values():
             relays.want([False] * relays.board.channels, serial)
             relays.insist()

@@ -19,6 +19,11 @@ class Bus:
         self.boards = {relays.board.id: relays for relays in boards}
         self._turns = dict.fromkeys(self.boards, 0.0)
 
+    @property
+    def holds_only_steps(self) -> bool:
+        """Whether it is known to switch phase steps and no charger."""
+        return all(r.wiring.step_relays and r.wiring.chargers == 0 for r in self.boards.values())
+
     def due_at(self, now: float) -> float:
         """The gap is waited out before the frame is chosen, so that a new off can still go first."""
         return min(max(relays.due(now)[0], relays.driver.free_at()) for relays in self.boards.values())
@@ -75,7 +80,8 @@ def _off_writes(relays: Relays, everything: bool) -> int:
         return board.channels
     if everything or board.mask_order or takes_mask([channel == 0 for channel in range(board.channels)]):
         return 1
-    return max(1, (relays.wiring.chargers or board.channels) - 1)  # all but one, coil by coil
+    used = (relays.wiring.chargers or 0) + len(relays.wiring.step_relays)
+    return max(1, (used or board.channels) - 1)  # all but one, coil by coil
 
 
 def patience_s(wirings: Sequence[Wiring]) -> float:

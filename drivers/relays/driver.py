@@ -64,6 +64,10 @@ class Driver(ABC):
         """How long a pulse selftest should try."""
         return 1.0
 
+    def set_step(self, channel: int, step: int, count: int) -> None:
+        """Set a radio's phase to `step` of `count`. It returns only once that is confirmed, if it can be."""
+        raise NotImplementedError
+
     def takes_mask(self, coils: Sequence[bool]) -> bool:
         """Whether `switch_all` can set these states with one command."""
         return False

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from chargectl.drivers import clock
 from chargectl.drivers.relays.driver import BoardError, Coils, Driver, PortError, PortLocked
 from chargectl.drivers.relays.mismatches import TRIES, Mismatches
 from chargectl.drivers.relays.reports import Report
+from chargectl.drivers.relays.steps import SentSteps
 from chargectl.drivers.relays.sweep import Sweep
 
 _FIRST_RETRY_S = 0.25  # of a degraded board; it doubles each time
@@ -56,16 +57,21 @@ class Relays:
         self._mismatches = Mismatches(self.board.channels)
         self._renew_at = [0.0] * self.board.channels
         self._wrote_mask = self._masks_misled = False
+        self._steps = SentSteps(driver, wiring.sent_steps)
         self._start_sweep()
 
     @property
     def reads_back(self) -> bool:
         return self.board.status != "silent" and self.driver.reads_back
 
-    def want(self, power: Sequence[bool], serial: int) -> None:
+    def want(self, power: Sequence[bool], serial: int, steps: Mapping[int, int] | None = None) -> None:
         if serial != self._serial:
             self._read_at = -math.inf
+        for channel in steps or ():
+            if power[channel] and not self._wanted[channel]:
+                self._steps.doubt(channel)
         self._wanted, self._serial = list(power), serial
+        self._steps.wanted = steps or {}
 
     def insist(self) -> None:
         """For an off that matters: a degraded board tries again now, and an unconfirmed one is swept."""
@@ -79,7 +85,7 @@ class Relays:
             return self._retry_at, Urgency.RETRY
         if not self._sweep.done or (self._proven and self._changes(now, False)):
             return -math.inf, Urgency.RETRY if self._failures else Urgency.OFF
-        if self._proven and self._changes(now, True):
+        if self._proven and (self._changes(now, True) or self._steps.due(now)):
             return -math.inf, Urgency.RETRY if self._failures else Urgency.ON
         at = min([self._read_at + self.driver.poll_s, *(self._renew_at[each] for each in self._leased())])
         return at, Urgency.RETRY if self._failures else Urgency.READ
@@ -96,6 +102,9 @@ class Relays:
                     self._power = [False] * self.board.channels
             elif clock.now() - started > _SLOW_CONNECT_S:
                 return []
+            elif self._proven and (steps := self._steps.due(now)) and not self._changes(now, False):
+                self._steps.send(steps[0])
+                self._forget_reads()
             elif self._proven and (changes := self._changes(now, False) or self._changes(now, True)):
                 self._write(changes[0], now)
             elif self._proven and self._leased() and now < self._read_at + self.driver.poll_s:
@@ -107,17 +116,23 @@ class Relays:
         return []
 
     def _target(self, now: float) -> list[bool]:
-        return [on and not self._mismatches.rests(channel, now) for channel, on in enumerate(self._wanted)]
+        target = [on and not self._mismatches.rests(channel, now) for channel, on in enumerate(self._wanted)]
+        for channel in self._steps.wanted:
+            target[channel] &= self._power[channel] is not False or self._steps.is_ready(channel)
+        return target
 
     def _changes(self, now: float, on: bool) -> list[int]:
-        return [c for c, wanted in enumerate(self._target(now)) if wanted == on and self._power[c] != on]
+        """A step's relays close before any charger's, and open after."""
+        changes = [c for c, wanted in enumerate(self._target(now)) if wanted == on and self._power[c] != on]
+        return sorted(changes, key=lambda channel: (channel in self.wiring.step_relays) != on)
 
     def _leased(self) -> list[int]:
         return [channel for channel in self._channels if self._power[channel] and self.board.lease_s]
 
     def _start_sweep(self) -> None:
-        """Whatever was last known to be on goes first."""
-        order = sorted(self._channels, key=lambda channel: not self._power[channel])
+        """Whatever was last known to be on goes first, and the relays of phase steps last."""
+        order = sorted(self._channels, key=lambda c: (c in self.wiring.step_relays, not self._power[c]))
+        self._steps.confirmed.clear()
         thorough = self._failures > 0 or self._masks_misled
         self._sweep = Sweep(self.driver, self.wiring.inverted, order, thorough)
         self._proven = False
@@ -191,12 +206,18 @@ class Relays:
         stuck = self._mismatches.compare(written, read, now)
         if stuck := (stuck if self._proven else [channel for channel, on in enumerate(read) if on]):
             cure = "Cut that charger's power by hand. Check `inverted` and the relay"
+            if self.wiring.step_relays.issuperset(stuck):
+                cure = "It holds a phase step. Check the relay"
             error = BoardError(f"channel {stuck[0] + 1} stays on when told to go off", cure)
             return self._fail(error, now, known=True)
         self._proven, self._failures, self._fault = True, 0, None
         last = _State(self._serial, tuple(read), states[-1].at if states else now)
         earlier = [self._report(state, now, settled=False) for state in states[:-1]]
-        return [*earlier, self._report(last, now, settled=self._power == self._target(now))]
+        for channel in self._steps.wanted:
+            if written[channel] and not read[channel]:
+                self._steps.doubt(channel)
+        settled = self._power == self._target(now) and not self._steps.due(now)
+        return [*earlier, self._report(last, now, settled=settled)]
 
     def _fail(self, error: BoardError, now: float, known: bool = False) -> list[Report]:
         at_once = isinstance(error, PortError) or (known and self._proven)
@@ -236,6 +257,8 @@ class Relays:
             at=state.at,
             settled=settled,
             read_back=self._was_read and self.reads_back,
-            fault=fault,
+            fault=fault or next(iter(self._steps.faults.values()), None),
             locked=locked,
+            step_relays=self.wiring.step_relays,
+            sent_steps=dict(self._steps.confirmed),
         )

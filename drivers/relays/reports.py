@@ -1,6 +1,7 @@
 """All that boards tell the rest of the program: a report of their state, and the outcome of an off."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 
@@ -29,10 +30,13 @@ class Report:
     read_back: bool  # it has given its state, in this run or an earlier one
     fault: str | None = None
     locked: bool = False
+    step_relays: frozenset[int] = frozenset()  # channels that hold a phase step, and so give no power
+    sent_steps: Mapping[int, int] = field(default_factory=dict)  # those that are confirmed, by channel
 
     @property
     def off(self) -> bool:
-        return all(on is False for on in self.power)
+        harmless = () if self.fault else self.step_relays
+        return all(on is False or channel in harmless for channel, on in enumerate(self.power))
 
     @property
     def off_outcome(self) -> OffOutcome:

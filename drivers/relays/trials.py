@@ -53,6 +53,14 @@ class Trials:
             return off.fault
         return disagreement if on.power[channel] else on.fault
 
+    def step_relay(self, board: str, channel: int) -> str | None:
+        """Closed and opened again, with every charger on its bus off. Returns what was wrong."""
+        try:
+            on = self.switch(board, channel)[board]
+        finally:
+            off = self.switch()[board]
+        return None if on.power[channel] and off.power[channel] is False else on.fault or off.fault
+
     def renewal(self, board: str, channel: int, pulse_s: float) -> Renewal:
         """Start a timed pulse, renew it halfway, and watch when the relay opens. May raise BoardError."""
         driver, seen = self.driver(board), list[tuple[float, bool]]()

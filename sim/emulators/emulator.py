@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from chargectl.config.boards import Board
+from chargectl.config.switches import DEGREES, STEP
 
 _TORN_AFTER_S = 0.05  # of silence, a half-received binary frame is dropped
 _MOST_WAITING = 4096  # bytes
@@ -13,6 +14,7 @@ class EmulatedBoard:
         self.board, self.channels = board, board.channels
         self.coils = [False] * board.channels
         self.stuck: set[int] = set()  # channels, from 0, that no command moves
+        self.phases: dict[int, dict[str, str]] = {}  # what each channel's radio was last told, by placeholder
         self.now = 0.0
         # Nobody has confirmed what a second pulse does to a running one: it "restarts" or is "ignored".
         self.renewal = board.options.get("renewal", "restarts")
@@ -35,6 +37,11 @@ class EmulatedBoard:
         elif self.renewal == "restarts" or channel not in self._off_at:
             self.switch(channel, True)
             self._off_at[channel] = self.now + seconds
+
+    def step(self, channel: int, count: int) -> int:
+        """The phase step of a channel's radio, which has `count` of them."""
+        told = self.phases.get(channel, {})
+        return round(float(told[DEGREES]) * count / 360 if DEGREES in told else float(told.get(STEP, 0)))
 
     @property
     def mask(self) -> int:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from chargectl.config.boards import Board
-from chargectl.config.switches import CHANNEL, LEASE, Messages
+from chargectl.config.switches import CHANNEL, DEGREES, LEASE, STEP, Messages
 from chargectl.sim.emulators.emulator import EmulatedBoard
 
 Message = tuple[str, str]  # the topic and the payload
@@ -114,16 +114,23 @@ class Mapped(PlugEmulator):
         self._names = board.channel_names or [str(number + 1) for number in range(self.channels)]
 
     def filters(self) -> list[str]:
-        topics = filter(None, (self._messages.command_topic, self._messages.ask_topic))
+        messages = self._messages
+        topics = filter(None, (messages.command_topic, messages.ask_topic, messages.phase_topic))
         return sorted({topic.replace(CHANNEL, name) for topic in topics for name in self._names})
 
     def hear(self, topic: str, payload: str) -> list[Message]:
         messages, heard = self._messages, f"{topic} {payload}"
         answers = []
         for channel, name in enumerate(self._names):
-            on = re.escape(f"{messages.command_topic} {messages.on}".replace(CHANNEL, name))
-            if timed := re.fullmatch(on.replace(re.escape(LEASE), "([0-9.]+)"), heard):
-                self.switch_on_for(channel, float(timed[1]) if timed.groups() else self.board.lease_s)
+            if told := _numbers_in(heard, f"{messages.phase_topic} {messages.phase}".replace(CHANNEL, name)):
+                self.phases[channel] = told
+                answers += self._phase_state(channel)
+                continue
+            told = _numbers_in(heard, f"{messages.command_topic} {messages.on}".replace(CHANNEL, name))
+            if told is not None:
+                if told.keys() & {STEP, DEGREES}:
+                    self.phases[channel] = told
+                self.switch_on_for(channel, float(told[LEASE]) if LEASE in told else self.board.lease_s)
             elif heard == f"{messages.command_topic} {messages.off}".replace(CHANNEL, name):
                 self.switch(channel, False)
             elif heard != f"{messages.ask_topic} {messages.ask}".replace(CHANNEL, name):
@@ -132,9 +139,26 @@ class Mapped(PlugEmulator):
         return answers
 
     def announce(self, channel: int) -> list[Message]:
-        messages, name = self._messages, self._names[channel]
-        state: Any = messages.state_on if self.coils[channel] else messages.state_off
-        for key in reversed(messages.state_field.split(".")) if messages.state_field else ():
+        messages = self._messages
+        state = messages.state_on if self.coils[channel] else messages.state_off
+        return self._told(channel, messages.state_topic, messages.state_field, state)
+
+    def _phase_state(self, channel: int) -> list[Message]:
+        messages, state = self._messages, self._messages.expected_phase
+        for placeholder, number in self.phases[channel].items():
+            state = state.replace(placeholder, number)
+        return self._told(channel, messages.phase_state_topic, messages.phase_state_field, state)
+
+    def _told(self, channel: int, topic: str, field: str, state: Any) -> list[Message]:
+        name = self._names[channel]
+        for key in reversed(field.split(".")) if field else ():
             state = {key.replace(CHANNEL, name): state}
         payload = state if isinstance(state, str) else json.dumps(state)
-        return [(messages.state_topic.replace(CHANNEL, name), payload)] if messages.state_topic else []
+        return [(topic.replace(CHANNEL, name), payload)] if topic else []
+
+
+def _numbers_in(text: str, template: str) -> dict[str, str] | None:
+    """What stands for each placeholder, or None if the text is not of that form."""
+    parts = re.split(f"({'|'.join(map(re.escape, (LEASE, STEP, DEGREES)))})", template)
+    found = re.fullmatch("([0-9.]+)".join(map(re.escape, parts[::2])), text)
+    return dict(zip(parts[1::2], found.groups(), strict=True)) if found else None

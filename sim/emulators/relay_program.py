@@ -1,4 +1,4 @@
-"""Stands in for a user's switching program: PORT on|off|read CHANNEL [SECONDS].
+"""Stands in for a user's switching program: PORT on|off|read|phase|phase_read CHANNEL [SECONDS|STEP].
 
 It is started for every command, so it imports as little as it can, and nothing of ours.
 """

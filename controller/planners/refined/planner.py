@@ -12,8 +12,10 @@ from chargectl.controller.planners.refined.filler import Filler
 from chargectl.controller.planners.refined.finish import economise, most_telling, order, thin_first
 from chargectl.controller.planners.refined.large import shortest_cover
 from chargectl.controller.planners.refined.relaxation import Relaxation, relax, round_up
+from chargectl.controller.planners.refined.retuning import retune, suits_retuning
 from chargectl.controller.planners.refined.search import shorten
 from chargectl.controller.planners.refined.sources import Climbed, Columns, Listed, Source
+from chargectl.controller.planners.stepping import alternatives_of
 from chargectl.controller.planners.strides import is_large
 from chargectl.controller.planners.sustain.planner import Sustainer
 from chargectl.model.arrays import Bools
@@ -27,12 +29,14 @@ _REPLANNING = 0.2  # of the budget, while the kept plan still holds
 _LEAST_CELLS = 1 << 19  # a list this small is worth making on any budget: it holds the paper's 12 x 50
 _WGP_CELLS_A_SECOND = 2e8  # chargers² x sensors that WGP gets through, as measured on large testbeds
 _ASCENT_FROM = 100  # chargers; with fewer, too much is lost in rounding the chances
+_STRIDES_FROM = 200  # steps, of all chargers together
 _UNFILLED = 1e-6  # a shortfall that is more than rounding
 _SINGLE_PRECISION = 1e-4  # the most by which a ceiling from the rough model is out
 _PRICE_FLOOR = 0.02  # of the LP's prices, spread over all sensors so that the search neglects none
 # Each step's share of the time that is left when it starts.
 _WGP_SHARE = 0.3  # it is only the starting point
 _FILLING_SHARE = 0.2  # improving the sets that make that whole
+_FRESH_SHARE = 0.4  # a start that uses phase steps
 _SEARCH_SHARE = 0.9  # all that shortens the schedule; the rest is for economy and order
 _LARGE_SHARE = 0.97  # the same on a large testbed, where only the order follows
 _ASCENT_SHARE = 0.4  # of the search, for a better start where there are many chargers
@@ -44,12 +48,18 @@ _WGP_LATE = "WGP could not finish within its share of the budget, so its length 
 
 class Refined:
     def __init__(self) -> None:
+        self._forget(width=0)
+
+    def _forget(self, width: int) -> None:
+        self._width = width  # of the sets that are kept; it changes as phase steps come into use, or go
         self._runs: list[Run] = []
         self._basis: Bools | None = None
         self._last: Problem | None = None
         self._sustainer = Sustainer()
 
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
+        if len(problem.on) != self._width:
+            self._forget(len(problem.on))
         if problem.goal == "sustain":
             return self._sustainer.plan(problem, deadline)
         rng = problem.rng()
@@ -63,6 +73,10 @@ class Refined:
         runs, wgp_in_budget = self._start(problem, deadline)
         cover = Cover.of(runs, source)
         wgp_periods = _length_if_whole(cover) if wgp_in_budget else None
+        tuning = isinstance(source, Climbed) and alternatives_of(problem) is not None
+        if tuning and wgp_in_budget is not None:  # WGP uses no steps, so it is a poor start
+            fresh = _fresh(problem, source, deadline.share(_FRESH_SHARE), rng)
+            cover = min(cover, fresh, key=len) if wgp_periods else fresh
         cover = cover.fill(source, scarcity, deadline.share(_FILLING_SHARE))
         promised = sum(run.periods for run in self._runs) - 1
         if self._last and self._last.model is problem.model and len(cover) <= promised:
@@ -81,7 +95,10 @@ class Refined:
             rounded = relaxed.rounded_down().fill(source, prices, working)
             cover = min(cover, rounded, key=len)
             source.focus(prices)
-        cover = shorten(cover, source, prices=prices, bound=bound, deadline=working, rng=rng)
+        if tuning and len(cover) <= _LONG and suits_retuning(cover):
+            cover = retune(cover, source, problem, prices=prices, bound=bound, deadline=working, rng=rng)
+        else:
+            cover = shorten(cover, source, prices=prices, bound=bound, deadline=working, rng=rng)
         if problem.next_only:
             cover = Cover.of(cover.runs(), source)
             start = most_telling(cover, problem, source) if problem.model.estimated else problem.on
@@ -101,6 +118,8 @@ class Refined:
         wgp_periods = _length_if_whole(filler.cover(runs)) if wgp_in_budget else None
         bound = round_up(float((filler.need / filler.rough.ceiling()).max()) * (1 - _SINGLE_PRECISION))
         kept = [] if wgp_in_budget is False else [run for run in runs if run.periods]
+        if wgp_in_budget and alternatives_of(problem):  # WGP uses no steps, so it is a poor start
+            kept = min(filler.cover(kept), filler.fill(filler.cover([]), deadline), key=len).runs()
         cover = shortest_cover(filler, kept, bound=bound, deadline=deadline.share(_LARGE_SHARE), rng=rng)
         self._runs = order(cover.runs(), problem.on, deadline)
         return self._schedule(bound=bound, wgp_periods=wgp_periods, wgp_in_budget=wgp_in_budget)
@@ -127,6 +146,10 @@ class Refined:
         runs, allowance, large = [], deadline.share(_WGP_SHARE), is_large(problem.model)
         if large and problem.model.chargers**2 * len(problem.asking) > _WGP_CELLS_A_SECOND * allowance.left():
             return [], False
+        if columns := alternatives_of(problem):
+            if problem.next_only:  # its length is not wanted either
+                return [], False
+            problem = replace(problem, limits=problem.limits.without(columns.steps > 0))
         for run in wgp.runs(replace(problem, next_only=False), allowance):
             runs.append(run)
             if allowance.passed() and (large or problem.next_only or len(runs) > _WGP_RUNS):
@@ -146,6 +169,15 @@ class Refined:
         return relaxed
 
 
+def _fresh(problem: Problem, source: Source, deadline: Deadline, rng: np.random.Generator) -> Cover:
+    """A cover from nothing. With many columns, changing one at a time would be too slow."""
+    runs = []
+    if problem.model.chargers >= _STRIDES_FROM:
+        filler = Filler(problem, rng)
+        runs = filler.fill(filler.cover([]), deadline).runs()
+    return Cover.of(runs, source).fill(source, 1 / source.ceiling, deadline)
+
+
 def _suits_ascent(problem: Problem) -> bool:
     return (
         isinstance(gross_of(problem.model), Coherent)
@@ -160,6 +192,6 @@ def _length_if_whole(cover: Cover) -> int | None:
 
 def _source(problem: Problem, rng: np.random.Generator) -> Source:
     affordable = min(MAX_CELLS, max(_LEAST_CELLS, _CELLS_A_SECOND * problem.budget_s))
-    if problem.model.name == "table" or problem.model.set_count() * len(problem.asking) <= affordable:
+    if problem.model.name == "table" or problem.model.listing_cost(len(problem.asking)) <= affordable:
         return Listed(problem)
     return Climbed(problem, rng)

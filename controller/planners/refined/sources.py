@@ -166,12 +166,12 @@ class Climbed:
             on = limits.trim(on, self._rng.random(len(on)))
         value = np.minimum(model.energy(on[None])[0], cap) @ weights
         for _ in range(2 * len(on)):
-            movable = np.flatnonzero(on | limits.addable(on))
+            movable = np.flatnonzero(limits.movable(on))
             energy = model.flips(on, movable)
             values = np.minimum(energy, cap, out=energy) @ weights
             best = values.argmax()
             if values[best] <= value * (1 + _RISE):
                 break
-            on[movable[best]] ^= True
+            limits.flip(on, movable[best : best + 1])
             value = values[best]
         return on

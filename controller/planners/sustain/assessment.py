@@ -11,6 +11,7 @@ import numpy as np
 
 from chargectl.controller.planners.problem import NEVER, Deadline, Problem
 from chargectl.controller.planners.reach import best_set
+from chargectl.controller.planners.stepping import alternatives_of
 from chargectl.controller.planners.sustain.outlook import Outlook, Shortfall
 from chargectl.controller.planners.sustain.program import Aim, MixProgram, Solution
 from chargectl.controller.planners.sustain.sets import SetFinder
@@ -129,7 +130,9 @@ class Assessment:
         problem, energy = self._problem, self._finder.energy(sets)
         if optimism:
             energy = np.minimum(energy + optimism * problem.model.forecast(sets)[1], self._most_j)
-        program = MixProgram(len(problem.capacity), problem.eirp_w, problem.duty)
+        columns = alternatives_of(problem)
+        owners = columns.owners if columns else np.arange(len(problem.on))
+        program = MixProgram(len(problem.capacity), problem.eirp_w, problem.duty, owners)
         program.add(sets, energy * self._per_joule)
         return program
 

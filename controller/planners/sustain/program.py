@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from chargectl.controller.planners.highs import new_solver, run_solver
 from chargectl.controller.planners.problem import Deadline
-from chargectl.model.arrays import Bools, Floats
+from chargectl.model.arrays import Bools, Floats, Ints
 
 _NEGLIGIBLE = 1e-7  # of a sensor's consumption
 _PRIMAL_SIMPLEX = 4  # its basis stays feasible as columns come
@@ -36,9 +36,10 @@ class MixProgram:
     """Each sensor's harvest covers its consumption, the shares add up to at most the load,
     and no charger is on for more than `duty` of that."""
 
-    def __init__(self, sensors: int, eirp_w: Floats, duty: float) -> None:
+    def __init__(self, sensors: int, eirp_w: Floats, duty: float, owners: Ints) -> None:
+        """`owners` has the charger of each entry of a set, since one with phase steps has several."""
         self._sensors, self._eirp_w, self._aim = sensors, eirp_w, Aim.LOAD
-        self._duty_rows = len(eirp_w) if duty < 1 else 0
+        self._owners, self._duty_rows = owners, int(owners[-1]) + 1 if duty < 1 else 0
         self._required = np.ones(sensors, bool)
         self.sets: Bools = np.zeros((0, len(eirp_w)), bool)
         self._highs = highs = new_solver()
@@ -52,7 +53,8 @@ class MixProgram:
 
     def add(self, sets: Bools, supply: Floats) -> None:
         """`supply` is what each set gives each sensor, as a share of its consumption."""
-        columns = np.hstack([supply, np.ones((len(sets), 1)), sets[:, : self._duty_rows]])
+        busy = sets @ (self._owners[:, None] == np.arange(self._duty_rows))
+        columns = np.hstack([supply, np.ones((len(sets), 1)), busy])
         column, row = np.nonzero(columns > _NEGLIGIBLE)
         starts = np.searchsorted(column, np.arange(len(sets))).astype(np.int32)
         bounds = np.zeros(len(sets)), np.full(len(sets), np.inf)
@@ -102,7 +104,7 @@ class MixProgram:
             value=highs.getObjectiveValue(),
             shares=np.array(solution.col_value[1:]),
             prices=duals[: self._sensors],
-            charger_costs=costs + rests if self._duty_rows else costs,
+            charger_costs=costs + rests[self._owners] if self._duty_rows else costs,
             period_cost=float(duals[self._sensors]) + (self._aim is Aim.PERIODS),
             resting_matters=bool(rests.any()),
         )

@@ -21,9 +21,8 @@ def climb(model: Model, limits: SetLimits, start: Bools, score: Score, deadline:
     """Flip the best charger for as long as the score rises. Returns the summit and the sets next to it,
     the best first."""
     on, value = start, score(start[None], model.energy(start[None]))[0]
-    while len(movable := np.flatnonzero(on | limits.addable(on))):
-        neighbours = np.tile(on, (len(movable), 1))
-        neighbours[np.arange(len(movable)), movable] ^= True
+    while len(movable := np.flatnonzero(limits.movable(on))):
+        neighbours = limits.flipped(on, movable)
         values = score(neighbours, model.flips(on, movable))
         ranked = neighbours[np.argsort(-values)]
         if values.max() <= value + 1e-9 * abs(value):
@@ -39,7 +38,7 @@ class SetFinder:
         """`most_j` is all that each sensor can use of one period's energy."""
         self._model, self._limits, self._most_j, self._rng = model, limits, most_j, rng
         self._listed: tuple[Bools, Floats] | None = None
-        if model.name == "table" or model.set_count() * model.sensors <= _MOST_LISTED:
+        if model.name == "table" or model.listing_cost(model.sensors) <= _MOST_LISTED:
             sets, energy = model.listing()
             permitted = limits.permits(sets)
             self._listed = (

@@ -14,7 +14,14 @@ from chargectl.config.errors import InputError
 from chargectl.config.secrets import read_secret
 from chargectl.config.switches import CHANNEL, LEASE, PASSWORD, Commands
 from chargectl.drivers.relays.driver import BoardError, Coils, Driver, Flaws, PortError
-from chargectl.drivers.relays.switches.templates import filled, placeholders, template_flaws
+from chargectl.drivers.relays.switches.templates import (
+    filled,
+    phase_flaws,
+    placeholders,
+    shows,
+    step_placeholders,
+    template_flaws,
+)
 
 _MOST_OUTPUT = 65536  # bytes that are looked at
 _SHOWN = 120  # characters of it in a fault
@@ -28,16 +35,28 @@ class Command(Driver):
         super().__init__(board)
         self._commands = board.command or Commands()
         self._password: str | None = None
+        self._steps: dict[int, dict[str, str]] = {}
 
     def switch(self, channel: int, on: bool) -> None:
-        self._run(self._commands.on if on else self._commands.off, placeholders(self.board, channel))
+        self._run(self._commands.on if on else self._commands.off, self._values(channel))
 
     @property
     def has_timer(self) -> bool:
         return LEASE in " ".join(self._commands.on)
 
     def pulse(self, channel: int, seconds: float) -> None:
-        self._run(self._commands.on, placeholders(self.board, channel, seconds))
+        self._run(self._commands.on, self._values(channel, seconds))
+
+    def set_step(self, channel: int, step: int, count: int) -> None:
+        self._steps[channel] = step_placeholders(step, count)
+        commands, values = self._commands, self._values(channel)
+        if commands.phase:
+            self._run(commands.phase, values)
+        if commands.phase_read:
+            output, expected = self._run(commands.phase_read, values), filled(commands.expected_phase, values)
+            if not shows(output, expected):
+                text = f"{commands.phase_read[0]} shows {self._quoted(output)}, and not {expected!r}"
+                raise BoardError(text, "Check the radio, and phase_state")
 
     @property
     def reads_back(self) -> bool:
@@ -57,6 +76,11 @@ class Command(Driver):
             yield "command", 'needs on and off, each a list such as ["usbrelay", "BITFT_1=1"].'
             return
         yield from template_flaws(self.board, "command", on=on, off=off)
+        phase, state = " ".join(commands.phase), " ".join(commands.phase_read)
+        yield from phase_flaws(
+            self.board, "command", phase=phase, state=state, expected=commands.expected_phase
+        )
+        everything = f"{on} {off} {read} {phase} {state}"
         if self.board.lease_s and not self.has_timer:
             yield (
                 "lease_s",
@@ -65,10 +89,13 @@ class Command(Driver):
         patterns_tell = CHANNEL in commands.on_pattern and CHANNEL in commands.off_pattern
         if read and self.board.channels > 1 and not (CHANNEL in read or patterns_tell):
             yield "command", f"should have {CHANNEL} in read, or else in on_pattern and off_pattern."
-        if re.search(rf"://[^/@\s]*:(?!{re.escape(PASSWORD)}@)[^/@\s]+@", f"{on} {off} {read}"):
+        if re.search(rf"://[^/@\s]*:(?!{re.escape(PASSWORD)}@)[^/@\s]+@", everything):
             yield "command", f"holds a password. Write {PASSWORD}, and set password_file or password_env."
-        if PASSWORD in on + off + read and not (commands.password_file or commands.password_env):
+        if PASSWORD in everything and not (commands.password_file or commands.password_env):
             yield "command", f"has {PASSWORD}. Set its password_file or password_env."
+
+    def _values(self, channel: int, lease_s: float | None = None) -> dict[str, str]:
+        return placeholders(self.board, channel, lease_s) | self._steps.get(channel, {})
 
     def _state(self, output: str, channel: int) -> bool:
         name = {CHANNEL: re.escape(placeholders(self.board, channel)[CHANNEL])}

@@ -5,9 +5,16 @@ from typing import Any
 
 from chargectl.config.boards import Board
 from chargectl.config.switches import CHANNEL, LEASE, Messages
-from chargectl.drivers.relays.driver import Coils, Flaws
+from chargectl.drivers.relays.driver import BoardError, Coils, Flaws
 from chargectl.drivers.relays.switches.plug import Plug, is_topic, json_object
-from chargectl.drivers.relays.switches.templates import filled, placeholders, template_flaws
+from chargectl.drivers.relays.switches.templates import (
+    filled,
+    phase_flaws,
+    placeholders,
+    shows,
+    step_placeholders,
+    template_flaws,
+)
 
 
 class Mapped(Plug):
@@ -16,6 +23,8 @@ class Mapped(Plug):
     def __init__(self, board: Board) -> None:
         super().__init__(board)
         self._messages = board.messages or Messages()
+        self._steps: dict[int, dict[str, str]] = {}
+        self._phases_heard: dict[int, str] = {}
 
     @property
     def has_timer(self) -> bool:
@@ -29,8 +38,26 @@ class Mapped(Plug):
         return bool(self._messages.state_topic)
 
     def filters(self) -> list[str]:
-        channels = range(self.board.channels) if self.reads_back else ()
-        return list(dict.fromkeys(self._filled(self._messages.state_topic, each) for each in channels))
+        topics, channels = (self._messages.state_topic, self._messages.phase_state_topic), self.board.channels
+        return list(dict.fromkeys(self._filled(t, each) for t in topics if t for each in range(channels)))
+
+    def set_step(self, channel: int, step: int, count: int) -> None:
+        self._steps[channel], messages = step_placeholders(step, count), self._messages
+        self._phases_heard.pop(channel, None)
+        if messages.phase_topic:
+            self.publish(self._filled(messages.phase_topic, channel), self._filled(messages.phase, channel))
+        if messages.phase_state_topic:
+            expected = self._filled(messages.expected_phase, channel)
+            try:
+                self.wait_for(lambda: shows(self._phases_heard.get(channel, ""), expected))
+            except BoardError:
+                topic, cure = (
+                    self._filled(messages.phase_state_topic, channel),
+                    "Check the radio, and phase_state",
+                )
+                raise BoardError(
+                    f"no {expected!r} on {topic} within {self.board.timeout_s:g} s", cure
+                ) from None
 
     def send(self, channel: int, on: bool, lease_s: float | None) -> None:
         payload = self._messages.on if on else self._messages.off
@@ -58,18 +85,29 @@ class Mapped(Plug):
                 word = _field(payload, self._filled(messages.state_field, channel)).lower()
                 if word in states:
                     coils[channel] = states[word]
+            if topic == self._filled(messages.phase_state_topic, channel):
+                self._phases_heard[channel] = _field(
+                    payload, self._filled(messages.phase_state_field, channel)
+                )
         return coils
 
     def flaws(self) -> Flaws:
         yield from super().flaws()
         messages = self._messages
-        topics = [messages.command_topic, *filter(None, (messages.state_topic, messages.ask_topic))]
+        optional = messages.state_topic, messages.ask_topic, messages.phase_topic, messages.phase_state_topic
+        topics = [messages.command_topic, *filter(None, optional)]
         if not all(is_topic(topic) for topic in (*topics, *(self.board.channel_names or ()))):
             yield "messages", "needs a command_topic, and no topic or channel's name may hold + or #."
             return
         on, off = (f"{messages.command_topic} {payload}" for payload in (messages.on, messages.off))
         yield from template_flaws(self.board, "messages", on=on, off=off)
-        if messages.state_topic in (messages.command_topic, messages.ask_topic or None):
+        phase = messages.phase_topic and f"{messages.phase_topic} {messages.phase}"
+        state = messages.phase_state_topic and f"{messages.phase_state_topic} {messages.phase_state_field}"
+        yield from phase_flaws(
+            self.board, "messages", phase=phase, state=state, expected=messages.expected_phase
+        )
+        ours = {messages.command_topic, messages.ask_topic, messages.phase_topic} - {""}
+        if ours & {messages.state_topic, messages.phase_state_topic}:
             yield "messages", "has a state_topic that we publish to, so we would confirm ourselves. Mend it."
         if messages.state_on.lower() == messages.state_off.lower():
             yield "messages", "has the same state_on and state_off. Give each its own."
@@ -78,7 +116,7 @@ class Mapped(Plug):
             yield "messages", f"should have {CHANNEL} in its state_topic or its state_field."
 
     def _filled(self, template: str, channel: int, lease_s: float | None = None) -> str:
-        return filled(template, placeholders(self.board, channel, lease_s))
+        return filled(template, placeholders(self.board, channel, lease_s) | self._steps.get(channel, {}))
 
 
 def _field(payload: str, path: str) -> str:
