@@ -7,6 +7,8 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from chargectl.config.boards import Board, Wiring, channel_list
+from chargectl.config.choices import Goal as Goal
+from chargectl.config.choices import ModelName as ModelName
 from chargectl.config.errors import InputError
 from chargectl.config.plugins import normalised
 from chargectl.config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
@@ -20,9 +22,6 @@ from chargectl.model.radio import Table
 
 MAX_CHARGERS = 1_000
 MAX_SENSORS = 10_000
-
-Goal = Literal["fill", "sustain"]
-ModelName = Literal["learned", "coherent", "additive", "table"]
 
 
 def split_address(listen: str) -> tuple[str, int]:

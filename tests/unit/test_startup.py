@@ -28,7 +28,7 @@ NOT_FOR_AN_OFF = """
     numpy sqlite3 chargectl.config.schema chargectl.controller.core chargectl.controller.planners
     chargectl.controller.library chargectl.controller.experiments
 """
-NOT_FOR_A_PLAN = "serial chargectl.controller.bench chargectl.controller.planners.refined"
+NOT_FOR_A_PLAN = "numpy.random serial chargectl.controller.bench chargectl.controller.planners.refined"
 
 
 @pytest.mark.parametrize(
