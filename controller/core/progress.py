@@ -49,7 +49,7 @@ class Progress:
         return np.asarray(self.retry_at > period)
 
     def starving(self) -> Bools:
-        return np.asarray(self.strikes >= self._patience // 3)
+        return np.asarray(self.strikes >= 2 * self._patience // 3)
 
     def note_period(self, period: int, asking: Bools, gain: Floats, noise: Floats, probing: bool) -> None:
         """For a period with something on. `gain` is what the model expects of it."""

@@ -35,7 +35,11 @@ def with_probes(
     # Probes may use a charger that seems dead, which is also how it gets cleared.
     limits = situation.limits.without(situation.resting)
     cycle, believing = divmod(attempt, 2)
-    on = best_set(learner.model().one_room(cycle), limits, sensor)[0] if believing else np.zeros(0, bool)
+    on = (
+        best_set(learner.model().one_room(cycle), limits, sensor)[0]
+        if believing and learner.shared.coherent
+        else np.zeros(0, bool)
+    )
     if not on.any():
         on = _probe(strength, cycle, limits, np.random.default_rng([seed, situation.period]))
     if not on.any() and situation.all_available and not blind and not situation.resting.any():

@@ -50,3 +50,11 @@ def descend(
         parameters = np.where(length[..., None] > 0, parameters + length[..., None] * step, parameters)
         damping *= np.where(length == 1, 0.4, np.where(length > 0, 4, 30))
     return parameters, cost, before - cost
+
+
+def settled_share(likelihood: Likelihood, parameters: Floats, precision: Floats) -> Floats:
+    """m x K x L, from 0 to 2: how much of each link's amplitude and phase the observations decide."""
+    residuals, slopes = likelihood.linearise(parameters)
+    information = (slopes * trust(residuals)[:, :, None]) @ slopes.swapaxes(2, 3)
+    shares = (np.linalg.inv(information + precision[:, None]) * information).sum(axis=3)[..., :-1]
+    return np.asarray(shares.reshape(*shares.shape[:2], 2, -1).sum(axis=2))

@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from chargectl.model.arrays import Complexes, Floats, Ints
-from chargectl.model.learning.descent import descend, deviation
+from chargectl.model.learning.descent import descend, deviation, settled_share
 from chargectl.model.learning.likelihood import Likelihood, misfit
 from chargectl.model.learning.links import MICROWATT, Links, factors
 from chargectl.model.learning.prior import ANY_PHASE_VARIANCE, UNPLACED_GAIN_VARIANCE, Prior, Shared
 
 MEMBERS = 12
-STEPS = 3  # in one fit
+_STEPS = 3  # in one fit
 _MODEL_CELLS = 1_000_000  # links times members, beyond which planners get fewer members
 _POOR_FACTOR, _POOR_MARGIN = 1.3, 5.0  # a misfit this far above the best member's is a wrong local minimum
 _POOR_COST = 20.0  # and so is a whole cost this far above
+_LOOSE = 0.03  # a variance of the links' gains, below which Occam's factor moves nothing
 _SLOW = 0.15  # of its excess misfit; a poor member that loses less in a step is stuck
 
 
@@ -29,7 +30,7 @@ class Fit(NamedTuple):
 
 class Ensemble:
     def __init__(self, links: Links, shared: Shared, drain_w: Floats, drain_sd_w: Floats) -> None:
-        self._links = links
+        self._links, self._placed = links, bool(links.placed.all())
         sensors, size = len(links.near), 2 * links.count + 1
         half = np.random.default_rng(0).normal(size=(MEMBERS // 2, size))
         half /= np.sqrt((half**2).mean(axis=0))
@@ -44,6 +45,10 @@ class Ensemble:
     def drains_w(self) -> Floats:
         """M x K."""
         return self.members[..., -1].astype(float) * MICROWATT
+
+    def work_of_a_fit(self, shared: Shared) -> int:
+        """For one sensor."""
+        return (_STEPS + self._is_loose(shared)) * MEMBERS * int(self.best.shape[1]) ** 2
 
     def scatter(self, shared: Shared) -> None:
         """Start every link again, from about its prior."""
@@ -65,13 +70,18 @@ class Ensemble:
         shared: Shared,
         rng: np.random.Generator,
     ) -> Fit:
-        rows, mean = np.arange(len(sensors)), prior.mean(shared)[:, None]
-        covariance = prior.whole_covariance(shared)
-        anchors = mean + self._draws @ np.linalg.cholesky(covariance).swapaxes(1, 2)
-        precision = np.linalg.inv(covariance)
+        rows, start = np.arange(len(sensors)), self.members[sensors]
+        mean, covariance = prior.mean(shared)[:, None], prior.whole_covariance(shared)
+        precision, count = np.linalg.inv(covariance), self._links.count
         likelihood.assume(shared, self.best[sensors])
-        members, cost, fell = descend(likelihood, self.members[sensors], anchors, precision, STEPS)
-        residuals, away = likelihood.residuals(members), deviation(members, mean)
+        anchors = mean + prior.by_rank(start) + self._draws @ np.linalg.cholesky(covariance).swapaxes(1, 2)
+        if self._is_loose(shared):
+            # Strong waves that happen to cancel fit as well as weak ones, but need finely tuned phases.
+            # A fit ignores how improbable that is, so the gradient of Occam's factor moves its anchor.
+            settled = settled_share(likelihood, start, precision)
+            anchors[..., :count] -= settled @ covariance[:, :count, :count]
+        members, cost, fell = descend(likelihood, start, anchors, precision, _STEPS)
+        residuals, away = likelihood.residuals(members), deviation(members, mean + prior.by_rank(members))
         misfits = misfit(residuals)
         best = (misfits + ((away @ precision) * away).sum(axis=2) / 2).argmin(axis=1)
         self.best[sensors] = members[rows, best]
@@ -93,6 +103,9 @@ class Ensemble:
     def likeliest_gains(self, shared: Shared) -> Complexes:
         """N x M."""
         return self._gains(shared, self.best[:, None])[:, 0]
+
+    def _is_loose(self, shared: Shared) -> bool:
+        return shared.spreads.link_gain > _LOOSE or not self._placed
 
     def _gains(self, shared: Shared, parameters: Floats) -> Complexes:
         """A link that is not fitted is as the shared settings expect."""

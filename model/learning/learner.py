@@ -7,7 +7,7 @@ import numpy as np
 from chargectl.model.arrays import Complexes, Floats, Ints
 from chargectl.model.harvest import Harvesters
 from chargectl.model.learning.consumption import Consumption
-from chargectl.model.learning.ensemble import MEMBERS, STEPS, Ensemble
+from chargectl.model.learning.ensemble import MEMBERS, Ensemble
 from chargectl.model.learning.intake import Attention, Comparison, WildReadings
 from chargectl.model.learning.likelihood import OUTLIER_SD, Likelihood, Sensing
 from chargectl.model.learning.links import Links
@@ -24,6 +24,7 @@ _WORK_OF_A_RESTORE, _RESTORING_PASSES = 8e6, 5
 _BATCH, _BATCHES = 96, 3  # the most sensors in one, and the fewest that the work is spread over
 _JOINS_AT = 0.3  # of a refit: a sensor that is owed this much joins a batch that is fitted anyway
 _MOST_OWED, _OWED_AFTER_A_FIT = 8.0, 0.7  # so a fit that never settles is not repeated for ever
+_EAGER, _EAGER_AGE = 0.5, 100  # until that age, even an expected harvest is owed this share of a refit
 _RECENT = 6  # that many outliers in a row mean a changed room
 _FADED = 0.6  # about the relative spread of a harvest over new phases
 _SHARED_NOISE = 0.7  # of a reading's: what is left of it in a set that has been seen a few times
@@ -96,7 +97,8 @@ class Learner:
         if self.suspects.dead.any():
             new = replace(new, sets=new.sets & ~self.suspects.dead)
         self.memory.add(new.where(news))
-        self.owed[new.sensors] += seen.owed * (news | undone)
+        eager = _EAGER * (seen.harvest > 0) * (self.rivals.age < _EAGER_AGE)
+        self.owed[new.sensors] += (seen.owed + eager) * (news | undone)
         charged = np.count_nonzero(news & (new.seconds[:, 0] > 0))
         self.rivals.age += min(1, 3 * charged / len(self.owed))
         self._note_consumption(seen, undone)
@@ -174,7 +176,8 @@ class Learner:
         self.consumption.note_falls(sensors, self.memory, np.sqrt(2) * self.noise_j[sensors])
 
     def _fit_sensors(self, work: float) -> None:
-        shared, each = self.rivals.assumed(), STEPS * MEMBERS * self.ensemble.best.shape[1] ** 2
+        shared = self.rivals.assumed()
+        each = self.ensemble.work_of_a_fit(shared)
         size = int(np.clip(work / each / _BATCHES, 1, _BATCH))
         # The weakest sensors decide the plan, so they go first.
         amplitude = np.abs(self.links.fitted(self.links.gains)) * np.exp(

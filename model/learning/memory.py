@@ -116,7 +116,7 @@ class Memory:
         old = ~self._newest(sensors, but_newest[:, None])
         self.gain[sensors] += old * self.elapsed[sensors] * drain_w[:, None]
         self.elapsed[sensors] *= ~old
-        self.stamp[sensors] *= ~old | ((self.seconds[sensors, :, 0] > 0) & ~self.emptied[sensors])
+        self.stamp[sensors] *= ~old | (self.seconds[sensors, :, 0] > 0)
 
     def forget_charger(self, charger: int) -> None:
         """What was seen while a charger was dead is true of the same sets without it."""

@@ -13,6 +13,9 @@ _MOST_CHARGERS = (
 )
 _COMMON_GAIN_VARIANCE = 0.5**2  # about 4 dB, for all chargers together
 UNPLACED_GAIN_VARIANCE = 0.8**2  # on top of the spread: distances differ by a factor of 2 or so
+_RANKED_VARIANCE = 0.35  # the part of that which a link's rank accounts for
+_NEAREST = 0.75  # a sensor is put near some charger, so its strongest link stands out by this much more
+_COMMON_TOO_HIGH = 0.55  # of the strongest link's lead, which draws up a common gain fitted with no ranks
 ANY_PHASE_VARIANCE = np.pi**2 / 3  # that of a uniform phase
 
 
@@ -91,7 +94,7 @@ class Prior:
         gains, phases, size = np.arange(count), np.arange(count, 2 * count), 2 * count + 1
         each = (offsets - _COMMON) // links.chargers
         unplaced = ~links.fitted(links.placed)
-        self._drain = drain_w / MICROWATT
+        self._drain, self._unplaced = drain_w / MICROWATT, unplaced
 
         # Only E of the offsets bear on any one sensor: `columns` says which, and `effects` how.
         own = (_COMMON + each * links.near[..., None] + np.arange(each)).reshape(sensors, -1)
@@ -130,6 +133,22 @@ class Prior:
         return np.asarray(self._fixed + np.tensordot(shared.spreads[SENSOR_SPREADS], self.shapes, 1))
 
     def whole_covariance(self, shared: Shared) -> Floats:
-        """With the doubt about the offsets."""
+        """With the doubt about the offsets, and without what `by_rank` accounts for."""
         doubt = self.effects @ self.bearing_on_each(shared.doubt) @ self.effects.swapaxes(1, 2)
+        gains = np.arange(self._unplaced.shape[1])
+        doubt[:, gains, gains] -= self._unplaced.all(axis=1, keepdims=True) * _RANKED_VARIANCE
         return np.asarray(self.covariance(shared) + doubt)
+
+    def by_rank(self, parameters: Floats) -> Floats:
+        """What to add to the mean, for m x K x P parameters, where links have no geometry.
+
+        A normal prior would explain a gain by many middling links. But some charger is the nearest, and on a
+        floor the r-th nearest is about √r times as far, so each link is expected to be as its rank says.
+        """
+        shift, count = np.zeros_like(parameters), self._unplaced.shape[1]
+        if (lost := self._unplaced.all(axis=1)).any():
+            profile = -np.log(np.arange(1, count + 1)) / 2 + _NEAREST * (np.arange(count) == 0)
+            profile -= profile.mean()
+            ranks = (-parameters[lost, :, :count]).argsort(axis=2).argsort(axis=2)
+            shift[lost, :, :count] = profile[ranks] - _COMMON_TOO_HIGH * profile[0]
+        return shift

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from chargectl.model.arrays import Floats, Ints
+from chargectl.model.learning.cancelling import waves_cancel
 from chargectl.model.learning.likelihood import Likelihood, Sensing
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.memory import Memory
@@ -37,11 +38,11 @@ _FRESH_FADING = 0.1  # leaves a fresh guess at the phases room to be wrong
 _UNSTABLE, _UNSTABLE_DOUBT = 0.12, 16.0
 _SHIFTED = 0.2**2  # a variance of the chargers' phases
 _EXACT = 0.015  # the sum of the variances; only many observations can bring it this low
-_WIDE = (
-    0.13**2,
-    0.25**2,
-)  # variances of the links' gains: the most that needs no widening, and a room's least
-_WIDENING, _WIDENING_AGE = 0.35, 15.0  # what a room's gains at first, and the age at which that is halved
+# Variances of the links' gains: the most that needs no widening, and the least that a room with walls has.
+_WIDE = (0.13**2, 0.25**2)
+_WIDER_GAIN, _WIDER_PHASE = 0.35, 0.9  # what such a room's variances gain at first,
+_WIDENING_AGE = 15.0  # and the age at which that is halved
+_WALLS_HANDICAP = 20.0  # nats; in such a room, errors of position can mimic chargers' phases for a while
 _FIRST_HARVEST_ERROR = 0.015
 _AS_NOISY = (0.4, 1.6)  # within these factors of its variance, the file's figure for the noise stands
 
@@ -69,7 +70,7 @@ class Rivals:
     @property
     def adding_margin(self) -> float:
         """The lead that added powers need. On them the plan is all-on, which would never show a mistake."""
-        return min(2 + 0.2 * len(self.sensors), 12)
+        return min(2 + 0.2 * len(self.sensors), 12) * (1 if self._links.placed.all() else 2)
 
     @property
     def due(self) -> bool:
@@ -101,10 +102,10 @@ class Rivals:
         # Laplace's approximation sees one mode of several. So at first it finds wide spreads too narrow,
         # and takes for noise what they would explain.
         youth = 1 / (1 + self.fitted_at / _WIDENING_AGE)
-        extra = youth * np.interp(spreads.link_gain, _WIDE, (0, _WIDENING)) * (not self.unstable)
+        widening = youth * _walls(spreads) * (not self.unstable)
         spreads = spreads._replace(
-            link_gain=spreads.link_gain + extra,
-            link_phase=spreads.link_phase + extra,
+            link_gain=spreads.link_gain + widening * _WIDER_GAIN,
+            link_phase=spreads.link_phase + widening * youth * _WIDER_PHASE,
             harvest=min(spreads.harvest, (_FIRST_HARVEST_ERROR / youth) ** 2),
             reading=1.0 if _AS_NOISY[0] < spreads.reading < _AS_NOISY[1] else spreads.reading,
             fading=float(self.unstable),
@@ -120,9 +121,10 @@ class Rivals:
     def refit(self, memory: Memory, sensing: Sensing, best: Floats, work: float, thorough: bool) -> float:
         """`best` are every sensor's best known parameters under the leader. Returns the work done."""
         sensing, size = sensing.take(self.sensors), len(self.shared.offsets)
+        seen = memory.of(self.sensors)
         panel = Panel(
             self._links,
-            Likelihood(memory.of(self.sensors), self._links, sensing),
+            Likelihood(seen, self._links, sensing),
             Prior(self._links, size, sensing.expected_drain_w, sensing.drain_sd_w),
         )
         young = thorough or self.age <= YOUNG
@@ -132,6 +134,11 @@ class Rivals:
         cost = _ROUND_COST * len(self.sensors) * len(self.parameters) ** 2
         least = self.explanations[self.leader].evidence - _FAR_BEHIND
         starts = [start for start, old in enumerate(self.explanations) if recount or old.evidence > least]
+        if not self._links.placed.any():  # then the first two starts are the same
+            starts = [start for start in starts if start != ANY_PHASES]
+        if waves_cancel(seen, sensing.least_drain_w, sensing.noise_j * self.shared.spreads.reading**0.5):
+            starts = [start for start in starts if start != ADDING] or [AS_FILED]
+            self.adding_lead = min(self.adding_lead, -_FAR_BEHIND)
         rounds = int(np.clip(work / cost / (len(starts) + 1), 1, _MOST_ROUNDS if young else _LATER_ROUNDS))
         offered, refitted = best[self.sensors][:, self.parameters], []
         for start in starts:
@@ -155,7 +162,8 @@ class Rivals:
         """So nearly that no other start could do better."""
         shared = self.explanations[AS_FILED].shared
         spreads = shared.spreads
-        return spreads.link_gain + spreads.fading + shared.phase_variance(self._links) < _EXACT
+        loose = spreads.link_gain + spreads.fading + shared.phase_variance(self._links)
+        return bool(loose < _EXACT and self._links.placed.all())
 
     def _guess_phases(self, panel: Panel, rounds: int) -> None:
         shared = Shared.first(self._links, True, _GUESSES[ANY_PHASES]._replace(fading=_FRESH_FADING))
@@ -178,4 +186,10 @@ class Rivals:
         if np.isfinite(lead := evidence[ADDING] - evidence[:ADDING].max()):
             self.adding_lead = float(lead)
         evidence[ADDING] -= self.adding_margin
+        evidence[AS_FILED] -= _WALLS_HANDICAP * _walls(self.explanations[AS_FILED].shared.spreads)
         self.leader = int(evidence.argmax())
+
+
+def _walls(spreads: Spreads) -> float:
+    """From 0 in free space to 1 in a room with reflections and shadows."""
+    return float(np.interp(spreads.link_gain, _WIDE, (0, 1)))

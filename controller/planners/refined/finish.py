@@ -33,9 +33,11 @@ def thin_first(runs: list[Run], problem: Problem, deadline: Deadline) -> list[Ru
     A real period gives a little less than planned, so a schedule with no slack would keep growing.
     """
     asking = problem.only(problem.asking)
-    model = asking.model.rough() if asking.model.estimated else asking.model
-    gains = Schedule(runs).gains(model)
-    later = np.array([run.periods for run in runs]) @ gains - gains[0]
+    model = asking.model
+    gains = sure = Schedule(runs).gains(model)
+    if model.estimated:  # a margin that rests on doubtful sets is none
+        sure = np.maximum(gains - model.forecast(np.array([run.on for run in runs]))[1], 0)
+    later = np.array([run.periods for run in runs]) @ sure - sure[0]
     need, on = np.minimum(gains[0], _MARGIN * asking.missing - later), runs[0].on.copy()
     while on.sum() > 1 and not deadline.passed():
         members = np.flatnonzero(on)
