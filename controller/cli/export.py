@@ -11,13 +11,10 @@ from chargectl.controller.cli.output import check_plot, progress, report, warn, 
 from chargectl.controller.experiments.figures import save
 from chargectl.controller.experiments.recorded_runs import recorded_runs
 from chargectl.controller.experiments.tidy import Row, batches, columns_of, write_csv
-from chargectl.controller.report.status import fresh_level
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.record import RecordReader
 
 Span = tuple[float, float]
-
-_MOST_PLOTTED = 5000  # periods; a longer range is sampled
 
 
 def command(
@@ -104,16 +101,9 @@ def _rows(record: RecordReader, table: str, spans: list[Span], count: int, shown
 
 
 def _plot(record: RecordReader, span: Span, count: int, path: Path) -> None:
-    from chargectl.controller.experiments.plots import draw_record
+    from chargectl.controller.experiments.record_plot import draw_record
+    from chargectl.controller.experiments.recorded_levels import recorded_levels
 
-    stride, samples, before = -(-count // _MOST_PLOTTED), [], list[str]()
     with progress("Reading", count) as show:
-        for done, (status, _) in enumerate(record.periods(*span)):
-            show(done)
-            before = before if done else status["confirmed"]
-            if done % stride == 0:
-                levels = {s["id"]: level for s in status["sensors"] if (level := fresh_level(s)) is not None}
-                samples.append((status["started"], levels))
-    during = record.switches(samples[0][0], status["started"] + status["period_s"])
-    switches = [(samples[0][0], before), *((switch["time"], switch["on"]) for switch in during)]
-    save(draw_record(status, samples, switches, stride * status["period_s"]), path)
+        levels = recorded_levels(record, *span, show)
+    save(draw_record(levels), path)

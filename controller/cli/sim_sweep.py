@@ -95,7 +95,7 @@ def command(
             columns = ("vary", "value", "planner", "seed", "result", "periods", "radiated_j", "planning_s")
             write_csv(file, columns, (vars(outcome.trial) | vars(outcome) for outcome in outcomes))
     if plot:
-        from chargectl.controller.experiments.plots import draw_sweep
+        from chargectl.controller.experiments.sweep_plot import draw_sweep
 
         save(draw_sweep(points), plot)
     rows = [

@@ -21,7 +21,7 @@ def command(
         bool, typer.Option("--watch", "-w", help="Show it afresh every second, until Ctrl-C.")
     ] = False,
     everything: Annotated[
-        bool, typer.Option("--all", help="List every fault, board, charger and sensor, however many.")
+        bool, typer.Option("--all", help="List every board, charger and sensor, however many.")
     ] = False,
     config: Config = DEFAULT_CONFIG,
     as_json: Json = False,

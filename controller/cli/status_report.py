@@ -5,14 +5,13 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from chargectl.controller.report.words import counted, duration, energy, some, table
-from chargectl.model.figures import figure
+from chargectl.controller.report.words import counted, duration, energy, microwatts, some, table
 
 Entry = dict[str, Any]
 
 # The longest lists that are shown whole. The paper's 12 chargers and 50 sensors are within them.
 _FEW_BOARDS, _FEW_CHARGERS, _FEW_SENSORS = 6, 16, 50
-_FEW_FAULTS = 4  # of one kind
+_FEW_FAULTS = 5  # of one kind; the daemon sums up more itself, except those of boards
 _WORST = 10  # rows of a long list
 
 
@@ -143,8 +142,8 @@ def _sensor_cells(sensor: Entry) -> dict[str, str | None]:
         "Level": None if held is None else f"{held / capacity:.0%}",
         "Floor": f"{sensor['floor_mj'] / capacity:.0%}" if sensor["floor_mj"] else None,
         "Age": None if age is None else duration(age),
-        "Harvest": None if harvest is None else f"{figure(harvest, 2)} µW",
-        "Uses": f"{figure(uses, 2)} µW" if uses else None,
+        "Harvest": None if harvest is None else microwatts(harvest),
+        "Uses": microwatts(uses) if uses else None,
         "Down in": "DOWN" if sensor["down"] else None if left is None else duration(left),
     }
 

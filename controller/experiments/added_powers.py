@@ -5,6 +5,7 @@ from typing import Any
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.report.words import counted, some
+from chargectl.model.figures import figure
 
 _FREE_RUNNING = "tx91501"
 _SHARE = 0.25  # of the budget; added powers are quick to plan for
@@ -27,7 +28,7 @@ def caveat(added: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
         figures = {key: added[key] for key in ("sustainable", "load", "radiated_w")}
         load = "some sensor gets nothing" if added["load"] is None else f"the load is {added['load']:.2f}"
         outcome = f"{load}, and " + (
-            f"{added['radiated_w']:.3g} W is radiated"
+            f"{figure(added['radiated_w'])} W is radiated"
             if added["sustainable"]
             else "not all can be kept alive"
         )

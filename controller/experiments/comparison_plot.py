@@ -78,7 +78,7 @@ def _panel(axes: Any, values: Floats, unit: str, *, is_difference: bool) -> None
     if is_difference:
         axes.axvline(0, color="0.3", lw=0.7, zorder=1)
     else:
-        axes.set_xlim(0, None if largest else 1)
+        axes.set_xlim(0, 1.04 * axes.get_xlim()[1] if largest else 1)  # so that no mark is cut
     axes.set_xlabel(unit.capitalize() if unit in _COUNTS else unit)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=unit in _COUNTS, steps=[1, 2, 5, 10]))
     axes.tick_params(axis="y", length=0)

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
-from chargectl.controller.experiments.drawing import BLUE, ORANGE, Picture, styled
+from chargectl.controller.experiments.drawing import BLUE, ORANGE, Picture, shortened, styled
 from chargectl.controller.report.room import Link, Room
 from chargectl.controller.report.words import counted
+from chargectl.model import figures
 
 _TITLES = {
     "interfere": "the chargers interfere",
@@ -17,18 +19,23 @@ _TITLES = {
 _MOST_LABELS = 60
 _MOST_POINTS = 3000
 _RANGE_DB = 12
+_FEW_DECADES = 1000  # a range within this factor has ticks at 2 and 5 as well
+_LETTERS_ACROSS = 64  # that fit side by side under a panel
 
 
 @styled()
 def draw_room(room: Room) -> Picture:
     figure = Picture(figsize=(14, 8), layout="constrained")
     last = "exposure" if room.exposure else "consumption"
-    axes = figure.subplot_mosaic([["powers", "map"], ["consumption", last]], height_ratios=(3, 2))
+    links = [link for link in room.links if link.predicted_uw and link.learned_uw]  # none with no positions
+    first = "powers" if links else "map"
+    axes = figure.subplot_mosaic([[first, "map"], ["consumption", last]], height_ratios=(3, 2))
     doubt = "" if room.sure or room.verdict == "undecided" else " (likely, not sure)"
     figure.suptitle(
         f"{room.name}, from {counted(room.observations, 'observation')}: {_TITLES[room.verdict]}{doubt}"
     )
-    _powers(axes["powers"], room)
+    if links:
+        _powers(axes["powers"], links)
     _map(axes["map"], room)
     _consumption(axes["consumption"], room)
     if room.exposure:
@@ -36,12 +43,7 @@ def draw_room(room: Room) -> Picture:
     return figure
 
 
-def _powers(axes: Any, room: Room) -> None:
-    links = [link for link in room.links if link.predicted_uw and link.learned_uw]
-    if not links:
-        axes.set_axis_off()
-        axes.text(0.5, 0.5, "With no positions, nothing is predicted", ha="center")
-        return
+def _powers(axes: Any, links: list[Link]) -> None:
     links = links[:: -(-len(links) // _MOST_POINTS)]
     for measured, colour, label in ((False, "#bbbbbb", "inferred"), (True, BLUE, "measured")):
         rows = [(k.predicted_uw, k.learned_uw, 10 ** (k.sd_db / 10)) for k in links if k.measured == measured]
@@ -55,7 +57,9 @@ def _powers(axes: Any, room: Room) -> None:
     ends = axes.get_xlim()
     axes.plot(ends, ends, color=ORANGE, lw=1, label="as predicted")
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter("{x:g}")
+        if ends[1] < _FEW_DECADES * ends[0]:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(lambda value, _: figures.figure(value))
         axis.set_minor_formatter("")
     axes.set_title("RF power of each link")
     axes.legend()
@@ -105,8 +109,10 @@ def _exposure(axes: Any, room: Room) -> None:
 
 def _name(axis: Any, ids: list[str], kind: str, rotation: int = 0) -> None:
     if len(ids) <= _MOST_LABELS:
+        names = [shortened(name) for name in ids]
+        crowded = len(names) * (max(map(len, names)) + 1) > _LETTERS_ACROSS
         axis.set_ticks(
-            range(len(ids)), ids, rotation=rotation * (len(ids) > 10), fontsize=7 if len(ids) > 20 else 9
+            range(len(ids)), names, rotation=rotation * crowded, fontsize=7 if len(ids) > 20 else 9
         )
     else:
         axis.set_label_text(f"{kind}, in the file's order")

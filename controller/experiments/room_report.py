@@ -8,6 +8,7 @@ from chargectl.controller.report.exposure import in_words
 from chargectl.controller.report.room import Consumer, Link, Room
 from chargectl.controller.report.verdicts import VERDICTS
 from chargectl.controller.report.words import counted, some, table
+from chargectl.model.figures import figure
 
 _MOST_ROWS = 100
 _STRONGER_DB = 1.0  # than the file says, beyond doubt, before the exposure figures are questioned
@@ -25,7 +26,7 @@ def room_lines(room: Room) -> Iterator[str]:
     if room.exposure:
         yield from ["", "Exposure, as a worst case computed from the testbed file:"]
         for point in room.exposure:
-            yield f"{point.id} has a limit of {point.limit_w_m2:.3g} W/m². {in_words(point)}"
+            yield f"{point.id} has a limit of {figure(point.limit_w_m2)} W/m². {in_words(point)}"
         if room.gain_db and room.gain_db - 2 * (room.gain_sd_db or 0) > _STRONGER_DB:
             yield (
                 f"The sensors get {room.gain_db:.1f} dB more than the file predicts. If that is "
@@ -91,4 +92,4 @@ def _spent(sensor: Consumer) -> str | None:
 
 
 def _figure(value: float | None) -> str | None:
-    return None if value is None else f"{value:.0f}" if value >= 10 else f"{value:.2g}"
+    return None if value is None else figure(value, 2)

@@ -5,85 +5,114 @@ from typing import Any
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.experiments.drawing import BLUE, ORANGE, Picture, styled
+from chargectl.controller.experiments.drawing import BLUE, ORANGE, Picture, shortened, styled
+from chargectl.controller.experiments.floor_plot import Coverage, draw_floor, with_floor
 from chargectl.controller.experiments.simulate import Lifetime
+from chargectl.controller.experiments.time_panels import Traces, draw_sets, draw_traces, time_unit
 from chargectl.controller.experiments.upkeep import Upkeep
 from chargectl.controller.report.sets import SetNames, in_words
 from chargectl.controller.report.words import duration, power
 from chargectl.model import build
+from chargectl.model.figures import figure
+from chargectl.model.steps import drives
 
-_MOST_ROWS = 24  # of sensors or sets; the neediest, or the most used
-_MOST_PANELS = 8  # sensors, each with a panel of its own
-_BINS = 300  # of time, for duty cycles
+_MOST_ROWS = 12  # of sensors or sets; the neediest, or the most used
+_LEAST_ROWS = 3  # that a panel has room for, so that a lone bar does not fill it
+_LONGEST_SET = 30  # characters; a longer one is given as a count
+_ROOM_FOR_LABELS = 0.13  # of a panel's width, beyond its longest bar
 
 
 @styled()
 def draw_upkeep(upkeep: Upkeep) -> Picture:
-    testbed, outlook, period_s = upkeep.testbed, upkeep.outlook, upkeep.testbed.control.period_s
-    figure = Picture(figsize=(13, 6.5), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    testbed, outlook = upkeep.testbed, upkeep.outlook
+    rows = [
+        min(max(count, _LEAST_ROWS), _MOST_ROWS) for count in (len(outlook.shares) + 1, len(testbed.sensors))
+    ]
+    picture, axes = with_floor(testbed, "mix", "sensors", heights=(rows[0], 1.5 * rows[1]))
     load = f"a load of {outlook.load:.2f}" if np.isfinite(outlook.load) else "a sensor out of reach"
-    figure.suptitle(f"{testbed.name}: {load}, and {power(upkeep.radiated_w)} radiated on average")
+    picture.suptitle(f"{testbed.name}: {load}, and {power(upkeep.radiated_w)} radiated on average")
+    if testbed.placed:
+        draw_floor(axes["floor"], testbed, upkeep.knowledge, mix_coverage(upkeep))
+    _mix(axes["mix"], upkeep)
+    _sensors(axes["sensors"], upkeep)
+    return picture
 
-    rows, (sets, steps) = np.argsort(-outlook.shares, kind="stable")[:_MOST_ROWS], upkeep.mix
-    periods = map(SetNames(testbed).period, sets[rows], steps[rows])
-    names = [in_words(each) if len(each["on"]) <= 6 else f"{len(each['on'])} chargers" for each in periods]
-    left.barh(range(len(rows)), 100 * outlook.shares[rows], color=BLUE)
-    _label_rows(left, names)
-    left.set(title=_title("The mix of sets", len(outlook.shares), "most used"), xlabel="% of periods")
 
-    uses_uw, harvest_uw = upkeep.problem.consumption / period_s * 1e6, outlook.harvest_j / period_s * 1e6
-    rows = np.lexsort((-outlook.limiting, (harvest_uw / np.maximum(uses_uw, 1e-9)).round(3)))[:_MOST_ROWS]
-    right.barh(np.arange(len(rows)) - 0.2, uses_uw[rows], 0.4, color=ORANGE, label="uses")
-    right.barh(np.arange(len(rows)) + 0.2, harvest_uw[rows], 0.4, color=BLUE, label="harvests")
-    _label_rows(right, [testbed.sensors[n].id + " (given up)" * (n in outlook.given_up) for n in rows])
-    right.set(title=_title("Sensors", len(uses_uw), "neediest"), xlabel="µW")
-    right.legend(loc="best")
-    return figure
+def mix_coverage(upkeep: Upkeep) -> Coverage:
+    testbed, control = upkeep.testbed, upkeep.testbed.control
+    return Coverage(
+        drives=drives(*upkeep.mix, build.step_counts(testbed)),
+        weights=1e6 * upkeep.outlook.shares * control.charging_s / control.period_s,
+        title="What a typical sensor would harvest on average",
+        unit="µW",
+        need=1e6 * float(np.median(upkeep.problem.consumption)) / control.period_s,
+        need_is="the median use",
+        unserved=upkeep.outlook.given_up,
+        unserved_are="given up",
+    )
 
 
 @styled()
 def draw_lifetime(testbed: Testbed, run: Lifetime) -> Picture:
-    period_s, floors = testbed.control.period_s, 100 * build.floors(testbed) / build.capacities(testbed)
-    total_s, shown = len(run.periods) * period_s, np.lexsort((run.lowest_levels - floors / 100, -run.down_s))
-    shown = shown[:_MOST_PANELS]
-    scale, unit = (
-        (86400, "Days") if total_s > 3 * 86400 else (3600, "Hours") if total_s > 7200 else (60, "Minutes")
+    period_s, floors = testbed.control.period_s, build.floors(testbed) / build.capacities(testbed)
+    total_s = len(run.periods) * period_s
+    scale, unit = time_unit(total_s)
+    notes = [
+        f"lowest {level:.0%}" + (f"\ndown for {duration(down_s)}" if down_s else "")
+        for level, down_s in zip(run.lowest_levels, run.down_s, strict=True)
+    ]
+    traces = Traces(
+        ids=testbed.sensor_ids,
+        times=run.sampled * period_s / scale,
+        lows=run.levels,
+        highs=run.levels,
+        floors=floors,
+        notes=notes,
     )
-    figure = Picture(figsize=(12, 3 + 0.9 * len(shown)), layout="constrained")
-    top, *panels = figure.subplots(1 + len(shown), sharex=True, height_ratios=[2.2] + [1] * len(shown))
+    order = np.lexsort((run.lowest_levels - floors, -run.down_s)).tolist()
+    thinned = len(run.sampled) <= len(run.periods)
+    picture, panels = draw_traces(traces, order, "true level" + " at its lowest in each step" * thinned)
+    edges = np.arange(len(run.periods) + 1) * period_s / scale
+    draw_sets(panels[0], edges, run.periods, testbed.charger_ids)
+    panels[-1].set_xlabel(unit)
     down = int((run.down_s > 0).sum())
-    figure.suptitle(
+    picture.suptitle(
         f"{testbed.name}: {duration(total_s)} under the goal {testbed.control.goal}; {down or 'none'} of "
         f"{len(floors)} sensors went down, with {power(run.radiated_j.sum() / total_s)} radiated on average"
     )
+    return picture
 
-    bins = np.array_split(run.periods, min(_BINS, len(run.periods)))
-    image = top.imshow(
-        100 * np.array([part.mean(axis=0) for part in bins]).T,
-        aspect="auto",
-        cmap="Blues",
-        vmin=0,
-        interpolation="nearest",
-        extent=(0, total_s / scale, len(testbed.chargers) - 0.5, -0.5),
-    )
-    figure.colorbar(image, ax=top, label="% of periods on", pad=0.01)
-    ticks = range(0, len(testbed.chargers), -(-len(testbed.chargers) // 12))
-    top.set_yticks(ticks, [testbed.chargers[tick].id for tick in ticks], fontsize=8)
 
-    for axes, sensor in zip(panels, shown, strict=True):
-        axes.plot(run.sampled * period_s / scale, 100 * run.levels[:, sensor], color=BLUE, lw=0.8)
-        axes.axhline(floors[sensor], color=ORANGE, ls="--", lw=1.2)
-        axes.set_ylim(max(min(floors[sensor], 100 * run.lowest_levels[sensor]) - 5, -3), 103)
-        note = f"\ndown for {duration(run.down_s[sensor])}" * bool(run.down_s[sensor])
-        axes.set_ylabel(testbed.sensors[sensor].id + note, rotation=0, ha="right", va="center")
-    which = "Each sensor's" if len(shown) == len(floors) else f"The {len(shown)} neediest sensors'"
-    thinned = ", as the lowest in each step" * (len(run.sampled) <= len(run.periods))
-    panels[0].set_title(
-        f"{which} level in % of capacity{thinned}. Below the dashed line it is down.", fontsize=10
-    )
-    panels[-1].set(xlabel=unit, xlim=(0, total_s / scale))
-    return figure
+def _mix(axes: Any, upkeep: Upkeep) -> None:
+    shares, (sets, steps) = upkeep.outlook.shares, upkeep.mix
+    rows = np.argsort(-shares, kind="stable")[:_MOST_ROWS]
+    periods = map(SetNames(upkeep.testbed).period, sets[rows], steps[rows])
+    names = [
+        in_words(each) if len(in_words(each)) <= _LONGEST_SET else f"{len(each['on'])} of the chargers"
+        for each in periods
+    ]
+    percents = 100 * np.r_[shares[rows], max(1 - shares.sum(), 0)]
+    bars = axes.barh(range(len(percents)), percents, 0.7, color=[BLUE] * len(rows) + ["0.75"])
+    axes.bar_label(bars, [f"{figure(round(each, 2), 2)}%" for each in percents], padding=3, fontsize=8)
+    _label_rows(axes, [*names, "(all off)"])
+    axes.set(title=_title("The mix of sets", len(shares), "most used"), xlabel="% of periods")
+
+
+def _sensors(axes: Any, upkeep: Upkeep) -> None:
+    testbed, outlook, period_s = upkeep.testbed, upkeep.outlook, upkeep.testbed.control.period_s
+    uses_uw, harvest_uw = upkeep.problem.consumption / period_s * 1e6, outlook.harvest_j / period_s * 1e6
+    rows = np.lexsort((-outlook.limiting, (harvest_uw / np.maximum(uses_uw, 1e-9)).round(3)))[:_MOST_ROWS]
+    for shift, values, colour, label in (
+        (-0.2, uses_uw, ORANGE, "uses"),
+        (0.2, harvest_uw, BLUE, "harvests"),
+    ):
+        bars = axes.barh(np.arange(len(rows)) + shift, values[rows], 0.4, color=colour, label=label)
+        axes.bar_label(bars, [figure(value, 2) for value in values[rows]], padding=3, fontsize=7)
+    ids = testbed.sensor_ids
+    _label_rows(axes, [shortened(ids[n]) + " (given up)" * (n in outlook.given_up) for n in rows])
+    axes.set(xlabel="µW")
+    axes.set_title(_title("Sensors", len(uses_uw), "neediest"), loc="left")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0, fontsize=9)
 
 
 def _title(text: str, count: int, which: str) -> str:
@@ -91,5 +120,6 @@ def _title(text: str, count: int, which: str) -> str:
 
 
 def _label_rows(axes: Any, names: list[str]) -> None:
-    axes.set_yticks(range(len(names)), names, fontsize=8)
-    axes.set_ylim(max(len(names), 6) - 0.5, -0.5)
+    axes.set_yticks(range(len(names)), names, fontsize=9)
+    axes.set_ylim(max(len(names), _LEAST_ROWS) - 0.5, -0.5)
+    axes.set_xlim(0, (1 + _ROOM_FOR_LABELS) * axes.dataLim.x1 or 1)

@@ -14,9 +14,22 @@ _CANCELS = 0.15  # of a sensor's power; less is not worth naming as the reason
 _TINY = 1e-300  # keeps a division by nothing finite
 
 
+def _wanted_j(core: Core, now: float) -> Floats:
+    """In this period. Under `sustain` a full sensor wants what it uses, and one that is given up nothing."""
+    wanted, control, estimates = core.missing(now), core.testbed.control, core.estimates
+    if control.goal == "sustain":
+        wanted = wanted + estimates.fresh(now) * estimates.consumption.drain_w * control.period_s
+        wanted[list(core.given_up)] = 0
+    return wanted
+
+
 class Effects:
     def __init__(self, core: Core, now: float) -> None:
-        self._model, self._on, self._missing = core.knowledge.model, core.relays.commanded, core.missing(now)
+        self._model, self._on, self._missing = (
+            core.knowledge.model,
+            core.relays.commanded,
+            _wanted_j(core, now),
+        )
         self._chargers, self._sensors = core.testbed.charger_ids, core.testbed.sensor_ids
         model, on, everyone = self._model, self._on, np.arange(len(self._on))
         drive, counts = core.relays.commanded_drive, core.relays.steps.counts

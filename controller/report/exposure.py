@@ -11,6 +11,7 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.report.words import some
 from chargectl.model import build
 from chargectl.model.arrays import Floats
+from chargectl.model.figures import figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +50,7 @@ def why_exposure(testbed: Testbed, name: str, status: Mapping[str, Any] | None) 
     """A charger counts as on unless the status has it both commanded and confirmed off."""
     number = [point.id for point in testbed.limits.exposure].index(name)
     point, load = exposures(testbed)[number], build.exposure_loads(testbed)[number][2]
-    sentences = [f"{name} is an exposure point, with a limit of {point.limit_w_m2:.3g} W/m²."]
+    sentences = [f"{name} is an exposure point, with a limit of {figure(point.limit_w_m2)} W/m²."]
     if status:
         off = [c["id"] for c in status["chargers"] if c["commanded"] == c["confirmed"] == "off"]
         on = ~np.isin(testbed.charger_ids, off)
@@ -65,4 +66,6 @@ def _margin_db(loads: Floats) -> float:
 
 
 def _against(density: float, margin_db: float) -> str:
-    return f"{density:.3g} W/m², {abs(margin_db):.1f} dB {'under' if margin_db >= 0 else 'over'} the limit"
+    return (
+        f"{figure(density)} W/m², {abs(margin_db):.1f} dB {'under' if margin_db >= 0 else 'over'} the limit"
+    )

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from chargectl.config.errors import InputError, suggest
-from chargectl.controller.report.words import counted, duration, energy, power
+from chargectl.controller.report.words import counted, duration, energy, microwatts
 
 _WORTH_TELLING = 0.02  # of the capacity, between a reading and the estimate
 
@@ -95,9 +95,9 @@ def _upkeep(sensor: Mapping[str, Any]) -> str:
     """Periods that the first release recorded have none of these keys."""
     text = ""
     if sensor.get("consumption_uw"):
-        text = f" It uses {power(sensor['consumption_uw'] / 1e6)}"
+        text = f" It uses {microwatts(sensor['consumption_uw'])}"
         if sensor.get("harvest_uw") is not None:
-            text += f", and by the model has lately harvested {power(sensor['harvest_uw'] / 1e6)}"
+            text += f", and by the model has lately harvested {microwatts(sensor['harvest_uw'])}"
         text += "."
     if sensor.get("down"):
         return text + (" It is down." if sensor["telemetry"] == "fresh" else " It was down then.")

@@ -35,6 +35,11 @@ def power(watts: float) -> str:
     )
 
 
+def microwatts(count: float) -> str:
+    """In one unit, for figures that are to be compared."""
+    return f"{figure(count, 2)} µW"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 

@@ -65,6 +65,13 @@ def test_the_harvest_is_a_mean_over_time_and_the_volts_are_those_read():
     assert status_of(rig, 40)["sensors"][0]["harvest_uw"] == pytest.approx(first["harvest_uw"] / 2, abs=0.1)
 
 
+def test_under_sustain_a_charger_is_credited_with_what_a_full_sensor_uses():
+    rig = Rig(control={"goal": "sustain"}, harvester={"consumption_uw": 10})
+    rig.period(0, 1.0)
+    rig.hear(1, 4.0)
+    assert "from 0 mJ to 0.2 mJ" in rig.why("c1", 1)
+
+
 def test_sensors_are_ranked_by_need():
     rig = crowd([0.9, None, 0.5, 0.0, 0.7], harvester={"consumption_uw": 10})
     assert re.findall(r"^s\d", text_of(status_of(rig, 1)), re.M) == ["s3", "s1", "s2", "s4", "s0"]
@@ -79,7 +86,7 @@ def test_a_large_testbed_is_summed_up_unless_all_is_asked_for():
     status = status_of(rig, 1, boards=boards, faults=faults)
     text = text_of(status)
     assert len(text.splitlines()) < 35 and len(text_of(status, everything=True).splitlines()) > 1365
-    for told in ("25 boards: 1 degraded, 24 ok", "297 more", "b0 does not answer", "\ns999 ", "40 off"):
+    for told in ("25 boards: 1 degraded, 24 ok", "296 more", "b0 does not answer", "\ns999 ", "40 off"):
         assert told in text
 
 

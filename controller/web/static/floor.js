@@ -87,7 +87,7 @@ export class Floor {
 
   #describe() {
     const { name, receiver } = this.#subject;
-    const how = this.#field?.fringes ? "with interference" : "powers added";
+    const how = this.#field?.fringes ? "with interference" : this.status.coherence ? "interference averaged" : "powers added";
     const anyOn = this.status.confirmed.length > 0;
     setText($("field-note"), anyOn ? `computed RF for ${name}, ${how}` : "no charger reads back as on");
     setText($("least"), `threshold ${power(1e6 * receiver.threshold_w)}`);
@@ -162,7 +162,7 @@ function drawSensor(pen, sensor, radius) {
 function drawCharger(pen, charger, radius, { beam_deg, heading_deg }) {
   const { kind } = chargerLook(charger);
   const shape = new Path2D("M0 -14L13 9H-13Z");
-  pen.scale(Math.max(radius, 5) / 10, Math.max(radius, 5) / 10);
+  pen.scale(Math.max(radius, 3.5) / 10, Math.max(radius, 3.5) / 10);
   Object.assign(pen, { strokeStyle: COLOURS.page, lineWidth: 6, fillStyle: kind === "on" ? COLOURS.on : COLOURS.page });
   pen.stroke(shape);
   Object.assign(pen, { strokeStyle: kind === "on" ? COLOURS.on : COLOURS.dim, lineWidth: 2 });

@@ -4,7 +4,7 @@ import { counted, duration, energy } from "./words.js";
 
 const MODE_MARKS = { charging: "▲", waking: "▲", held: "▲", stopped: "■" };
 const FEW_BOARDS = 3;
-const FEW_FAULTS = 3; // of one kind
+const FEW_FAULTS = 5; // of one kind; the daemon sums up more itself, except those of boards
 const MOST_NAMES = 8;
 const $ = (id) => document.getElementById(id);
 
