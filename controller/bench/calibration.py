@@ -129,11 +129,13 @@ def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:
     """Over the observations with several chargers on, where the two models differ."""
     memory, wrong, total = learner.memory, 0.0, 0.0
     for sensor in range(len(memory.gain)):
-        sets = memory.sets_of(sensor)
+        sets = memory.drives_of(sensor)
         rates: Floats = (
             per_second.take(np.array([sensor])).energy(sets.reshape(-1, memory.chargers)).reshape(SLOTS, -1)
         )
-        used = (memory.stamp[sensor] > 0) & ~memory.filled[sensor] & (sets[:, 0].sum(axis=1) > 1)
+        used = (
+            (memory.stamp[sensor] > 0) & ~memory.filled[sensor] & (np.count_nonzero(sets[:, 0], axis=1) > 1)
+        )
         expected = (rates * memory.seconds[sensor]).sum(axis=1)[used]
         seen = (memory.gain[sensor] + learner.drain_w[sensor] * memory.elapsed[sensor])[used]
         telling = np.maximum(expected, seen) > 5 * learner.noise_j[sensor]

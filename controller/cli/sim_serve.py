@@ -15,6 +15,7 @@ from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Imperfections, Json, Seed, World
 from chargectl.controller.cli.output import report, warn, writing
 from chargectl.controller.daemon.signals import on_signals
+from chargectl.controller.report.sets import at_step
 from chargectl.controller.report.words import counted
 from chargectl.drivers.telemetry.sources import energy_topic
 from chargectl.sim.bench import Bench
@@ -108,7 +109,7 @@ def command(
 
 def _transmitting(testbed: Testbed, bench: Bench) -> str:
     chargers = zip(testbed.charger_ids, bench.powered(), bench.steps(), strict=True)
-    return ", ".join(f"{name}@{step}" if step else name for name, on, step in chargers if on)
+    return ", ".join(at_step(name, step) for name, on, step in chargers if on)
 
 
 def _sensors(options: list[str], testbed: Testbed) -> list[str]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from chargectl.controller.core.messages import Knowledge
 from chargectl.controller.core.timeline import Timeline
-from chargectl.model.arrays import Bools, Floats
+from chargectl.model.arrays import Drives, Floats
 from chargectl.model.learning.memory import SEGMENTS, Observations
 
 _CLEAR_SD = 5.0  # a span ends once it has gained or lost this much, or should have
@@ -56,7 +56,7 @@ class Observer:
         sensors = np.flatnonzero(closes & ~(filled & emptied) & (kept.sum(axis=0) >= _SHARE_KEPT * charging))
         return Observations(
             sensors=sensors,
-            sets=sets[longest.T[sensors]] & (kept.T[sensors] > 0)[..., None],
+            sets=sets[longest.T[sensors]] * (kept.T[sensors] > 0)[..., None],
             seconds=kept.T[sensors],
             elapsed=elapsed[sensors],
             gain=gain[sensors],
@@ -67,7 +67,7 @@ class Observer:
         )
 
 
-def _by_set(sets: Bools, overlap: Floats) -> tuple[Bools, Floats]:
+def _by_set(sets: Drives, overlap: Floats) -> tuple[Drives, Floats]:
     """Each set's seconds, in the row where it first appears. Idle time has none, and spare rows follow."""
     seconds = np.zeros((len(sets) + SEGMENTS, overlap.shape[1]))
     first: dict[bytes, int] = {}

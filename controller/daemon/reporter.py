@@ -12,6 +12,7 @@ from chargectl.controller.core.events import Event
 from chargectl.controller.daemon.archive import Archive
 from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.describe import describe, summarise
+from chargectl.controller.report.sets import at_step
 from chargectl.controller.report.status import Status, Summary, Surroundings, Switch
 from chargectl.controller.report.words import duration, some
 from chargectl.controller.storage.estimates import save_estimates
@@ -104,10 +105,10 @@ def _log_failure(job: Future[None] | Future[object]) -> None:
 
 
 def _log_period(status: Status) -> None:
+    steps = status.get("phase_step", {})
+    names = [at_step(name, steps.get(name)) for name in status["on"]]
     on = (
-        f"{'would switch on' if status['dry_run'] else 'on'} {some(status['on'], 16)}"
-        if status["on"]
-        else "all off"
+        f"{'would switch on' if status['dry_run'] else 'on'} {some(names, 16)}" if status["on"] else "all off"
     )
     eta = f"; about {duration(status['eta_s'])} to go" if status["eta_s"] else ""
     log.info("period %d: %s, %s: %s%s", status["period"], status["mode"], on, status["reason"], eta)

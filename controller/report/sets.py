@@ -33,10 +33,14 @@ def steps_cell(steps: dict[str, int | None]) -> str:
     return " ".join("?" if step is None else str(step) for step in steps.values())
 
 
+def at_step(name: str, step: int | None) -> str:
+    return f"{name}@{step}" if step else name
+
+
 def in_words(period: dict[str, Any]) -> str:
     """As in `c1 c2@3`, where c2 is at step 3 and c1 at step 0."""
     steps = period.get("phase_step", {})
-    return " ".join(spaced([name]) + (f"@{steps[name]}" if steps.get(name) else "") for name in period["on"])
+    return " ".join(at_step(spaced([name]), steps.get(name)) for name in period["on"])
 
 
 def step_legend(periods: list[dict[str, Any]], testbed: Testbed) -> list[str]:

@@ -45,6 +45,8 @@ def restore_learned(learning: Learning, arrays: Arrays) -> None:
     else:
         old = Memory(*map(len, theirs))
         _fill(_of_memory(old, version), stored)
+        if version > 1:
+            old.shifts.patterns = stored.array("memory.shift_patterns")
         places = [{mark: number for number, mark in enumerate(marks)} for marks in theirs]
         chargers, sensors = (
             np.array([place.get(mark, -1) for mark in marks])
@@ -107,6 +109,7 @@ def _state_of(learner: Learner, prefix: str = "") -> Arrays:
     explanations = rivals.explanations
     values = {
         "near": learner.links.near,
+        "memory.shift_patterns": learner.memory.shifts.patterns,
         "batches": learner.batches,
         "calm": learner.attention.calm,
         "rivals.leader": rivals.leader,
@@ -126,6 +129,7 @@ def _state_of(learner: Learner, prefix: str = "") -> Arrays:
 
 def _restore_state(learner: Learner, stored: Stored) -> None:
     _fill(_own_arrays(learner), stored)
+    learner.memory.shifts.patterns = stored.array("memory.shift_patterns")
     learner.batches, learner.attention.calm = stored.value("batches"), stored.value("calm")
     rivals, stored = learner.rivals, stored.under("rivals.")
     rivals.leader, rivals.adding_lead = stored.value("leader"), stored.value("adding_lead")
@@ -176,7 +180,8 @@ def _of_memory(memory: Memory, version: int) -> Arrays:
         "memory.filled": memory.filled,
         "memory.stamp": memory.stamp,
     }
-    return arrays | ({"memory.emptied": memory.emptied} if version > 1 else {})
+    later: Arrays = {"memory.emptied": memory.emptied, "memory.shifts": memory.shifts.numbers}
+    return arrays | (later if version > 1 else {})
 
 
 def _fill(arrays: Arrays, stored: Stored) -> None:

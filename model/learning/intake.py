@@ -69,10 +69,10 @@ class Comparison:
     def trials_alone(self) -> list["Trial"]:
         new = self.new
         lasted = new.seconds > _ALONE_SHARE * new.seconds.sum(axis=1, keepdims=True)
-        rows, segments = np.nonzero(lasted & (new.sets.sum(axis=2) == 1))
+        rows, segments = np.nonzero(lasted & (np.count_nonzero(new.sets, axis=2) == 1))
         if not len(rows):
             return []
-        chargers = new.sets[rows, segments].argmax(axis=1)
+        chargers = (new.sets[rows, segments] != 0).argmax(axis=1)
         others = (self._harvests[rows].sum(axis=1) - self._harvests[rows, segments]).max(axis=1)
         arrived = self.harvested[rows] > 2 * others + 2 * _CLEAR_SD * self.noise[rows]
         trials = []

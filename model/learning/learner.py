@@ -95,7 +95,7 @@ class Learner:
         burst = seen.fell & self.consumption.bursty(self.noise_j)[new.sensors]  # it hides the harvest
         news = seen.news & ~undone & ~burst
         if self.suspects.dead.any():
-            new = replace(new, sets=new.sets & ~self.suspects.dead)
+            new = replace(new, sets=new.sets * ~self.suspects.dead)
         self.memory.add(new.where(news))
         eager = _EAGER * (seen.harvest > 0) * (self.rivals.age < _EAGER_AGE)
         self.owed[new.sensors] += (seen.owed + eager) * (news | undone)

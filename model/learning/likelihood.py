@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chargectl.model.arrays import Bools, Complexes, Floats, Ints
+from chargectl.model.arrays import Bools, Complexes, Drives, Floats, Ints
 from chargectl.model.harvest import Harvesters
 from chargectl.model.learning.links import MICROWATT, Links, factors
 from chargectl.model.learning.memory import Remembered
@@ -55,15 +55,14 @@ class _Prediction(NamedTuple):
 class Likelihood:
     def __init__(self, seen: Remembered, links: Links, sensing: Sensing) -> None:
         self._links, self._harvesters = links, sensing.harvesters.single_precision()
-        sensors, slots, segments, _ = seen.sets.shape
-        self.used, self.slots = seen.used, slots
+        self.used, self.slots = seen.used, seen.sets.shape[1]
         self.exact = seen.used & ~seen.filled & ~seen.emptied
-        by_charger = seen.sets.transpose(0, 3, 2, 1).reshape(sensors, -1, segments * slots)
-        self._sets = by_charger[np.arange(sensors)[:, None], links.near].astype(np.float32)
-        self._far_sets = None
-        if links.count < links.chargers:
-            self._far_sets = by_charger.astype(np.float32)
-            self._far_sets[np.arange(sensors)[:, None], links.near] = 0
+        # Powers add over the sets, and waves over the drives, which have the phase steps in them.
+        self._sets, self._far_sets = self._drives, self._far_drives = _near_and_far(
+            seen.sets, links, np.float32
+        )
+        if seen.phasors is not None:
+            self._drives, self._far_drives = _near_and_far(seen.sets * seen.phasors, links, np.complex64)
         self._gains = links.fitted(links.gains)[:, None]
         self._seconds = _single(seen.seconds.transpose(0, 2, 1) * seen.used[:, None])[:, None]
         self._charging_s = self._seconds.sum(axis=2)
@@ -92,7 +91,7 @@ class Likelihood:
         if self._far_sets is not None:
             far = shared.expected_gains(self._links)[:, None]
             far_power = self._summed(np.abs(far) ** 2, self._far_sets)
-            self._far = self._summed(far, self._far_sets) if shared.coherent else far_power
+            self._far = self._summed(far, self._far_drives) if shared.coherent else far_power
             doubt = min(spreads.link_gain + shared.coherent * shared.phase_variance(self._links), 1)
             unfitted = self._in_joules(doubt * far_power * (4 * total * shared.coherent + far_power))
         clarity = self._harvested / (self._noise_j * np.sqrt(spreads.reading)) * (self._charging_s[:, 0] > 0)
@@ -128,10 +127,10 @@ class Likelihood:
         slopes = np.empty((*parameters.shape, self.slots), np.float32)
         slopes[:, :, -1] = -outer * self._drained
         if at.field is None:
-            slopes[:, :, :count] = self._by_link(rate) * (np.abs(at.gains) ** 2)[..., None]
+            slopes[:, :, :count] = self._by_link(rate, self._sets) * (np.abs(at.gains) ** 2)[..., None]
             slopes[:, :, count:-1] = 0
         else:
-            both = self._by_link(rate * at.field)
+            both = self._by_link(rate * at.field, self._drives.conj())
             both *= at.gains.conj()[..., None]
             slopes[:, :, :count], slopes[:, :, count:-1] = both.real, both.imag
         return at.residuals, slopes
@@ -144,7 +143,7 @@ class Likelihood:
         seen = self._harvesters.input_w((self._harvested / np.maximum(self._charging_s[:, 0], 1e-9)).T).T
         excess = np.where(self.gained, seen - added, np.minimum(0.5 * seen - added, 0))
         excess = np.where(self.exact | (self.gained & (excess > 0)), excess, 0)
-        sets = self._sets.reshape(len(gains), count, -1, self.slots)[:, :, 0]
+        sets = self._drives.reshape(len(gains), count, -1, self.slots)[:, :, 0]
         waves = sets * gains[:, 0, :, None]
         crossed = np.maximum(added**2 - self._summed(np.abs(gains) ** 4)[:, 0, 0], 0)
         weight = excess / (crossed + 0.1 * added**2 + 1e-12)
@@ -160,7 +159,7 @@ class Likelihood:
         gains = self._gains * factors(parameters)
         field: Complexes | None = None
         if self._coherent:
-            field = self._summed(gains) + self._far
+            field = self._summed(gains, self._drives) + self._far
             power = field.real**2 + field.imag**2
         else:
             power = (self._summed(np.abs(gains) ** 2) + self._far).real
@@ -175,14 +174,14 @@ class Likelihood:
             gains, field, power, shortfall, scaled, residuals, (residuals == errors) & self.used[:, None]
         )
 
-    def _summed(self, of_links: np.ndarray, sets: Floats | None = None) -> np.ndarray:
+    def _summed(self, of_links: np.ndarray, sets: Drives | None = None) -> np.ndarray:
         """From m x K x L to the sum over the chargers that were on, as m x K x S x T."""
         sums = of_links @ (self._sets if sets is None else sets)
         return np.asarray(sums.reshape(*of_links.shape[:2], -1, self.slots))
 
-    def _by_link(self, of_segments: np.ndarray) -> np.ndarray:
+    def _by_link(self, of_segments: np.ndarray, drives: Drives) -> np.ndarray:
         """From m x K x S x T to the sum over the segments in which each charger was on, as m x K x L x T."""
-        sets = self._sets.reshape(len(self._sets), 1, self._links.count, -1, self.slots)
+        sets = drives.reshape(len(drives), 1, self._links.count, -1, self.slots)
         total = of_segments[:, :, None, 0] * sets[:, :, :, 0]
         for segment in range(1, sets.shape[3]):
             total += of_segments[:, :, None, segment] * sets[:, :, :, segment]
@@ -192,6 +191,17 @@ class Likelihood:
         return np.asarray(
             (variance_of_power * (self._seconds * self._efficiency[..., None]) ** 2).sum(axis=2)[:, 0]
         )
+
+
+def _near_and_far(sets: Drives, links: Links, dtype: type) -> tuple[Drives, Drives | None]:
+    """From m x T x S x N to m x L x ST for the fitted links, and m x N x ST for any others."""
+    by_charger = sets.transpose(0, 3, 2, 1).reshape(len(sets), sets.shape[3], -1)
+    near = np.arange(len(sets))[:, None], links.near
+    far: Drives | None = None
+    if links.count < links.chargers:
+        far = by_charger.astype(dtype)
+        far[near] = 0
+    return by_charger[near].astype(dtype), far
 
 
 def _single(array: Floats) -> Floats:

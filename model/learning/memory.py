@@ -6,7 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.arrays import Bools, Complexes, Drives, Floats, Ints
+from chargectl.model.learning.shifts import Shifts
 
 SLOTS = 64
 SEGMENTS = 4  # the most sets that one observation can span
@@ -19,7 +20,7 @@ class Observations:
     """Each is what one sensor gained between two readings. No sensor appears twice."""
 
     sensors: Ints
-    sets: Bools  # K x SEGMENTS x N, the longest first
+    sets: Drives  # K x SEGMENTS x N, the longest first
     seconds: Floats  # K x SEGMENTS
     elapsed: Floats  # including the time with everything off
     gain: Floats  # joules, net of what the sensor spent
@@ -44,6 +45,7 @@ class Remembered(NamedTuple):
     filled: Bools
     emptied: Bools
     stamp: Ints
+    phasors: Complexes | None  # like `sets`; None while no phase step has been used
 
     @property
     def used(self) -> Bools:
@@ -56,6 +58,7 @@ class Memory:
     def __init__(self, chargers: int, sensors: int) -> None:
         self.chargers = chargers
         self.sets = np.zeros((sensors, SLOTS, SEGMENTS, (chargers + 7) // 8), np.uint8)
+        self.shifts = Shifts(chargers, (sensors, SLOTS, SEGMENTS))
         self.seconds = np.zeros((sensors, SLOTS, SEGMENTS), np.float32)
         self.elapsed = np.zeros((sensors, SLOTS), np.float32)
         self.gain = np.zeros((sensors, SLOTS))
@@ -65,12 +68,14 @@ class Memory:
 
     def add(self, new: Observations) -> None:
         """Use an empty slot, or the oldest of a much-repeated set, or else the oldest of all."""
-        rows, packed = new.sensors, np.packbits(new.sets, axis=-1)
-        stamps = self.stamp[rows]
+        rows, packed = new.sensors, np.packbits(new.sets != 0, axis=-1)
+        stamps, shifts = self.stamp[rows], self.shifts.numbered(new.sets)
         same = (self.sets[rows, :, 0] == packed[:, None, 0]).all(axis=-1) & (stamps > 0)
+        same &= self.shifts.numbers[rows, :, 0] == shifts[:, :1]
         crowded = (same.sum(axis=1) >= np.where(new.seconds[:, 0] > 0, _REPEATS, _IDLE_REPEATS))[:, None]
         slots = np.where(crowded & ~same, np.iinfo(np.int64).max, stamps).argmin(axis=1)
         self.sets[rows, slots], self.seconds[rows, slots] = packed, new.seconds
+        self.shifts.numbers[rows, slots] = shifts
         self.elapsed[rows, slots], self.gain[rows, slots] = new.elapsed, new.gain
         self.filled[rows, slots], self.emptied[rows, slots] = new.filled, new.emptied
         self.stamp[rows, slots] = stamps.max(axis=1) + 1
@@ -84,7 +89,9 @@ class Memory:
     def adopt(self, old: "Memory", chargers: Ints, sensors: Ints) -> None:
         """Take over what still holds after an edit. Each of our own is given its old number, or -1."""
         gone = ~np.isin(np.arange(old.chargers), chargers)
+        self.shifts.patterns = old.shifts.patterns[:, chargers] * (chargers >= 0)
         for sensor in np.flatnonzero(sensors >= 0):
+            self.shifts.numbers[sensor] = old.shifts.numbers[sensors[sensor]]
             sets = old.sets_of(sensors[sensor])
             for name in ("seconds", "elapsed", "gain", "filled", "emptied", "stamp"):
                 getattr(self, name)[sensor] = getattr(old, name)[sensors[sensor]]
@@ -94,10 +101,16 @@ class Memory:
     def sets_of(self, sensor: int | np.integer) -> Bools:
         return self._unpacked(self.sets[sensor])
 
+    def drives_of(self, sensor: int) -> Drives:
+        """Its sets, at the phase steps that they had."""
+        sets, shifts = self.sets_of(sensor), self.shifts
+        return sets * shifts.phasors(shifts.numbers[sensor]) if shifts.exist else sets
+
     def of(self, sensors: Ints) -> Remembered:
         used = self.stamp[sensors] > 0
         slots = max(np.flatnonzero(used.any(axis=0)), default=0) + 1
         segments = max(1, int(((self.seconds[sensors] > 0) & used[..., None]).any(axis=(0, 1)).sum()))
+        shifts = self.shifts
         return Remembered(
             sets=self._unpacked(self.sets[sensors, :slots, :segments]),
             seconds=self.seconds[sensors, :slots, :segments],
@@ -106,6 +119,7 @@ class Memory:
             filled=self.filled[sensors, :slots],
             emptied=self.emptied[sensors, :slots],
             stamp=self.stamp[sensors, :slots],
+            phasors=shifts.phasors(shifts.numbers[sensors, :slots, :segments]) if shifts.exist else None,
         )
 
     def keep_newest(self, sensors: Ints, count: int) -> None:

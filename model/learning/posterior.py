@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from chargectl.model.arrays import Bools, Complexes, Floats, Ints, all_sets
+from chargectl.model.arrays import Bools, Complexes, Drives, Floats, Ints, all_sets
 from chargectl.model.harvest import Harvesters
-from chargectl.model.radio import Coherent, PowerModel
+from chargectl.model.radio import Coherent, PowerModel, power_once_retuned
 
 _CELLS = 1 << 16  # to work on at once, so that they stay in the processor's cache
 _ROUGH_MEMBERS = 4
@@ -32,20 +32,23 @@ class Learned(PowerModel):
     ) -> None:
         """`gains` is N x K rooms x M."""
         self.gains, self.coherent, self.doubt = gains, coherent, doubt
-        self.harvesters, self.seconds = harvesters, seconds
+        self.harvesters, self.seconds, self.interferes = harvesters, seconds, coherent
         self.chargers, self.members, self.sensors = gains.shape
         self._mean = np.full(self.members, 1 / self.members, np.float32)  # quicker than numpy's own
         self._threshold = harvesters.threshold_w.astype(np.float32)
 
-    def powers(self, sets: Bools) -> Floats:
+    def powers(self, sets: Drives) -> Floats:
         """Sets x K x M."""
-        weights = sets.astype(np.float32)
+        if sets.dtype.kind == "c" and self.coherent:
+            field = sets.astype(np.complex64) @ self._waves
+            return self._combined([field.real.copy(), field.imag.copy()])
+        weights = (sets != 0).astype(np.float32)
         return self._combined([weights @ term for term in self._terms])
 
-    def harvest_rates(self, sensors: Ints, sets: Bools) -> Floats:
+    def harvest_rates(self, sensors: Ints, sets: Drives) -> Floats:
         """Watts as m x S x K, where each of m sensors has its own S sets."""
         gains = self.gains[:, :, sensors].transpose(2, 0, 1)
-        power = np.abs(sets @ gains) ** 2 if self.coherent else sets @ np.abs(gains) ** 2
+        power = np.abs(sets @ gains) ** 2 if self.coherent else (sets != 0) @ np.abs(gains) ** 2
         return self.harvesters.take(sensors).output_w(power.T).T
 
     def power(self, sets: Bools) -> Floats:
@@ -70,6 +73,15 @@ class Learned(PowerModel):
 
     def flips(self, on: Bools, chargers: Ints) -> Floats:
         return self._expected(self._flipped(on, chargers))
+
+    def retuned_power(self, drive: Drives, chargers: Ints, to: Complexes) -> Floats:
+        return np.asarray(self._retuned(drive, chargers, to).mean(axis=1, dtype=float))
+
+    def retuned(self, drive: Drives, chargers: Ints, to: Complexes) -> Floats:
+        return self._expected(self._retuned(drive, chargers, to))
+
+    def waves(self, sensor: int) -> Complexes:
+        return self.gains[:, 0, sensor]
 
     def listing(self) -> tuple[Bools, Floats]:
         return self._listing
@@ -116,6 +128,16 @@ class Learned(PowerModel):
         """What adds up over a set, each N x KM: the two parts of the gains, or else their powers."""
         parts = [self.gains.real, self.gains.imag] if self.coherent else [np.abs(self.gains) ** 2]
         return [np.ascontiguousarray(part).reshape(self.chargers, -1) for part in parts]
+
+    @cached_property
+    def _waves(self) -> Complexes:
+        """N x KM."""
+        return np.ascontiguousarray(self.gains, np.complex64).reshape(self.chargers, -1)
+
+    def _retuned(self, drive: Drives, chargers: Ints, to: Complexes) -> Floats:
+        """Only for rooms in which chargers interfere."""
+        powers = power_once_retuned(self._waves, drive, chargers, to)
+        return powers.reshape(len(chargers), self.members, self.sensors)
 
     def _flipped(self, on: Bools, chargers: Ints) -> Floats:
         weights, sums = on.astype(np.float32), [term[chargers] for term in self._terms]

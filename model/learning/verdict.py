@@ -67,7 +67,8 @@ def _repeats_disagree(learner: Learner) -> bool:
     repeats = defaultdict(list)
     for sensor, slot in zip(*np.nonzero(clean), strict=True):
         rate = np.array([harvested[sensor, slot], noise_j[sensor]]) / memory.seconds[sensor, slot, 0]
-        repeats[sensor, memory.sets[sensor, slot, 0].tobytes()].append(tuple(rate))
+        on, shifts = memory.sets[sensor, slot, 0].tobytes(), memory.shifts.numbers[sensor, slot, 0]
+        repeats[sensor, on, shifts].append(tuple(rate))
     for (low, _), *_, (high, noise) in (sorted(rates) for rates in repeats.values() if len(rates) > 1):
         if high > 10 * noise:
             differs.append(high - low > 0.2 * high + 4 * noise)

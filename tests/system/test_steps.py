@@ -9,9 +9,7 @@ from tests.testbeds import case_data, wired
 
 
 def test_the_papers_network_is_filled_with_steps_that_change_only_while_off(make_lab):
-    data = case_data(
-        "paper-02", control={"period_s": 0.5}, transmitter={"phase_steps": 4}, radio={"model": "coherent"}
-    )
+    data = case_data("paper-02", control={"period_s": 0.5}, transmitter={"phase_steps": 4})
     data["sensors"] = [sensor | {"capacity_mj": 0.1} for sensor in data["sensors"]]
     data = wired(data, RACK | {"channels": 24})
     data["boards"].append({"id": "lines", "driver": "numato", "port": "lines", "channels": 16})
