@@ -23,6 +23,7 @@ from tests.loads import drains_at, least_radiation
 from tests.testbeds import case_data
 
 NOISE = "noise_mj=0.015"
+PEER_LAYOUTS = 3
 PEERS = {
     "`fill`": {"goal": "fill"},
     "WGP on Eq. 2": {"goal": "fill", "planner": "wgp", "model": "coherent"},
@@ -133,10 +134,11 @@ def main(layouts):
     header("World, load", "`sustain`", "Worst layout", "Switchings", "Slowest run (s)", *PEERS)
     for trial in TRIALS:
         name = f"{trial.world}, {trial.load}" + f", stores x {trial.stores}" * (trial.stores != 1)
-        ours, *peers = (
-            [run_trial(replace(trial, **change), number) for number in shown(range(layouts), name)]
-            for change in ({}, *PEERS.values())
-        )
+        ours = [run_trial(trial, number) for number in shown(range(layouts), name)]
+        peers = [
+            [run_trial(replace(trial, **change), number) for number in range(min(layouts, PEER_LAYOUTS))]
+            for change in PEERS.values()
+        ]
         line(name, ours, peers)
     for name, make, budget_s in (("a week of lab.toml", week_of_the_lab, 1), ("48 x 200, 0.5", large, 0.05)):
         trial, *rest = make()
