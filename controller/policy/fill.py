@@ -52,6 +52,8 @@ class Fill(Policy):
     def _problem(self, request: PlanRequest) -> Problem:
         situation = request.situation
         consumption = situation.drain_w * self.testbed.control.period_s
+        if self.learning.learner:  # a harvest that fell short, or a wild reading, can pass for consumption
+            consumption *= request.knowledge.drain_w > 0
         return replace(
             self._posed,
             model=self._net(request.knowledge.model, consumption),

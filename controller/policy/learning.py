@@ -15,6 +15,7 @@ from chargectl.model.learning.memory import Observations
 _WORK_A_SECOND = 13e6  # of budget, in the learner's count; leaves over half of it to the planner
 _LEAST_WORK, _MOST_WORK = 5e5, 4e7
 _DISAPPOINTING = 0.5  # of the expected gain; less is put down to a bad draw of the phases
+_REDRAWN = slice(-4, -1)  # the three chargers after the strongest; one alone changes too little
 _ROOM_TO_SHOW = 0.2  # of its capacity, that a sensor must miss to show a retested charger's energy
 _STRONG_ENOUGH = 1.5  # thresholds, that the charger should give that sensor alone
 
@@ -94,15 +95,15 @@ class Learning:
         return None
 
     def _badly_drawn(self, learner: Learner, situation: Situation) -> Bools:
-        """Where phases are drawn at each switch, a charger that now cancels is rested, to draw again."""
+        """Where phases are drawn at each switch, chargers that now cancel are rested, to draw again."""
         rested = np.zeros_like(situation.on)
         if learner.rivals.unstable and situation.on.sum() > 1 and situation.observations:
             seen, expected = situation.observations[-1], self.knowledge.model.energy(situation.on[None])[0]
             neediest = (situation.missing / np.maximum(expected, 1e-30) * (expected > 0)).argmax()
             rates = seen.gain / np.maximum(seen.seconds.sum(axis=1), 1e-9) * self.testbed.control.charging_s
             if ((seen.sensors == neediest) & (rates < _DISAPPOINTING * expected[neediest])).any():
-                rested[np.argsort(learner.links.powers(sensor=neediest) * situation.on)[-2]] = True
-        return rested
+                rested[np.argsort(learner.links.powers(sensor=neediest) * situation.on)[_REDRAWN]] = True
+        return rested & situation.on
 
 
 def _missing_power(learner: Learner, charger: int) -> MissingPower:

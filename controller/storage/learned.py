@@ -166,6 +166,7 @@ def _own_arrays(learner: Learner) -> Arrays:
         "consumption.noise_scale": consumption.noise_scale,
         "suspects.weakness": suspects.weakness,
         "suspects.cleared_at": suspects.cleared_at,
+        "suspects.tried_alone": suspects.tried_alone,
         "suspects.silent": suspects.silent,
         "suspects.dead": suspects.dead,
     }

@@ -61,7 +61,7 @@ class Consumption:
                 np.where(bursty, joules / seconds, mean),
                 np.where(bursty, np.sqrt(squares) / seconds, sd),
             )
-        real = (self.filed_w > 0) | (mean > np.where(self.falls_w > 0, 1, _SIGNIFICANT) * sd)
+        real = (self.filed_w > 0) | (mean > np.where(self.falls_w > 0, 2, _SIGNIFICANT) * sd)
         return np.maximum(mean, 0) * real, sd
 
     def note_spans(

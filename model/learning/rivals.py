@@ -35,7 +35,8 @@ _GROWTH, _LONGEST_WAIT = 1.15, 500  # they are fitted again once the age has gro
 _RECOUNT_GROWTH = 1.9  # and at these ages, those far behind are too, and the phases are guessed afresh
 _FAR_BEHIND = 50.0  # nats
 _FRESH_FADING = 0.1  # leaves a fresh guess at the phases room to be wrong
-_UNSTABLE, _UNSTABLE_DOUBT = 0.12, 16.0
+_UNSTABLE = 0.06  # of fading, beyond what a poor fit leaves. That is the links' variance (and this much)
+_LEAST_LOOSE, _POOR_FIT, _UNSTABLE_DOUBT = 0.01, 0.3, 16.0  # times this, and this more over the age
 _SHIFTED = 0.2**2  # a variance of the chargers' phases
 _EXACT = 0.015  # the sum of the variances; only many observations can bring it this low
 # Variances of the links' gains: the most that needs no widening, and the least that a room with walls has.
@@ -81,7 +82,8 @@ class Rivals:
         """Whether the interference is new at each switch. At first, a poor fit of a room looks the same."""
         spreads = self.shared.spreads
         loose = spreads.link_gain + UNPLACED_GAIN_VARIANCE * (not self._links.placed.all())
-        return bool(spreads.fading > _UNSTABLE + _UNSTABLE_DOUBT * loose / max(self.fitted_at, 1))
+        mimicked = (_POOR_FIT + _UNSTABLE_DOUBT / max(self.fitted_at, 1)) * (loose + _LEAST_LOOSE)
+        return bool(spreads.fading > _UNSTABLE + mimicked)
 
     @property
     def phases(self) -> Floats | None:

@@ -18,6 +18,9 @@ _LOGISTIC = 1.7  # a logistic tail like a normal one near the middle, but as hea
 _MEASURED = 1.5  # spreads: a link whose members all lie within this range has been measured
 _PRESENT, _SIGN_OF_LIFE = 1.0, 1.5  # if it is then less than 9 dB weak, it counts this much for the charger
 _LIFTS = 1.5  # thresholds: a charger that is believed to give a sensor this much is not suspected
+# Few chargers' phases can mimic a dead one, so on a small bench that is unlike its file, each is tried alone.
+_FEW_CHARGERS, _UNLIKE_THE_FILE = 6, 0.3**2
+_NOT_YET, _DUE, _DONE = range(3)
 _WITNESS = 0.25  # thresholds: a sensor that should get less can only show noise
 
 
@@ -26,6 +29,7 @@ class Suspects:
         self._links, self._threshold_w = links, threshold_w
         self.weakness = np.zeros(links.chargers)  # nats against each charger
         self.cleared_at = np.zeros(links.chargers)  # its weakness when it last worked alone
+        self.tried_alone = np.zeros(links.chargers, int)  # _NOT_YET, _DUE or _DONE
         self.silent = np.zeros(links.chargers, bool)  # its last time alone gave nothing
         self.dead: Bools = np.zeros(links.chargers, bool)
 
@@ -33,7 +37,7 @@ class Suspects:
     def doubted(self) -> Bools:
         """Those that are worth a period alone."""
         weak = self.weakness > np.maximum(_DOUBTED, self.cleared_at + _NEW_DOUBT)
-        return np.asarray(self.dead | (weak & ~self.silent))
+        return np.asarray(self.dead | (weak & ~self.silent) | (self.tried_alone == _DUE))
 
     @property
     def guilty(self) -> Bools:
@@ -45,9 +49,9 @@ class Suspects:
         share = self._links.powers(charger=charger)[sensors] / np.maximum(self._threshold_w[sensors], 1e-12)
         if (arrived & (share > _WITNESS)).any():
             self.silent[charger] = self.dead[charger] = False
-            self.cleared_at[charger] = self.weakness[charger]
+            self.cleared_at[charger], self.tried_alone[charger] = self.weakness[charger], _DONE
         elif (~bounded & (share > 1)).any():
-            self.silent[charger] = True
+            self.silent[charger], self.tried_alone[charger] = True, _DONE
 
     def weigh(self, members: Floats, shared: Shared, anything_arrived: bool) -> None:
         """By the strongest that each link could still be. With no energy at all, the file is the measure."""
@@ -66,6 +70,8 @@ class Suspects:
         self.weakness[:] = np.bincount(links.near.ravel(), (nats * placed).ravel(), links.chargers)
         power = np.abs(links.fitted(links.gains)) ** 2 * np.exp(2 * sizes.mean(axis=1))
         self.weakness[links.near[power > _LIFTS * self._threshold_w[:, None]]] = 0
+        if links.chargers <= _FEW_CHARGERS and spreads.link_gain > _UNLIKE_THE_FILE:
+            self.tried_alone = np.maximum(self.tried_alone, _DUE)
         self.cleared_at = np.minimum(self.cleared_at, self.weakness)
         self.dead = self.dead | self.guilty
 
