@@ -1,79 +1,15 @@
-"""`ctl`: finds the command, and turns every error into a message and an exit code."""
+"""`ctl`: runs the command, and turns every error into a message and an exit code."""
 
 import atexit
 import gc
 import os
 import sys
 import warnings
-from importlib import import_module
-from typing import Annotated
-
-import typer
 
 from chargectl.config.errors import Fault, InputError, PlannerError
 from chargectl.controller.cli.output import emit, warn
 
-# Each is a module here with a function `command`. Only the one that is asked for is imported.
-COMMANDS = (
-    "demo", "init", "check", "plan", "run", "reload", "off", "stop", "resume",
-    "status", "why", "hold", "forget",
-    "ports", "listen", "selftest", "calibrate", "room", "bridge", "export", "replay", "sim run",
-    "sim compare", "sim serve", "sim sweep",
-)  # fmt: skip
 _YOUNG_OBJECTS = 50_000  # between two collections: more than a short command makes in all
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import version
-
-        print(f"chargectl {version('chargectl')}")
-        raise typer.Exit
-
-
-def _root(
-    version: Annotated[
-        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
-    ] = False,
-) -> None:
-    """Plan and switch the RF chargers of a wireless-power testbed.
-
-    Exit codes: 0 done, 1 a fault while running, 2 bad usage or input, 3 some sensor cannot be filled.
-
-    \b
-    Example:
-      ctl demo
-    """
-
-
-def _simulate() -> None:
-    """Try a testbed with no hardware.
-
-    \b
-    Example:
-      ctl sim run --world phases
-    """
-
-
-def make_app(arguments: list[str]) -> typer.Typer:
-    asked = [name for name in COMMANDS if name.split() == arguments[: len(name.split())]]
-    app, sim = (
-        typer.Typer(
-            callback=callback,
-            no_args_is_help=True,
-            add_completion=not asked,  # its options come before any command, and are slow to build
-            rich_markup_mode=None,
-            pretty_exceptions_enable=False,
-            context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-        )
-        for callback in (_root, _simulate)
-    )
-    for name in asked or COMMANDS:
-        command = import_module(f"chargectl.controller.cli.{name.replace(' ', '_')}").command
-        (sim if " " in name else app).command(name.split()[-1])(command)
-    if sim.registered_commands:
-        app.add_typer(sim, name="sim")
-    return app
 
 
 def main() -> None:
@@ -85,6 +21,8 @@ def main() -> None:
     warnings.showwarning = lambda message, *_: warn(str(message))
     try:
         gc.disable()  # imports make no garbage, and scanning them is a tenth of a short command's time
+        from chargectl.controller.cli.app import make_app
+
         app = make_app(sys.argv[1:])
         gc.freeze()
         gc.enable()

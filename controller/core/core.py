@@ -22,7 +22,8 @@ from chargectl.controller.core.events import (
     Tick,
 )
 from chargectl.controller.core.interlock import Interlock, Reason, Verdict
-from chargectl.controller.core.messages import Burst, Grounds, Knowledge, Proposal, Situation
+from chargectl.controller.core.knowledge import Knowledge
+from chargectl.controller.core.messages import Burst, Grounds, Proposal, Situation
 from chargectl.controller.core.observer import Observer
 from chargectl.controller.core.progress import Progress
 from chargectl.controller.core.relays import ON, UNKNOWN

@@ -4,7 +4,7 @@ import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.consumption import Consumption
-from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.core.timeline import Timeline
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats

@@ -3,15 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
-from chargectl.config.schema import Testbed
+from chargectl.controller.core.knowledge import Knowledge as Knowledge
+from chargectl.controller.core.knowledge import MissingPower as MissingPower
 from chargectl.controller.planners.sustain.outlook import Shortfall
-from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.learning.memory import Observations
 from chargectl.model.limits import SetLimits
-from chargectl.model.radio import Model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,35 +50,6 @@ class Situation:
     limits: SetLimits
     resting: Bools
     all_available: bool  # no charger is held off or on a degraded board
-
-
-class MissingPower(NamedTuple):
-    """The strongest evidence that a charger is dead."""
-
-    sensor: int
-    expected_w: float
-    observed_w: float  # 0 for anything below the threshold
-    threshold_w: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class Knowledge:
-    model: Model
-    noise_j: Floats
-    drain_w: Floats
-    dead: dict[int, MissingPower] = field(default_factory=dict)  # by charger
-    phases: Floats | None = None  # radians to add to each charger, if the learner found them
-    coherence: float = 1.0  # how much of Eq. 2's interference to believe
-
-    @classmethod
-    def fixed(cls, testbed: Testbed, model: str) -> Self:
-        """Of a model that learns nothing."""
-        return cls(
-            model=build.fixed_model(testbed, model),
-            noise_j=testbed.control.reading_noise * build.capacities(testbed),
-            drain_w=build.drains(testbed),
-            coherence=float(model == "coherent"),
-        )
 
 
 class Grounds(Enum):

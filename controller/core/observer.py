@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.core.timeline import Timeline
 from chargectl.model.arrays import Drives, Floats
 from chargectl.model.learning.memory import SEGMENTS, Observations

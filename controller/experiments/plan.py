@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.planners.draining import Course, plan_draining
 from chargectl.controller.planners.pacing import pace
 from chargectl.controller.planners.posing import pose

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.plan import known_of, pose_known
 from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.stepping import Stepping, alternatives_of, narrowed

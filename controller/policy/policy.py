@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.messages import Knowledge, Proposal, Situation
+from chargectl.controller.core.knowledge import Knowledge
+from chargectl.controller.core.messages import Proposal, Situation
 from chargectl.controller.planners.problem import NEVER, Deadline
 from chargectl.controller.planners.stepping import Stepping
 from chargectl.controller.policy.learning import Learning

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.core.progress import NoGain
 from chargectl.controller.report.shortfalls import in_words
 from chargectl.controller.report.words import energy

@@ -15,7 +15,7 @@ import typer.main
 from chargectl.config import boards, schema
 from chargectl.config.load import from_data
 from chargectl.config.section import Section
-from chargectl.controller.cli.main import COMMANDS, make_app
+from chargectl.controller.cli.app import COMMANDS, make_app
 from chargectl.controller.experiments.plan import make_plan
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.sim.world import Imperfections, make_world

@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from chargectl.config.load import from_data
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Hold, Reading, ReadingsHeard
-from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.report.describe import describe
 from chargectl.controller.web.layout import layout
 from chargectl.model import build

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from chargectl.controller.cli.main import COMMANDS
+from chargectl.controller.cli.app import COMMANDS
 from tests.lab import ctl, environment
 from tests.testbeds import CASES, small, write
 

@@ -12,7 +12,7 @@ import pytest
 
 from chargectl.config.load import load
 from chargectl.controller.core.core import Core
-from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_arrays, unpack_json
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates

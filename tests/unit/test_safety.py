@@ -18,7 +18,8 @@ from chargectl.controller.core.events import (
     ReadingsHeard,
     Tick,
 )
-from chargectl.controller.core.messages import Grounds, Knowledge, Proposal
+from chargectl.controller.core.knowledge import Knowledge
+from chargectl.controller.core.messages import Grounds, Proposal
 from chargectl.controller.report.describe import describe
 from tests.testbeds import placed, wired
 

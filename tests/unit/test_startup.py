@@ -22,7 +22,7 @@ main()
 NEVER = """
     asyncio highspy loky matplotlib paho prometheus_client redis rich serial.rfc2217 starlette uvicorn
     chargectl.sim chargectl.controller.daemon chargectl.controller.web chargectl.controller.policy
-    chargectl.controller.core.core chargectl.config.sheet chargectl.config.layout
+    chargectl.controller.core.messages chargectl.config.sheet chargectl.config.layout
 """
 NOT_FOR_AN_OFF = """
     numpy sqlite3 chargectl.config.schema chargectl.controller.core chargectl.controller.planners
