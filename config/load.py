@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from chargectl.config import checks
+from chargectl.config import checks, steps
 from chargectl.config.boards import completed
 from chargectl.config.document import Document, read_document
 from chargectl.config.errors import Flaw, InputError, Place
@@ -81,7 +81,7 @@ def load_document(
         raise InputError(*problems)
     for doubt in _doubts(testbed):
         warnings.warn(f"{document.path}: {doubt}", InputWarning, stacklevel=1)
-    return testbed
+    return steps.wired_on_sim_boards(testbed)
 
 
 def _read_measurements(testbed: Testbed, on_table: OnTable, *, with_sets: bool) -> None:

@@ -1,4 +1,4 @@
-"""What can be wrong with how phase steps are switched."""
+"""How phase steps are switched, and what can be wrong with that."""
 
 from collections.abc import Iterator
 
@@ -41,12 +41,27 @@ def flaws(testbed: Testbed) -> Iterator[Flaw]:
 
 def unwired(testbed: Testbed) -> list[int]:
     """The chargers that have steps, and nothing that switches them."""
-    sending = {board.id for board in testbed.boards if board.sends_steps}
+    sending = {board.id for board in testbed.boards if board.sends_steps or board.driver == "sim"}
     return [
         number
         for number, charger in enumerate(testbed.chargers)
         if charger.phase_steps > 1 and not charger.phase_channels and charger.board not in sending
     ]
+
+
+def wired_on_sim_boards(testbed: Testbed) -> Testbed:
+    """A simulated board grows the relays that its chargers' steps need."""
+    used = {board.id: board.channels for board in testbed.boards if board.driver == "sim"}
+    if not (used and testbed.has_steps):
+        return testbed
+    chargers = list(testbed.chargers)
+    for number, charger in enumerate(chargers):
+        if charger.phase_steps > 1 and not charger.phase_channels and (board := charger.board or "") in used:
+            channels = [used[board] + 1 + bit for bit in range(charger.step_bits)]
+            chargers[number] = charger.model_copy(update={"phase_channels": channels})
+            used[board] = channels[-1]
+    boards = [b.model_copy(update={"channels": used[b.id]}) if b.id in used else b for b in testbed.boards]
+    return testbed.model_copy(update={"boards": boards, "chargers": chargers})
 
 
 def _is_hot(charger: Charger) -> bool:

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from itertools import takewhile
 
 import numpy as np
 
@@ -101,24 +102,25 @@ class RelayChecks:
             relied_on = bool(self._wirings[board].board.lease_s)
             self._note("lease", f'board "{board}"', ok if ok or relied_on else None, detail)
 
-    def try_steps(self, board: str | None) -> None:
-        """With every charger off, so nothing is transmitted. It does not show what the phase then is."""
-        for charger in self._testbed.chargers:
-            holder = charger.step_board or ""
-            if (
-                charger.phase_steps > 1
-                and {holder, charger.board} <= self.proven.keys()
-                and board in (None, holder)
-            ):
-                subject = f'{charger.id} (board "{holder}")'
-                if fault := self._step_fault(charger, holder):
-                    self._note("phase", subject, False, fault)
-                    continue
-                read = self.proven[holder] if charger.step_coils else self._wirings[holder].board.reads_steps
+    def stepped(self, board: str | None) -> list[Charger]:
+        """The chargers that are proven off, and whose phase steps that board, or any, switches."""
+        boards = [name for name in self.proven if board in (None, name)]
+        return [c for name in boards for c in self._testbed.steps_on(name) if c.board in self.proven]
+
+    def try_steps(self, chargers: list[Charger]) -> None:
+        """With every charger off. It does not show what the phase then is."""
+        for charger in takewhile(lambda _: not self.aborted(), chargers):
+            board = self._wirings[charger.step_board or ""].board
+            subject = f'{charger.id} (board "{board.id}")'
+            if not (charger.step_coils or board.sends_steps_apart):
+                self._note("phase", subject, None, "skipped, since its step goes out only with an on")
+            elif fault := self._step_fault(charger, board.id):
+                self._note("phase", subject, False, fault)
+            else:
+                read = self.proven[board.id] if charger.step_coils else board.reads_steps
                 what = "each of its relays closed and opened" if charger.step_coils else "each step was sent"
-                self._note(
-                    "phase", subject, read or None, f"{what}, {'and read back' if read else 'unconfirmed'}"
-                )
+                proof = "and read back" if read else "unconfirmed"
+                self._note("phase", subject, read or None, f"{what}, {proof}")
 
     def _step_fault(self, charger: Charger, board: str) -> str | None:
         trials = self._trials[board]

@@ -57,18 +57,19 @@ class Selftest:
 
     def _check_relays(self, checks: RelayChecks, board: str | None, confirm: Callable[[str], None]) -> None:
         checks.all_off("off")
-        if not checks.aborted():
-            checks.try_steps(board)
         chargers = [
             c for c in self._testbed.chargers if c.board in checks.proven and board in (None, c.board)
         ]
-        if chargers and checks.aborted():
+        stepped = checks.stepped(board)
+        if (chargers or stepped) and checks.aborted():
             self._note("channel", "all", False, "a stop is in force. Release it first with: ctl resume")
-        elif chargers:
+        elif chargers or stepped:
             longest = f"{checks.longest_on_s(chargers):g} s"
-            confirm(f"Transmit from {counted(len(chargers), 'charger')} in turn, for up to {longest} each?")
+            question = f"Transmit from {counted(len(chargers), 'charger')} in turn, for up to {longest} each?"
+            confirm(question if chargers else "Work the relays of the phase steps in turn?")
             with on_signals(checks.ending.set):
                 try:
+                    checks.try_steps(stepped)
                     checks.transmit(chargers)
                 finally:
                     checks.all_off("end")

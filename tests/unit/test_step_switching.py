@@ -65,6 +65,12 @@ def test_steps_come_from_a_table_and_need_wiring_only_to_run(run, tmp_path):
     assert refused.code == 2 and "c.csv" in refused.err and "phase_channels: is missing" in refused.err
 
 
+def test_a_simulated_board_grows_the_relays_for_its_steps():
+    testbed = from_data(wired(small(transmitter={"phase_steps": 3}), {"id": "a", "driver": "sim"}))
+    assert [charger.phase_channels for charger in testbed.chargers] == [[9, 10], [11, 12], [13, 14]]
+    assert testbed.boards[0].channels == 14
+
+
 def begin(rig, at, step):
     """A period with c1 at that step."""
     rig.hear(at, 0)
