@@ -7,6 +7,7 @@ import numpy as np
 from chargectl.model import exposure, geometry
 from chargectl.model.arrays import Bools, Complexes, Floats, Ints
 from chargectl.model.description import Description, Placed
+from chargectl.model.figures import figure
 from chargectl.model.harvest import Harvesters
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Additive, Coherent, Model
@@ -106,7 +107,7 @@ def set_limits(testbed: Description) -> SetLimits:
             members = np.array([charger.board == board.id for charger in testbed.chargers], float)
             rows.append((f'max_on = {board.max_on} on board "{board.id}"', members, board.max_on))
     for name, level, load in exposure_loads(testbed):
-        rows.append((f'the exposure limit at "{name}" ({level:.3g} W/m²)', load, 1.0))
+        rows.append((f'the exposure limit at "{name}" ({figure(level)} W/m²)', load, 1.0))
     names, loads, rooms = zip(*rows, strict=True) if rows else ((), (), ())
     lasts = limits.max_on_s is None or limits.max_on_s >= testbed.control.charging_s
     return SetLimits(names, np.array(loads).reshape(-1, count), np.array(rooms, float), np.full(count, lasts))
