@@ -10,7 +10,7 @@ from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Since
 from chargectl.controller.cli.output import check_plot, progress, report, warn, writing
 from chargectl.controller.experiments.figures import save
 from chargectl.controller.experiments.recorded_runs import recorded_runs
-from chargectl.controller.experiments.tidy import Row, batches, columns_of, write_csv
+from chargectl.controller.experiments.tidy import COLUMNS, Row, batches, columns_of, write_csv
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.record import RecordReader
 
@@ -25,7 +25,7 @@ def command(
         Literal["csv", "jsonl"] | None, typer.Option("--format", help="[default: by the file's name, or csv]")
     ] = None,
     table: Annotated[
-        Literal["all", "chargers", "sensors", "periods", "switches", "readings", "runs"],
+        Literal[*COLUMNS],  # type: ignore[valid-type]
         typer.Option(help="What a row is."),
     ] = "all",
     since: Since = None,
