@@ -13,11 +13,10 @@ from chargectl.controller.bench.calibration import Calibrator, Findings, finding
 from chargectl.controller.cli.loading import folder_of, load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
 from chargectl.controller.cli.output import check_target, confirm, progress, report, writing
-from chargectl.controller.cli.running import daemon, exit_if_not_off, last_word
+from chargectl.controller.cli.running import daemon, exit_if_not_off, last_word, refuse_if_stopped
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.report.verdicts import VERDICTS
 from chargectl.controller.report.words import counted, duration
-from chargectl.controller.storage.locator import StateLocator
 
 
 def command(
@@ -52,8 +51,7 @@ def command(
         raise InputError(
             "There is nothing to measure: --pulse is 0, or the limits allow no charger. See: ctl check"
         )
-    if StateLocator.of(config).stops().tokens():
-        raise Fault("A stop is in force. Release it first with: ctl resume")
+    refuse_if_stopped(config)
     pulsed = for_calibration(testbed, sets, pulse_s)
     confirm(
         f"Transmit {len(sets)} trials of {duration(pulsed.control.charging_s)}, "

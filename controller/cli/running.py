@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import typer
 
+from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
 from chargectl.controller.cli.assembly import Assembly
 from chargectl.controller.cli.loading import folder_of
@@ -23,6 +24,7 @@ from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.offs import off_lines, off_report
 from chargectl.controller.report.upkeep import why_unserved
 from chargectl.controller.report.words import counted
+from chargectl.controller.storage.locator import StateLocator
 
 
 def daemon(
@@ -35,6 +37,12 @@ def daemon(
     """For a procedure, which keeps the settings that it began with. Within the block, call `loop.run`."""
     sources = Sources(config) if config else None
     return Assembly(folder).serving(policy, sources, finished)
+
+
+def refuse_if_stopped(config: Path) -> None:
+    """For a procedure, which would otherwise begin unwatched at the resume."""
+    if StateLocator.of(config).stops().tokens():
+        raise Fault("A stop is in force. Release it first with: ctl resume")
 
 
 def run_daemon(
@@ -81,11 +89,10 @@ def conclude(
         "down": down,
         **off_report(service.outcomes),
     }
-    ending = "Nothing was switched." if core.dry_run else last_word(service)
     outcome = f"{filled.sum()} of {counted(len(ids), 'sensor')} filled, in"
     if sustaining:
         outcome = f"{len(down)} of {counted(len(ids), 'sensor')} down at the end, after"
-    told = [f"{outcome} {counted(service.loop.periods_on, 'period')} of charging. {ending}"]
+    told = [f"{outcome} {counted(service.loop.periods_on, 'period')} of charging. {last_word(service)}"]
     failure = "is given up" if sustaining else "cannot be filled"
     told += [f"{sensor} {failure}: {reason}" for sensor, reason in reasons.items()]
     with suppress(OSError):  # the terminal may have hung up
@@ -97,6 +104,8 @@ def conclude(
 
 def last_word(service: Service) -> str:
     """On the relays, once it has ended. Failures are left to `exit_if_not_off`."""
+    if service.loop.core.dry_run:
+        return "Nothing was switched."
     if all(outcome.state == "confirmed" for outcome in service.outcomes.values()):
         return "Every relay is off."
     return " ".join(f"{line[0].upper()}{line[1:]}." for line in off_lines(service.outcomes))

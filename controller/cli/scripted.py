@@ -14,16 +14,20 @@ from chargectl.config.script import read_script
 from chargectl.controller.cli.assembly import Assembly
 from chargectl.controller.cli.loading import folder_of
 from chargectl.controller.cli.output import report, warn
-from chargectl.controller.cli.running import exit_if_not_off
+from chargectl.controller.cli.running import exit_if_not_off, last_word, refuse_if_stopped
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.daemon.sources import Sources
 from chargectl.controller.policy.script import Cut, Script
+from chargectl.controller.report.offs import off_report
 from chargectl.controller.report.words import counted, duration, some
-from chargectl.controller.storage.locator import StateLocator
 from chargectl.model import build
 
-_FAULTS = {Reason.BOARD_FAILED: "a degraded board", Reason.LAPSED: "a lapse of the controller"}
+_FAULTS = {
+    Reason.BOARD_FAILED: "a degraded board",
+    Reason.STEP_FAILED: "an unconfirmed phase step",
+    Reason.LAPSED: "a lapse of the controller",
+}
 _CAUSES = _FAULTS | {
     Reason.MAX_ON_S: "max_on_s",
     Reason.MIN_DWELL_S: "min_dwell_s",
@@ -37,8 +41,7 @@ def run_script(
 ) -> None:
     config = sources.config
     script, folder = Script(testbed, read_script(path, testbed.charger_ids)), folder_of(config, testbed)
-    if StateLocator.of(config).stops().tokens():
-        raise Fault("A stop is in force. Release it first with: ctl resume")
+    refuse_if_stopped(config)
     _announce(script, path)
     with (
         logging_to_stderr(),
@@ -57,10 +60,10 @@ def run_script(
         "periods_run": script.periods_run,
         "gaps": script.gaps,
         "cut": cuts,
-        "not_off": service.not_off,
+        **off_report(service.outcomes),
     }
     with suppress(OSError):  # the terminal may have hung up
-        report(as_json, document, _lines(document, dry_run))
+        report(as_json, document, _lines(document, last_word(service)))
     exit_if_not_off(service)
     if not complete or any(cut.reason in _FAULTS for cut in script.cuts):
         raise typer.Exit(1)
@@ -80,8 +83,7 @@ def _described(testbed: Testbed, cut: Cut, periods: int) -> dict[str, Any]:
     return {"row": cut.row, "charger": testbed.charger_ids[cut.charger], "periods": periods, "by": cause}
 
 
-def _lines(document: dict[str, Any], dry_run: bool) -> Iterator[str]:
-    ending = "Nothing was switched." if dry_run else "" if document["not_off"] else "Every relay is off."
+def _lines(document: dict[str, Any], ending: str) -> Iterator[str]:
     cause = "A stop ended the script. " if document["stopped"] else "The script was interrupted. "
     rows, periods = counted(document["rows"], "row"), counted(document["periods_run"], "period")
     yield f"{cause * (not document['complete'])}{document['rows_run']} of {rows} ran, in {periods}. {ending}"

@@ -58,6 +58,11 @@ class Relays:
     def commanded_drive(self) -> Drives:
         return self.steps.drive(self.commanded, self.steps.commanded)
 
+    @property
+    def confirmed_with_steps(self) -> Ints:
+        """Two rows: each relay's state, and the phase step of those that are on."""
+        return np.array([self.confirmed, self.steps.confirmed * (self.confirmed == ON)])
+
     def chargers_on(self, board: int) -> Ints:
         return self._members.get(board, np.zeros(0, int))
 

@@ -66,7 +66,7 @@ class Loop:
         self._announce_by: float | None = None
         self._lapse = Lapse(-math.inf, -math.inf)
         self._heard_at = self._faults_at = -math.inf
-        self._late_s, self._confirmed = 0.0, self.core.relays.confirmed.copy()
+        self._late_s, self._confirmed = 0.0, self.core.relays.confirmed_with_steps
         self._hear_every_s = min(self._control.period_s / _BATCHES_A_PERIOD, _LONGEST_BATCH_S)
         self._shortest_timer_s = _LEASE_LEFT * min(
             (b.lease_s or math.inf for b in testbed.boards), default=math.inf
@@ -271,10 +271,10 @@ class Loop:
 
     def _relays_changed(self) -> bool:
         """Since this was last asked. A period's status is that of its start, so changes are told too."""
-        confirmed = self.core.relays.confirmed
+        confirmed = self.core.relays.confirmed_with_steps
         if self.standby or self.core.interlock.starting or np.array_equal(confirmed, self._confirmed):
             return False
-        self._confirmed = confirmed.copy()
+        self._confirmed = confirmed
         return True
 
     def _switch_now(self) -> Switch:

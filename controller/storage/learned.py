@@ -60,7 +60,7 @@ def restore_learned(learning: Learning, arrays: Arrays) -> None:
 
 def fingerprints(testbed: Testbed) -> tuple[list[str], list[str]]:
     """For each charger and sensor, all that would make its old observations untrue if it changed."""
-    pretend = {board.id for board in testbed.boards if board.driver == "sim" or not board.has_real_port}
+    pretend = {b.id for b in testbed.boards if b.driver == "sim" or (b.port and not b.has_real_port)}
     chargers = [
         [
             c.id,

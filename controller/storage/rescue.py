@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 from chargectl.config.boards import Wiring, board_in_file, channel_list
@@ -13,6 +14,7 @@ from chargectl.drivers.relays.registry import board_flaws, bus_of
 
 _WRONG = (ValueError, LookupError, TypeError, InputError)  # what a file that nobody has checked can raise
 _LONGEST_ID = 128  # as in a testbed file
+_MISSPELT = 0.7  # how alike two keys must be; "invert" and "is_inverted" are, and no real key is
 
 
 def place_of(wiring: Wiring) -> tuple[str, int]:
@@ -127,6 +129,8 @@ def _from_file(found: StateLocator) -> tuple[list[Wiring], list[str]]:
         chargers = _chargers(found)
     except _WRONG:  # any channel may be inverted, so no board can be switched by the file
         return [], names
+    if any(_marks_a_relay(charger) and str(charger.get("board")) not in names for charger in chargers):
+        return [], names
     for name, entry in zip(names, entries, strict=True):
         try:
             wirings = _merged(wirings, [_wiring(found, entry, chargers)])
@@ -137,11 +141,18 @@ def _from_file(found: StateLocator) -> tuple[list[Wiring], list[str]]:
 
 def _wiring(found: StateLocator, entry: dict[str, Any], chargers: list[dict[str, Any]]) -> Wiring:
     board = board_in_file(entry, found.data, found.config.absolute().parent)
-    marked = [c for c in chargers if str(c.get("board")) == board.id and "inverted" in c]
-    if any(board_flaws([board])) or any(type(c["inverted"]) is not bool for c in marked):
+    marked = [c for c in chargers if str(c.get("board")) == board.id and _marks_a_relay(c)]
+    is_plain = (type(c["inverted"]) is bool and c["channel"] in range(1, board.channels + 1) for c in marked)
+    if any(board_flaws([board])) or not all(is_plain):
         raise ValueError
     wiring = Wiring.of(board, {c["channel"]: c["inverted"] for c in marked})
     return _with_step_relays(wiring, chargers) if any("phase_channels" in c for c in chargers) else wiring
+
+
+def _marks_a_relay(charger: dict[str, Any]) -> bool:
+    """With `inverted`, however it is spelt. If that were passed over, an off would give the charger power."""
+    is_wired = "board" in charger or "channel" in charger
+    return is_wired and bool(get_close_matches("inverted", charger, cutoff=_MISSPELT))
 
 
 def _with_step_relays(wiring: Wiring, chargers: list[dict[str, Any]]) -> Wiring:

@@ -4,10 +4,12 @@ import threading
 import time
 from pathlib import Path
 
+import numpy as np
 import serial
 
 from chargectl.config.load import from_data
-from chargectl.controller.core.events import Hold
+from chargectl.controller.core.events import Hold, PeriodBegan
+from chargectl.controller.core.messages import Proposal
 from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.loop import Loop
 from chargectl.controller.policy.fill import Fill
@@ -105,3 +107,17 @@ def test_the_first_start_keeps_min_dwell_s_too(stack):
     daemon.tick()
     assert "min_dwell_s" in daemon.loop.snapshot().status()["chargers"][0]["reason"]
     assert not daemon.core.relays.commanded.any()
+
+
+def test_a_phase_step_that_is_switched_hot_is_on_the_record(stack):
+    first, *others = hungry(RACK)["chargers"]
+    hot = first | {"phase_steps": 2, "phase_hot_switch": True, "phase_channels": [8]}
+    daemon = Daemon(stack, chargers=[hot, *others], control={"period_s": 100})
+    daemon.components.intake.simulated(0, 0.0)
+    daemon.run_until(lambda: daemon.core.estimates.seen[0])
+    for step in (0, 1):
+        proposal = Proposal(on=np.arange(3) == 0, steps=np.array([step, 0, 0]), by="test")
+        daemon.core.handle(PeriodBegan(clock.now(), proposal))
+        daemon.run_until(lambda: daemon.core.relays.commanded[0] and daemon.core.relays.settled)
+    switches = RecordReader(Path("state")).switches
+    wait_for(lambda: {"c1": 1} in [switch["phase_step"] for switch in switches(0, 1e12)])
