@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import compileall
 import json
 import sys
 from contextlib import ExitStack
@@ -21,6 +22,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 _NO_DATA = "other people's data sets are not part of the project, and ../shared/data is absent"
+
+
+def pytest_configure(config):
+    """The tests start hundreds of processes. With PYTHONDONTWRITEBYTECODE each would compile the source."""
+    if not hasattr(config, "workerinput"):
+        for folder in ("chargectl", "config", "controller", "drivers", "model", "sim"):
+            compileall.compile_dir(ROOT / folder, quiet=2)
 
 
 @pytest.hookimpl(wrapper=True)
