@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from chargectl.model.arrays import Complexes, Floats, Ints
+from chargectl.model.arrays import Bools, Complexes, Floats, Ints
 from chargectl.model.harvest import Harvesters
+from chargectl.model.learning.changes import SINCE_THE_CHANGE, in_a_changed_room
 from chargectl.model.learning.consumption import Consumption
 from chargectl.model.learning.ensemble import MEMBERS, Ensemble
 from chargectl.model.learning.intake import Attention, Comparison, WildReadings
-from chargectl.model.learning.likelihood import OUTLIER_SD, Likelihood, Sensing
+from chargectl.model.learning.likelihood import Likelihood, Sensing
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.memory import Memory, Observations
 from chargectl.model.learning.posterior import Doubt, Learned
@@ -25,7 +26,6 @@ _BATCH, _BATCHES = 96, 3  # the most sensors in one, and the fewest that the wor
 _JOINS_AT = 0.3  # of a refit: a sensor that is owed this much joins a batch that is fitted anyway
 _MOST_OWED, _OWED_AFTER_A_FIT = 8.0, 0.7  # so a fit that never settles is not repeated for ever
 _EAGER, _EAGER_AGE = 0.5, 100  # until that age, even an expected harvest is owed this share of a refit
-_RECENT = 6  # that many outliers in a row mean a changed room
 _FADED = 0.6  # about the relative spread of a harvest over new phases
 _SHARED_NOISE = 0.7  # of a reading's: what is left of it in a set that has been seen a few times
 
@@ -129,7 +129,7 @@ class Learner:
             self.suspects.note_alone(*trial)
             self._stale |= bool(was_dead != self.suspects.dead[trial.charger] or self.suspects.guilty.any())
 
-    def _note_consumption(self, seen: Comparison, undone: np.ndarray) -> None:
+    def _note_consumption(self, seen: Comparison, undone: Bools) -> None:
         sensors, consumption = seen.new.sensors, self.consumption
         changed = consumption.note_spans(
             sensors,
@@ -204,17 +204,10 @@ class Learner:
         fit = self.ensemble.fit(sensors, likelihood, prior, shared, np.random.default_rng(self.batches))
         self.owed[sensors] = np.minimum(fit.unsettled, _OWED_AFTER_A_FIT * self.owed[sensors])
 
-        spent = (
-            seen.gain
-            < -self._steady_w[0][sensors, None] * seen.elapsed - OUTLIER_SD * sensing.noise_j[:, None]
-        )
-        outlier = (np.abs(fit.residuals) > OUTLIER_SD) & ~spent
-        newest = np.argsort(-seen.stamp * (likelihood.gained | outlier), axis=1)[:, :_RECENT]
-        # A burst of spending is an outlier too, but never one of too much energy.
-        score = np.take_along_axis(outlier * np.where(fit.residuals < 0, 1.5, 1), newest, 1).sum(axis=1)
-        moved = sensors[(score >= _RECENT) & ~self.consumption.rising[sensors]]
+        moved = sensors[in_a_changed_room(seen, fit.residuals, likelihood.gained, sensing)]
+        moved = moved[~self.consumption.rising[moved]]
         if len(moved):
-            self.memory.keep_newest(moved, _RECENT - 2)
+            self.memory.keep_newest(moved, SINCE_THE_CHANGE)
             self.rivals.grow_younger(len(moved) / len(self.owed))
             self.owed[moved] += 3
 

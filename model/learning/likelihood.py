@@ -135,26 +135,6 @@ class Likelihood:
             slopes[:, :, :count], slopes[:, :, count:-1] = both.real, both.imag
         return at.residuals, slopes
 
-    def likely_phases(self, shared: Shared) -> Floats:
-        """A guess at each charger's phase: the leading eigenvector of what all sensors say of each pair."""
-        links, count = self._links, self._links.count
-        gains = self._gains * links.fitted(links.placed)[:, None] * np.exp(shared.offsets[0])
-        added = self._summed(np.abs(gains) ** 2)[:, 0, 0]
-        seen = self._harvesters.input_w((self._harvested / np.maximum(self._charging_s[:, 0], 1e-9)).T).T
-        excess = np.where(self.gained, seen - added, np.minimum(0.5 * seen - added, 0))
-        excess = np.where(self.exact | (self.gained & (excess > 0)), excess, 0)
-        sets = self._drives.reshape(len(gains), count, -1, self.slots)[:, :, 0]
-        waves = sets * gains[:, 0, :, None]
-        crossed = np.maximum(added**2 - self._summed(np.abs(gains) ** 4)[:, 0, 0], 0)
-        weight = excess / (crossed + 0.1 * added**2 + 1e-12)
-        pairs = (waves.conj() * weight[:, None]) @ waves.swapaxes(1, 2)
-        pooled: Complexes = np.zeros((links.chargers,) * 2, complex)
-        np.add.at(pooled, (links.near[:, :, None], links.near[:, None]), pairs)
-        np.fill_diagonal(pooled, 0)
-        scale = 1 / np.sqrt(np.abs(pooled).sum(axis=1) + 1e-12)
-        leading = np.linalg.eigh(scale[:, None] * pooled * scale)[1][:, -1]
-        return np.asarray(np.angle(leading * leading.sum().conj()))
-
     def _predict(self, parameters: Floats) -> _Prediction:
         gains = self._gains * factors(parameters)
         field: Complexes | None = None

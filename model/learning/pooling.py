@@ -25,6 +25,7 @@ _MOST = np.array(Spreads(1.0, 3.3, 0.5, 0.06**2, 0.3**2, 3.3, 1e3, 0.1**2, 1.5))
 _LONGEST_STEP = 1.0  # in any offset
 _FIRST_STEPS = 3  # for the modes to take in the new observations, which would else pass for noise
 _OUTLIER_COST = 5.0  # nats, on top of the misfit: true outliers cost every explanation the same
+_MOSTLY = 0.7  # of an observation's variance
 _SETTLED = 0.3  # nats; a round that changes the evidence by less is the last
 _PHASE_WRAP = 0.8  # a precision, added to each phase's: a wide one has several modes, and Laplace sees one
 
@@ -135,7 +136,9 @@ class _Step:
         left = self._residuals + (self._own_step[:, None] @ self._slopes)[:, 0]
         leverage = ((self._covariance @ self._slopes) * self._weighted).sum(axis=1)
         parts = likelihood.noises / likelihood.variance
-        parts[0] *= likelihood.exact & (np.abs(left) < OUTLIER_SD)  # or bursts of spending would count
+        # Bursts of spending say nothing of the readings, and nor do spans with other noise in them.
+        mostly = parts[0] * self._shared.spreads.reading > _MOSTLY
+        parts[0] *= likelihood.exact & mostly & (np.abs(left) < OUTLIER_SD)
         parts[1:] *= self._slopes[:, :-1].any(axis=1)
         return np.array([(parts * each).sum(axis=(1, 2)) for each in (trust(left) * left**2, 1 - leverage)])
 

@@ -9,6 +9,7 @@ from chargectl.model.learning.cancelling import waves_cancel
 from chargectl.model.learning.likelihood import Likelihood, Sensing
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.memory import Memory
+from chargectl.model.learning.phase_guess import likely_phases
 from chargectl.model.learning.pooling import Explanation, Panel, improve
 from chargectl.model.learning.prior import ANY_PHASE_VARIANCE, UNPLACED_GAIN_VARIANCE, Prior, Shared, Spreads
 
@@ -34,6 +35,7 @@ YOUNG = 4  # periods' worth of observations, in which the settings still move fa
 _GROWTH, _LONGEST_WAIT = 1.15, 500  # they are fitted again once the age has grown by this factor, or amount
 _RECOUNT_GROWTH = 1.9  # and at these ages, those far behind are too, and the phases are guessed afresh
 _FAR_BEHIND = 50.0  # nats
+_CATCHING_UP = 2  # more rounds, for a fresh guess
 _FRESH_FADING = 0.1  # leaves a fresh guess at the phases room to be wrong
 _UNSTABLE = 0.06  # of fading, beyond what a poor fit leaves. That is the links' variance (and this much)
 _LEAST_LOOSE, _POOR_FIT, _UNSTABLE_DOUBT = 0.01, 0.3, 16.0  # times this, and this more over the age
@@ -154,8 +156,10 @@ class Rivals:
                 break
         self._choose(refitted)
         guesses = ANY_PHASES in refitted and (recount or young) and self.adding_lead < _FAR_BEHIND
-        if guesses:
-            self._guess_phases(panel, rounds)
+        if guesses and self.shared.has_chargers:
+            self._guess_phases(
+                panel, likely_phases(seen, self._links, sensing, self.shared.offsets[0]), rounds
+            )
             self._choose(refitted)
         self.fitted_at, self.recounted_at = self.age, self.age if recount else self.recounted_at
         return cost * rounds * (len(refitted) + guesses)
@@ -167,14 +171,12 @@ class Rivals:
         loose = spreads.link_gain + spreads.fading + shared.phase_variance(self._links)
         return bool(loose < _EXACT and self._links.placed.all())
 
-    def _guess_phases(self, panel: Panel, rounds: int) -> None:
+    def _guess_phases(self, panel: Panel, phases: Floats, rounds: int) -> None:
         shared = Shared.first(self._links, True, _GUESSES[ANY_PHASES]._replace(fading=_FRESH_FADING))
-        if not self._links.placed.any() or not shared.has_chargers:
-            return
         shared.offsets[0] = self.shared.offsets[0]
-        shared.of_chargers(self._links.chargers)[:, 1] = panel.likelihood.likely_phases(shared)
+        shared.of_chargers(self._links.chargers)[:, 1] = phases
         start = Explanation(shared, panel.prior.mean(shared).astype(np.float32))
-        fresh = improve(start, _GUESSES[ANY_PHASES], panel, rounds)
+        fresh = improve(start, _GUESSES[ANY_PHASES], panel, rounds + _CATCHING_UP)
         if fresh.evidence > self.explanations[ANY_PHASES].evidence:
             self.explanations[ANY_PHASES] = fresh
 
