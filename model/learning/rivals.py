@@ -25,6 +25,8 @@ _AS_FILED = Spreads(
     harvest=0.01**2,
     fading=1e-3,
 )
+# Once the file looks right, the doubt of that first guess would only blur it.
+_EXACTLY = Spreads(*np.multiply(_AS_FILED, 0.02).tolist())._replace(reading=1.0)
 _LOOSER = _AS_FILED._replace(link_gain=0.2**2, link_phase=0.2**2, position=0.005**2)
 _GUESSES = (_AS_FILED, _LOOSER._replace(charger_phase=ANY_PHASE_VARIANCE), _LOOSER._replace(fading=0.0))
 
@@ -148,9 +150,8 @@ class Rivals:
         for start in starts:
             old = self.explanations[start]
             alike = self.fitted_at > 0 and old.shared.coherent == self.shared.coherent
-            self.explanations[start] = improve(
-                old, _GUESSES[start], panel, rounds, offered if alike else None
-            )
+            guess = _EXACTLY if start == AS_FILED and self._file_is_right() else _GUESSES[start]
+            self.explanations[start] = improve(old, guess, panel, rounds, offered if alike else None)
             refitted.append(start)
             if start == AS_FILED and not thorough and self._file_is_right():
                 break
