@@ -1,54 +1,86 @@
-"""Three rounds in each world, as a ratio to the best plan that knows the world."""
+"""Three rounds in each world, as a ratio to the best plan that knows the world.
 
+Name rows to run only those, as in `room phases-unplaced large`. `--no-peers` leaves out WGP and all-on.
+Budgets and times are of this process's CPU time, so a busy machine does not change them.
+"""
+
+import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.common import header, row, shown
 from chargectl.config.load import from_data
 from chargectl.controller.experiments.simulate import Simulation
-from chargectl.controller.planners.problem import Deadline, Problem
+from chargectl.controller.planners.posing import pose
+from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.planners.refined import Refined
 from chargectl.controller.policy.fill import Fill
-from chargectl.model import build
-from chargectl.sim.channels import WORLDS
+from chargectl.sim.channels import WORLDS, true_model
 from chargectl.sim.world import make_world
 from tests.testbeds import case, case_data
 
 MAX_PERIODS = 150
 NOISE = "noise_mj=0.015"
+CASES = 20
 
 
-def best_plan(testbed, true_model):
-    full, nothing = build.capacities(testbed), np.zeros(len(testbed.chargers), bool)
-    problem = Problem(true_model, full, full, build.eirps(testbed), build.set_limits(testbed), nothing)
-    return len(Refined().plan(problem, Deadline.after(1, time.perf_counter)))
+class Trial(NamedTuple):
+    label: str
+    world: str
+    settings: tuple[str, ...] = ()
+    placed: bool = True
 
 
-def run(job):
-    number, world, settings, placed = job
-    name, seed = f"paper-{number:02}", number + 1
-    truth = make_world(case(name), world, seed, [NOISE, *settings])
+TRIALS = {world: Trial(world, world) for world in WORLDS} | {
+    "lost": Trial(
+        "phases; 20% lost, reports every second period", "phases", ("lost=0.2", "report_every_s=40")
+    ),
+    "outliers": Trial("phases; 2% outliers", "phases", ("outliers=0.02",)),
+    "redrawn": Trial("phases drawn anew at each switch", "phases", ("redraw_phases",)),
+    "phases-unplaced": Trial("phases; no positions", "phases", placed=False),
+    "free-unplaced": Trial("free; no positions", "free", placed=False),
+}
 
-    def simulate(planner, model, rounds, placed=True):
-        data = case_data(name, control={"planner": planner, "plan_budget_s": 0.1}, radio={"model": model})
-        for entry in [] if placed else data["chargers"] + data["sensors"]:
-            del entry["position_m"]
-        simulation = Simulation(Fill(from_data(data), seed), truth, seed)
-        return simulation, [simulation.round(MAX_PERIODS) for _ in range(rounds)]
 
-    started = time.perf_counter()
-    simulation, rounds = simulate("refined", "learned", 3, placed)
-    seconds = time.perf_counter() - started
-    peers = [simulate(planner, "coherent", 1)[1][0] for planner in ("wgp", "all-on")]
-    periods = [len(result.periods) if result.complete else np.nan for result in (*rounds, *peers)]
-    return (
-        best_plan(case(name), simulation.room.model),
-        *periods,
-        min(r.levels.min() for r in rounds),
-        seconds,
+def best_plan(testbed, model):
+    problem = replace(pose(testbed, model), budget_s=1.0)
+    return len(Refined().plan(problem, Deadline.after(1, time.process_time)))
+
+
+def draw(number, world, settings=()):
+    """The learner's constants were tuned on rooms with the seeds 1 to 10, so those are not used."""
+    walls = world.startswith("room")
+    seed = number + (101 if walls else 1)
+    return make_world(case(f"paper-{number:02}"), world, seed, [NOISE, *["fair"] * walls, *settings]), seed
+
+
+@cache
+def best_in(number, world):
+    testbed, (truth, _) = case(f"paper-{number:02}"), draw(number, world)
+    return best_plan(testbed, true_model(testbed, truth.gains, truth.coherent))
+
+
+def rounds_of(trial, number, count, planner="refined", model="learned"):
+    data = case_data(
+        f"paper-{number:02}", control={"planner": planner, "plan_budget_s": 0.1}, radio={"model": model}
     )
+    if model == "learned" and not trial.placed:
+        for entry in data["chargers"] + data["sensors"]:
+            del entry["position_m"]
+    truth, seed = draw(number, trial.world, trial.settings)
+    simulation, accused = Simulation(Fill(from_data(data), seed), truth, seed, time.process_time), set()
+    rounds = [
+        simulation.round(MAX_PERIODS, lambda core: accused.update(core.knowledge.dead)) for _ in range(count)
+    ]
+    return rounds, len(accused)
+
+
+def lengths(rounds):
+    return [len(result.periods) if result.complete else np.nan for result in rounds]
 
 
 def ratio(periods, best):
@@ -57,54 +89,63 @@ def ratio(periods, best):
     return figure + f" ({(~done).sum()} unfinished)" * (not done.all())
 
 
-def large_room():
-    testbed, slowest = case("large-48x200", control={"plan_budget_s": 1.0}), []
-    simulation = Simulation(Fill(testbed), make_world(testbed, "phases", 1, [NOISE]), 1)
-    for number in range(1, 4):
-        marks = [time.perf_counter()]
-        result = simulation.round(MAX_PERIODS, lambda core, marks=marks: marks.append(time.perf_counter()))
-        slowest.append(np.diff(marks).max())
-        row(
-            number,
-            len(result.periods) if result.complete else "unfinished",
-            best_plan(testbed, simulation.room.model),
-            float(slowest[-1]),
-        )
-
-
-if __name__ == "__main__":
-    header(
-        "World",
-        "Best plan (periods)",
-        "Round 1",
-        "Round 3",
-        "WGP on Eq. 2",
-        "All-on",
-        "Emptiest sensor",
-        "Slowest run (s)",
-    )
-    trials = [(world, world, [], True) for world in WORLDS] + [
-        ("phases; 20% lost, reports every second period", "phases", ["lost=0.2", "report_every_s=40"], True),
-        ("phases; 2% outliers", "phases", ["outliers=0.02"], True),
-        ("phases drawn anew at each switch", "phases", ["redraw_phases"], True),
-        ("phases; no positions", "phases", [], False),
-        ("free; no positions", "free", [], False),
-    ]
-    with ProcessPoolExecutor() as pool:
-        for label, *setting in trials:
-            futures = [pool.submit(run, (number, *setting)) for number in range(20)]
-            best, first, second, third, wgp, all_on, level, seconds = np.array(
-                [f.result() for f in shown(futures, label)]
-            ).T
-            third[np.isnan(second)] = np.nan
-            row(
-                label,
-                best.mean(),
-                *(ratio(periods, best) for periods in (first, third, wgp, all_on)),
-                f"{level.min():.1%}",
-                f"{seconds.max():.1f}",
+def measure(trial, with_peers):
+    periods, peers, seconds, accused = [], [], [], 0
+    for number in shown(range(CASES), trial.label):
+        started = time.process_time()
+        rounds, dead = rounds_of(trial, number, 3)
+        seconds.append(time.process_time() - started)
+        periods.append(lengths(rounds))
+        accused += dead
+        if with_peers:
+            peers.append(
+                [lengths(rounds_of(trial, number, 1, peer, "coherent")[0])[0] for peer in ("wgp", "all-on")]
             )
+    best, periods = (
+        np.array([best_in(number, trial.world) for number in range(CASES)]),
+        np.array(periods, float),
+    )
+    row(
+        trial.label,
+        best.mean(),
+        *(ratio(column, best) for column in periods.T),
+        float((periods / best[:, None]).max()),
+        *([ratio(column, best) for column in np.array(peers, float).T] if with_peers else "--"),
+        accused,
+        f"{max(seconds):.1f}",
+    )
+
+
+def large_room():
+    testbed = case("large-48x200", control={"plan_budget_s": 1.0})
+    simulation = Simulation(Fill(testbed), make_world(testbed, "phases", 1, [NOISE]), 1, time.process_time)
+    best = best_plan(testbed, simulation.room.model)
     header(
         "48 x 200 in phases: round", "Periods", "Plan that knows the world", "Slowest period, budget 1 s (s)"
     )
-    large_room()
+    for number in range(1, 4):
+        marks = [time.process_time()]
+        result = simulation.round(MAX_PERIODS, lambda core, marks=marks: marks.append(time.process_time()))
+        row(
+            number,
+            len(result.periods) if result.complete else "unfinished",
+            best,
+            float(np.diff(marks).max()),
+        )
+
+
+def main(arguments):
+    names = [name for name in arguments if name != "--no-peers"] or [*TRIALS, "large"]
+    rounds = ("Round 1", "Round 2", "Round 3", "Worst round")
+    header(
+        "World", "Best plan (periods)", *rounds, "WGP on Eq. 2", "All-on", "Called dead", "Slowest run (s)"
+    )
+    for name in names:
+        if name == "large":
+            large_room()
+        else:
+            measure(TRIALS[name], with_peers="--no-peers" not in arguments)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -52,6 +52,8 @@ def thin_first(runs: list[Run], problem: Problem, deadline: Deadline) -> list[Ru
 
 def most_telling(cover: Cover, problem: Problem, source: Source) -> Bools:
     """The set to start from on an estimated model: a surprise costs least while there is time to mend it."""
+    if problem.period == 0:  # the largest set loses least if it turns out that powers just add
+        return np.asarray(cover.sets[(cover.sets != 0).sum(axis=1).argmax()])
     sd = problem.model.forecast(cover.sets)[1][:, source.sensors]
     doubt = np.minimum(sd / problem.missing[source.sensors], 1) @ source.ceiling**-2
     doubt[(cover.sets == problem.on).all(axis=1)] *= _LOYALTY
