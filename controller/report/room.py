@@ -8,13 +8,13 @@ import numpy as np
 from chargectl.config.schema import Testbed
 from chargectl.controller.report.exposure import Exposure, exposures
 from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats
 from chargectl.model.learning.learner import Learner
-from chargectl.model.learning.prior import UNPLACED_GAIN_VARIANCE
 from chargectl.model.learning.verdict import judge
 
 _DB = 20 / np.log(10)  # for each unit of log amplitude
-_NARROWED = 0.6  # of its prior's spread, for a link to count as measured
-_CLOSE = 0.03  # or a spread of a quarter of a dB, where the prior is as narrow
+_MEASURED_SD = 0.3  # of a log amplitude, or 2.6 dB; a link that is less sure than this is still a guess
+_VISIBLE_SD = 4.0  # of a reading
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +96,7 @@ def as_world(testbed: Testbed, learner: Learner) -> dict[str, Any]:
 
 def _links(testbed: Testbed, learner: Learner) -> list[Link]:
     """Those that are fitted, each sensor's strongest first."""
-    links, shared, chargers, sensors = learner.links, learner.shared, testbed.charger_ids, testbed.sensor_ids
+    links, chargers, sensors = learner.links, testbed.charger_ids, testbed.sensor_ids
     sizes = learner.ensemble.members[..., : links.count].astype(float)
     predicted, placed = np.abs(links.fitted(links.gains)) ** 2 * 1e6, links.fitted(links.placed)
     learned = predicted * np.exp(2 * sizes.mean(axis=1)) * ~learner.suspects.dead[links.near]
@@ -104,12 +104,7 @@ def _links(testbed: Testbed, learner: Learner) -> list[Link]:
     # The members share the readings' noise, so their spread leaves that out.
     noise_uw = 1e6 * learner.noise_j / learner.harvesters.efficiency / testbed.control.charging_s
     floor = noise_uw[:, None] / 2 / np.maximum(learned, 1e6 * learner.harvesters.threshold_w[:, None] + 1)
-    memory = learner.memory
-    was_on = np.unpackbits(
-        np.bitwise_or.reduce(memory.sets * (memory.stamp > 0)[..., None, None], axis=(1, 2)), axis=1
-    )
-    prior_sd = np.sqrt(shared.spreads.link_gain + UNPLACED_GAIN_VARIANCE * ~placed)
-    measured = links.fitted(was_on).astype(bool) & (sd < np.maximum(_NARROWED * prior_sd, _CLOSE))
+    measured = _seen_to_matter(learner, learned, noise_uw) & (sd < _MEASURED_SD)
     return [
         Link(
             charger=chargers[links.near[sensor, link]],
@@ -122,6 +117,16 @@ def _links(testbed: Testbed, learner: Learner) -> list[Link]:
         for sensor in range(len(sensors))
         for link in np.argsort(-np.maximum(learned[sensor], predicted[sensor] * placed[sensor]))
     ]
+
+
+def _seen_to_matter(learner: Learner, power_uw: Floats, noise_uw: Floats) -> Bools:
+    """M x L: the link's charger was on while the sensor gained, and could change that by more than noise."""
+    memory, links = learner.memory, learner.links
+    harvested = memory.gain + learner.drain_w[:, None] * memory.elapsed
+    gained = (memory.stamp > 0) & ~memory.filled & (harvested > _VISIBLE_SD * learner.noise_j[:, None])
+    was_on = np.unpackbits(np.bitwise_or.reduce(memory.sets[:, :, 0] * gained[..., None], axis=1), axis=1)
+    cross_uw = 2 * np.sqrt(power_uw * learner.harvesters.threshold_w[:, None] * 1e6) * learner.shared.coherent
+    return np.asarray((links.fitted(was_on) > 0) & (power_uw + cross_uw > _VISIBLE_SD * noise_uw[:, None]))
 
 
 def _consumers(testbed: Testbed, learner: Learner) -> list[Consumer]:

@@ -8,6 +8,7 @@ from chargectl.model.learning.memory import Memory
 _FILE_ERROR = 0.7  # relative: how far a sensor's drain may be from the file's
 _LEAST_DOUBT = 0.3  # of a reading's noise a period, even where the file says that nothing is spent
 _SHARED_NOISE = 0.15  # of the same: the members share the readings' noise, so their spread leaves it out
+_WANDER = 0.02  # relative; a change this small goes unnoticed
 _KEPT = 0.995  # of the ledger at each span, so it covers the last few hundred
 _BURSTY = 4.0  # times the variance that noise explains
 _SIGNIFICANT = 3.0  # standard deviations, for a drain that the file does not have
@@ -54,7 +55,7 @@ class Consumption:
     def estimate(self, steady_w: Floats, steady_sd_w: Floats, noise_j: Floats) -> tuple[Floats, Floats]:
         """The mean drain and its standard deviation, given the fitted one."""
         _, seconds, joules, squares = self.ledger
-        mean, sd = steady_w, np.hypot(steady_sd_w, _SHARED_NOISE * self._noise_w)
+        mean, sd = steady_w, np.hypot(steady_sd_w, _SHARED_NOISE * self._noise_w + _WANDER * steady_w)
         if (bursty := self.bursty(noise_j)).any():
             seconds = np.maximum(seconds, 1e-9)
             mean, sd = (

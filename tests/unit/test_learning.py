@@ -8,9 +8,19 @@ import pytest
 
 from chargectl.config.load import from_data
 from chargectl.controller.bench.calibration import Calibrator, findings, for_calibration, trials
+from chargectl.controller.core.progress import Progress
 from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.policy.fill import Fill
-from chargectl.controller.storage.learned import learning_checkpoint, restore_learned, save_learned
+from chargectl.controller.policy.goals import make_policy
+from chargectl.controller.policy.learning import Learning
+from chargectl.controller.storage.arrays import Stored
+from chargectl.controller.storage.learned import (
+    learning_checkpoint,
+    restore_learned,
+    restore_learning_checkpoint,
+    save_learned,
+)
+from chargectl.model import build
 from chargectl.sim.world import make_world
 from tests.testbeds import case, case_data, placed, small
 
@@ -144,3 +154,87 @@ def test_calibration_tells_the_rooms_apart(world, settings, verdict, fits):
     simulation.round(len(sets) + 3)
     found = findings(testbed, calibrator.learning.learner)
     assert not calibrator.left and (found.verdict, found.eq2_error < 0.1) == (verdict, fits)
+
+
+def test_calibration_gives_no_verdict_before_any_pair():
+    testbed = case("paper-02")
+    sets = trials(testbed)[:12]
+    calibrator = Calibrator(for_calibration(testbed, sets, None), sets)
+    simulate(calibrator.testbed, "phases", policy=calibrator).round(len(sets) + 1)
+    found = findings(testbed, calibrator.learning.learner)
+    assert found.observations > 100 and (found.verdict, found.sure) == ("undecided", False)
+
+
+@pytest.mark.parametrize("world, first, second", [("room", 45, 30), ("room-free", 33, 31)])
+def test_a_room_with_walls_is_learned_and_no_charger_is_accused(world, first, second):
+    """The best plans that know these rooms take 19 and 29 periods."""
+    simulation = simulate(case("paper-01"), world, "fair", seed=2)
+    rounds = [simulation.round(most) for most in (first, second)]
+    assert all(result.complete and not result.dead for result in rounds)
+
+
+@pytest.mark.parametrize("db", [-3, 6])
+def test_chargers_may_all_be_weaker_or_stronger_than_the_file_says(db):
+    simulation = simulate(from_data(small()), "exact", f"charger_gain_db={db}")
+    result = simulation.round(100)
+    assert result.complete and not result.dead
+
+
+def test_a_charger_whose_nearest_sensor_is_in_a_deep_shadow_is_not_called_dead(tmp_path):
+    testbed = from_data(placed([(0, 0), (7, 0)], [(3, 0), (6, 3), (9, 1)], harvester={"capacity_mj": 20}))
+    gains = build.gains(testbed)
+    gains[0, 0] /= 30
+    world = {"gains": np.stack([gains.real, gains.imag], axis=2).tolist()}
+    (tmp_path / "world.json").write_text(json.dumps(world))
+    accused = []
+    result = simulate(testbed, "world.json").round(200, lambda core: accused.extend(core.knowledge.dead))
+    assert result.complete and not accused
+
+
+def test_a_sensor_is_not_given_up_while_the_learner_expects_something_of_a_set():
+    def given_up_after(expected_j):
+        progress, asking = Progress(1, patience=10, negligible=np.array([1e-6])), np.array([True])
+        progress.probes[:] = 9
+        period = 0
+        while not progress.unreachable[0]:
+            period += 1
+            progress.note_period(period, asking, np.array([expected_j(period)]), np.array([1e-6]), True)
+        return period
+
+    assert given_up_after(lambda period: 0) == 10
+    assert 20 < given_up_after(lambda period: 1e-3 * (period <= 20)) < 26
+    assert given_up_after(lambda period: 1e-3) == 40
+
+
+@pytest.mark.parametrize(
+    "setting, factor, tolerance",
+    [('consumption_change={"period":60,"factor":2}', 2, 0.1), ("burst_every_s=120", 1, 0.5)],
+)
+def test_an_unknown_drain_is_fitted_with_the_gains(setting, factor, tolerance):
+    testbed, drains_uw = from_data(small(control={"goal": "sustain"})), np.array([3, 4, 5, 8])
+    settings = f"consumption_uw={drains_uw.tolist()}", setting
+    simulation = simulate(testbed, "phases", *settings, policy=make_policy(testbed, 1))
+    sets, learner = simulation.lifetime(200).periods[-40:], simulation.policy.learning.learner
+    assert learner.drain_w * 1e6 == pytest.approx(factor * drains_uw, rel=tolerance)
+    assert (np.abs(learner.drain_w - simulation.room.drain_w) < 4 * learner.drain_sd_w).all()
+    true, learned = (np.minimum(m.energy(sets), 4e-3) for m in (simulation.room.model, learner.model()))
+    assert np.abs(learned - true).sum() < 0.1 * true.sum()
+
+
+def test_in_a_steady_state_the_model_is_seldom_made_anew():
+    testbed = from_data(small(control={"goal": "sustain"}, harvester={"consumption_uw": 5}))
+    simulation, models = simulate(testbed, "exact", policy=make_policy(testbed, 1)), []
+    simulation.lifetime(500, lambda core: models.append(core.knowledge.model))
+    assert len({id(model) for model in models[300:]}) < 10
+
+
+def test_a_checkpoint_goes_on_exactly_as_the_run_did():
+    testbed = from_data(small(harvester={"consumption_uw": 2, "capacity_mj": 20}))
+    simulation, twin = simulate(testbed, "room", "outliers=0.05"), Learning(testbed)
+    learning, observe = simulation.policy.learning, simulation.policy.learning.observe
+    simulation.round(6)
+    restore_learning_checkpoint(twin, Stored(learning_checkpoint(learning)), version=2)
+    learning.observe = lambda batches: (observe(batches), twin.observe(batches))
+    simulation.round(25)
+    assert np.array_equal(twin.knowledge.model.gains, learning.knowledge.model.gains)
+    assert np.array_equal(twin.knowledge.drain_w, learning.knowledge.drain_w)

@@ -1,0 +1,96 @@
+"""`ctl room`, `ctl why` for an exposure point, and the caveat on a plan for free-running chargers."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from chargectl.config.load import from_data
+from chargectl.controller.report.exposure import why_exposure
+from chargectl.controller.storage.blobs import pack_arrays
+from chargectl.controller.storage.learned import save_learned
+from chargectl.controller.storage.record import RecordWriter
+from chargectl.model.arrays import all_sets
+from chargectl.sim.channels import true_model
+from chargectl.sim.world import make_world
+from tests.testbeds import case_data, small, write
+from tests.unit.test_learning import simulate
+
+DESK = {"id": "desk", "position_m": [1, 0], "limit_w_m2": 0.4}
+FAR = {"id": "door", "position_m": [3, -9], "limit_w_m2": 2}
+
+
+def bench(**changes):
+    data = small(store={"dir": "state"}, control={"planner": "random"}, **changes)
+    write(Path("testbed.toml"), data)
+    return from_data(data)
+
+
+def learn(testbed, world, *settings):
+    """Run some rounds, and store what was learned."""
+    simulation = simulate(testbed, world, *settings)
+    for _ in range(4):
+        simulation.round(12)
+    Path("state").mkdir()
+    record = RecordWriter(Path("state"))
+    record.set_live({"learned": pack_arrays(save_learned(simulation.policy.learning))})
+    record.close()
+    return simulation.room
+
+
+@pytest.mark.parametrize("world, verdict", [("phases", "interfere"), ("free", "add")])
+def test_it_reports_the_room_and_saves_it_as_a_world(run, world, verdict):
+    testbed = bench(limits={"exposure": [FAR]})
+    room = learn(testbed, world, "charger_gain_db=4", "consumption_uw=3")
+    found = run("room", "--json", "--save-world", "bench.json", "--plot", "room.png").json
+    assert (found["verdict"], found["dead"]) == (verdict, []) and abs(found["gain_db"] - 4) < 1.5
+    truth = room.model.power(np.eye(3, dtype=bool)) * 1e6
+    measured = [link for link in found["links"] if link["measured"]]
+    errors = [
+        10 * np.log10(k["learned_uw"] / truth[int(k["charger"][1]) - 1, int(k["sensor"][1]) - 1])
+        for k in measured
+    ]
+    assert len(measured) >= 4 and np.median(np.abs(errors) / [k["sd_db"] for k in measured]) < 2
+    assert Path("room.png").read_bytes().startswith(b"\x89PNG")
+    assert "margins are too large" in run("room").out
+
+    saved = make_world(testbed, "bench.json", 0)
+    energy, true = (
+        m.energy(all_sets(3)) for m in (true_model(testbed, saved.gains, saved.coherent), room.model)
+    )
+    assert saved.coherent == (world == "phases")
+    assert np.median(np.abs(energy - true)[true > 0] / true[true > 0]) < 0.1
+
+
+def test_with_nothing_learned_it_says_so_and_saves_nothing(run):
+    bench()
+    found = run("room", "--json", "--plot", "room.svg").json
+    assert (found["verdict"], found["observations"]) == ("undecided", 0)
+    assert not any(link["measured"] for link in found["links"])
+    assert found["links"][0]["predicted_uw"] == pytest.approx(306.5, abs=0.1)
+    assert "nothing has been learned yet" in run("room").out
+    assert run("room", "--save-world", "bench.json").code == 2 and not Path("bench.json").exists()
+
+
+def test_an_exposure_points_margin(run):
+    testbed = bench(limits={"exposure": [DESK, FAR]})
+    desk, door = run("room", "--json").json["exposure"]
+    all_on = 4 / (4 * np.pi) * (1 + 1 / 5.165 + 1 / np.hypot(2, 6)) ** 2
+    assert desk["margin_db"] == pytest.approx(10 * np.log10(0.4 / all_on)) and door["margin_db"] > 0
+    assert "dB over the limit, so sets that would break it" in run("why", "desk").out
+    assert "holds nothing back" in run("why", "door", "--json").json["why"]
+    states = [("on", "on"), ("off", "off"), ("off", "unknown")]
+    chargers = [{"id": f"c{n}", "commanded": a, "confirmed": b} for n, (a, b) in enumerate(states, 1)]
+    assert "With c1, c3 on it gets at most 0.427 W/m²" in why_exposure(
+        testbed, "desk", {"chargers": chargers}
+    )
+
+
+@pytest.mark.parametrize("goal, figure", [("fill", "periods"), ("sustain", "load")])
+def test_a_plan_for_tx91501s_gives_the_figure_for_added_powers_too(run, goal, figure):
+    write(Path("testbed.toml"), case_data("lab", control={"plan_budget_s": 0.1, "goal": goal}))
+    assert "assumes phase-locked chargers" in run("plan", "--dry-run").out
+    both, added = (run("plan", "--dry-run", "--json", *more).json for more in ([], ["--model", "additive"]))
+    assert "if_powers_add" not in added
+    expected = len(added[figure]) if goal == "fill" else added[figure]
+    assert both["if_powers_add"][figure] == pytest.approx(expected, abs=1 if goal == "fill" else 0.01)
