@@ -17,6 +17,7 @@ _LEAST_WORK, _MOST_WORK = 5e5, 4e7
 _DISAPPOINTING = 0.5  # of the expected gain; less is put down to a bad draw of the phases
 _REDRAWN = slice(-4, -1)  # the three chargers after the strongest; one alone changes too little
 _ROOM_TO_SHOW = 0.2  # of its capacity, that a sensor must miss to show a retested charger's energy
+_CLEAR_FALL = 6  # standard deviations of a reading
 _STRONG_ENOUGH = 1.5  # thresholds, that the charger should give that sensor alone
 
 
@@ -85,7 +86,12 @@ class Learning:
         newly = dead & (self.retest_pause < FIRST_PAUSE)
         self.retest_pause[newly], self.retest_at[newly] = FIRST_PAUSE, situation.period + 2 * FIRST_PAUSE
         usable = situation.limits.addable(np.zeros_like(dead)) & ~situation.resting
-        witnesses = (situation.missing > _ROOM_TO_SHOW * self._capacity) & (not situation.halted)
+        if not doubted.any():
+            return None
+        # A store that is nearly full shows an absence too, by falling.
+        falling = learner.drain_w * self.testbed.control.period_s > _CLEAR_FALL * learner.noise_j
+        witnesses = (situation.missing > _ROOM_TO_SHOW * self._capacity) | (falling & situation.asking.any())
+        witnesses &= ~situation.silent & (not situation.halted)
         for charger in np.flatnonzero(doubted & usable & (self.retest_at <= situation.period)):
             power = learner.links.powers(charger=charger) * witnesses
             if (power > _STRONG_ENOUGH * learner.harvesters.threshold_w).any():

@@ -48,7 +48,7 @@ class Learner:
         self.memory, self.wild = Memory(chargers, sensors), WildReadings(sensors)
         self.attention = Attention()
         self.consumption = Consumption(drain_w, noise_j / seconds)
-        self.suspects = Suspects(self.links, harvesters.threshold_w)
+        self.suspects = Suspects(self.links, harvesters, noise_j / seconds)
         self.rivals = Rivals(self.links)
         self.ensemble = Ensemble(self.links, self.rivals.shared, drain_w, self.consumption.prior_sd_w())
         self.owed = np.zeros(sensors)  # from 1 up, a sensor is due for a refit

@@ -7,6 +7,7 @@ could explain. Each link counts once, however often it is seen, since a shadow s
 import numpy as np
 
 from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.harvest import Harvesters
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.prior import Shared
 
@@ -21,12 +22,16 @@ _LIFTS = 1.5  # thresholds: a charger that is believed to give a sensor this muc
 # Few chargers' phases can mimic a dead one, so on a small bench that is unlike its file, each is tried alone.
 _FEW_CHARGERS, _UNLIKE_THE_FILE = 6, 0.3**2
 _NOT_YET, _DUE, _DONE = range(3)
+_VISIBLE_SD, _MOST_THRESHOLDS = 4.0, 2.0
 _WITNESS = 0.25  # thresholds: a sensor that should get less can only show noise
 
 
 class Suspects:
-    def __init__(self, links: Links, threshold_w: Floats) -> None:
-        self._links, self._threshold_w = links, threshold_w
+    def __init__(self, links: Links, harvesters: Harvesters, noise_w: Floats) -> None:
+        """`noise_w` is a reading's noise over one period."""
+        self._links, visible_w = links, harvesters.input_w(_VISIBLE_SD * noise_w)
+        # Just above its threshold a harvester gives too little to see. A long span sees more than one period.
+        self._threshold_w = np.minimum(visible_w, _MOST_THRESHOLDS * harvesters.threshold_w)
         self.weakness = np.zeros(links.chargers)  # nats against each charger
         self.cleared_at = np.zeros(links.chargers)  # its weakness when it last worked alone
         self.tried_alone = np.zeros(links.chargers, int)  # _NOT_YET, _DUE or _DONE
