@@ -10,13 +10,13 @@ from statistics import fmean
 from typing import NamedTuple, TypeVar
 
 from chargectl.config import units
-from chargectl.config.cells import Row, Table
+from chargectl.config.cells import Row
 from chargectl.config.errors import InputError
 from chargectl.config.measures import Measure, measure_of
 from chargectl.config.quantities import CURVES, EFFICIENCY, FREQUENCY, LEVEL, OUTPUT
 from chargectl.config.reading import Reading
-from chargectl.config.sheet import Kind, Sheet
-from chargectl.config.table_file import TableFile
+from chargectl.config.sheet import Kind, Sheet, titled
+from chargectl.config.table_file import TableFile, section_of
 
 _FREQUENCY_TOLERANCE = 0.05  # 868 MHz is 5.1% below 915, and is another band
 _AGREEMENT = 0.03  # of efficiency: readings at one level that are this close are repeats of one curve
@@ -24,6 +24,8 @@ _ZIGZAG, _MOST_ZIGZAGS = 0.05, 2  # a rectifier's curve turns sharply a time or 
 _OVERLAP = 0.5  # of the levels, which each of several curves spans
 _BAND = re.compile(r"(\d+(?:[.,]\d+)?)[ _]?([kMG]Hz)|(?<![\d.])(\d{3,5})(?![\d.])", re.IGNORECASE)
 
+
+_USUAL_TITLES = titled("level_dbm", "efficiency")
 
 Key = TypeVar("Key")
 
@@ -38,8 +40,8 @@ class CurveFile:
     """Its columns are known once it is opened, and its rows once `points` has chosen among them."""
 
     def __init__(self, settings: TableFile) -> None:
-        section = f'[[tables]] with file = "{Path(settings.file).name}"'
-        kind = Kind("a curve", section, CURVES, lambda title: _band_of(title) is not None, _assumed_titles)
+        section = section_of(Path(settings.file))
+        kind = Kind("a curve", section, CURVES, lambda title: _band_of(title) is not None, _USUAL_TITLES)
         self._sheet = sheet = Sheet(Path(settings.file), settings, kind)
         if not (level := sheet.find(LEVEL)):
             raise sheet.missing("of input power with its unit", "level_dbm")
@@ -125,15 +127,6 @@ class CurveFile:
                 f"{first.row.place} gives {first.efficiency:.0%} at {first.dbm:.3g} dBm, so the file "
                 f"seems to hold several curves. {hint}Keep one curve."
             )
-
-
-def _assumed_titles(table: Table) -> list[str]:
-    if table.width != 2:
-        raise InputError(
-            f"{table.rows[0].place}: has {table.width} values and no header. "
-            "Add one, such as: level_dbm,efficiency"
-        )
-    return ["level_dbm", "efficiency"]
 
 
 def _band_of(title: str) -> tuple[float, str] | None:

@@ -79,9 +79,8 @@ class Document:
 def read_document(path: Path) -> Document:
     if not path.exists():
         raise InputError(f"{path}: no such testbed file. Name one with -c FILE, or write one with: ctl init")
-    text = re.sub(
-        r"(?m)^[^\"'#\n]*", lambda start: start[0].replace("\xa0", " "), read_text(path)
-    )  # as pasted
+    # Text that is pasted from a page has no-break spaces. Those in a string are meant.
+    text = re.sub(r"(?m)^[^\"'#\n]*", lambda start: start[0].replace("\xa0", " "), read_text(path))
     try:
         return Document(path, text, _lower_keys(path, tomllib.loads(text)))
     except ValueError as error:

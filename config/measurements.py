@@ -7,7 +7,7 @@ from typing import TextIO
 
 import numpy as np
 
-from chargectl.config.cells import Row, Table
+from chargectl.config.cells import Row
 from chargectl.config.curves import CurveFile
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.ids import claim_ids, is_id_title
@@ -17,8 +17,8 @@ from chargectl.config.quantities import ENERGIES, ENERGY, VOLTS
 from chargectl.config.reading import OnTable, Reading
 from chargectl.config.schema import Sensor, Testbed
 from chargectl.config.set_columns import RATE, SetFile
-from chargectl.config.sheet import Kind, Sheet
-from chargectl.config.table_file import settings_for
+from chargectl.config.sheet import Kind, Sheet, titled
+from chargectl.config.table_file import section_of, settings_for
 from chargectl.model import radio
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.geometry import SPEED_OF_LIGHT
@@ -30,8 +30,8 @@ _WILDEST_DBM = 200
 
 def read_energies(path: Path, testbed: Testbed, on_table: OnTable = Reading.warn) -> Floats:
     """Each sensor's stored energy in joules; NaN for one that the file leaves out."""
-    settings, section = settings_for(path, testbed.tables), f'[[tables]] with file = "{path.name}"'
-    sheet = Sheet(path, settings, Kind("energies", section, ENERGIES, is_id_title, _assumed_titles))
+    settings, section = settings_for(path, testbed.tables), section_of(path)
+    sheet = Sheet(path, settings, Kind("energies", section, ENERGIES, is_id_title, titled("id", "energy_mj")))
     if (ids := claim_ids(sheet, settings.id_column)) is None:
         raise sheet.missing('"id"', "id")
     if not (values := next(filter(None, map(sheet.find, ENERGIES)), None)):
@@ -54,14 +54,6 @@ def read_energies(path: Path, testbed: Testbed, on_table: OnTable = Reading.warn
         raise InputError(*problems)
     on_table(sheet.reading())
     return energy
-
-
-def _assumed_titles(table: Table) -> list[str]:
-    if table.width != 2:
-        raise InputError(
-            f"{table.rows[0].place}: has {table.width} values and no header. Add one, such as: id,energy_mj"
-        )
-    return ["id", "energy_mj"]
 
 
 def _stored_j(measure: Measure, row: Row, sensor: Sensor) -> float:

@@ -23,7 +23,8 @@ def _check_position(position: list[float]) -> list[float]:
     return position
 
 
-Id = Annotated[str, BeforeValidator(lambda v: str(v) if type(v) is int else v), AfterValidator(_check_id)]
+Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]  # 7 is "7"
+Id = Annotated[Name, AfterValidator(_check_id)]
 Position = Annotated[list[float], AfterValidator(_check_position)]
 Positive = Annotated[float, Field(gt=0, le=1e12)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12)]

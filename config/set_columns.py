@@ -11,7 +11,7 @@ from chargectl.config.errors import InputError
 from chargectl.config.measures import Measure, measure_of
 from chargectl.config.quantities import Quantity
 from chargectl.config.sheet import Kind, Sheet
-from chargectl.config.table_file import TableFile
+from chargectl.config.table_file import TableFile, section_of
 from chargectl.config.units import column_key
 
 PER_PERIOD = Quantity("energy_mj", "value", units.ENERGY, "mj", implied=True)
@@ -28,7 +28,7 @@ class SetFile:
         def known(title: str) -> bool:
             return column_key(title) in keys or _split(title)[0] in keys
 
-        section = f'[[tables]] with file = "{Path(settings.file).name}"'
+        section = section_of(Path(settings.file))
         self.sheet = sheet = Sheet(
             Path(settings.file), settings, Kind("sets", section, (), known, _no_header)
         )

@@ -31,6 +31,20 @@ class Kind:
     assume: Callable[[Table], list[str]]  # the titles of a table that has none
 
 
+def titled(*titles: str) -> Callable[[Table], list[str]]:
+    """A `Kind.assume` for a table that has just these columns."""
+
+    def assume(table: Table) -> list[str]:
+        if table.width != len(titles):
+            raise InputError(
+                f"{table.rows[0].place}: has {table.width} values and no header. "
+                f"Add one, such as: {','.join(titles)}"
+            )
+        return list(titles)
+
+    return assume
+
+
 class Sheet:
     """Readers `claim` the columns that they use. `reading` tells of the rest."""
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, Field
 
-from chargectl.config.section import Section
+from chargectl.config.section import Name, Section
 
 
 def _check_origin(origin: list[float]) -> list[float]:
@@ -16,18 +16,20 @@ def _check_origin(origin: list[float]) -> list[float]:
     return origin
 
 
-Title = Annotated[str, BeforeValidator(lambda title: str(title) if type(title) is int else title)]
-
-
 class TableFile(Section):
     file: str
     id_column: str | int | None = None
     columns: list[str] | None = None
     encoding: str | None = None
     read_as: dict[str, str] = Field(default_factory=dict)
-    ignore: list[Title] = Field(default_factory=list)
+    ignore: list[Name] = Field(default_factory=list)
     select: dict[str, str | float] = Field(default_factory=dict)
     origin_deg: Annotated[list[float], AfterValidator(_check_origin)] | None = None
+
+
+def section_of(path: Path) -> str:
+    """Where the testbed file can say how this file is read, for a message."""
+    return f'[[tables]] with file = "{path.name}"'
 
 
 def settings_for(path: Path, tables: Iterable[TableFile]) -> TableFile:

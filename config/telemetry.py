@@ -4,16 +4,15 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from chargectl.config.errors import Flaw, suggest
-from chargectl.config.section import Id, Lowercase, Section
+from chargectl.config.section import Id, Lowercase, Name, Section
 
 if TYPE_CHECKING:
     from chargectl.config.schema import Testbed  # which needs this module
 
 Unit = Literal["J", "mJ", "uJ", "V", "mV", "percent", "W", "mW", "uW", "dBm", "charge"]
-Key = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 Factor = Annotated[float, Field(ge=-1e12, le=1e12)]
 
 NEEDS_WAKING = (
@@ -53,14 +52,14 @@ class Source(Section):
     sensor: Id | None = None
     format: Annotated[Literal["json", "number", "text", "senml"], Lowercase] = "json"
     delimiter: str = ""
-    list_field: Key = ""
-    field: Key = ""
+    list_field: Name = ""
+    field: Name = ""
     unit: Unit | None = None
     scale: Factor = 1.0
     offset: Factor = 0.0
-    id_field: Key = ""
-    time_field: Key = ""
-    sequence_field: Key = ""
+    id_field: Name = ""
+    time_field: Name = ""
+    sequence_field: Name = ""
     require_time: bool = False
 
     @property

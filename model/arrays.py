@@ -9,11 +9,15 @@ Bools = NDArray[np.bool_]
 Ints = NDArray[np.integer[Any]]
 Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
-Drives = NDArray[
-    Any
-]  # sets; or with phase steps, what multiplies each charger's gains, which is 0 if it is off
+# Sets; or with phase steps, what multiplies each charger's gains, which is 0 if it is off.
+Drives = NDArray[Any]
 
 
 def all_sets(chargers: int) -> Bools:
     """All 2^N sets. Charger i is on in row k if bit i of k is set."""
     return (np.arange(1 << chargers)[:, None] >> np.arange(chargers) & 1).astype(bool)
+
+
+def highest(values: Floats, count: int) -> Ints:
+    """Where the `count` highest values are, in no order."""
+    return np.argpartition(-values, min(count, len(values)) - 1)[:count]

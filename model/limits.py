@@ -19,10 +19,6 @@ class SetLimits:
     room: Floats
     usable: Bools
 
-    @classmethod
-    def none(cls, chargers: int) -> Self:
-        return cls((), np.zeros((0, chargers)), np.zeros(0), np.ones(chargers, bool))
-
     def without(self, chargers: Bools) -> Self:
         return replace(self, usable=self.usable & ~chargers)
 

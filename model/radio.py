@@ -11,6 +11,8 @@ from chargectl.model.harvest import Harvesters
 
 _MANY_CHARGERS = 256  # beyond this, work that grows with their square is avoided
 _FEW_ON = 0.2  # of the chargers; for fewer, picking out their rows is quicker than multiplying by all
+_UNMEASURED_SD = 0.5  # of the energy: how far a real room may be from a model that has not learned it
+_BEST_SETS = 16  # of a table, for a sensor; the limits may forbid the very best
 _SPACED_RANKINGS = 12  # kept beside the strongest, for when the limits forbid that one
 
 
@@ -76,7 +78,7 @@ class Model(ABC):
     def forecast(self, sets: Drives) -> tuple[Floats, Floats]:
         """The energy, and its standard deviation in a real room."""
         energy = self.energy(sets)
-        return energy, 0.5 * energy
+        return energy, _UNMEASURED_SD * energy
 
     def rough(self) -> "Model":
         """A faster and less exact copy, to search with."""
@@ -249,7 +251,7 @@ class Table(Model):
         return np.asarray(self._padded.max(axis=0))
 
     def charger_rankings(self, sensor: int) -> Floats:
-        return self.sets[np.argsort(-self.energies[:, sensor])[:16]].astype(float)
+        return self.sets[np.argsort(-self.energies[:, sensor])[:_BEST_SETS]].astype(float)
 
     def set_count(self) -> int:
         return len(self.sets)

@@ -53,10 +53,8 @@ class Bench:
         self.boards = {emulated.board.id: emulated for wire in self.wires for emulated in wire.boards}
         for wire in self.wires:
             wire.on_change = self._switch
-        self._testbed, self._inverted = (
-            testbed,
-            {wiring.board.id: wiring.inverted for wiring in testbed.wirings()},
-        )
+        self._testbed = testbed
+        self._inverted = {wiring.board.id: wiring.inverted for wiring in testbed.wirings()}
         rng = np.random.default_rng([seed, 1])
         self.room = world and Room(testbed, world, rng, time.monotonic())
         every_s = min(testbed.control.period_s / _REPORTS_A_PERIOD, 1.0)

@@ -43,10 +43,8 @@ def is_listening(port: int) -> bool:
 @contextmanager
 def embedded_broker(port: int = 0) -> Iterator[str]:
     """Yields its URL. It has a session of its own, so that Ctrl-C reaches the daemon before it ends."""
-    port, mosquitto = (
-        port or free_port(),
-        shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin"),
-    )
+    port = port or free_port()
+    mosquitto = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
     if not (has_iotcore := find_spec("iotcore")) and not mosquitto:
         raise InputError(
             "There is no broker to embed. Install one: pip install iotcore, or apt install mosquitto"

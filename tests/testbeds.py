@@ -3,10 +3,12 @@
 import csv
 from pathlib import Path
 
+import numpy as np
 import tomli_w
 
 from chargectl.config.document import read_document
 from chargectl.config.load import from_data
+from chargectl.model.limits import SetLimits
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests/cases"
@@ -58,3 +60,7 @@ def wired(data, *boards):
 def write(path, data):
     path.write_text(tomli_w.dumps(data))
     return path
+
+
+def no_limits(chargers):
+    return SetLimits((), np.zeros((0, chargers)), np.zeros(0), np.ones(chargers, bool))

@@ -20,6 +20,10 @@ from chargectl.model.radio import Additive, Coherent
 
 _REPEATED = 5  # pairs that are measured again, after an off
 _SHORTEST_PULSE_S = 0.3
+# By default the pulse is such that all trials together fill this share of the sensors to at most this level.
+_UNFILLED, _LEVEL = 0.6, 0.7
+_LEAST_PULSE = 0.1  # of a period
+_TELLING_SD = 5  # of a reading; an error in a smaller gain is mostly noise
 _PATIENCE = 5  # periods in which a trial cannot run, before it is left out
 
 
@@ -32,9 +36,8 @@ def trials(testbed: Testbed, pairs: int | None = None) -> list[Bools]:
         combinations(range(count), 2),
         key=lambda pair: (-np.minimum(*amplitude[list(pair)]).max(), pair[1] - pair[0]),
     )
-    both = [on for a, b in ranked if limits.permits(on := single[a] | single[b])][
-        : max(count, 3) if pairs is None else pairs
-    ]
+    permitted = [on for a, b in ranked if limits.permits(on := single[a] | single[b])]
+    both = permitted[: max(count, 3) if pairs is None else pairs]
     again = [on for pair in (both * _REPEATED)[:_REPEATED] for on in (np.zeros(count, bool), pair)]
     return [*(on for on in single if limits.permits(on)), *both, *again]
 
@@ -45,10 +48,9 @@ def for_calibration(testbed: Testbed, sets: list[Bools], pulse_s: float | None) 
     if pulse_s is None:
         pulse_s = control.charging_s
         if testbed.placed and sets:
-            shares = build.fixed_model(testbed, "additive").energy(np.array(sets)).sum(
-                axis=0
-            ) / build.capacities(testbed)
-            pulse_s *= float(np.clip(0.7 / max(np.quantile(shares, 0.6), 1e-9), 0.1, 1))
+            total_j = build.fixed_model(testbed, "additive").energy(np.array(sets)).sum(axis=0)
+            level = np.quantile(total_j / build.capacities(testbed), _UNFILLED)
+            pulse_s *= float(np.clip(_LEVEL / max(level, 1e-9), _LEAST_PULSE, 1))
         pulse_s = max(pulse_s, _SHORTEST_PULSE_S)
     changes = {
         "quiet_s": control.period_s - min(pulse_s, control.charging_s),
@@ -86,7 +88,9 @@ class Calibrator(Policy):
             ran = np.array_equal(situation.on, self.left[0])
             self._waited = 0 if ran else self._waited + (not situation.limits.permits(self.left[0]))
             if ran or self._waited > _PATIENCE:
-                self.measured += [on for on in [self.left.popleft()] if ran and on.any()]
+                trial = self.left.popleft()
+                if ran and trial.any():
+                    self.measured.append(trial)
         self._tried = True
         return super().study(situation)
 
@@ -96,11 +100,8 @@ class Calibrator(Policy):
         hopeless = not core.asking(now).any() and (
             estimates.fresh(now).any() or now - core.started_at > 2 * estimates.stale_after_s.max()
         )
-        self._idle = (
-            self._idle + 1
-            if not self.left or (hopeless and not core.interlock.may_wake(now, core.period)) or core.stopped
-            else 0
-        )
+        over = not self.left or (hopeless and not core.interlock.may_wake(now, core.period)) or core.stopped
+        self._idle = self._idle + 1 if over else 0
         return self._idle > 2
 
 
@@ -138,9 +139,7 @@ def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:
         )
         expected = (rates * memory.seconds[sensor]).sum(axis=1)[used]
         seen = (memory.gain[sensor] + learner.drain_w[sensor] * memory.elapsed[sensor])[used]
-        telling = np.maximum(expected, seen) > 5 * learner.noise_j[sensor]
-        wrong, total = (
-            wrong + np.abs(expected - seen)[telling].sum(),
-            total + np.maximum(expected, seen)[telling].sum(),
-        )
+        telling = np.maximum(expected, seen) > _TELLING_SD * learner.noise_j[sensor]
+        wrong += np.abs(expected - seen)[telling].sum()
+        total += np.maximum(expected, seen)[telling].sum()
     return float(wrong / total) if total else None

@@ -76,10 +76,8 @@ class RelayChecks:
         unknown = np.array([c.board in self._trials and c.board not in self.proven for c in testbed.chargers])
         for charger in chargers:
             board, channel = charger.board or "", charger.coil
-            subject, trials = (
-                f'{charger.id} (board "{board}", channel {charger.channel})',
-                self._trials[board],
-            )
+            subject = f'{charger.id} (board "{board}", channel {charger.channel})'
+            trials = self._trials[board]
             if self.aborted():
                 self._note("channel", subject, False, "the test was stopped")
                 return

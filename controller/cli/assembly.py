@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from chargectl.config.schema import Http
-from chargectl.config.secrets import read_secret
 from chargectl.controller.core.core import Core
 from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.lasting import Lasting
@@ -57,10 +55,9 @@ class Assembly:
         self, policy: Policy, sources: Sources | None, finished: Callable[[Core, float], bool] | None
     ) -> Iterator[Service]:
         """Within the block, call `loop.run`. There are no `sources` for a testbed that has no file."""
-        http = policy.testbed.http
         with self.emulators, ExitStack() as stack:
             components = self.components(policy)
-            self._server, self._served = Server(http), _with_token(http)
+            self._server = Server(policy.testbed.http)
             stack.callback(lambda: self._server.close())
             service = stack.enter_context(serving(components, sources.config if sources else None, finished))
             if sources:
@@ -71,14 +68,9 @@ class Assembly:
 
     def reopen(self, service: Service, policy: Policy) -> None:
         """A dashboard whose settings are the same serves right through, so no stop finds its port closed."""
-        http = policy.testbed.http
-        server, served = Server(http), _with_token(http)
+        server = Server(policy.testbed.http)
         service.reopen(self.components(policy, service.loop.components.lasting))
-        if served != self._served:
+        if not server.serves_like(self._server):
             self._server.close()
-            self._server, self._served = server, served
+            self._server = server
             server.start(service.operator)
-
-
-def _with_token(http: Http) -> tuple[str, str | None]:
-    return http.listen, None if http.listen == "off" else read_secret(http.token_file, http.token_env)

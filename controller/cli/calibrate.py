@@ -18,6 +18,8 @@ from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.report.verdicts import VERDICTS
 from chargectl.controller.report.words import counted, duration
 
+_FITS = ((0.1, "fits well"), (0.25, "fits roughly"))  # under each relative error
+
 
 def command(
     table: Annotated[
@@ -111,13 +113,7 @@ def _words(found: Findings) -> Iterator[str]:
     if found.eq2_error is None or found.additive_error is None:
         yield "How well Eq. 2 fits is unknown: that needs every position, and pairs that gave some energy."
     else:
-        fit = (
-            "fits well"
-            if found.eq2_error < 0.1
-            else "fits roughly"
-            if found.eq2_error < 0.25
-            else "does not fit"
-        )
+        fit = next((words for error, words in _FITS if found.eq2_error < error), "does not fit")
         yield (
             f"Eq. 2 {fit}: for pairs it is off by {found.eq2_error:.0%}, "
             f"and added powers by {found.additive_error:.0%}."

@@ -1,7 +1,6 @@
 """Taking up the testbed file again, with the same options laid over it."""
 
 import logging
-import socket
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -20,7 +19,7 @@ from chargectl.controller.daemon.service import Service
 from chargectl.controller.daemon.sources import Sources
 from chargectl.controller.daemon.trial import problems_of
 from chargectl.controller.policy.goals import make_policy
-from chargectl.controller.web.server import Server
+from chargectl.controller.web.server import Server, listen_on
 
 log = logging.getLogger(__name__)
 
@@ -98,8 +97,7 @@ def _refuse_a_taken_port(old: str, new: str) -> None:
     host, port = split_address(new)
     is_ours = old != "off" and port == split_address(old)[1]  # then only the host can be tried
     try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        socket.create_server((host, 0 if is_ours else port), family=family).close()
+        listen_on(host, 0 if is_ours else port).close()
     except OSError as error:
         cause = str(error.strerror).split(" (")[0]
         raise InputError(

@@ -18,7 +18,7 @@ from chargectl.controller.cli.options import (
 )
 from chargectl.controller.cli.output import progress, report, table
 from chargectl.controller.experiments.replay import DETERMINISTIC, replay
-from chargectl.controller.report.words import counted
+from chargectl.controller.report.words import counted, left_to_json
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.record import RecordReader
 
@@ -80,9 +80,7 @@ def command(
     if differing:
         rows = [(d.period, *d.in_words()) for d in differing[:_MOST_SHOWN]]
         lines += ["", *table(("Period", "Recorded", f"Replayed by {differing[0].planner}"), rows)]
-        lines += [f"... and {len(differing) - _MOST_SHOWN} more, which --json lists"] * (
-            len(differing) > _MOST_SHOWN
-        )
+        lines += left_to_json(len(differing), _MOST_SHOWN)
     document = {
         "periods": replayed,
         "skipped": skipped,

@@ -9,6 +9,7 @@ from chargectl.config.schema import Testbed
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 
+SURGES = 2  # of a sensor's largest burst are kept above its floor, since one can follow another
 _FIRST_DOUBT = 0.05  # of the usable store a period, beside the whole of the file's figure
 _DRIFT = 0.02  # of the consumption, each period
 _MEMORY = 60  # spans, however noisy they are

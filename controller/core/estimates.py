@@ -3,7 +3,7 @@
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.consumption import Consumption
+from chargectl.controller.core.consumption import SURGES, Consumption
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.core.timeline import Timeline
 from chargectl.model import build
@@ -19,7 +19,6 @@ _JUMP_SD = 6
 _FALSE_ALARM_MARGINS = 5
 _CLIPPED_SD = 3  # a reading this near to full or empty may hide what arrived, or what was spent
 _LEAD_PERIODS = 3  # that a sensor asks before it would be down: one to be planned, and two to wait its turn
-_SURGES = 2  # of its largest burst, since one can follow another
 _KNOWN_HARVEST = 0.3  # of the consumption: a span whose harvest is less sure says nothing of it
 _UNTRIED = 0.5  # of the harvest: the least doubt at first, when even the kind of room is unknown
 _IN_TROUBLE = 0.1  # of the usable store
@@ -60,7 +59,7 @@ class Estimates:
         if self._sustaining:
             return self._full
         consumption = self.consumption
-        ahead = consumption.drain_w * (self._lead_s + self.gap_s) + _SURGES * consumption.surge_j
+        ahead = consumption.drain_w * (self._lead_s + self.gap_s) + SURGES * consumption.surge_j
         ahead *= (self.floor > 0) | consumption.habitual
         return np.asarray(np.minimum(np.maximum(self._least_asked, self.floor + ahead), self._full))
 

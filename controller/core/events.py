@@ -29,9 +29,7 @@ class BoardReport:
     states: Sequence[int]  # ON, OFF or UNKNOWN
     failed: Sequence[bool]
     at: float
-    steps: Sequence[
-        int
-    ] = ()  # of the chargers whose phase step it switches; UNKNOWN_STEP, or none, if unsure
+    steps: Sequence[int] = ()  # the phase steps that it switches; UNKNOWN_STEP, or none, if unsure
 
 
 @dataclass(frozen=True)

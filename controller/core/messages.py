@@ -76,8 +76,6 @@ class Proposal:
     probe_for: int | None = None
     script_row: int | None = None  # from 1
     periods_left: int | None = None
-    hopeless: Mapping[int, Shortfall | str] = field(
-        default_factory=dict
-    )  # sensor -> why the model cannot fill it
+    hopeless: Mapping[int, Shortfall | str] = field(default_factory=dict)  # why each cannot be filled
     given_up: dict[int, Shortfall] | None = None  # under overload; None leaves them as they are
     trouble: Trouble | None = None

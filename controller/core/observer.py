@@ -8,6 +8,7 @@ from chargectl.model.arrays import Drives, Floats
 from chargectl.model.learning.memory import SEGMENTS, Observations
 
 _CLEAR_SD = 5.0  # a span ends once it has gained or lost this much, or should have
+_TELLING_HARVEST = 0.3  # of a threshold's worth; once that would have shown, so does gaining nothing
 _BRIM_SD = 2.5  # a reading this close to full or empty may be so
 _SHARE_KEPT = 0.97  # of a span's charging time, that its longest sets must cover
 
@@ -36,7 +37,7 @@ class Observer:
         expected = changes.sum(axis=0)
         closes = (elapsed > 0) & (
             (np.maximum(np.abs(gain), np.abs(expected)) > _CLEAR_SD * noise)
-            | (0.3 * self._threshold_rate * charging > 2 * noise)
+            | (_TELLING_HARVEST * self._threshold_rate * charging > 2 * noise)
             | ((seconds > 0).sum(axis=0) >= SEGMENTS - 1)
         )
         self.start, self.start_at = np.where(closes, reading, start), np.where(closes, read_at, start_at)

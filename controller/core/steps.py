@@ -15,11 +15,9 @@ class Steps:
     """A charger with no steps is always confirmed at 0."""
 
     def __init__(self, testbed: Testbed) -> None:
-        self.exist, self.counts, self.hot = (
-            testbed.has_steps,
-            build.step_counts(testbed),
-            build.hot_switched(testbed),
-        )
+        self.exist = testbed.has_steps
+        self.counts = build.step_counts(testbed)
+        self.hot = build.hot_switched(testbed)
         boards, stepped = [board.id for board in testbed.boards], self.counts > 1
         board_of = np.array([boards.index(c.step_board) if c.step_board else 0 for c in testbed.chargers])
         self.members = {int(b): np.flatnonzero(stepped & (board_of == b)) for b in set(board_of[stepped])}

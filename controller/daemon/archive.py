@@ -15,7 +15,8 @@ from chargectl.controller.report.status import Faults, Status, Switch
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.controller.storage.blobs import DamagedBlob, pack_arrays, pack_json, unpack_json
 from chargectl.controller.storage.journal import write_journal
-from chargectl.controller.storage.record import STORAGE_ERRORS, RecordWriter
+from chargectl.controller.storage.record import STORAGE_ERRORS
+from chargectl.controller.storage.record_writer import RecordWriter
 
 if TYPE_CHECKING:
     from chargectl.controller.storage.shared import Shared

@@ -91,10 +91,8 @@ class HomeAssistant:
     def _describe(self) -> dict[str, dict[str, Any]]:
         """Each device's config, by its topic."""
         testbed, devices = self._testbed, {}
-        main, origin = (
-            f"chargectl_{_slug(testbed.name)}",
-            {"name": "chargectl", "sw_version": version("chargectl")},
-        )
+        main = f"chargectl_{_slug(testbed.name)}"
+        origin = {"name": "chargectl", "sw_version": version("chargectl")}
 
         def add(key: str, name: str, parts: Components) -> None:
             devices[f"{self._prefix}{key}/config"] = {

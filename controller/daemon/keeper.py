@@ -27,11 +27,9 @@ _WRITE_PATIENCE_S = 1.0
 class StateKeeper:
     def __init__(self, components: Components, core: Core, *, whole_round: bool) -> None:
         self._core, self._whole_round, self._folder = core, whole_round, components.folder
-        self._archive, self._planning, self._reporter = (
-            components.archive,
-            components.planning,
-            components.reporter,
-        )
+        self._archive = components.archive
+        self._planning = components.planning
+        self._reporter = components.reporter
         self._loading: Future[EarlierRun] | None = None
         self._retry_at = math.inf
         self._unrecorded_from: int | None = None  # the period since which the state has been unreadable

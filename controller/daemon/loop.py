@@ -102,10 +102,8 @@ class Loop:
         components, core, now = self.components, self.core, self._clock()
         if now > self._trusted_until:
             self._note_lapse(now)
-        leader_until, was_stopped = (
-            components.lease.usable_until if components.lease else math.inf,
-            core.stopped,
-        )
+        leader_until = components.lease.usable_until if components.lease else math.inf
+        was_stopped = core.stopped
         core.handle(
             Conditions(bool(components.stops.tokens()), components.mqtt.connected, leader=now < leader_until)
         )
@@ -166,10 +164,8 @@ class Loop:
         self._hear(now, at_once=True)
         core.interlock.command(now, np.zeros_like(core.planned))
         for number, board in enumerate(core.testbed.boards):
-            count, failed = (
-                len(core.relays.chargers_on(number)),
-                board.id not in outcomes or outcomes[board.id].failed,
-            )
+            count = len(core.relays.chargers_on(number))
+            failed = board.id not in outcomes or outcomes[board.id].failed
             states = [UNKNOWN if failed else OFF] * count
             core.handle(BoardReport(number, core.relays.serial, states, [failed] * count, now))
         switch = self._switch_now()
@@ -209,12 +205,14 @@ class Loop:
             self.keeper.handover = None
         if changed:
             components.mqtt.connect(speaks=components.speaks and not standby)
-        if changed or (
-            core.leader and not self._has_led
-        ):  # without the lease, Redis's state was out of reach
+        first_lease = core.leader and not self._has_led  # without it, Redis's state was out of reach
+        if changed or first_lease:
             self.standby, self._has_led = standby, core.leader
             self._boundary, self._announce_by = math.inf, None
-            self.keeper.set_aside() if standby else self.keeper.begin_loading()
+            if standby:
+                self.keeper.set_aside()
+            else:
+                self.keeper.begin_loading()
         if components.archive:
             components.archive.leading = core.leader
         if self.keeper.poll(now):

@@ -51,10 +51,8 @@ class MqttCommands:
             return
         if retained:
             self._pending = deque(each for each in self._pending if each[:2] != (name, payload))
-            topic, fate = (
-                f"{self._root}/{name}",
-                "stops us at every connection" if name == "stop" else "is refused",
-            )
+            topic = f"{self._root}/{name}"
+            fate = "stops us at every connection" if name == "stop" else "is refused"
             log.warning(
                 "the retained message on %s %s. Clear it with: mosquitto_pub -r -n -t %s", topic, fate, topic
             )

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 KEEPS_ITS_FILE = "This run keeps the file that it began with. Only ctl run, with no script, can reload."
 
+TOO_LATE = "The daemon was held up, so this came too late and was not done. Ask again."
 _MOST_STOPS = 16  # in force at once, so that a flood of them cannot fill the folder
 _FRESH_S = 0.2  # however many clients ask, the status is worked out no more often
 _STORE_S = 1.0  # a slower disk is not waited for
@@ -167,7 +168,7 @@ class Operator:
         try:
             if not locked or not caller.left_s:
                 log.warning("a command that permits something has come too late, and is dropped")
-                raise Fault("The daemon was held up, so this came too late and was not done. Ask again.")
+                raise Fault(TOO_LATE)
             if stops_heard != self._stops_heard:
                 raise Fault("A stop came in meanwhile, so this was not done.")
             self._refuse_if_reloading(loop)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from chargectl.config.errors import Fault, InputError
-from chargectl.controller.daemon.operator import KEEPS_ITS_FILE
+from chargectl.controller.daemon.operator import KEEPS_ITS_FILE, TOO_LATE
 from chargectl.controller.daemon.requests import Reload
 from chargectl.controller.daemon.service import Service
 from chargectl.controller.daemon.sources import Sources
@@ -85,7 +85,7 @@ class Reloader:
         if not self.trial:
             raise Fault(KEEPS_ITS_FILE)
         if not caller.left_s:  # a file can permit more than the last did
-            raise Fault("The daemon was held up, so this came too late and was not done. Ask again.")
+            raise Fault(TOO_LATE)
         if not self._under_way.acquire(blocking=False):
             raise Fault("A reload is under way already. Ask again once it is over.")
         try:

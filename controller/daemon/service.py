@@ -174,8 +174,7 @@ def _gather_stops(components: Components, found: StateLocator) -> None:
     components.stops.known()
     components.stops.copies = [found.spare_folder]
     if not components.dry_run:
-        with suppress(
-            OSError
-        ):  # under systemd, lest an operator's `ctl stop` make it one that we cannot write
+        # Under systemd, an operator's `ctl stop` would otherwise make it one that we cannot write.
+        with suppress(OSError):
             found.spare_folder.mkdir()
         components.stops.store()

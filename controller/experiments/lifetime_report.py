@@ -8,7 +8,7 @@ import numpy as np
 from chargectl.config.schema import Testbed
 from chargectl.controller.experiments.simulate import Lifetime
 from chargectl.controller.report.sets import SetNames
-from chargectl.controller.report.words import counted, duration, energy, power, some, table
+from chargectl.controller.report.words import counted, duration, energy, left_to_json, power, some, table
 
 _MOST_ROWS = 30
 
@@ -48,18 +48,15 @@ def lifetime_lines(testbed: Testbed, run: Lifetime) -> Iterator[str]:
         )
         for n in neediest
     ]
-    yield from ["", *table(("Sensor", "Lowest level", "Down below", "Time down"), rows), *_more(len(sensors))]
+    yield from ["", *table(("Sensor", "Lowest level", "Down below", "Time down"), rows)]
+    yield from left_to_json(len(sensors), _MOST_ROWS)
     duties = _duty_cycles(testbed, run)
     rows = [
         (testbed.chargers[n].id, f"{duties[n]:.1%}", energy(run.radiated_j[n]), str(run.switchings[n]))
         for n in range(min(len(duties), _MOST_ROWS))
     ]
-    yield from [
-        "",
-        *table(("Charger", "Duty cycle", "Radiated", "Switchings"), rows),
-        *_more(len(duties)),
-        "",
-    ]
+    yield from ["", *table(("Charger", "Duty cycle", "Radiated", "Switchings"), rows)]
+    yield from [*left_to_json(len(duties), _MOST_ROWS), ""]
     down = [sensors[n].id for n in np.argsort(-run.down_s, kind="stable") if run.down_s[n]]
     outcome = f"{counted(len(down), 'sensor')} WENT DOWN: {some(down)}" if down else "no sensor went down"
     yield f"In {duration(total_s)} ({counted(len(run.periods), 'period')}), {outcome}."
@@ -76,7 +73,3 @@ def lifetime_lines(testbed: Testbed, run: Lifetime) -> Iterator[str]:
 
 def _duty_cycles(testbed: Testbed, run: Lifetime) -> Any:
     return run.periods.mean(axis=0) * testbed.control.charging_s / testbed.control.period_s
-
-
-def _more(count: int) -> list[str]:
-    return [f"... and {count - _MOST_ROWS} more, which --json lists"] * (count > _MOST_ROWS)

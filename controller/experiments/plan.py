@@ -111,10 +111,8 @@ def make_plan(
 def pose_known(testbed: Testbed, knowledge: Knowledge, start_j: Floats) -> Problem:
     """From these stored energies, and without the chargers that are known to be dead."""
     problem = pose(testbed, knowledge.model)
-    stored, dead = (
-        np.minimum(start_j, problem.capacity),
-        np.isin(np.arange(len(problem.on)), list(knowledge.dead)),
-    )
+    stored = np.minimum(start_j, problem.capacity)
+    dead = np.isin(np.arange(len(problem.on)), list(knowledge.dead))
     return replace(
         problem, missing=problem.capacity - stored, stored=stored, limits=problem.limits.without(dead)
     )

@@ -9,7 +9,7 @@ from chargectl.config.plugins import short_name
 from chargectl.controller.experiments.plan import Plan
 from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.sets import SetNames, in_words, step_legend
-from chargectl.controller.report.words import counted, duration, energy, some, table
+from chargectl.controller.report.words import counted, duration, energy, left_to_json, some, table
 
 if TYPE_CHECKING:
     from chargectl.controller.experiments.upkeep import Upkeep
@@ -60,8 +60,7 @@ def plan_lines(plan: Plan) -> Iterator[str]:
     ]
     if rows:
         yield from ["", *table(("Periods", "From", "Full", "Chargers on"), rows), *step_legend(sets, testbed)]
-    if len(schedule.runs) > _MOST_ROWS:
-        yield f"... and {len(schedule.runs) - _MOST_ROWS} more rows, which --json lists"
+    yield from left_to_json(len(schedule.runs), _MOST_ROWS, "rows")
     yield ""
     yield _headline(plan)
     yield from schedule.notes
@@ -71,9 +70,8 @@ def plan_lines(plan: Plan) -> Iterator[str]:
         f"Total time: {duration(len(schedule) * period_s)}. Energy radiated: "
         f"{energy(plan.radiated_j)} (EIRP)."
     )
-    if slowest := [s for s in np.argsort(-full_after, kind="stable") if 0 < full_after[s] < np.inf][
-        :_SLOWEST
-    ]:
+    filled = [s for s in np.argsort(-full_after, kind="stable") if 0 < full_after[s] < np.inf]
+    if slowest := filled[:_SLOWEST]:
         yield "Slowest sensors: " + ", ".join(
             f"{sensors[s]} (full in period {np.ceil(full_after[s]):.0f})" for s in slowest
         )

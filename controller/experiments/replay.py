@@ -34,9 +34,7 @@ class Decision:
     recorded: list[str]
     replayed: list[str]
     stood_in: bool  # WGP did, then and now, for a planner that had no answer
-    as_recorded: (
-        bool  # it was planned on a fit that this version cannot repeat, so its set is taken as it was
-    )
+    as_recorded: bool  # its set is taken as it was, since this version cannot repeat the fit behind it
     recorded_phase_step: dict[str, int] | None  # None where no charger has steps
     replayed_phase_step: dict[str, int] | None
 
@@ -99,9 +97,8 @@ class _Replay:
             scripted = replace(recorded, knowledge=self._request.knowledge)
             return scripted, scripted
         trouble = recorded.trouble if self.recorded_planner == self.testbed.control.planner else None
-        if (
-            not trouble or trouble.error
-        ):  # one that raised then is to raise now; one that was late may never end
+        # A planner that raised then is to raise now, but one that was late may never end.
+        if not trouble or trouble.error:
             ours = self._policy.propose(
                 self._request, Deadline.after(self.testbed.control.budget_s, time.perf_counter)
             )
@@ -139,16 +136,16 @@ def replay(
                 recorded, replayed = run.play(journal)
                 if at >= since:
                     yield Decision(
-                        number,
-                        at,
-                        run.recorded_planner,
-                        run.testbed.control.planner,
-                        recorded["on"],
-                        replayed["on"],
-                        run.stood_in,
-                        run.as_recorded,
-                        recorded.get("phase_step"),
-                        replayed.get("phase_step"),
+                        period=number,
+                        time=at,
+                        recorded_planner=run.recorded_planner,
+                        planner=run.testbed.control.planner,
+                        recorded=recorded["on"],
+                        replayed=replayed["on"],
+                        stood_in=run.stood_in,
+                        as_recorded=run.as_recorded,
+                        recorded_phase_step=recorded.get("phase_step"),
+                        replayed_phase_step=replayed.get("phase_step"),
                     )
     except DamagedBlob as error:
         raise InputError(f"The record is damaged ({error}). Replay a later time with --since.") from None

@@ -7,7 +7,7 @@ from itertools import groupby
 from chargectl.controller.report.exposure import in_words
 from chargectl.controller.report.room import Consumer, Link, Room
 from chargectl.controller.report.verdicts import VERDICTS
-from chargectl.controller.report.words import counted, some, table
+from chargectl.controller.report.words import counted, left_to_json, some, table
 from chargectl.model.figures import figure
 
 _MOST_ROWS = 100
@@ -64,8 +64,7 @@ def _links(room: Room) -> Iterator[str]:
     yield from table(header[:columns], (row[:columns] for row in rows))
     if room.observations and not all(link.measured for link in shown):
         yield "~ is not measured, but inferred from the geometry and the other links."
-    if len(shown) < len(room.links):
-        yield f"... and {len(room.links) - len(shown)} more links, which --json lists"
+    yield from left_to_json(len(room.links), len(shown), "links")
 
 
 def _learned(link: Link) -> tuple[str, str]:
@@ -82,8 +81,7 @@ def _consumption(room: Room) -> Iterator[str]:
     rows = [(sensor.id, _figure(sensor.filed_uw), _spent(sensor)) for sensor in room.sensors[:_MOST_ROWS]]
     yield "Consumption:"
     yield from table(("Sensor", "In the file (µW)", "Learned (µW)"), rows)
-    if len(rows) < len(room.sensors):
-        yield f"... and {len(room.sensors) - len(rows)} more sensors, which --json lists"
+    yield from left_to_json(len(room.sensors), len(rows), "sensors")
 
 
 def _spent(sensor: Consumer) -> str | None:

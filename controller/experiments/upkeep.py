@@ -58,10 +58,8 @@ class Upkeep:
     def down_after_s(self) -> dict[int, float]:
         """For each sensor that is given up, the first to go down first."""
         problem, period_s = self.problem, self.testbed.control.period_s
-        left, loss = (
-            np.maximum(problem.stored - problem.floor, 0),
-            problem.consumption - self.outlook.harvest_j,
-        )
+        left = np.maximum(problem.stored - problem.floor, 0)
+        loss = problem.consumption - self.outlook.harvest_j
         times = {s: float(left[s] / loss[s]) * period_s for s in self.outlook.given_up if loss[s] > 0}
         return dict(sorted(times.items(), key=lambda entry: entry[1]))
 
@@ -83,9 +81,7 @@ def plan_upkeep(
     problem = stepping.widened(problem, testbed.control.planner)
     outlook = Assessment(problem, Terms()).finish(deadline.share(_MAIN_SHARE))
     if stepping.matter_to(knowledge.model) and not alternatives_of(problem):
-        outlook = replace(
-            outlook, proven=False
-        )  # this planner leaves the steps at 0, and others may do better
+        outlook = replace(outlook, proven=False)  # this planner leaves the steps at 0
     lifted, loads_without = _without_each_limit(problem, outlook) if try_without_limits else {}, {}
     for number, (name, freer) in enumerate(lifted.items()):
         terms = Terms(most_load=np.inf, known_sets=outlook.sets)

@@ -10,7 +10,7 @@ from chargectl.controller.experiments.plan_report import heading
 from chargectl.controller.experiments.upkeep import Upkeep
 from chargectl.controller.report.sets import SetNames, in_words, step_legend
 from chargectl.controller.report.shortfalls import why_short
-from chargectl.controller.report.words import counted, duration, energy, power, some, table
+from chargectl.controller.report.words import counted, duration, energy, left_to_json, power, some, table
 
 _MOST_ROWS = 30
 _DAY_S = 86400
@@ -59,13 +59,10 @@ def upkeep_lines(upkeep: Upkeep) -> Iterator[str]:
     rows = [(f"{share:.1%}", in_words(period)) for period, share in mix[:_MOST_ROWS]]
     if (idle := 1 - sum(share for _, share in mix)) >= 0.0005:
         rows.append((f"{idle:.1%}", "none"))
-    yield from ["", *table(("Periods", "Chargers on"), rows), *_more(len(mix), "sets")]
+    yield from ["", *table(("Periods", "Chargers on"), rows), *left_to_json(len(mix), _MOST_ROWS, "sets")]
     yield from step_legend([period for period, _ in mix[:_MOST_ROWS]], testbed)
-    yield from [
-        "",
-        *table(("Sensor", "Uses", "Harvests", "Note"), _sensor_rows(upkeep)),
-        *_more(len(sensors), "sensors"),
-    ]
+    yield from ["", *table(("Sensor", "Uses", "Harvests", "Note"), _sensor_rows(upkeep))]
+    yield from left_to_json(len(sensors), _MOST_ROWS, "sensors")
     yield ""
     yield verdict(upkeep)
     whom = f" for the other {len(sensors) - len(outlook.given_up)}" * bool(outlook.given_up)
@@ -102,11 +99,9 @@ def _mix(upkeep: Upkeep) -> list[tuple[dict[str, Any], float]]:
 
 def _sensor_rows(upkeep: Upkeep) -> Iterator[tuple[str, ...]]:
     """The most demanding first."""
-    uses, harvest, period_s = (
-        upkeep.problem.consumption,
-        upkeep.outlook.harvest_j,
-        upkeep.testbed.control.period_s,
-    )
+    uses = upkeep.problem.consumption
+    harvest = upkeep.outlook.harvest_j
+    period_s = upkeep.testbed.control.period_s
     notes = dict.fromkeys(upkeep.limiting, "sets the load") | dict.fromkeys(
         upkeep.outlook.given_up, "given up"
     )
@@ -115,10 +110,6 @@ def _sensor_rows(upkeep: Upkeep) -> Iterator[tuple[str, ...]]:
     for sensor in np.lexsort((-upkeep.outlook.limiting, margin))[:_MOST_ROWS].tolist():
         name = upkeep.testbed.sensors[sensor].id
         yield name, power(uses[sensor] / period_s), power(harvest[sensor] / period_s), notes.get(sensor, "")
-
-
-def _more(count: int, what: str) -> list[str]:
-    return [f"... and {count - _MOST_ROWS} more {what}, which --json lists"] * (count > _MOST_ROWS)
 
 
 def _finite(load: float) -> float | None:

@@ -77,7 +77,7 @@ def label_of(planner: PlannerChoice) -> str:
     return repr(planner).rpartition("<locals>.")[2] if is_dataclass(planner) else type(planner).__name__
 
 
-def whole(value: Any, name: str, least: int) -> int:
+def whole_number(value: Any, name: str, least: int) -> int:
     """numpy's integers are welcome."""
     if not hasattr(value, "__index__") or value < least:
         raise InputError(f"{name} should be a whole number from {least}, not {value!r}.")

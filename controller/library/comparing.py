@@ -9,7 +9,7 @@ from typing import Any
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Goal, ModelName, Testbed
 from chargectl.controller.experiments.parallel import in_parallel
-from chargectl.controller.library.choices import PlannerChoice, Setup, label_of, set_up, whole
+from chargectl.controller.library.choices import PlannerChoice, Setup, label_of, set_up, whole_number
 from chargectl.controller.library.comparison import Comparison
 from chargectl.controller.library.result import Row
 from chargectl.controller.library.simulating import (
@@ -54,11 +54,9 @@ def compare(
     Repeat k has the seed `seed + k` for every planner, and so the same room. A dictionary of planners gives
     them names. `jobs` is the number of processes, by default one for each core. The rest is as in `simulate`.
     """
-    goal, seed, repeats = (
-        goal_for(goal, rounds, duration_s),
-        whole(seed, "seed", 0),
-        whole(repeats, "repeats", 1),
-    )
+    goal = goal_for(goal, rounds, duration_s)
+    seed = whole_number(seed, "seed", 0)
+    repeats = whole_number(repeats, "repeats", 1)
     setups = {
         label: set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
         for label, planner in _labelled(planners).items()
@@ -80,7 +78,7 @@ def compare(
         for label, setup in setups.items()
     ]
     runs: list[Row] = []
-    for run in in_parallel(_run, trials, None if jobs is None else whole(jobs, "jobs", 1)):
+    for run in in_parallel(_run, trials, None if jobs is None else whole_number(jobs, "jobs", 1)):
         runs.append(run)
         if on_progress:
             on_progress(len(runs) / len(trials), f"{len(runs)} of {len(trials)} runs")

@@ -12,7 +12,7 @@ from chargectl.config.schema import Goal, ModelName, Testbed
 from chargectl.controller.experiments import plan as filling
 from chargectl.controller.experiments.added_powers import caveat, doubts_phases, with_added_powers
 from chargectl.controller.experiments.plan_report import plan_document, plan_lines
-from chargectl.controller.library.choices import PlannerChoice, set_up, whole
+from chargectl.controller.library.choices import PlannerChoice, set_up, whole_number
 from chargectl.controller.library.result import Result, Row, period_rows
 from chargectl.controller.planners.problem import MAX_PERIODS
 from chargectl.controller.report.sets import as_cells
@@ -162,14 +162,14 @@ def plan(
     "learned" is Eq. 2. Under sustain the answer is the best that any planner could do, and none is asked.
     """
     setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
-    testbed, seed = setup.testbed, whole(seed, "seed", 0)
+    testbed, seed = setup.testbed, whole_number(seed, "seed", 0)
     start = _start(testbed, start_j)
     if testbed.control.goal == "sustain" and planner is not None:
         warnings.warn("Under sustain, plan asks no planner. To try one, use simulate.", stacklevel=2)
 
     def plan_for(testbed: Testbed) -> Plan:
         if testbed.control.goal == "fill":
-            most = whole(max_periods, "max_periods", 1)
+            most = whole_number(max_periods, "max_periods", 1)
             return _Schedule(filling.make_plan(testbed, start, _learned, most, seed, make=setup.make))
         from chargectl.controller.experiments.upkeep import plan_upkeep
 

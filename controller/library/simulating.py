@@ -15,7 +15,7 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.experiments.lifetime_report import lifetime_document, lifetime_lines
 from chargectl.controller.experiments.round_report import round_document, round_lines
 from chargectl.controller.experiments.simulate import Lifetime, Round, Simulation
-from chargectl.controller.library.choices import PlannerChoice, set_up, whole
+from chargectl.controller.library.choices import PlannerChoice, set_up, whole_number
 from chargectl.controller.library.result import Result, Row, period_rows
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.report.words import duration
@@ -108,15 +108,22 @@ def simulate(
     """
     goal = goal_for(goal, rounds, duration_s)
     setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
-    testbed, seed, tell = setup.testbed, whole(seed, "seed", 0), on_progress or (lambda share, note: None)
-    periods, count = length_of(testbed, duration_s), whole(1 if rounds is None else rounds, "rounds", 1)
+    testbed, seed, tell = (
+        setup.testbed,
+        whole_number(seed, "seed", 0),
+        on_progress or (lambda share, note: None),
+    )
+    periods, count = (
+        length_of(testbed, duration_s),
+        whole_number(1 if rounds is None else rounds, "rounds", 1),
+    )
     tell(0, f"setting up {len(testbed.chargers)} chargers and {len(testbed.sensors)} sensors")
     truth = make_world(testbed, os.fspath(world), seed, settings_of(imperfections))
     simulation = Simulation(make_policy(testbed, seed, setup.make), truth, seed)
     if periods:
         figures = _lifetime(simulation, periods, tell)
     else:
-        figures = _rounds(simulation, count, whole(max_periods, "max_periods", 1), tell)
+        figures = _rounds(simulation, count, whole_number(max_periods, "max_periods", 1), tell)
     return Run(testbed=testbed, world=os.fspath(world), seed=seed, **figures)
 
 

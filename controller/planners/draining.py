@@ -115,16 +115,5 @@ def _topped_up(
             schedule = longer
         else:
             waiting[sensor], turns = False, 0
-    return _until_the_last_is_full(schedule, play(schedule))
-
-
-def _until_the_last_is_full(schedule: Schedule, course: Course) -> Schedule:
-    left, kept = (
-        int(np.ceil(course.full_after[np.isfinite(course.full_after)].max(initial=0) - 1e-9)),
-        Schedule(),
-    )
-    for on, periods in schedule.runs:
-        if left > 0:
-            kept.append(on, min(periods, left))
-        left -= periods
-    return kept
+    full_after = play(schedule).full_after
+    return schedule.cut_to(int(np.ceil(full_after[np.isfinite(full_after)].max(initial=0) - 1e-9)))

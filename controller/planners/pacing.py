@@ -22,21 +22,13 @@ def next_set(schedule: Schedule, problem: Problem, resting: Bools) -> Bools:
 
 def pace(schedule: Schedule, problem: Problem, duty: Duty, period_s: float, charging_s: float) -> Schedule:
     """The schedule within the longest on-time, the shortest dwell and the limit on its length."""
-    paced = replace(schedule, runs=[], wgp_periods=None)
     if not duty.limited:
-        left = problem.max_periods
-        for on, periods in schedule.runs:
-            if left > 0:
-                paced.append(on, min(periods, left))
-            left -= periods
-        paced.wgp_periods = schedule.wgp_periods
-        return paced
+        return replace(schedule, runs=schedule.cut_to(problem.max_periods).runs)
+    paced = replace(schedule, runs=[], wgp_periods=None)
     if not duty.min_dwell_s and (schedule.wgp_periods or 0) * period_s <= duty.max_on_s:
         paced.wgp_periods = schedule.wgp_periods  # which needs no rest
-    sets, counts = (
-        np.array([run.on for run in schedule.runs]),
-        np.array([run.periods for run in schedule.runs]),
-    )
+    sets = np.array([run.on for run in schedule.runs])
+    counts = np.array([run.periods for run in schedule.runs])
     gains, missing = schedule.gains(problem.model), problem.missing
     fillers: dict[bytes, Bools] = {}
     for period in range(problem.max_periods):

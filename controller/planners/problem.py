@@ -153,6 +153,15 @@ class Schedule:
             periods += self.runs.pop().periods
         self.runs.append(Run(on, periods))
 
+    def cut_to(self, periods: int) -> "Schedule":
+        """Its first periods, with none of what is said of the whole."""
+        first = Schedule()
+        for run in self.runs:
+            if periods > 0:
+                first.append(run.on, min(run.periods, periods))
+            periods -= run.periods
+        return first
+
     def gains(self, model: Model) -> Floats:
         """Runs x M: what one period of each run gives."""
         return model.energy(np.array([run.on for run in self.runs], bool).reshape(-1, model.chargers))

@@ -4,17 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from chargectl.config.schema import Testbed
 from chargectl.controller.core.messages import Grounds, Proposal
 from chargectl.controller.planners import wgp
-from chargectl.controller.planners.pacing import next_set
-from chargectl.controller.planners.posing import pose
 from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem, Schedule
 from chargectl.controller.planners.reach import best_set, why_unfilled
-from chargectl.controller.planners.registry import MakePlanner, make_planner
-from chargectl.controller.planners.stepping import narrowed
 from chargectl.controller.planners.sustain.outlook import Shortfall
-from chargectl.controller.policy.policy import PlanRequest, Policy
+from chargectl.controller.policy.by_planner import ByPlanner, first_of
+from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.policy.probing import with_probes
 from chargectl.controller.policy.waking import for_the_silent
 from chargectl.model.arrays import Floats, Ints
@@ -27,12 +23,8 @@ _ENOUGH_PROBES = 6  # an empty store hides its harvest, so more would not lessen
 _HOPE_SD = 2  # by which a learned harvest may yet be too low
 
 
-class Fill(Policy):
-    def __init__(self, testbed: Testbed, seed: int = 0, make: MakePlanner = make_planner) -> None:
-        super().__init__(testbed, seed)
-        self._posed = pose(testbed, self.learning.knowledge.model)
-        self._last_net: Model | None = None
-        self._planner = make(testbed.control.planner, self.learning.knowledge.model)
+class Fill(ByPlanner):
+    _last_net: Model | None = None
 
     def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
         return self._proposal(request, self._planner, self.testbed.control.planner, deadline)
@@ -54,18 +46,12 @@ class Fill(Policy):
         consumption = situation.drain_w * self.testbed.control.period_s
         if self.learning.learner:  # a harvest that fell short, or a wild reading, can pass for consumption
             consumption *= request.knowledge.drain_w > 0
-        return replace(
-            self._posed,
+        return self._next_period(
+            request,
             model=self._net(request.knowledge.model, consumption),
             missing=situation.missing * (not situation.halted),
             stored=situation.stored,
             consumption=consumption,
-            resting=situation.resting,
-            limits=request.limits,
-            on=situation.on,
-            period=situation.round_period,
-            seed=self.seed + situation.period,
-            next_only=True,
         )
 
     def _net(self, gross: Model, uses: Floats) -> Model:
@@ -78,29 +64,18 @@ class Fill(Policy):
     def _proposal(self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline) -> Proposal:
         situation, grounds = request.situation, Grounds.SENSORS_ASK
         if situation.burst and not situation.asking.any():
-            situation, grounds = (
-                for_the_silent(situation, situation.burst, self._posed.capacity),
-                Grounds.WAKING,
-            )
+            situation = for_the_silent(situation, situation.burst, self._posed.capacity)
+            grounds = Grounds.WAKING
             request = replace(request, situation=situation)
         problem = self._problem(request)
         if not len(problem.asking):
-            nothing, by = np.zeros_like(situation.on), self.testbed.control.planner
-            return Proposal(on=nothing, by=by, knowledge=request.knowledge, periods_left=0)
+            return self._nothing(request)
 
-        problem = self.stepping.widened(problem, by, situation.steps, situation.steps_locked)
+        problem = self._with_steps(problem, request, by)
         schedule = planner.plan(problem, deadline)
-        on, steps = narrowed(
-            next_set(_most_urgent_first(schedule, problem), problem, problem.resting), problem
-        )
-        proposal = Proposal(
-            on=on.copy(),
-            steps=steps,
-            by=by,
-            grounds=grounds,
-            knowledge=request.knowledge,
-            periods_left=len(schedule) if _is_whole(schedule, problem) else None,
-        )
+        proposal = first_of(_most_urgent_first(schedule, problem), problem, request, by=by, grounds=grounds)
+        if _is_whole(schedule, problem):
+            proposal = replace(proposal, periods_left=len(schedule))
         stuck = problem.short(problem.missing) & (not schedule.runs)
         if learner := self.learning.learner:
             if by == "all-on":  # the baseline stays what it claims to be

@@ -7,7 +7,6 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.core.messages import Proposal, Situation
 from chargectl.controller.planners.problem import NEVER, Deadline
-from chargectl.controller.planners.stepping import Stepping
 from chargectl.controller.policy.learning import Learning
 from chargectl.model.limits import SetLimits
 
@@ -25,7 +24,7 @@ class PlanRequest:
 class Policy(ABC):
     def __init__(self, testbed: Testbed, seed: int = 0) -> None:
         self.testbed, self.seed = testbed, seed
-        self.learning, self.stepping = Learning(testbed), Stepping(testbed)
+        self.learning = Learning(testbed)
 
     def study(self, situation: Situation) -> PlanRequest:
         """Learn. This is called once for each situation, in order, and never beside itself."""

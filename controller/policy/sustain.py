@@ -4,39 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from chargectl.config.schema import Testbed
+from chargectl.controller.core.consumption import SURGES
 from chargectl.controller.core.messages import Grounds, Proposal, Situation
 from chargectl.controller.core.progress import FIRST_PAUSE, LONGEST_PAUSE
 from chargectl.controller.planners import wgp
-from chargectl.controller.planners.pacing import next_set
-from chargectl.controller.planners.posing import pose
 from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem
-from chargectl.controller.planners.registry import MakePlanner, make_planner
-from chargectl.controller.planners.stepping import narrowed
 from chargectl.controller.planners.sustain.outlook import Shortfall
-from chargectl.controller.policy.policy import PlanRequest, Policy
+from chargectl.controller.policy.by_planner import ByPlanner, first_of
+from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.policy.probing import with_probes
 from chargectl.controller.policy.waking import for_the_silent
 from chargectl.model.arrays import Bools, Floats
 
-_SURGES = 2  # of a sensor's largest burst, are kept above its floor, since one can follow another
-_MOST_KEPT = 0.5  # of the usable store, for those
+_MOST_KEPT = 0.5  # of the usable store, for bursts of consumption
 _SILENT_LEVEL = 0.03  # of the usable store: a silent sensor is urgent, but less so than one about to fall
 _STAND_IN_BELOW = 0.7  # of the usable store; WGP would otherwise keep every sensor brimming
 _EMPTY_SD = 3  # of a reading
 _CARE_PERIODS = 20  # that a sensor is served for after falling silent, and again after each pause
 
 
-class Sustain(Policy):
-    def __init__(self, testbed: Testbed, seed: int = 0, make: MakePlanner = make_planner) -> None:
-        super().__init__(testbed, seed)
-        model = self.learning.knowledge.model
-        self._posed, self._planner = (
-            replace(pose(testbed, model), goal="sustain"),
-            make(testbed.control.planner, model),
-        )
-        self._usable = self._posed.capacity - self._posed.floor
-
+class Sustain(ByPlanner):
     def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
         return self._proposal(request, self._planner, self.testbed.control.planner, deadline, asks_below=1.0)
 
@@ -46,28 +33,19 @@ class Sustain(Policy):
     def _proposal(
         self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline, *, asks_below: float
     ) -> Proposal:
-        situation, nothing = request.situation, np.zeros_like(request.situation.on)
+        situation = request.situation
         woken = self._cared_for(situation) & situation.asking.any()
         grounds = Grounds.SENSORS_ASK
         if situation.burst and (situation.silent & ~woken).any():
             woken, grounds = situation.silent, Grounds.WAKING
         if situation.halted or not (situation.asking.any() or woken.any()):
-            return Proposal(
-                on=nothing, by=self.testbed.control.planner, knowledge=request.knowledge, periods_left=0
-            )
+            return self._nothing(request)
 
-        problem = self._problem(request, woken, asks_below)
-        problem = self.stepping.widened(problem, by, situation.steps, situation.steps_locked)
+        problem = self._with_steps(self._problem(request, woken, asks_below), request, by)
         schedule = planner.plan(problem, deadline)
-        on, steps = narrowed(next_set(schedule, problem, problem.resting), problem)
-        proposal = Proposal(
-            on=on.copy(),
-            steps=steps,
-            by=by,
-            grounds=grounds,
-            knowledge=request.knowledge,
-            given_up=self._as_measured(schedule.outlook.given_up, situation) if schedule.outlook else None,
-        )
+        proposal = first_of(schedule, problem, request, by=by, grounds=grounds)
+        if schedule.outlook:
+            proposal = replace(proposal, given_up=self._as_measured(schedule.outlook.given_up, situation))
         if (learner := self.learning.learner) is None or by == "all-on":
             return proposal
         if situation.burst and not situation.asking.any():
@@ -97,31 +75,25 @@ class Sustain(Policy):
         periods, pause = situation.silence_s / self.testbed.control.period_s, FIRST_PAUSE
         length = max(_CARE_PERIODS, self.testbed.control.wake_periods)
         while pause < LONGEST_PAUSE and (past := periods >= length + pause).any():
-            periods, pause = (
-                np.where(past, periods - length - pause, np.where(periods < length, 0, np.nan)),
-                2 * pause,
-            )
+            periods = np.where(past, periods - length - pause, np.where(periods < length, 0, np.nan))
+            pause = 2 * pause
         return np.asarray(situation.silent & (periods % (length + pause) < length))
 
     def _problem(self, request: PlanRequest, woken: Bools, asks_below: float) -> Problem:
-        situation, posed, usable = request.situation, self._posed, self._usable
-        floor = posed.floor + np.minimum(_SURGES * situation.surge_j, _MOST_KEPT * usable)
+        situation, posed = request.situation, self._posed
+        usable = posed.capacity - posed.floor
+        floor = posed.floor + np.minimum(SURGES * situation.surge_j, _MOST_KEPT * usable)
         stored = np.where(situation.silent | situation.paused, np.nan, situation.stored)
         if woken.any():
             unaided = np.nan_to_num(situation.reading - situation.drain_w * situation.silence_s)
             stored = np.where(woken, np.maximum(unaided, floor + _SILENT_LEVEL * usable), stored)
         asking = (situation.asking | woken) & (stored < posed.floor + asks_below * usable)
-        return replace(
-            posed,
+        return self._next_period(
+            request,
+            goal="sustain",
             model=request.knowledge.model,
             missing=np.where(asking, posed.capacity - stored, 0),
             stored=stored,
             floor=floor,
             consumption=self._drain_w(request) * self.testbed.control.period_s,
-            limits=request.limits,
-            resting=situation.resting,
-            on=situation.on,
-            period=situation.round_period,
-            seed=self.seed + situation.period,
-            next_only=True,
         )

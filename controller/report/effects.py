@@ -25,11 +25,9 @@ def _wanted_j(core: Core, now: float) -> Floats:
 
 class Effects:
     def __init__(self, core: Core, now: float) -> None:
-        self._model, self._on, self._missing = (
-            core.knowledge.model,
-            core.relays.commanded,
-            _wanted_j(core, now),
-        )
+        self._model = core.knowledge.model
+        self._on = core.relays.commanded
+        self._missing = _wanted_j(core, now)
         self._chargers, self._sensors = core.testbed.charger_ids, core.testbed.sensor_ids
         model, on, everyone = self._model, self._on, np.arange(len(self._on))
         drive, counts = core.relays.commanded_drive, core.relays.steps.counts

@@ -62,10 +62,8 @@ class Reasons:
         if self._on[number]:
             held = core.interlock.held(self._now, on=True)[number]
             return f"an operator holds it on for {self._held_for(number)} more" if held else self._use(number)
-        limits, needed = (
-            core.testbed.limits,
-            self._asking.any() or core.interlock.held(self._now, on=True)[number],
-        )
+        limits = core.testbed.limits
+        needed = self._asking.any() or core.interlock.held(self._now, on=True)[number]
         if core.scripted and core.proposal:
             needed = core.proposal.on[number] or core.interlock.held(self._now, on=True)[number]
         match reason:

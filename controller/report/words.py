@@ -1,11 +1,15 @@
 """Figures as people say them."""
 
+import math
 import re
 import shlex
 from collections.abc import Iterable, Sequence
 
 from chargectl.config.errors import printable
 from chargectl.model.figures import figure
+
+# Each with its size, and the least that is told in it. Harvests under 0.3 mW read best in µW.
+_POWER_UNITS = (("W", 1.0, 0.9995), ("mW", 1e-3, 0.2985e-3), ("µW", 1e-6, -math.inf))
 
 
 def duration(seconds: float) -> str:
@@ -24,15 +28,11 @@ def energy(joules: float) -> str:
 
 def power(watts: float) -> str:
     """Two significant figures, or all of the whole ones."""
-    unit, size = ("W", 1.0) if watts >= 0.9995 else ("mW", 1e-3) if watts >= 0.0995e-3 * 3 else ("µW", 1e-6)
+    unit, size = next((unit, size) for unit, size, least in _POWER_UNITS if not watts < least)
     count = watts / size
-    return (
-        f"{count:.0f} {unit}"
-        if count >= 9.95 or not count
-        else f"{count:.1f} {unit}"
-        if count >= 0.095
-        else f"{figure(count, 1)} {unit}"
-    )
+    if count >= 9.95 or not count:
+        return f"{count:.0f} {unit}"
+    return f"{count:.1f} {unit}" if count >= 0.095 else f"{figure(count, 1)} {unit}"
 
 
 def microwatts(count: float) -> str:
@@ -51,6 +51,12 @@ def spaced(ids: Iterable[str]) -> str:
 
 def some(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def left_to_json(count: int, shown: int, what: str = "") -> list[str]:
+    """The line under a table that has been cut short, if it has."""
+    more = f"{count - shown} more {what}".strip()
+    return [f"... and {more}, which --json lists"] if count > shown else []
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:

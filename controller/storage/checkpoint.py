@@ -159,22 +159,14 @@ def _restore_sensors(core: Core, stored: Stored) -> None:
     progress.unreachable = each_sensor("progress.unreachable")
     progress.give_up_at = each_sensor("progress.give_up_at")
     estimates.gap_s, consumption = each_sensor("estimates.gap_s"), estimates.consumption
-    consumption.given, consumption.mean_w = (
-        each_sensor("consumption.given"),
-        each_sensor("consumption.mean_w"),
-    )
-    consumption.variance, consumption.usual = (
-        each_sensor("consumption.variance"),
-        each_sensor("consumption.usual"),
-    )
-    consumption.scatter, consumption.surge_j = (
-        each_sensor("consumption.scatter"),
-        each_sensor("consumption.surge_j"),
-    )
-    consumption.surprises, consumption.falls = (
-        each_sensor("consumption.surprises"),
-        each_sensor("consumption.falls"),
-    )
+    consumption.given = each_sensor("consumption.given")
+    consumption.mean_w = each_sensor("consumption.mean_w")
+    consumption.variance = each_sensor("consumption.variance")
+    consumption.usual = each_sensor("consumption.usual")
+    consumption.scatter = each_sensor("consumption.scatter")
+    consumption.surge_j = each_sensor("consumption.surge_j")
+    consumption.surprises = each_sensor("consumption.surprises")
+    consumption.falls = each_sensor("consumption.falls")
     consumption.span = stored.array("consumption.span", like=consumption.span)
     consumption.unbroken = each_sensor("consumption.unbroken")
     consumption.refresh()
@@ -198,10 +190,8 @@ def _restore_interlock(core: Core, stored: Stored) -> None:
     interlock.hold_on, interlock.hold_until = each_charger("hold_on"), each_charger("hold_until")
     interlock.rest_until = each_charger("switching.barred_until")
     interlock.latency_s = stored.value("switching.latency_s")
-    relays.commanded, relays.confirmed = (
-        each_charger("switching.commanded"),
-        each_charger("switching.confirmed"),
-    )
+    relays.commanded = each_charger("switching.commanded")
+    relays.confirmed = each_charger("switching.confirmed")
     relays.maybe_on, relays.failed = each_charger("switching.maybe_on"), each_charger("switching.failed")
     if (steps := relays.steps).exist:
         interlock.planned_steps = each_charger("steps.planned")
@@ -210,7 +200,5 @@ def _restore_interlock(core: Core, stored: Stored) -> None:
     relays.has_worked = each_charger("switching.has_worked")
     relays.serial, relays.off_serial = stored.value("switching.serial"), each_charger("switching.off_serial")
     relays.last_off_at = stored.value("switching.offs_at")
-    relays.duty.on, relays.duty.since = (
-        each_charger("switching.duty.on"),
-        each_charger("switching.duty.since"),
-    )
+    relays.duty.on = each_charger("switching.duty.on")
+    relays.duty.since = each_charger("switching.duty.since")

@@ -12,9 +12,8 @@ def read_live(testbed: Testbed, folder: Path, key: str) -> bytes | None:
     if store.redis_url:
         from chargectl.controller.storage.shared import Shared
 
-        if blob := Shared.at(store.redis_url, testbed.name, store.password_file, store.password_env).live(
-            key
-        ):
+        shared = Shared.at(store.redis_url, testbed.name, store.password_file, store.password_env)
+        if blob := shared.live(key):
             return blob
     if not os.path.lexists(folder):
         return None

@@ -62,9 +62,6 @@ class Stops:
         """Empty only if there is surely no stop."""
         return list(self._in_force())
 
-    def reason(self, token: str) -> str:
-        return self._in_force().get(token, _UNSIGNED)
-
     def reasons(self) -> list[str]:
         return list(self._in_force().values())
 

@@ -17,16 +17,22 @@ _RETRY_S = 2.0  # for a port that is taken
 _STALL_S = 2.0  # uvicorn calls back every second
 
 
+def listen_on(host: str, port: int) -> socket.socket:
+    return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+
+
 class Server:
     def __init__(self, settings: Http) -> None:
         self._listen = settings.listen
-        self._token = (
-            None if settings.listen == "off" else read_secret(settings.token_file, settings.token_env)
-        )
+        off = settings.listen == "off"
+        self._token = None if off else read_secret(settings.token_file, settings.token_env)
         self._closing = threading.Event()
         self._thread: threading.Thread | None = None
         self._server: Any = None
         self._fault: str | None = None
+
+    def serves_like(self, other: "Server") -> bool:
+        return (self._listen, self._token) == (other._listen, other._token)
 
     def faults(self) -> Faults:
         return {("http", ""): self._fault} if self._fault else {}
@@ -47,8 +53,7 @@ class Server:
         host, port = split_address(self._listen)
         while not self._closing.is_set():
             try:
-                family = socket.AF_INET6 if ":" in host else socket.AF_INET
-                with socket.create_server((host, port), family=family) as listener:
+                with listen_on(host, port) as listener:
                     self._fault = None
                     log.info(
                         "the dashboard is at http://%s:%d/",

@@ -56,9 +56,8 @@ class Tasmota(PlugEmulator):
         return [*self._result({key: word}), (f"stat/{self.board.topic}/{key}", word)]
 
     def _power(self, channel: int) -> tuple[str, str]:
-        return "POWER" if self.channels == 1 else f"POWER{channel + 1}", "ON" if self.coils[
-            channel
-        ] else "OFF"
+        key = "POWER" if self.channels == 1 else f"POWER{channel + 1}"
+        return key, "ON" if self.coils[channel] else "OFF"
 
     def _result(self, result: dict[str, Any]) -> list[Message]:
         return [(f"stat/{self.board.topic}/RESULT", json.dumps(result))]

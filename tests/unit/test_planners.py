@@ -10,11 +10,10 @@ from chargectl.controller.experiments.plan import make_plan
 from chargectl.controller.planners.problem import NEVER, Deadline, Problem
 from chargectl.controller.planners.registry import PLANNERS, make_planner
 from chargectl.model import build
-from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Table
 from chargectl.sim.layouts import random_testbed
 from tests.physics import fills, gain_j
-from tests.testbeds import REFERENCE, case, case_data, placed
+from tests.testbeds import REFERENCE, case, case_data, no_limits, placed
 
 
 def ticking(looks=2000):
@@ -40,7 +39,7 @@ def named(result):
 
 def problem_of(model, capacity):
     full, nothing = np.full(model.sensors, float(capacity)), np.zeros(model.chargers, bool)
-    return Problem(model, full, full, np.ones(model.chargers), SetLimits.none(model.chargers), nothing)
+    return Problem(model, full, full, np.ones(model.chargers), no_limits(model.chargers), nothing)
 
 
 def solve(name, problem):

@@ -15,7 +15,8 @@ from chargectl.controller.experiments.sweep import Point
 from chargectl.controller.experiments.sweep_plot import draw_sweep
 from chargectl.controller.experiments.upkeep import plan_upkeep
 from chargectl.controller.experiments.upkeep_plots import draw_upkeep, mix_coverage
-from chargectl.controller.storage.record import RecordReader, RecordWriter
+from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.record_writer import RecordWriter
 from chargectl.model import build
 from tests.testbeds import case, placed
 

@@ -9,7 +9,7 @@ from chargectl.controller.planners.reach import best_set
 from chargectl.model import build, radio
 from chargectl.model.limits import SetLimits
 from tests.physics import fills
-from tests.testbeds import REFERENCE, case, case_data, write
+from tests.testbeds import REFERENCE, case, case_data, no_limits, write
 from tests.unit.test_planners import named, plan
 
 CASE = "large-48x200"
@@ -81,7 +81,7 @@ def test_the_strongest_of_many_chargers_is_found_without_trying_every_half_plane
     model = build.fixed_model(case("large-200x1000"), "coherent")
 
     def strongest():
-        return [best_set(model, SetLimits.none(200), sensor)[1] for sensor in range(0, 1000, 25)]
+        return [best_set(model, no_limits(200), sensor)[1] for sensor in range(0, 1000, 25)]
 
     expected = strongest()
     monkeypatch.setattr(radio, "_MANY_CHARGERS", 0)

@@ -9,7 +9,8 @@ from chargectl.controller.core.events import Reading, ReadingsHeard
 from chargectl.controller.daemon.history import History
 from chargectl.controller.report.describe import describe
 from chargectl.controller.report.words import duration, energy, power
-from chargectl.controller.storage.record import FILE, RecordReader, RecordWriter
+from chargectl.controller.storage.record import FILE, RecordReader
+from chargectl.controller.storage.record_writer import RecordWriter
 from chargectl.model.figures import figure
 from tests.rig import SURROUNDINGS, Rig
 

@@ -2,7 +2,8 @@ import fakeredis
 import pytest
 
 from chargectl.controller.storage.lease import Lease
-from chargectl.controller.storage.record import STORAGE_ERRORS, RecordReader, RecordWriter
+from chargectl.controller.storage.record import STORAGE_ERRORS, RecordReader
+from chargectl.controller.storage.record_writer import RecordWriter
 from chargectl.controller.storage.shared import Shared
 from chargectl.controller.storage.stops import Stops
 from chargectl.drivers.control import ControlServer, ask
@@ -50,13 +51,11 @@ def test_a_stop_spreads_and_survives_a_resume_that_never_saw_it(hosts):
     first, second = hosts.stops
     first.stop("first")
     hosts.poll()
-    assert second.reason(second.tokens()[0]).startswith("first")
+    assert second.reasons()[0].startswith("first")
     first.stop("unseen")
     second.release(second.tokens())
     hosts.poll((1, 0, 1))
-    assert [second.reason(token)[:6] for token in second.tokens()] == [
-        "unseen"
-    ] and first.tokens() == second.tokens()
+    assert [reason[:6] for reason in second.reasons()] == ["unseen"] and first.tokens() == second.tokens()
 
 
 def test_a_stop_that_cannot_be_stored_still_holds(tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 from chargectl.controller.planners.covering import DUST, Covering, needs, shares
 from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.reach import best_set
-from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.arrays import Bools, Floats, Ints, highest
 from chargectl.model.radio import Model
 
 _SHORTLIST = 600  # sets of high value; good schedules use no others, and few make each step quick
@@ -85,19 +85,15 @@ class Listed:
 
     def price(self, prices: Floats, basis: Bools, deadline: Deadline) -> tuple[Columns, float | None]:
         values = self._shares @ prices
-        best = _top(values, _COLUMNS_A_ROUND)
+        best = highest(values, _COLUMNS_A_ROUND)
         return Columns(self._sets[best], self._shares[best]), float(values.max())
 
     def focus(self, prices: Floats) -> None:
-        self._shortlist(_top(self._shares @ prices, _SHORTLIST))
+        self._shortlist(highest(self._shares @ prices, _SHORTLIST))
 
     def _shortlist(self, rows: Ints) -> None:
         self._rows = rows
         self._by_sensor = np.ascontiguousarray(self._shares[rows].T, np.float32)
-
-
-def _top(values: Floats, count: int) -> Ints:
-    return np.argpartition(-values, min(count, len(values)) - 1)[:count]
 
 
 class Climbed:

@@ -192,9 +192,8 @@ class Assessment:
         while (solution := (yield from load_of(kept, search=True))).value > terms.most_load + _ROUNDING:
             demanding = np.argsort(-solution.prices)[: np.count_nonzero(solution.prices > _ROUNDING)]
             if kept.sum() > _FEW:
-                kept[
-                    demanding[: max(1, int(len(demanding) * (1 - terms.most_load / solution.value) / 2))]
-                ] = False
+                excess = 1 - terms.most_load / solution.value
+                kept[demanding[: max(1, int(len(demanding) * excess / 2))]] = False
                 continue
             loads = []
             for sensor in demanding[:_CANDIDATES]:

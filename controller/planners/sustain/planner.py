@@ -59,11 +59,9 @@ class Sustainer:
                 known_sets=outlook.sets if outlook else None,
                 given_up=frozenset(outlook.given_up if outlook else ()),
             )
-            self._assessment, self._assessed, self._assessed_at = (
-                Assessment(problem, terms),
-                problem,
-                self._periods,
-            )
+            self._assessment = Assessment(problem, terms)
+            self._assessed = problem
+            self._assessed_at = self._periods
         if self._assessment and (outlook := self._assessment.advance(deadline)):
             self._outlook, self._assessment = outlook, None
 

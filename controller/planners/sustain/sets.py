@@ -6,7 +6,7 @@ import numpy as np
 
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.planners.reach import best_set
-from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.arrays import Bools, Floats, highest
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
 
@@ -71,7 +71,7 @@ class SetFinder:
         """Sets whose energy, at these prices a joule, is worth most beyond their chargers' costs."""
         if self._listed:
             sets, energy = self._listed
-            rows = _top(energy @ prices - sets @ costs, count)
+            rows = highest(energy @ prices - sets @ costs, count)
             return sets[rows], energy[rows]
         priced = np.flatnonzero(prices > 0)
         model, most_j, prices = self._model.rough().take(priced), self._most_j[priced], prices[priced]
@@ -88,7 +88,3 @@ class SetFinder:
                 break
         sets = np.unique(found, axis=0)
         return sets, self.energy(sets)
-
-
-def _top(values: Floats, count: int) -> Ints:
-    return np.argpartition(-values, min(count, len(values)) - 1)[:count]

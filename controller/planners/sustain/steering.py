@@ -24,11 +24,9 @@ class Steering:
     def __init__(self, problem: Problem, prices: Floats, kept: Bools) -> None:
         """`prices` are radiated watts for a joule a period. Only sensors that are `kept` count."""
         usable, charger_w = problem.capacity - problem.floor, float(problem.eirp_w.mean())
-        self._problem, self._switching_w, self._penalty_w = (
-            problem,
-            _SWITCHING * charger_w,
-            _PENALTY * charger_w * kept,
-        )
+        self._problem = problem
+        self._switching_w = _SWITCHING * charger_w
+        self._penalty_w = _PENALTY * charger_w * kept
         self._per_joule = 1 / usable
         self._left = np.where(kept, problem.stored - problem.floor - problem.consumption, 0) * self._per_joule
         self._reserve = np.clip(_RESERVE_PERIODS * problem.consumption * self._per_joule, *_RESERVE_RANGE)

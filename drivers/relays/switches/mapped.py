@@ -51,10 +51,8 @@ class Mapped(Plug):
             try:
                 self.wait_for(lambda: shows(self._phases_heard.get(channel, ""), expected))
             except BoardError:
-                topic, cure = (
-                    self._filled(messages.phase_state_topic, channel),
-                    "Check the radio, and phase_state",
-                )
+                topic = self._filled(messages.phase_state_topic, channel)
+                cure = "Check the radio, and phase_state"
                 raise BoardError(
                     f"no {expected!r} on {topic} within {self.board.timeout_s:g} s", cure
                 ) from None

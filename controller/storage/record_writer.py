@@ -1,0 +1,140 @@
+"""The record's tables, and writing them. A corrupt file is kept aside."""
+
+import sqlite3
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from chargectl.controller.report.status import Status, Switch
+from chargectl.controller.storage.blobs import pack_json, unpack_json
+from chargectl.controller.storage.record import FILE, STORAGE_ERRORS, VERSION, check_version
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE IF NOT EXISTS live (key TEXT PRIMARY KEY, value BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS chapters (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, settings BLOB NOT NULL, state BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS periods (
+    id INTEGER PRIMARY KEY, chapter INTEGER NOT NULL, number INTEGER NOT NULL, time REAL NOT NULL,
+    status BLOB NOT NULL, journal BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS switches (id INTEGER PRIMARY KEY, time REAL NOT NULL, switch BLOB NOT NULL);
+CREATE INDEX IF NOT EXISTS switches_by_time ON switches (time);
+CREATE INDEX IF NOT EXISTS periods_by_number ON periods (number);
+CREATE INDEX IF NOT EXISTS periods_by_time ON periods (time);
+CREATE INDEX IF NOT EXISTS periods_by_chapter ON periods (chapter);
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+_CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_PRUNED_AT_ONCE = 200  # so that a period's own write never waits long
+
+
+class RecordWriter:
+    """Each call is one transaction. After an error the next call opens the file afresh."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / FILE
+        self.kept_aside: Path | None = None
+        self._db: sqlite3.Connection | None = None
+
+    def live(self) -> dict[str, bytes]:
+        """Raises if the file is there and cannot be read."""
+        query = "SELECT key, value FROM live WHERE key NOT LIKE '%.corrupt-%'"
+        try:
+            with self._transaction() as db:
+                return dict(db.execute(query))
+        except STORAGE_ERRORS:
+            if not self.path.exists() or not self.path.stat().st_size:
+                return {}
+        # On a full disk SQLite cannot make its shared-memory file, which an exclusive reader does without.
+        with closing(sqlite3.connect(self.path, timeout=2)) as db:
+            db.execute("PRAGMA locking_mode = EXCLUSIVE")
+            return dict(db.execute(query)) if check_version(self.path, db) else {}
+
+    def set_live(self, values: Mapping[str, bytes]) -> None:
+        with self._transaction() as db:
+            db.executemany("REPLACE INTO live VALUES (?, ?)", values.items())
+
+    def add_checkpoint(self, settings: Any, state: bytes) -> int:
+        with self._transaction() as db:
+            added = db.execute("INSERT INTO chapters VALUES (NULL, ?, ?)", [pack_json(settings), state])
+            return added.lastrowid or 0
+
+    def add_period(self, checkpoint: int, status: Status, journal: Any, live: Mapping[str, bytes]) -> None:
+        row = [checkpoint, status["period"], status["time"], pack_json(status), pack_json(journal)]
+        with self._transaction() as db:
+            db.execute("INSERT INTO periods VALUES (NULL, ?, ?, ?, ?, ?)", row)
+            db.executemany("REPLACE INTO live VALUES (?, ?)", live.items())
+
+    def add_switch(self, switch: Switch) -> None:
+        with self._transaction() as db:
+            db.execute("INSERT INTO switches VALUES (NULL, ?, ?)", [switch["time"], pack_json(switch)])
+
+    def extend_journal(self, journal: list[Any], live: Mapping[str, bytes]) -> None:
+        """Add what followed the last period's start, when no other period will."""
+        with self._transaction() as db:
+            if last := db.execute("SELECT id, journal FROM periods ORDER BY id DESC LIMIT 1").fetchone():
+                longer = pack_json(unpack_json(last[1]) + journal)
+                db.execute("UPDATE periods SET journal = ? WHERE id = ?", [longer, last[0]])
+            db.executemany("REPLACE INTO live VALUES (?, ?)", live.items())
+
+    def prune(self, now: float, *, keep_s: float, period_s: float) -> None:
+        """A period goes once the calendar and the count of later periods both say that it is old.
+
+        The calendar alone would cost the whole record if it were wrong for a moment.
+        """
+        with self._transaction() as db:
+            pruned = db.execute(
+                "DELETE FROM periods WHERE id IN (SELECT id FROM periods WHERE "
+                "id <= (SELECT max(id) FROM periods) - ? AND +time NOT BETWEEN ? AND ? LIMIT ?)",
+                [keep_s / period_s, now - keep_s, now, _PRUNED_AT_ONCE],
+            )
+            if not pruned.rowcount:
+                return
+            db.execute(
+                "DELETE FROM switches WHERE id IN (SELECT id FROM switches WHERE "
+                "time < min(?, (SELECT min(time) FROM periods) - ?) LIMIT ?)",
+                [now - keep_s, period_s, _PRUNED_AT_ONCE],
+            )
+            db.execute("DELETE FROM chapters WHERE id < (SELECT min(chapter) FROM periods WHERE chapter > 0)")
+
+    def close(self) -> None:
+        db, self._db = self._db, None
+        if db is not None:
+            with suppress(sqlite3.Error):
+                db.close()
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        try:
+            db = self._db or self._open()
+            with db:
+                yield db
+        except STORAGE_ERRORS as error:
+            corrupt = getattr(error, "sqlite_errorcode", 0) & 0xFF in _CORRUPT
+            if corrupt:  # before closing, which would write to the file and delete its log
+                self._keep_aside()
+            self.close()
+            raise
+
+    def _open(self) -> sqlite3.Connection:
+        if not self.path.exists():  # SQLite would make it 0644, which shuts the operators' group out
+            self.path.touch()
+            with suppress(OSError):
+                self.path.chmod(self.path.parent.stat().st_mode & 0o666)
+        db = self._db = sqlite3.connect(self.path, timeout=2, check_same_thread=False)
+        new = check_version(self.path, db) < VERSION
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = NORMAL")
+        if new:
+            db.executescript(_SCHEMA)
+        return db
+
+    def _keep_aside(self) -> None:
+        aside = self.path.with_name(f"{FILE}.corrupt-{time.time_ns()}")
+        for suffix in ("-wal", "-shm", ""):
+            with suppress(FileNotFoundError):
+                Path(f"{self.path}{suffix}").rename(f"{aside}{suffix}")
+        self.kept_aside = aside
