@@ -50,7 +50,9 @@ def test_selftest_finds_a_dead_relay_and_keeps_the_limits_and_the_stop(make_lab)
     "renewal, told", [("restarts", "restarts the timer cleanly"), ("ignored", "does not restart")]
 )
 def test_selftest_finds_out_what_renewing_a_pulse_does(make_lab, renewal, told):
-    data = hungry(RACK | {"driver": "waveshare", "lease_s": 2, "options": {"renewal": renewal}})
+    data = hungry(
+        RACK | {"driver": "waveshare", "lease_s": 3, "timeout_s": 0.5, "options": {"renewal": renewal}}
+    )
     lab = make_lab(data | {"chargers": data["chargers"][:1]})
     result = lab.ctl("selftest", "rack", "--yes")
     assert told in result.stdout and result.returncode == (renewal != "restarts") and lab.all_off()

@@ -17,11 +17,12 @@ def test_status_why_and_export_with_and_without_the_daemon(make_lab):
     lab = make_lab(data)
     daemon = lab.charging()
     number = lab.next_periods(3)[2]["period"]
-    status = json.loads(lab.ctl("status", "--json").stdout)
+    # A period whose plan came late has no estimate.
+    status = lab.wait(lambda: (told := json.loads(lab.ctl("status", "--json").stdout))["eta_s"] and told)
     assert status["mode"] == "charging" and status["boards"][0]["state"] == "ok" and status["eta_s"] > 0
     assert {sensor["telemetry"] for sensor in status["sensors"]} == {"fresh"}
-    assert "Time to full: about" in lab.ctl("status").stdout
-    assert "c1 is on: it raises what" in lab.ctl("why", "c1").stdout
+    lab.wait(lambda: "Time to full: about" in lab.ctl("status").stdout)
+    lab.wait(lambda: "c1 is on: it raises what" in lab.ctl("why", "c1").stdout)
     assert lab.ctl("why", "c11").returncode == 2
     live = lab.ctl("export", "--table", "periods").stdout
     daemon.end(signal.SIGTERM)

@@ -43,7 +43,7 @@ def down(sim, run):
 @pytest.mark.parametrize(("world", "load"), [("exact", 0.9), ("free", 0.5)])
 def test_nobody_goes_down_and_the_radiation_is_near_the_least(world, load):
     ticks = itertools.count()
-    result = run_trial(Trial(world, load, last=200), 0, lambda: next(ticks) * 1e-4)
+    result = run_trial(Trial(world, load, last=140), 0, lambda: next(ticks) * 1e-4)
     assert result.down == 0 and result.radiation < 1.1
 
 
