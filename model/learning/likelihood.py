@@ -15,6 +15,7 @@ from chargectl.model.learning.prior import NOISE_SPREADS, Shared
 
 OUTLIER_SD = 4.0
 _JITTER_S = 0.015  # between when a relay or a reading is timed, and when it happened
+WORST_JITTER_S = 0.12  # the same, on a busy host
 _TAILS = 6  # degrees of freedom of the Student's t, which lets an outlier be
 _GAIN_SD = (2.5, 6.0)  # a gain of the first may well be noise, and one of the second surely is not
 
@@ -66,6 +67,8 @@ class Likelihood:
         self._gains = links.fitted(links.gains)[:, None]
         self._seconds = _single(seen.seconds.transpose(0, 2, 1) * seen.used[:, None])[:, None]
         self._charging_s = self._seconds.sum(axis=2)
+        charged_s = self._charging_s[self._charging_s > 0]
+        self.typical_s = float(np.median(charged_s)) if len(charged_s) else np.inf
         self._drained = _single(seen.elapsed * MICROWATT)[:, None]
         self._threshold = _single(self._harvesters.threshold_w)[:, None, None]
         self._efficiency = _single(self._harvesters.efficiency)[:, None, None]

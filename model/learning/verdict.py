@@ -7,11 +7,13 @@ import numpy as np
 
 from chargectl.model.arrays import Bools
 from chargectl.model.learning.learner import Learner
+from chargectl.model.learning.likelihood import WORST_JITTER_S
 
 _LIKELY, _CLEAR = 3.0, 6.0  # nats by which interference must lead; and by which either must exceed its mark
 _ENOUGH_TO_BE_SURE = 4  # telling observations
 _VISIBLE_SD = 3.0
 _UNPLACED_OBSERVATIONS = 3  # with no geometry, one set says something only beside others
+_SAME = 0.2  # relative: repeats within this agree
 _ONE_SET = 0.05  # a span counts as one set's if the next set had less than this share of its time
 
 
@@ -29,7 +31,7 @@ def judge(learner: Learner) -> Verdict:
     lead = rivals.adding_lead
     if lead >= rivals.adding_margin:
         kind, clear = "add", lead >= rivals.adding_margin + _CLEAR
-    elif rivals.unstable or _repeats_disagree(learner):
+    elif lead <= -_LIKELY and (rivals.unstable or _repeats_disagree(learner)):
         kind, clear = "unstable", _repeats_disagree(learner)
     elif lead <= -_LIKELY:
         kind, clear = "interfere", lead <= -_LIKELY - _CLEAR
@@ -66,10 +68,13 @@ def _repeats_disagree(learner: Learner) -> bool:
     noise_j = learner.noise_j * learner.consumption.noise_scale
     repeats = defaultdict(list)
     for sensor, slot in zip(*np.nonzero(clean), strict=True):
-        rate = np.array([harvested[sensor, slot], noise_j[sensor]]) / memory.seconds[sensor, slot, 0]
+        seconds = memory.seconds[sensor, slot, 0]
+        rate = np.array([harvested[sensor, slot], noise_j[sensor], WORST_JITTER_S]) / seconds
         on, shifts = memory.sets[sensor, slot, 0].tobytes(), memory.shifts.numbers[sensor, slot, 0]
         repeats[sensor, on, shifts].append(tuple(rate))
-    for (low, _), *_, (high, noise) in (sorted(rates) for rates in repeats.values() if len(rates) > 1):
+    for (low, *_), *_, (high, noise, mistimed) in (
+        sorted(rates) for rates in repeats.values() if len(rates) > 1
+    ):
         if high > 10 * noise:
-            differs.append(high - low > 0.2 * high + 4 * noise)
+            differs.append(high - low > (_SAME + mistimed) * high + 4 * noise)
     return bool(sum(differs) >= max(2, len(differs) / 4))

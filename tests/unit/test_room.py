@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from chargectl.config.load import from_data
+from chargectl.controller.bench.calibration import Calibrator
 from chargectl.controller.report.exposure import why_exposure
 from chargectl.controller.storage.blobs import pack_arrays
 from chargectl.controller.storage.learned import save_learned
@@ -21,27 +22,29 @@ FAR = {"id": "door", "position_m": [3, -9], "limit_w_m2": 2}
 
 
 def bench(**changes):
-    data = small(store={"dir": "state"}, control={"planner": "random"}, **changes)
+    data = small(
+        harvester={"capacity_mj": 200}, store={"dir": "state"}, control={"reading_noise": 1e-4}, **changes
+    )
     write(Path("testbed.toml"), data)
     return from_data(data)
 
 
 def learn(testbed, world, *settings):
-    """Run some rounds, and store what was learned."""
-    simulation = simulate(testbed, world, *settings)
-    for _ in range(4):
-        simulation.round(12)
+    """Try every set twice, and store what was learned."""
+    tried = all_sets(3)[1:]
+    simulation = simulate(testbed, world, *settings, policy=Calibrator(testbed, [*tried, *tried]))
+    simulation.round(16)
     Path("state").mkdir()
     record = RecordWriter(Path("state"))
     record.set_live({"learned": pack_arrays(save_learned(simulation.policy.learning))})
     record.close()
-    return simulation.room
+    return simulation.room, tried
 
 
 @pytest.mark.parametrize("world, verdict", [("phases", "interfere"), ("free", "add")])
 def test_it_reports_the_room_and_saves_it_as_a_world(run, world, verdict):
     testbed = bench(limits={"exposure": [FAR]})
-    room = learn(testbed, world, "charger_gain_db=4", "consumption_uw=3")
+    room, tried = learn(testbed, world, "charger_gain_db=4", "consumption_uw=3")
     found = run("room", "--json", "--save-world", "bench.json", "--plot", "room.png").json
     assert (found["verdict"], found["dead"]) == (verdict, []) and abs(found["gain_db"] - 4) < 1.5
     truth = room.model.power(np.eye(3, dtype=bool)) * 1e6
@@ -50,14 +53,12 @@ def test_it_reports_the_room_and_saves_it_as_a_world(run, world, verdict):
         10 * np.log10(k["learned_uw"] / truth[int(k["charger"][1]) - 1, int(k["sensor"][1]) - 1])
         for k in measured
     ]
-    assert len(measured) >= 4 and np.median(np.abs(errors) / [k["sd_db"] for k in measured]) < 2
+    assert len(measured) >= 10 and np.median(np.abs(errors) / [k["sd_db"] for k in measured]) < 2
     assert Path("room.png").read_bytes().startswith(b"\x89PNG")
     assert "margins are too large" in run("room").out
 
     saved = make_world(testbed, "bench.json", 0)
-    energy, true = (
-        m.energy(all_sets(3)) for m in (true_model(testbed, saved.gains, saved.coherent), room.model)
-    )
+    energy, true = (m.energy(tried) for m in (true_model(testbed, saved.gains, saved.coherent), room.model))
     assert saved.coherent == (world == "phases")
     assert np.median(np.abs(energy - true)[true > 0] / true[true > 0]) < 0.1
 
