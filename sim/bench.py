@@ -159,7 +159,8 @@ def with_wiring(testbed: Testbed) -> Testbed:
         chargers[number] = chargers[number].model_copy(update={"board": f"rack{suffix}", "channel": channel})
     add_board(f"rack{suffix}", len(loose))
     for part, numbers in enumerate(_in_parts(steps.unwired(testbed)), 1):
-        name, used = f"steps{part}{suffix}", 0
+        name, used = f"steps{part}", 0
+        name += suffix * any(board.id == name for board in boards)
         for number in numbers:
             channels = list(range(used + 1, used + 1 + chargers[number].step_bits))
             chargers[number] = chargers[number].model_copy(
