@@ -5,14 +5,18 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from chargectl.config.errors import Fault
-from chargectl.config.schema import Testbed
+from chargectl.config.errors import Fault, InputError
+from chargectl.config.schema import Charger, Testbed
 from chargectl.controller.bench.relay_checks import RelayChecks
 from chargectl.controller.bench.stop_path import prove_stop_path
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.words import counted, duration, some
+from chargectl.controller.storage.blobs import DamagedBlob
+from chargectl.controller.storage.live import read_live
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.lock import claim
+from chargectl.controller.storage.restraints import SavedRestraints
+from chargectl.drivers import clock
 from chargectl.drivers.telemetry.reader import Verdict
 
 _MOST_NAMED = 100  # sensors in one line
@@ -47,7 +51,7 @@ class Selftest:
         for pretend in simulated:
             self._note("off", f'board "{pretend}"', None, "it is simulated, so there is nothing to prove")
         with claim(folder), closing(RelayChecks(self._testbed, state, self._note)) as checks:
-            self._check_relays(checks, board, confirm)
+            self._check_relays(checks, folder, board, confirm)
         if board is None and not checks.ending.is_set() and len(simulated) < len(self._testbed.boards):
             self._check_telemetry(roll_call)
 
@@ -55,12 +59,14 @@ class Selftest:
         self.results.append(Result(step, subject, ok, detail))
         self._on_result(self.results[-1])
 
-    def _check_relays(self, checks: RelayChecks, board: str | None, confirm: Callable[[str], None]) -> None:
+    def _check_relays(
+        self, checks: RelayChecks, folder: Path, board: str | None, confirm: Callable[[str], None]
+    ) -> None:
         checks.all_off("off")
         chargers = [
             c for c in self._testbed.chargers if c.board in checks.proven and board in (None, c.board)
         ]
-        stepped = checks.stepped(board)
+        chargers, stepped = self._not_held_off(chargers, folder), checks.stepped(board)
         if (chargers or stepped) and checks.aborted():
             self._note("channel", "all", False, "a stop is in force. Release it first with: ctl resume")
         elif chargers or stepped:
@@ -73,6 +79,24 @@ class Selftest:
                     checks.transmit(chargers)
                 finally:
                     checks.all_off("end")
+
+    def _not_held_off(self, chargers: list[Charger], folder: Path) -> list[Charger]:
+        """A hold off outlives the daemon that took it."""
+        try:
+            if not (blob := read_live(self._testbed, folder, "restraints")):
+                return chargers
+            saved = SavedRestraints.unpack(blob, "The stored state")
+        except (InputError, DamagedBlob) as error:
+            self._note("channel", "all", None, f"any hold off from the last run is unknown: {error}")
+            return chargers
+        away_s, free = saved.away_s(clock.now()), []
+        for charger in chargers:
+            if (left_s := saved.held_off_s.get(charger.id, 0) - away_s) > 0:
+                detail = f"skipped, since an operator holds it off for {duration(left_s)} more"
+                self._note("channel", charger.id, None, detail)
+            else:
+                free.append(charger)
+        return free
 
     def _check_telemetry(self, roll_call: RollCall) -> None:
         try:

@@ -1,6 +1,7 @@
 """A whole schedule from a given start, and what can be said of it."""
 
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -17,6 +18,7 @@ from chargectl.controller.planners.registry import MakePlanner, make_planner
 from chargectl.controller.planners.stepping import Stepping, alternatives_of, duty_of, narrowed_schedule
 from chargectl.controller.report.shortfalls import in_words
 from chargectl.controller.storage.arrays import Arrays
+from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.model import build
 from chargectl.model.arrays import Drives, Floats, Ints
 from chargectl.model.net import Net, gross_of, net_of
@@ -138,7 +140,11 @@ def known_of(testbed: Testbed, learned: Arrays | None) -> tuple[Knowledge, int]:
         from chargectl.controller.storage.learned import restore_learned
 
         learning = Learning(testbed)
-        restore_learned(learning, learned)
-        if learning.learner and learning.learner.observations:
-            return learning.knowledge, learning.learner.observations
+        try:
+            restore_learned(learning, learned)
+        except DamagedBlob as error:
+            warnings.warn(f"what was learned is left out: {error}", stacklevel=1)
+        else:
+            if learning.learner and learning.learner.observations:
+                return learning.knowledge, learning.learner.observations
     return Knowledge.fixed(testbed, "coherent" if name == "learned" else name), 0

@@ -38,6 +38,10 @@ class SavedRestraints(Document):
     layout: int  # a checksum: once anything has been moved, a sensor that was given up deserves a new try
     given_up: dict[str, _GivenUp]
 
+    def away_s(self, now: float) -> float:
+        """The time that has surely passed since."""
+        return max(now - self.at, 0) if self.boot and self.boot == boot_id() else 0
+
 
 def save_restraints(core: Core, now: float) -> SavedRestraints:
     interlock, progress, bursts = core.interlock, core.progress, core.interlock.bursts
@@ -71,7 +75,7 @@ def save_restraints(core: Core, now: float) -> SavedRestraints:
 def restore_restraints(core: Core, saved: SavedRestraints, now: float, *, whole_round: bool) -> None:
     """A `whole_round` was asked for by hand, so it tries every sensor."""
     interlock, testbed = core.interlock, core.testbed
-    away_s = max(now - saved.at, 0) if saved.boot and saved.boot == boot_id() else 0
+    away_s = saved.away_s(now)
     then, period_then = now - away_s, core.period - int(away_s // testbed.control.period_s)
     for number, charger in enumerate(testbed.charger_ids):
         until = then + saved.held_off_s.get(charger, -np.inf)

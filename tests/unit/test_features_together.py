@@ -1,13 +1,20 @@
 """Where two features meet: scripts, phase steps, plugs, inverted wiring and what is stored."""
 
 import socket
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from chargectl.config.load import from_data, load
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.events import Hold
 from chargectl.controller.policy.learning import Learning
+from chargectl.controller.storage.blobs import pack_arrays
 from chargectl.controller.storage.learned import restore_learned, save_learned
+from chargectl.controller.storage.record_writer import RecordWriter
+from chargectl.controller.storage.restraints import save_restraints
+from chargectl.drivers import clock
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.wire import Wire
 from tests.testbeds import small, wired, write
@@ -19,6 +26,12 @@ QUICK = {
     "store": {"dir": "state"},
     "http": {"listen": "off"},
 }
+
+
+def store(key, blob):
+    Path("state").mkdir()
+    with closing(RecordWriter(Path("state"))) as record:
+        record.set_live({key: blob})
 
 
 def plugged_in(stack, data):
@@ -78,3 +91,27 @@ def test_what_was_learned_on_a_simulated_board_is_not_taken_for_the_room_behind_
     real = Learning(from_data(wired(small(), plug)))
     restore_learned(real, save_learned(simulated))
     assert simulated.learner.observations == 4 and real.learner.observations == 0
+
+
+@pytest.mark.parametrize(
+    "command", [("plan", "--dry-run"), ("plan", "--dry-run", "--goal", "sustain"), ("check",)]
+)
+def test_a_stored_model_that_lacks_a_key_is_left_out_of_a_plan(run, command):
+    data = small(store={"dir": "state"}, harvester={"consumption_uw": 5}, control={"plan_budget_s": 0.05})
+    arrays = save_learned(Learning(load(write(Path("testbed.toml"), data))))
+    del arrays["owed"]
+    store("learned", pack_arrays(arrays))
+    result = run(*command)
+    assert result.code == 0 and 'what was learned is left out: it lacks "owed"' in result.err
+
+
+def test_selftest_leaves_out_a_charger_that_is_still_held_off(run, stack):
+    plugged_in(stack, wired(small(**QUICK), RACK))
+    testbed, now = load(Path("testbed.toml")), clock.now()
+    core = Core(testbed, Learning(testbed).knowledge, now)
+    for charger, until in ((0, now + 600), (1, now + 600), (2, now + 1e-6)):
+        core.handle(Hold(charger, on=False, until=until))
+    store("restraints", save_restraints(core, now).pack())
+    results = run("selftest", "rack", "--yes", "--json").json["results"]
+    tried = {each["subject"][:2]: each["ok"] for each in results if each["step"] == "channel"}
+    assert tried == {"c1": None, "c2": None, "c3": True}
