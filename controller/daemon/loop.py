@@ -21,14 +21,13 @@ from chargectl.controller.core.events import (
     ReadingsHeard,
     Tick,
 )
-from chargectl.controller.core.relays import OFF, ON, UNKNOWN
+from chargectl.controller.core.relays import OFF, UNKNOWN
 from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.faults import FaultLog
 from chargectl.controller.daemon.keeper import StateKeeper
 from chargectl.controller.daemon.reporter import Snapshot
+from chargectl.controller.report.describe import describe_switch
 from chargectl.controller.report.faults import core_faults
-from chargectl.controller.report.reasons import Reasons
-from chargectl.controller.report.sets import SetNames
 from chargectl.controller.report.status import Faults, Surroundings, Switch
 from chargectl.drivers.relays.reports import OffOutcome
 
@@ -276,16 +275,7 @@ class Loop:
         return True
 
     def _switch_now(self) -> Switch:
-        core, ids = self.core, np.array(self.core.testbed.charger_ids)
-        mode, reason = Reasons(core, self._clock()).mode
-        on, unknown = (ids[core.relays.confirmed == state].tolist() for state in (ON, UNKNOWN))
-        switch = Switch(
-            time=time.time(), period=core.period, on=on, unknown=unknown, mode=mode, reason=reason
-        )
-        if (steps := core.relays.steps).exist:
-            known = SetNames(core.testbed).steps(core.relays.confirmed == ON, steps.confirmed)
-            switch["phase_step"] = {name: None if step < 0 else step for name, step in known.items()}
-        return switch
+        return describe_switch(self.core, self._clock(), time.time())
 
     def _note_faults(self, now: float) -> None:
         self._faults_at, present = now, self.components.faults() | core_faults(self.core, now)

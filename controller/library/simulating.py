@@ -108,15 +108,11 @@ def simulate(
     """
     goal = goal_for(goal, rounds, duration_s)
     setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
-    testbed, seed, tell = (
-        setup.testbed,
-        whole_number(seed, "seed", 0),
-        on_progress or (lambda share, note: None),
-    )
-    periods, count = (
-        length_of(testbed, duration_s),
-        whole_number(1 if rounds is None else rounds, "rounds", 1),
-    )
+    testbed = setup.testbed
+    seed = whole_number(seed, "seed", 0)
+    tell = on_progress or (lambda share, note: None)
+    periods = length_of(testbed, duration_s)
+    count = whole_number(1 if rounds is None else rounds, "rounds", 1)
     tell(0, f"setting up {len(testbed.chargers)} chargers and {len(testbed.sensors)} sensors")
     truth = make_world(testbed, os.fspath(world), seed, settings_of(imperfections))
     simulation = Simulation(make_policy(testbed, seed, setup.make), truth, seed)

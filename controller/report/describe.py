@@ -6,11 +6,18 @@ from typing import Literal
 import numpy as np
 
 from chargectl.controller.core.core import Core
-from chargectl.controller.core.relays import OFF, ON
+from chargectl.controller.core.relays import OFF, ON, UNKNOWN
 from chargectl.controller.report.needs import at_capacity, conditions, need_ranks, recent_harvest_w
 from chargectl.controller.report.reasons import Reasons
 from chargectl.controller.report.sets import SetNames
-from chargectl.controller.report.status import ChargerStatus, SensorStatus, Status, Summary, Surroundings
+from chargectl.controller.report.status import (
+    ChargerStatus,
+    SensorStatus,
+    Status,
+    Summary,
+    Surroundings,
+    Switch,
+)
 from chargectl.controller.report.upkeep import time_until_down, why_unserved
 from chargectl.controller.report.words import duration
 from chargectl.model.arrays import Floats
@@ -55,6 +62,18 @@ def describe(core: Core, now: float, surroundings: Surroundings) -> Status:
         "chargers": _chargers(core, now),
         "sensors": _sensors(core, now),
     }
+
+
+def describe_switch(core: Core, now: float, time: float) -> Switch:
+    """`time` is `now` in Unix seconds."""
+    relays, ids = core.relays, np.array(core.testbed.charger_ids)
+    mode, reason = Reasons(core, now).mode
+    on, unknown = (ids[relays.confirmed == state].tolist() for state in (ON, UNKNOWN))
+    switch = Switch(time=time, period=core.period, on=on, unknown=unknown, mode=mode, reason=reason)
+    if relays.steps.exist:
+        known = SetNames(core.testbed).steps(relays.confirmed == ON, relays.steps.confirmed)
+        switch["phase_step"] = {name: None if step < 0 else step for name, step in known.items()}
+    return switch
 
 
 def _time_to_full(core: Core, now: float) -> float | None:

@@ -58,10 +58,8 @@ class Consumption:
         mean, sd = steady_w, np.hypot(steady_sd_w, _SHARED_NOISE * self._noise_w + _WANDER * steady_w)
         if (bursty := self.bursty(noise_j)).any():
             seconds = np.maximum(seconds, 1e-9)
-            mean, sd = (
-                np.where(bursty, joules / seconds, mean),
-                np.where(bursty, np.sqrt(squares) / seconds, sd),
-            )
+            mean = np.where(bursty, joules / seconds, mean)
+            sd = np.where(bursty, np.sqrt(squares) / seconds, sd)
         real = (self.filed_w > 0) | (mean > np.where(self.falls_w > 0, 2, _SIGNIFICANT) * sd)
         return np.maximum(mean, 0) * real, sd
 

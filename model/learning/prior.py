@@ -8,9 +8,7 @@ import numpy as np
 from chargectl.model.arrays import Complexes, Floats, Ints
 from chargectl.model.learning.links import MICROWATT, Links
 
-_MOST_CHARGERS = (
-    256  # beyond this, settings for each charger cost too much, and the links' spread covers them
-)
+_MOST_CHARGERS = 256  # beyond this, settings for each cost too much, and the links' spread covers them
 _COMMON_GAIN_VARIANCE = 0.5**2  # about 4 dB, for all chargers together
 UNPLACED_GAIN_VARIANCE = 0.8**2  # on top of the spread: distances differ by a factor of 2 or so
 _RANKED_VARIANCE = 0.35  # the part of that which a link's rank accounts for
@@ -33,7 +31,7 @@ class Spreads(NamedTuple):
     fading: float  # the share of the interference that is new in each observation
 
 
-SENSOR_SPREADS, CHARGER_SPREADS, NOISE_SPREADS = slice(0, 4), slice(3, 6), slice(6, 9)
+SENSOR_SPREADS, NOISE_SPREADS = slice(0, 4), slice(6, 9)
 _COMMON = 2  # offsets: the gain of all links with a geometry, and of all with none
 
 

@@ -63,10 +63,8 @@ class Suspects:
         links, spreads = self._links, shared.spreads
         common, spread = 0.0, _SPREADS[0]
         if anything_arrived:
-            common, spread = (
-                shared.offsets[0],
-                np.clip(np.sqrt(spreads.link_gain + spreads.sensor_gain), *_SPREADS),
-            )
+            common = shared.offsets[0]
+            spread = np.clip(np.sqrt(spreads.link_gain + spreads.sensor_gain), *_SPREADS)
         sizes, placed = members[..., : links.count], links.fitted(links.placed)
         below = np.maximum(common - sizes.max(axis=1), 0) / spread
         nats = np.minimum(np.logaddexp(0, _LOGISTIC * below) - np.log(2), _MOST_A_LINK)
