@@ -1,7 +1,5 @@
 """The learner on chargers with phase steps, whose own offsets it is not told."""
 
-import time
-
 import numpy as np
 import pytest
 
@@ -14,6 +12,7 @@ from chargectl.controller.storage.learned import restore_learned, save_learned
 from chargectl.model.learning.shifts import Shifts
 from chargectl.model.steps import phasors
 from chargectl.sim.world import make_world
+from tests.clocks import counted_clock
 from tests.testbeds import case_data
 
 DATA = case_data(
@@ -24,7 +23,7 @@ DATA = case_data(
 def two_rounds(world):
     testbed = from_data(DATA)
     truth = make_world(testbed, world, 0, ["noise_mj=0.015"])
-    simulation = Simulation(make_policy(testbed), truth, 0, time.process_time)
+    simulation = Simulation(make_policy(testbed), truth, 0, counted_clock(1e-3))
     rounds = [simulation.round(40) for _ in range(2)]
     assert all(each.complete for each in rounds)
     return simulation, rounds

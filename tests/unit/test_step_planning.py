@@ -1,21 +1,27 @@
 """Planning with phase steps, held against brute force and a separate evaluation of Eq. 2."""
 
 import itertools
-import time
+import re
 
 import numpy as np
 import pytest
 
 import chargectl
 from chargectl.config.load import from_data
+from chargectl.controller.experiments.lifetime_report import lifetime_document
 from chargectl.controller.experiments.plan import make_plan
 from chargectl.controller.experiments.plan_report import plan_document
+from chargectl.controller.experiments.round_report import round_document
+from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.planners.posing import pose
 from chargectl.controller.planners.reach import best_set
 from chargectl.controller.planners.refined import planner as refined
 from chargectl.controller.planners.stepping import Stepping
+from chargectl.controller.policy.goals import make_policy
 from chargectl.model import build
+from chargectl.sim.world import make_world
 from tests import physics
+from tests.clocks import counted_clock
 from tests.testbeds import case, case_data, placed, small, write
 
 FOUR = {"phase_steps": 4}
@@ -24,7 +30,7 @@ FOUR = {"phase_steps": 4}
 def planned(testbed, budget_s=0.1):
     control = testbed.control.model_copy(update={"plan_budget_s": budget_s})
     testbed = testbed.model_copy(update={"control": control})
-    return plan_document(make_plan(testbed, np.zeros(len(testbed.sensors)), clock=time.process_time))
+    return plan_document(make_plan(testbed, np.zeros(len(testbed.sensors)), clock=counted_clock()))
 
 
 def filled_by(testbed, periods):
@@ -137,12 +143,25 @@ def test_the_mix_that_sustains_is_true_keeps_its_rests_and_radiates_less():
     assert plan.to_dict()["radiated_w"] < 0.95 * before.to_dict()["radiated_w"]
 
 
-def test_the_closed_loop_uses_steps_under_both_goals(run, tmp_path):
-    data = case_data("paper-00", transmitter=FOUR, radio={"model": "coherent"})
-    config = write(tmp_path / "testbed.toml", data)
-    periods = run("sim", "run", "--budget", 0.05, "--json", "-c", config).json["rounds"][0]["periods"]
-    assert len(periods) <= 10 and len(filled_by(from_data(data), periods)) >= 45  # the rest are within 1%
-    options = "--goal", "sustain", "--for", "400s", "--with", "consumption_uw=15", "--budget", 0.05
-    kept = run("sim", "run", *options, "--json", "-c", config)
-    assert kept.code == 0 and any(any(period["phase_step"].values()) for period in kept.json["periods"])
-    assert "is c" in run("plan", "--dry-run", "--budget", 0.05, "-c", config).out
+def test_even_with_no_time_the_plan_uses_steps(run, tmp_path):
+    config = write(tmp_path / "testbed.toml", case_data("paper-00", transmitter=FOUR))
+    printed = run("plan", "--dry-run", "--budget", 1e-6, "-c", config).out
+    assert "at phase step" in printed and int(re.search(r"(?m)^(\d+) periods", printed)[1]) <= 10
+
+
+def simulation(**changes):
+    control = {"plan_budget_s": 0.05} | changes.pop("control", {})
+    testbed = case("paper-00", transmitter=FOUR, radio={"model": "coherent"}, control=control, **changes)
+    return testbed, Simulation(make_policy(testbed), make_world(testbed, "exact", 0), 0, counted_clock())
+
+
+def test_the_closed_loop_uses_steps_under_both_goals():
+    testbed, filling = simulation()
+    periods = round_document(testbed, filling.round(20))["periods"]
+    assert len(periods) <= 7
+    for sensor in testbed.sensors:
+        assert sum(physics.gain_j(testbed, each["phase_step"], sensor) for each in periods) >= 0.98 * 4e-3
+    testbed, sustaining = simulation(control={"goal": "sustain"}, harvester={"consumption_uw": 25})
+    kept = lifetime_document(testbed, sustaining.lifetime(20))
+    assert not any(sensor["down_s"] for sensor in kept["sensors"])
+    assert any(any(period["phase_step"].values()) for period in kept["periods"])

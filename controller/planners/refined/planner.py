@@ -29,7 +29,6 @@ _REPLANNING = 0.2  # of the budget, while the kept plan still holds
 _LEAST_CELLS = 1 << 19  # a list this small is worth making on any budget: it holds the paper's 12 x 50
 _WGP_CELLS_A_SECOND = 2e8  # chargers² x sensors that WGP gets through, as measured on large testbeds
 _ASCENT_FROM = 100  # chargers; with fewer, too much is lost in rounding the chances
-_STRIDES_FROM = 200  # steps, of all chargers together
 _UNFILLED = 1e-6  # a shortfall that is more than rounding
 _SINGLE_PRECISION = 1e-4  # the most by which a ceiling from the rough model is out
 _PRICE_FLOOR = 0.02  # of the LP's prices, spread over all sensors so that the search neglects none
@@ -170,11 +169,9 @@ class Refined:
 
 
 def _fresh(problem: Problem, source: Source, deadline: Deadline, rng: np.random.Generator) -> Cover:
-    """A cover from nothing. With many columns, changing one at a time would be too slow."""
-    runs = []
-    if problem.model.chargers >= _STRIDES_FROM:
-        filler = Filler(problem, rng)
-        runs = filler.fill(filler.cover([]), deadline).runs()
+    """A cover from nothing, by climbs that are quick at any size and are made even when time is up."""
+    filler = Filler(problem, rng)
+    runs = filler.fill(filler.cover([]), deadline).runs()
     return Cover.of(runs, source).fill(source, 1 / source.ceiling, deadline)
 
 
