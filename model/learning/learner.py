@@ -20,12 +20,16 @@ from chargectl.model.learning.suspects import Suspects
 
 # A step of one candidate with P parameters is P² of work. One core does about 30 million a second.
 _WORK_OF_A_BATCH = 100_000  # however small it is
-_LEAST_SHARED_WORK = 2e6
-_WORK_OF_A_RESTORE, _RESTORING_PASSES = 8e6, 5
+_LEAST_SHARED_WORK = 2e6  # the first periods decide much, so a small budget is overrun for them
+_SHARED_SHARE, _SHARED_COUNTS = 0.8, 0.6  # of the work may go to the shared settings; so much of it counts
+_WORK_OF_A_RESTORE, _RESTORING_PASSES = 8e6, 5  # what is left of a large testbed is refitted later
 _BATCH, _BATCHES = 96, 3  # the most sensors in one, and the fewest that the work is spread over
 _JOINS_AT = 0.3  # of a refit: a sensor that is owed this much joins a batch that is fitted anyway
 _MOST_OWED, _OWED_AFTER_A_FIT = 8.0, 0.7  # so a fit that never settles is not repeated for ever
 _EAGER, _EAGER_AGE = 0.5, 100  # until that age, even an expected harvest is owed this share of a refit
+_AFTER_A_CHANGE = 3  # refits that a sensor is owed when its old fit no longer holds
+_FULL_PERIOD = 1 / 3  # of the sensors; news from so many adds 1 to the age
+_BURST_PERIODS, _CLEAR_GAIN = 3, 8  # of drain, that a burst may hold; and readings' deviations
 _FADED = 0.6  # about the relative spread of a harvest over new phases
 _SHARED_NOISE = 0.7  # of a reading's: what is left of it in a set that has been seen a few times
 
@@ -62,7 +66,7 @@ class Learner:
     @property
     def reading_noise_j(self) -> Floats:
         """`noise_j` is that of the spans. Where bursts of spending may be its cause, the file's stands."""
-        spending = self.noise_j < 3 * self.drain_w * self._seconds
+        spending = self.noise_j < _BURST_PERIODS * self.drain_w * self._seconds
         return np.asarray(np.where(spending, np.minimum(self.noise_j, self._filed_noise_j), self.noise_j))
 
     def model(self) -> Learned:
@@ -100,13 +104,13 @@ class Learner:
         eager = _EAGER * (seen.harvest > 0) * (self.rivals.age < _EAGER_AGE)
         self.owed[new.sensors] += (seen.owed + eager) * (news | undone)
         charged = np.count_nonzero(news & (new.seconds[:, 0] > 0))
-        self.rivals.age += min(1, 3 * charged / len(self.owed))
+        self.rivals.age += min(1, charged / len(self.owed) / _FULL_PERIOD)
         self._note_consumption(seen, undone)
 
     def refit(self, work: float) -> bool:
         """Fit those that are owed it most, with about this much work. Returns whether the model changed."""
         if self.rivals.due:
-            work -= min(self._fit_shared(work, thorough=False), work) * 0.6
+            work -= min(self._fit_shared(work, thorough=False), work) * _SHARED_COUNTS
         if self.owed.max() < 1 and not self._stale:
             return False
         self._fit_sensors(work)
@@ -144,7 +148,7 @@ class Learner:
         if changed.any():
             sensors = sensors[changed]
             self.memory.settle_drain(sensors, self._steady_w[0][sensors], consumption.drifting_for[sensors])
-            self.owed[sensors] += 2
+            self.owed[sensors] += _AFTER_A_CHANGE
         self.drain_w, self.drain_sd_w = consumption.estimate(*self._steady_w, self.noise_j)
 
     def _sensing(self) -> Sensing:
@@ -162,11 +166,15 @@ class Learner:
         first = not rivals.fitted_at
         self._note_falls(rivals.sensors)
         done = rivals.refit(
-            self.memory, self._sensing(), ensemble.best, max(0.8 * work, _LEAST_SHARED_WORK), thorough
+            self.memory,
+            self._sensing(),
+            ensemble.best,
+            max(_SHARED_SHARE * work, _LEAST_SHARED_WORK),
+            thorough,
         )
         if first or rivals.age < YOUNG or was_coherent != rivals.shared.coherent:
             ensemble.scatter(rivals.assumed())
-            self.owed += 3
+            self.owed += _AFTER_A_CHANGE
         modes = rivals.explanations[rivals.leader].modes
         ensemble.members[rivals.sensors[:, None], self.batches % MEMBERS, rivals.parameters] = modes
         self.owed[rivals.sensors] += 1
@@ -185,7 +193,7 @@ class Learner:
         )
         urgency = 1 / amplitude.sum(axis=1)
         self.owed = np.minimum(self.owed, _MOST_OWED)
-        while work > each and self.owed.max() >= 1:
+        while work > each / 2 and self.owed.max() >= 1:
             order = np.lexsort((-self.owed * urgency, self.owed < 1))[:size]
             sensors = order[self.owed[order] >= _JOINS_AT]
             self._fit(sensors, shared)
@@ -209,11 +217,11 @@ class Learner:
         if len(moved):
             self.memory.keep_newest(moved, SINCE_THE_CHANGE)
             self.rivals.grow_younger(len(moved) / len(self.owed))
-            self.owed[moved] += 3
+            self.owed[moved] += _AFTER_A_CHANGE
 
     def _conclude(self) -> None:
         suspects, was_dead = self.suspects, self.suspects.dead
-        arrived = ((self.memory.gain > 8 * self.noise_j[:, None]) & (self.memory.stamp > 0)).any()
+        arrived = ((self.memory.gain > _CLEAR_GAIN * self.noise_j[:, None]) & (self.memory.stamp > 0)).any()
         suspects.weigh(self.ensemble.members, self.rivals.assumed(), bool(arrived))
         for charger in np.flatnonzero(suspects.dead & ~was_dead):
             self.memory.forget_charger(int(charger))

@@ -20,6 +20,7 @@ from chargectl.model.learning.prior import (
 
 # Each spread is estimated as if it had also been seen at its first guess, with this weight.
 _WEIGHT_OF_GUESS = np.array(Spreads(0.3, 0.3, 1, 0.3, 1, 1, 3, 1, 0.3))
+# In the order of `Spreads`: what keeps the matrices regular, and what is physically plausible.
 _LEAST = np.array(Spreads(1e-5, 1e-5, 1e-5, 1e-8, 1e-5, 1e-5, 1e-3, 1e-5, 1e-6))
 _MOST = Spreads(1.0, 3.3, 0.5, 0.06**2, 0.3**2, 3.3, 1e3, 0.1**2, 1.5)
 _LONGEST_STEP = 1.0  # in any offset

@@ -30,7 +30,7 @@ _EXACTLY = Spreads(*np.multiply(_AS_FILED, 0.02).tolist())._replace(reading=1.0)
 _LOOSER = _AS_FILED._replace(link_gain=0.2**2, link_phase=0.2**2, position=0.005**2)
 _GUESSES = (_AS_FILED, _LOOSER._replace(charger_phase=ANY_PHASE_VARIANCE), _LOOSER._replace(fading=0.0))
 
-_PANEL_SENSORS, _PANEL_LINKS = 200, 12
+_PANEL_SENSORS, _PANEL_LINKS = 200, 12  # enough for the few shared settings
 _ROUND_COST = 8  # in steps of one candidate, for each sensor of the panel
 _MOST_ROUNDS, _LATER_ROUNDS = 5, 2
 YOUNG = 4  # periods' worth of observations, in which the settings still move far
@@ -39,8 +39,9 @@ _RECOUNT_GROWTH = 1.9  # and at these ages, those far behind are too, and the ph
 _FAR_BEHIND = 50.0  # nats
 _CATCHING_UP = 2  # more rounds, for a fresh guess
 _FRESH_FADING = 0.1  # leaves a fresh guess at the phases room to be wrong
-_UNSTABLE = 0.06  # of fading, beyond what a poor fit leaves. That is the links' variance (and this much)
-_LEAST_LOOSE, _POOR_FIT, _UNSTABLE_DOUBT = 0.01, 0.3, 16.0  # times this, and this more over the age
+_UNSTABLE = 0.06  # of fading, beyond what a poor fit of a steady room would leave
+_POOR_FIT, _UNSTABLE_DOUBT = 0.3, 16.0  # that is this times the links' variance, and this more over the age
+_LEAST_LOOSE = 0.01  # added to that variance
 _SHIFTED = 0.2**2  # a variance of the chargers' phases
 _EXACT = 0.015  # the sum of the variances; only many observations can bring it this low
 # Variances of the links' gains: the most that needs no widening, and the least that a room with walls has.
