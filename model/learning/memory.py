@@ -12,6 +12,7 @@ from chargectl.model.learning.shifts import Shifts
 SLOTS = 64
 SEGMENTS = 4  # the most sets that one observation can span
 _REPEATS = 3  # of one set; more would push out what is known of the others
+_REPEAT_AGE = SLOTS  # observations; a set that was tried only once is known from nothing else
 _IDLE_REPEATS = 8  # spans with everything off, which show the drain alone
 
 
@@ -67,13 +68,15 @@ class Memory:
         self.emptied = np.zeros((sensors, SLOTS), bool)
 
     def add(self, new: Observations) -> None:
-        """Use an empty slot, or the oldest of a much-repeated set, or else the oldest of all."""
+        """Use an empty slot, or the oldest of a much-repeated set, or else the one that is missed least."""
         rows, packed = new.sensors, np.packbits(new.sets != 0, axis=-1)
         stamps, shifts = self.stamp[rows], self.shifts.numbered(new.sets)
         same = (self.sets[rows, :, 0] == packed[:, None, 0]).all(axis=-1) & (stamps > 0)
         same &= self.shifts.numbers[rows, :, 0] == shifts[:, :1]
         crowded = (same.sum(axis=1) >= np.where(new.seconds[:, 0] > 0, _REPEATS, _IDLE_REPEATS))[:, None]
         slots = np.where(crowded & ~same, np.iinfo(np.int64).max, stamps).argmin(axis=1)
+        if (full := stamps.all(axis=1) & ~crowded[:, 0]).any():
+            slots[full] = self._most_spare(rows[full])
         self.sets[rows, slots], self.seconds[rows, slots] = packed, new.seconds
         self.shifts.numbers[rows, slots] = shifts
         self.elapsed[rows, slots], self.gain[rows, slots] = new.elapsed, new.gain
@@ -135,6 +138,17 @@ class Memory:
     def forget_charger(self, charger: int) -> None:
         """What was seen while a charger was dead is true of the same sets without it."""
         self.sets[..., charger // 8] &= np.uint8(~(0x80 >> charger % 8) & 0xFF)
+
+    def _most_spare(self, sensors: Ints) -> Ints:
+        """The oldest slot, where a charging set that was seen again since counts as that much older."""
+        stamps, sets = self.stamp[sensors], self.sets[sensors, :, 0]
+        marks = (
+            sets @ np.random.default_rng(0).random(sets.shape[2]) + np.pi * self.shifts.numbers[sensors, :, 0]
+        )
+        repeated = ((marks[:, :, None] == marks[:, None]) & (stamps[:, :, None] < stamps[:, None])).any(
+            axis=2
+        )
+        return np.asarray((stamps - _REPEAT_AGE * (repeated & sets.any(axis=2))).argmin(axis=1))
 
     def _newest(self, sensors: Ints, count: Ints | int) -> Bools:
         stamps = self.stamp[sensors]
