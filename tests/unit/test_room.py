@@ -10,7 +10,7 @@ from chargectl.controller.bench.calibration import Calibrator
 from chargectl.controller.report.exposure import why_exposure
 from chargectl.controller.storage.blobs import pack_arrays
 from chargectl.controller.storage.learned import save_learned
-from chargectl.controller.storage.record import RecordWriter
+from chargectl.controller.storage.record_writer import RecordWriter
 from chargectl.model.arrays import all_sets
 from chargectl.sim.channels import true_model
 from chargectl.sim.world import make_world
