@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import compileall
+import gc
 import json
 import sys
 from contextlib import ExitStack
@@ -46,6 +47,13 @@ def isolated(tmp_path, monkeypatch):
     monkeypatch.setenv("CHARGECTL_DEBUG", "1")
     for name in ("CHARGECTL_CONFIG", "STATE_DIRECTORY", "NOTIFY_SOCKET"):
         monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture(autouse=True)
+def small_heap():
+    """Emulated boards answer from threads of this process. A collection that went through all that earlier
+    tests have left would hold them up for longer than a board's timeout."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -31,8 +31,12 @@ def blocks(text, language):
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
+def powercast_bench():
+    return tomllib.loads((ROOT / "config/examples/powercast.toml").read_text())
+
+
 def quick_powercast_bench():
-    data = tomllib.loads((ROOT / "config/examples/powercast.toml").read_text())
+    data = powercast_bench()
     data["boards"][0]["port"] = "rack"
     del data["mqtt"]
     return merged(
@@ -59,6 +63,8 @@ def test_the_commands_of_a_page_run_in_order(make_lab, monkeypatch, page):
     lab, daemon = make_lab(quick_powercast_bench()), None
     if page == "simulation.md":  # a real port, as in a user's own file
         write(lab.config, lab.data | {"boards": [lab.data["boards"][0] | {"port": "/dev/absent"}]})
+    if page == "sustain.md":  # it simulates hours, which would be very many of the quick periods
+        write(lab.config, powercast_bench())
     for block in blocks(PAGES[page].read_text(), "sh"):
         folder = lab.folder / "new" if "ctl init" in block else lab.folder
         folder.mkdir(exist_ok=True)

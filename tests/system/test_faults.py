@@ -28,13 +28,13 @@ def test_a_bad_board_is_planned_around_and_is_off_before_it_is_used_again(make_l
     lab.next_periods(2)
     assert lab.next_set() == lab.next_set() == ["c2"]
     assert "degraded" in lab.ctl("why", "c1").stdout
-    board.coils[6], wire.received = True, b""
+    board.coils[6], states, tell = True, [], wire.on_change
+    wire.on_change = lambda: (states.append(list(board.coils)), tell())
     wire.silent, wire.garbled, board.stuck = False, False, set()
     if fault == "unplugged":
         wire.plug()
     lab.wait(lambda: "fault over" in daemon.log and board.coils[0] and not any(board.coils[6:]))
-    writes = wire.received.split(bytes.fromhex("01 0F 00 00 00 08 01"))[1:]
-    assert writes[0][0] == 0
+    assert not any(next(state for state in states if not any(state[6:])))
     assert daemon.log.count("fault: board") == 1
 
 

@@ -61,7 +61,8 @@ def test_a_standby_switches_off_what_a_frozen_leader_left_on(lab):
     leader = lab.charging()
     standby, _ = start_standby(lab)
     leader.process.send_signal(signal.SIGSTOP)
-    lab.wait(lab.all_off)
+    lab.bench.boards["rack"].coils[7] = True  # in case it was frozen between two sets
+    lab.wait(lambda: not any(lab.bench.boards["rack"].coils))
     leader.process.send_signal(signal.SIGCONT)
     lab.wait_status(lambda status: status["standby"])
     lab.wait(lambda: lab.any_on() and "charging" in standby.log)
