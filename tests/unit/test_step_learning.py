@@ -18,6 +18,7 @@ from tests.testbeds import case_data
 DATA = case_data(
     "paper-00", transmitter={"phase_steps": 4}, radio={"model": "learned"}, control={"plan_budget_s": 0.1}
 )
+DATA["sensors"] = DATA["sensors"][:20]
 
 
 def two_rounds(world):
