@@ -9,6 +9,8 @@ from typing import Any
 from chargectl.config.errors import Flaw, InputError, Place
 from chargectl.config.text import looks_like_yaml, read_text
 
+EMULATED_COPY = "testbed.sim.toml"  # which ctl sim serve writes
+
 _FREE_KEYS = ("options", "read_as", "select")  # the keys under these are the user's own
 # Strings and comments are matched too, so that nothing inside them is taken for a key.
 _RESPELT_ID = re.compile(
@@ -77,6 +79,11 @@ class Document:
 
 
 def read_document(path: Path) -> Document:
+    if not path.exists() and path.name == EMULATED_COPY:
+        raise InputError(
+            f"{path}: no such testbed file. It is there only while ctl sim serve runs, in that command's "
+            "folder. To use your own file again, leave out -c and run: unset CHARGECTL_CONFIG"
+        )
     if not path.exists():
         raise InputError(f"{path}: no such testbed file. Name one with -c FILE, or write one with: ctl init")
     # Text that is pasted from a page has no-break spaces. Those in a string are meant.

@@ -14,6 +14,9 @@ class Flaw(NamedTuple):
     text: str
 
 
+_MOST_CHOICES = 24  # enough for the keys of any section, but not for every id of a large testbed
+
+
 class InputError(Exception):
     """Bad usage or a bad file. Each problem names its place, its cause and its cure."""
 
@@ -44,7 +47,8 @@ def suggest(word: str, known: Iterable[str]) -> str:
         return f'Did you mean "{close[0]}"?'
     if not names:
         return "There are none."
-    return f"Use one of: {', '.join(names[:16])}{', ...' if len(names) > 16 else ''}."
+    more = f", and {len(names) - _MOST_CHOICES} more" if len(names) > _MOST_CHOICES else ""
+    return f"Use one of: {', '.join(names[:_MOST_CHOICES])}{more}."
 
 
 def printable(text: object, limit: int = 2000) -> str:

@@ -69,6 +69,8 @@ class Plugins:
         if target := self._installed().get(name):
             return target
         cure = suggest(name, self.names())
-        if self.method and not cure.endswith("?"):
+        if self.method and Path(f"{name}.py").is_file():
+            cure = f'Did you mean "{name}.py"?'
+        elif self.method and not cure.endswith("?"):
             cure += " One in a file is named as mine.py:Mine."
         raise InputError(f'there is no {self.kind} "{name}". {cure}')

@@ -29,7 +29,8 @@ def _root(
 ) -> None:
     """Plan and switch the RF chargers of a wireless-power testbed.
 
-    Exit codes: 0 done, 1 a fault while running, 2 bad usage or input, 3 some sensor cannot be filled.
+    Exit codes: 0 done, 1 a fault while running, 2 bad usage or input, 3 some sensor cannot be filled
+    or kept alive.
 
     \b
     Example:

@@ -71,6 +71,11 @@ def command(
         raise InputError("--energy and --live both say where to start. Give one of them.")
     check_plot(plot)
     as_given = load_testbed(config, planner, model, budget, wired=not dry_run, goal=goal)
+    if planner and dry_run and as_given.control.goal == "sustain":
+        warn(
+            "under sustain the plan is the best that any planner could do, and none is asked. "
+            "To try yours, use: ctl sim run --for 2h"
+        )
     start_j, (testbed, learned) = _start(as_given, energy, live, wait), as_measured(config, as_given)
     with progress("Planning", None, worthwhile=testbed.control.budget_s > 1.5):
         made = plan(testbed, start_j=start_j, max_periods=max_periods, seed=seed, _learned=learned)

@@ -4,7 +4,9 @@ import getpass
 from contextlib import suppress
 from typing import Any
 
+from chargectl.config.document import EMULATED_COPY
 from chargectl.config.errors import Fault, InputError
+from chargectl.controller.cli.output import warn
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.drivers.control import PATIENCE_S, Message, NoAnswer, ask, closed_to_us
 
@@ -32,6 +34,9 @@ def ask_daemon(found: StateLocator, request: Message) -> Message | None:
     answer = next(iter(ask_daemons(found, request)), None)
     if answer and "error" in answer:
         raise (Fault if answer.get("fault") else InputError)(answer["error"])
+    emulated = found.config.with_name(EMULATED_COPY)
+    if answer is None and emulated != found.config and emulated.exists():
+        warn(f"this is about {found.config}. If you mean the bench of ctl sim serve, add: -c {emulated}")
     return answer
 
 

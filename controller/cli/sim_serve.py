@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from chargectl.config.document import EMULATED_COPY
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
 from chargectl.controller.cli.loading import load_testbed
@@ -42,7 +43,7 @@ def command(
         typer.Option(metavar="ID,...", help="Sensors that your own program or a real node reports for."),
     ] = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The testbed file to write for ctl run.")] = Path(
-        "testbed.sim.toml"
+        EMULATED_COPY
     ),
     config: Config = DEFAULT_CONFIG,
     as_json: Json = False,

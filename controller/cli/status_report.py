@@ -49,7 +49,7 @@ def _last_period(last: Entry) -> str:
 def _overview(status: Entry) -> Iterator[str]:
     sensors, broker = status["sensors"], status["broker"]
     yield (
-        f"Period {status['period']} of {status['period_s']:g} s each, "
+        f"Period {status['period']} ({status['period_s']:g} s each), "
         f"to {status['goal']}, by {status['planner']} on the model {status['model']}"
     )
     if status["goal"] == "fill":

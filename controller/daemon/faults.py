@@ -17,12 +17,16 @@ class FaultLog:
         self._since: dict[tuple[str, str], float] = {}
 
     def update(self, present: Faults, time: float) -> None:
-        for _, text in _grouped({key: text for key, text in present.items() if key not in self._texts}):
+        for _, text in _grouped({key: text for key, text in present.items() if self._is_news(key, text)}):
             log.warning("fault: %s", text)
         ended = {key: text.split(": ")[0] for key, text in self._texts.items() if key not in present}
         for key, text in _grouped(ended):
             log.info("fault over after %s: %s", duration(max(time - self._since[key], 0)), text)
         self._texts, self._since = present, {key: self._since.get(key, time) for key in present}
+
+    def _is_news(self, key: tuple[str, str], text: str) -> bool:
+        """A planner that was late at first may then raise, and its author needs to see what."""
+        return key not in self._texts or (key[0] == "planner" and text != self._texts[key])
 
     def listed(self) -> list[FaultStatus]:
         return [

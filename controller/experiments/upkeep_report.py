@@ -56,7 +56,7 @@ def upkeep_lines(upkeep: Upkeep) -> Iterator[str]:
         yield "No sensor is known to use anything, so nothing need be radiated. Give them a consumption_uw."
         return
     mix = _mix(upkeep)
-    rows = [(f"{share:.1%}", in_words(period)) for period, share in mix[:_MOST_ROWS]]
+    rows = [(_percent(share), in_words(period)) for period, share in mix[:_MOST_ROWS]]
     if (idle := 1 - sum(share for _, share in mix)) >= 0.0005:
         rows.append((f"{idle:.1%}", "none"))
     yield from ["", *table(("Periods", "Chargers on"), rows), *left_to_json(len(mix), _MOST_ROWS, "sets")]
@@ -89,6 +89,10 @@ def verdict(upkeep: Upkeep) -> str:
     if outlook.proven:
         return f"NOT SUSTAINABLE: the load is {load}, and the bench can carry 1, so it gives up {lost}."
     return f"PERHAPS NOT SUSTAINABLE: the load is {load}. A longer --budget may find a better mix."
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.001 else "<0.1%"
 
 
 def _mix(upkeep: Upkeep) -> list[tuple[dict[str, Any], float]]:

@@ -96,7 +96,7 @@ class Comparison(Result):
             f"{self.name} in the world {self.world}, on the model {self.model}, {task}: {repeats}",
             "",
             *table(("Planner", *counts, *titles), means),
-            *["", *table((f"Less {self.planners[0]}", "Pairs", *titles), differences)] * bool(differences),
+            *["", *table((f"Minus {self.planners[0]}", "Pairs", *titles), differences)] * bool(differences),
             "",
             f"Means with 95% intervals. {left_out}.",
         ]

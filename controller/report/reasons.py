@@ -142,7 +142,9 @@ class Reasons:
         if Reason.LAPSED in self._verdict:
             return _PLAIN[Reason.LAPSED]
         if core.proposal and core.testbed.control.goal == "sustain" and not core.proposal.on.any():
-            return f"no set is worth its radiation now; {self._neediest()}"
+            weighed = core.proposal.by == "refined"  # another planner's grounds are not known
+            choice = "no set is worth its radiation now" if weighed else "the planner chose no charger"
+            return f"{choice}; {self._neediest()}"
         if core.proposal and core.proposal.periods_left != 0:
             return "the chargers that would help are resting, held, or beyond a limit"
         return "sensors ask for energy, and the next period is being planned"

@@ -34,11 +34,15 @@ def time_until_down(core: Core, now: float) -> Floats:
 def upkeep_faults(core: Core, now: float) -> Faults:
     estimates, sensors, period_s = core.estimates, core.testbed.sensors, core.testbed.control.period_s
     found, drain_w = Faults(), estimates.consumption.drain_w
+    cure = (
+        "A board cannot be used, so see to that first"
+        if core.relays.failed.any()
+        else "Move it, add a charger, or have it use less"
+    )
     for number, shortfall in core.given_up.items():
         name = sensors[number].id
         found["overload", name] = (
-            f'sensor "{name}" is given up: {name} {why_short(shortfall, period_s)}. '
-            "Move it, add a charger, or have it use less"
+            f'sensor "{name}" is given up: {name} {why_short(shortfall, period_s)}. {cure}'
         )
     down, left_s = estimates.down(core.knowledge.noise_j), time_until_down(core, now)
     unserved = core.progress.unreachable | bool(core.stopped or core.relays.failed.all())
