@@ -42,10 +42,10 @@ def ask_daemon(found: StateLocator, request: Message) -> Message | None:
 
 def last_status(found: StateLocator) -> Any:
     """That of the last period, from Redis or else the record. None if there has been none."""
-    from chargectl.controller.storage.blobs import unpack_json
+    from chargectl.controller.storage.blobs import DamagedBlob, unpack_json
     from chargectl.controller.storage.record import RecordReader
 
-    with suppress(InputError):  # an operator may not have Redis's password
+    with suppress(InputError, DamagedBlob):  # an operator may not have Redis's password
         if (shared := found.shared()) and (blob := shared.live("status")):
             return unpack_json(blob)
     return RecordReader(found.folder).period()

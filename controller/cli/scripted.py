@@ -52,9 +52,10 @@ def run_script(
         service.loop.run()
     cuts = [_described(testbed, cut, periods) for cut, periods in script.cuts.items()]
     complete = script.periods_run == script.periods
+    core = service.loop.core
     document = {
         "complete": complete,
-        "stopped": service.loop.core.interlock.script_ended,
+        "stopped": core.interlock.script_ended and (core.stopped or core.leader),
         "rows": len(script.rows),
         "rows_run": script.rows_run,
         "periods_run": script.periods_run,

@@ -5,11 +5,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any, TextIO
 
+from chargectl.config.errors import InputError
 from chargectl.controller.core.events import PeriodBegan, ReadingsHeard
 from chargectl.controller.experiments import recorded_runs
 from chargectl.controller.report.sets import steps_cell
 from chargectl.controller.report.status import Status
 from chargectl.controller.report.words import spaced
+from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.controller.storage.journal import read_journal
 from chargectl.controller.storage.record import RecordReader
 
@@ -68,7 +70,13 @@ def batches(record: RecordReader, table: str, since: float, until: float) -> Ite
 
 def _readings(status: Status, journal: list[Any]) -> list[Row]:
     """The journal is on the daemon's own clock, which the period's start ties to the calendar."""
-    events = read_journal(journal, len(status["chargers"]))
+    try:
+        events = read_journal(journal, len(status["chargers"]))
+    except DamagedBlob as error:
+        raise InputError(
+            f"The record of period {status['period']} is damaged: {error}. "
+            "Export around it, with --since and --until."
+        ) from None
     offset = next((status["started"] - event.at for event in events if isinstance(event, PeriodBegan)), 0.0)
     heard = (reading for event in events if isinstance(event, ReadingsHeard) for reading in event.readings)
     return [

@@ -6,6 +6,8 @@
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -14,7 +16,7 @@ from chargectl.config.load import load
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.policy.learning import Learning
-from chargectl.controller.storage.blobs import unpack_arrays
+from chargectl.controller.storage.blobs import pack_json, unpack_arrays
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
 from chargectl.controller.storage.learned import restore_learned
 from chargectl.controller.storage.note import newest_note
@@ -73,3 +75,10 @@ def test_the_restraints_and_the_note_of_the_wiring(record):
         False,
         8,
     )
+
+
+def test_a_damaged_journal_is_named_by_its_period(run):
+    with closing(sqlite3.connect("state/record.sqlite3")) as db, db:
+        db.execute("UPDATE periods SET journal = ?", [pack_json([{"event": "nonsense"}])])
+    result = run("export", "--table", "readings")
+    assert result.code == 2 and "period 1 is damaged" in result.err
