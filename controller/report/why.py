@@ -99,6 +99,8 @@ def _upkeep(sensor: Mapping[str, Any]) -> str:
         if sensor.get("harvest_uw") is not None:
             text += f", and by the model has lately harvested {microwatts(sensor['harvest_uw'])}"
         text += "."
+        if sensor["energy_mj"] == 0:
+            text += " It may use more, which cannot be measured while it is empty."
     if sensor.get("down"):
         return text + (" It is down." if sensor["telemetry"] == "fresh" else " It was down then.")
     if sensor.get("down_in_s") is not None:

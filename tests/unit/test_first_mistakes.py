@@ -51,3 +51,10 @@ def test_a_late_planner_that_then_raises_is_logged_again(caplog):
     for time, text in enumerate(["was late", "raised KeyError", "raised KeyError"]):
         faults.update({("planner", "mine.py"): text}, time)
     assert caplog.messages == ["fault: was late", "fault: raised KeyError"]
+
+
+def test_the_consumption_of_an_empty_sensor_is_not_stated_as_certain():
+    sim = simulation(lab(uses={"middle": 5000}))
+    sim.lifetime(30)
+    assert "It may use more" in why(status(sim), "middle")
+    assert "It may use more" not in why(status(sim), "printer")
