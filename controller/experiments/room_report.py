@@ -82,6 +82,7 @@ def _consumption(room: Room) -> Iterator[str]:
     yield "Consumption:"
     yield from table(("Sensor", "In the file (µW)", "Learned (µW)"), rows)
     yield from left_to_json(len(room.sensors), len(rows), "sensors")
+    yield "These are fitted together with the links. ctl status has the daemon's running measurement."
 
 
 def _spent(sensor: Consumer) -> str | None:
