@@ -56,7 +56,9 @@ class Room:
             self.advance(at)
             del self._changes[0]
             make()
-        seconds, self.now = max(now - self.now, 0), max(now, self.now)
+        if now <= self.now:
+            return
+        seconds, self.now = now - self.now, now
         leak = self.energy * -np.expm1(-self._world.imperfections.leakage_per_hour * seconds / 3600)
         change = self._rate * seconds - self._spent(seconds) - leak
         self._note_time_down(change, seconds)

@@ -143,9 +143,11 @@ class Core:
         return self.estimates.short(now) & ~self.progress.paused(self.period)
 
     def missing(self, at: float) -> Floats:
+        if not (asking := self.asking(at)).any():
+            return np.zeros(len(asking))
         caution = 1.0 if self.knowledge.model.estimated else 0.0
         energy = self.estimates.energy(at, caution)
-        return np.where(self.asking(at), self.estimates.capacity - energy, 0)
+        return np.where(asking, self.estimates.capacity - energy, 0)
 
     def situation(self, boundary: float) -> Situation:
         interlock, estimates, asking = self.interlock, self.estimates, self.asking(boundary)

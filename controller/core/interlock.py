@@ -201,6 +201,12 @@ class Interlock:
         times = [self.charge_until, cutoff, *self.hold_until[self.hold_until > now]]
         return float(min((time for time in times if time > now), default=np.inf))
 
+    def _is_at_rest(self, now: float) -> bool:
+        """Nothing is on and nothing wants to be, as in most periods of a long run."""
+        if self.relays.steps.exist or self.grounds is Grounds.SCRIPT:
+            return False
+        return not (self.relays.commanded | self.plan.on | self.held(now, on=True)).any()
+
     def _first_rules(self, now: float) -> Verdict:
         verdict = Verdict(np.full(len(self.hold_on), int(self.halted or Reason.PLANNED)))
         verdict.refuse(self.held(now, on=False), Reason.HELD_OFF)
@@ -291,6 +297,8 @@ class Interlock:
 
     def enforce(self, now: float) -> bool:
         """Command what `judge` allows. Returns whether the command or the plan changed."""
+        if self._is_at_rest(now):
+            return False
         withdrawn = self.grounds is Grounds.SENSORS_ASK and self.plan.on.any() and not self._grounds_last(now)
         if withdrawn:
             self.withdraw_plan(Reason.NO_GROUNDS)  # once off for want of grounds, off until the boundary

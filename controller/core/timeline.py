@@ -51,5 +51,8 @@ class Timeline:
 
     def expected(self, since: Floats, until: Floats) -> tuple[Floats, Floats]:
         """The joules that each sensor should have harvested, and their standard deviation."""
+        if since.min() >= self.starts[-1]:
+            seconds = np.maximum(until - since, 0)
+            return seconds * self.rates[-1], seconds * self.doubts[-1]
         seconds = self.overlap(since, until)
         return (seconds * self.rates).sum(axis=0), (seconds * self.doubts).sum(axis=0)

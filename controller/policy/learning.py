@@ -83,11 +83,11 @@ class Learning:
             return None
         dead, doubted = learner.suspects.dead, learner.suspects.doubted
         self.retest_pause[~doubted], self.retest_at[~doubted] = 0, 0
+        if not (dead | doubted).any():
+            return None
         newly = dead & (self.retest_pause < FIRST_PAUSE)
         self.retest_pause[newly], self.retest_at[newly] = FIRST_PAUSE, situation.period + 2 * FIRST_PAUSE
         usable = situation.limits.addable(np.zeros_like(dead)) & ~situation.resting
-        if not doubted.any():
-            return None
         # A store that is nearly full shows an absence too, by falling.
         falling = learner.drain_w * self.testbed.control.period_s > _CLEAR_FALL * learner.noise_j
         witnesses = (situation.missing > _ROOM_TO_SHOW * self._capacity) | (falling & situation.asking.any())
