@@ -1,6 +1,8 @@
 """Keeping sensors alive, in virtual time."""
 
 import itertools
+from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ import pytest
 from benchmarks.sustain import Trial, run_trial
 from chargectl.config.load import from_data
 from chargectl.controller.experiments.simulate import Simulation
+from chargectl.controller.planners.posing import pose
+from chargectl.controller.planners.sustain.steering import Steering
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.report.describe import describe
 from chargectl.controller.report.upkeep import upkeep_faults
@@ -179,3 +183,13 @@ def test_a_node_that_empties_at_once_where_powers_add_is_given_up_with_its_true_
     run = sim.lifetime(100)
     assert down(sim, run) == ["middle"] and not run.dead and run.periods[50:].mean() < 0.2
     assert run.reasons[2].startswith("middle uses 2.0 mW and can get at most 1.")
+
+
+def test_a_doubtful_set_is_tried_for_a_sensor_that_has_no_sure_one():
+    problem = pose(from_data(lab()), build.fixed_model(from_data(lab()), "coherent"))
+    stored = np.where(np.arange(8) == 2, problem.floor, problem.capacity)
+    problem = replace(problem, stored=stored, consumption=np.full(8, 1e-3), model=Mock(estimated=True))
+    steering, sets = Steering(problem, np.zeros(8), np.ones(8, bool)), np.tri(2, 4, -1, dtype=bool)
+    energy = np.outer([0, 5e-3], np.arange(8) == 2)
+    nothing, doubtful = steering.score(sets, energy, 1.3 * energy)
+    assert doubtful > nothing

@@ -16,12 +16,13 @@ _ROUNDS = 20  # of column generation; the next outlook goes on from the sets fou
 _AGE_OF_RUN = 0.1  # an outlook lasts for this share of the periods so far, since learning slows down,
 _LONGEST_AGE = 200  # and for at most this many
 _CHANGED = 0.25  # of a sensor's consumption; more makes the outlook out of date
-_OPTIMISM = 1.0  # standard deviations; a sensor is not given up while it may well be reachable
+_OPTIMISM = 2.5  # standard deviations; a sensor is not given up while it may well be reachable
 _FEW_CELLS = 1 << 13  # sets times sensors; up to this, all sets are scored in each period
 _NEIGHBOURS = 12  # of the best set, that are scored with their doubt
 # Finite stores cannot carry a load of nearly 1. If sensors keep falling, the limit on the load comes down.
 _STRAINED = 5.0  # periods with a fallen sensor,
 _FORGETTING = 0.95  # each counting this much less for each period since
+_LEARNING_PERIODS = 100  # until then, a fall on a learned model is put down to ignorance
 _HIGH_LOAD = 0.8  # below this, the load is not the cause
 _LOWERED = 0.97  # times the present load
 _RECOVERY = 1e-4  # of the limit, each period
@@ -84,7 +85,8 @@ class Sustainer:
     def _note_strain(self, problem: Problem, kept: Bools) -> None:
         up = problem.stored > problem.floor + 0.1 * problem.consumption
         self._was_up = kept & (up | self._was_up)
-        self._strain = _FORGETTING * self._strain + bool((self._was_up & ~up).any())
+        learning = problem.model.estimated and self._periods < _LEARNING_PERIODS
+        self._strain = _FORGETTING * self._strain + bool((self._was_up & ~up).any() and not learning)
         self._most_load = min(self._most_load + _RECOVERY, 1.0)
         if self._strain > _STRAINED and self._outlook and self._outlook.kept_load > _HIGH_LOAD:
             self._most_load = _LOWERED * min(self._outlook.kept_load, self._most_load)

@@ -17,7 +17,8 @@ _RESERVE_RANGE = (0.12, 0.5)  # of the usable store
 _PENALTY = 30.0  # chargers' worth of radiation, for having no reserve left
 _SWITCHING = 0.1  # the same, for one relay's change
 _CAUTION = 1.0  # standard deviations of the harvest that the reserve does not rely on
-_CURIOSITY = 0.5  # standard deviations that a doubtful set is credited with, for what it teaches
+_CURIOSITY = 1.0  # standard deviations that a doubtful set is credited with, for what it teaches
+_HOPE = 0.3  # the weight of that credit in the penalty, or a sensor with no sure set would get none
 
 
 class Steering:
@@ -40,6 +41,9 @@ class Steering:
             doubt = sd * self._per_joule
             hoped, feared = level + _CURIOSITY * doubt, np.maximum(level - _CAUTION * doubt, self._left)
         want = np.exp(_STEEPNESS * (_MIDDLING - np.clip(hoped, 0, 1))) @ self._worth
-        danger = np.maximum(1 - feared / self._reserve, 0) ** 2 @ self._penalty_w
+        danger = (1 - _HOPE) * self._danger(feared) + _HOPE * self._danger(hoped)
         switched = (sets != self._problem.on).sum(axis=1)
         return np.asarray(-want - danger - sets @ self._problem.eirp_w - self._switching_w * switched)
+
+    def _danger(self, level: Floats) -> Floats:
+        return np.asarray(np.maximum(1 - level / self._reserve, 0) ** 2 @ self._penalty_w)
