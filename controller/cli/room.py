@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from chargectl.config.errors import InputError
+from chargectl.controller.cli.known import as_measured
 from chargectl.controller.cli.loading import folder_of, load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import check_plot, check_target, progress, report, warn, writing
@@ -16,6 +17,7 @@ from chargectl.controller.report.room import as_world, describe_room
 from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
 from chargectl.controller.storage.learned import restore_learned
 from chargectl.controller.storage.live import read_live
+from chargectl.model import build
 
 
 def command(
@@ -48,7 +50,8 @@ def command(
         except DamagedBlob as error:
             raise InputError(f"The stored learned model is damaged ({error}). ctl run learns anew.") from None
     assert learning.learner
-    room = describe_room(testbed, learning.learner)
+    measured_w = build.drains(as_measured(config, testbed)[0])
+    room = describe_room(testbed, learning.learner, measured_w)
     lines = list(room_lines(room))
     if save_world:
         if not room.observations:
@@ -58,7 +61,7 @@ def command(
         if not room.sure:
             warn("it is not sure whether the chargers interfere or add, so the world may be wrong in that.")
         with writing(save_world) as file:
-            print(json.dumps(as_world(testbed, learning.learner)), file=file)
+            print(json.dumps(as_world(testbed, learning.learner, measured_w)), file=file)
         lines += ["", f"Wrote {save_world}. Try it with: ctl sim run --world {save_world}"]
     if plot:
         from chargectl.controller.experiments.room_plot import draw_room

@@ -82,12 +82,11 @@ def _consumption(room: Room) -> Iterator[str]:
     yield "Consumption:"
     yield from table(("Sensor", "In the file (µW)", "Learned (µW)"), rows)
     yield from left_to_json(len(room.sensors), len(rows), "sensors")
-    yield "These are fitted together with the links. ctl status has the daemon's running measurement."
 
 
 def _spent(sensor: Consumer) -> str | None:
     figures = f"{_figure(sensor.consumption_uw)} ± {_figure(sensor.consumption_sd_uw)}"
-    return figures + ", in bursts" * sensor.bursty if sensor.observations else None
+    return figures + ", perhaps in bursts" * sensor.bursty if sensor.observations else None
 
 
 def _figure(value: float | None) -> str | None:

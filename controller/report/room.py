@@ -58,7 +58,8 @@ class Room:
     exposure: list[Exposure]
 
 
-def describe_room(testbed: Testbed, learner: Learner) -> Room:
+def describe_room(testbed: Testbed, learner: Learner, measured_w: Floats) -> Room:
+    """`measured_w` is the consumption that the daemon has measured, or else the file's."""
     verdict, shared = judge(learner), learner.rivals.shared
     compared = learner.observations and learner.links.placed.any()
     return Room(
@@ -75,12 +76,12 @@ def describe_room(testbed: Testbed, learner: Learner) -> Room:
         chargers=list(testbed.charger_ids),
         dead=np.array(testbed.charger_ids)[learner.suspects.dead].tolist(),
         links=_links(testbed, learner),
-        sensors=_consumers(testbed, learner),
+        sensors=_consumers(testbed, learner, measured_w),
         exposure=exposures(testbed),
     )
 
 
-def as_world(testbed: Testbed, learner: Learner) -> dict[str, Any]:
+def as_world(testbed: Testbed, learner: Learner, measured_w: Floats) -> dict[str, Any]:
     """A world file of the likeliest room. It is one room that fits, where the readings allow several."""
     gains = learner.ensemble.likeliest_gains(learner.shared).astype(complex)
     return {
@@ -88,7 +89,7 @@ def as_world(testbed: Testbed, learner: Learner) -> dict[str, Any]:
         "coherent": learner.rivals.shared.coherent,
         "redraw_phases": judge(learner).kind == "unstable",
         "noise_mj": _rounded(np.median(learner.reading_noise_j) * 1e3),
-        "consumption_uw": [_rounded(watts * 1e6) for watts in learner.drain_w],
+        "consumption_uw": [_rounded(watts * 1e6) for watts in _drains_w(testbed, learner, measured_w)],
         "dead": np.array(testbed.charger_ids)[learner.suspects.dead].tolist(),
         "gains": np.stack([gains.real, gains.imag], axis=2).round(9).tolist(),
     }
@@ -129,15 +130,22 @@ def _seen_to_matter(learner: Learner, power_uw: Floats, noise_uw: Floats) -> Boo
     return np.asarray((links.fitted(was_on) > 0) & (power_uw + cross_uw > _VISIBLE_SD * noise_uw[:, None]))
 
 
-def _consumers(testbed: Testbed, learner: Learner) -> list[Consumer]:
+def _drains_w(testbed: Testbed, learner: Learner, measured_w: Floats) -> Floats:
+    """The status's figure where there is one, since that counts spans which the learner passes over."""
+    return np.where(measured_w != build.drains(testbed), measured_w, learner.drain_w)
+
+
+def _consumers(testbed: Testbed, learner: Learner, measured_w: Floats) -> list[Consumer]:
+    drain_w = _drains_w(testbed, learner, measured_w)
+    sd_w = np.maximum(learner.drain_sd_w, np.abs(drain_w - learner.drain_w))
     bursty, filed_w = learner.consumption.bursty(learner.noise_j), build.drains(testbed)
     return [
         Consumer(
             id=name,
-            consumption_uw=_rounded(learner.drain_w[sensor] * 1e6),
-            consumption_sd_uw=_rounded(learner.drain_sd_w[sensor] * 1e6),
+            consumption_uw=_rounded(drain_w[sensor] * 1e6),
+            consumption_sd_uw=_rounded(sd_w[sensor] * 1e6),
             filed_uw=_rounded(filed_w[sensor] * 1e6),
-            bursty=bool(bursty[sensor] and learner.drain_w[sensor]),
+            bursty=bool(bursty[sensor] and drain_w[sensor]),
             observations=int((learner.memory.stamp[sensor] > 0).sum()),
         )
         for sensor, name in enumerate(testbed.sensor_ids)

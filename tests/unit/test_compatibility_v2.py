@@ -50,7 +50,10 @@ def test_the_learned_model(run, record):
     restore_learned(learning, unpack_arrays(record.live("learned")))
     memory = learning.learner.memory
     assert memory.gain[memory.stamp > 0] * 1e3 == pytest.approx(VALUES["observed_mj"])
-    links_uw = [link["learned_uw"] for link in run("room", "--json").json["links"]]
+    room = run("room", "--json").json
+    measured_uw = [entry["measured_uw"] for entry in VALUES["estimates"]["consumption"].values()]
+    assert [sensor["consumption_uw"] for sensor in room["sensors"]] == pytest.approx(measured_uw, rel=1e-3)
+    links_uw = [link["learned_uw"] for link in room["links"]]
     assert links_uw == pytest.approx(VALUES["links_uw"], rel=0.1)
 
 

@@ -214,8 +214,12 @@ def test_an_unknown_drain_is_fitted_with_the_gains(setting, factor, tolerance):
     testbed, drains_uw = from_data(small(control={"goal": "sustain"})), np.array([3, 4, 5, 8])
     settings = f"consumption_uw={drains_uw.tolist()}", setting
     simulation = simulate(testbed, "phases", *settings, policy=make_policy(testbed, 1))
+    spent, draw = [], simulation.room._spent
+    simulation.room._spent = lambda seconds: spent.append(draw(seconds)) or spent[-1]
     sets, learner = simulation.lifetime(200).periods[-40:], simulation.policy.learning.learner
-    assert learner.drain_w * 1e6 == pytest.approx(factor * drains_uw, rel=tolerance)
+    # Some thirty random bursts can add up to a third less than their mean.
+    true_uw = np.sum(spent, axis=0) / simulation.now * 1e6 if factor == 1 else factor * drains_uw
+    assert learner.drain_w * 1e6 == pytest.approx(true_uw, rel=tolerance)
     assert (np.abs(learner.drain_w - simulation.room.drain_w) < 4 * learner.drain_sd_w).all()
     true, learned = (np.minimum(m.energy(sets), 4e-3) for m in (simulation.room.model, learner.model()))
     assert np.abs(learned - true).sum() < 0.1 * true.sum()
