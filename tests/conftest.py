@@ -5,6 +5,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import compileall
 import gc
 import json
+import signal
 import sys
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -21,6 +22,10 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+# Under nohup the daemons would inherit an ignored SIGHUP, which they respect. A handler is not inherited.
+if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+    signal.signal(signal.SIGHUP, lambda *_: None)
 
 _NO_DATA = "other people's data sets are not part of the project, and ../shared/data is absent"
 
