@@ -3,6 +3,7 @@
 import numpy as np
 
 from chargectl.model.arrays import Floats
+from chargectl.model.learning.likelihood import WORST_JITTER_S
 from chargectl.model.learning.memory import Remembered
 
 _ONE_SET = 0.9  # of a span's charging time, for it to count as one set's
@@ -16,10 +17,11 @@ def waves_cancel(seen: Remembered, drain_w: Floats, noise_j: Floats) -> bool:
     usable = seen.used & (seen.seconds[..., 0] > _ONE_SET * seconds)
     seconds = np.maximum(seconds, 1e-9)
     rate, noise = (seen.gain + drain_w[:, None] * seen.elapsed) / seconds, noise_j[:, None] / seconds
-    surely = ((1 - _CLEAR_SHARE) * rate - _CLEAR_SD * noise) * (usable & ~seen.emptied)
+    stretch = 1 + WORST_JITTER_S / seconds  # one stall of the host mistimes a short pulse at every sensor
+    surely = ((1 - _CLEAR_SHARE) * rate / stretch - _CLEAR_SD * noise) * (usable & ~seen.emptied)
     is_part = (1 - on) @ on.swapaxes(1, 2) == 0  # m x whole x part
     is_part &= ~is_part.swapaxes(1, 2)
     least = (is_part * surely[:, None]).max(axis=2)
     tested = usable & ~seen.filled & (least > 0)
-    losses = np.count_nonzero(tested & (rate < least))
+    losses = np.count_nonzero(tested & (rate * stretch < least))
     return bool(losses >= max(_AT_LEAST, _OFTEN * np.count_nonzero(tested)))
