@@ -5,7 +5,7 @@ from chargectl.model.learning.cancelling import waves_cancel
 from chargectl.model.learning.memory import Remembered
 
 
-@pytest.mark.parametrize("seconds, share, cancels", [(20, 0.5, True), (0.3, 0.5, False), (0.3, 0.1, True)])
+@pytest.mark.parametrize("seconds, share, cancels", [(20, 0.5, True), (20, 0.9, False), (0.3, 0.1, False)])
 def test_a_mistimed_short_pulse_does_not_pass_for_cancelling_waves(seconds, share, cancels):
     """Eight sensors saw c1 alone, and then this share of that from c1 and c2."""
     each, no = np.ones((8, 2)), np.zeros((8, 2), bool)
