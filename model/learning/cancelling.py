@@ -12,10 +12,13 @@ _SHORTEST_S = 10 * WORST_JITTER_S  # one stall of the host spoils a shorter puls
 _OFTEN, _AT_LEAST = 0.2, 4  # wild readings and bursts of spending are fewer
 
 
-def waves_cancel(seen: Remembered, drain_w: Floats, noise_j: Floats) -> bool:
-    """Whether a set often gave a sensor clearly less than some part of that set did."""
+def waves_cancel(seen: Remembered, drain_w: Floats, noise_j: Floats, strict: bool = False) -> bool:
+    """Whether a set often gave a sensor clearly less than some part of that set did.
+
+    A plan gains by an early guess, but a verdict must be `strict`, and leave short pulses out.
+    """
     on, seconds = (seen.sets[:, :, 0] != 0).astype(np.float32), seen.seconds.sum(axis=2)
-    usable = seen.used & (seen.seconds[..., 0] > _ONE_SET * seconds) & (seconds > _SHORTEST_S)
+    usable = seen.used & (seen.seconds[..., 0] > _ONE_SET * seconds) & (seconds > _SHORTEST_S * strict)
     seconds = np.maximum(seconds, 1e-9)
     rate, noise = (seen.gain + drain_w[:, None] * seen.elapsed) / seconds, noise_j[:, None] / seconds
     surely = ((1 - _CLEAR_SHARE) * rate - _CLEAR_SD * noise) * (usable & ~seen.emptied)

@@ -143,7 +143,8 @@ class Rivals:
         starts = [start for start, old in enumerate(self.explanations) if recount or old.evidence > least]
         if not self._links.placed.any():  # then the first two starts are the same
             starts = [start for start in starts if start != ANY_PHASES]
-        if waves_cancel(seen, sensing.least_drain_w, sensing.noise_j * self.shared.spreads.reading**0.5):
+        noise_j = sensing.noise_j * self.shared.spreads.reading**0.5
+        if waves_cancel(seen, sensing.least_drain_w, noise_j, strict=thorough):
             starts = [start for start in starts if start != ADDING] or [AS_FILED]
             self.adding_lead = min(self.adding_lead, -_FAR_BEHIND)
         rounds = int(np.clip(work / cost / (len(starts) + 1), 1, _MOST_ROUNDS if young else _LATER_ROUNDS))

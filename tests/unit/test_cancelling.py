@@ -19,4 +19,4 @@ def test_a_mistimed_short_pulse_does_not_pass_for_cancelling_waves(seconds, shar
         stamp=each.astype(int),
         phasors=None,
     )
-    assert waves_cancel(seen, np.zeros(8), np.full(8, 1e-4)) == cancels
+    assert waves_cancel(seen, np.zeros(8), np.full(8, 1e-4), strict=True) == cancels
