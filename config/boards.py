@@ -1,6 +1,7 @@
 """The relay boards and what is wired to them: all that `ctl off` needs to know."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -17,6 +18,7 @@ _PLUG_TIMEOUT_S = 1.0  # through a broker and Wi-Fi
 _COMMAND_TIMEOUT_S = 3.0
 _DEFAULT_LEASE_S = 10.0  # rides out a hiccup of Wi-Fi, and is within one period
 _SHORTEST_LEASE_S = 0.5
+_DEFAULT_LAG_S = 3.0  # an APC power strip reads back up to 2.5 s late
 
 
 def _check_lease(seconds: float) -> float:
@@ -51,6 +53,7 @@ class Board(Section):
     timeout_s: Annotated[float, Field(gt=0, le=10)] = 0.2
     gap_s: Seconds | None = None
     settle_s: Seconds = 0.0
+    read_lag_s: Seconds | None = None
     echo: bool = False
     inverted: bool = False
     status: Annotated[str, Lowercase] | None = None
@@ -90,6 +93,36 @@ class Board(Section):
         return self.port is not None and "://" not in self.port
 
     @property
+    def address(self) -> str:
+        """Where its commands go, which no renaming in the file changes. The units of a bus share it."""
+        return self.port or self._switch_address(self.channel_names or ())
+
+    def relay(self, coil: int) -> str:
+        """What makes a channel, counted from 0, the same relay in another version of the file."""
+        return f"{self.port or self._switch_address(())}#{self.unit}:{self.channel_name(coil)}"
+
+    def channel_name(self, coil: int) -> str:
+        return self.channel_names[coil] if self.channel_names else str(coil + 1)
+
+    def _switch_address(self, channel_names: Sequence[str]) -> str:
+        if self.messages:
+            words = [self.messages.command_topic, self.messages.off]
+        else:
+            words = self.command.off if self.command else [self.topic or self.id]
+        broker = [self.broker.url] if self.broker else []
+        return f"{self.driver}://{' '.join([*broker, *words, *channel_names])}"
+
+    @property
+    def lag_s(self) -> float:
+        """The longest by which its read-back may trail its relays."""
+        return _DEFAULT_LAG_S if self.read_lag_s is None else self.read_lag_s
+
+    @property
+    def may_lag_unseen(self) -> bool:
+        """Whether to allow for a lag before one has been seen. A local port has no cache behind it."""
+        return self.read_lag_s is not None or not self.has_lockable_port
+
+    @property
     def sends_steps_apart(self) -> bool:
         """Whether it has a message or a command that sets a phase step and nothing else."""
         return bool((self.messages and self.messages.phase_topic) or (self.command and self.command.phase))
@@ -114,6 +147,14 @@ class Board(Section):
         return self.port is not None and ("://" in self.port or self.port.startswith("/dev/"))
 
 
+def resolved(address: str) -> str:
+    """A board's address or a relay, the same by whichever link its port is named. It is never stored."""
+    if "://" in address:
+        return address
+    port, mark, channel = address.rpartition("#")
+    return os.path.realpath(port) + mark + channel if mark else os.path.realpath(address)
+
+
 @dataclass(frozen=True)
 class Wiring:
     """A board, and for each of its channels whether power flows while the coil is released."""
@@ -121,14 +162,17 @@ class Wiring:
     board: Board
     inverted: tuple[bool, ...]
     read_back: bool = False  # an earlier run has read its state, so silence is a fault
-    chargers: int | None = None  # how many it switches, if that is known
+    may_be_on: bool = False  # an earlier run did not end by switching it off
+    wired: frozenset[int] = frozenset()  # the channels, from 0, that are known to have a charger
     step_relays: frozenset[int] = frozenset()  # the channels, from 0, that hold a bit of a phase step
+    steps_for_others: bool = False  # some of those steps are for chargers on other boards
     sent_steps: Mapping[int, int] = field(default_factory=dict)  # how many steps a channel's radio has
 
     @classmethod
-    def of(cls, board: Board, overrides: dict[int, bool], chargers: int | None = None) -> "Wiring":
+    def of(cls, board: Board, overrides: dict[int, bool], wired: Iterable[int] = ()) -> "Wiring":
+        """`overrides` gives `inverted` for single channels. Both count from 1, as the file does."""
         inverted = tuple(overrides.get(n, board.inverted) for n in range(1, board.channels + 1))
-        return cls(board, inverted, chargers=chargers)
+        return cls(board, inverted, wired=frozenset(channel - 1 for channel in wired))
 
 
 def completed(board: Board, mqtt: Broker, folder: Path) -> Board:

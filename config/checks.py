@@ -10,6 +10,7 @@ from chargectl.config import steps, telemetry
 from chargectl.config.errors import Flaw, Place, suggest
 from chargectl.config.schema import Testbed, split_address
 from chargectl.model import build
+from chargectl.model.description import Placed
 
 _USUAL_WAVELENGTHS_M = (0.003, 3.0)  # 100 GHz to 100 MHz
 
@@ -48,7 +49,24 @@ def cautions(testbed: Testbed) -> Iterator[str]:
         yield "stale_after_s is shorter than a period, so sensors must report several times in each."
     if testbed.has_steps and testbed.radio.model in ("additive", "table"):
         yield f'the model "{testbed.radio.model}" knows no phases, so every phase step stays at 0.'
+    yield from _missing_heights(testbed)
     yield from telemetry.cautions(testbed)
+
+
+def _missing_heights(testbed: Testbed) -> Iterator[str]:
+    kinds: list[tuple[str, Sequence[Placed], str]] = [
+        ("charger", testbed.chargers, "on the floor"),
+        ("sensor", testbed.sensors, "on the floor"),
+        ("exposure point", testbed.limits.exposure, "a person, at the worst height up to 2 m"),
+    ]
+    if any(len(entry.position_m or ()) == 3 for _, entries, _ in kinds for entry in entries):
+        for kind, entries, meaning in kinds:
+            if flat := [entry.id for entry in entries if len(entry.position_m or ()) == 2]:
+                others = f" (and {len(flat) - 1} more)" * (len(flat) > 1)
+                yield (
+                    f'only some positions have a height. The {kind} "{flat[0]}"{others} has none, and is '
+                    f"taken to be {meaning}. If that is wrong, give position_m a third coordinate."
+                )
 
 
 def frequency_doubt(testbed: Testbed) -> str | None:

@@ -57,6 +57,11 @@ class Plugins:
                 f'The {self.kind} "{name}" ({target}) failed to load: {error!r}. Reinstall its package.'
             ) from None
 
+    def check_name(self, name: str) -> None:
+        """Raises InputError for an unknown name, and runs none of a plug-in's code."""
+        if name not in self.built_in and not (self.method and file_and_class(name)):
+            self._target(name)
+
     def names(self) -> list[str]:
         return list(self.built_in | self._installed())
 

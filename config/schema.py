@@ -266,11 +266,19 @@ class Testbed(Section):
             Wiring.of(
                 board,
                 {channel: flag for on, channel, flag in marked if on == board.id},
-                chargers=sum(charger.board == board.id for charger in self.chargers),
+                wired=[charger.channel or 1 for charger in self.chargers if charger.board == board.id],
             )
             for board in self.boards
         ]
         return list(map(self._with_steps, wirings))
+
+    def relays(self) -> list[str | None]:
+        """Each charger's relay. A `sim` board has no address of its own, so its place in the file serves."""
+        boards = {
+            board.id: board.model_copy(update={"port": f"sim://{number}"}) if board.driver == "sim" else board
+            for number, board in enumerate(self.boards)
+        }
+        return [boards[c.board].relay(c.coil) if c.board else None for c in self.chargers]
 
     def steps_on(self, board: str) -> list[Charger]:
         """The chargers whose phase step that board switches."""
@@ -281,5 +289,6 @@ class Testbed(Section):
         return replace(
             wiring,
             step_relays=frozenset(coil for charger in chargers for coil in charger.step_coils),
+            steps_for_others=any(c.step_coils and c.board != wiring.board.id for c in chargers),
             sent_steps={c.coil: c.phase_steps for c in chargers if sends and not c.phase_channels},
         )

@@ -89,10 +89,11 @@ def fixed_model(testbed: Description, name: str) -> Model:
 
 def exposure_loads(testbed: Description) -> list[tuple[str, float, Floats]]:
     """Each point's id, its limit in W/m², and each charger's field there as a share of the limit's."""
-    points, loads = testbed.limits.exposure, []
-    for point, position in zip(points, positions(points), strict=True):
+    loads = []
+    for point in testbed.limits.exposure:
         level = point.limit_w_m2 or exposure.public_level(point.level, testbed.radio.wavelength)
-        load = exposure.fields(transmitters(testbed), position) * np.sqrt(point.reflection / level)
+        fields = exposure.fields(transmitters(testbed), point.position_m or ())
+        load = fields * np.sqrt(point.reflection / level)
         loads.append((point.id, level, load))
     return loads
 

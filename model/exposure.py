@@ -1,9 +1,13 @@
 """RF exposure at a point, for the worst case that all waves arrive in phase."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from chargectl.model.arrays import Floats
 from chargectl.model.geometry import SPEED_OF_LIGHT, Transmitters
+
+_PERSON_M = np.linspace(0.0, 2.0, 201)  # the heights that are tried, besides those of the chargers
 
 
 def public_level(rule: str, wavelength_m: float) -> float:
@@ -12,8 +16,13 @@ def public_level(rule: str, wavelength_m: float) -> float:
     return float(np.clip(mhz / {"fcc": 150, "icnirp": 200}[rule], 2.0, 10.0))
 
 
-def fields(transmitters: Transmitters, point: Floats) -> Floats:
-    """Each charger's field at the point, in √(W/m²). The square of their sum is the worst density."""
-    eirp, distance = transmitters.towards(point[None])
-    field: Floats = np.sqrt(eirp / (4 * np.pi))[:, 0] / distance[:, 0]
+def fields(transmitters: Transmitters, point: Sequence[float]) -> Floats:
+    """Each charger's field at the point, in √(W/m²). The square of their sum is the worst density.
+
+    A point with no height stands for a person, so each charger counts at the height that is worst for it.
+    """
+    heights = np.union1d(_PERSON_M, transmitters.positions[:, 2].clip(_PERSON_M[0], _PERSON_M[-1]))
+    points = np.array([point] if len(point) == 3 else [[*point, height] for height in heights], float)
+    eirp, distance = transmitters.towards(points)
+    field: Floats = (np.sqrt(eirp / (4 * np.pi)) / distance).max(axis=1)
     return field

@@ -17,6 +17,7 @@ from chargectl.controller.cli.main import main
 from tests.lab import Lab, hungry
 from tests.servers import Mosquitto, Redis, program
 from tests.testbeds import ROOT
+from tests.virtual_lab import VirtualLab
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -123,3 +124,8 @@ def run(capsys, monkeypatch):
         return Result(ended.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def virtual_lab(monkeypatch, stack):
+    return lambda data, **options: VirtualLab(stack, monkeypatch, data, **options)

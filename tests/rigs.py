@@ -47,7 +47,7 @@ SWITCHES = [
 def board(**settings):
     is_switch = settings["driver"] in {each["driver"] for each in SWITCHES[1:]}
     line = {} if is_switch else {"port": "port", "gap_s": 0.0}
-    return Board(**{"id": "rack", "timeout_s": 5.0} | line | settings)
+    return Board(**{"id": "rack", "timeout_s": 5.0, "read_lag_s": 0.0} | line | settings)
 
 
 def mask(channels, *on):

@@ -8,7 +8,7 @@ from chargectl.controller.report.offs import left_the_file
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.lock import is_claimed
 from chargectl.controller.storage.note import WiringNote, leave_note
-from chargectl.controller.storage.rescue import wirings_to_switch_off
+from chargectl.controller.storage.rescue import wirings_to_switch_off, with_boards
 from chargectl.drivers.relays.bank import switch_off
 from chargectl.drivers.relays.reports import OffOutcome
 
@@ -21,8 +21,10 @@ class DirectOff:
     def everything(self) -> dict[str, OffOutcome]:
         outcomes = switch_off(self._wirings, force=True)
         outcomes |= {board: OffOutcome("failed", reason) for board, reason in self._unreadable.items()}
-        if self._found.note and not is_claimed(self._found.folder):
-            self._update(self._found.note, outcomes)
+        # With no note yet, one is needed only to remember the relays that are inverted.
+        needs_note = self._found.note or any(any(wiring.inverted) for wiring in self._wirings)
+        if needs_note and not self._found.note_problem and not is_claimed(self._found.folder):
+            self._update_note(outcomes)
         for board in self._removed & outcomes.keys():
             if reason := outcomes[board].reason:
                 outcomes[board] = left_the_file(board, reason)
@@ -43,13 +45,14 @@ class DirectOff:
         """Those behind a server, which may allow only one connection."""
         return [w.board.id for w in self._wirings if w.board.port and not w.board.has_lockable_port]
 
-    def _update(self, note: WiringNote, outcomes: dict[str, OffOutcome]) -> None:
-        boards = []
-        for board in note.boards:
-            if (outcome := outcomes.get(board.id)) and not outcome.failed:
-                if board.id in self._removed:
-                    continue
-                board = replace(board, may_be_on=False, read_back=outcome.state == "confirmed")
-            boards.append(board)
-        if (updated := WiringNote(note.folder, in_use=False, boards=tuple(boards))) != note:
+    def _update_note(self, outcomes: dict[str, OffOutcome]) -> None:
+        off = [
+            replace(wiring, may_be_on=False, read_back=outcome.state == "confirmed")
+            for wiring in self._wirings
+            if not (outcome := outcomes[wiring.board.id]).failed
+        ]
+        note, gone = self._found.note, self._removed.intersection(wiring.board.id for wiring in off)
+        boards = tuple(board for board in with_boards(note, off) if board.id not in gone)
+        updated = WiringNote(note.folder if note else self._found.folder, in_use=False, boards=boards)
+        if updated != note:
             leave_note(self._found.config, updated)

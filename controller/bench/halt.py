@@ -65,13 +65,13 @@ class Halt:
         daemon_has_boards = answer and answer.get("drives", bool(self.outcomes))
         if not daemon_has_boards:
             self.switch_off()
-        elif failed := [board for board, outcome in self.outcomes.items() if outcome.failed]:
-            self.outcomes |= {
-                board: off for board, off in self._direct.only(failed).items() if not off.failed
-            }
+        elif failed := answer["not_off"].keys() - set(answer.get("keeps_coming_on", ())):
+            retried = self._direct.only(failed)
+            self.outcomes |= {board: off for board, off in retried.items() if not off.failed}
         if not self.stopped:
             self.problems.append(
-                f"The stop could not be stored ({stops.error}), so it will not outlast a restart."
+                f"The stop could not be stored ({stops.error}), so it will not outlast a restart, "
+                "and holds only in a daemon that has heard it."
             )
         if unshared := sharing.result():
             self.warnings.append(unshared)

@@ -2,16 +2,23 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import replace
 from itertools import takewhile
+from pathlib import Path
 
 import numpy as np
 
+from chargectl.config.errors import Fault
 from chargectl.config.schema import Charger, Testbed
+from chargectl.controller.daemon.attended import why_not_now
+from chargectl.controller.storage.lease_proofs import note_trial
 from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.rescue import recalled
+from chargectl.controller.storage.note import WiringNote, leave_note
+from chargectl.controller.storage.rescue import recalled, with_boards
 from chargectl.drivers import clock
-from chargectl.drivers.relays.bus import buses
+from chargectl.drivers.relays.bus import Bus, buses
 from chargectl.drivers.relays.driver import BoardError
 from chargectl.drivers.relays.trials import WATCHED_FOR, Trials
 from chargectl.model import build
@@ -33,32 +40,61 @@ _RENEWALS = {
 
 
 class RelayChecks:
-    def __init__(self, testbed: Testbed, state: StateLocator, note: Note) -> None:
-        self._testbed, self._stops, self._note = testbed, state.stops(), note
-        wirings = recalled(state.note, testbed.wirings())
-        self._wirings = {w.board.id: w for w in wirings if w.board.driver != "sim"}
+    def __init__(self, testbed: Testbed, state: StateLocator, folder: Path, note: Note) -> None:
+        """Raises Fault if another daemon has the boards."""
+        self._testbed, self._state, self._folder, self._note = testbed, state, folder, note
+        self._stops, self._lease = state.stops(), None
+        if shared := state.shared():
+            from chargectl.controller.storage.lease import Lease
+
+            self._lease = Lease(shared, self._stops, testbed.store.lease_s)
+            self._lease.start()
+            if self._lease.taken:
+                raise Fault(self.obstacle())
+        self._wirings = {
+            w.board.id: w for w in recalled(state.note, testbed.wirings()) if w.board.driver != "sim"
+        }
+        self._longest_s = testbed.limits.max_on_s or math.inf
         self._buses = buses(list(self._wirings.values()))
         self._trials = {
             board: trials
             for bus in self._buses
-            for trials in [Trials(bus, self.aborted)]
+            for trials in [Trials(bus, self.aborted, self._longest_s)]
             for board in bus.boards
         }
-        self._longest_s = testbed.limits.max_on_s or math.inf
         self.proven: dict[str, bool] = {}  # the boards that are off, and whether each has read-back
         self.ending = threading.Event()
 
+    def obstacle(self) -> str | None:
+        """Why nothing may be switched on now."""
+        return why_not_now(self._stops, self._lease)
+
     def aborted(self) -> bool:
-        return self.ending.is_set() or bool(self._stops.tokens())
+        lease_lost = self._lease and not self._lease.is_held
+        return bool(self.ending.is_set() or lease_lost or self._stops.tokens())
 
     def close(self) -> None:
         for bus in self._buses:
             bus.close()
+        if self._lease:
+            self._lease.close(everything_off=self.proven.keys() == self._wirings.keys())
+
+    def leave_note(self, may_be_on: Collection[str]) -> None:
+        """As a daemon does, so that `ctl off` knows these boards whatever becomes of us and of the file."""
+        wirings = [
+            replace(wiring, may_be_on=board in may_be_on, read_back=self.proven.get(board, wiring.read_back))
+            for board, wiring in self._wirings.items()
+            if board in self.proven or board in may_be_on
+        ]
+        if not self._state.note_problem:
+            note = self._state.note or WiringNote(self._folder, in_use=False, boards=())
+            leave_note(self._state.config, replace(note, in_use=False, boards=with_boards(note, wirings)))
 
     def all_off(self, step: str) -> None:
-        reports = [
-            report for trials in dict.fromkeys(self._trials.values()) for report in trials.switch().values()
-        ]
+        """All ports take turns, so that phase steps on one can wait for their chargers on another."""
+        everything = Bus([relays for bus in self._buses for relays in bus.boards.values()])
+        answers = Trials(everything, self.aborted).all_off()
+        reports = [answers[board] for board in self._wirings]
         self.proven = {report.board: report.read_back for report in reports if report.off}
         for report in reports:
             proof = "every relay reads back off" if report.read_back else "written off, with no read-back"
@@ -66,8 +102,12 @@ class RelayChecks:
             self._note(step, f'board "{report.board}"', ok, proof if report.off else str(report.fault))
 
     def longest_on_s(self, chargers: list[Charger]) -> float:
-        trials = [self._timer_trial_s(board) for board in {charger.board or "" for charger in chargers}]
-        return max([_LONGEST_ON_S, *filter(None, trials)])
+        """That includes the wait for a read-back that trails."""
+        boards = {charger.board or "" for charger in chargers}
+        times = [
+            max(_LONGEST_ON_S, self._timer_trial_s(b) or 0) + self._wirings[b].board.lag_s for b in boards
+        ]
+        return min(max(times, default=0.0), self._longest_s)
 
     def transmit(self, chargers: list[Charger]) -> None:
         """They must be on proven boards."""
@@ -85,7 +125,7 @@ class RelayChecks:
                 self._note("channel", subject, None, f"skipped, since it would break {obstacle}")
             elif fault := trials.channel(board, channel, min(_ON_S, self._longest_s / 2)):
                 self._note("channel", subject, False, fault)
-                if not trials.switch()[board].off:
+                if not trials.all_off()[board].off:
                     return
             else:
                 proof = "both read back" if self.proven[board] else "unconfirmed"
@@ -93,12 +133,15 @@ class RelayChecks:
                 if trials.driver(board).has_timer and not self._wirings[board].inverted[channel]:
                     timed.setdefault(board, channel)
         for board, trials in self._trials.items():
-            if findings := trials.driver(board).findings():
+            if findings := trials.findings.get(board):
                 self._note("masks", f'board "{board}"', True, findings)
         for board, channel in timed.items():
             ok, detail = self._timer(board, channel)
             relied_on = bool(self._wirings[board].board.lease_s)
             self._note("lease", f'board "{board}"', ok if ok or relied_on else None, detail)
+            if ok is not None:
+                with suppress(OSError):  # then the warning only stays
+                    note_trial(self._folder, self._wirings[board].board, proved=ok)
 
     def stepped(self, board: str | None) -> list[Charger]:
         """The chargers that are proven off, and whose phase steps that board, or any, switches."""
@@ -135,8 +178,11 @@ class RelayChecks:
     def _timer_trial_s(self, board: str) -> float | None:
         """How long the trial of its timer may transmit for. None if there can be none."""
         driver = self._trials[board].driver(board)
-        seconds = WATCHED_FOR * driver.trial_pulse_s()
-        return seconds if driver.has_timer and self.proven[board] and seconds <= self._longest_s else None
+        seconds, reads = (
+            WATCHED_FOR * driver.trial_pulse_s(),
+            driver.reads_back and driver.board.status != "silent",
+        )
+        return seconds if driver.has_timer and reads and seconds <= self._longest_s else None
 
     def _timer(self, board: str, channel: int) -> tuple[bool | None, str]:
         trials = self._trials[board]

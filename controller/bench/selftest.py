@@ -15,7 +15,7 @@ from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.controller.storage.live import read_live
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.lock import claim
-from chargectl.controller.storage.restraints import SavedRestraints
+from chargectl.controller.storage.restraints import SavedRestraints, place_restraints
 from chargectl.drivers import clock
 from chargectl.drivers.telemetry.reader import Verdict
 
@@ -50,7 +50,7 @@ class Selftest:
         simulated = [each.id for each in self._testbed.boards if each.driver == "sim"]
         for pretend in simulated:
             self._note("off", f'board "{pretend}"', None, "it is simulated, so there is nothing to prove")
-        with claim(folder), closing(RelayChecks(self._testbed, state, self._note)) as checks:
+        with claim(folder), closing(RelayChecks(self._testbed, state, folder, self._note)) as checks:
             self._check_relays(checks, folder, board, confirm)
         if board is None and not checks.ending.is_set() and len(simulated) < len(self._testbed.boards):
             self._check_telemetry(roll_call)
@@ -67,18 +67,21 @@ class Selftest:
             c for c in self._testbed.chargers if c.board in checks.proven and board in (None, c.board)
         ]
         chargers, stepped = self._not_held_off(chargers, folder), checks.stepped(board)
-        if (chargers or stepped) and checks.aborted():
-            self._note("channel", "all", False, "a stop is in force. Release it first with: ctl resume")
+        checks.leave_note(may_be_on=())
+        if (chargers or stepped) and (obstacle := checks.obstacle()):
+            self._note("channel", "all", False, obstacle[0].lower() + obstacle[1:])
         elif chargers or stepped:
             longest = f"{checks.longest_on_s(chargers):g} s"
             question = f"Transmit from {counted(len(chargers), 'charger')} in turn, for up to {longest} each?"
             confirm(question if chargers else "Work the relays of the phase steps in turn?")
             with on_signals(checks.ending.set):
+                checks.leave_note(may_be_on=(used := set(checks.proven)))
                 try:
                     checks.try_steps(stepped)
                     checks.transmit(chargers)
                 finally:
                     checks.all_off("end")
+                    checks.leave_note(may_be_on=used - checks.proven.keys())
 
     def _not_held_off(self, chargers: list[Charger], folder: Path) -> list[Charger]:
         """A hold off outlives the daemon that took it."""
@@ -89,9 +92,12 @@ class Selftest:
         except (InputError, DamagedBlob) as error:
             self._note("channel", "all", None, f"any hold off from the last run is unknown: {error}")
             return chargers
-        away_s, free = saved.away_s(clock.now()), []
+        now, free, held_until = clock.now(), [], dict[str, float]()
+        for number, restraint in place_restraints(saved, self._testbed, now)[0]:
+            name = self._testbed.chargers[number].id
+            held_until[name] = max(held_until.get(name, now), restraint.held_until)
         for charger in chargers:
-            if (left_s := saved.held_off_s.get(charger.id, 0) - away_s) > 0:
+            if (left_s := held_until.get(charger.id, now) - now) > 0:
                 detail = f"skipped, since an operator holds it off for {duration(left_s)} more"
                 self._note("channel", charger.id, None, detail)
             else:

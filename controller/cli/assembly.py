@@ -17,8 +17,10 @@ from chargectl.controller.web.server import Server
 
 
 class Assembly:
-    def __init__(self, folder: Path, *, dry_run: bool = False, label: str | None = None) -> None:
-        self._folder, self._dry_run, self._label = folder, dry_run, label
+    def __init__(
+        self, folder: Path, *, attended: bool = False, dry_run: bool = False, label: str | None = None
+    ) -> None:
+        self._folder, self._attended, self._dry_run, self._label = folder, attended, dry_run, label
         self.emulators = ExitStack()  # of the latest `components`
 
     def components(self, policy: Policy, lasting: Lasting | None = None) -> Components:
@@ -41,6 +43,7 @@ class Assembly:
             policy,
             self._folder,
             dry_run=self._dry_run,
+            attended=self._attended and not self._dry_run,
             speaks=not (self._dry_run and is_claimed(self._folder)),
             uses_broker=not simulated or "mqtt" in testbed.model_fields_set,
             label=self._label,

@@ -40,7 +40,12 @@ def command(
     testbed = findings.load(config)
     if energy:
         read_energies(energy, testbed, findings.add)
-    warnings = [*all_cautions(testbed), *_readiness(testbed), *_reach(testbed), *_load(config, testbed)]
+    warnings = [
+        *all_cautions(config, testbed),
+        *_readiness(testbed),
+        *_reach(testbed),
+        *_load(config, testbed),
+    ]
     sizes = {
         "chargers": len(testbed.chargers),
         "sensors": len(testbed.sensors),

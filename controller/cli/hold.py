@@ -4,7 +4,7 @@ import typer
 
 from chargectl.config.errors import Fault
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, seconds
-from chargectl.controller.cli.output import report
+from chargectl.controller.cli.output import report, warn
 from chargectl.controller.cli.remote import ask_daemon, who
 from chargectl.controller.report.words import duration, some
 from chargectl.controller.storage.locator import StateLocator
@@ -39,3 +39,7 @@ def command(
         else f"{some(ids)} {'is' if len(ids) == 1 else 'are'} no longer held."
     )
     report(as_json, answer, [told, *answer["why"].splitlines()])
+    if problems := answer.get("problems"):
+        for problem in problems:
+            warn(problem, "error")
+        raise typer.Exit(1)

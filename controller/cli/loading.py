@@ -15,8 +15,8 @@ from chargectl.config.schema import Testbed
 from chargectl.config.text import InputWarning
 from chargectl.controller.cli.options import positive
 from chargectl.controller.cli.output import warn
-from chargectl.controller.library.loading import load_checked
-from chargectl.controller.planners.registry import PLANNERS
+from chargectl.controller.library.loading import check_planner, load_checked
+from chargectl.controller.storage.lease_proofs import is_proved
 from chargectl.model.figures import figure
 
 
@@ -33,7 +33,7 @@ def load_testbed(
     if planner is not None:
         planner = located(planner, Path.cwd())
         try:
-            PLANNERS.load(planner)
+            check_planner(planner, wired=wired)
         except InputError as error:
             raise InputError(f"--planner: {error}") from None
     if budget is not None:
@@ -83,7 +83,7 @@ def folder_of(config: Path, testbed: Testbed) -> Path:
     return state_folder(config, testbed.name, testbed.store.dir)
 
 
-def all_cautions(testbed: Testbed) -> Iterator[str]:
+def all_cautions(config: Path, testbed: Testbed) -> Iterator[str]:
     """Those of the file itself, and those that depend on how fast its boards are."""
     from chargectl.drivers.relays.bus import off_time_s
 
@@ -91,6 +91,11 @@ def all_cautions(testbed: Testbed) -> Iterator[str]:
     for board in testbed.boards:
         if board.broker and not board.lease_s:
             yield f'board "{board.id}" has no lease_s, so it stays on if the broker or its Wi-Fi fails.'
+        elif board.lease_s and not is_proved(folder_of(config, testbed), board):
+            yield (
+                f'nothing has shown yet that board "{board.id}" ends a lease by itself, and some devices '
+                f"ignore their timer. Prove it with: ctl selftest {board.id}"
+            )
     off_s, store = off_time_s(testbed.wirings(), everything=True), testbed.store
     slow = f"the boards may need {figure(off_s, 2)} s to switch everything off"
     if 0 < testbed.control.quiet_s < off_s:

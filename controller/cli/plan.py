@@ -1,3 +1,4 @@
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,6 +24,7 @@ from chargectl.controller.cli.options import (
 from chargectl.controller.cli.output import check_plot, confirm, progress, report, say, warn
 from chargectl.controller.library.planning import plan
 from chargectl.controller.planners.problem import MAX_PERIODS
+from chargectl.controller.planners.registry import MakePlanner
 from chargectl.controller.report.words import some
 from chargectl.model import build
 from chargectl.model.arrays import Floats
@@ -77,8 +79,10 @@ def command(
             "To try yours, use: ctl sim run --for 2h"
         )
     start_j, (testbed, learned) = _start(as_given, energy, live, wait), as_measured(config, as_given)
-    with progress("Planning", None, worthwhile=testbed.control.budget_s > 1.5):
-        made = plan(testbed, start_j=start_j, max_periods=max_periods, seed=seed, _learned=learned)
+    with progress("Planning", None, worthwhile=testbed.control.budget_s > 1.5), _planners(dry_run) as make:
+        made = plan(
+            testbed, start_j=start_j, max_periods=max_periods, seed=seed, _learned=learned, _make=make
+        )
     if plot:
         made.plot(plot)
     document, lines = made.to_dict(), made.lines()
@@ -90,6 +94,15 @@ def command(
     report(as_json, document, lines)
     if not made.complete:
         raise typer.Exit(3)
+
+
+def _planners(dry_run: bool) -> AbstractContextManager[MakePlanner | None]:
+    """If this process goes on to switch, a plug-in planner must not have run in it."""
+    if dry_run:
+        return nullcontext()
+    from chargectl.controller.daemon.planner_process import planners_for_daemon
+
+    return planners_for_daemon(hung_after_s=None)
 
 
 def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) -> Floats:
@@ -115,12 +128,14 @@ def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) 
 def _charge(
     testbed: Testbed, config: Path, document: dict[str, Any], lines: list[str], *, yes: bool, as_json: bool
 ) -> None:
-    from chargectl.controller.cli.running import conclude, run_daemon
+    from chargectl.controller.cli.running import conclude, refuse_if_stopped, run_daemon
     from chargectl.controller.daemon.sources import Sources
 
     for line in lines:
         warn(line, "") if as_json else say(line)
+    refuse_if_stopped(config)
     until_full = testbed.control.goal == "fill"
     end = "every sensor is full" if until_full else "Ctrl-C"
     confirm(f"Switch the chargers on, and replan from the readings until {end}?", yes)
-    conclude(run_daemon(testbed, Sources(config), until_full=until_full), as_json, until_full, document)
+    service = run_daemon(testbed, Sources(config), until_full=until_full, attended=True)
+    conclude(service, as_json, until_full, document)

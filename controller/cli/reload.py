@@ -5,6 +5,7 @@ from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report, warn, warn_not_off
 from chargectl.controller.cli.remote import ask_daemons, who
 from chargectl.controller.storage.locator import StateLocator
+from chargectl.drivers.control import Message
 
 _PATIENCE_S = 85.0  # the daemon gives up on a trial sooner, and systemd on us later
 
@@ -20,20 +21,11 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
       ctl reload -c testbed.toml
     """
     found = StateLocator.of(config)
-    ask_daemons(found, {"command": "ping"})  # a frozen one is told of in seconds
     request = {"command": "reload", "config": str(config.resolve()), "by": who("reload")}
-    answers = ask_daemons(found, request, _PATIENCE_S)
-    ours = [answer for answer in answers if "other_file" not in answer]
-    if answers and not ours:
-        raise InputError(f"The daemon runs on {answers[0]['other_file']}. Name that file with -c.")
-    if not ours:
-        raise Fault("No daemon is running here, or it has just ended. Start one with: ctl run")
-    for answer in ours:
-        if answer.get("fault"):
-            raise Fault(answer["error"])
-        if "error" in answer:
-            refused = "The reload is refused, and the daemon goes on with the old file."
-            raise InputError(*answer["error"].splitlines(), refused)
+    if len(ask_daemons(found, {"command": "ping"})) > 1:  # a frozen one is told of in seconds
+        _ask_all(found, request | {"step": "try"})
+        request["step"] = "take up"
+    ours = _ask_all(found, request)
     warnings = list(dict.fromkeys(warning for answer in ours for warning in answer["warnings"]))
     not_off = {board: reason for answer in ours for board, reason in answer["not_off"].items()}
     for warning in warnings:
@@ -43,3 +35,24 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
     warn_not_off(not_off)
     if not_off:
         raise typer.Exit(1)
+
+
+def _ask_all(found: StateLocator, request: Message) -> list[Message]:
+    """The answers of the daemons that run on this file. Raises if any refuses."""
+    answers = ask_daemons(found, request, _PATIENCE_S)
+    ours = [answer for answer in answers if "other_file" not in answer]
+    if answers and not ours:
+        raise InputError(f"The daemon runs on {answers[0]['other_file']}. Name that file with -c.")
+    if not ours:
+        raise Fault("No daemon is running here, or it has just ended. Start one with: ctl run")
+    if refusal := next((answer for answer in ours if "error" in answer), None):
+        if any("warnings" in answer for answer in ours):
+            raise Fault(
+                f"{refusal['error']} Another daemon has taken the file up, so THEIR LIMITS MAY DIFFER. "
+                "Run ctl stop, and reload again or restart them."
+            )
+        if refusal.get("fault"):
+            raise Fault(refusal["error"])
+        refused = "The reload is refused, and the daemon goes on with the old file."
+        raise InputError(*refusal["error"].splitlines(), refused)
+    return ours

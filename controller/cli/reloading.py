@@ -1,14 +1,12 @@
 """Taking up the testbed file again, with the same options laid over it."""
 
 import logging
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from chargectl.config.errors import InputError
-from chargectl.config.plugins import file_and_class
 from chargectl.config.schema import Testbed, split_address
 from chargectl.controller.cli.assembly import Assembly
 from chargectl.controller.cli.loading import all_cautions, folder_of
@@ -42,7 +40,6 @@ def run_with_reloads(assembly: Assembly, service: Service, load: Load, planners:
         """The files may have changed again since their trial, so the old settings are kept at hand."""
         old = service.loop.components.planning.policy
         service.close(reloading=True)
-        _forget_modules_beside(old.testbed.control.planner)
         with ExitStack() as new_planners:
             try:
                 testbed, sources = read(config, load)
@@ -57,7 +54,7 @@ def run_with_reloads(assembly: Assembly, service: Service, load: Load, planners:
             planners.close()
             planners.enter_context(new_planners.pop_all())
         reloader.sources = sources
-        for caution in (cautions := list(all_cautions(testbed))):
+        for caution in (cautions := list(all_cautions(config, testbed))):
             log.warning("%s", caution)
         return cautions
 
@@ -74,14 +71,6 @@ def _try(config: Path, load: Load, running: Testbed) -> None:
     assembly = Assembly(folder_of(config, testbed))
     with assembly.emulators:
         Loop(assembly.components(make_policy(testbed)))
-
-
-def _forget_modules_beside(planner: str) -> None:
-    """They may have been edited with it."""
-    if named := file_and_class(planner):
-        for name, module in list(sys.modules.items()):
-            if getattr(module, "__file__", None) == str(Path(named[0]).parent / f"{name}.py"):
-                del sys.modules[name]
 
 
 def _refuse_a_move(config: Path, old: Testbed, new: Testbed) -> None:

@@ -58,7 +58,7 @@ def command(
         load_testbed, config, planner, model, budget, wired=not dry_run, goal="fill" if until_full else goal
     )
     testbed, sources = read(config, load)
-    for caution in all_cautions(testbed):
+    for caution in all_cautions(config, testbed):
         warn(caution)
     if script:
         run_script(testbed, sources, script, label=label, dry_run=dry_run, as_json=as_json)

@@ -15,6 +15,7 @@ from chargectl.controller.cli.loading import folder_of
 from chargectl.controller.cli.output import report, warn_not_off
 from chargectl.controller.cli.reloading import Load, run_with_reloads
 from chargectl.controller.core.core import Core
+from chargectl.controller.daemon.attended import why_not_now
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.daemon.planner_process import planners_for_daemon
 from chargectl.controller.daemon.service import Service
@@ -36,13 +37,13 @@ def daemon(
 ) -> AbstractContextManager[Service]:
     """For a procedure, which keeps the settings that it began with. Within the block, call `loop.run`."""
     sources = Sources(config) if config else None
-    return Assembly(folder).serving(policy, sources, finished)
+    return Assembly(folder, attended=True).serving(policy, sources, finished)
 
 
 def refuse_if_stopped(config: Path) -> None:
-    """For a procedure, which would otherwise begin unwatched at the resume."""
-    if StateLocator.of(config).stops().tokens():
-        raise Fault("A stop is in force. Release it first with: ctl resume")
+    """For a procedure, before it asks the user anything."""
+    if obstacle := why_not_now(StateLocator.of(config).stops()):
+        raise Fault(obstacle)
 
 
 def run_daemon(
@@ -50,12 +51,13 @@ def run_daemon(
     sources: Sources,
     *,
     until_full: bool,
+    attended: bool = False,
     dry_run: bool = False,
     label: str | None = None,
     load: Load | None = None,
 ) -> Service:
     """Returns once it has ended, ready for `conclude`. With `load`, it can be reloaded."""
-    assembly = Assembly(folder_of(sources.config, testbed), dry_run=dry_run, label=label)
+    assembly = Assembly(folder_of(sources.config, testbed), attended=attended, dry_run=dry_run, label=label)
     with logging_to_stderr(), ExitStack() as planners:
         policy = make_policy(testbed, make=planners.enter_context(planners_for_daemon()))
         with assembly.serving(policy, sources, Core.round_over if until_full else None) as service:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import typer
 
-from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
 from chargectl.config.script import read_script
 from chargectl.controller.cli.assembly import Assembly
@@ -43,12 +42,8 @@ def run_script(
     script, folder = Script(testbed, read_script(path, testbed.charger_ids)), folder_of(config, testbed)
     refuse_if_stopped(config)
     _announce(script, path)
-    with (
-        logging_to_stderr(),
-        Assembly(folder, dry_run=dry_run, label=label).serving(script, sources, script.finished) as service,
-    ):
-        if (lease := service.loop.components.lease) and lease.taken:  # as a standby, it would begin unwatched
-            raise Fault("Another daemon holds the lease in Redis. End it before running a script.")
+    assembly = Assembly(folder, attended=True, dry_run=dry_run, label=label)
+    with logging_to_stderr(), assembly.serving(script, sources, script.finished) as service:
         service.loop.run()
     cuts = [_described(testbed, cut, periods) for cut, periods in script.cuts.items()]
     complete = script.periods_run == script.periods

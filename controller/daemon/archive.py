@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.events import Event
-from chargectl.controller.daemon.worker import Result, Worker
+from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.status import Faults, Status, Switch
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.controller.storage.blobs import DamagedBlob, pack_arrays, pack_json, unpack_json
@@ -77,13 +77,15 @@ class Archive:
 
         self._write(write)
 
-    def add_period(self, status: Status, journal: Sequence[Event], live: Mapping[str, bytes]) -> Future[None]:
+    def add_period(self, status: Status, journal: Sequence[Event], live: Mapping[str, bytes]) -> Future[bool]:
         if self._shared:
             self._share({**live, "status": pack_json(status)})
 
         def write() -> None:
-            self._record.add_period(self._checkpoint, status, write_journal(journal), live)
-            self._record.prune(status["time"], keep_s=self._keep_s, period_s=status["period_s"])
+            try:
+                self._record.add_period(self._checkpoint, status, write_journal(journal), live)
+            finally:  # above all on a full disk
+                self._record.prune(status, keep_s=self._keep_s)
             self._fault = None
 
         return self._write(write)
@@ -96,7 +98,7 @@ class Archive:
     def add_switch(self, switch: Switch) -> None:
         self._write(lambda: self._record.add_switch(switch))
 
-    def set_live(self, live: Mapping[str, bytes]) -> Future[None]:
+    def set_live(self, live: Mapping[str, bytes]) -> Future[bool]:
         self._share(live)
         return self._write(lambda: self._record.set_live(live))
 
@@ -148,26 +150,28 @@ class Archive:
         if shared and self._network.backlog < _MOST_WAITING_SHARED:
             self._network.submit(lambda: shared.set_live(live))
 
-    def _write(self, job: Callable[[], None]) -> Future[None]:
+    def _write(self, job: Callable[[], None]) -> Future[bool]:
+        """Gives whether it was written."""
         if self.writable:
             if self._disk.backlog < _MOST_WAITING:
                 return self._disk.submit(lambda: self._guarded(job))
             self._lose("the disk is too slow")
-        skipped: Future[None] = Future()
-        skipped.set_result(None)
+        skipped: Future[bool] = Future()
+        skipped.set_result(False)
         return skipped
 
-    def _guarded(self, job: Callable[[], Result], again: bool = True) -> Result | None:
+    def _guarded(self, job: Callable[[], None], again: bool = True) -> bool:
         aside = self._record.kept_aside
         try:
-            return job()
+            job()
         except STORAGE_ERRORS as error:
             if self._record.kept_aside == aside or not again:
                 self._lose(str(error))
-                return None
+                return False
             self._warn_of_corruption()
             self._checkpoint, self._checkpoint_due, self._learned_due = 0, 0.0, 0.0
             return self._guarded(job, again=False)
+        return True
 
     def _warn_of_corruption(self) -> None:
         log.warning("%s is corrupt. It is kept as %s", self._record.path, self._record.kept_aside)
@@ -176,7 +180,7 @@ class Archive:
         self._checkpoint, self._checkpoint_due = 0, 0.0
         self._fault = (
             f"periods are not being recorded: {self._record.path}: {cause}. "
-            "Check the disk's space and permissions"
+            "Check the disk's space and permissions, or lower [store] keep_days"
         )
 
 

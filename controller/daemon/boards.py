@@ -1,9 +1,11 @@
 """The core's chargers as channels of boards: commands out, and reports in as events."""
 
+import logging
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
+from chargectl.config.boards import Wiring
 from chargectl.config.schema import Charger, Testbed
 from chargectl.controller.core.events import BoardReport
 from chargectl.controller.core.relays import UNKNOWN, Command
@@ -12,16 +14,19 @@ from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.status import BoardStatus, Faults
 from chargectl.drivers.relays.bank import STUCK, Bank, switch_off
 from chargectl.drivers.relays.bus import off_time_s, patience_s
-from chargectl.drivers.relays.reports import OffOutcome, Report
+from chargectl.drivers.relays.readback import OWN_ON_CURE
+from chargectl.drivers.relays.reports import NOT_YET, OffOutcome, Report
+
+log = logging.getLogger(__name__)
 
 
 class Boards:
     def __init__(self, testbed: Testbed, wake: Callable[[], None]) -> None:
-        self._testbed, self._wake, self._wirings = testbed, wake, testbed.wirings()
+        self._testbed, self._wake, self.wirings = testbed, wake, testbed.wirings()
         self._numbers = {board.id: number for number, board in enumerate(testbed.boards)}
         self._channels = {b: [c.coil for c in testbed.chargers if c.board == b] for b in self._numbers}
         self._stepped = {board: testbed.steps_on(board) for board in self._numbers}
-        self.latency_s, self.patience_s = off_time_s(self._wirings), patience_s(self._wirings)
+        self.latency_s, self.patience_s = off_time_s(self.wirings), patience_s(self.wirings)
         self._bank: Bank | None = None
         self._leaving: Bank | None = None
         self._inbox: deque[Report | Exception] = deque()
@@ -31,12 +36,17 @@ class Boards:
         self._watched_since = 0.0
         self.read_back: set[str] = set()  # the boards known to give their state, so that silence is a fault
 
+    def recall(self, wirings: Sequence[Wiring]) -> None:
+        """Before any port is opened: the same boards, with what the wiring note adds to the file."""
+        self.wirings = list(wirings)
+        self.read_back |= {wiring.board.id for wiring in wirings if wiring.read_back}
+
     def reports(self, now: float, *, leading: bool) -> Iterator[BoardReport]:
         """What has changed. The ports are held for as long as we are `leading`."""
         if leading and not self._bank and (not self._leaving or self._leaving.closed):
             self._inbox.clear()
-            self._wirings = [replace(w, read_back=w.board.id in self.read_back) for w in self._wirings]
-            self._bank, self._leaving = Bank(self._wirings, self._tell), None
+            self.wirings = [replace(w, read_back=w.board.id in self.read_back) for w in self.wirings]
+            self._bank, self._leaving = Bank(self.wirings, self._tell), None
             self._forced, self._serial = set(), -1
         elif self._bank and not leading:
             self._bank.begin_closing()
@@ -53,7 +63,7 @@ class Boards:
             if now - max(last.at, self._watched_since) > self.patience_s and not all(last.failed):
                 unknown, failed = (None,) * len(last.power), (True,) * len(last.power)
                 yield from self._news(
-                    replace(last, power=unknown, failed=failed, at=now, settled=True, fault=STUCK)
+                    replace(last, power=unknown, failed=failed, at=now, settled=True, fault=STUCK, came_on=())
                 )
 
     def note_lapse(self, now: float) -> None:
@@ -68,31 +78,37 @@ class Boards:
                 self._bank.command(self._power(command), command.serial, self._sent_steps(command))
             self._bank.keep_alive(alive_until)  # last, so that a lapsed command is never revived
 
-    def insist(self) -> None:
+    def sweep(self) -> None:
         if self._bank:
-            self._bank.insist()
+            self._bank.sweep()
 
     @property
     def settled(self) -> bool:
         """Whether every board has done as it was last told, or is degraded."""
         reports = [self._last.get(board) for board in self._numbers] if self._bank else []
-        return all(r and r.settled and (r.serial == self._serial or all(r.failed)) for r in reports)
+        return all(r and r.settled and (self._is_current(r) or all(r.failed)) for r in reports)
 
     def off_outcomes(self) -> dict[str, OffOutcome]:
         """How an off stands on each board whose port we hold."""
         outcomes = {}
         for board in self._numbers if self._bank else ():
-            report = self._last.get(board)
-            if report and report.settled and report.serial == self._serial:
+            if (report := self._last.get(board)) is None:
+                outcomes[board] = OffOutcome("failed", NOT_YET)
+            elif report.settled and self._is_current(report):
                 outcomes[board] = report.off_outcome
             else:
-                outcomes[board] = OffOutcome(
-                    "failed", (report and report.fault) or "it has not confirmed yet"
-                )
+                outcomes[board] = OffOutcome("failed", report.fault or NOT_YET, report.keeps_coming_on)
         return outcomes
 
     def faults(self) -> Faults:
-        return {("board", b): f'board "{b}" is degraded: {r.fault}' for b, r in self._last.items() if r.fault}
+        faults = Faults()
+        for board, report in self._last.items():
+            if report.fault:
+                faults["board", board] = f'board "{board}" is degraded: {report.fault}'
+            if channels := ", ".join(str(channel + 1) for channel in report.came_on_lately):
+                text = f'channel {channels} of board "{board}" came on by itself: it was sent an off'
+                faults["relay", board] = f"{text}. {OWN_ON_CURE}"
+        return faults
 
     def listed(self) -> list[BoardStatus]:
         listed = []
@@ -109,6 +125,10 @@ class Boards:
         self._rescuer.close(2)
         bank, self._bank = self._bank or self._leaving, None
         return bank.close() if bank else {}
+
+    def _is_current(self, report: Report) -> bool:
+        """Whether it answers the last command, and the last sweep that was asked for."""
+        return bool(self._bank and (report.serial, report.sweeps) == (self._serial, self._bank.sweeps))
 
     def _tell(self, report: Report | Exception) -> None:
         self._inbox.append(report)
@@ -133,13 +153,17 @@ class Boards:
         last, self._last[report.board] = self._last.get(report.board), report
         if report.read_back:
             self.read_back.add(report.board)
+        for channel in report.came_on:
+            log.warning(
+                'channel %d of board "%s" is on, though we did not switch it', channel + 1, report.board
+            )
         if last and _gist(last) == _gist(report):
             return
         number, channels = self._numbers[report.board], self._channels[report.board]
         if report.locked and self._testbed.store.redis_url and report.board not in self._forced:
             # We hold the lease, so whoever has the port has frozen with its relays as they were.
             self._forced.add(report.board)
-            self._rescuer.submit(lambda: switch_off([self._wirings[number]], force=True))
+            self._rescuer.submit(lambda: switch_off([self.wirings[number]], force=True))
         yield BoardReport(
             board=number,
             serial=report.serial,

@@ -24,14 +24,18 @@ class Components:
         folder: Path,
         *,
         dry_run: bool = False,
+        attended: bool = False,
         speaks: bool = True,
         uses_broker: bool = True,
         label: str | None = None,
         clock: Clock = now,
         lasting: Lasting | None = None,
     ) -> None:
-        """Opens no port and no connection yet. With `speaks` false, nothing is published."""
-        self.testbed, self.label = testbed, label
+        """Opens no port and no connection yet. With `speaks` false, nothing is published.
+
+        An `attended` run never waits as a standby, since it would then begin with nobody watching.
+        """
+        self.testbed, self.label, self.attended = testbed, label, attended
         self.folder, self.dry_run, self.speaks, self.clock = folder, dry_run, speaks, clock
         self.wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
         self.lasting = lasting = lasting or Lasting(testbed, folder, dry_run=dry_run, clock=clock)

@@ -41,6 +41,11 @@ class FolderKeeper:
                 f"the state folder cannot be read: {stops.unreadable}. It may hold a stop, so everything "
                 "is off. Check its permissions and its disk"
             )
+        elif stops.unheard:
+            faults["stop", ""] = (
+                f"ctl stop could not reach this daemon: {self._folder} cannot be written "
+                f"({stops.unheard.strerror}). So everything is off. Check its disk and its permissions"
+            )
         elif stops.unsaved:
             faults["stop", ""] = f"the stop is not stored: {stops.error}. It may not outlast this daemon"
         return faults
@@ -73,6 +78,7 @@ class FolderKeeper:
                 self._claims.enter_context(claim(self._folder, self._shared))
             except InputError as error:
                 self._faults["folder", ""] = f"{text}. {error}"
+                self._stops.unheard = self._stops.why_unwritable()
                 return
             self._identity = _identity(self._folder)
             self._faults["folder", ""] = (
@@ -80,6 +86,7 @@ class FolderKeeper:
             )
         if self._server and self._server.reachable:
             self._faults.pop(("control", ""), None)
+            self._stops.unheard = None
         else:
             self._listen(handle)
         for mend in self.menders:
@@ -90,11 +97,13 @@ class FolderKeeper:
         try:
             self._server = ControlServer(self._folder, handle)
         except OSError as error:
+            self._stops.unheard = self._stops.why_unwritable()
+            stop = "" if self._stops.unheard else "ctl stop still works. "
             self._faults["control", ""] = (
-                f"ctl cannot reach this daemon: {error.strerror}. ctl stop still works. "
-                "Check the state folder"
+                f"ctl cannot reach this daemon: {error.strerror}. {stop}Check the state folder"
             )
             return
+        self._stops.unheard = None
         self._faults.pop(("control", ""), None)
         if old:
             old.close()

@@ -4,6 +4,7 @@ import math
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import PlanningBegan
@@ -11,14 +12,14 @@ from chargectl.controller.daemon.archive import LIVE_KEYS
 from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.handover import Handover
 from chargectl.controller.daemon.reporter import Snapshot
-from chargectl.controller.daemon.restoring import EarlierRun, read_earlier_run
+from chargectl.controller.daemon.restoring import EarlierRun, read_earlier_run, read_restraints
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.controller.storage.checkpoint import checkpoint_of_core, checkpoint_of_learning
 from chargectl.controller.storage.estimates import save_estimates
 from chargectl.controller.storage.learned import save_learned
 from chargectl.controller.storage.record import RecordReader
-from chargectl.controller.storage.restraints import save_restraints
+from chargectl.controller.storage.restraints import Restraint, save_restraints
 
 _RETRY_S = 2.0  # for a state that cannot be read
 _WRITE_PATIENCE_S = 1.0
@@ -35,6 +36,8 @@ class StateKeeper:
         self._unrecorded_from: int | None = None  # the period since which the state has been unreadable
         self._has_period = False  # whether the record's last period is ours
         self.handover: Handover | None = None  # from the loop before a reload, or for the one after
+        self.former_folders: list[Path] = []  # the last run's state folder, if that was another
+        self.absent: list[Restraint] = []  # those of relays that have no charger in this testbed
 
     def begin_loading(self) -> None:
         """Nothing is switched on until `poll` has taken it up."""
@@ -67,11 +70,14 @@ class StateKeeper:
         if earlier.estimates:
             core.period = max(core.period, earlier.estimates.period + unrecorded)
         core.knowledge, core.interlock.starting = self._planning.policy.learning.knowledge, False
-        earlier.restore(core, now, whole_round=self._whole_round)
+        self.absent = earlier.restore(core, now, whole_round=self._whole_round)
         self._retry_at = now + _RETRY_S if earlier.unreadable else math.inf
         self._unrecorded_from = core.period if earlier.unreadable else None
         if self._archive:
             self._archive.writable = not earlier.unreadable
+        if earlier.former_restraints:  # the wiring note no longer says where they were
+            self.former_folders = []
+            self.store_restraints(now)
         if started:
             self._add_checkpoint(now)
         return started
@@ -84,14 +90,15 @@ class StateKeeper:
             if archive.wants_checkpoint(now) and self._core.proposal and not self._planning.busy:
                 self._add_checkpoint(now)
 
-    def store_restraints(self, now: float) -> Future[object]:
-        """Between periods, for a hold or a rest that a crash must not lose."""
-        archive, saved = self._archive, save_restraints(self._core, now)
+    def store_restraints(self, now: float) -> Future[bool]:
+        """Between periods, for a hold or a rest that a crash must not lose. Gives whether that worked."""
+        archive, saved = self._archive, save_restraints(self._core, now, self.absent)
 
-        def write() -> None:
+        def write() -> bool:
             with suppress(TimeoutError):
                 if archive:
-                    archive.set_live({"restraints": saved.pack()}).result(_WRITE_PATIENCE_S)
+                    return archive.set_live({"restraints": saved.pack()}).result(_WRITE_PATIENCE_S)
+            return False
 
         return self._reporter.then(write)
 
@@ -114,15 +121,18 @@ class StateKeeper:
 
         archive.save_learned(now, learned := self._planning.between_studies(learn_and_save))
         if core.leader and not core.interlock.starting:
-            saved = save_estimates(core, now), save_restraints(core, now)
-            self.handover = Handover(core.testbed, *saved, learned)
+            saved = save_estimates(core, now), save_restraints(core, now, self.absent)
+            self.handover = Handover(*saved, learned)
 
     def _read(self, learning: Learning) -> EarlierRun:
         if archive := self._archive:
             stored = archive.load()
             if not (handover := self.handover):
-                return read_earlier_run(stored, learning, archive.keep_aside)
-            live = (stored or {}) | handover.live(self._core.testbed)
+                former = next(filter(None, map(read_restraints, self.former_folders)), None)
+                return replace(
+                    read_earlier_run(stored, learning, archive.keep_aside), former_restraints=former
+                )
+            live = (stored or {}) | handover.live()
             return replace(read_earlier_run(live, learning, archive.keep_aside), unreadable=stored is None)
         record = RecordReader(self._folder)  # a dry run, which stores nothing
         return read_earlier_run({k: v for k in LIVE_KEYS if (v := record.live(k))}, learning, None)

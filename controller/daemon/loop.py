@@ -56,6 +56,7 @@ class Loop:
         self.changed = threading.Condition()  # the lock on all of this state; notified after each pass
         self.more_faults: list[Callable[[], Faults]] = []
         self.ending = self.done = False
+        self.sweeps_asked = self._sweeps_begun = 0  # every stop asks for one, even if a stop is in force
         self.ended_off = False  # whether every board took the last off
         self.periods_on = 0
         self.standby: bool | None = None
@@ -91,6 +92,13 @@ class Loop:
                 while True:
                     self.components.wakeups.get_nowait()
 
+    @property
+    def has_swept(self) -> bool:
+        """Whether a stop is in force, and every board has answered the sweep that followed it."""
+        return (
+            self.core.stopped and self._sweeps_begun == self.sweeps_asked and self.components.boards.settled
+        )
+
     def end(self) -> None:
         """Safe in a signal handler."""
         self.ending = True
@@ -102,7 +110,7 @@ class Loop:
         if now > self._trusted_until:
             self._note_lapse(now)
         leader_until = components.lease.usable_until if components.lease else math.inf
-        was_stopped = core.stopped
+        was_stopped, sweeps_asked = core.stopped, self.sweeps_asked
         core.handle(
             Conditions(bool(components.stops.tokens()), components.mqtt.connected, leader=now < leader_until)
         )
@@ -112,8 +120,9 @@ class Loop:
         self._take_role(now)
         self._keep_time(now)
         self._switch(now, alive_until=min(now + DEAD_MAN_S, leader_until))
-        if core.stopped and not was_stopped:
-            components.boards.insist()
+        if core.stopped and (sweeps_asked != self._sweeps_begun or not was_stopped):
+            components.boards.sweep()
+        self._sweeps_begun = sweeps_asked
         if self._announce_by is not None and components.boards.settled:
             self._announce(now)
         if now >= self._faults_at + _FAULTS_EVERY_S:
@@ -154,7 +163,9 @@ class Loop:
             late_s=round(self._late_s, 4),
             planning_s=round(components.planning.planning_s, 4),
         )
-        return Snapshot(self.core.snapshot(), now, surroundings, components.intake.problems())
+        return Snapshot(
+            self.core.snapshot(), now, surroundings, components.intake.problems(), self.keeper.absent
+        )
 
     def _record_the_end(self, outcomes: dict[str, OffOutcome], reason: str) -> None:
         core, now = self.core, self._clock()
@@ -199,6 +210,7 @@ class Loop:
         """A standby keeps no periods. On becoming active, a daemon first takes up the stored state."""
         components, core = self.components, self.core
         standby = bool(components.lease and components.lease.taken)
+        self.ending |= standby and components.attended
         changed = standby != self.standby
         if standby or not core.leader:  # another daemon may come to know better
             self.keeper.handover = None

@@ -27,15 +27,24 @@ log = logging.getLogger(__name__)
 KEEPS_ITS_FILE = "This run keeps the file that it began with. Only ctl run, with no script, can reload."
 
 TOO_LATE = "The daemon was held up, so this came too late and was not done. Ask again."
+_HOLD_NOT_STORED = (
+    "The hold off is in force, but has not been stored, so it may not outlast this daemon. "
+    "Check the space and the permissions of the state folder, or use: ctl stop"
+)
 _MOST_STOPS = 16  # in force at once, so that a flood of them cannot fill the folder
 _FRESH_S = 0.2  # however many clients ask, the status is worked out no more often
-_STORE_S = 1.0  # a slower disk is not waited for
+_STORE_S = 2.0  # a slower disk is not waited for
 _PASS_S = 0.25  # how long an answer waits for a command to show in the status
 _RELOAD_S = 5.0  # how long a stop's answer waits for the next loop; then `ctl stop` tries the boards itself
 
 
 def _cannot_reload(request: Reload, caller: Caller) -> dict[str, Any]:
     raise Fault(KEEPS_ITS_FILE)
+
+
+def _log_if_not_stored(storing: futures.Future[bool]) -> None:
+    if not storing.result():
+        log.warning("%s", _HOLD_NOT_STORED)
 
 
 class Operator:
@@ -85,10 +94,11 @@ class Operator:
                 self._await_pass(wait)
                 return {"stopped": False, "released": released}
             case Hold():
-                ids = self._hold(request, caller, wait)
+                ids, problems = self._hold(request, caller, wait)
                 self._await_pass(wait)
                 whys = [self.why(charger, None) for charger in ids if wait]
-                return request.model_dump(exclude={"by"}) | {"ids": ids, "why": "\n".join(whys)}
+                answer = {"ids": ids, "why": "\n".join(whys), "problems": problems}
+                return request.model_dump(exclude={"by"}) | answer
             case Forget():
                 self._forget(request, caller)
                 return {}
@@ -126,6 +136,7 @@ class Operator:
             stops.stop(request.by)
         else:
             stops.store()
+        self._loop.sweeps_asked += 1
         self._components.wakeups.put(None)
         log.warning("stopped by %s, until: ctl resume", request.by)
 
@@ -133,9 +144,7 @@ class Operator:
         attending = self._attending.wait(_RELOAD_S)
         loop, boards, lease = self._loop, self._components.boards, self._components.lease
         with loop.changed:
-            loop.changed.wait_for(
-                lambda: self._has_left(loop) or (loop.core.stopped and boards.settled), boards.patience_s
-            )
+            loop.changed.wait_for(lambda: self._has_left(loop) or loop.has_swept, boards.patience_s)
             self._cached = None
             outcomes, overtaken = {} if self._has_left(loop) else boards.off_outcomes(), self._has_left(loop)
         if attending and overtaken:
@@ -151,6 +160,8 @@ class Operator:
                 problems.append(
                     "The stop has not reached Redis, so another daemon may lead and go on. Stop it too."
                 )
+        if relapsing := [board for board, outcome in outcomes.items() if outcome.keeps_coming_on]:
+            answer["keeps_coming_on"] = relapsing
         return answer | off_report(outcomes | (self._wiring.outcomes() if self._wiring else {}))
 
     def _has_left(self, loop: Loop) -> bool:
@@ -191,8 +202,8 @@ class Operator:
         log.info("any stop is released by %s", request.by)
         return list(given.values())
 
-    def _hold(self, request: Hold, caller: Caller, wait: bool) -> list[str]:
-        """Returns the chargers: all that it names, or none of them."""
+    def _hold(self, request: Hold, caller: Caller, wait: bool) -> tuple[list[str], list[str]]:
+        """It holds all the chargers that it names, or none. Returns them, and any problem with storing it."""
         loop, core = self._loop, self._loop.core
         known, longest = core.testbed.charger_ids, core.testbed.limits.max_hold_s
         ids, on, seconds = request.chargers(known), request.on, request.for_s
@@ -212,12 +223,16 @@ class Operator:
             for charger in ids:
                 core.handle(events.Hold(known.index(charger), on, until=now + seconds))
             storing = loop.keeper.store_restraints(now)
-        if wait and not on:  # so that a crash just after our answer cannot lose it
+        problems = []
+        if not request.permits and not core.dry_run:
+            storing.add_done_callback(_log_if_not_stored)
             self._components.wakeups.put(None)
-            futures.wait([storing], _STORE_S)
+            # We wait, so that a crash just after our answer cannot lose it.
+            if wait and not (futures.wait([storing], _STORE_S).done and storing.result()):
+                problems.append(_HOLD_NOT_STORED)
         how = f"held {'on' if on else 'off'} for {duration(seconds)}" if seconds else "no longer held"
         log.info("%s %s %s, by %s", some(ids), "is" if len(ids) == 1 else "are", how, request.by)
-        return ids
+        return ids, problems
 
     def _forget(self, request: Forget, caller: Caller) -> None:
         with self._while_wanted(caller):

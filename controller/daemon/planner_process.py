@@ -1,10 +1,12 @@
 """A plug-in planner in a process of its own.
 
 On a thread, one long call into C would hold the interpreter's lock, and with it every limit and the stop.
+So the daemon never even imports it.
 """
 
 import ctypes
 import os
+import resource
 import signal
 import socket
 import subprocess
@@ -13,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, cast
 
 from chargectl.config.errors import InputError, PlannerError
@@ -24,18 +27,18 @@ from chargectl.model.radio import Model
 
 _HUNG_AFTER_S = 60.0  # past its deadline; then it is ended, and started afresh
 _NICENESS = 10  # on a single core, the control loop goes first
+_MEMORY_SHARE = 0.5  # of the machine's; a planner that asks for more gets a MemoryError
 _PR_SET_PDEATHSIG = 1
 
 
 @contextmanager
-def planners_for_daemon() -> Iterator[MakePlanner]:
+def planners_for_daemon(hung_after_s: float | None = _HUNG_AFTER_S) -> Iterator[MakePlanner]:
     """Their processes end with the block. Our own let go of the interpreter's lock, and need none."""
 
     def make(name: str, model: Model) -> Planner:
         if name in PLANNERS.built_in:
             return make_planner(name, model)
-        planner_class(name, model)
-        return processes.enter_context(closing(PlannerProcess(name)))
+        return processes.enter_context(closing(PlannerProcess(name, model, hung_after_s)))
 
     with ExitStack() as processes:
         yield make
@@ -44,27 +47,38 @@ def planners_for_daemon() -> Iterator[MakePlanner]:
 class PlannerProcess:
     """Call `plan` from one thread. A process that has ended is started again by the next call."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
-        self._running: tuple[subprocess.Popen[bytes], Connection] | None = self._start()
+    def __init__(self, name: str, model: Model, hung_after_s: float | None = _HUNG_AFTER_S) -> None:
+        """Waits until the planner has loaded, and raises InputError if it does not."""
+        self._name, self._hung_after_s = name, hung_after_s
+        self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
         self._model: Model | None = None  # that the process has, so that it is sent only once
+        try:
+            self._ask(model, None, 0.0)
+        except (InputError, PlannerError) as error:
+            self.close()
+            raise InputError(str(error)) from None
 
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
-        process, channel = self._running = self._running or self._start()
-        new_model, self._model = None if problem.model is self._model else problem.model, problem.model
         try:
-            channel.send(
-                (new_model, replace(problem, model=cast(Model, None)), clock.now() + deadline.left())
-            )
-            answered = channel.poll(max(deadline.left(), 0) + _HUNG_AFTER_S)
-            answer: Schedule | PlannerError | None = channel.recv() if answered else None
+            answer = self._ask(problem.model, replace(problem, model=cast(Model, None)), deadline.left())
+        except InputError as error:
+            raise PlannerError(self._name, f"cannot be loaded: {error}") from None
+        return cast(Schedule, answer)
+
+    def _ask(self, model: Model, problem: Problem | None, left_s: float) -> object:
+        """With no problem, the process only loads the planner."""
+        process, channel = self._running = self._running or self._start()
+        new_model, self._model = None if model is self._model else model, model
+        try:
+            channel.send((new_model, problem, clock.now() + left_s))
+            if not channel.poll(self._hung_after_s and max(left_s, 0) + self._hung_after_s):
+                self.close()
+                raise PlannerError(self._name, f"had no answer {self._hung_after_s:g} s after its deadline")
+            answer = channel.recv()
         except (OSError, EOFError):
             self.close()
             raise PlannerError(self._name, f"ended its process, with the code {process.returncode}") from None
-        if answer is None:
-            self.close()
-            raise PlannerError(self._name, f"had no answer {_HUNG_AFTER_S:g} s after its deadline")
-        if isinstance(answer, PlannerError):
+        if isinstance(answer, Exception):
             raise answer
         return answer
 
@@ -94,12 +108,16 @@ def yield_to_daemon(daemon: int) -> None:
     if os.getppid() != daemon:
         sys.exit()
     os.nice(_NICENESS)
+    most_bytes = int(_MEMORY_SHARE * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError):  # a lower limit is in force already
+        resource.setrlimit(resource.RLIMIT_DATA, (most_bytes, most_bytes))
+    with suppress(OSError):  # if memory runs out all the same, Linux is to kill this and not the daemon
+        Path("/proc/self/oom_score_adj").write_text("1000")
 
 
 def _serve(name: str, channel: Connection, daemon: int) -> None:
     yield_to_daemon(daemon)
-    with suppress(InputError):  # ahead of the first period; the first call reports a failure
-        PLANNERS.load(name)
+    kind: type[Planner] | None = None
     planner: Guarded | None = None
     model: Any = None
     with suppress(EOFError, OSError):
@@ -107,12 +125,14 @@ def _serve(name: str, channel: Connection, daemon: int) -> None:
             new_model, problem, end = channel.recv()
             model = new_model or model
             try:
-                planner = planner or Guarded(name, PLANNERS.load(name))
-                channel.send(planner.plan(replace(problem, model=model), Deadline(clock.now, end)))
-            except PlannerError as error:
+                kind = kind or planner_class(name, model)
+                if problem is None:
+                    channel.send(None)
+                else:
+                    planner = planner or Guarded(name, kind)
+                    channel.send(planner.plan(replace(problem, model=model), Deadline(clock.now, end)))
+            except (InputError, PlannerError) as error:
                 channel.send(error)
-            except InputError as error:
-                channel.send(PlannerError(name, f"cannot be loaded: {error}"))
 
 
 if __name__ == "__main__":

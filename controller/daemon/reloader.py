@@ -89,8 +89,11 @@ class Reloader:
         if not self._under_way.acquire(blocking=False):
             raise Fault("A reload is under way already. Ask again once it is over.")
         try:
-            log.info("reloading %s, by %s", self._config, request.by)
-            try_apart(self.trial())
+            if request.step != "take up":
+                log.info("reloading %s, by %s", self._config, request.by)
+                try_apart(self.trial())
+            if request.step == "try":
+                return {}
             with self._hearing_stops():
                 cautions = self._change_over()
         except InputError as error:

@@ -6,17 +6,18 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
+from typing import Any
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Event
 from chargectl.controller.daemon.archive import Archive
-from chargectl.controller.daemon.worker import Worker
+from chargectl.controller.daemon.worker import Result, Worker
 from chargectl.controller.report.describe import describe, summarise
 from chargectl.controller.report.sets import at_step
 from chargectl.controller.report.status import Status, Summary, Surroundings, Switch
 from chargectl.controller.report.words import duration, some
 from chargectl.controller.storage.estimates import save_estimates
-from chargectl.controller.storage.restraints import save_restraints
+from chargectl.controller.storage.restraints import Restraint, save_restraints
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,7 @@ class Snapshot:
     now: float
     surroundings: Surroundings
     problems: dict[int, str]  # with each sensor's messages
+    absent_restraints: list[Restraint]  # of relays that have no charger
 
     def status(self) -> Status:
         status = describe(self.core, self.now, self.surroundings)
@@ -43,7 +45,7 @@ class Snapshot:
         """What the next run takes up."""
         return {
             "estimates": save_estimates(self.core, self.now).pack(),
-            "restraints": save_restraints(self.core, self.now).pack(),
+            "restraints": save_restraints(self.core, self.now, self.absent_restraints).pack(),
         }
 
 
@@ -88,7 +90,7 @@ class Reporter:
 
         self.then(tell)
 
-    def then(self, job: Callable[[], object]) -> Future[object]:
+    def then(self, job: Callable[[], Result]) -> Future[Result]:
         """After all that has been announced so far."""
         done = self._thorough.submit(job)
         done.add_done_callback(_log_failure)
@@ -99,7 +101,7 @@ class Reporter:
         self._thorough.close(5)
 
 
-def _log_failure(job: Future[None] | Future[object]) -> None:
+def _log_failure(job: Future[Any]) -> None:
     if job.exception():
         log.error("reporting a period failed: %r", job.exception())
 

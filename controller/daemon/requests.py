@@ -1,7 +1,7 @@
 """What an operator can ask of the daemon, in the form that `ctl`, HTTP and MQTT share."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, AliasChoices, BaseModel, ConfigDict, Field, ValidationError
 
@@ -34,6 +34,8 @@ class Resume(Request):
 
 class Reload(Request):
     config: str  # the file that the caller means, since several daemons may share a state folder
+    # Several daemons first all try the file, and then all take it up, so that they keep the same limits.
+    step: Literal["both", "try", "take up"] = "both"
 
 
 class Forget(Request):

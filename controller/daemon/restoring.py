@@ -1,15 +1,25 @@
 """Taking up what an earlier run stored. Each part is there, absent, damaged or unreadable."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeVar
 
+from chargectl.config.errors import InputError
 from chargectl.controller.core.core import Core
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
 from chargectl.controller.storage.learned import restore_learned
-from chargectl.controller.storage.restraints import SavedRestraints, assume_the_worst, restore_restraints
+from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.restraints import (
+    Restraint,
+    SavedRestraints,
+    assume_the_worst,
+    restore_back_offs,
+    restore_holds_and_rests,
+)
 
 Part = TypeVar("Part")
 KeepAside = Callable[[str, bytes, Exception], None]
@@ -21,14 +31,26 @@ class EarlierRun:
     restraints: SavedRestraints | None = None
     restraints_lost: bool = False
     unreadable: bool = False  # all of it; it is to be tried again
+    former_restraints: SavedRestraints | None = None  # from the state folder that the last run had
 
-    def restore(self, core: Core, now: float, *, whole_round: bool) -> None:
+    def restore(self, core: Core, now: float, *, whole_round: bool) -> list[Restraint]:
+        """Returns the restraints of relays that have no charger now."""
         if self.estimates:
             restore_estimates(core, self.estimates, whole_round=whole_round)
         if self.restraints:
-            restore_restraints(core, self.restraints, now, whole_round=whole_round)
+            restore_back_offs(core, self.restraints, now, whole_round=whole_round)
         elif self.restraints_lost or self.unreadable:
             assume_the_worst(core, now)
+        documents = filter(None, (self.restraints, self.former_restraints))
+        return [absent for saved in documents for absent in restore_holds_and_rests(core, saved, now)]
+
+
+def read_restraints(folder: Path) -> SavedRestraints | None:
+    """Those in a state folder that is not ours, as far as they can be read."""
+    with suppress(InputError, DamagedBlob):
+        if blob := RecordReader(folder).live("restraints"):
+            return SavedRestraints.unpack(blob, "The stored state")
+    return None
 
 
 def read_earlier_run(

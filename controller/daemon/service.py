@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
+from chargectl.config.errors import Fault
 from chargectl.controller.core.core import Core
+from chargectl.controller.daemon.attended import why_not_now
 from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.folder_keeper import FolderKeeper
 from chargectl.controller.daemon.loop import Loop
@@ -33,7 +35,7 @@ class Service:
         self.ending = False
         self.between_loops = False
         self.loop = Loop(components, finished)
-        self._wiring = self._keep_wiring()
+        self._wiring = self._keep_wiring(None)
         self._in_doubt: dict[str, str] = {}  # the boards that the last loop used, and could not switch off
         self.operator = Operator(self.loop, self._wiring)
 
@@ -52,10 +54,8 @@ class Service:
         lease = components.lease
         if self._wiring:
             _claim_session(components)
-        if lease and lease.usable_until < components.clock():  # a live holder has its local ports locked
-            switch_off(
-                [w for w in components.testbed.wirings() if not lease.taken or w.board.has_lockable_port]
-            )
+        if lease and not lease.is_held:  # a live holder has its local ports locked
+            switch_off([w for w in components.boards.wirings if not lease.taken or w.board.has_lockable_port])
         if self._wiring:
             self._wiring.start(tries_now=not (lease and lease.taken))
             loop.more_faults.append(self._wiring.faults)
@@ -84,7 +84,7 @@ class Service:
         loop.follow(self.loop)
         self.loop = loop
         loop.ending = self.ending
-        self._wiring = self._keep_wiring()
+        self._wiring = self._keep_wiring(self._wiring)
         self.open()
         self.outcomes, self.between_loops = {}, False
         self.operator.attend(loop, self._wiring)
@@ -118,11 +118,16 @@ class Service:
     def _faults(self) -> Faults:
         return {key: text for source in self.more_faults for key, text in source().items()}
 
-    def _keep_wiring(self) -> WiringKeeper | None:
+    def _keep_wiring(self, earlier: WiringKeeper | None) -> WiringKeeper | None:
         components = self.loop.components
         if not self._config or components.dry_run:
             return None
-        return WiringKeeper(self.loop, _locate(self._config, components))
+        found = _locate(self._config, components)
+        found.note = (earlier and earlier.unsaved_note) or found.note
+        self.loop.keeper.former_folders = [
+            f for f in found.former_folders if f.resolve() != components.folder.resolve()
+        ]
+        return WiringKeeper(self.loop, found)
 
 
 @contextmanager
@@ -140,9 +145,10 @@ def serving(
             _gather_stops(components, _locate(config, components))
         if lease:
             stack.callback(lambda: lease.close(everything_off=service.loop.ended_off))
-        stack.callback(service.close)
-        if lease:
             lease.start()
+        if components.attended and (obstacle := why_not_now(components.stops, lease)):
+            raise Fault(obstacle)
+        stack.callback(service.close)
         service.open()
         if folder:
             folder.menders.append(service.mend)
@@ -160,7 +166,7 @@ def serving(
 def _claim_session(components: Components) -> None:
     """The broker keeps stops for it. Only the lease's holder has it, lest two push each other off."""
     name, lease = session_name(components.testbed, components.folder), components.lease
-    components.mqtt.session = lambda: name if not lease or components.clock() < lease.usable_until else None
+    components.mqtt.session = lambda: name if not lease or lease.is_held else None
 
 
 def _locate(config: Path, components: Components) -> StateLocator:
@@ -170,11 +176,12 @@ def _locate(config: Path, components: Components) -> StateLocator:
 
 def _gather_stops(components: Components, found: StateLocator) -> None:
     """From their spare copy, and from the last run's state folder, which may have been another."""
-    components.stops.copies = [found.spare_folder, *found.former_folders]
+    components.stops.copies = [*found.spare_folders, *found.former_folders]
     components.stops.known()
-    components.stops.copies = [found.spare_folder]
+    components.stops.copies = found.spare_folders
     if not components.dry_run:
         # Under systemd, an operator's `ctl stop` would otherwise make it one that we cannot write.
-        with suppress(OSError):
-            found.spare_folder.mkdir()
+        for spare in found.spare_folders:
+            with suppress(OSError):
+                spare.mkdir()
         components.stops.store()

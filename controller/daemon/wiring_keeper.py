@@ -11,8 +11,8 @@ from chargectl.controller.daemon.loop import Loop
 from chargectl.controller.report.offs import left_the_file
 from chargectl.controller.report.status import Faults
 from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, newest_note, note_name
-from chargectl.controller.storage.rescue import left_behind, noted_wirings, place_of, recalled
+from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, newest_note, note_names
+from chargectl.controller.storage.rescue import former_chargers, left_behind, noted_wirings, recalled
 from chargectl.drivers.relays.bank import switch_off
 from chargectl.drivers.relays.registry import bus_of
 from chargectl.drivers.relays.reports import OffOutcome
@@ -26,10 +26,9 @@ class WiringKeeper:
     def __init__(self, loop: Loop, found: StateLocator) -> None:
         self._loop, self._components, self._found = loop, loop.components, found
         self._wirings = recalled(found.note, self._components.testbed.wirings())
-        self._components.boards.read_back |= {wiring.board.id for wiring in self._wirings if wiring.read_back}
-        on_before, lost = noted_wirings(found.note, only_on=True)
-        places, ids = set(map(place_of, on_before)), {wiring.board.id for wiring in self._wirings}
-        self._used = {wiring.board.id for wiring in self._wirings if place_of(wiring) in places}
+        self._components.boards.recall(self._wirings)
+        lost, ids = noted_wirings(found.note)[1], {wiring.board.id for wiring in self._wirings}
+        self._used = {wiring.board.id for wiring in self._wirings if wiring.may_be_on}
         self._left = {wiring.board.id: wiring for wiring in left_behind(found.note, self._wirings)}
         self._noted = {board: NotedBoard.of(wiring, may_be_on=True) for board, wiring in self._left.items()}
         self._noted |= {
@@ -43,11 +42,18 @@ class WiringKeeper:
     def start(self, tries_now: bool) -> None:
         """Before the loop opens any port."""
         self._write()
+        for caution in former_chargers(self._components.testbed, self._wirings):
+            log.warning("%s", caution)
         if self._left and tries_now:  # the file's boards too, since their off is to wait for no other
             self._take(switch_off([*self._wirings, *self._left.values()]))
         threading.Thread(target=self._watch, name="note", daemon=True).start()
         if self._left:
             threading.Thread(target=self._retry, name="left behind", daemon=True).start()
+
+    @property
+    def unsaved_note(self) -> WiringNote | None:
+        """The note as it should be, if the disk has not taken it."""
+        return self._written if self._error else None
 
     def outcomes(self) -> dict[str, OffOutcome]:
         """For each board that was left behind, and is not yet known to be off."""
@@ -85,7 +91,7 @@ class WiringKeeper:
         """The note may have been deleted, or `ctl off` may have taken us for gone."""
         stored = None
         with suppress(InputError):
-            stored = newest_note([self._components.folder / note_name(self._found.config)])
+            stored = newest_note([self._components.folder / note_names(self._found.config)[0]])
         if stored != self._written and not self._loop.standby:
             self._write(again=True)
 
@@ -139,6 +145,6 @@ class WiringKeeper:
                 may_be_on = ended is None or (not off and self.has_used(board))
                 boards.append(NotedBoard.of(replace(wiring, read_back=heard), may_be_on))
             boards += [noted for board, noted in self._noted.items() if board in self._reasons]
-            note = WiringNote(self._components.folder.absolute(), in_use=ended is None, boards=tuple(boards))
+            note = WiringNote(self._components.folder.resolve(), in_use=ended is None, boards=tuple(boards))
             if again or self._error or note != self._written:
                 self._written, self._error = note, leave_note(self._found.config, note)

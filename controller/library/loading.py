@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,14 +30,19 @@ def load(path: str | os.PathLike[str] = "testbed.toml", changes: Changes | None 
 def load_checked(
     path: Path, changes: Changes, *, wired: bool = False, on_table: OnTable = Reading.warn
 ) -> Testbed:
-    """With `wired`, every charger must have a relay."""
+    """With `wired`, this process is to switch, so every charger must have a relay."""
     document = read_document(path)
     for section, change in changes.items():
         if not isinstance(change, Mapping):
             document.data[section] = change
         elif change and isinstance(document.data.setdefault(section, {}), dict):
             document.data[section].update({key: _plain(value) for key, value in change.items()})
-    return load_document(document, [_name_flaws, *[wiring_flaws] * wired], on_table)
+    return load_document(document, [partial(_name_flaws, wired=wired), *[wiring_flaws] * wired], on_table)
+
+
+def check_planner(name: str, *, wired: bool) -> None:
+    """A process that switches never runs a plug-in planner's code, which could hold up an off."""
+    (PLANNERS.check_name if wired else PLANNERS.load)(name)
 
 
 def _plain(value: Any) -> Any:
@@ -44,9 +50,9 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _name_flaws(testbed: Testbed) -> Iterator[Flaw]:
+def _name_flaws(testbed: Testbed, wired: bool) -> Iterator[Flaw]:
     try:
-        PLANNERS.load(testbed.control.planner)
+        check_planner(testbed.control.planner, wired=wired)
     except InputError as error:
         yield Flaw(("control", "planner"), str(error))
     yield from board_flaws(testbed.boards)

@@ -15,6 +15,7 @@ from chargectl.controller.experiments.plan_report import plan_document, plan_lin
 from chargectl.controller.library.choices import PlannerChoice, set_up, whole_number
 from chargectl.controller.library.result import Result, Row, period_rows
 from chargectl.controller.planners.problem import MAX_PERIODS
+from chargectl.controller.planners.registry import MakePlanner
 from chargectl.controller.report.sets import as_cells
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.model import build
@@ -154,6 +155,7 @@ def plan(
     max_periods: int = MAX_PERIODS,
     seed: int = 0,
     _learned: Arrays | None = None,
+    _make: MakePlanner | None = None,
 ) -> Plan:
     """Plan on the model alone, as `ctl plan --dry-run` does. What is left out is as the testbed says.
 
@@ -170,7 +172,9 @@ def plan(
     def plan_for(testbed: Testbed) -> Plan:
         if testbed.control.goal == "fill":
             most = whole_number(max_periods, "max_periods", 1)
-            return _Schedule(filling.make_plan(testbed, start, _learned, most, seed, make=setup.make))
+            return _Schedule(
+                filling.make_plan(testbed, start, _learned, most, seed, make=_make or setup.make)
+            )
         from chargectl.controller.experiments.upkeep import plan_upkeep
 
         return _Mix(plan_upkeep(testbed, start, _learned, seed=seed))

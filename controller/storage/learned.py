@@ -2,10 +2,11 @@
 
 import json
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from chargectl.config.boards import resolved
 from chargectl.config.schema import Testbed
 from chargectl.config.versions import refuse_if_later
 from chargectl.controller.policy.learning import Learning
@@ -16,7 +17,9 @@ from chargectl.model.learning.memory import Memory
 from chargectl.model.learning.pooling import Explanation
 from chargectl.model.learning.prior import Spreads
 
-VERSION = 2  # version 1 held another method's fit, of which only the observations are still of use
+# Version 1 held another method's fit, of which only the observations are still of use.
+# Version 3 adds how each charger was wired.
+VERSION = 3
 _SPREADS = (
     "link_gain", "link_phase", "sensor_gain", "position", "charger_gain", "charger_phase", "reading",
     "harvest", "fading",
@@ -27,7 +30,9 @@ def save_learned(learning: Learning) -> Arrays | None:
     if (learner := learning.learner) is None:
         return None
     chargers, sensors = fingerprints(learning.testbed)
-    return copied({"version": VERSION, "chargers": chargers, "sensors": sensors}) | _state_of(learner)
+    wiring = list(map(json.dumps, _connections(learning.testbed)))
+    marks = {"version": VERSION, "chargers": chargers, "sensors": sensors, "wiring": wiring}
+    return copied(marks) | _state_of(learner)
 
 
 def restore_learned(learning: Learning, arrays: Arrays) -> None:
@@ -37,9 +42,9 @@ def restore_learned(learning: Learning, arrays: Arrays) -> None:
         return
     ours = fingerprints(learning.testbed)
     theirs = stored.array("chargers").tolist(), stored.array("sensors").tolist()
-    settled = (
-        version == VERSION and ours == theirs and np.array_equal(stored.array("near"), learner.links.near)
-    )
+    if version > 2:
+        _strike_rewired(theirs[0], stored.array("wiring").tolist(), learning.testbed)
+    settled = version > 1 and ours == theirs and np.array_equal(stored.array("near"), learner.links.near)
     if settled:
         _restore_state(learner, stored)
     else:
@@ -79,6 +84,45 @@ def fingerprints(testbed: Testbed) -> tuple[list[str], list[str]]:
         [s.id, s.position_m, s.capacitance_f, round(testbed.radio.wavelength, 6)] for s in testbed.sensors
     ]
     return list(map(json.dumps, chargers)), list(map(json.dumps, sensors))
+
+
+class _Connection(NamedTuple):
+    charger: str
+    board: str | None
+    relay: str | None
+    inverted: bool
+    step_channels: list[int] | None
+
+
+def _connections(testbed: Testbed) -> list[_Connection]:
+    inverted = {wiring.board.id: wiring.inverted for wiring in testbed.wirings()}
+    return [
+        _Connection(c.id, c.board, relay, bool(c.board and inverted[c.board][c.coil]), c.phase_channels)
+        for c, relay in zip(testbed.chargers, testbed.relays(), strict=True)
+    ]
+
+
+def _strike_rewired(marks: list[str], stored: list[str], testbed: Testbed) -> None:
+    """Blank the fingerprint of each charger whose observations were made through other wiring.
+
+    A board that is only renamed, or only moved to a port that no other had, is still the same board.
+    """
+    before = [_Connection(*json.loads(entry)) for entry in stored]
+    present = {connection.charger: connection for connection in _connections(testbed)}
+    used_before, used_now = (
+        {resolved(each.relay) for each in connections if each.relay}
+        for connections in (before, present.values())
+    )
+    for number, old in enumerate(before):
+        if not ((new := present.get(old.charger)) and old.relay and new.relay):
+            continue
+        if old.inverted != new.inverted:  # it was on whenever we took it for off, so every set was wrong
+            marks[:] = [""] * len(marks)
+        old_relay, new_relay = resolved(old.relay), resolved(new.relay)
+        moved = old.board == new.board and old_relay not in used_now and new_relay not in used_before
+        same_steps = not (old.step_channels and new.step_channels) or old.step_channels == new.step_channels
+        if not ((old_relay == new_relay or moved) and same_steps):
+            marks[number] = ""
 
 
 def learning_checkpoint(learning: Learning) -> Arrays:

@@ -31,6 +31,10 @@ class Lease:
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="lease", daemon=True)
 
+    @property
+    def is_held(self) -> bool:
+        return self._clock() < self.usable_until
+
     def start(self) -> None:
         self.poll()
         self._thread.start()

@@ -1,6 +1,7 @@
 """Where a testbed's state, stops and boards are, found quickly and even if its file has been broken."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 from chargectl.config.document import read_document
 from chargectl.config.errors import InputError
 from chargectl.config.folders import anchored, default_root, state_folder
-from chargectl.controller.storage.note import WiringNote, key_of, newest_note, note_name
+from chargectl.controller.storage.note import WiringNote, keys_of, newest_note, note_names
 from chargectl.controller.storage.stops import Stops
 
 if TYPE_CHECKING:
@@ -24,9 +25,12 @@ class StateLocator:
         self._named_folder = state_folder(config, self.name, self._store("dir"))
         self.note: WiringNote | None = None
         self.note_problem: InputError | None = None
-        places = [self._named_folder / note_name(config), default_root(config) / note_name(config)]
+        folders, names = (self._named_folder, default_root(config)), note_names(config)
+        places = [folder / name for folder in folders for name in names]
         with suppress(OSError):
-            places += _notes_beside(config)
+            places += _notes_beside(config, names)
+        with suppress(OSError):
+            places += _notes_about(self._named_folder) if not problem else []
         try:
             self.note = newest_note(places)
         except InputError as error:
@@ -49,9 +53,9 @@ class StateLocator:
         return self.note.folder if self.note and (self.note.in_use or self.problem) else self._named_folder
 
     @property
-    def spare_folder(self) -> Path:
-        """For a copy of the stops. It is outside every state folder, and no edit to the file moves it."""
-        return Path(f"{default_root(self.config)}-stops", key_of(self.config))
+    def spare_folders(self) -> list[Path]:
+        """For copies of the stops. They are outside every state folder, and no edit moves them."""
+        return [Path(f"{default_root(self.config)}-stops", key) for key in keys_of(self.config)]
 
     @property
     def former_folders(self) -> list[Path]:
@@ -60,7 +64,7 @@ class StateLocator:
 
     def stops(self) -> Stops:
         named = [] if self.problem else [self._named_folder]
-        return Stops(self.folder, [*named, *self.former_folders, self.spare_folder])
+        return Stops(self.folder, [*named, *self.former_folders, *self.spare_folders])
 
     def shared(self) -> "Shared | None":
         """Raises InputError if the file's Redis settings are wrong."""
@@ -77,9 +81,17 @@ class StateLocator:
         return value if isinstance(value, str) else None
 
 
-def _notes_beside(config: Path) -> list[Path]:
+def _notes_about(folder: Path) -> Iterator[Path]:
+    """Those of any run on that state folder, since the testbed file may have had another name then."""
+    for path in folder.glob("wiring-*.json"):
+        with suppress(InputError):
+            if (note := newest_note([path])) and note.folder.resolve() == folder.resolve():
+                yield path
+
+
+def _notes_beside(config: Path, names: list[str]) -> list[Path]:
     """A note says what to open and run, so one that a stranger could have put there is not looked at."""
     home = config.absolute().parent
     trusted = {0, os.geteuid(), home.stat().st_uid}
-    notes = home.glob(f"*/{note_name(config)}")
+    notes = [note for name in names for note in home.glob(f"*/{name}")]
     return [note for note in notes if {note.lstat().st_uid, note.parent.lstat().st_uid} <= trusted]

@@ -3,6 +3,7 @@
 It lets `ctl off` and the next daemon switch those boards off, whatever has become of the testbed file.
 """
 
+import errno
 import json
 import os
 import zlib
@@ -19,7 +20,15 @@ from chargectl.config.versions import refuse_if_later
 if TYPE_CHECKING:
     from chargectl.config.boards import Wiring
 
-_VERSION = 2
+_VERSION = 3
+_BOARD_KEYS = {
+    "inverted": list,
+    "read_back": bool,
+    "may_be_on": bool,
+    "wired": list,
+    "step_relays": list,
+    "steps_for_others": bool,
+}
 
 
 @dataclass(frozen=True)
@@ -28,12 +37,22 @@ class NotedBoard:
     inverted: tuple[bool, ...]
     read_back: bool  # it has given its state, so silence from it is a fault
     may_be_on: bool
+    wired: tuple[int, ...] = ()  # the channels, from 0, that have or once had a charger
+    step_relays: tuple[int, ...] = ()
+    steps_for_others: bool = False
     foreign: bool = False  # another user wrote the note, and must not get to run programs as this one
 
     @classmethod
     def of(cls, wiring: "Wiring", may_be_on: bool) -> Self:
-        settings = wiring.board.model_dump(exclude_unset=True)
-        return cls(settings, wiring.inverted, read_back=wiring.read_back, may_be_on=may_be_on)
+        return cls(
+            wiring.board.model_dump(exclude_unset=True),
+            wiring.inverted,
+            read_back=wiring.read_back,
+            may_be_on=may_be_on,
+            wired=tuple(sorted(wiring.wired)),
+            step_relays=tuple(sorted(wiring.step_relays)),
+            steps_for_others=wiring.steps_for_others,
+        )
 
     @property
     def id(self) -> str:
@@ -48,7 +67,15 @@ class NotedBoard:
             raise ValueError("they name a program, and another user noted them; run this as that user")
         if len(self.inverted) != board.channels:
             raise ValueError("it has not as many channels as `inverted` has entries")
-        return Wiring(board, self.inverted, read_back=self.read_back)
+        return Wiring(
+            board,
+            self.inverted,
+            read_back=self.read_back,
+            may_be_on=self.may_be_on,
+            wired=frozenset(range(board.channels)).intersection(self.wired),
+            step_relays=frozenset(range(board.channels)).intersection(self.step_relays),
+            steps_for_others=self.steps_for_others,
+        )
 
 
 @dataclass(frozen=True)
@@ -58,28 +85,34 @@ class WiringNote:
     boards: tuple[NotedBoard, ...]
 
 
-def key_of(config: Path) -> str:
-    """Tells testbed files apart by their place, which no edit changes."""
-    return f"{zlib.crc32(os.fsencode(config.resolve())):08x}"
+def keys_of(config: Path) -> list[str]:
+    """Tell testbed files apart by their place, which no edit changes.
+
+    A file that is named through a link has two: where it really is, and the name, which stays the same
+    when the link is pointed at another version.
+    """
+    named = config.absolute()
+    with suppress(KeyError, OSError):  # the shell knows through which links it reached this folder
+        named = Path(os.environ["PWD"], config) if Path().samefile(os.environ["PWD"]) else named
+    places = dict.fromkeys([str(config.resolve()), os.path.normpath(named)])
+    return [f"{zlib.crc32(os.fsencode(place)):08x}" for place in places]
 
 
-def note_name(config: Path) -> str:
-    return f"wiring-{key_of(config)}.json"
+def note_names(config: Path) -> list[str]:
+    return [f"wiring-{key}.json" for key in keys_of(config)]
 
 
 def leave_note(config: Path, note: WiringNote) -> OSError | None:
     """In the state folder, and where it is found without the file. Returns why no copy could be written."""
-    boards = [
-        {"board": b.settings, "inverted": b.inverted, "read_back": b.read_back, "may_be_on": b.may_be_on}
-        for b in note.boards
-    ]
-    folder = note.folder.absolute()
+    boards = [{"board": b.settings} | {key: getattr(b, key) for key in _BOARD_KEYS} for b in note.boards]
+    folder = note.folder.resolve()
     document = {"version": _VERSION, "folder": str(folder), "in_use": note.in_use, "boards": boards}
     places = {folder} if config.absolute().parent == folder.parent else {folder, default_root(config)}
     errors = []
     for place in places:
         try:
-            _replace(place / note_name(config), json.dumps(document, default=str))
+            for name in note_names(config):
+                _replace(place / name, json.dumps(document, default=str))
         except OSError as error:
             errors.append(error)
     return errors[0] if len(errors) == len(places) else None
@@ -116,14 +149,16 @@ def _parse(path: Path) -> WiringNote:
     in_use, boards = _take(document, "in_use", bool), []
     foreign = path.stat().st_uid not in (0, os.geteuid())
     for entry in _take(document, "boards", list):
-        settings, inverted = _take(entry, "board", dict), tuple(_take(entry, "inverted", list))
-        _take(settings, "id", str)
+        _take(settings := _take(entry, "board", dict), "id", str)
         if version == 1:
             entry = entry | {"read_back": False, "may_be_on": in_use}
-        read_back, may_be_on = _take(entry, "read_back", bool), _take(entry, "may_be_on", bool)
-        boards.append(
-            NotedBoard(settings, inverted, read_back=read_back, may_be_on=may_be_on, foreign=foreign)
-        )
+        if version <= 2:  # only a charger's own `inverted` can have made a channel differ from its board
+            flags = enumerate(_take(entry, "inverted", list))
+            wired = [channel for channel, flag in flags if flag != settings.get("inverted", False)]
+            entry = entry | {"wired": wired, "step_relays": [], "steps_for_others": False}
+        values = {key: _take(entry, key, kind) for key, kind in _BOARD_KEYS.items()}
+        values |= {key: tuple(value) for key, value in values.items() if isinstance(value, list)}
+        boards.append(NotedBoard(settings, **values, foreign=foreign))
     return WiringNote(Path(_take(document, "folder", str)), in_use, tuple(boards))
 
 
@@ -139,6 +174,13 @@ def _replace(path: Path, text: str) -> None:
     try:
         draft.write_text(text, "utf-8")
         draft.replace(path)
+    except OSError as error:
+        # A full disk has no block for a new file, but the old note's own may have room.
+        if error.errno != errno.ENOSPC or not path.exists() or len(text) > 512 * path.stat().st_blocks:
+            raise
+        with path.open("r+", encoding="utf-8") as note:
+            note.write(text)
+            note.truncate()
     finally:
         with suppress(FileNotFoundError):
             draft.unlink()

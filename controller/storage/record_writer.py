@@ -1,5 +1,6 @@
 """The record's tables, and writing them. A corrupt file is kept aside."""
 
+import shutil
 import sqlite3
 import time
 from collections.abc import Iterator, Mapping
@@ -29,6 +30,10 @@ COMMIT;
 """
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _PRUNED_AT_ONCE = 200  # so that a period's own write never waits long
+_SPARE_BYTES = (
+    128 << 10
+)  # that the record leaves free, since deleting from it and storing a hold need room too
+_LOW_BYTES = 16 << 20  # a few times what SQLite's log may hold back from the file
 
 
 class RecordWriter:
@@ -58,19 +63,27 @@ class RecordWriter:
             db.executemany("REPLACE INTO live VALUES (?, ?)", values.items())
 
     def add_checkpoint(self, settings: Any, state: bytes) -> int:
+        self._refuse_if_full(len(state))
         with self._transaction() as db:
             added = db.execute("INSERT INTO chapters VALUES (NULL, ?, ?)", [pack_json(settings), state])
             return added.lastrowid or 0
 
     def add_period(self, checkpoint: int, status: Status, journal: Any, live: Mapping[str, bytes]) -> None:
-        row = [checkpoint, status["period"], status["time"], pack_json(status), pack_json(journal)]
+        blobs = pack_json(status), pack_json(journal)
+        row = [checkpoint, status["period"], status["time"], *blobs]
+        try:
+            self._refuse_if_full(sum(map(len, blobs)))
+        except OSError:
+            self.set_live(live)
+            raise
         with self._transaction() as db:
             db.execute("INSERT INTO periods VALUES (NULL, ?, ?, ?, ?, ?)", row)
             db.executemany("REPLACE INTO live VALUES (?, ?)", live.items())
 
     def add_switch(self, switch: Switch) -> None:
+        self._refuse_if_full(len(packed := pack_json(switch)))
         with self._transaction() as db:
-            db.execute("INSERT INTO switches VALUES (NULL, ?, ?)", [switch["time"], pack_json(switch)])
+            db.execute("INSERT INTO switches VALUES (NULL, ?, ?)", [switch["time"], packed])
 
     def extend_journal(self, journal: list[Any], live: Mapping[str, bytes]) -> None:
         """Add what followed the last period's start, when no other period will."""
@@ -80,16 +93,20 @@ class RecordWriter:
                 db.execute("UPDATE periods SET journal = ? WHERE id = ?", [longer, last[0]])
             db.executemany("REPLACE INTO live VALUES (?, ?)", live.items())
 
-    def prune(self, now: float, *, keep_s: float, period_s: float) -> None:
+    def prune(self, latest: Status, *, keep_s: float) -> None:
         """A period goes once the calendar and the count of later periods both say that it is old.
 
-        The calendar alone would cost the whole record if it were wrong for a moment.
+        The calendar alone would cost the whole record if it were wrong for a moment. Later periods count
+        whether or not there was room to record them.
         """
+        now, period_s = latest["time"], latest["period_s"]
+        kept = keep_s / period_s
         with self._transaction() as db:
             pruned = db.execute(
                 "DELETE FROM periods WHERE id IN (SELECT id FROM periods WHERE "
-                "id <= (SELECT max(id) FROM periods) - ? AND +time NOT BETWEEN ? AND ? LIMIT ?)",
-                [keep_s / period_s, now - keep_s, now, _PRUNED_AT_ONCE],
+                "(id <= (SELECT max(id) FROM periods) - ? OR number <= ?) "
+                "AND +time NOT BETWEEN ? AND ? LIMIT ?)",
+                [kept, latest["period"] - kept, now - keep_s, now, _PRUNED_AT_ONCE],
             )
             if not pruned.rowcount:
                 return
@@ -106,12 +123,29 @@ class RecordWriter:
             with suppress(sqlite3.Error):
                 db.close()
 
+    def _free_bytes(self) -> int:
+        return shutil.disk_usage(self.path.parent).free
+
+    def _refuse_if_full(self, size: int) -> None:
+        """What pruning has freed inside the file is used again before the file grows."""
+        if self._free_bytes() < size + _SPARE_BYTES:
+            with self._transaction() as db:
+                pages, page_size = (
+                    db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("freelist_count", "page_size")
+                )
+            if pages * page_size < size + _SPARE_BYTES // 4:
+                raise OSError("the disk is full")
+
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
         try:
             db = self._db or self._open()
             with db:
                 yield db
+            if (
+                self._free_bytes() < _LOW_BYTES
+            ):  # once the log holds more than would fit, nothing can be written
+                db.execute("PRAGMA wal_checkpoint(PASSIVE)")
         except STORAGE_ERRORS as error:
             corrupt = getattr(error, "sqlite_errorcode", 0) & 0xFF in _CORRUPT
             if corrupt:  # before closing, which would write to the file and delete its log
@@ -128,6 +162,7 @@ class RecordWriter:
         new = check_version(self.path, db) < VERSION
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = NORMAL")
+        db.execute("PRAGMA secure_delete = FAST")  # or deleting would need as much room as it frees
         if new:
             db.executescript(_SCHEMA)
         return db

@@ -1,16 +1,19 @@
 """Which boards to switch off: those of the file, whatever else is wrong with it, and of the last run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from chargectl.config.boards import Wiring, board_in_file, channel_list
 from chargectl.config.errors import InputError
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.note import NotedBoard, WiringNote
 from chargectl.drivers.relays.registry import board_flaws, bus_of
+
+if TYPE_CHECKING:
+    from chargectl.config.schema import Testbed
 
 _WRONG = (ValueError, LookupError, TypeError, InputError)  # what a file that nobody has checked can raise
 _LONGEST_ID = 128  # as in a testbed file
@@ -25,18 +28,19 @@ def place_of(wiring: Wiring) -> tuple[str, int]:
 class ToSwitchOff(NamedTuple):
     wirings: list[Wiring]
     problems: dict[str, str]  # for each board that neither the file nor the daemon's note describes
-    removed: set[str]  # the noted boards that have surely left the file
+    removed: set[str]  # those of either kind that have surely left the file
 
 
 def wirings_to_switch_off(found: StateLocator) -> ToSwitchOff:
     noted, lost = noted_wirings(found.note)
     in_file, unread = _from_file(found)
+    in_file = recalled(found.note, in_file)
     for board in found.note.boards if found.note else ():
         if board.foreign and any(_same(board, wiring) for wiring in in_file):
             lost.pop(board.id, None)
     silent = {place_of(wiring) for wiring in in_file if wiring.board.status == "silent"}
     # The file may have been changed since those were switched on, so the note's account of them comes first.
-    wirings = _merged(noted_wirings(found.note, only_on=True)[0], recalled(found.note, in_file))
+    wirings = _merged(noted_wirings(found.note, only_on=True)[0], in_file)
     file_is_whole = in_file and not unread
     if not file_is_whole:
         wirings = _merged(wirings, noted)
@@ -45,7 +49,7 @@ def wirings_to_switch_off(found: StateLocator) -> ToSwitchOff:
     wrong = f"its settings in {found.config} are wrong. See: ctl check"
     problems = {name: wrong for name in unread if name not in known} | lost
     wirings = [_with(wiring, status="silent") if place_of(wiring) in silent else wiring for wiring in wirings]
-    removed = {wiring.board.id for wiring in noted if place_of(wiring) not in map(place_of, in_file)}
+    removed = {wiring.board.id for wiring in wirings if place_of(wiring) not in map(place_of, in_file)}
     real = [wiring for wiring in wirings if wiring.board.driver != "sim"]
     return ToSwitchOff(real, problems, removed | lost.keys() if file_is_whole else set())
 
@@ -68,9 +72,55 @@ def noted_wirings(note: WiringNote | None, only_on: bool = False) -> tuple[list[
 
 
 def recalled(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiring]:
-    """These wirings, with what the note knows of their read-back."""
-    heard = {(place_of(w), w.board.driver) for w in noted_wirings(note)[0] if w.read_back}
-    return [replace(w, read_back=(place_of(w), w.board.driver) in heard) for w in wirings]
+    """These wirings, with what the note knows of each board and the file does not say."""
+    earlier = list(filter(None, map(_described, note.boards if note else ())))
+    places = set(map(place_of, wirings))
+    by_place = {place_of(old): old for old in earlier}
+    moved = {old.board.id: old for old in earlier if place_of(old) not in places}
+    known = []
+    for wiring in wirings:
+        if old := by_place.get(place_of(wiring)):
+            read_back = old.read_back and old.board.driver == wiring.board.driver
+            wiring = replace(wiring, read_back=read_back, may_be_on=old.may_be_on)
+        old = old or moved.get(wiring.board.id)
+        known.append(_with_former_chargers(wiring, old) if old else wiring)
+    return known
+
+
+def _with_former_chargers(wiring: Wiring, old: Wiring) -> Wiring:
+    """Deleting a charger from the file does not unwire it, so its relay keeps its meaning of off."""
+    was_inverted = {old.board.channel_name(channel): old.inverted[channel] for channel in old.wired}
+    unused = set(range(wiring.board.channels)) - wiring.wired - wiring.step_relays
+    former = {n: was_inverted[name] for n in unused if (name := wiring.board.channel_name(n)) in was_inverted}
+    inverted = tuple(former.get(channel, flag) for channel, flag in enumerate(wiring.inverted))
+    return replace(wiring, inverted=inverted, wired=wiring.wired.union(former))
+
+
+def former_chargers(testbed: "Testbed", wirings: Sequence[Wiring]) -> Iterator[str]:
+    """A caution for each relay whose meaning of off only the note still knows."""
+    for filed, wiring in zip(testbed.wirings(), wirings, strict=True):
+        for channel in sorted(wiring.wired - filed.wired):
+            if wiring.inverted[channel] != filed.inverted[channel]:
+                coil = "energised" if wiring.inverted[channel] else "released"
+                yield (
+                    f'channel {channel + 1} of board "{wiring.board.id}" once had a charger that is off '
+                    f"while the coil is {coil}, so it is kept {coil}. If that charger is unwired for good, "
+                    f'end the daemon and run: ctl forget "{wiring.board.id}"'
+                )
+
+
+def with_boards(note: WiringNote | None, wirings: Sequence[Wiring]) -> tuple[NotedBoard, ...]:
+    """The note's boards, once these wirings have replaced what it said of the same ones."""
+    places, ids = set(map(place_of, wirings)), {wiring.board.id for wiring in wirings}
+    boards = [NotedBoard.of(wiring, wiring.may_be_on) for wiring in wirings]
+    for noted in note.boards if note else ():
+        if (old := _described(noted)) and place_of(old) in places:
+            continue
+        if noted.id not in ids:
+            boards.append(noted)
+        elif old and old.may_be_on and not noted.foreign:
+            boards.append(NotedBoard.of(_named_by_port(old), may_be_on=True))
+    return tuple(boards)
 
 
 def left_behind(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiring]:
@@ -87,12 +137,19 @@ def left_behind(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiri
     return left
 
 
-def _same(noted: NotedBoard, wiring: Wiring) -> bool:
+def _described(noted: NotedBoard) -> Wiring | None:
+    """To compare with, and never to drive, since it may name another user's program."""
     try:
-        own = replace(noted, foreign=False).wiring()
+        return replace(noted, foreign=False).wiring()
     except _WRONG:
-        return False
-    return (own.board.model_dump(), own.inverted) == (wiring.board.model_dump(), wiring.inverted)
+        return None
+
+
+def _same(noted: NotedBoard, wiring: Wiring) -> bool:
+    own = _described(noted)
+    return bool(
+        own and (own.board.model_dump(), own.inverted) == (wiring.board.model_dump(), wiring.inverted)
+    )
 
 
 def _with(wiring: Wiring, **settings: object) -> Wiring:
@@ -100,10 +157,10 @@ def _with(wiring: Wiring, **settings: object) -> Wiring:
 
 
 def _ordered_like(wiring: Wiring, in_file: list[Wiring]) -> Wiring:
-    """The note does not say which relays hold phase steps."""
+    """A note of release 0.2 does not say which relays hold phase steps."""
     for filed in in_file:
-        if filed.step_relays and place_of(filed) == place_of(wiring):
-            return replace(wiring, step_relays=filed.step_relays, chargers=filed.chargers)
+        if filed.step_relays and not wiring.step_relays and place_of(filed) == place_of(wiring):
+            return replace(wiring, step_relays=filed.step_relays, steps_for_others=filed.steps_for_others)
     return wiring
 
 
@@ -145,7 +202,9 @@ def _wiring(found: StateLocator, entry: dict[str, Any], chargers: list[dict[str,
     is_plain = (type(c["inverted"]) is bool and c["channel"] in range(1, board.channels + 1) for c in marked)
     if any(board_flaws([board])) or not all(is_plain):
         raise ValueError
-    wiring = Wiring.of(board, {c["channel"]: c["inverted"] for c in marked})
+    channels = [c.get("channel") for c in chargers if str(c.get("board")) == board.id]
+    wired = [channel for channel in range(1, board.channels + 1) if channel in channels]
+    wiring = Wiring.of(board, {c["channel"]: c["inverted"] for c in marked}, wired)
     return _with_step_relays(wiring, chargers) if any("phase_channels" in c for c in chargers) else wiring
 
 
@@ -157,14 +216,14 @@ def _marks_a_relay(charger: dict[str, Any]) -> bool:
 
 def _with_step_relays(wiring: Wiring, chargers: list[dict[str, Any]]) -> Wiring:
     """They go off after the chargers. A channel that might be either is taken for a charger's."""
-    board, channels = wiring.board.id, set[int]()
-    powering = [c.get("channel") for c in chargers if str(c.get("board")) == board]
+    board, channels, for_others = wiring.board.id, set[int](), False
     for charger in chargers:
         if str(charger.get("phase_board", charger.get("board"))) == board:
+            for_others |= str(charger.get("board")) != board
             with suppress(ValueError):
                 channels.update(channel_list(charger.get("phase_channels")) or ())
-    coils = frozenset(channel - 1 for channel in channels if channel not in powering)
-    return replace(wiring, step_relays=coils, chargers=len(powering))
+    coils = frozenset(channel - 1 for channel in channels) - wiring.wired
+    return replace(wiring, step_relays=coils, steps_for_others=for_others)
 
 
 def _chargers(found: StateLocator) -> list[dict[str, Any]]:

@@ -2,13 +2,19 @@
 
 Each is stored as the time that it has left. The time between two runs is taken off only if both are in the
 same boot of one host, since no other clock can be trusted to say how long that was.
+
+A hold off or a rest goes to the charger on the same relay, and to the one with the same id. One that finds no
+charger on its relay is kept until its time is over, since the charger may be only commented out.
 """
 
 import zlib
-from typing import Literal
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from pydantic import model_validator
 
+from chargectl.config.boards import resolved
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Hold
@@ -29,36 +35,58 @@ class _GivenUp(Keys):
 
 
 class SavedRestraints(Document):
-    version: Literal[1]
+    version: Literal[1, 2]
     boot: str | None
     at: float  # on that boot's clock
     held_off_s: dict[str, float]
     resting_s: dict[str, float | None]  # None for a charger that may have been on
+    relays: dict[str, str]  # the relay of each charger that those two name
     bursts: _Bursts
     layout: int  # a checksum: once anything has been moved, a sensor that was given up deserves a new try
     given_up: dict[str, _GivenUp]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_version_1(cls, data: Any) -> Any:
+        return data | {"relays": {}} if isinstance(data, dict) and data.get("version") == 1 else data
 
     def away_s(self, now: float) -> float:
         """The time that has surely passed since."""
         return max(now - self.at, 0) if self.boot and self.boot == boot_id() else 0
 
 
-def save_restraints(core: Core, now: float) -> SavedRestraints:
+class Restraint(NamedTuple):
+    """What keeps one relay off, until these times on this run's clock."""
+
+    name: str  # its charger's id, or else the relay itself
+    relay: str | None
+    held_until: float
+    resting_until: float  # infinite if the rest has yet to begin
+
+    def lasts(self, now: float) -> bool:
+        return max(self.held_until, self.resting_until) > now
+
+
+def save_restraints(core: Core, now: float, absent: Sequence[Restraint] = ()) -> SavedRestraints:
+    """`absent` are the restraints of relays that have no charger in this testbed."""
     interlock, progress, bursts = core.interlock, core.progress, core.interlock.bursts
     chargers, sensors = core.testbed.chargers, core.testbed.sensors
-    resting_s = interlock.rests_after_a_restart() - now
+    held_until = np.where(interlock.held(now, on=False), interlock.hold_until, -np.inf)
+    resting_until, restraints = interlock.rests_after_a_restart(), [r for r in absent if r.lasts(now)]
+    if numbers := np.flatnonzero(np.maximum(held_until, resting_until) > now).tolist():
+        relays = core.testbed.relays()
+        restraints += [Restraint(chargers[n].id, relays[n], held_until[n], resting_until[n]) for n in numbers]
     return SavedRestraints(
-        version=1,
+        version=2,
         boot=boot_id(),
         at=now,
-        held_off_s={
-            chargers[n].id: interlock.hold_until[n] - now
-            for n in np.flatnonzero(interlock.held(now, on=False))
-        },
+        held_off_s={r.name: r.held_until - now for r in restraints if r.held_until > now},
         resting_s={
-            chargers[n].id: resting_s[n] if resting_s[n] < np.inf else None
-            for n in np.flatnonzero(resting_s > 0)
+            r.name: r.resting_until - now if r.resting_until < np.inf else None
+            for r in restraints
+            if r.resting_until > now
         },
+        relays={r.name: r.relay for r in restraints if r.relay},
         bursts=_Bursts(
             used=bursts.used, fruitless=bursts.fruitless, periods_left=bursts.next_period - core.period
         ),
@@ -72,18 +100,47 @@ def save_restraints(core: Core, now: float) -> SavedRestraints:
     )
 
 
-def restore_restraints(core: Core, saved: SavedRestraints, now: float, *, whole_round: bool) -> None:
-    """A `whole_round` was asked for by hand, so it tries every sensor."""
-    interlock, testbed = core.interlock, core.testbed
-    away_s = saved.away_s(now)
-    then, period_then = now - away_s, core.period - int(away_s // testbed.control.period_s)
-    for number, charger in enumerate(testbed.charger_ids):
-        until = then + saved.held_off_s.get(charger, -np.inf)
+def place_restraints(
+    saved: SavedRestraints, testbed: Testbed, now: float
+) -> tuple[list[tuple[int, Restraint]], list[Restraint]]:
+    """Each charger's number with a restraint that is on it, and the restraints of relays with no charger."""
+    then, placed, absent = now - saved.away_s(now), list[tuple[int, Restraint]](), list[Restraint]()
+    by_id = {name: number for number, name in enumerate(testbed.charger_ids)}
+    by_relay = {resolved(relay): number for number, relay in enumerate(testbed.relays()) if relay}
+    for name in saved.held_off_s | saved.resting_s:
+        relay, rest_s = saved.relays.get(name), saved.resting_s.get(name, -np.inf)
+        held_until = then + saved.held_off_s.get(name, -np.inf)
+        restraint = Restraint(name, relay, held_until, np.inf if rest_s is None else then + rest_s)
+        namesake, on_relay = by_id.get(name), by_relay.get(resolved(relay)) if relay else None
+        placed += [(number, restraint) for number in {namesake, on_relay} if number is not None]
+        if on_relay is None and namesake is None:
+            absent.append(restraint)
+        elif on_relay is None and relay:
+            absent.append(restraint._replace(name=relay))
+    return placed, absent
+
+
+def restore_holds_and_rests(core: Core, saved: SavedRestraints, now: float) -> list[Restraint]:
+    """Returns those of relays that have no charger now, which are to be saved again."""
+    interlock = core.interlock
+    placed, absent = place_restraints(saved, core.testbed, now)
+
+    def rest_ends(restraint: Restraint) -> float:
+        return now + interlock.rest_s if restraint.resting_until == np.inf else restraint.resting_until
+
+    for number, restraint in placed:
+        until = restraint.held_until
         if until > now and (interlock.hold_on[number] or until > interlock.hold_until[number]):
             core.handle(Hold(number, on=False, until=until))
-        if testbed.limits.max_on_s and charger in saved.resting_s:
-            left_s = saved.resting_s[charger]
-            interlock.rest(number, until=now + interlock.rest_s if left_s is None else then + left_s)
+        if core.testbed.limits.max_on_s:
+            interlock.rest(number, until=rest_ends(restraint))
+    return [restraint._replace(resting_until=rest_ends(restraint)) for restraint in absent]
+
+
+def restore_back_offs(core: Core, saved: SavedRestraints, now: float, *, whole_round: bool) -> None:
+    """A `whole_round` was asked for by hand, so it tries every sensor."""
+    interlock, testbed = core.interlock, core.testbed
+    period_then = core.period - int(saved.away_s(now) // testbed.control.period_s)
     bursts = interlock.bursts
     bursts.used, bursts.fruitless = saved.bursts.used, saved.bursts.fruitless
     bursts.next_period = period_then + saved.bursts.periods_left

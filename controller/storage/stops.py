@@ -16,6 +16,7 @@ from chargectl.config.errors import printable
 
 _STOP, _RELEASED = "stop-", "released-"
 _UNREADABLE = "unreadable"  # the token of the stop that an unreadable folder may hold
+_UNHEARD = "unheard"  # that of the stop which somebody may have tried to give
 _UNSIGNED = "ctl stop"  # a full disk takes the file, but not its text
 _RELEASES_KEPT = 256  # a backup that is older than so many stops could bring one back
 
@@ -29,6 +30,7 @@ class Stops:
         self.unsaved: set[str] = set()  # stops that the state folder would not take
         self.error: OSError | None = None  # why not
         self.unreadable: OSError | None = None  # why the state folder could not be read at the last look
+        self.unheard: OSError | None = None  # why a daemon could be told of no stop, by a file or otherwise
         self._reasons: dict[str, str] = {}
         self._released: set[str] = set()
         self._lock = threading.Lock()  # on these two, and never held while the disk is used
@@ -88,11 +90,22 @@ class Stops:
                         unsaved.add(token)
         self.unsaved = unsaved
 
+    def why_unwritable(self) -> OSError | None:
+        """None if the state folder would take a stop now."""
+        trial = self.folder / f"trial-{os.urandom(4).hex()}"
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            trial.touch()
+            trial.unlink()
+        except OSError as error:
+            return error
+        return None
+
     def release(self, tokens: Iterable[str]) -> None:
         """Raises OSError, and releases no more, if the state folder cannot be read or keeps a stop."""
         self.known()
-        if self.unreadable:
-            raise self.unreadable
+        if doubt := self.unreadable or self.unheard:
+            raise doubt
         for token in tokens:
             for folder in self._folders():
                 try:
@@ -114,6 +127,8 @@ class Stops:
             stops[_UNREADABLE] = (
                 f"doubt: {self.folder} may hold a stop, and cannot be read ({error.strerror})"
             )
+        elif error := self.unheard:
+            stops[_UNHEARD] = f"doubt: {self.folder} could take no stop ({error.strerror})"
         return stops
 
     def _folders(self) -> list[Path]:

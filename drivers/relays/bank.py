@@ -15,7 +15,6 @@ Steps = Mapping[str, Mapping[int, int]]  # the phase steps that drivers send, li
 STUCK = "its port is stuck. Replug the adapter"
 
 _LAPSE_CHECK_S = 0.1  # how soon an idle port sees that `keep_alive` has lapsed
-_CHARGERS_FIRST_S = 1.0  # that a port with only phase steps on it waits for the others to be off
 
 
 class Bank:
@@ -28,10 +27,10 @@ class Bank:
         self._tell, self._wirings = tell, wirings
         self._command: tuple[Command, int, Steps] = {}, 0, {}
         self._alive_until = -math.inf
-        self._closing, self._insisted = False, 0
+        self._closing = False
+        self.sweeps = 0  # how many have been asked for
         self._outcomes: dict[str, OffOutcome] = {}
         self._workers = [(bus, threading.Event()) for bus in buses(wirings, force)]
-        self._powering = {bus: threading.Event() for bus, _ in self._workers if not bus.holds_only_steps}
         self._threads = [threading.Thread(target=self._work, args=w, daemon=True) for w in self._workers]
         for thread in self._threads:
             thread.start()
@@ -40,8 +39,9 @@ class Bank:
         self._command = power, serial, steps or {}
         self._wake()
 
-    def insist(self) -> None:
-        self._insisted += 1
+    def sweep(self) -> None:
+        """Have every channel written off again, whatever it reads back as."""
+        self.sweeps += 1
         self._wake()
 
     def keep_alive(self, until: float) -> None:
@@ -80,24 +80,21 @@ class Bank:
                 self._outcomes.setdefault(board, OffOutcome("failed", f"its driver raised {error!r}"))
             self._tell(error)
         finally:
-            if ended := self._powering.get(bus):
-                ended.set()
             bus.close()
 
     def _follow(self, bus: Bus, wake: threading.Event) -> None:
-        told, insisted = None, 0
+        serial_told, was_alive, swept = None, False, 0
         while not self._closing:
             wake.clear()
-            (power, serial, steps), now = self._command, clock.now()
+            sweeps, (power, serial, steps), now = self.sweeps, self._command, clock.now()
             alive = now < self._alive_until
-            if told != (serial, alive):
-                told = serial, alive
-                for board, relays in bus.boards.items():
+            for board, relays in bus.boards.items():
+                if (serial, alive) != (serial_told, was_alive):
                     wanted = (alive and power.get(board)) or [False] * relays.board.channels
                     relays.want(wanted, serial, steps.get(board))
-            if insisted != (insisted := self._insisted):
-                for relays in bus.boards.values():
-                    relays.insist()
+                if sweeps != swept or (was_alive and not alive and any(map(any, power.values()))):
+                    relays.sweep(sweeps)
+            serial_told, was_alive, swept = serial, alive, sweeps
             if (wait_s := bus.due_at(now) - now) > 0:
                 wake.wait(min(wait_s, _LAPSE_CHECK_S))
                 continue
@@ -105,12 +102,10 @@ class Bank:
                 self._tell(report)
 
     def _finish(self, bus: Bus) -> None:
-        serial, end = self._command[1] + 1, clock.now() + _CHARGERS_FIRST_S
-        for ended in self._powering.values() if bus.holds_only_steps else ():
-            ended.wait(max(0.0, end - clock.now()))
+        serial = self._command[1] + 1
         for relays in bus.boards.values():
             relays.want([False] * relays.board.channels, serial)
-            relays.insist()
+            relays.sweep()
         for board, report in bus.settle(serial).items():
             self._outcomes[board] = report.off_outcome
 

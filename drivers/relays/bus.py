@@ -1,16 +1,18 @@
 """The boards on one port, and whose turn it is."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from chargectl.config.boards import Wiring
 from chargectl.drivers import clock
-from chargectl.drivers.relays.mismatches import TRIES
+from chargectl.drivers.relays.readback import TRIES
 from chargectl.drivers.relays.registry import bus_of, make_drivers
-from chargectl.drivers.relays.relays import Relays
+from chargectl.drivers.relays.relays import CHARGERS_FIRST_S, Relays
 from chargectl.drivers.relays.reports import Report
 
 _GRACE_S = 5.0  # for opening a port or connecting, on a busy machine
+_LOOK_S = 0.05  # how soon `settle` sees that it is to give up, or that another port has done its part
+_LAGS = 3  # an on, its off and the off's repeat may each have to show in the read-back
 _OFF_TIMES = 4  # a failing board is swept at each try, and the last command may be in the way
 
 
@@ -18,11 +20,6 @@ class Bus:
     def __init__(self, boards: Sequence[Relays]) -> None:
         self.boards = {relays.board.id: relays for relays in boards}
         self._turns = dict.fromkeys(self.boards, 0.0)
-
-    @property
-    def holds_only_steps(self) -> bool:
-        """Whether it is known to switch phase steps and no charger."""
-        return all(r.wiring.step_relays and r.wiring.chargers == 0 for r in self.boards.values())
 
     def due_at(self, now: float) -> float:
         """The gap is waited out before the frame is chosen, so that a new off can still go first."""
@@ -38,12 +35,14 @@ class Bus:
         self._turns[board] = now
         return self.boards[board].act(now)
 
-    def settle(self, serial: int) -> dict[str, Report]:
+    def settle(self, serial: int, give_up: Callable[[], bool] = lambda: False) -> dict[str, Report]:
         """Work on this thread until every board has answered for that command, or failed."""
         reports: dict[str, Report] = {}
-        while len(reports) < len(self.boards):
+        while len(reports) < len(self.boards) and not give_up():
             now = clock.now()
-            time.sleep(max(0.0, self.due_at(now) - now))
+            if (wait_s := self.due_at(now) - now) > 0:
+                time.sleep(min(wait_s, _LOOK_S))
+                continue
             for report in self.act(clock.now()):
                 if report.settled and report.serial == serial:
                     reports[report.board] = report
@@ -58,10 +57,15 @@ def buses(wirings: Sequence[Wiring], force: bool = False) -> list[Bus]:
     groups: dict[str, list[Wiring]] = {}
     for wiring in wirings:
         groups.setdefault(bus_of(wiring.board), []).append(wiring)
-    return [
-        Bus(list(map(Relays, group, make_drivers([wiring.board for wiring in group], force))))
+    ports = [
+        list(map(Relays, group, make_drivers([wiring.board for wiring in group], force)))
         for group in groups.values()
     ]
+    boards = [relays for port in ports for relays in port]
+    for relays in boards:
+        if relays.wiring.steps_for_others:
+            relays.charger_boards = [other for other in boards if other is not relays]
+    return list(map(Bus, ports))
 
 
 def off_time_s(wirings: Sequence[Wiring], everything: bool = False) -> float:
@@ -80,18 +84,20 @@ def _off_writes(relays: Relays, everything: bool) -> int:
         return board.channels
     if everything or board.mask_order or takes_mask([channel == 0 for channel in range(board.channels)]):
         return 1
-    used = (relays.wiring.chargers or 0) + len(relays.wiring.step_relays)
+    used = len(relays.wiring.wired) + len(relays.wiring.step_relays)
     return max(1, (used or board.channels) - 1)  # all but one, coil by coil
 
 
 def patience_s(wirings: Sequence[Wiring]) -> float:
     """How long a port may take to answer for a command, before it counts as stuck."""
     waits_s = [sum(map(_failing_s, bus.boards.values())) for bus in buses(wirings)]
-    return _GRACE_S + _OFF_TIMES * off_time_s(wirings) + max(waits_s, default=0.0)
+    steps_s = CHARGERS_FIRST_S * any(wiring.steps_for_others for wiring in wirings)
+    return _GRACE_S + steps_s + _OFF_TIMES * off_time_s(wirings) + max(waits_s, default=0.0)
 
 
 def _failing_s(relays: Relays) -> float:
     """How long a board that answers nothing takes to be given up: each try is a sweep of timeouts."""
     board = relays.board
     writes = 2 if relays.driver.takes_mask(relays.wiring.inverted) else board.channels
-    return board.settle_s + relays.driver.poll_s + TRIES * (writes + 1) * board.timeout_s
+    waits_s = board.settle_s + relays.driver.poll_s + _LAGS * board.lag_s
+    return waits_s + TRIES * (writes + 1) * board.timeout_s

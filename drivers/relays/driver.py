@@ -24,6 +24,10 @@ class PortError(BoardError):
     """The way to the board cannot be opened, or has failed, so another try now would be of no use."""
 
 
+class UnsafeSetting(PortError):
+    """The device is set up to switch on by itself, so it is not used."""
+
+
 class PortLocked(PortError):
     """Another program has the port."""
 
@@ -51,6 +55,16 @@ class Driver(ABC):
     def read(self) -> Iterator[Coils]:
         """Yield what each exchange shows, so that an off can go out between two of them."""
         yield from ()
+
+    @property
+    def confirms(self) -> bool:
+        """False if `read` gives only the last state that it heard, which may add doubt and proves nothing."""
+        return True
+
+    @property
+    def echo_s(self) -> float:
+        """For how long after a command a state that agrees with it may be only the command's echo."""
+        return 0.0
 
     @property
     def has_timer(self) -> bool:

@@ -1,9 +1,8 @@
 """Drivers by name, and the checks on a testbed file that need to know them."""
 
-import os
 from collections.abc import Iterator, Sequence
 
-from chargectl.config.boards import PLUG_DRIVERS, Board
+from chargectl.config.boards import PLUG_DRIVERS, Board, resolved
 from chargectl.config.errors import Flaw, InputError
 from chargectl.config.plugins import Plugins
 from chargectl.drivers.relays.driver import Driver, Flaws
@@ -53,14 +52,7 @@ def make_drivers(boards: Sequence[Board], force: bool = False) -> list[Driver]:
 
 def bus_of(board: Board) -> str:
     """The same for boards that share a port, by whichever of its names, or that are the same switch."""
-    if board.port:
-        return board.port if "://" in board.port else os.path.realpath(board.port)
-    if board.messages:
-        words = [board.messages.command_topic, board.messages.off]
-    else:
-        words = board.command.off if board.command else [board.topic or board.id]
-    broker = [board.broker.url] if board.broker else []
-    return f"{board.driver}://{' '.join([*broker, *words, *(board.channel_names or ())])}"
+    return resolved(board.address)
 
 
 def board_flaws(boards: Sequence[Board]) -> Iterator[Flaw]:

@@ -2,23 +2,27 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 from chargectl.config.boards import Wiring
 from chargectl.drivers import clock
 from chargectl.drivers.relays.driver import BoardError, Coils, Driver, PortError, PortLocked
-from chargectl.drivers.relays.mismatches import TRIES, Mismatches
+from chargectl.drivers.relays.readback import TRIES, ReadBack
 from chargectl.drivers.relays.reports import Report
 from chargectl.drivers.relays.steps import SentSteps
 from chargectl.drivers.relays.sweep import Sweep
 
+CHARGERS_FIRST_S = 4.0  # the longest that phase steps wait for other boards' chargers to go off
+
 _FIRST_RETRY_S = 0.25  # of a degraded board; it doubles each time
 _LONGEST_RETRY_S = 2.0
 _RENEWALS_A_LEASE = 3  # so that one can be lost
+_LONGEST_RENEWAL_S = 5.0  # from a plug that cannot be asked, the answer to a renewal is the only sign of life
 _SLOW_CONNECT_S = 0.1  # after such a wait, an on may have been called off
-_MOST_UNVERIFIED = 64  # writes whose times are kept until the next read
+_MOST_UNVERIFIED = 64  # writes whose times are kept until they have been read back
 
 
 class Urgency(IntEnum):
@@ -26,6 +30,12 @@ class Urgency(IntEnum):
     ON = 1
     READ = 2
     RETRY = 3
+
+
+class _Exchange(NamedTuple):
+    due_at: float
+    urgency: Urgency
+    make: Callable[[], list[Report] | None]
 
 
 class _State(NamedTuple):
@@ -37,227 +47,303 @@ class _State(NamedTuple):
 class Relays:
     """`act` makes one exchange, so that an off for any board on the bus is never more than one away.
 
-    A board is used only after a sweep: everything written off, and then read back.
+    A board is used only after a sweep: everything written off, and then read back. Nothing is reported while
+    a write waits to be read back, unless a relay has disobeyed.
     """
 
     def __init__(self, wiring: Wiring, driver: Driver) -> None:
         self.wiring, self.board, self.driver = wiring, wiring.board, driver
+        self.charger_boards: Sequence[Relays] = ()  # the others, if it holds phase steps for their chargers
         self._was_read = wiring.read_back
         if wiring.read_back:
             driver.expect_status()
-        self._channels = range(self.board.channels)
+        self._readback = ReadBack(self.board.channels, lag_s=self.board.lag_s, lease_s=self.board.lease_s)
+        self._channels, self._numbers = self._readback.channels, range(self.board.channels)
         self._wanted, self._serial = [False] * self.board.channels, 0
-        self._power: list[bool | None] = [None] * self.board.channels  # as last written or read
         self._unverified = deque[_State](maxlen=_MOST_UNVERIFIED)
         self._reading: Iterator[Coils] | None = None
         self._coils: Coils = {}
-        self._read_at = self._retry_at = -math.inf
-        self._failures = self._connection = self._repeated = 0
+        self._read_due = self._read_began = self._last_read_exchange = self._retry_at = -math.inf
+        self._failures = self._connection = self._repeated = self._sweeps = 0
         self._fault: str | None = None
-        self._mismatches = Mismatches(self.board.channels)
-        self._renew_at = [0.0] * self.board.channels
-        self._wrote_mask = self._masks_misled = False
+        self._catching_up = self._wrote_mask = self._masks_misled = self._proven = False
         self._steps = SentSteps(driver, wiring.sent_steps)
-        self._start_sweep()
+        self._steps_wait_until = clock.now() + CHARGERS_FIRST_S
+        self._sweep: Sweep | None = None  # None while one is owed
+        if wiring.may_be_on and self.board.may_lag_unseen:
+            self.note_foreign_on()
 
     @property
     def reads_back(self) -> bool:
         return self.board.status != "silent" and self.driver.reads_back
 
+    @property
+    def is_powering(self) -> bool:
+        """Whether a charger on it may be on, and it is worth waiting for its off. For any thread."""
+        chargers = (self._channels[n] for n in self._numbers if n not in self.wiring.step_relays)
+        return self._failures < TRIES and any(each.written or not each.confirmed for each in chargers)
+
     def want(self, power: Sequence[bool], serial: int, steps: Mapping[int, int] | None = None) -> None:
         if serial != self._serial:
-            self._read_at = -math.inf
+            self._read_due = -math.inf
         for channel in steps or ():
             if power[channel] and not self._wanted[channel]:
                 self._steps.doubt(channel)
         self._wanted, self._serial = list(power), serial
         self._steps.wanted = steps or {}
 
-    def insist(self) -> None:
-        """For an off that matters: a degraded board tries again now, and an unconfirmed one is swept."""
-        self._retry_at = -math.inf
-        if self._proven and not self.reads_back:
-            self._start_sweep()
+    def sweep(self, number: int = 0) -> None:
+        """Write every channel off, whatever it reads back as. The reports that follow carry `number`."""
+        self._retry_at, self._sweeps = -math.inf, number
+        if self._proven:
+            self._sweep, self._steps_wait_until = None, clock.now() + CHARGERS_FIRST_S
+
+    def note_foreign_on(self) -> None:
+        """Something else may just have sent an on, which a read-back that trails does not show yet."""
+        for channel in self._channels:
+            channel.note_on()
 
     def due(self, now: float) -> tuple[float, Urgency]:
         """When the next exchange is due, and how much it matters."""
-        if self._failures >= TRIES:
-            return self._retry_at, Urgency.RETRY
-        if not self._sweep.done or (self._proven and self._changes(now, False)):
-            return -math.inf, Urgency.RETRY if self._failures else Urgency.OFF
-        if self._proven and (self._changes(now, True) or self._steps.due(now)):
-            return -math.inf, Urgency.RETRY if self._failures else Urgency.ON
-        at = min([self._read_at + self.driver.poll_s, *(self._renew_at[each] for each in self._leased())])
-        return at, Urgency.RETRY if self._failures else Urgency.READ
+        at, urgency, _ = self._next_exchange(now)
+        return (max(at, self._retry_at), Urgency.RETRY) if self._failures else (at, urgency)
 
     def act(self, now: float) -> list[Report]:
         try:
             started, connection = clock.now(), self.driver.connect()
             if connection != self._connection:  # perhaps a neighbour's doing
                 self._connection, self._masks_misled = connection, False
-                self._start_sweep()
-            if not self._sweep.done:
-                self._sweep.step()
-                if self._sweep.done:
-                    self._power = [False] * self.board.channels
-            elif clock.now() - started > _SLOW_CONNECT_S:
+                self._distrust()
+            exchange = self._next_exchange(now)
+            if exchange.urgency is not Urgency.OFF and clock.now() - started > _SLOW_CONNECT_S:
                 return []
-            elif self._proven and (steps := self._steps.due(now)) and not self._changes(now, False):
-                self._steps.send(steps[0])
-                self._forget_reads()
-            elif self._proven and (changes := self._changes(now, False) or self._changes(now, True)):
-                self._write(changes[0], now)
-            elif self._proven and self._leased() and now < self._read_at + self.driver.poll_s:
-                self._write(min(self._leased(), key=self._renew_at.__getitem__), now)
-            else:
-                return self._read(now)
+            return exchange.make() or []
         except BoardError as error:
-            return self._fail(error, now)
-        return []
+            return self._fail(error)
+
+    def _next_exchange(self, now: float) -> _Exchange:
+        sweeping = not (self._sweep and self._sweep.done)
+        if (self._proven or not sweeping) and (offs := self._changes(now, False)):
+            return _Exchange(-math.inf, Urgency.OFF, partial(self._write, offs[0], now))
+        if sweeping:
+            return _Exchange(-math.inf, Urgency.OFF, partial(self._sweep_on, now))
+        if self._proven and (steps := self._steps.due(now)):
+            return _Exchange(-math.inf, Urgency.ON, partial(self._send_step, steps[0]))
+        if self._proven and (ons := self._changes(now, True)):
+            return _Exchange(-math.inf, Urgency.ON, partial(self._write, ons[0], now))
+        leased = [n for n in self._numbers if self._channels[n].written] if self.board.lease_s else []
+        if (oldest := min(leased, key=lambda n: self._channels[n].on_at, default=None)) is not None:
+            renewed_at = self._channels[oldest].on_at
+            due_at = renewed_at + min((self.board.lease_s or 0) / _RENEWALS_A_LEASE, _LONGEST_RENEWAL_S)
+            # When both are overdue, renewals and reads take turns, so that slow ones starve neither.
+            read_has_its_turn = self._read_due <= now and renewed_at > self._last_read_exchange
+            if due_at <= max(now, self._read_due) and not read_has_its_turn:
+                return _Exchange(due_at, Urgency.ON, partial(self._renew, oldest))
+        return _Exchange(self._read_due, Urgency.READ, self._read)
+
+    def _is_usable(self, number: int, now: float) -> bool:
+        channel = self._channels[number]
+        return now >= channel.rest_until and not channel.keeps_coming_on
 
     def _target(self, now: float) -> list[bool]:
-        target = [on and not self._mismatches.rests(channel, now) for channel, on in enumerate(self._wanted)]
-        for channel in self._steps.wanted:
-            target[channel] &= self._power[channel] is not False or self._steps.is_ready(channel)
+        """A new on waits until earlier writes have been read back, so that no read can be taken for two."""
+        target = []
+        for number, channel in enumerate(self._channels):
+            step_is_ready = number not in self._steps.wanted or self._steps.is_ready(number)
+            may_begin = self._proven and channel.confirmed and not self._catching_up and step_is_ready
+            is_wanted = self._wanted[number] and (channel.written or may_begin)
+            target.append(is_wanted and self._is_usable(number, now))
         return target
 
     def _changes(self, now: float, on: bool) -> list[int]:
         """A step's relays close before any charger's, and open after."""
-        changes = [c for c, wanted in enumerate(self._target(now)) if wanted == on and self._power[c] != on]
-        return sorted(changes, key=lambda channel: (channel in self.wiring.step_relays) != on)
+        held, target = self._held_steps(now), self._target(now)
+        changes = [n for n in self._numbers if target[n] == on and self._channels[n].needs(on)]
+        return sorted(set(changes) - held, key=lambda n: ((n in self.wiring.step_relays) != on, n))
 
-    def _leased(self) -> list[int]:
-        return [channel for channel in self._channels if self._power[channel] and self.board.lease_s]
+    def _held_steps(self, now: float) -> frozenset[int]:
+        """Around a sweep, phase steps stay as they are while their chargers on other boards may be on."""
+        waits = not (self._proven and self._sweep) and now < self._steps_wait_until
+        is_held = waits and any(board.is_powering for board in self.charger_boards)
+        return self.wiring.step_relays if is_held else frozenset()
 
-    def _start_sweep(self) -> None:
-        """Whatever was last known to be on goes first, and the relays of phase steps last."""
-        order = sorted(self._channels, key=lambda c: (c in self.wiring.step_relays, not self._power[c]))
-        self._steps.confirmed.clear()
-        thorough = self._failures > 0 or self._masks_misled
-        self._sweep = Sweep(self.driver, self.wiring.inverted, order, thorough)
-        self._proven = False
+    def _distrust(self) -> None:
+        if self._proven:
+            self._steps_wait_until = clock.now() + CHARGERS_FIRST_S
+        self._sweep, self._proven = None, False
         self._unverified.clear()
-        self._forget_reads()
 
-    def _write(self, channel: int, now: float) -> None:
+    def _sweep_on(self, now: float) -> None:
+        self._sweep = sweep = self._sweep or self._new_sweep(now)
+        sweep.step()
+        if sweep.done:
+            for number in sweep.order:
+                self._channels[number].note_sent()
+
+    def _new_sweep(self, now: float) -> Sweep:
+        """Whatever was last sent an on goes first, and the relays of phase steps last."""
+        order = sorted(
+            set(self._numbers) - self._held_steps(now),
+            key=lambda n: (n in self.wiring.step_relays, self._channels[n].on_at <= self._channels[n].off_at),
+        )
+        for channel in self._channels:
+            channel.expect(False)
+        self._proven = False
+        self._steps.confirmed.clear()
+        self._read_afresh()
+        return Sweep(self.driver, self.wiring.inverted, order, self._failures > 0 or self._masks_misled)
+
+    def _send_step(self, channel: int) -> None:
+        self._steps.send(channel)
+        self._read_afresh()
+
+    def _renew(self, number: int) -> None:
+        self.driver.pulse(number, self.board.lease_s or 0)
+        self._channels[number].note_sent()
+
+    def _write(self, number: int, now: float) -> None:
         target, lease_s = self._target(now), self.board.lease_s
         coils = [on != inverted for on, inverted in zip(target, self.wiring.inverted, strict=True)]
         # A mask is a plain "on", which may cancel the timer of a lease.
-        shun_masks = self._failures or self._masks_misled or (lease_s and any(target))
+        in_trouble = self._failures > 0 or self._masks_misled or self._catching_up or not self._proven
+        shun_masks = in_trouble or bool(self._held_steps(now)) or bool(lease_s and any(target))
         by_mask = not shun_masks and self.driver.takes_mask(coils)
-        if not (shun_masks or by_mask) and target[channel] and self._try_masks(coils, now):
+        if not (shun_masks or by_mask) and target[number] and self._try_masks(coils, now):
             return
-        written, before = self._channels if by_mask else [channel], list(self._power)
-        for each in written:
-            self._power[each] = None
-        self._reading, self._wrote_mask = None, self._wrote_mask or by_mask
+        numbers = self._numbers if by_mask else [number]
+        changes = [each for each in numbers if self._channels[each].needs(target[each])]
+        for each in changes:
+            self._channels[each].expect(target[each])
+            self._read_afresh()
+        self._wrote_mask |= by_mask
         if by_mask:
             self.driver.switch_all(coils)
-        elif lease_s and target[channel]:
-            self.driver.pulse(channel, lease_s)
+        elif lease_s and target[number]:
+            self.driver.pulse(number, lease_s)
         else:
-            self.driver.switch(channel, coils[channel])
-        for each in written:
-            self._power[each] = target[each]
-        self._renew_at[channel] = now + (lease_s or 0) / _RENEWALS_A_LEASE
-        if self._power != before:
-            self._read_at = -math.inf
-            if None not in self._power or self._failures:  # else a trial's channels are still to be written
-                self._unverified.append(_State(self._serial, tuple(self._power), self.driver.switched_at()))
+            self.driver.switch(number, coils[number])
+        for each in numbers:
+            self._channels[each].note_sent()
+        is_first_try = any(not self._channels[each].contradictions for each in changes)
+        if is_first_try and not any(channel.owed for channel in self._channels):
+            self._unverified.append(_State(self._serial, self._written, self.driver.switched_at()))
+
+    @property
+    def _written(self) -> tuple[bool, ...]:
+        return tuple(channel.written for channel in self._channels)
 
     def _try_masks(self, coils: list[bool], now: float) -> bool:
         """Only ons are left by now. Any of them may have happened afterwards, so each is still written."""
-        trial = None if None in self._power else self.driver.mask_trial(coils)
+        trial = None if any(channel.owed for channel in self._channels) else self.driver.mask_trial(coils)
         if trial:
-            for channel in self._changes(now, True):
-                self._power[channel] = None
-            self._reading = None
+            for number in self._changes(now, True):
+                self._channels[number].expect(True)
+            self._read_afresh()
             trial()
         return bool(trial)
 
-    def _read(self, now: float) -> list[Report]:
-        if self.reads_back:
-            if self._reading is None:
-                self._reading, self._coils = self.driver.read(), {}
-            shown = next(self._reading, None)
-            if shown is None and self._coils:
-                raise BoardError(f"its status shows {len(self._coils)} of {self.board.channels} channels")
-            self._coils |= shown or {}
-            if shown is None:
-                self._reading = None
-            if not all(channel in self._coils for channel in self._channels):
-                return []
-            self._reading, self._was_read = None, True
-            return self._verify([self._coils[c] != self.wiring.inverted[c] for c in self._channels], now)
-        if self._proven and not self._unverified:
+    def _read_afresh(self) -> None:
+        self._reading, self._read_due = None, -math.inf
+
+    def _read(self) -> list[Report]:
+        self._last_read_exchange = now = clock.now()
+        if not self.reads_back:
+            return self._take_writes_on_trust(now)
+        if self._reading is None:
+            self._reading, self._coils, self._read_began = self.driver.read(), {}, now
+        shown = next(self._reading, None)
+        if shown is None and self._coils:
+            raise BoardError(f"its status shows {len(self._coils)} of {self.board.channels} channels")
+        self._coils |= shown or {}
+        if shown is None:
+            self._reading = None
+        if not all(number in self._coils for number in self._numbers):
+            return []
+        self._reading, self._was_read = None, True
+        return self._verify([self._coils[n] != self.wiring.inverted[n] for n in self._numbers])
+
+    def _take_writes_on_trust(self, now: float) -> list[Report]:
+        if self._proven and self._readback.all_confirmed:
             # With no read-back, repeating the state in turn mends a lost frame and finds a lost port.
             self._repeated = (self._repeated + 1) % self.board.channels
             self._write(self._repeated, now)
-        return self._verify(self._power, now)
+        for channel in self._channels:
+            channel.confirmed = not channel.owed
+        self._read_due = now + self.driver.poll_s
+        return self._confirmed_reports(now) if self._readback.all_confirmed else []
 
-    def _verify(self, read: Sequence[bool | None], now: float) -> list[Report]:
-        written, self._power = self._power, list(read)
-        agrees = self._power == written
-        # Once the read-back agrees, each write is known to have happened at its own time.
-        states = list(self._unverified) if agrees else []
+    def _verify(self, read: list[bool]) -> list[Report]:
+        now, readback, echo_s = clock.now(), self._readback, self.driver.echo_s
+        came_on, went_off, stuck_on = readback.compare(read, self._read_began, echo_s)
+        self._masks_misled |= self._wrote_mask and tuple(read) != self._written
+        self._wrote_mask, self._catching_up = False, not readback.all_confirmed
+        self._read_due = min(now + self.driver.poll_s, readback.next_read_at(now, echo_s))
+        power = tuple(n in came_on or n in stuck_on or known for n, known in enumerate(readback.known))
+        if stuck_on:
+            return self._fail(self._stays_on(stuck_on), power)
+        if came_on or went_off:
+            for number in went_off:
+                self._steps.doubt(number)
+            self._unverified.clear()
+            return [self._report(_State(self._serial, power, now), settled=False, came_on=came_on)]
+        return [] if self._catching_up else self._confirmed_reports(now)
+
+    def _stays_on(self, numbers: list[int]) -> BoardError:
+        cure = "Cut that charger's power by hand. Check `inverted`, read_lag_s and the relay"
+        if self.wiring.step_relays.issuperset(numbers):
+            cure = "It holds a phase step. Check the relay"
+        channels = " or ".join(str(number + 1) for number in numbers)
+        return BoardError(f"channel {channels} stays on when told to go off", cure)
+
+    def _confirmed_reports(self, now: float) -> list[Report]:
+        """Once the read-back agrees, each write is taken to have happened at its own time."""
+        *earlier, last = self._unverified or [_State(self._serial, (), now)]
         self._unverified.clear()
-        self._masks_misled |= self._wrote_mask and not agrees
-        self._read_at, self._wrote_mask = now, False
-        stuck = self._mismatches.compare(written, read, now)
-        if stuck := (stuck if self._proven else [channel for channel, on in enumerate(read) if on]):
-            cure = "Cut that charger's power by hand. Check `inverted` and the relay"
-            if self.wiring.step_relays.issuperset(stuck):
-                cure = "It holds a phase step. Check the relay"
-            error = BoardError(f"channel {stuck[0] + 1} stays on when told to go off", cure)
-            return self._fail(error, now, known=True)
         self._proven, self._failures, self._fault = True, 0, None
-        last = _State(self._serial, tuple(read), states[-1].at if states else now)
-        earlier = [self._report(state, now, settled=False) for state in states[:-1]]
-        for channel in self._steps.wanted:
-            if written[channel] and not read[channel]:
-                self._steps.doubt(channel)
-        settled = self._power == self._target(now) and not self._steps.due(now)
-        return [*earlier, self._report(last, now, settled=settled)]
+        settled = list(self._written) == self._target(now) and not self._steps.due(now)
+        present = _State(self._serial, tuple(self._readback.known), last.at)
+        return [*(self._report(state, settled=False) for state in earlier), self._report(present, settled)]
 
-    def _fail(self, error: BoardError, now: float, known: bool = False) -> list[Report]:
-        at_once = isinstance(error, PortError) or (known and self._proven)
+    def _fail(self, error: BoardError, power: tuple[bool | None, ...] | None = None) -> list[Report]:
+        """`power` is given if a read has shown what is wrong, and another try would show the same."""
+        at_once = isinstance(error, PortError) or power is not None
         self._failures = max(self._failures + 1, TRIES * at_once)
         self._wrote_mask = False
-        self._forget_reads()
+        self._read_afresh()
         if self._failures < TRIES and self._proven:
             return []
-        self._start_sweep()
+        self._distrust()
         if self._failures < TRIES:
             return []
         tries = "" if isinstance(error, PortError) else f" ({TRIES} tries)"
-        cure = error.cure or self.driver.advice
-        self._fault = f"{error}{tries}. {cure}, then run: ctl selftest {self.board.id}"
-        self._wanted = [False] * self.board.channels
+        self._fault = self._advised(f"{error}{tries}", error.cure or self.driver.advice)
+        self._wanted, now = [False] * self.board.channels, clock.now()
         doublings = min(self._failures - TRIES, 16)  # any more would only overflow
         self._retry_at = now + min(_FIRST_RETRY_S * 2**doublings, _LONGEST_RETRY_S)
-        state = _State(self._serial, tuple(self._power) if known else (None,) * self.board.channels, now)
-        return [self._report(state, now, settled=True, locked=isinstance(error, PortLocked))]
+        state = _State(self._serial, power or (None,) * self.board.channels, now)
+        return [self._report(state, settled=True, locked=isinstance(error, PortLocked))]
 
-    def _forget_reads(self) -> None:
-        self._reading, self._read_at = None, -math.inf
+    def _advised(self, text: str, cure: str) -> str:
+        return f"{text}. {cure}, then run: ctl selftest {self.board.id}"
 
-    def _report(self, state: _State, now: float, *, settled: bool, locked: bool = False) -> Report:
-        fault = self._fault
-        if not fault and (channels := self._mismatches.not_closing):
-            fault = (
-                f"channel {', '.join(str(channel + 1) for channel in channels)} stays off when told to go on "
-                f"({TRIES} tries). Check the coil supply and the board's mode, "
-                f"then run: ctl selftest {self.board.id}"
-            )
+    def _report(
+        self, state: _State, settled: bool, *, locked: bool = False, came_on: Sequence[int] = ()
+    ) -> Report:
+        faults = [self._fault, *(self._advised(*fault) for fault in self._readback.faults())]
+        now = clock.now()
         return Report(
             board=self.board.id,
             serial=state.serial,
+            sweeps=self._sweeps,
             power=state.power,
-            failed=tuple(bool(self._fault) or self._mismatches.rests(each, now) for each in self._channels),
+            failed=tuple(bool(self._fault) or not self._is_usable(n, now) for n in self._numbers),
             at=state.at,
             settled=settled,
-            read_back=self._was_read and self.reads_back,
-            fault=fault or next(iter(self._steps.faults.values()), None),
+            read_back=self._was_read and self.reads_back and self.driver.confirms,
+            fault=next(filter(None, [*faults, *self._steps.faults.values()]), None),
+            came_on=tuple(came_on),
+            came_on_lately=tuple(n for n in self._numbers if len(self._channels[n].came_on_at) == 1),
+            keeps_coming_on=any(channel.keeps_coming_on for channel in self._channels),
             locked=locked,
             step_relays=self.wiring.step_relays,
             sent_steps=dict(self._steps.confirmed),

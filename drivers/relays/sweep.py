@@ -15,15 +15,17 @@ class Sweep:
     """
 
     def __init__(self, driver: Driver, coils: Sequence[bool], order: Sequence[int], thorough: bool) -> None:
-        """`coils` are the states that mean off, and `order` is that of the single coils."""
-        self._driver, self._coils, self._thorough = driver, coils, thorough
+        """`coils` are the states that mean off. A channel that `order` leaves out is not touched."""
+        self._driver, self._coils, self._thorough, self.order = driver, coils, thorough, order
         self._singles = deque(order)
         self._started = self._mask_failed = False
         self._error: BoardError | None = None
-        self.done = False
+        self.done = not order
 
     def step(self) -> None:
         """One exchange. The last raises if some channel may not have been reached."""
+        if self.done:
+            return
         if not self._started:
             self._start()
         else:
@@ -36,7 +38,7 @@ class Sweep:
         self._started = True
         with self._noting_errors():
             self._driver.resynchronise()
-        if not self._driver.takes_mask(self._coils):
+        if len(self.order) < len(self._coils) or not self._driver.takes_mask(self._coils):
             self._single()
             return
         with self._noting_errors():

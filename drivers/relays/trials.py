@@ -1,5 +1,7 @@
 """Trials of one board for `ctl selftest`: a channel on and off, and how its timer behaves."""
 
+import itertools
+import math
 import time
 from collections.abc import Callable
 from typing import Literal
@@ -7,7 +9,7 @@ from typing import Literal
 from chargectl.drivers import clock
 from chargectl.drivers.relays.bus import Bus
 from chargectl.drivers.relays.driver import BoardError, Coils, Driver
-from chargectl.drivers.relays.mismatches import TRIES
+from chargectl.drivers.relays.readback import TRIES
 from chargectl.drivers.relays.relays import Relays
 from chargectl.drivers.relays.reports import Report
 
@@ -19,70 +21,96 @@ _RESTARTED_AFTER = 1.25
 WATCHED_FOR = 2.0
 
 _STEP_S = 0.01
+_serials = itertools.count(1)  # of commands; a board may be in more than one `Trials`
 
 
 class Trials:
-    def __init__(self, bus: Bus, aborted: Callable[[], bool]) -> None:
-        self._bus, self._aborted, self._serial = bus, aborted, 0
+    def __init__(self, bus: Bus, aborted: Callable[[], bool], longest_s: float = math.inf) -> None:
+        """No trial keeps a channel on for more than `longest_s`."""
+        self._bus, self._aborted, self._longest_s = bus, aborted, longest_s
+        self.findings: dict[str, str] = {}  # by board; a driver forgets them at each sweep
 
     def driver(self, board: str) -> Driver:
         return self._bus.boards[board].driver
 
-    def switch(self, board: str | None = None, channel: int = 0) -> dict[str, Report]:
-        """Have only that channel on, or none. Returns the word of every board on the bus."""
-        self._serial += 1
-        for name, relays in self._bus.boards.items():
-            relays.want([name == board and n == channel for n in range(relays.board.channels)], self._serial)
-            if board is None:
-                relays.insist()
-        return self._bus.settle(self._serial)
+    def all_off(self) -> dict[str, Report]:
+        """Returns the word of every board on the bus."""
+        serial = next(_serials)
+        for relays in self._bus.boards.values():
+            relays.want([False] * relays.board.channels, serial)
+            relays.sweep()
+        return self._bus.settle(serial)
 
     def channel(self, board: str, channel: int, seconds: float) -> str | None:
         """On for about that long, and off again. Returns what was wrong."""
         end, disagreement = clock.now() + seconds, None
         try:
-            on = self.switch(board, channel)[board]
+            on = self._switch_on(board, channel)
             while clock.now() < end and not self._aborted():
                 self._bus.act(clock.now())
                 time.sleep(_STEP_S)
-            if on.power[channel] and on.read_back:
+            if on and on.power[channel] and on.read_back and not self._aborted():
                 disagreement = _cross_check(self._bus.boards[board], channel)
+            if findings := self.driver(board).findings():
+                self.findings[board] = findings
         finally:
-            off = self.switch()[board]
+            off = self.all_off()[board]
         if not off.off:
             return off.fault
+        if on is None:
+            return "the test was stopped" if self._aborted() else "its on did not read back within max_on_s"
         return disagreement if on.power[channel] else on.fault
 
     def step_relay(self, board: str, channel: int) -> str | None:
         """Closed and opened again, with every charger on its bus off. Returns what was wrong."""
         try:
-            on = self.switch(board, channel)[board]
+            on = self._switch_on(board, channel)
         finally:
-            off = self.switch()[board]
-        return None if on.power[channel] and off.power[channel] is False else on.fault or off.fault
+            off = self.all_off()[board]
+        if on and on.power[channel] and off.power[channel] is False:
+            return None
+        return (on and on.fault) or off.fault or "the test ended before it had read back"
 
     def renewal(self, board: str, channel: int, pulse_s: float) -> Renewal:
-        """Start a timed pulse, renew it halfway, and watch when the relay opens. May raise BoardError."""
-        driver, seen = self.driver(board), list[tuple[float, bool]]()
+        """Start a timed pulse, renew it halfway, and watch when the relay opens. May raise BoardError.
+
+        The pulse is timed from when it first shows, since the read-back may trail.
+        """
+        driver, seen, shown_after_s = self.driver(board), list[tuple[float, bool]](), None
         try:
             driver.pulse(channel, pulse_s)
             start, renewed = driver.switched_at(), False
-            while (elapsed := (clock.now() - start) / pulse_s) < WATCHED_FOR and not self._aborted():
-                if elapsed >= _RENEWED_AT and not renewed:
+            while not self._aborted():
+                elapsed_s = clock.now() - start
+                lag_s = driver.board.lag_s if shown_after_s is None else shown_after_s
+                if elapsed_s >= min(WATCHED_FOR * pulse_s + lag_s, self._longest_s):
+                    break
+                if elapsed_s >= _RENEWED_AT * pulse_s and not renewed:
                     driver.pulse(channel, pulse_s)
                     renewed = True
-                seen.append((elapsed, _read_all(driver)[channel]))
-                time.sleep(max(0.0, start + elapsed * pulse_s + driver.exchange_s / 2 - clock.now()))
+                if (on := _read_all(driver)[channel]) and shown_after_s is None:
+                    shown_after_s = elapsed_s
+                if shown_after_s is not None:
+                    seen.append(((elapsed_s - shown_after_s) / pulse_s, on))
+                time.sleep(max(0.0, start + elapsed_s + driver.exchange_s / 2 - clock.now()))
         finally:
+            self._bus.boards[board].note_foreign_on()
             driver.switch(channel, False)
-        last_on = max((at for at, on in seen if on), default=None)
-        if last_on is None:
+        if not seen:
             return "unseen"
         if seen[-1][1]:
             return "endless"
+        last_on = max(at for at, on in seen if on)
         if any(not on for at, on in seen if at < last_on):
             return "drops"
         return "restarts" if last_on > _RESTARTED_AFTER else "ignored"
+
+    def _switch_on(self, board: str, channel: int) -> Report | None:
+        """Only that channel. None if the test had to end before the board had answered."""
+        serial, end = next(_serials), clock.now() + self._longest_s - self.driver(board).exchange_s
+        for name, relays in self._bus.boards.items():
+            relays.want([name == board and n == channel for n in range(relays.board.channels)], serial)
+        return self._bus.settle(serial, lambda: self._aborted() or clock.now() > end).get(board)
 
 
 def _cross_check(relays: Relays, channel: int) -> str | None:
@@ -99,7 +127,7 @@ def _cross_check(relays: Relays, channel: int) -> str | None:
         if wrong := _differing(driver, on):
             return _disagreement(f"a mask for this channel alone moved channel {wrong}")
         driver.switch(channel, off[channel])
-        if wrong := _differing(driver, off):
+        if wrong := _differing(driver, off, relays.board.lag_s):
             return _disagreement(f"after an off for this channel alone, channel {wrong} reads on")
     except BoardError as error:
         return _disagreement(str(error))
@@ -110,10 +138,11 @@ def _disagreement(how: str) -> str:
     return f"masks and single coils disagree: {how}. Check the driver, or set bank_write = false"
 
 
-def _differing(driver: Driver, expected: list[bool]) -> str:
-    for _ in range(TRIES):
+def _differing(driver: Driver, expected: list[bool], patience_s: float = 0.0) -> str:
+    end = clock.now() + patience_s
+    for reads in itertools.count(1):
         wrong = [channel + 1 for channel, on in _read_all(driver).items() if on != expected[channel]]
-        if not wrong:
+        if not wrong or (reads >= TRIES and clock.now() > end):
             break
     return ", ".join(map(str, wrong))
 

@@ -36,11 +36,13 @@ class Tasmota(PlugEmulator):
         return [f"cmnd/{self.board.topic}/#"]
 
     def hear(self, topic: str, payload: str) -> list[Message]:
-        command = re.fullmatch(r"(power|pulsetime|state)(\d?)", topic.rpartition("/")[2].lower())
+        command = re.fullmatch(r"(power|pulsetime|state|poweronstate)(\d?)", topic.rpartition("/")[2].lower())
         if not command or not 0 <= (channel := int(command[2] or 1) - 1) < self.channels:
             return self._result({"Command": "Unknown"})
         if command[1] == "state":
             return self._result({"Uptime": "0T00:10:00", **dict(map(self._power, range(self.channels)))})
+        if command[1] == "poweronstate":
+            return self._result({"PowerOnState": 0})
         if command[1] == "pulsetime":
             self.pulse_times[channel] = int(payload) if payload.isdecimal() else self.pulse_times[channel]
             return self._result({f"PulseTime{channel + 1}": {"Set": self.pulse_times[channel]}})
@@ -93,6 +95,8 @@ class ShellyGen2(PlugEmulator):
         reply = {"id": request["id"], "src": self.board.topic, "dst": request["src"]}
         if (channel := parameters["id"]) >= self.channels:
             reply["error"] = {"code": -105, "message": f"Argument 'id', value {channel} not found!"}
+        elif request["method"] == "Switch.GetConfig":
+            reply["result"] = {"id": channel, "initial_state": "off", "auto_on": False}
         elif request["method"] == "Switch.GetStatus":
             reply["result"] = {"id": channel, "source": "MQTT", "output": self.coils[channel]}
         else:

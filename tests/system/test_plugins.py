@@ -90,3 +90,24 @@ def test_only_the_daemon_stands_wgp_in_and_a_replay_shows_the_error(lab, tmp_pat
     assert daemon.end(signal.SIGTERM) == 0
     result = subprocess.run([CTL, "replay"], capture_output=True, text=True)
     assert result.returncode == 1 and "return 1 / 0" in result.stderr
+
+
+SPY = """
+import os, pathlib, resource
+
+pathlib.Path(f"loaded-by-{os.getpid()}").write_text(str(resource.getrlimit(resource.RLIMIT_DATA)[0]))
+
+class Mine:
+    def plan(self, problem):
+        return ["c1"]
+"""
+
+
+@pytest.mark.parametrize("command", [["run"], ["plan", "--yes", "--max-periods", "2"]], ids=str)
+def test_a_planner_file_runs_only_in_a_process_of_its_own_with_a_memory_cap(make_lab, command):
+    Path("mine.py").write_text(SPY)
+    lab = make_lab(hungry(control={"planner": "mine.py"}))
+    daemon = lab.charging(*command)
+    caps = {path.name: int(path.read_text()) for path in Path().glob("loaded-by-*")}
+    assert f"loaded-by-{daemon.process.pid}" not in caps
+    assert min(caps.values()) > 0

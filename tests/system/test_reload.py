@@ -14,15 +14,15 @@ from tests.lab import RACK, environment, hungry
 from tests.testbeds import merged, write
 
 PLANNER = """
-import os, pathlib, time
+import os, pathlib, sys, time
 from chargectl.controller.planners.wgp import Wgp
 
 class Mine(Wgp):
     pass
 """
-# Only the daemon's own load of it, which comes between two loops, waits at the gate.
+# Only the load in the planner's own process, which comes between two loops, waits at the gate.
 GATE = """
-if str(os.getpid()) == pathlib.Path("daemon.pid").read_text():
+if "planner_process" in sys.argv[0]:
     pathlib.Path("at-gate").touch()
     while not pathlib.Path("gate-open").exists():
         time.sleep(0.01)
@@ -117,9 +117,8 @@ def http(port, path, data=None):
 class Gate:
     """Holds a reload up between its two loops."""
 
-    def __init__(self, lab, daemon, stack):
+    def __init__(self, lab, stack):
         self._lab, self.threads, self._count = lab, stack.enter_context(ThreadPoolExecutor()), 0
-        Path("daemon.pid").write_text(str(daemon.process.pid))
         stack.callback(Path("gate-open").touch)
 
     def begin(self):
@@ -145,7 +144,7 @@ def test_in_the_middle_of_a_reload_every_stop_is_obeyed_and_nothing_is_permitted
     lab = make_lab(hungry(http={"listen": f"127.0.0.1:{port}"}))
     daemon = lab.charging(env=environment(NOTIFY_SOCKET="notify", WATCHDOG_USEC="200000"))
     lab.wait(lambda: http(port, "/healthz"))
-    gate, stops = Gate(lab, daemon, stack), lambda: Stops(lab.state).tokens()
+    gate, stops = Gate(lab, stack), lambda: Stops(lab.state).tokens()
     for stop, is_done in [
         (lambda: lab.peer.publish(f"{lab.root}/stop", "now"), lambda result: True),
         (lambda: http(port, "/api/stop", b"{}"), lambda result: result["stopped"] and not result["not_off"]),
@@ -205,6 +204,21 @@ def test_the_holder_keeps_its_lease_through_a_reload_and_a_standby_stays_one(mak
     assert statuses[0]["pid"] == holder.process.pid and len(lab.next_set()) == 1
     holder.end(signal.SIGTERM)
     lab.wait_status(lambda status: not status["standby"] and len(status["on"]) == 1)
+
+
+def test_a_reload_that_moves_the_web_port_gives_the_holder_and_its_standby_the_same_limits(
+    make_lab, redis_server
+):
+    lab = make_lab(
+        hungry(store={"redis_url": redis_server.url}, http={"listen": f"127.0.0.1:{free_port(0)}"})
+    )
+    holder = lab.charging()
+    lab.start()
+    lab.wait(lambda: len(ask(lab.state, {"command": "ping"})) == 2, "the standby")
+    edit(lab, limits={"max_on": 1}, http={"listen": f"127.0.0.1:{free_port(0)}"})
+    assert lab.ctl("reload").returncode == 0
+    holder.end(signal.SIGTERM)
+    assert len(lab.wait_status(lambda status: not status["standby"] and status["on"])["on"]) == 1
 
 
 def test_a_script_is_not_reloaded(lab):

@@ -12,7 +12,7 @@ from chargectl.controller.storage.shared import Shared
 from chargectl.drivers.control import ask
 from tests.lab import ctl, hungry
 from tests.servers import Cable
-from tests.testbeds import small, write
+from tests.testbeds import merged, small, write
 
 
 @pytest.fixture
@@ -124,3 +124,16 @@ def test_the_broker_keeps_a_stop_for_whichever_daemon_leads_next(lab):
     store = lab.data["store"] | {"dir": "second"}
     lab.start(config=write(lab.folder / "second.toml", lab.data | {"store": store}))
     lab.wait_status(lambda status: status["mode"] == "stopped")
+
+
+@pytest.mark.parametrize(
+    "command", [["calibrate", "--yes"], ["plan", "--yes"], ["selftest", "--yes"]], ids=str
+)
+def test_a_command_beside_the_lease_holder_is_refused_and_does_not_wait(make_lab, redis_server, command):
+    lab = make_lab(hungry(store={"redis_url": redis_server.url}))
+    lab.charging()
+    elsewhere = write(lab.folder / "other.toml", merged(lab.data, {"store": {"dir": "other"}}))
+    result = ctl(*command, "-c", elsewhere)
+    assert result.returncode == 1
+    assert "Another daemon holds the lease" in result.stderr
+    assert lab.keeps_charging()

@@ -67,7 +67,7 @@ def test_a_fault_is_named_and_the_board_comes_back_off(stack, mosquitto, setting
     rig.wire.silent, rig.wire.garbled, rig.emulator.stuck = False, False, set()
     if fault == "unplugged":
         rig.wire.plug()
-    rig.bus.boards["rack"].insist()
+    rig.bus.boards["rack"].sweep()
     wait_for(lambda: rig.switch(none)[0].off and not any(rig.emulator.coils))
 
 
@@ -121,7 +121,7 @@ def test_a_relay_that_will_not_close_is_rested_and_the_others_go_on(stack):
 
 def test_an_lcus_that_hangs_within_a_run_is_never_taken_for_one_with_no_status(stack):
     rig = Rig(stack, board(driver="lcus", channels=2, timeout_s=0.03))
-    wait_for(lambda: rig.switch(mask(2, 1))[0].read_back or rig.bus.boards["rack"].insist())
+    wait_for(lambda: rig.switch(mask(2, 1))[0].read_back or rig.bus.boards["rack"].sweep())
     rig.wire.silent = True
     assert all(rig.switch(mask(2))[0].off_outcome.failed for _ in range(2))
 

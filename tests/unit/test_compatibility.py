@@ -17,7 +17,7 @@ from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_arrays, unpack_json
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
 from chargectl.controller.storage.learned import restore_learned
-from chargectl.controller.storage.locator import StateLocator, note_name
+from chargectl.controller.storage.locator import StateLocator, note_names
 from chargectl.controller.storage.record import RecordReader
 from chargectl.controller.storage.rescue import wirings_to_switch_off
 from chargectl.model.arrays import all_sets
@@ -113,6 +113,6 @@ def test_a_reader_refuses_what_lacks_a_key():
 
 
 def test_the_note_of_the_wiring():
-    Path("wiring.json").rename(Path("state", note_name(Path("gone.toml"))))
+    Path("wiring.json").rename(Path("state", note_names(Path("gone.toml"))[0]))
     (wiring,) = wirings_to_switch_off(StateLocator.of(Path("gone.toml"))).wirings
     assert (wiring.board.driver, wiring.inverted) == ("lcus", (False, True))

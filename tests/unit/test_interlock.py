@@ -6,7 +6,8 @@ import pytest
 from chargectl.controller.core.events import BoardReport, Conditions, Hold, Lapse, Tick
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.core.relays import OFF, ON, UNKNOWN
-from chargectl.controller.storage.restraints import SavedRestraints, restore_restraints, save_restraints
+from chargectl.controller.daemon.restoring import EarlierRun
+from chargectl.controller.storage.restraints import SavedRestraints, save_restraints
 from tests.rig import RUNNING, Rig
 
 
@@ -26,7 +27,7 @@ def restarted(rig, at, after_s=0, **changes):
     new = Rig(**changes)
     new.core.period = rig.core.period
     saved = SavedRestraints.unpack(save_restraints(rig.core, at).pack(), "")
-    restore_restraints(new.core, saved, at + after_s, whole_round=False)
+    EarlierRun(restraints=saved).restore(new.core, at + after_s, whole_round=False)
     return new
 
 
@@ -122,7 +123,7 @@ def test_after_a_reboot_a_restraint_has_all_the_time_that_it_had_left(monkeypatc
     rig = Rig()
     rig.core.handle(Hold(0, False, 100))
     saved = save_restraints(rig.core, 10).model_copy(update={"boot": "another"})
-    restore_restraints((new := Rig()).core, saved, 5000, whole_round=False)
+    EarlierRun(restraints=saved).restore((new := Rig()).core, 5000, whole_round=False)
     assert new.core.interlock.hold_until[0] == 5090
 
 

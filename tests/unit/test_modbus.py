@@ -94,15 +94,17 @@ def test_a_board_that_is_replaced_by_one_of_the_other_order_is_never_misread(sta
     rig.switch(mask(16, 1))
     rig.emulator.read_order = rig.emulator.write_order = "high-first"
     seen = rig.history()
-    assert set(rig.switch(mask(16, 1))[0].power) == {None}
-    assert list(rig.switch(mask(16, 2))[0].power) == mask(16, 2) and seen == [mask(16), mask(16, 2)]
+    assert not rig.switch(mask(16, 1))[0].off
+    assert list(rig.switch(mask(16, 2))[0].power) == mask(16, 2)
+    assert seen == [mask(16), mask(16, 2)]
 
 
 def test_a_stuck_relay_is_not_named_by_guessing_the_order(stack):
     rig = Rig(stack, board(driver="waveshare", channels=32))
     rig.emulator.coils[2], rig.emulator.stuck = True, {2}
     (report,) = rig.switch(mask(32))
-    assert "channel 3 or 27" in report.fault and set(report.power) == {None}
+    assert "channel 3 or 27" in report.fault
+    assert list(report.power) == mask(32, 3, 27)
 
 
 @pytest.mark.parametrize("stated", ORDERS)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from chargectl.config.checks import cautions
 from chargectl.config.load import from_data
 from chargectl.model import build
 from chargectl.model.arrays import all_sets
@@ -89,3 +90,28 @@ def test_exposure_is_the_worst_case_sum_of_fields(level, w_m2, metres):
         data = placed([(0, 0)] * count, [(3, 0)], transmitter={"eirp_w": 3}, limits={"exposure": [point]})
         testbed = from_data(data | {"radio": {"frequency_mhz": 915}})
         assert build.set_limits(testbed).permits(everything(testbed)[0]) == allowed
+
+
+def density_at_the_desk(desk, charger_height, **transmitter):
+    limits = {"exposure": [{"id": "desk", "position_m": desk}]}
+    data = placed([(0, 0, charger_height)], [(3, 0, 1)], limits=limits, transmitter=transmitter)
+    ((_, level, load),) = build.exposure_loads(from_data(data))
+    return level * load.sum() ** 2
+
+
+@pytest.mark.parametrize("charger_height, worst_height", [(1.234, 1.234), (0, 0), (2.5, 2)])
+def test_an_exposure_point_with_no_height_is_a_person_up_to_two_metres_tall(charger_height, worst_height):
+    expected = density_at_the_desk([0.1, 0.1, worst_height], charger_height)
+    assert density_at_the_desk([0.1, 0.1], charger_height) == pytest.approx(expected)
+
+
+def test_the_worst_height_of_a_person_follows_a_tilted_beam():
+    beam = {"beam_deg": 30, "heading_deg": 0, "tilt_deg": -45}
+    worst = max(density_at_the_desk([1, 0, height], 2, **beam) for height in np.linspace(0, 2, 41).tolist())
+    assert density_at_the_desk([1, 0], 2, **beam) == pytest.approx(worst, rel=0.01)
+
+
+@pytest.mark.parametrize("sensor, warned", [((3, 0), True), ((3, 0, 0), False)])
+def test_a_position_with_no_height_among_others_that_have_one_is_warned_of(sensor, warned):
+    told = list(cautions(from_data(placed([(0, 0, 1)], [sensor]))))
+    assert any('sensor "s1" has none' in caution for caution in told) == warned

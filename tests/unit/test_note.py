@@ -2,7 +2,7 @@ import os
 
 from chargectl.config.load import load
 from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, note_name
+from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, note_names
 from chargectl.controller.storage.rescue import wirings_to_switch_off
 from tests.lab import hungry
 from tests.testbeds import write
@@ -17,7 +17,7 @@ def test_a_program_that_another_user_noted_is_run_only_if_the_file_names_it_too(
     noted = NotedBoard.of(load(config).wirings()[0], may_be_on=True)
     leave_note(config, WiringNote(tmp_path / "state", in_use=True, boards=(noted,)))
     if os.geteuid() == 0:
-        os.chown(tmp_path / "state" / note_name(config), SOMEBODY, -1)
+        os.chown(tmp_path / "state" / note_names(config)[0], SOMEBODY, -1)
     else:
         monkeypatch.setattr(os, "geteuid", lambda: SOMEBODY)
 

@@ -28,12 +28,19 @@ CHARGERS = np.array([(0, 0), (0.9, 0), (0, 0.9), (4, 4), (6, 0), (0, 6)])
 DESK = [0.3, 0.3]
 _GROUNDS = [Grounds.SENSORS_ASK, Grounds.WAKING]
 BOARD_OF = np.arange(6) % 2
+# All are on the board "b", and so c1's are on another board than its own. Only c4 may be switched hot.
+STEPS = {
+    0: {"phase_steps": 4, "phase_board": "b", "phase_channels": [4, 5]},
+    3: {"phase_steps": 2, "phase_channels": [6], "phase_hot_switch": True},
+    5: {"phase_steps": 2, "phase_channels": [7]},
+}
 
 
 class Bench:
     """It keeps its own account of what is allowed, and of what the relays may be doing."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, steps=None):
+        self.stepped = steps or {}
         self.rng, self.wake, self.now = random.Random(seed), seed % 2, 0.0
         limits = {
             "max_on": 3,
@@ -48,9 +55,10 @@ class Bench:
             "quiet_s": 2 * (seed % 3 == 0),
         }
         data = placed(CHARGERS.tolist(), [(2, 2), (5, 1)], limits=limits, control=control)
-        testbed = from_data(
-            wired(data, {"id": "a", "driver": "sim", "max_on": 2}, {"id": "b", "driver": "sim"})
-        )
+        data = wired(data, {"id": "a", "driver": "sim", "max_on": 2}, {"id": "b", "driver": "sim"})
+        data["chargers"] = [charger | self.stepped.get(n, {}) for n, charger in enumerate(data["chargers"])]
+        testbed = from_data(data)
+        self.real_steps, self.commanded_steps = np.zeros((2, 6), int)
         self.core = Core(testbed, Knowledge.fixed(testbed, "coherent"), 0.0)
         self.relays, self.commanded = np.zeros((2, 6), bool)
         self.changed_at = np.full(6, -math.inf)
@@ -73,7 +81,12 @@ class Bench:
     def a_reckless_planner(self):
         wanted = np.array([self.rng.random() < 0.8 for _ in CHARGERS])
         grounds = self.rng.choice(_GROUNDS) if self.core.asking(self.now).any() else Grounds.WAKING
-        self.core.handle(PeriodBegan(self.now, Proposal(on=wanted, by="reckless", grounds=grounds)))
+        steps = (
+            np.array([self.rng.randrange(n) for n in self.core.relays.steps.counts]) if self.stepped else None
+        )
+        self.core.handle(
+            PeriodBegan(self.now, Proposal(on=wanted, steps=steps, by="reckless", grounds=grounds))
+        )
         self.blind_run += self.core.blind
 
     def a_board(self):
@@ -83,10 +96,13 @@ class Bench:
         )
         mine = board == BOARD_OF
         self.relays[mine] = self.commanded[mine] | (self.relays[mine] & (how != "obeys"))
+        if board == 1 and how == "obeys":
+            self.real_steps = self.commanded_steps
         if how != "only ons":
+            steps = self.real_steps[list(self.stepped)].tolist() if board == 1 and how == "obeys" else ()
             states = [-1] * 3 if how == "silent" else self.relays[mine].astype(int).tolist()
             self.core.handle(
-                BoardReport(board, self.core.relays.serial, states, [how != "obeys"] * 3, self.now)
+                BoardReport(board, self.core.relays.serial, states, [how != "obeys"] * 3, self.now, steps)
             )
 
     def a_flag(self):
@@ -115,8 +131,21 @@ class Bench:
         self.check_limits()
         self.check_grounds()
 
+    def check_steps(self, commanded):
+        steps = self.core.relays.steps
+        for charger, keys in self.stepped.items():
+            is_hot = keys.get("phase_hot_switch") and not self.flags["stopped"]
+            if steps.commanded[charger] != self.commanded_steps[charger] and not (
+                is_hot or steps.failed[charger]
+            ):
+                assert not (self.relays[charger] or commanded[charger]), "a step changed under power"
+            if commanded[charger] and not self.commanded[charger]:
+                assert self.real_steps[charger] == steps.commanded[charger], "it came on at the wrong step"
+        self.commanded_steps = steps.commanded.copy()
+
     def check_limits(self):
         commanded = self.core.relays.commanded.copy()
+        self.check_steps(commanded)
         assert (self.now - self.changed_at[commanded & ~self.commanded] >= DWELL_S - 1e-5).all()
         assert not (self.relays & commanded & ~self.commanded).any(), "an off was overtaken"
         self.changed_at[commanded != self.commanded], self.commanded = self.now, commanded
@@ -162,14 +191,17 @@ def test_a_script_keeps_every_limit_and_does_not_outlive_a_stop():
     assert busy > 1000 and ended > 10, "too little happened for this to prove anything"
 
 
-@pytest.mark.parametrize("seed", range(18))
-def test_no_limit_is_exceeded_and_nothing_is_on_while_stopped_or_without_grounds(seed):
-    bench, busy = Bench(seed), 0
+@pytest.mark.parametrize("steps", [None, STEPS], ids=["plain", "with phase steps"])
+@pytest.mark.parametrize("seed", range(12))
+def test_no_limit_is_exceeded_and_nothing_is_on_while_stopped_or_without_grounds(seed, steps):
+    bench, busy, shifted = Bench(seed, steps), 0, 0
     for step in range(2000):
         bench.step()
         busy += bench.commanded.any()
+        shifted += bench.real_steps[bench.commanded].any()
         if step % 20 == 0:
             assert all(
                 charger["reason"] for charger in describe(bench.core.snapshot(), bench.now, {})["chargers"]
             )
     assert busy > 200, "too little was on for this to prove anything"
+    assert shifted or not steps

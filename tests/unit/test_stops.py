@@ -8,7 +8,7 @@ import pytest
 
 from chargectl.config.boards import Board, Wiring
 from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, note_name
+from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, note_names
 from chargectl.controller.storage.rescue import left_behind
 from chargectl.controller.storage.stops import Stops
 from chargectl.sim.broker import free_port
@@ -127,7 +127,7 @@ def test_a_board_that_has_moved_or_shrunk_is_left_behind_too():
 def test_a_note_that_lacks_a_key_is_refused_and_not_taken_for_absent(run, key):
     write(CONFIG, small(store={"dir": "state"}))
     leave(RACK)
-    document = json.loads((path := Path("state", note_name(CONFIG))).read_text())
+    document = json.loads((path := Path("state", note_names(CONFIG)[0])).read_text())
     del (document if key in document else document["boards"][0])[key]
     path.write_text(json.dumps(document))
     assert f'"{key}" is missing' in str(StateLocator.of(CONFIG).note_problem)

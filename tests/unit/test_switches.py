@@ -47,6 +47,7 @@ def plug_driver(stack, broker, **settings):
 
 def test_tasmota_gets_its_timer_before_each_on_and_is_read_without_cancelling_it(stack, broker):
     results = {
+        "PowerOnState": '{"PowerOnState":3}',
         "PulseTime1": '{"PulseTime1":{"Set":100,"Remaining":100}}',
         "STATE": '{"Time":"2024-01-01T00:00:00","Uptime":"0T01:00:00","POWER":"ON","Wifi":{"RSSI":80}}',
     }
@@ -62,7 +63,8 @@ def test_tasmota_gets_its_timer_before_each_on_and_is_read_without_cancelling_it
     assert list(driver.read()) == [{0: True}]
     sent = [f"{topic.removeprefix('lab/desk/cmnd/')} {payload}" for topic, payload in peer.heard]
     timers = [f"PulseTime1 {value}" for value in (100, 111, 460, 0)]
-    assert sent == [*(line for timer in timers for line in (timer, "POWER1 ON")), "STATE "]
+    ons = [line for timer in timers for line in ("PowerOnState ", timer, "POWER1 ON")]
+    assert sent == [*ons, "PowerOnState ", "STATE "]
 
 
 def test_tasmota_is_not_switched_on_if_it_does_not_take_the_timer(stack, broker):
@@ -72,8 +74,8 @@ def test_tasmota_is_not_switched_on_if_it_does_not_take_the_timer(stack, broker)
     with pytest.raises(BoardError):
         driver.pulse(0, 10)
     driver.switch(0, False)
-    wait_for(lambda: len(peer.heard) == 2)
-    assert peer.heard[1] == ("cmnd/desk/POWER1", "OFF")
+    wait_for(lambda: len(peer.heard) == 3)
+    assert peer.heard[2] == ("cmnd/desk/POWER1", "OFF")
 
 
 def test_shelly_gen2_is_told_when_to_flip_back_and_only_the_answer_to_our_question_counts(stack, broker):
@@ -89,9 +91,48 @@ def test_shelly_gen2_is_told_when_to_flip_back_and_only_the_answer_to_our_questi
     driver.pulse(0, driver.board.lease_s)
     assert list(driver.read()) == [{0: True}]
     assert [(call["method"], call["params"]) for call in (json.loads(text) for _, text in peer.heard)] == [
+        ("Switch.GetConfig", {"id": 0}),
         ("Switch.Set", {"id": 0, "on": True, "toggle_after": 10}),
+        ("Switch.GetConfig", {"id": 0}),
         ("Switch.GetStatus", {"id": 0}),
     ]
+
+
+@pytest.mark.parametrize("setting", [1, 2, 4, 5])
+def test_a_tasmota_that_is_set_to_come_on_by_itself_gets_no_on_and_is_not_called_off(stack, broker, setting):
+    results = {"PowerOnState": {"PowerOnState": setting}, "PulseTime1": {"PulseTime1": {"Set": 0}}}
+
+    def answer(topic, payload):
+        return [("stat/desk/RESULT", json.dumps(results.get(topic.split("/")[2], {"POWER": "OFF"})))]
+
+    peer = scripted_plug(stack, broker, ["cmnd/desk/#"], answer)
+    driver = plug_driver(stack, broker, driver="tasmota", topic="desk")
+    with pytest.raises(BoardError, match=f"PowerOnState {setting}"):
+        driver.pulse(0, 10)
+    assert "PowerOnState 0" in off(driver.board).reason
+    assert ("cmnd/desk/POWER1", "ON") not in peer.heard
+    timers = {payload for topic, payload in peer.heard if "PulseTime" in topic}
+    assert timers == ({"0"} if setting == 5 else set())
+
+
+@pytest.mark.parametrize(
+    "config, status, told",
+    [
+        ({"auto_on": True, "auto_on_delay": 60.0}, {}, "auto_on"),
+        ({"initial_state": "on"}, {}, "after a power cut"),
+        ({"auto_on": False}, {"timer_started_at": 1797627060.5, "timer_duration": 60.0}, "a timer running"),
+    ],
+)
+def test_a_shelly_that_will_come_on_by_itself_is_not_called_off(stack, broker, config, status, told):
+    results = {"Switch.GetConfig": config, "Switch.GetStatus": {"output": False} | status, "Switch.Set": {}}
+
+    def answer(topic, payload):
+        request = json.loads(payload)
+        reply = {"id": request["id"], "result": {"id": 0} | results[request["method"]]}
+        return [(f"{request['src']}/rpc", json.dumps(reply))]
+
+    scripted_plug(stack, broker, ["plug/rpc"], answer)
+    assert told in off(board(driver="shelly-gen2", topic="plug", broker={"url": broker.url})).reason
 
 
 def test_shelly_gen1_is_asked_to_update_and_overpower_is_off(stack, broker):

@@ -73,14 +73,12 @@ class MaskOrder:
             for order, coils in readings.items()
         }
         best, other = sorted(wrong, key=lambda order: len(wrong[order]))
-        if not wrong[best] and wrong[other]:
+        if not self._found and not wrong[best] and wrong[other]:
             self._learn(best)
         if not self._found and len(wrong[best]) == len(wrong[other]):
-            suspects = sorted({channel + 1 for channel in wrong[best][:1] + wrong[other][:1]})
-            raise BoardError(
-                f"channel {' or '.join(map(str, suspects))} is not as it was told to be",
-                "It may be on, so cut that charger's power by hand. Check `inverted` and the relay",
-            )
+            # Nothing tells which of two channels is meant, so both are shown as having disobeyed.
+            suspects = {channel: not self.written[channel] for channel in wrong[best] + wrong[other]}
+            return readings[best] | suspects
         return readings[self._found or best]
 
     def findings(self) -> str | None:
@@ -90,9 +88,6 @@ class MaskOrder:
         return f'single coils show that its masks are read {end} byte first ("{self._found}")'
 
     def _learn(self, order: str) -> None:
-        if self._found not in (None, order):
-            cure = "Remove `mask_order`" if self._board.mask_order else "See whether the board was replaced"
-            raise BoardError("its masks do not keep to one order of bytes", cure)
         if self._board.mask_order not in (None, order):
             cure = "Correct `mask_order`, or remove it"
             raise BoardError(f'single coils show that its masks are "{order}"', cure)

@@ -6,6 +6,7 @@ from typing import Any
 from chargectl.config.boards import Board
 from chargectl.config.switches import CHANNEL, LEASE, Messages
 from chargectl.drivers.relays.driver import BoardError, Coils, Flaws
+from chargectl.drivers.relays.readback import TRIES
 from chargectl.drivers.relays.switches.plug import Plug, is_topic, json_object
 from chargectl.drivers.relays.switches.templates import (
     filled,
@@ -18,13 +19,19 @@ from chargectl.drivers.relays.switches.templates import (
 
 
 class Mapped(Plug):
-    """With no {lease_s} in its on, `lease_s` says that a timer is set on the plug itself."""
+    """With no {lease_s} in its on, `lease_s` says that a timer is set on the plug itself.
+
+    A plug with no `ask_topic` is asked by repeating its last command. One that answers only changes, as
+    ESPHome does, cannot be told from one that has vanished, so its last word counts only as a doubt.
+    """
 
     def __init__(self, board: Board) -> None:
         super().__init__(board)
         self._messages = board.messages or Messages()
         self._steps: dict[int, dict[str, str]] = {}
         self._phases_heard: dict[int, str] = {}
+        self._answers_when_asked = bool(self._messages.ask_topic)
+        self._last_word: Coils = {}
 
     @property
     def has_timer(self) -> bool:
@@ -36,6 +43,25 @@ class Mapped(Plug):
     @property
     def reads_back(self) -> bool:
         return bool(self._messages.state_topic)
+
+    @property
+    def confirms(self) -> bool:
+        return self._answers_when_asked
+
+    @property
+    def echo_s(self) -> float:
+        """A bridge such as Zigbee2MQTT publishes the commanded state before the plug has told its own."""
+        if self._messages.ask_topic:  # after this, what we hear answers a question and not the command
+            return min(self.board.timeout_s, self.board.lag_s)
+        return self.board.lag_s if self._answers_when_asked else 0.0
+
+    def expect_status(self) -> None:
+        self._answers_when_asked = True
+
+    def examine(self) -> None:
+        """Find out whether it answers an off that changes nothing."""
+        if not self._answers_when_asked:
+            self._answers_when_asked = all(self._answers_a_repeated_off() for _ in range(TRIES))
 
     def filters(self) -> list[str]:
         topics, channels = (self._messages.state_topic, self._messages.phase_state_topic), self.board.channels
@@ -58,6 +84,7 @@ class Mapped(Plug):
                 ) from None
 
     def send(self, channel: int, on: bool, lease_s: float | None) -> None:
+        self._last_word.setdefault(channel, on)  # the first command is an off, and nothing speaks against it
         payload = self._messages.on if on else self._messages.off
         self.publish(
             self._filled(self._messages.command_topic, channel), self._filled(payload, channel, lease_s)
@@ -68,14 +95,39 @@ class Mapped(Plug):
         if messages.ask_topic:
             self.publish(self._filled(messages.ask_topic, channel), self._filled(messages.ask, channel))
         else:
-            self.send(channel, False, None)
+            self.send(channel, self.written.get(channel, False), None)
 
     def refresh(self, channel: int) -> None:
-        """With nothing to ask, an off is repeated for its answer. A repeated on would extend the lease."""
-        if self._messages.ask_topic or not self.written.get(channel):
+        """An on is not repeated if that would renew a lease, or undo an off that the plug has told of."""
+        may_repeat_on = not self.board.lease_s and self._last_word.get(channel)
+        if self._messages.ask_topic or not self.written.get(channel) or may_repeat_on:
             super().refresh(channel)
 
+    def state(self, channel: int) -> bool:
+        if self._answers_when_asked:
+            return super().state(channel)
+        if self._last_word.get(channel, False) != self.written.get(channel):
+            self.await_written_state(channel)
+        return self.worst_of(channel, self._last_word.get(channel, False))
+
+    def hear_retained(self, topic: str, payload: str) -> None:
+        self._last_word |= self._coils_in(topic, payload)
+
     def states_in(self, topic: str, payload: str) -> Coils:
+        messages = self._messages
+        for channel in range(self.board.channels):
+            if topic == self._filled(messages.phase_state_topic, channel):
+                self._phases_heard[channel] = _field(
+                    payload, self._filled(messages.phase_state_field, channel)
+                )
+        self._last_word |= (coils := self._coils_in(topic, payload))
+        return coils
+
+    def _answers_a_repeated_off(self) -> bool:
+        super().refresh(0)
+        return self.answers(lambda: self.has_heard(0), self.board.timeout_s)
+
+    def _coils_in(self, topic: str, payload: str) -> Coils:
         messages, coils = self._messages, Coils()
         states = {messages.state_on.lower(): True, messages.state_off.lower(): False}
         for channel in range(self.board.channels):
@@ -83,10 +135,6 @@ class Mapped(Plug):
                 word = _field(payload, self._filled(messages.state_field, channel)).lower()
                 if word in states:
                     coils[channel] = states[word]
-            if topic == self._filled(messages.phase_state_topic, channel):
-                self._phases_heard[channel] = _field(
-                    payload, self._filled(messages.phase_state_field, channel)
-                )
         return coils
 
     def flaws(self) -> Flaws:

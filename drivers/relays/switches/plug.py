@@ -28,7 +28,9 @@ class Plug(Driver):
     def __init__(self, board: Board) -> None:
         super().__init__(board)
         self.written: Coils = {}
-        self._heard: Coils = {}
+        self._heard: Coils = {}  # since each channel was last commanded or asked
+        self._contradicted: set[int] = set()  # heard in the other state than the one that we wrote
+        self._examined = False
         self._complaint: BoardError | None = None
         self._news = threading.Condition()
         self._connection: Connection | None = None
@@ -49,6 +51,19 @@ class Plug(Driver):
     def states_in(self, topic: str, payload: str) -> Coils:
         """Runs on the network's thread. It raises BoardError if the plug complains."""
 
+    def check_settings(self) -> None:
+        """Raises UnsafeSetting if the plug says that it is set up to switch on by itself."""
+
+    def examine(self) -> None:
+        """Before the first read after a sweep."""
+        self.check_settings()
+
+    def hear_retained(self, topic: str, payload: str) -> None:
+        """This is the broker's memory, which proves nothing of the plug as it is now."""
+
+    def resynchronise(self) -> None:
+        self._examined = False
+
     def switch(self, channel: int, on: bool) -> None:
         self._command(channel, on, None)
 
@@ -63,9 +78,12 @@ class Plug(Driver):
         return True
 
     def read(self) -> Iterator[Coils]:
+        if not self._examined:
+            self.examine()
+            self._examined = True
         for channel in range(self.board.channels):
             self.refresh(channel)
-            yield {channel: self._state(channel)}
+            yield {channel: self.state(channel)}
 
     def refresh(self, channel: int) -> None:
         self._forget(channel)
@@ -76,16 +94,39 @@ class Plug(Driver):
         if not (self._connection and self._connection.publish(topic, payload)):
             raise BoardError("the connection to the broker was lost", "Check the broker")
 
-    def wait_for(self, condition: Callable[[], bool]) -> None:
+    def answers(self, condition: Callable[[], bool], patience_s: float) -> bool:
+        """Whether the plug's messages make the condition true in that time."""
         with self._news:
-            answered = self._news.wait_for(lambda: self._complaint or condition(), self.board.timeout_s)
+            answered = self._news.wait_for(lambda: self._complaint or condition(), patience_s)
             complaint, self._complaint = self._complaint, None
         if complaint:
             raise complaint
-        if not answered:
+        return bool(answered)
+
+    def wait_for(self, condition: Callable[[], bool]) -> None:
+        if not self.answers(condition, self.board.timeout_s):
             self.close()  # the connection may be dead, and a new one also sheds late answers
             self._redialling = True
             raise BoardError(f"no answer on {self.filters()[0]} within {self.board.timeout_s:g} s")
+
+    def state(self, channel: int) -> bool:
+        self.wait_for(lambda: self.has_heard(channel))
+        self.await_written_state(channel)
+        return self.worst_of(channel, self._heard[channel])
+
+    def has_heard(self, channel: int) -> bool:
+        return channel in self._heard
+
+    def worst_of(self, channel: int, latest: bool) -> bool:
+        """A message against our command since the last read is not undone by a later one that agrees."""
+        with self._news:
+            contradicted = channel in self._contradicted
+            self._contradicted.discard(channel)
+        return not self.written[channel] if contradicted else latest
+
+    def await_written_state(self, channel: int) -> None:
+        patience_s = min(_OVERTAKEN_S, self.board.timeout_s)
+        self.answers(lambda: self._heard.get(channel) == self.written.get(channel), patience_s)
 
     def connect(self) -> int:
         if not (self._connection and self._connection.connected.is_set()):
@@ -122,27 +163,28 @@ class Plug(Driver):
         self._connection = connection
 
     def _command(self, channel: int, on: bool, lease_s: float | None) -> None:
-        self._forget(channel)
-        self.written[channel] = on
+        if on and self.board.status != "silent":  # every time, since somebody may have changed them
+            self.check_settings()
+        with self._news:
+            self._heard.pop(channel, None)
+            self._contradicted.discard(channel)
+            self.written[channel] = on
         self.send(channel, on, lease_s)
 
     def _forget(self, channel: int) -> None:
         with self._news:
             self._heard.pop(channel, None)
 
-    def _state(self, channel: int) -> bool:
-        self.wait_for(lambda: channel in self._heard)
-        patience_s = min(_OVERTAKEN_S, self.board.timeout_s)
-        with self._news:
-            self._news.wait_for(lambda: self._heard[channel] == self.written.get(channel), patience_s)
-            return self._heard[channel]
-
     def _hear(self, topic: str, payload: bytes, retained: bool) -> None:
-        if retained:  # the broker's memory, which says nothing of the plug as it is now
-            return
+        text = payload.decode(errors="replace").strip()
         with self._news:
+            if retained:
+                self.hear_retained(topic, text)
+                return
             try:
-                self._heard |= self.states_in(topic, payload.decode(errors="replace").strip())
+                states = self.states_in(topic, text)
+                self._heard |= states
+                self._contradicted.update(n for n, on in states.items() if on != self.written.get(n, on))
             except BoardError as error:
                 self._complaint = error
             self._news.notify_all()

@@ -2,12 +2,14 @@
 
 import json
 import secrets
+from typing import Any
 
 from chargectl.config.boards import Board
-from chargectl.drivers.relays.driver import BoardError, Coils
+from chargectl.drivers.relays.driver import BoardError, Coils, UnsafeSetting
 from chargectl.drivers.relays.switches.plug import Preset, json_object
 
 _GEN1_STATES = {"on": True, "off": False, "overpower": False}
+_NO_SUCH_METHOD = 404
 
 
 class Gen1(Preset):
@@ -46,10 +48,24 @@ class Gen2(Preset):
         super().__init__(board)
         self._source = f"{self.topic}/chargectl-{secrets.token_hex(4)}"  # one ACL entry covers both ways
         self._id = 0
-        self._asked: dict[int, int] = {}  # the channel, by the id of the open question
+        self._asked: dict[int, int] = {}  # the channel, by the id of the open question about its state
+        self._configs: dict[int, dict[str, Any] | None] = {}  # the answers, by the id of each question
 
     def filters(self) -> list[str]:
         return [f"{self._source}/rpc"]
+
+    def check_settings(self) -> None:
+        self._configs = dict.fromkeys(range(self._id + 1, self._id + 1 + self.board.channels))
+        for channel in range(self.board.channels):
+            self._call("Switch.GetConfig", {"id": channel})
+        self.wait_for(lambda: None not in self._configs.values())
+        for channel, config in enumerate(self._configs.values(), 1):
+            if config and config.get("auto_on"):
+                text = f"channel {channel} has auto_on set, so it comes on again after each off"
+                raise UnsafeSetting(text, 'Disable "Auto on" among its timers')
+            if config and config.get("initial_state") == "on":
+                text = f'channel {channel} has the initial_state "on", so it comes on after a power cut'
+                raise UnsafeSetting(text, "Set its action on power on to off")
 
     def send(self, channel: int, on: bool, lease_s: float | None) -> None:
         self._call("Switch.Set", {"id": channel, "on": on, **({"toggle_after": lease_s} if lease_s else {})})
@@ -60,6 +76,19 @@ class Gen2(Preset):
 
     def states_in(self, topic: str, payload: str) -> Coils:
         match json_object(payload):
+            case {"id": int(number), "result": dict(config)} if number in self._configs:
+                self._configs[number] = config
+            case {"id": int(number), "error": {"code": code}} if (
+                number in self._configs and code == _NO_SUCH_METHOD
+            ):
+                self._configs[number] = {}
+            case {"id": int(number), "result": {"output": False, "timer_started_at": int() | float()}} if (
+                number in self._asked
+            ):
+                text = (
+                    f"channel {self._asked[number] + 1} is off, with a timer running that will switch it on"
+                )
+                raise UnsafeSetting(text, 'Disable "Auto on" among its timers')
             case {"error": error}:
                 raise BoardError(f"it refuses us ({json.dumps(error)[:120]})", "Check `channels`")
             case {"id": int(number), "result": {"output": bool(on)}} if number in self._asked:

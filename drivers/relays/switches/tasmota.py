@@ -1,10 +1,17 @@
 """A plug or a strip with Tasmota's firmware. Its PulseTime is the lease."""
 
 from chargectl.config.boards import Board
-from chargectl.drivers.relays.driver import BoardError, Coils, Flaws
+from chargectl.drivers.relays.driver import BoardError, Coils, Flaws, UnsafeSetting
 from chargectl.drivers.relays.switches.plug import Preset, json_object
 
 _STATES = {"ON": True, "OFF": False}
+_SWITCHING_ON = {  # by PowerOnState
+    "1": "switches it on after a power cut",
+    "2": "toggles it after a power cut",
+    "4": "keeps it always on",
+    "5": "makes its timer switch it on after each off",
+}
+_INVERTED_TIMER = "5"
 _MOST_TIMERS = 8  # in older firmware, further relays share these
 _LONGEST_IN_TENTHS = 111  # above it, PulseTime is seconds plus the offset
 _OFFSET = 100
@@ -16,9 +23,22 @@ class Tasmota(Preset):
     def __init__(self, board: Board) -> None:
         super().__init__(board)
         self._timer_set = False
+        self._power_on_state: str | None = None
 
     def filters(self) -> list[str]:
         return [self._topic("stat", "+")]
+
+    def check_settings(self) -> None:
+        self._power_on_state = None
+        self.publish(self._topic("cmnd", "PowerOnState"), "")
+        self.wait_for(lambda: self._power_on_state is not None)
+        setting = self._power_on_state or ""
+        if setting == _INVERTED_TIMER:  # an earlier lease has left a timer set, which would undo every off
+            for channel in range(self.board.channels):
+                self.publish(self._topic("cmnd", f"PulseTime{channel + 1}"), "0")
+        if effect := _SWITCHING_ON.get(setting):
+            text = f"it is set to PowerOnState {setting}, which {effect}"
+            raise UnsafeSetting(text, "Enter PowerOnState 0 in its console")
 
     def send(self, channel: int, on: bool, lease_s: float | None) -> None:
         if on:  # every time, since the plug keeps an older setting, or may have been reset
@@ -35,6 +55,8 @@ class Tasmota(Preset):
     def states_in(self, topic: str, payload: str) -> Coils:
         result = json_object(payload) or {topic.rpartition("/")[2]: payload}
         self._timer_set |= any(key.startswith("PulseTime") for key in result)
+        if "PowerOnState" in result or result.get("Command") == "Unknown":  # some builds lack the setting
+            self._power_on_state = str(result.get("PowerOnState"))
         keys = {"POWER": 0} | {f"POWER{channel + 1}": channel for channel in range(self.board.channels)}
         words = {channel: str(result[key]).upper() for key, channel in keys.items() if key in result}
         if odd := set(words.values()) - set(_STATES):

@@ -11,8 +11,8 @@ _SAME_DEG = 0.1  # a radio may round
 
 
 def placeholders(board: Board, channel: int, lease_s: float | None = None) -> dict[str, str]:
-    name = board.channel_names[channel] if board.channel_names else str(channel + 1)
-    return {CHANNEL: name} | step_placeholders() | ({LEASE: f"{lease_s:g}"} if lease_s else {})
+    lease = {LEASE: f"{lease_s:g}"} if lease_s else {}
+    return {CHANNEL: board.channel_name(channel)} | step_placeholders() | lease
 
 
 def step_placeholders(step: int = 0, count: int = 1) -> dict[str, str]:

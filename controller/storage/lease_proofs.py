@@ -1,0 +1,28 @@
+"""Which boards `ctl selftest` has seen end a lease by themselves, as empty files in the state folder."""
+
+import os
+import zlib
+from pathlib import Path
+
+from chargectl.config.boards import Board
+
+_ON_THE_USERS_WORD = ("mqtt", "shelly-gen1", "command")  # only the testbed file says that these have a timer
+
+
+def is_proved(folder: Path, board: Board) -> bool:
+    return board.driver not in _ON_THE_USERS_WORD or os.path.lexists(_proof(folder, board))
+
+
+def note_trial(folder: Path, board: Board, *, proved: bool) -> None:
+    """May raise OSError."""
+    if not proved:
+        _proof(folder, board).unlink(missing_ok=True)
+    elif not is_proved(folder, board):
+        _proof(folder, board).touch()
+
+
+def _proof(folder: Path, board: Board) -> Path:
+    """It is named by all that the proof rests on, so that an edit calls for a new one."""
+    templates = board.messages or board.command
+    settings = repr([board.address, templates and templates.on, board.lease_s])
+    return folder / f"lease-proved-{zlib.crc32(settings.encode()):08x}"

@@ -1,0 +1,171 @@
+"""What was written to each channel of a board, and how far its read-back bears that out.
+
+A read-back may trail the relays by seconds, or only echo the command, and a relay may move by itself. So what
+was written is kept apart from what was read: a read can ask for another write, and can never cancel one.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from chargectl.drivers import clock
+
+TRIES = 3  # writes of one state, since a lost frame or a coil that is slow to show is no fault
+
+OWN_ON_CURE = "Look for a timer, a rule or another program that switches it"
+
+_RECHECK_S = 0.25  # between reads of a board whose read-back has not caught up
+_REMEMBERED_S = 600.0  # for so long, a relay that moved by itself has that counted against it
+_FIRST_REST_S = 10.0  # of a relay that will not stay closed; it doubles each time
+_LONGEST_REST_S = 3600.0
+
+
+@dataclass
+class Channel:
+    written: bool = False  # the last state that was sent, even by a write that failed
+    owed: bool = True  # that state has still to be sent, or sent again
+    confirmed: bool = False  # a read-back that can be believed has shown it
+    found_off: bool = False  # it was confirmed off and has had no on since, though a sweep may have followed
+    contradictions: int = 0  # reads that have shown the other state since it was first sent
+    tried_at: float = -math.inf  # the read-back's time to catch up runs from here
+    echo_from: float = -math.inf  # a state that agrees with us soon after this may be an echo
+    on_at: float = -math.inf  # when it was last sent an on, or found stuck on
+    off_at: float = -math.inf
+    came_on_at: list[float] = field(default_factory=list)  # each recent time that it did so by itself
+    went_off_at: list[float] = field(default_factory=list)
+    rest_s: float = 0.0
+    rest_until: float = -math.inf
+
+    def needs(self, on: bool) -> bool:
+        return self.owed or self.written != on
+
+    def expect(self, on: bool) -> None:
+        """This state is to be sent, and is in doubt until it has been read back."""
+        if on:  # even a write that fails may have arrived
+            self.note_on()
+        if self.confirmed or on != self.written:
+            self.contradictions = 0
+        self.written, self.owed, self.confirmed = on, True, False
+
+    def note_on(self) -> None:
+        self.on_at, self.found_off = clock.now(), False
+
+    def note_sent(self) -> None:
+        now = clock.now()
+        if self.owed:
+            self.owed, self.echo_from = False, now
+            if self.contradictions < TRIES:
+                self.tried_at = now
+        if self.written:
+            self.on_at = now
+        else:
+            self.off_at = now
+
+    @property
+    def keeps_coming_on(self) -> bool:
+        """Once may be somebody's finger on a button. After twice, its off is no longer believed."""
+        return len(self.came_on_at) > 1
+
+
+class Surprises(NamedTuple):
+    """The channels that one read has shown not to obey."""
+
+    came_on: list[int]
+    went_off: list[int]  # or never came on
+    stuck_on: list[int]
+
+
+class ReadBack:
+    def __init__(self, count: int, *, lag_s: float, lease_s: float | None) -> None:
+        """`lag_s` is the longest by which the board's read-back may trail its relays."""
+        self.channels = [Channel() for _ in range(count)]
+        self._lag_s, self._lease_s = lag_s, lease_s or math.inf
+        self._prompt = False  # the last on showed at the first read, so reads are taken to be current
+
+    @property
+    def known(self) -> list[bool | None]:
+        return [c.written if c.confirmed and not c.keeps_coming_on else None for c in self.channels]
+
+    @property
+    def all_confirmed(self) -> bool:
+        return all(channel.confirmed for channel in self.channels)
+
+    def compare(self, read: Sequence[bool], at: float, echo_s: float) -> Surprises:
+        """`at` is when the read began. For `echo_s` after a command, the board may only be repeating it."""
+        surprises = Surprises([], [], [])
+        for number, (channel, on) in enumerate(zip(self.channels, read, strict=True)):
+            for times in (channel.came_on_at, channel.went_off_at):
+                times[:] = [time for time in times[-TRIES:] if at < time + _REMEMBERED_S]
+            if channel.owed:
+                continue
+            if on == channel.written:
+                self._note_agreement(channel, at, echo_s)
+            elif channel.confirmed or channel.found_off:
+                self._note_own_move(channel, at)
+                (surprises.came_on if on else surprises.went_off).append(number)
+            elif self._contradicts_for_good(channel, at):
+                (surprises.stuck_on if on else surprises.went_off).append(number)
+        return surprises
+
+    def next_read_at(self, now: float, echo_s: float) -> float:
+        """When a read could next confirm something."""
+        times = [self._believed_from(each, echo_s) for each in self.channels if not each.confirmed]
+        return max(min(times, default=math.inf), now + _RECHECK_S)
+
+    def faults(self) -> Iterator[tuple[str, str]]:
+        """What is wrong with single relays, each with its cure."""
+        for number, channel in enumerate(self.channels, 1):
+            if channel.keeps_coming_on:
+                yield (
+                    f"channel {number} keeps coming on by itself, and is switched off each time",
+                    OWN_ON_CURE,
+                )
+            elif channel.rest_s and len(channel.went_off_at) >= TRIES:
+                cure = "Look for an interlock or a timer on the board, and check its supply"
+                yield f"channel {number} keeps going off by itself, so it is left off for a while", cure
+            elif channel.rest_s:
+                cure = "Check the coil supply, the board's mode and read_lag_s"
+                yield f"channel {number} stays off when told to go on ({TRIES} tries)", cure
+
+    def _believed_from(self, channel: Channel, echo_s: float) -> float:
+        """A read that trails may show an off from before our last on, which proves nothing."""
+        stale_until = -math.inf if channel.written or self._prompt else channel.on_at + self._lag_s
+        return max(stale_until, channel.echo_from + echo_s)
+
+    def _note_agreement(self, channel: Channel, at: float, echo_s: float) -> None:
+        if not channel.confirmed and at >= self._believed_from(channel, echo_s):
+            channel.confirmed, channel.found_off = True, not channel.written
+            if channel.written:
+                self._prompt = not (channel.contradictions or echo_s)
+        if channel.confirmed and channel.written and len(channel.went_off_at) < TRIES:
+            channel.rest_s = 0.0
+
+    def _note_own_move(self, channel: Channel, at: float) -> None:
+        """An on is always switched off again. An off is undone only a few times, lest we wear the relay."""
+        if not channel.written:
+            channel.came_on_at.append(at)
+            channel.found_off = False
+        elif at < channel.tried_at + self._lease_s:  # later, it may be a timer that ignores renewals
+            channel.went_off_at.append(at)
+            if len(channel.went_off_at) >= TRIES:
+                _rest(channel, at)
+        channel.expect(channel.written)
+
+    def _contradicts_for_good(self, channel: Channel, at: float) -> bool:
+        """The write is repeated at first, and then the read-back is given its time."""
+        channel.contradictions += 1
+        channel.owed, channel.echo_from = channel.contradictions < TRIES, at
+        self._prompt &= not channel.written
+        if channel.owed or at < channel.tried_at + self._lag_s:
+            return False
+        if channel.written:
+            _rest(channel, at)
+        else:  # it may only be flickering, so it has to read off for a whole lag before that is believed
+            channel.on_at, self._prompt = at, False
+        return True
+
+
+def _rest(channel: Channel, now: float) -> None:
+    channel.rest_s = min(2 * channel.rest_s or _FIRST_REST_S, _LONGEST_REST_S)
+    channel.rest_until = now + channel.rest_s

@@ -1,0 +1,158 @@
+"""The real daemon, `ctl off` and the self-test, on faulty devices in virtual time."""
+
+import copy
+from itertools import count
+from pathlib import Path
+from types import SimpleNamespace
+
+from chargectl.config.folders import state_folder
+from chargectl.config.load import load
+from chargectl.controller.bench import selftest
+from chargectl.controller.bench.direct_off import DirectOff
+from chargectl.controller.daemon import loop, service
+from chargectl.controller.daemon.components import Components
+from chargectl.controller.policy.fill import Fill
+from chargectl.controller.report.offs import off_report
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.drivers.callers import Caller
+from tests.faulty_devices import Devices, program
+from tests.rigs import ZIGBEE
+from tests.testbeds import merged, placed, wired, write
+from tests.virtual_time import VirtualTime
+
+_UNASKED = {"command_topic": "plug/{channel}/set", "state_topic": "plug/{channel}/state"}
+BOARDS = {
+    name: {"id": "rack", "channels": 2} | settings
+    for name, settings in {
+        "modbus": {"driver": "modbus", "port": "rack"},
+        "modbus-tcp": {"driver": "modbus", "port": "tcp://rack:502", "channels": 16},
+        "waveshare": {"driver": "waveshare", "port": "rack", "lease_s": 6},
+        "lcus": {"driver": "lcus", "port": "rack", "status": "text"},
+        "numato": {"driver": "numato", "port": "rack", "channels": 8},
+        "kmtronic": {"driver": "kmtronic", "port": "rack"},
+        "denkovi": {"driver": "denkovi", "port": "rack", "channels": 16},
+        "devantech": {"driver": "devantech", "port": "rack"},
+        "tasmota": {"driver": "tasmota", "topic": "strip"},
+        "shelly-gen1": {"driver": "shelly-gen1", "topic": "strip"},
+        "shelly-gen2": {"driver": "shelly-gen2", "topic": "strip"},
+        "zigbee": {"driver": "mqtt", "messages": ZIGBEE},
+        "mqtt-unasked": {"driver": "mqtt", "messages": _UNASKED},
+        "command": {"driver": "command", "command": program("rack")},
+    }.items()
+}
+
+
+def two_chargers(*boards, **changes):
+    """Nothing is on unless it is held on, or the lab's sensor is made hungry."""
+    control = {"period_s": 4, "planner": "random", "stale_after_s": 10}
+    data = placed([(0, 0), (2, 0)], [(1, 1)], control=control, radio={"model": "additive"})
+    settings = {"store": {"dir": "state"}, "harvester": {"capacity_mj": 4000}}
+    return wired(merged(merged(data, settings), changes), *boards)
+
+
+class VirtualLab:
+    """Edit `data`, and then `save`, `reload` or `start`."""
+
+    def __init__(self, stack, monkeypatch, data, config="testbed.toml"):
+        self.time, self.data, self.config = VirtualTime(), copy.deepcopy(data), Path(config)
+        self.service, self.running, self.hungry, self._names = None, False, False, count(1)
+        self.time.install(monkeypatch)
+        stack.callback(self.time.kill)
+        nothing = lambda: None  # noqa: E731
+        monkeypatch.setattr(service, "gc", SimpleNamespace(freeze=nothing, unfreeze=nothing, collect=nothing))
+        monkeypatch.setattr(loop, "TICK_S", 0.2)  # events wake it anyway, and idle passes only cost time
+        self.devices = Devices(self.time, monkeypatch, data["boards"])
+        self.device = next(iter(self.devices.values()))
+        self.time.start(self._report_the_sensor, "sensor")
+        self.save()
+
+    def save(self):
+        write(self.config, self.data)
+
+    def wait(self, seconds):
+        self.time.sleep(seconds)
+
+    def until(self, condition, seconds=30):
+        assert self.time.wait(condition, seconds), f"it did not happen within {seconds} s"
+
+    def start(self):
+        def start():
+            self.service = service.Service(self._components(), self.config, None)
+            self.service.loop.components.folder.mkdir(parents=True, exist_ok=True)
+            service._gather_stops(self.service.loop.components, StateLocator.of(self.config))
+            self.service.open()
+            self._run()
+
+        self.save()
+        self._process = f"daemon {next(self._names)}"
+        self._in_daemon(start)
+        return self
+
+    def reload(self):
+        def reload():
+            self._end_loop()
+            self.service.close(reloading=True)
+            self.service.reopen(self._components(self.service.loop.components.lasting))
+            self._run()
+
+        self.save()
+        self._in_daemon(reload)
+
+    def end(self):
+        """As on SIGTERM. Returns how the last off ended."""
+        self._in_daemon(lambda: self._end_loop() or self.service.close())
+        self.kill()
+        return off_report(self.service.outcomes)
+
+    def kill(self):
+        self.running = False
+        self.time.kill(self._process)
+
+    def ask(self, command, **request):
+        caller, operator = Caller(self.time.now + 4, lambda: False), self.service.operator
+        return self._in_daemon(lambda: operator.answer({"command": command, **request}, caller))
+
+    def hold(self, charger, on, for_s=3000):
+        return self.ask("hold", id=charger, on=on, for_s=for_s)
+
+    def faults(self):
+        return "\n".join(fault["text"] for fault in self.ask("status")["faults"])
+
+    def off(self):
+        """`ctl off`, with no daemon."""
+        self.save()
+        return off_report(self.time.call(lambda: DirectOff(StateLocator.of(self.config)).everything(), "off"))
+
+    def selftest(self):
+        """Its results, by step, for the first board."""
+        self.save()
+        testbed = load(self.config)
+        test = selftest.Selftest(testbed, on_result=lambda result: None)
+        folder, state = self._folder(testbed), StateLocator.of(self.config)
+        test.run(folder=folder, state=state, board=testbed.boards[0].id, confirm=print, roll_call=None)
+        return {result.step: result for result in test.results}
+
+    def _folder(self, testbed):
+        return state_folder(self.config, testbed.name, testbed.store.dir)
+
+    def _components(self, lasting=None):
+        testbed = load(self.config)
+        return Components(testbed, Fill(testbed), self._folder(testbed), uses_broker=False, lasting=lasting)
+
+    def _in_daemon(self, function):
+        return self.time.call(function, self._process)
+
+    def _run(self):
+        self._loop, self.running = self.time.start(self.service.loop.run), True
+        self.service.await_start(30)
+
+    def _end_loop(self):
+        self.running = False
+        self.service.loop.end()
+        self.time.wait(lambda: self._loop.dead)
+
+    def _report_the_sensor(self):
+        while True:
+            self.time.sleep(2)
+            if self.running and self.hungry:
+                self.service.loop.components.intake.simulated(0, 0.0)
