@@ -114,7 +114,8 @@ class Trial:
 
     def watch_the_status(self):
         while True:
-            self.time.sleep(0.2)
+            moves = len(self.device.moves)
+            self.time.wait(lambda moves=moves: len(self.device.moves) > moves, 0.2)
             core = self.lab.service.loop.core
             for number, charger in enumerate(core.testbed.chargers) if self.lab.running else ():
                 if core.relays.confirmed[number] == OFF and not core.relays.maybe_on[number]:
@@ -151,6 +152,8 @@ class Trial:
         self.hold(False, 0)
 
     def stop(self):
+        if self.device.comes_on_after_s:  # it needs an off to start its timer
+            self.come_on()
         self.check_answer(self.lab.ask("stop"), "a stop")
         self.stopped_at = min(self.stopped_at, self.time.now)
         if self.device.comes_on_after_s:
@@ -217,7 +220,6 @@ class Trial:
     def toggle_auto_on(self):
         self.device.comes_on_after_s = None if self.device.comes_on_after_s else self.rng.uniform(0.5, 3)
         self.counted_from = self.time.now
-        self.come_on()
 
 
 @pytest.mark.parametrize("seed", SEEDS)
