@@ -220,6 +220,8 @@ class Trial:
     def toggle_auto_on(self):
         self.device.comes_on_after_s = None if self.device.comes_on_after_s else self.rng.uniform(0.5, 3)
         self.counted_from = self.time.now
+        if self.rng.random() < 0.5:
+            self.stop()
 
 
 @pytest.mark.parametrize("seed", SEEDS)
