@@ -1,6 +1,5 @@
 """The relay boards and what is wired to them: all that `ctl off` needs to know."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field, model_validator
 
 from chargectl.config.folders import anchored
+from chargectl.config.relay_identity import RelayIdentity
 from chargectl.config.section import Count, Id, Lowercase, Section
 from chargectl.config.switches import LEASE, Broker, Commands, Messages, Words, names_a_step
 
@@ -97,9 +97,11 @@ class Board(Section):
         """Where its commands go, which no renaming in the file changes. The units of a bus share it."""
         return self.port or self._switch_address(self.channel_names or ())
 
-    def relay(self, coil: int) -> str:
-        """What makes a channel, counted from 0, the same relay in another version of the file."""
-        return f"{self.port or self._switch_address(())}#{self.unit}:{self.channel_name(coil)}"
+    def relay(self, coil: int) -> RelayIdentity:
+        """`coil` counts from 0."""
+        return RelayIdentity(
+            self.port or self._switch_address(()), self.unit, self.channel_name(coil), self.id
+        )
 
     def channel_name(self, coil: int) -> str:
         return self.channel_names[coil] if self.channel_names else str(coil + 1)
@@ -107,8 +109,10 @@ class Board(Section):
     def _switch_address(self, channel_names: Sequence[str]) -> str:
         if self.messages:
             words = [self.messages.command_topic, self.messages.off]
-        else:
-            words = self.command.off if self.command else [self.topic or self.id]
+        elif self.command:
+            words = self.command.off
+        else:  # a plug's topic may be given with the part that its make puts before it
+            words = [(self.topic or self.id).removeprefix("%prefix%/").removeprefix("shellies/").rstrip("/")]
         broker = [self.broker.url] if self.broker else []
         return f"{self.driver}://{' '.join([*broker, *words, *channel_names])}"
 
@@ -145,14 +149,6 @@ class Board(Section):
     def has_real_port(self) -> bool:
         """Any other name is taken for a link to an emulator."""
         return self.port is not None and ("://" in self.port or self.port.startswith("/dev/"))
-
-
-def resolved(address: str) -> str:
-    """A board's address or a relay, the same by whichever link its port is named. It is never stored."""
-    if "://" in address:
-        return address
-    port, mark, channel = address.rpartition("#")
-    return os.path.realpath(port) + mark + channel if mark else os.path.realpath(address)
 
 
 @dataclass(frozen=True)

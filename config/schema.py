@@ -11,6 +11,7 @@ from chargectl.config.choices import Goal as Goal
 from chargectl.config.choices import ModelName as ModelName
 from chargectl.config.errors import InputError
 from chargectl.config.plugins import normalised
+from chargectl.config.relay_identity import RelayIdentity
 from chargectl.config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
 from chargectl.config.switches import Broker
 from chargectl.config.table_file import TableFile
@@ -272,7 +273,7 @@ class Testbed(Section):
         ]
         return list(map(self._with_steps, wirings))
 
-    def relays(self) -> list[str | None]:
+    def relays(self) -> list[RelayIdentity | None]:
         """Each charger's relay. A `sim` board has no address of its own, so its place in the file serves."""
         boards = {
             board.id: board.model_copy(update={"port": f"sim://{number}"}) if board.driver == "sim" else board

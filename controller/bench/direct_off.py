@@ -1,5 +1,6 @@
 """Switching a testbed's boards off with no daemon, and past any lock on a port."""
 
+import time
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,13 @@ from chargectl.controller.storage.lock import is_claimed
 from chargectl.controller.storage.note import WiringNote, leave_note
 from chargectl.controller.storage.rescue import wirings_to_switch_off, with_boards
 from chargectl.drivers.relays.bank import switch_off
+from chargectl.drivers.relays.readback import OWN_ON_CURE, REMEMBERED_S
 from chargectl.drivers.relays.reports import OffOutcome
+
+_KEPT_COMING_ON = (
+    f"it reads back off, but the daemon has seen it keep coming on by itself within the last "
+    f"{REMEMBERED_S / 60:g} minutes. {OWN_ON_CURE}"
+)
 
 
 class DirectOff:
@@ -21,6 +28,9 @@ class DirectOff:
     def everything(self) -> dict[str, OffOutcome]:
         outcomes = switch_off(self._wirings, force=True)
         outcomes |= {board: OffOutcome("failed", reason) for board, reason in self._unreadable.items()}
+        for noted in self._found.note.boards if self._found.note else ():
+            if noted.id in outcomes and 0 <= time.time() - noted.kept_coming_on_at < REMEMBERED_S:
+                outcomes[noted.id] = OffOutcome("failed", outcomes[noted.id].reason or _KEPT_COMING_ON)
         # With no note yet, one is needed only to remember the relays that are inverted.
         needs_note = self._found.note or any(any(wiring.inverted) for wiring in self._wirings)
         if needs_note and not self._found.note_problem and not is_claimed(self._found.folder):
@@ -51,8 +61,8 @@ class DirectOff:
             for wiring in self._wirings
             if not (outcome := outcomes[wiring.board.id]).failed
         ]
-        note, gone = self._found.note, self._removed.intersection(wiring.board.id for wiring in off)
-        boards = tuple(board for board in with_boards(note, off) if board.id not in gone)
-        updated = WiringNote(note.folder if note else self._found.folder, in_use=False, boards=boards)
+        note = self._found.note or WiringNote(self._found.folder, in_use=False, boards=())
+        updated, gone = with_boards(note, off), self._removed.intersection(wiring.board.id for wiring in off)
+        updated = replace(updated, boards=tuple(board for board in updated.boards if board.id not in gone))
         if updated != note:
             leave_note(self._found.config, updated)

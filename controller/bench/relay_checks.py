@@ -88,7 +88,7 @@ class RelayChecks:
         ]
         if not self._state.note_problem:
             note = self._state.note or WiringNote(self._folder, in_use=False, boards=())
-            leave_note(self._state.config, replace(note, in_use=False, boards=with_boards(note, wirings)))
+            leave_note(self._state.config, with_boards(note, wirings))
 
     def all_off(self, step: str) -> None:
         """All ports take turns, so that phase steps on one can wait for their chargers on another."""

@@ -29,10 +29,16 @@ def command(
     if ask_daemon(found, {"command": "forget", "board": board, "by": who("forget")}) is None:
         if found.note_problem:
             raise found.note_problem
-        ids = [noted.id for noted in found.note.boards] if found.note else []
-        if not found.note or board not in ids:
-            raise InputError(f'The last run had no board "{board}". {suggest(board, ids)}')
-        kept = tuple(noted for noted in found.note.boards if noted.id != board)
-        if error := leave_note(config, replace(found.note, boards=kept)):
+        note = found.note
+        ids = (
+            [*(noted.id for noted in note.boards), *(relay.board for relay in note.polarities)]
+            if note
+            else []
+        )
+        if not note or board not in ids:
+            raise InputError(f'The last run had no board "{board}". {suggest(board, dict.fromkeys(ids))}')
+        kept = tuple(noted for noted in note.boards if noted.id != board)
+        polarities = {relay: flag for relay, flag in note.polarities.items() if relay.board != board}
+        if error := leave_note(config, replace(note, boards=kept, polarities=polarities)):
             raise Fault(f"The note cannot be written ({error}). Check the state folder and the disk.")
     report(as_json, {"forgotten": board}, [f'What earlier runs knew of board "{board}" is forgotten.'])

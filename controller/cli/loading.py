@@ -84,10 +84,13 @@ def folder_of(config: Path, testbed: Testbed) -> Path:
 
 
 def all_cautions(config: Path, testbed: Testbed) -> Iterator[str]:
-    """Those of the file itself, and those that depend on how fast its boards are."""
+    """Those of the file itself, of what earlier runs knew of its boards, and of how fast those are."""
+    from chargectl.controller.storage.locator import StateLocator
+    from chargectl.controller.storage.polarity import polarity_cautions
     from chargectl.drivers.relays.bus import off_time_s
 
     yield from cautions(testbed)
+    yield from polarity_cautions(StateLocator.at(config, folder_of(config, testbed)).note, testbed.wirings())
     for board in testbed.boards:
         if board.broker and not board.lease_s:
             yield f'board "{board.id}" has no lease_s, so it stays on if the broker or its Wi-Fi fails.'

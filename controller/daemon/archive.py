@@ -42,6 +42,7 @@ class Archive:
         self._checkpoint_due = self._learned_due = 0.0
         self._fault: str | None = None
         self.writable = False  # not until what is stored has been taken up, which would be lost
+        self.found_corrupt = False  # so that what the last run stored is lost
         self.leading = False  # only the leader writes to Redis
 
     def faults(self) -> Faults:
@@ -142,6 +143,7 @@ class Archive:
             return None
         self._fault = None
         if self._record.kept_aside != aside:
+            self.found_corrupt = True
             self._warn_of_corruption()
         return live
 

@@ -14,6 +14,7 @@ from chargectl.controller.daemon.handover import Handover
 from chargectl.controller.daemon.reporter import Snapshot
 from chargectl.controller.daemon.restoring import EarlierRun, read_earlier_run, read_restraints
 from chargectl.controller.policy.learning import Learning
+from chargectl.controller.report.status import Faults
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.controller.storage.checkpoint import checkpoint_of_core, checkpoint_of_learning
 from chargectl.controller.storage.estimates import save_estimates
@@ -34,6 +35,7 @@ class StateKeeper:
         self._loading: Future[EarlierRun] | None = None
         self._retry_at = math.inf
         self._unrecorded_from: int | None = None  # the period since which the state has been unreadable
+        self._holds_unknown_until = -math.inf
         self._has_period = False  # whether the record's last period is ours
         self.handover: Handover | None = None  # from the loop before a reload, or for the one after
         self.former_folders: list[Path] = []  # the last run's state folder, if that was another
@@ -71,6 +73,9 @@ class StateKeeper:
             core.period = max(core.period, earlier.estimates.period + unrecorded)
         core.knowledge, core.interlock.starting = self._planning.policy.learning.knowledge, False
         self.absent = earlier.restore(core, now, whole_round=self._whole_round)
+        was_corrupt = self._archive and self._archive.found_corrupt
+        if earlier.restraints_lost or (was_corrupt and not earlier.restraints):
+            self._holds_unknown_until = now + core.testbed.limits.max_hold_s
         self._retry_at = now + _RETRY_S if earlier.unreadable else math.inf
         self._unrecorded_from = core.period if earlier.unreadable else None
         if self._archive:
@@ -81,6 +86,13 @@ class StateKeeper:
         if started:
             self._add_checkpoint(now)
         return started
+
+    def faults(self, now: float) -> Faults:
+        text = (
+            "any hold off from before this start is lost: the stored state was damaged. "
+            "Give it again if one was in force"
+        )
+        return {("holds", ""): text} if now < self._holds_unknown_until else {}
 
     def after_period(self, now: float) -> None:
         if archive := self._archive:

@@ -291,6 +291,7 @@ class Loop:
 
     def _note_faults(self, now: float) -> None:
         self._faults_at, present = now, self.components.faults() | core_faults(self.core, now)
+        present |= self.keeper.faults(now)
         for source in self.more_faults:
             present |= source()
         self._faults.update(present, time.time())

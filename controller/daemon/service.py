@@ -122,7 +122,7 @@ class Service:
         components = self.loop.components
         if not self._config or components.dry_run:
             return None
-        found = _locate(self._config, components)
+        found = StateLocator.at(self._config, components.folder)
         found.note = (earlier and earlier.unsaved_note) or found.note
         self.loop.keeper.former_folders = [
             f for f in found.former_folders if f.resolve() != components.folder.resolve()
@@ -142,7 +142,7 @@ def serving(
         if not components.dry_run:
             folder = stack.enter_context(closing(FolderKeeper(components.stops, shared=bool(lease))))
         if config:
-            _gather_stops(components, _locate(config, components))
+            _gather_stops(components, StateLocator.at(config, components.folder))
         if lease:
             stack.callback(lambda: lease.close(everything_off=service.loop.ended_off))
             lease.start()
@@ -167,11 +167,6 @@ def _claim_session(components: Components) -> None:
     """The broker keeps stops for it. Only the lease's holder has it, lest two push each other off."""
     name, lease = session_name(components.testbed, components.folder), components.lease
     components.mqtt.session = lambda: name if not lease or lease.is_held else None
-
-
-def _locate(config: Path, components: Components) -> StateLocator:
-    """By the settings that we run on, whatever has become of the file since."""
-    return StateLocator(config, {"store": {"dir": str(components.folder.absolute())}}, None)
 
 
 def _gather_stops(components: Components, found: StateLocator) -> None:

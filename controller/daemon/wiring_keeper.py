@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +13,8 @@ from chargectl.controller.report.offs import left_the_file
 from chargectl.controller.report.status import Faults
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, newest_note, note_names
-from chargectl.controller.storage.rescue import former_chargers, left_behind, noted_wirings, recalled
+from chargectl.controller.storage.polarity import polarities
+from chargectl.controller.storage.rescue import left_behind, noted_wirings, recalled
 from chargectl.drivers.relays.bank import switch_off
 from chargectl.drivers.relays.registry import bus_of
 from chargectl.drivers.relays.reports import OffOutcome
@@ -35,6 +37,8 @@ class WiringKeeper:
             b.id: b for b in (found.note.boards if found.note else ()) if b.id in lost.keys() - ids
         }
         self._reasons = {board: lost.get(board, "it has not been tried yet") for board in self._noted}
+        self._polarities = polarities(found.note, self._wirings)
+        self._kept_coming_on_at: dict[str, int] = {}
         self._written: WiringNote | None = None
         self._error: OSError | None = None
         self._writing, self._closing = threading.Lock(), threading.Event()
@@ -42,8 +46,6 @@ class WiringKeeper:
     def start(self, tries_now: bool) -> None:
         """Before the loop opens any port."""
         self._write()
-        for caution in former_chargers(self._components.testbed, self._wirings):
-            log.warning("%s", caution)
         if self._left and tries_now:  # the file's boards too, since their off is to wait for no other
             self._take(switch_off([*self._wirings, *self._left.values()]))
         threading.Thread(target=self._watch, name="note", daemon=True).start()
@@ -112,7 +114,10 @@ class WiringKeeper:
                 self._loop.changed.wait(_RETRY_S)
                 self._used |= {b["id"] for b in boards.listed() if b["state"] in ("ok", "unconfirmed")}
                 news, heard = boards.read_back != heard, set(boards.read_back)
-            if news:
+                relapsing = [board for board, off in boards.off_outcomes().items() if off.keeps_coming_on]
+            minute = int(time.time() // 60 * 60)  # so that the note is not written at every pass
+            self._kept_coming_on_at |= dict.fromkeys(relapsing, minute)
+            if news or relapsing:
                 self._write()
 
     def _retry(self) -> None:
@@ -143,8 +148,11 @@ class WiringKeeper:
                 off = outcome is not None and not outcome.failed
                 heard = board in self._components.boards.read_back or outcome == OffOutcome("confirmed")
                 may_be_on = ended is None or (not off and self.has_used(board))
-                boards.append(NotedBoard.of(replace(wiring, read_back=heard), may_be_on))
+                noted = NotedBoard.of(replace(wiring, read_back=heard), may_be_on)
+                boards.append(replace(noted, kept_coming_on_at=self._kept_coming_on_at.get(board, 0)))
             boards += [noted for board, noted in self._noted.items() if board in self._reasons]
-            note = WiringNote(self._components.folder.resolve(), in_use=ended is None, boards=tuple(boards))
+            note = WiringNote(
+                self._components.folder.resolve(), ended is None, tuple(boards), self._polarities
+            )
             if again or self._error or note != self._written:
                 self._written, self._error = note, leave_note(self._found.config, note)

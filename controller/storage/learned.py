@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chargectl.config.boards import resolved
+from chargectl.config.relay_identity import RelayFinder, RelayIdentity
 from chargectl.config.schema import Testbed
 from chargectl.config.versions import refuse_if_later
 from chargectl.controller.policy.learning import Learning
@@ -88,8 +88,7 @@ def fingerprints(testbed: Testbed) -> tuple[list[str], list[str]]:
 
 class _Connection(NamedTuple):
     charger: str
-    board: str | None
-    relay: str | None
+    relay: RelayIdentity | None
     inverted: bool
     step_channels: list[int] | None
 
@@ -97,32 +96,25 @@ class _Connection(NamedTuple):
 def _connections(testbed: Testbed) -> list[_Connection]:
     inverted = {wiring.board.id: wiring.inverted for wiring in testbed.wirings()}
     return [
-        _Connection(c.id, c.board, relay, bool(c.board and inverted[c.board][c.coil]), c.phase_channels)
+        _Connection(c.id, relay, bool(c.board and inverted[c.board][c.coil]), c.phase_channels)
         for c, relay in zip(testbed.chargers, testbed.relays(), strict=True)
     ]
 
 
 def _strike_rewired(marks: list[str], stored: list[str], testbed: Testbed) -> None:
-    """Blank the fingerprint of each charger whose observations were made through other wiring.
-
-    A board that is only renamed, or only moved to a port that no other had, is still the same board.
-    """
-    before = [_Connection(*json.loads(entry)) for entry in stored]
-    present = {connection.charger: connection for connection in _connections(testbed)}
-    used_before, used_now = (
-        {resolved(each.relay) for each in connections if each.relay}
-        for connections in (before, present.values())
-    )
-    for number, old in enumerate(before):
-        if not ((new := present.get(old.charger)) and old.relay and new.relay):
+    """Blank the fingerprint of each charger whose observations were made through other wiring."""
+    present, finder = _connections(testbed), RelayFinder(testbed.relays())
+    numbers = {connection.charger: number for number, connection in enumerate(present)}
+    for place, entry in enumerate(stored):
+        old = _Connection(*json.loads(entry))
+        number = numbers.get(old.charger)
+        if number is None or not (old.relay and (new := present[number]).relay):
             continue
         if old.inverted != new.inverted:  # it was on whenever we took it for off, so every set was wrong
             marks[:] = [""] * len(marks)
-        old_relay, new_relay = resolved(old.relay), resolved(new.relay)
-        moved = old.board == new.board and old_relay not in used_now and new_relay not in used_before
         same_steps = not (old.step_channels and new.step_channels) or old.step_channels == new.step_channels
-        if not ((old_relay == new_relay or moved) and same_steps):
-            marks[number] = ""
+        if finder.find(RelayIdentity(*old.relay)) != number or not same_steps:
+            marks[place] = ""
 
 
 def learning_checkpoint(learning: Learning) -> Arrays:

@@ -47,6 +47,11 @@ class StateLocator:
                 raise
             return found
 
+    @classmethod
+    def at(cls, config: Path, folder: Path) -> Self:
+        """By the state folder that is in use, whatever has become of the file since it was read."""
+        return cls(config, {"store": {"dir": str(folder.absolute())}}, None)
+
     @property
     def folder(self) -> Path:
         """Where a daemon that may be running has its state, or else where the file says."""

@@ -9,12 +9,13 @@ import os
 import zlib
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from chargectl.config.errors import InputError
 from chargectl.config.folders import default_root
+from chargectl.config.relay_identity import RelayIdentity
 from chargectl.config.versions import refuse_if_later
 
 if TYPE_CHECKING:
@@ -25,9 +26,9 @@ _BOARD_KEYS = {
     "inverted": list,
     "read_back": bool,
     "may_be_on": bool,
-    "wired": list,
     "step_relays": list,
     "steps_for_others": bool,
+    "kept_coming_on_at": int,
 }
 
 
@@ -37,9 +38,9 @@ class NotedBoard:
     inverted: tuple[bool, ...]
     read_back: bool  # it has given its state, so silence from it is a fault
     may_be_on: bool
-    wired: tuple[int, ...] = ()  # the channels, from 0, that have or once had a charger
-    step_relays: tuple[int, ...] = ()
+    step_relays: tuple[int, ...] = ()  # channels, from 0
     steps_for_others: bool = False
+    kept_coming_on_at: int = 0  # Unix time at which a daemon last knew a relay of it to undo its offs
     foreign: bool = False  # another user wrote the note, and must not get to run programs as this one
 
     @classmethod
@@ -49,7 +50,6 @@ class NotedBoard:
             wiring.inverted,
             read_back=wiring.read_back,
             may_be_on=may_be_on,
-            wired=tuple(sorted(wiring.wired)),
             step_relays=tuple(sorted(wiring.step_relays)),
             steps_for_others=wiring.steps_for_others,
         )
@@ -72,10 +72,16 @@ class NotedBoard:
             self.inverted,
             read_back=self.read_back,
             may_be_on=self.may_be_on,
-            wired=frozenset(range(board.channels)).intersection(self.wired),
             step_relays=frozenset(range(board.channels)).intersection(self.step_relays),
             steps_for_others=self.steps_for_others,
         )
+
+    def described(self) -> "Wiring | None":
+        """To compare with, and never to drive, since it may name another user's program."""
+        try:
+            return replace(self, foreign=False).wiring()
+        except ValueError:
+            return None
 
 
 @dataclass(frozen=True)
@@ -83,6 +89,8 @@ class WiringNote:
     folder: Path
     in_use: bool  # a daemon may still be running on that folder
     boards: tuple[NotedBoard, ...]
+    # For each relay that has had a charger, whether it is inverted. This outlasts the board in the file.
+    polarities: dict[RelayIdentity, bool] = field(default_factory=dict)
 
 
 def keys_of(config: Path) -> list[str]:
@@ -107,6 +115,7 @@ def leave_note(config: Path, note: WiringNote) -> OSError | None:
     boards = [{"board": b.settings} | {key: getattr(b, key) for key in _BOARD_KEYS} for b in note.boards]
     folder = note.folder.resolve()
     document = {"version": _VERSION, "folder": str(folder), "in_use": note.in_use, "boards": boards}
+    document["polarities"] = list(note.polarities.items())
     places = {folder} if config.absolute().parent == folder.parent else {folder, default_root(config)}
     errors = []
     for place in places:
@@ -128,7 +137,7 @@ def newest_note(paths: Iterable[Path]) -> WiringNote | None:
             continue
         except InputError as error:
             refusal = error
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, TypeError) as error:
             if os.path.lexists(path):
                 refusal = unreadable_note(path, error)
     if refusal and not notes:
@@ -152,14 +161,14 @@ def _parse(path: Path) -> WiringNote:
         _take(settings := _take(entry, "board", dict), "id", str)
         if version == 1:
             entry = entry | {"read_back": False, "may_be_on": in_use}
-        if version <= 2:  # only a charger's own `inverted` can have made a channel differ from its board
-            flags = enumerate(_take(entry, "inverted", list))
-            wired = [channel for channel, flag in flags if flag != settings.get("inverted", False)]
-            entry = entry | {"wired": wired, "step_relays": [], "steps_for_others": False}
+        if version <= 2:
+            entry = entry | {"step_relays": [], "steps_for_others": False, "kept_coming_on_at": 0}
         values = {key: _take(entry, key, kind) for key, kind in _BOARD_KEYS.items()}
         values |= {key: tuple(value) for key, value in values.items() if isinstance(value, list)}
         boards.append(NotedBoard(settings, **values, foreign=foreign))
-    return WiringNote(Path(_take(document, "folder", str)), in_use, tuple(boards))
+    pairs = _take(document, "polarities", list) if version > 2 else []
+    polarities = {RelayIdentity(*relay): bool(inverted) for relay, inverted in pairs}
+    return WiringNote(Path(_take(document, "folder", str)), in_use, tuple(boards), polarities)
 
 
 def _take(document: object, key: str, kind: type) -> Any:

@@ -1,19 +1,17 @@
 """Which boards to switch off: those of the file, whatever else is wrong with it, and of the last run."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from chargectl.config.boards import Wiring, board_in_file, channel_list
 from chargectl.config.errors import InputError
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.note import NotedBoard, WiringNote
+from chargectl.controller.storage.polarity import polarities, with_former_chargers
 from chargectl.drivers.relays.registry import board_flaws, bus_of
-
-if TYPE_CHECKING:
-    from chargectl.config.schema import Testbed
 
 _WRONG = (ValueError, LookupError, TypeError, InputError)  # what a file that nobody has checked can raise
 _LONGEST_ID = 128  # as in a testbed file
@@ -73,54 +71,28 @@ def noted_wirings(note: WiringNote | None, only_on: bool = False) -> tuple[list[
 
 def recalled(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiring]:
     """These wirings, with what the note knows of each board and the file does not say."""
-    earlier = list(filter(None, map(_described, note.boards if note else ())))
-    places = set(map(place_of, wirings))
-    by_place = {place_of(old): old for old in earlier}
-    moved = {old.board.id: old for old in earlier if place_of(old) not in places}
+    earlier = {place_of(old): old for board in (note.boards if note else ()) if (old := board.described())}
     known = []
-    for wiring in wirings:
-        if old := by_place.get(place_of(wiring)):
+    for wiring in with_former_chargers(note, wirings):
+        if old := earlier.get(place_of(wiring)):
             read_back = old.read_back and old.board.driver == wiring.board.driver
             wiring = replace(wiring, read_back=read_back, may_be_on=old.may_be_on)
-        old = old or moved.get(wiring.board.id)
-        known.append(_with_former_chargers(wiring, old) if old else wiring)
+        known.append(wiring)
     return known
 
 
-def _with_former_chargers(wiring: Wiring, old: Wiring) -> Wiring:
-    """Deleting a charger from the file does not unwire it, so its relay keeps its meaning of off."""
-    was_inverted = {old.board.channel_name(channel): old.inverted[channel] for channel in old.wired}
-    unused = set(range(wiring.board.channels)) - wiring.wired - wiring.step_relays
-    former = {n: was_inverted[name] for n in unused if (name := wiring.board.channel_name(n)) in was_inverted}
-    inverted = tuple(former.get(channel, flag) for channel, flag in enumerate(wiring.inverted))
-    return replace(wiring, inverted=inverted, wired=wiring.wired.union(former))
-
-
-def former_chargers(testbed: "Testbed", wirings: Sequence[Wiring]) -> Iterator[str]:
-    """A caution for each relay whose meaning of off only the note still knows."""
-    for filed, wiring in zip(testbed.wirings(), wirings, strict=True):
-        for channel in sorted(wiring.wired - filed.wired):
-            if wiring.inverted[channel] != filed.inverted[channel]:
-                coil = "energised" if wiring.inverted[channel] else "released"
-                yield (
-                    f'channel {channel + 1} of board "{wiring.board.id}" once had a charger that is off '
-                    f"while the coil is {coil}, so it is kept {coil}. If that charger is unwired for good, "
-                    f'end the daemon and run: ctl forget "{wiring.board.id}"'
-                )
-
-
-def with_boards(note: WiringNote | None, wirings: Sequence[Wiring]) -> tuple[NotedBoard, ...]:
-    """The note's boards, once these wirings have replaced what it said of the same ones."""
+def with_boards(note: WiringNote, wirings: Sequence[Wiring]) -> WiringNote:
+    """The note after a command that has driven these boards with no daemon."""
     places, ids = set(map(place_of, wirings)), {wiring.board.id for wiring in wirings}
     boards = [NotedBoard.of(wiring, wiring.may_be_on) for wiring in wirings]
-    for noted in note.boards if note else ():
-        if (old := _described(noted)) and place_of(old) in places:
+    for noted in note.boards:
+        if (old := noted.described()) and place_of(old) in places:
             continue
         if noted.id not in ids:
             boards.append(noted)
         elif old and old.may_be_on and not noted.foreign:
             boards.append(NotedBoard.of(_named_by_port(old), may_be_on=True))
-    return tuple(boards)
+    return WiringNote(note.folder, in_use=False, boards=tuple(boards), polarities=polarities(note, wirings))
 
 
 def left_behind(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiring]:
@@ -137,16 +109,8 @@ def left_behind(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiri
     return left
 
 
-def _described(noted: NotedBoard) -> Wiring | None:
-    """To compare with, and never to drive, since it may name another user's program."""
-    try:
-        return replace(noted, foreign=False).wiring()
-    except _WRONG:
-        return None
-
-
 def _same(noted: NotedBoard, wiring: Wiring) -> bool:
-    own = _described(noted)
+    own = noted.described()
     return bool(
         own and (own.board.model_dump(), own.inverted) == (wiring.board.model_dump(), wiring.inverted)
     )

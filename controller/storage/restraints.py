@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pydantic import model_validator
 
-from chargectl.config.boards import resolved
+from chargectl.config.relay_identity import RelayFinder, RelayIdentity
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Hold
@@ -40,7 +40,7 @@ class SavedRestraints(Document):
     at: float  # on that boot's clock
     held_off_s: dict[str, float]
     resting_s: dict[str, float | None]  # None for a charger that may have been on
-    relays: dict[str, str]  # the relay of each charger that those two name
+    relays: dict[str, RelayIdentity]  # the relay of each charger that those two name
     bursts: _Bursts
     layout: int  # a checksum: once anything has been moved, a sensor that was given up deserves a new try
     given_up: dict[str, _GivenUp]
@@ -58,8 +58,8 @@ class SavedRestraints(Document):
 class Restraint(NamedTuple):
     """What keeps one relay off, until these times on this run's clock."""
 
-    name: str  # its charger's id, or else the relay itself
-    relay: str | None
+    name: str  # its charger's id, or else something unique that is no id
+    relay: RelayIdentity | None
     held_until: float
     resting_until: float  # infinite if the rest has yet to begin
 
@@ -106,17 +106,17 @@ def place_restraints(
     """Each charger's number with a restraint that is on it, and the restraints of relays with no charger."""
     then, placed, absent = now - saved.away_s(now), list[tuple[int, Restraint]](), list[Restraint]()
     by_id = {name: number for number, name in enumerate(testbed.charger_ids)}
-    by_relay = {resolved(relay): number for number, relay in enumerate(testbed.relays()) if relay}
+    finder = RelayFinder(testbed.relays())
     for name in saved.held_off_s | saved.resting_s:
         relay, rest_s = saved.relays.get(name), saved.resting_s.get(name, -np.inf)
         held_until = then + saved.held_off_s.get(name, -np.inf)
         restraint = Restraint(name, relay, held_until, np.inf if rest_s is None else then + rest_s)
-        namesake, on_relay = by_id.get(name), by_relay.get(resolved(relay)) if relay else None
+        namesake, on_relay = by_id.get(name), finder.find(relay) if relay else None
         placed += [(number, restraint) for number in {namesake, on_relay} if number is not None]
         if on_relay is None and namesake is None:
             absent.append(restraint)
         elif on_relay is None and relay:
-            absent.append(restraint._replace(name=relay))
+            absent.append(restraint._replace(name=" ".join(map(str, relay))))
     return placed, absent
 
 

@@ -16,7 +16,7 @@ TRIES = 3  # writes of one state, since a lost frame or a coil that is slow to s
 OWN_ON_CURE = "Look for a timer, a rule or another program that switches it"
 
 _RECHECK_S = 0.25  # between reads of a board whose read-back has not caught up
-_REMEMBERED_S = 600.0  # for so long, a relay that moved by itself has that counted against it
+REMEMBERED_S = 600.0  # for so long, a relay that moved by itself has that counted against it
 _FIRST_REST_S = 10.0  # of a relay that will not stay closed; it doubles each time
 _LONGEST_REST_S = 3600.0
 
@@ -77,11 +77,12 @@ class Surprises(NamedTuple):
 
 
 class ReadBack:
-    def __init__(self, count: int, *, lag_s: float, lease_s: float | None) -> None:
-        """`lag_s` is the longest by which the board's read-back may trail its relays."""
+    def __init__(self, count: int, *, lag_s: float, lease_s: float | None, trails: bool) -> None:
+        """`lag_s` is the most by which the read-back may trail the relays. With `trails`, it is known to."""
         self.channels = [Channel() for _ in range(count)]
         self._lag_s, self._lease_s = lag_s, lease_s or math.inf
-        self._prompt = False  # the last on showed at the first read, so reads are taken to be current
+        # Whether the last on failed to show at the first read. None until there has been one.
+        self._trails: bool | None = trails or None
 
     @property
     def known(self) -> list[bool | None]:
@@ -96,12 +97,12 @@ class ReadBack:
         surprises = Surprises([], [], [])
         for number, (channel, on) in enumerate(zip(self.channels, read, strict=True)):
             for times in (channel.came_on_at, channel.went_off_at):
-                times[:] = [time for time in times[-TRIES:] if at < time + _REMEMBERED_S]
+                times[:] = [time for time in times[-TRIES:] if at < time + REMEMBERED_S]
             if channel.owed:
                 continue
             if on == channel.written:
                 self._note_agreement(channel, at, echo_s)
-            elif channel.confirmed or channel.found_off:
+            elif channel.found_off or (channel.confirmed and at >= channel.echo_from + echo_s):
                 self._note_own_move(channel, at)
                 (surprises.came_on if on else surprises.went_off).append(number)
             elif self._contradicts_for_good(channel, at):
@@ -129,16 +130,20 @@ class ReadBack:
                 yield f"channel {number} stays off when told to go on ({TRIES} tries)", cure
 
     def _believed_from(self, channel: Channel, echo_s: float) -> float:
-        """A read that trails may show an off from before our last on, which proves nothing."""
-        stale_until = -math.inf if channel.written or self._prompt else channel.on_at + self._lag_s
-        return max(stale_until, channel.echo_from + echo_s)
+        """An on is believed at once, since that errs on the safe side. An off must be no old read or echo."""
+        if channel.written:
+            return -math.inf
+        if self._trails is False:
+            return channel.echo_from + echo_s
+        written_at = max(channel.on_at, channel.tried_at) if self._trails else channel.on_at
+        return max(written_at + self._lag_s, channel.echo_from + echo_s)
 
     def _note_agreement(self, channel: Channel, at: float, echo_s: float) -> None:
         if not channel.confirmed and at >= self._believed_from(channel, echo_s):
             channel.confirmed, channel.found_off = True, not channel.written
             if channel.written:
-                self._prompt = not (channel.contradictions or echo_s)
-        if channel.confirmed and channel.written and len(channel.went_off_at) < TRIES:
+                self._trails = channel.contradictions > 0
+        if channel.written and at >= channel.echo_from + echo_s and len(channel.went_off_at) < TRIES:
             channel.rest_s = 0.0
 
     def _note_own_move(self, channel: Channel, at: float) -> None:
@@ -154,15 +159,15 @@ class ReadBack:
 
     def _contradicts_for_good(self, channel: Channel, at: float) -> bool:
         """The write is repeated at first, and then the read-back is given its time."""
-        channel.contradictions += 1
+        channel.confirmed, channel.contradictions = False, channel.contradictions + 1
         channel.owed, channel.echo_from = channel.contradictions < TRIES, at
-        self._prompt &= not channel.written
+        self._trails = channel.written or self._trails
         if channel.owed or at < channel.tried_at + self._lag_s:
             return False
         if channel.written:
             _rest(channel, at)
         else:  # it may only be flickering, so it has to read off for a whole lag before that is believed
-            channel.on_at, self._prompt = at, False
+            channel.on_at, self._trails = at, True
         return True
 
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-from chargectl.config.boards import PLUG_DRIVERS, Board, resolved
+from chargectl.config.boards import PLUG_DRIVERS, Board
 from chargectl.config.errors import Flaw, InputError
 from chargectl.config.plugins import Plugins
+from chargectl.config.relay_identity import resolved
 from chargectl.drivers.relays.driver import Driver, Flaws
 from chargectl.drivers.relays.link import Link
 from chargectl.drivers.relays.protocol import Protocol, line_of

@@ -57,7 +57,12 @@ class Relays:
         self._was_read = wiring.read_back
         if wiring.read_back:
             driver.expect_status()
-        self._readback = ReadBack(self.board.channels, lag_s=self.board.lag_s, lease_s=self.board.lease_s)
+        self._readback = ReadBack(
+            self.board.channels,
+            lag_s=self.board.lag_s,
+            lease_s=self.board.lease_s,
+            trails=bool(self.board.read_lag_s),
+        )
         self._channels, self._numbers = self._readback.channels, range(self.board.channels)
         self._wanted, self._serial = [False] * self.board.channels, 0
         self._unverified = deque[_State](maxlen=_MOST_UNVERIFIED)
@@ -82,6 +87,9 @@ class Relays:
         """Whether a charger on it may be on, and it is worth waiting for its off. For any thread."""
         chargers = (self._channels[n] for n in self._numbers if n not in self.wiring.step_relays)
         return self._failures < TRIES and any(each.written or not each.confirmed for each in chargers)
+
+    def is_confirmed_on(self, channel: int) -> bool:
+        return bool(self._readback.known[channel])
 
     def want(self, power: Sequence[bool], serial: int, steps: Mapping[int, int] | None = None) -> None:
         if serial != self._serial:

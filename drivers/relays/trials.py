@@ -43,14 +43,17 @@ class Trials:
 
     def channel(self, board: str, channel: int, seconds: float) -> str | None:
         """On for about that long, and off again. Returns what was wrong."""
-        end, disagreement = clock.now() + seconds, None
+        relays, disagreement = self._bus.boards[board], None
+        end = clock.now() + max(seconds, min(relays.driver.echo_s, self._longest_s / 2))
         try:
             on = self._switch_on(board, channel)
             while clock.now() < end and not self._aborted():
                 self._bus.act(clock.now())
                 time.sleep(_STEP_S)
-            if on and on.power[channel] and on.read_back and not self._aborted():
-                disagreement = _cross_check(self._bus.boards[board], channel)
+            if relays.driver.echo_s and not relays.is_confirmed_on(channel):
+                disagreement = "its on was only echoed, and then it read back off. Check the plug"
+            elif on and on.power[channel] and on.read_back and not self._aborted():
+                disagreement = _cross_check(relays, channel)
             if findings := self.driver(board).findings():
                 self.findings[board] = findings
         finally:

@@ -54,7 +54,9 @@ def test_a_board_is_swept_off_and_then_follows(stack, mosquitto, settings, wirin
 
 @pytest.mark.parametrize("settings", SERIAL_BOARDS + SWITCHES, ids=named)
 @pytest.mark.parametrize("fault", ["silent", "garbled", "unplugged", "stuck"])
-def test_a_fault_is_named_and_the_board_comes_back_off(stack, mosquitto, settings, fault):
+def test_a_fault_is_named_and_the_board_comes_back_off(stack, mosquitto, monkeypatch, settings, fault):
+    # With no checksum, a garbled status may pass for a relay that keeps coming on.
+    monkeypatch.setattr("chargectl.drivers.relays.readback.REMEMBERED_S", 0)
     timeout_s = 0.2 if settings["driver"] == "command" else 0.05
     rig = Rig(stack, each := board(**settings, timeout_s=timeout_s), broker=mosquitto)
     first, none = [True] + [False] * (each.channels - 1), [False] * each.channels

@@ -1,5 +1,6 @@
 """What belongs to a relay stays with it, however the testbed file is edited, renamed or linked."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from chargectl.config.load import from_data
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.learned import restore_learned, save_learned
 from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.note import note_names
 from tests.testbeds import write
 from tests.virtual_lab import BOARDS, two_chargers
 
@@ -27,7 +29,7 @@ def lab(virtual_lab):
 
 
 @each_way
-def test_a_deleted_inverted_charger_stays_off(lab, take_up, caplog):
+def test_a_deleted_inverted_charger_stays_off(lab, take_up, run):
     lab.data["chargers"][1]["inverted"] = True
     lab.start().ask("stop")
     del lab.data["chargers"][1]
@@ -36,7 +38,30 @@ def test_a_deleted_inverted_charger_stays_off(lab, take_up, caplog):
     lab.end()
     lab.off()
     assert [move[1:] for move in lab.device.moves] == [(1, True)]
-    assert 'channel 2 of board "rack" once had a charger' in caplog.text
+    assert 'channel 2 of board "rack" once had a charger' in run("check").out
+
+
+@pytest.mark.parametrize("absence", ["the board has fewer channels", "the board has left the file"])
+def test_an_inverted_relay_is_remembered_while_the_file_does_not_reach_it(virtual_lab, absence):
+    lab = virtual_lab(two_chargers(BOARDS["modbus"], SHELF))
+    lab.data["chargers"][1] |= {"channel": 2, "inverted": True}
+    lab.start()
+    del lab.data["chargers"][1]
+    lab.data["boards"][1:] = [SHELF | {"channels": 1}] if "fewer" in absence else []
+    lab.reload()
+    lab.data["boards"][1:] = [SHELF]
+    lab.reload()
+    assert [move[1:] for move in lab.devices["shelf"].moves] == [(1, True)]
+
+
+def test_the_note_of_release_0_2_gives_the_polarity_of_a_deleted_charger(lab):
+    board = BOARDS["modbus"] | {"port": str(Path("rack").absolute())}
+    noted = {"board": board, "inverted": [False, True], "read_back": True, "may_be_on": False}
+    Path("state").mkdir()
+    note = {"version": 2, "folder": str(Path("state").absolute()), "in_use": False, "boards": [noted]}
+    Path("state", note_names(lab.config)[0]).write_text(json.dumps(note))
+    del lab.data["chargers"][1]
+    assert lab.start().device.coils == [False, True]
 
 
 @pytest.mark.parametrize("first_use", ["off", "selftest"])
@@ -75,13 +100,21 @@ def name_the_port_through_a_link(data):
     data["boards"][0]["port"] = "by-id-rack"
 
 
+def rename_it_and_move_its_board(data):
+    rename_the_charger(data)
+    data["boards"][0]["port"] = "another-socket-rack"
+
+
 def held_off(lab):
     chargers = lab.ask("status")["chargers"]
     return [number for number, charger in enumerate(chargers) if "holds it off" in charger["reason"]]
 
 
 @each_way
-@pytest.mark.parametrize("edit", [rename_the_charger, rename_it_and_its_board, name_the_port_through_a_link])
+@pytest.mark.parametrize(
+    "edit",
+    [rename_the_charger, rename_it_and_its_board, name_the_port_through_a_link, rename_it_and_move_its_board],
+)
 def test_a_hold_off_stays_with_its_relay(lab, edit, take_up):
     lab.start().hold("c2", False)
     edit(lab.data)
@@ -110,6 +143,13 @@ def test_a_hold_off_that_was_released_under_a_new_name_stays_released(lab):
     lab.data["chargers"][1]["id"] = "c2"
     lab.reload()
     assert held_off(lab) == []
+
+
+def test_holds_that_a_corrupt_record_has_lost_are_a_fault(lab):
+    lab.start().hold("c2", False)
+    lab.end()
+    Path("state/record.sqlite3").write_bytes(b"not a database" * 100)
+    assert "any hold off from before this start is lost" in lab.start().faults()
 
 
 def test_a_hold_off_follows_the_state_folder(lab):

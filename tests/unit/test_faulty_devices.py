@@ -39,6 +39,15 @@ def test_an_off_that_a_lagging_strip_drops_is_not_confirmed_by_a_read_from_befor
     assert "stays on" in lagging.ask("stop")["not_off"]["rack"]
 
 
+def test_a_stop_waits_out_a_known_lag_even_if_nothing_was_on(lagging):
+    switched_on(lagging.start()).wait(5)
+    lagging.ask("stop")
+    lagging.wait(6)
+    lagging.device.move(0, True)
+    lagging.device.stuck = {0}
+    assert "stays on" in lagging.ask("stop")["not_off"]["rack"]
+
+
 def test_a_lagging_strip_passes_its_selftest_and_ends_off(lagging):
     results = lagging.selftest()
     assert [results[step].ok for step in ("off", "channel", "end")] == [True] * 3
@@ -64,15 +73,21 @@ def test_every_stop_sends_every_off_again(virtual_lab):
         assert [command[1:] for command in lab.device.commands] == [(0, False), (1, False)]
 
 
-@pytest.mark.parametrize("driver, echo_s", [("zigbee", 0.3), ("zigbee", 0.6), ("mqtt-unasked", 0.9)])
+@pytest.mark.parametrize("driver, echo_s", [("zigbee", 0.3), ("zigbee", 2.5), ("mqtt-unasked", 0.9)])
 def test_the_echo_of_an_off_is_not_taken_for_the_relay(virtual_lab, driver, echo_s):
     lab = virtual_lab(two_chargers(BOARDS[driver]))
-    lab.device.echo_s = echo_s
+    lab.data["boards"][0]["timeout_s"], lab.device.echo_s = max(1.0, echo_s + 0.2), echo_s
     switched_on(lab.start()).wait(5)
     lab.device.stuck = {0}
     assert "stays on" in lab.ask("stop")["not_off"]["rack"]
     lab.kill()
     assert "stays on" in lab.off()["not_off"]["rack"]
+
+
+def test_selftest_does_not_take_the_echo_of_an_on_for_a_relay_that_works(virtual_lab):
+    lab = virtual_lab(two_chargers(BOARDS["zigbee"]))
+    lab.device.echo_s, lab.device.stuck = 0.4, {1}
+    assert "only echoed" in lab.selftest()["channel"].detail
 
 
 def test_an_on_that_nobody_commanded_is_reported_and_switched_off(virtual_lab):
@@ -96,6 +111,18 @@ def test_a_relay_that_undoes_every_off_fails_the_stop_and_each_on_is_logged(virt
     assert answer["keeps_coming_on"] == ["rack"]
     ons = sum(on for _, _, on in lab.device.moves) - 1
     assert caplog.text.count("though we did not switch it") == ons > 5
+
+
+@pytest.mark.parametrize("ending", ["end", "kill"])
+def test_ctl_off_knows_for_ten_minutes_that_a_relay_kept_coming_on(virtual_lab, ending):
+    lab = virtual_lab(two_chargers(BOARDS["modbus"])).start()
+    for _ in range(2):
+        lab.device.move(0, True)
+        lab.wait(2)
+    getattr(lab, ending)()
+    assert "keep coming on" in lab.off()["not_off"]["rack"]
+    lab.wait(600)
+    assert lab.off()["off"] == ["rack"]
 
 
 def test_a_relay_that_has_stayed_off_for_ten_minutes_is_used_again(virtual_lab):

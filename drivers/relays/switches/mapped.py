@@ -50,9 +50,10 @@ class Mapped(Plug):
 
     @property
     def echo_s(self) -> float:
-        """A bridge such as Zigbee2MQTT publishes the commanded state before the plug has told its own."""
-        if self._messages.ask_topic:  # after this, what we hear answers a question and not the command
-            return min(self.board.timeout_s, self.board.lag_s)
+        """A bridge such as Zigbee2MQTT publishes the commanded state before the plug has told its own.
+
+        Until then it repeats that state in its other reports, which look like answers to `ask`.
+        """
         return self.board.lag_s if self._answers_when_asked else 0.0
 
     def expect_status(self) -> None:
