@@ -122,9 +122,11 @@ class Board(Section):
         return _DEFAULT_LAG_S if self.read_lag_s is None else self.read_lag_s
 
     @property
-    def may_lag_unseen(self) -> bool:
-        """Whether to allow for a lag before one has been seen. A local port has no cache behind it."""
-        return self.read_lag_s is not None or not self.has_lockable_port
+    def trails(self) -> bool | None:
+        """Whether its read-back is taken to trail before any has been seen. None if nobody knows."""
+        if self.read_lag_s is not None:
+            return self.read_lag_s > 0
+        return False if self.has_lockable_port else None  # a local port has no cache behind it
 
     @property
     def sends_steps_apart(self) -> bool:

@@ -119,10 +119,10 @@ class Loop:
         self._hear(now)
         self._take_role(now)
         self._keep_time(now)
-        self._switch(now, alive_until=min(now + DEAD_MAN_S, leader_until))
         if core.stopped and (sweeps_asked != self._sweeps_begun or not was_stopped):
             components.boards.sweep()
         self._sweeps_begun = sweeps_asked
+        self._switch(now, alive_until=min(now + DEAD_MAN_S, leader_until))
         if self._announce_by is not None and components.boards.settled:
             self._announce(now)
         if now >= self._faults_at + _FAULTS_EVERY_S:

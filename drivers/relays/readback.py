@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from chargectl.config.boards import Board
 from chargectl.drivers import clock
 
 TRIES = 3  # writes of one state, since a lost frame or a coil that is slow to show is no fault
@@ -77,12 +78,10 @@ class Surprises(NamedTuple):
 
 
 class ReadBack:
-    def __init__(self, count: int, *, lag_s: float, lease_s: float | None, trails: bool) -> None:
-        """`lag_s` is the most by which the read-back may trail the relays. With `trails`, it is known to."""
-        self.channels = [Channel() for _ in range(count)]
-        self._lag_s, self._lease_s = lag_s, lease_s or math.inf
-        # Whether the last on failed to show at the first read. None until there has been one.
-        self._trails: bool | None = trails or None
+    def __init__(self, board: Board) -> None:
+        self.channels = [Channel() for _ in range(board.channels)]
+        self._lag_s, self._lease_s = board.lag_s, board.lease_s or math.inf
+        self._trails = board.trails  # from the first on: whether the last failed to show at the first read
 
     @property
     def known(self) -> list[bool | None]:

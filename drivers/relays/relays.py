@@ -57,12 +57,7 @@ class Relays:
         self._was_read = wiring.read_back
         if wiring.read_back:
             driver.expect_status()
-        self._readback = ReadBack(
-            self.board.channels,
-            lag_s=self.board.lag_s,
-            lease_s=self.board.lease_s,
-            trails=bool(self.board.read_lag_s),
-        )
+        self._readback = ReadBack(self.board)
         self._channels, self._numbers = self._readback.channels, range(self.board.channels)
         self._wanted, self._serial = [False] * self.board.channels, 0
         self._unverified = deque[_State](maxlen=_MOST_UNVERIFIED)
@@ -75,7 +70,7 @@ class Relays:
         self._steps = SentSteps(driver, wiring.sent_steps)
         self._steps_wait_until = clock.now() + CHARGERS_FIRST_S
         self._sweep: Sweep | None = None  # None while one is owed
-        if wiring.may_be_on and self.board.may_lag_unseen:
+        if wiring.may_be_on:
             self.note_foreign_on()
 
     @property
@@ -131,7 +126,9 @@ class Relays:
 
     def _next_exchange(self, now: float) -> _Exchange:
         sweeping = not (self._sweep and self._sweep.done)
-        if (self._proven or not sweeping) and (offs := self._changes(now, False)):
+        # A sweep that goes coil by coil is slow, so the offs that matter are sent ahead of it.
+        offs_first = self._proven and not self.driver.takes_mask(self.wiring.inverted)
+        if (offs_first or not sweeping) and (offs := self._changes(now, False)):
             return _Exchange(-math.inf, Urgency.OFF, partial(self._write, offs[0], now))
         if sweeping:
             return _Exchange(-math.inf, Urgency.OFF, partial(self._sweep_on, now))
@@ -182,11 +179,14 @@ class Relays:
         self._unverified.clear()
 
     def _sweep_on(self, now: float) -> None:
+        ended_an_on = self._proven and any(self._written)
         self._sweep = sweep = self._sweep or self._new_sweep(now)
         sweep.step()
         if sweep.done:
             for number in sweep.order:
                 self._channels[number].note_sent()
+            if ended_an_on:
+                self._unverified.append(_State(self._serial, self._written, self.driver.switched_at()))
 
     def _new_sweep(self, now: float) -> Sweep:
         """Whatever was last sent an on goes first, and the relays of phase steps last."""
