@@ -6,6 +6,12 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import track
 
+RACK = {
+    "id": "rack",
+    "driver": "modbus",
+    "port": "rack",
+}  # with the default time-out, unlike that of the tests
+
 
 def shown(items, title):
     """The items, with a progress bar on a terminal."""

@@ -9,10 +9,10 @@ import time
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks.common import header, row, shown
+from benchmarks.common import RACK, header, row, shown
 from chargectl.controller.storage.record import RecordReader
 from chargectl.drivers.control import ask
-from tests.lab import RACK, Lab
+from tests.lab import Lab
 from tests.servers import Redis
 from tests.testbeds import case_data, wired
 
@@ -26,8 +26,8 @@ def faults(lab, redis):
     return {
         "kill -9": (lambda: [lab.daemons[-1].end(signal.SIGKILL), lab.ctl("off")], lab.start),
         "daemon frozen": (
-            lambda: lab.daemons[-1].process.send_signal(signal.SIGSTOP),
-            lambda: lab.daemons[-1].process.send_signal(signal.SIGCONT),
+            lambda: lab.daemons[-1].send_signal(signal.SIGSTOP),
+            lambda: lab.daemons[-1].send_signal(signal.SIGCONT),
         ),
         "broker frozen": (lab.broker.freeze, lab.broker.thaw),
         "broker restarted": (lab.broker.kill, lab.broker.start),

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import header, resident_mb, row
+from benchmarks.common import RACK, header, resident_mb, row
 from chargectl.config.load import from_data
 from chargectl.drivers.telemetry.reader import Reader
 from chargectl.sim.layouts import random_testbed
-from tests.lab import RACK, Lab
+from tests.lab import Lab
 from tests.servers import Peer
 from tests.testbeds import placed, small, wired
 
@@ -54,7 +54,7 @@ def run(chargers, side_m, period_s):
             round(rate),
             " / ".join(counts),
             *times,
-            round(resident_mb(daemon.process.pid)),
+            round(resident_mb(daemon.pid)),
         )
 
 

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import header, row, shown
+from benchmarks.common import RACK, header, row, shown
 from benchmarks.learning import best_plan
 from benchmarks.sustain import PEERS
 from chargectl.config.load import from_data
 from chargectl.model import build
-from tests.lab import RACK, Lab
+from tests.lab import Lab
 from tests.loads import drains_at, least_radiation
 from tests.testbeds import case_data, wired
 
@@ -41,16 +41,16 @@ def fill(number, planner, model):
     ):
         lab.bench.wires[0].baud = 9600
         daemon = lab.start("run", "--until-full", "--json")
-        while daemon.process.poll() is None and len(heard := lab.peer.payloads("/period")) < MAX_PERIODS:
+        while daemon.poll() is None and len(heard := lab.peer.payloads("/period")) < MAX_PERIODS:
             lab.wait(
                 lambda heard=heard: (
-                    daemon.process.poll() is not None or len(lab.peer.payloads("/period")) > len(heard)
+                    daemon.poll() is not None or len(lab.peer.payloads("/period")) > len(heard)
                 )
             )
-        daemon.process.terminate()
+        daemon.terminate()
         daemon.end()
         periods = (
-            json.loads(daemon.output)["periods_run"] if lab.bench.levels().min() >= 0.98 else "unfinished"
+            json.loads(daemon.stdout)["periods_run"] if lab.bench.levels().min() >= 0.98 else "unfinished"
         )
         return periods, best_plan(lab.testbed, lab.bench.room.model)
 

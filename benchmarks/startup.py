@@ -12,11 +12,11 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks.common import header, row
+from benchmarks.common import RACK, header, row
 from chargectl.config.boards import Board
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.wire import Wire
-from tests.lab import CTL, RACK
+from tests.lab import CTL
 from tests.testbeds import case_data, wired, write
 
 RUNS = 31

@@ -81,6 +81,11 @@ class Connection:
         self._client = self._new_client()
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
 
+    @property
+    def backlog_s(self) -> float:
+        """The longest that the message which is being handed over can have queued behind others here."""
+        return clock.now() - self._client.drained_at
+
     def start(self) -> "Connection":
         """Returns at once, whether or not the broker is there."""
         self._thread.start()

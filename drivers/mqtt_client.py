@@ -1,5 +1,6 @@
 """paho's client for one connection, with its known gaps closed."""
 
+import select
 import socket
 import ssl
 import threading
@@ -13,9 +14,11 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Mqtt
+from chargectl.drivers import clock
 
 _CONNECT_S = 3.0
 _TURN_S = 0.1  # the longest that the network thread sleeps
+_BACKLOG_S = 0.02  # a shorter one is not looked for, since that costs a system call for each message
 _LINGER_S = 0.5  # for the broker to read our last packets
 
 
@@ -27,6 +30,7 @@ class WatchedClient(Client):
             CallbackAPIVersion.VERSION2, client_id, clean_session=not persistent, reconnect_on_failure=False
         )
         self.connect_timeout, self._each_turn = _CONNECT_S, each_turn
+        self.drained_at = clock.now()  # whatever we read has arrived since then
         self.ended = threading.Event()
         self.error: Exception | None = None
         self.on_socket_close = lambda client, data, channel: _linger(channel)
@@ -44,6 +48,9 @@ class WatchedClient(Client):
 
     def loop_misc(self) -> MQTTErrorCode:
         self._each_turn()
+        now, channel = clock.now(), self.socket()
+        if channel and now > self.drained_at + _BACKLOG_S and not select.select([channel], [], [], 0)[0]:
+            self.drained_at = now
         return super().loop_misc()
 
 

@@ -14,7 +14,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from chargectl.controller.cli.main import main
+from tests import servers
 from tests.lab import Lab, hungry
+from tests.processes import fork_from_now_on
 from tests.servers import Mosquitto, Redis, program
 from tests.testbeds import ROOT
 from tests.virtual_lab import VirtualLab
@@ -32,7 +34,9 @@ _NO_DATA = "other people's data sets are not part of the project, and ../shared/
 
 
 def pytest_configure(config):
-    """The tests start hundreds of processes. With PYTHONDONTWRITEBYTECODE each would compile the source."""
+    """With PYTHONDONTWRITEBYTECODE, each process that the tests start would compile the source."""
+    fork_from_now_on()
+    servers.LONGEST_PAUSE_S = 0.02
     if not hasattr(config, "workerinput"):
         for folder in ("chargectl", "config", "controller", "drivers", "model", "sim"):
             compileall.compile_dir(ROOT / folder, quiet=2)

@@ -7,10 +7,12 @@ of it as the device would read back.
 import json
 import math
 from collections import deque
+from functools import cache, partial
 
 from paho.mqtt.client import topic_matches_sub
 
 from chargectl.config.boards import Board
+from chargectl.controller.daemon import mqtt_api
 from chargectl.drivers.relays import link
 from chargectl.drivers.relays.driver import PortError
 from chargectl.drivers.relays.switches import command, plug
@@ -39,6 +41,7 @@ class Device:
         self.moves = []  # likewise, of the coils
         self.own_moves = {}  # by channel, the time of its last move if that was no command's
         self.on_command = lambda channel, on: None
+        self.on_move = lambda: None
 
         self.lag_s = 0.0  # by which its read-back trails
         self.read_s = 0.0  # that its program takes to read
@@ -110,6 +113,7 @@ class Device:
             return False
         now, self.coils[channel] = self._time.now, on
         self.moves.append((now, channel, on))
+        self.on_move()
         self._shown.append((now + self.lag_s, channel, on))
         self._comes_on_at.pop(channel, None)
         if self.comes_on_after_s and not on:
@@ -127,12 +131,20 @@ class Devices(dict):
     def __init__(self, time, monkeypatch, boards):
         super().__init__({settings["id"]: Device(time, settings) for settings in boards})
         self.time, self.connections, self.retained, self._in_flight = time, [], {}, []
+        self.published = []  # the topic and the payload of all that we have sent to the broker
+        self.broker_is_up, self.backlog_s = True, 0.0
         monkeypatch.setattr(link, "open_port", self._open_port)
-        monkeypatch.setattr(plug, "Connection", lambda settings, *listening: _Connection(self, *listening))
+        for module in (plug, mqtt_api):
+            monkeypatch.setattr(module, "Connection", partial(_Connection, self))
         monkeypatch.setattr(command.Command, "_wait_for", lambda driver, *call: self._run(driver, *call))
         time.start(self._keep_time, "devices")
 
+    def deliver(self, topic, payload):
+        for connection in list(self.connections):
+            connection.deliver(topic, payload, retained=False)
+
     def send(self, topic, payload):
+        self.published.append((topic, payload))
         for device in self.values():
             filters = device.emulator.filters() if device.board.driver in PLUGS else ()
             if any(topic_matches_sub(each, topic) for each in filters) and not device.gone:
@@ -171,8 +183,7 @@ class Devices(dict):
             due = [entry for entry in self._in_flight if entry[0] <= self.time.now]
             self._in_flight = [entry for entry in self._in_flight if entry[0] > self.time.now]
             for _, (topic, payload) in sorted(due, key=lambda entry: entry[0]):
-                for connection in list(self.connections):
-                    connection.deliver(topic, payload, retained=False)
+                self.deliver(topic, payload)
 
     def _open_port(self, name, line, **options):
         self.time.sleep(_TRIP_S)
@@ -216,28 +227,40 @@ class _Port:
 
 
 class _Connection:
-    fault, address = None, "the broker"
+    fault, address, late_s = None, "the broker", 0.0
 
-    def __init__(self, devices, filters, on_message):
+    def __init__(self, devices, settings, filters, on_message, **others):
         self._devices, self._filters, self._on_message = devices, filters, on_message
-        self.connected = plug.threading.Event()
+        self.connected, self._matches = self, cache(self._matches)
+
+    @property
+    def backlog_s(self):
+        return self._devices.backlog_s
 
     def start(self):
-        self._devices.time.sleep(_TRIP_S)
         self._devices.connections.append(self)
-        self.connected.set()
         for topic, payload in self._devices.retained.items():
             self.deliver(topic, payload, retained=True)
         return self
 
-    def publish(self, topic, payload):
+    def is_set(self):
+        return self._devices.broker_is_up and self in self._devices.connections
+
+    def wait(self, timeout_s):
+        return self._devices.time.wait(self.is_set, timeout_s)
+
+    def publish(self, topic, payload, retain=False):
         self._devices.time.sleep(_TRIP_S)
         self._devices.send(topic, payload)
         return True
 
     def deliver(self, topic, payload, retained):
-        if any(topic_matches_sub(each, topic) for each in self._filters):
+        if self._devices.broker_is_up and self._matches(topic):
             self._on_message(topic, payload.encode(), retained)
 
-    def close(self):
-        self._devices.connections.remove(self)
+    def close(self, farewell=True):
+        if self in self._devices.connections:
+            self._devices.connections.remove(self)
+
+    def _matches(self, topic):
+        return any(topic_matches_sub(each, topic) for each in self._filters)

@@ -2,9 +2,8 @@
 
 import json
 import os
-import subprocess
-import sys
-from contextlib import ExitStack
+import signal
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from chargectl.config.load import load
@@ -13,46 +12,43 @@ from chargectl.drivers.mqtt import Connection
 from chargectl.sim.bench import Bench
 from chargectl.sim.broker import reporter
 from chargectl.sim.world import make_world
+from tests.processes import CTL as CTL
+from tests.processes import CtlProcess
 from tests.servers import Mosquitto, Peer, wait_for
 from tests.testbeds import merged, small, wired, write
 
-CTL = str(Path(sys.executable).with_name("ctl"))
-RACK = {"id": "rack", "driver": "modbus", "port": "rack"}
+# The emulator shares a busy machine with us, so a test that wants a time-out sets a shorter one.
+RACK = {"id": "rack", "driver": "modbus", "port": "rack", "timeout_s": 5}
 
 
-def ctl(*arguments, cwd=None, stdin="", **options):
-    command = [CTL, *map(str, arguments)]
-    result = subprocess.run(
-        command, cwd=cwd, input=stdin, text=True, capture_output=True, timeout=100, **options
-    )
+def ctl(*arguments, **options):
+    result = CtlProcess(arguments, **options)
+    try:
+        result.wait()
+    finally:
+        result.kill()
     assert "Traceback" not in result.stderr and "This is a bug" not in result.stderr, result.stderr
     return result
 
 
 def hungry(*boards, **changes):
     """A small testbed with quick periods, whose sensors never fill."""
-    control = {"period_s": 0.2, "planner": "wgp", "stale_after_s": 1.5}
+    control = {"period_s": 0.2, "planner": "wgp", "stale_after_s": 60}
     data = small(control=control, harvester={"capacity_mj": 4000}, radio={"model": "additive"})
     return wired(merged(data, changes), *(boards or [RACK]))
 
 
-class Daemon:
-    def __init__(self, lab, arguments, config, **options):
-        self._log = lab.folder / f"daemon{len(lab.daemons)}.log"
-        with self._log.open("w") as log:
-            command = [CTL, *arguments, "-c", config]
-            self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True, **options)
-
+class Daemon(CtlProcess):
     @property
     def log(self):
-        return self._log.read_text()
+        return self.stderr
 
     def end(self, number=None):
         if number:
-            self.process.send_signal(number)
-        self.output = self.process.communicate(timeout=100)[0]
+            self.send_signal(number)
+        self.wait()
         assert "Traceback" not in self.log, self.log
-        return self.process.returncode
+        return self.returncode
 
 
 class Lab(ExitStack):
@@ -82,7 +78,7 @@ class Lab(ExitStack):
         self.callback(self._kill_daemons)
 
     def start(self, *arguments, config=None, **options):
-        self.daemons.append(Daemon(self, arguments or ["run"], config or self.config, **options))
+        self.daemons.append(Daemon([*(arguments or ["run"]), "-c", config or self.config], **options))
         return self.daemons[-1]
 
     def charging(self, *arguments, **options):
@@ -92,6 +88,17 @@ class Lab(ExitStack):
 
     def ctl(self, *arguments, **options):
         return ctl(*arguments, "-c", self.config, **options)
+
+    def freeze(self, daemon):
+        daemon.send_signal(signal.SIGSTOP)
+        self.wait(lambda: is_frozen(daemon.pid), "the daemon to freeze")
+
+    def left_on(self, signal_number):
+        """A daemon that has been killed or frozen with a charger on, at whichever moment that met it."""
+        daemon = self.charging()
+        self.freeze(daemon) if signal_number == signal.SIGSTOP else daemon.end(signal_number)
+        next(iter(self.bench.boards.values())).switch(0, True)
+        return daemon
 
     def any_on(self):
         return any(self.bench.powered())
@@ -139,9 +146,13 @@ class Lab(ExitStack):
 
     def _kill_daemons(self):
         for daemon in self.daemons:
-            daemon.process.kill()
-            daemon.process.wait()
-            daemon.process.stdout.close()
+            daemon.kill()
+
+
+def is_frozen(pid):
+    with suppress(OSError):
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] == "T"
+    return False
 
 
 def environment(**variables):

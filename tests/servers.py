@@ -13,13 +13,15 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 
 from chargectl.sim.broker import free_port, is_listening
 
+LONGEST_PAUSE_S = 0.002  # between two looks. The benchmarks time with it, and pytest makes it longer
 
-def wait_for(condition, what="the condition", timeout=30):
+
+def wait_for(condition, what="the condition", timeout=60):
     """Returns the condition's first true value."""
-    end = time.monotonic() + timeout
+    end, pause_s = time.monotonic() + timeout, 0.001
     while not (value := condition()):
         assert time.monotonic() < end, f"timed out waiting for {what}"
-        time.sleep(0.002)
+        time.sleep(pause_s := min(2 * pause_s, LONGEST_PAUSE_S))
     return value
 
 

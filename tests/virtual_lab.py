@@ -1,20 +1,30 @@
-"""The real daemon, `ctl off` and the self-test, on faulty devices in virtual time."""
+"""The real daemon and commands in virtual time, on faulty devices and in a simulated room."""
 
 import copy
+import json
+import pkgutil
+from importlib import import_module
 from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
+
+from chargectl import controller
 from chargectl.config.folders import state_folder
 from chargectl.config.load import load
 from chargectl.controller.bench import selftest
 from chargectl.controller.bench.direct_off import DirectOff
-from chargectl.controller.daemon import loop, service
+from chargectl.controller.daemon import folder_keeper, loop, service
 from chargectl.controller.daemon.components import Components
-from chargectl.controller.policy.fill import Fill
+from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.report.offs import off_report
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.drivers.callers import Caller
+from chargectl.drivers.telemetry.sources import energy_topic
+from chargectl.sim.room import Room
+from chargectl.sim.sensors import Sensors
+from chargectl.sim.world import make_world
 from tests.faulty_devices import Devices, program
 from tests.rigs import ZIGBEE
 from tests.testbeds import merged, placed, wired, write
@@ -51,9 +61,20 @@ def two_chargers(*boards, **changes):
 
 
 class VirtualLab:
-    """Edit `data`, and then `save`, `reload` or `start`."""
+    """Edit `data`, and then `save`, `reload` or `start`. A whole command, such as `ctl calibrate`, runs too.
 
-    def __init__(self, stack, monkeypatch, data, config="testbed.toml"):
+    With a `world`, the chargers switch a room whose sensors report over a stand-in for the broker.
+    """
+
+    def __init__(self, stack, monkeypatch, data, config="testbed.toml", world=None, settings=()):
+        for module in pkgutil.walk_packages(controller.__path__, "chargectl.controller."):
+            if module.name.split(".")[2] in (
+                "daemon",
+                "bench",
+                "storage",
+            ):  # before their clocks are replaced
+                import_module(module.name)
+        data = merged({"store": {"dir": "state"}, "http": {"listen": "off"}}, data)
         self.time, self.data, self.config = VirtualTime(), copy.deepcopy(data), Path(config)
         self.service, self.running, self.hungry, self._names = None, False, False, count(1)
         self.time.install(monkeypatch)
@@ -63,8 +84,38 @@ class VirtualLab:
         monkeypatch.setattr(loop, "TICK_S", 0.2)  # events wake it anyway, and idle passes only cost time
         self.devices = Devices(self.time, monkeypatch, data["boards"])
         self.device = next(iter(self.devices.values()))
-        self.time.start(self._report_the_sensor, "sensor")
+        no_socket = SimpleNamespace(reachable=True, close=nothing)
+        monkeypatch.setattr(folder_keeper, "ControlServer", lambda folder, handle: no_socket)
         self.save()
+        self.testbed, self.muted, self.drives = load(self.config), set(), []
+        self.delay_s = lambda: 0.0  # of the readings that are sent now, which the daemon cannot see
+        if world:
+            self._fill_the_room(make_world(self.testbed, world, 0, list(settings)))
+        else:
+            self.time.start(self._report_the_sensor, "sensor")
+
+    def powered(self):
+        wirings = {wiring.board.id: wiring for wiring in self.testbed.wirings()}
+        chargers = self.testbed.chargers
+        return [self.devices[c.board].coils[c.coil] != wirings[c.board].inverted[c.coil] for c in chargers]
+
+    def steps(self):
+        return [
+            sum(self.devices[c.step_board].coils[coil] << bit for bit, coil in enumerate(c.step_coils))
+            for c in self.testbed.chargers
+        ]
+
+    def periods(self):
+        """As they were published."""
+        return [json.loads(payload) for topic, payload in self.devices.published if topic.endswith("/period")]
+
+    def next_periods(self, count):
+        seen = len(self.periods())
+        self.wait((count + 1) * self.testbed.control.period_s)
+        return self.periods()[seen : seen + count]
+
+    def report(self, sensor, **reading):
+        self.devices.deliver(energy_topic(self.testbed, sensor), json.dumps(reading))
 
     def save(self):
         write(self.config, self.data)
@@ -137,7 +188,7 @@ class VirtualLab:
 
     def _components(self, lasting=None):
         testbed = load(self.config)
-        return Components(testbed, Fill(testbed), self._folder(testbed), uses_broker=False, lasting=lasting)
+        return Components(testbed, make_policy(testbed), self._folder(testbed), lasting=lasting)
 
     def _in_daemon(self, function):
         return self.time.call(function, self._process)
@@ -151,8 +202,38 @@ class VirtualLab:
         self.service.loop.end()
         self.time.wait(lambda: self._loop.dead)
 
+    def _fill_the_room(self, world):
+        rng, every_s = np.random.default_rng(0), min(self.testbed.control.period_s / 4, 1.0)
+        self.room = Room(self.testbed, world, rng, self.time.now)
+        sensors, on_the_way = Sensors(self.room, world.imperfections, every_s, rng), []
+
+        def catch_up():
+            for sensor, joules, _ in sensors.run_until(self.time.now):
+                if sensor not in self.muted:
+                    on_the_way.append(
+                        (self.time.now + self.delay_s(), self.testbed.sensor_ids[sensor], joules)
+                    )
+
+        def switch():
+            catch_up()
+            self.drives.append((self.powered(), self.steps()))
+            self.room.switch(self.time.now, *map(np.array, self.drives[-1]))
+
+        def report():
+            while True:
+                self.time.sleep(every_s / 8)
+                catch_up()
+                while on_the_way and on_the_way[0][0] <= self.time.now:
+                    _, sensor, joules = on_the_way.pop(0)
+                    self.report(sensor, energy_mj=joules * 1e3)
+
+        for device in self.devices.values():
+            device.on_move = switch
+        switch()
+        self.time.start(report, "sensors")
+
     def _report_the_sensor(self):
         while True:
             self.time.sleep(2)
             if self.running and self.hungry:
-                self.service.loop.components.intake.simulated(0, 0.0)
+                self.report("s1", energy_mj=0)

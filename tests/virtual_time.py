@@ -15,6 +15,8 @@ from functools import partial
 
 from greenlet import GreenletExit, getcurrent, greenlet
 
+_LOOK_S = 1e-3
+
 
 @dataclass
 class _Waiting:
@@ -24,9 +26,9 @@ class _Waiting:
 
 class VirtualTime:
     def __init__(self):
-        self.now = 1000.0
+        self.now, self.calendar_s = 1000.0, 1.8e9  # the calendar is that far ahead of the clock
         self._main, self._waiting = getcurrent(), {}
-        self._main.process, self._main.killed = None, False
+        self._main.process, self._main.killed, self._main.name = None, False, None
 
     def install(self, monkeypatch):
         """In every module of ours that has been imported so far."""
@@ -42,20 +44,21 @@ class VirtualTime:
                 time,
                 sleep=self.sleep,
                 monotonic=lambda: self.now,
-                clock_gettime=lambda which: self.now,
-                time=lambda: 1.8e9 + self.now,
+                clock_gettime=self._look_at_the_clock,
+                time=lambda: self.calendar_s + self.now,
             ),
         }
         ours = [module for name, module in sys.modules.items() if name.startswith("chargectl.")]
+        ours.remove(sys.modules["chargectl.controller.daemon.logs"])  # its queue is served by a real thread
         for module in [*ours, concurrent.futures._base]:
             for name, stand_in in stand_ins.items():
                 if vars(module).get(name) is sys.modules[name]:
                     monkeypatch.setattr(module, name, stand_in)
 
-    def start(self, function, process=None):
+    def start(self, function, process=None, name=None):
         """A new thread belongs to the process of the one that starts it, unless another is named."""
         thread = greenlet(function, self._main)
-        thread.process, thread.killed = process or getcurrent().process, False
+        thread.process, thread.killed, thread.name = process or getcurrent().process, False, name
         self._waiting[thread] = _Waiting(lambda: True, self.now)
         return thread
 
@@ -88,6 +91,12 @@ class VirtualTime:
                 self._main.switch()
         return result
 
+    def _look_at_the_clock(self, which):
+        """A planner works until its deadline, so its work is counted: each look takes a fixed time."""
+        if getcurrent().name == "planner":
+            self.sleep(_LOOK_S)
+        return self.now
+
     def _run_others(self, condition, until):
         ready = [
             t for t, waiting in self._waiting.items() if waiting.until <= self.now or waiting.condition()
@@ -110,10 +119,10 @@ class _Module:
 
 class _Thread:
     def __init__(self, time, target, args=(), name=None, daemon=None):
-        self._time, self._run, self._greenlet = time, partial(target, *args), None
+        self._time, self._run, self._name, self._greenlet = time, partial(target, *args), name, None
 
     def start(self):
-        self._greenlet = self._time.start(self._run)
+        self._greenlet = self._time.start(self._run, name=self._name)
 
     def is_alive(self):
         return self._greenlet is not None and not self._greenlet.dead

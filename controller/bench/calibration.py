@@ -112,18 +112,21 @@ class Findings:
     observations: int
     eq2_error: float | None  # the typical relative error of each prediction
     additive_error: float | None
+    mistimed: bool  # the readings' times are in doubt, beside the length of a pulse
 
 
-def findings(testbed: Testbed, learner: Learner) -> Findings:
+def findings(testbed: Testbed, learner: Learner, had_backlog: bool = False) -> Findings:
+    """`had_backlog` says that some readings were passed over, since they had waited too long for us."""
     if not learner.observations:
-        return Findings("undecided", False, 0, None, None)
+        return Findings("undecided", False, 0, None, None, had_backlog)
     learner.refit_all()
-    verdict, sure, *_ = judge(learner)
-    if not testbed.placed:
-        return Findings(verdict, sure, learner.observations, None, None)
-    gains, harvesters = build.gains(testbed), learner.harvesters
-    models = Coherent.from_gains(gains, harvesters, 1.0), Additive(np.abs(gains) ** 2, harvesters, 1.0)
-    return Findings(verdict, sure, learner.observations, *(_error(learner, model) for model in models))
+    verdict, errors = judge(learner), list[float | None]([None, None])
+    if testbed.placed:
+        gains, harvesters = build.gains(testbed), learner.harvesters
+        models = Coherent.from_gains(gains, harvesters, 1.0), Additive(np.abs(gains) ** 2, harvesters, 1.0)
+        errors = [_error(learner, model) for model in models]
+    mistimed = verdict.mistimed or (had_backlog and verdict.kind == "undecided")
+    return Findings(verdict.kind, verdict.sure, learner.observations, errors[0], errors[1], mistimed)
 
 
 def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:

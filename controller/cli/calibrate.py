@@ -1,4 +1,5 @@
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -15,7 +16,7 @@ from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, 
 from chargectl.controller.cli.output import check_target, confirm, progress, report, writing
 from chargectl.controller.cli.running import daemon, exit_if_not_off, last_word, refuse_if_stopped
 from chargectl.controller.daemon.logs import logging_to_stderr
-from chargectl.controller.report.verdicts import VERDICTS
+from chargectl.controller.report.verdicts import MISTIMED, VERDICTS
 from chargectl.controller.report.words import counted, duration
 
 _FITS = ((0.1, "fits well"), (0.25, "fits roughly"))  # under each relative error
@@ -72,14 +73,15 @@ def command(
         service.loop.run()
     exit_if_not_off(service)
     learner = calibrator.learning.learner
-    if not learner or not calibrator.measured or not learner.observations:
+    had_backlog = service.loop.components.intake.mistimed_at > -math.inf
+    if not learner or not calibrator.measured or not (learner.observations or had_backlog):
         if not service.loop.done or service.loop.core.stopped:
             raise Fault("It was interrupted before anything was measured. " + last_word(service))
         raise Fault(
             "Nothing was measured: that needs sensors that report and are not full, and working boards. "
             "Try: ctl selftest"
         )
-    found = findings(testbed, learner)
+    found = findings(testbed, learner, had_backlog)
     if table:
         measured = np.unique(calibrator.measured, axis=0)
         energies = (
@@ -105,8 +107,10 @@ def command(
 
 
 def _words(found: Findings) -> Iterator[str]:
-    yield VERDICTS[found.verdict]
-    if found.verdict == "undecided":
+    yield MISTIMED if found.mistimed else VERDICTS[found.verdict]
+    if found.mistimed:
+        yield "Try a longer --pulse or period_s, or a host with less other work."
+    elif found.verdict == "undecided":
         yield "Let it run to its end, drain the sensors first, or try a longer --pulse."
     elif not found.sure:
         yield "That is likely but not sure, since few readings come from within reach of two chargers."

@@ -16,6 +16,7 @@ from chargectl.controller.core.events import (
     Event,
     Hold,
     Lapse,
+    Mistimed,
     PeriodBegan,
     PlanningBegan,
     ReadingsHeard,
@@ -103,6 +104,8 @@ class Core:
                 self.interlock.hold(event)
             case Lapse():
                 self._note_lapse(event)
+            case Mistimed(until):
+                self.timeline.note_unknown(until)
         self.journal.append(event)
         return True
 

@@ -76,4 +76,13 @@ class Lapse:
     at: float
 
 
-Event = ReadingsHeard | BoardReport | Conditions | Hold | PlanningBegan | PeriodBegan | Tick | Lapse
+@dataclass(frozen=True)
+class Mistimed:
+    """Readings up to this time may have waited so long on their way that nothing can be learned from them."""
+
+    until: float
+
+
+Event = (
+    ReadingsHeard | BoardReport | Conditions | Hold | PlanningBegan | PeriodBegan | Tick | Lapse | Mistimed
+)

@@ -12,12 +12,14 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.report.status import Faults
 from chargectl.drivers.telemetry.inferred import ChargeCycles, Reading
 from chargectl.drivers.telemetry.reader import Kind, Reader, Verdict
+from chargectl.model.learning.likelihood import WORST_JITTER_S
 
 log = logging.getLogger(__name__)
 
 _LOG_EVERY_S = 60.0  # a sensor may send the same bad payload many times a second
 _REASONS_LOGGED = 8  # in that time; the rest are only counted
 _TOPIC_LOGGED = 200  # characters; a topic may have 65,535
+_TIMELY_SHARE = 0.1  # of the time that chargers are on in a period
 _FAULTS = {"bad": ("payload", "sends bad payloads"), "coarse": ("coarse", "cannot show that it is full")}
 
 
@@ -32,9 +34,16 @@ class Intake:
         self._fresh_until: dict[int, float] = {}  # of the sensors that have reported over MQTT
         self._logged: set[object] = set()
         self._logged_at = clock()
+        self._timely_s = max(2 * WORST_JITTER_S, _TIMELY_SHARE * testbed.control.charging_s)
+        self.mistimed_at = -math.inf  # when a message last came that may have waited longer than that
 
-    def on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+    def on_message(self, topic: str, payload: bytes, retained: bool, backlog_s: float = 0.0) -> None:
+        """`backlog_s` is how long it may have waited for us, so that its time is in doubt by that much."""
         now = self._clock()
+        if backlog_s > self._timely_s and not retained:
+            if now > self.mistimed_at + _LOG_EVERY_S:
+                log.warning("readings queue up faster than we read them, so nothing is learned from those")
+            self.mistimed_at = now
         for verdict in self.reader.read(topic, payload, retained=retained, now=now, wall=time.time()):
             with self._lock:
                 self._counts[verdict.kind] += 1

@@ -15,6 +15,7 @@ from chargectl.controller.core.events import (
     BoardReport,
     Conditions,
     Lapse,
+    Mistimed,
     PeriodBegan,
     PlanningBegan,
     Reading,
@@ -199,12 +200,15 @@ class Loop:
             return
         due = at_once or now >= self._heard_at + self._hear_every_s
         if due or not self.core.estimates.fresh(now)[waiting].all():
+            heard_before = self._heard_at
             self._heard_at, since, until = now, self._lapse.since, self._lapse.at + _BACKLOG_S
             readings = [
                 Reading(sensor, joules, since if since < at <= until else at)  # it may be that old
                 for sensor, joules, at in self.components.intake.take()
             ]
             self.core.handle(ReadingsHeard(readings))
+            if self.components.intake.mistimed_at > heard_before:
+                self.core.handle(Mistimed(until=math.nextafter(self._clock(), math.inf)))
 
     def _take_role(self, now: float) -> None:
         """A standby keeps no periods. On becoming active, a daemon first takes up the stored state."""

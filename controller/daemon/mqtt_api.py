@@ -144,4 +144,4 @@ class MqttApi:
         elif name != topic and name in COMMANDS:
             self._commands.hear(connection, name, payload, retained=retained, active=self._active)
         elif retained or connection.late_s <= self._latest_s:
-            self._intake.on_message(topic, payload, retained)
+            self._intake.on_message(topic, payload, retained, connection.backlog_s)

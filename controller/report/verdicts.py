@@ -1,5 +1,9 @@
 """Whether the chargers interfere or add, in words."""
 
+MISTIMED = (
+    "Whether the chargers interfere or just add is undecided. The readings came at such uncertain times, "
+    "beside the length of a pulse, that they cannot be matched with what was on."
+)
 VERDICTS = {
     "interfere": "The chargers interfere: two together give more or less than their sum, the same each time.",
     "add": (

@@ -13,7 +13,7 @@ from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.arrays import Arrays, Stored, copied
 from chargectl.controller.storage.learned import learning_checkpoint, restore_learning_checkpoint
 
-VERSION = 2
+VERSION = 3
 
 _CORE, _LEARNING = "core.", "strategist."  # what the keys of each begin with
 

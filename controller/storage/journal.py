@@ -14,6 +14,7 @@ from chargectl.controller.core.events import (
     Event,
     Hold,
     Lapse,
+    Mistimed,
     PeriodBegan,
     PlanningBegan,
     Reading,
@@ -63,6 +64,8 @@ def _write(event: Event) -> Entry:
             return {"event": "tick", "at": at}
         case Lapse(since, at):
             return {"event": "lapse", "since": since, "at": at}
+        case Mistimed(until):
+            return {"event": "mistimed", "until": until}
 
 
 def _write_proposal(proposal: Proposal) -> Entry:
@@ -94,6 +97,8 @@ def _read(entry: Entry, chargers: int) -> Event:
             return Tick(entry["at"])
         case "lapse":
             return Lapse(entry["since"], entry["at"])
+        case "mistimed":
+            return Mistimed(entry["until"])
     raise ValueError(entry["event"])
 
 

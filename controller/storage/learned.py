@@ -15,14 +15,13 @@ from chargectl.model.arrays import Floats
 from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.memory import Memory
 from chargectl.model.learning.pooling import Explanation
-from chargectl.model.learning.prior import Spreads
 
 # Version 1 held another method's fit, of which only the observations are still of use.
-# Version 3 adds how each charger was wired.
+# Version 3 adds how each charger was wired, and the spread of the timing.
 VERSION = 3
 _SPREADS = (
     "link_gain", "link_phase", "sensor_gain", "position", "charger_gain", "charger_phase", "reading",
-    "harvest", "fading",
+    "harvest", "fading", "timing",
 )  # fmt: skip
 
 
@@ -46,7 +45,7 @@ def restore_learned(learning: Learning, arrays: Arrays) -> None:
         _strike_rewired(theirs[0], stored.array("wiring").tolist(), learning.testbed)
     settled = version > 1 and ours == theirs and np.array_equal(stored.array("near"), learner.links.near)
     if settled:
-        _restore_state(learner, stored)
+        _restore_state(learner, stored, version)
     else:
         old = Memory(*map(len, theirs))
         _fill(_of_memory(old, version), stored)
@@ -132,7 +131,7 @@ def restore_learning_checkpoint(learning: Learning, stored: Stored, version: int
         learning.work = stored.value("work")
     if learner := learning.learner:
         if version > 1:
-            _restore_state(learner, stored.under("learner."))
+            _restore_state(learner, stored.under("learner."), version)
         else:
             _fill(_of_memory(learner.memory, version), stored.under("learner."))
             if learner.observations:
@@ -163,7 +162,9 @@ def _state_of(learner: Learner, prefix: str = "") -> Arrays:
     return copied(_own_arrays(learner) | values, prefix)
 
 
-def _restore_state(learner: Learner, stored: Stored) -> None:
+def _restore_state(learner: Learner, stored: Stored, version: int) -> None:
+    """`version` is that of the learned model or of the checkpoint, which have changed together."""
+    spreads = [name for name in _SPREADS if version > 2 or name != "timing"]
     _fill(_own_arrays(learner), stored)
     learner.memory.shifts.patterns = stored.array("memory.shift_patterns")
     learner.batches, learner.attention.calm = stored.value("batches"), stored.value("calm")
@@ -178,7 +179,9 @@ def _restore_state(learner: Learner, stored: Stored) -> None:
 
         shared = replace(
             fresh.shared,
-            spreads=Spreads(**{name: float(own(f"spreads.{name}", 0)) for name in _SPREADS}),
+            spreads=fresh.shared.spreads._replace(
+                **{name: float(own(f"spreads.{name}", 0)) for name in spreads}
+            ),
             offsets=own("offsets", fresh.shared.offsets),
             doubt=own("doubt", fresh.shared.doubt),
         )

@@ -15,7 +15,7 @@ from chargectl.config.versions import refuse_if_later
 from chargectl.controller.report.status import Status, Switch
 from chargectl.controller.storage.blobs import DamagedBlob, unpack_json
 
-VERSION = 2  # 1 had the same tables, with journals of another form
+VERSION = 3  # 1 had the same tables, with journals of another form. 2 had no event `mistimed`
 FILE = "record.sqlite3"
 
 STORAGE_ERRORS = (sqlite3.Error, OSError)

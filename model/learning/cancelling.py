@@ -3,22 +3,17 @@
 import numpy as np
 
 from chargectl.model.arrays import Floats
-from chargectl.model.learning.likelihood import WORST_JITTER_S
 from chargectl.model.learning.memory import Remembered
 
 _ONE_SET = 0.9  # of a span's charging time, for it to count as one set's
 _CLEAR_SD, _CLEAR_SHARE = 6.0, 0.25  # a loss must exceed this much noise, and this share of the gain
-_SHORTEST_S = 10 * WORST_JITTER_S  # one stall of the host spoils a shorter pulse at every sensor at once
 _OFTEN, _AT_LEAST = 0.2, 4  # wild readings and bursts of spending are fewer
 
 
-def waves_cancel(seen: Remembered, drain_w: Floats, noise_j: Floats, strict: bool = False) -> bool:
-    """Whether a set often gave a sensor clearly less than some part of that set did.
-
-    A plan gains by an early guess, but a verdict must be `strict`, and leave short pulses out.
-    """
+def waves_cancel(seen: Remembered, drain_w: Floats, noise_j: Floats) -> bool:
+    """Whether a set often gave a sensor clearly less than some part of that set did."""
     on, seconds = (seen.sets[:, :, 0] != 0).astype(np.float32), seen.seconds.sum(axis=2)
-    usable = seen.used & (seen.seconds[..., 0] > _ONE_SET * seconds) & (seconds > _SHORTEST_S * strict)
+    usable = seen.used & (seen.seconds[..., 0] > _ONE_SET * seconds)
     seconds = np.maximum(seconds, 1e-9)
     rate, noise = (seen.gain + drain_w[:, None] * seen.elapsed) / seconds, noise_j[:, None] / seconds
     surely = ((1 - _CLEAR_SHARE) * rate - _CLEAR_SD * noise) * (usable & ~seen.emptied)

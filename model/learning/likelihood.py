@@ -14,7 +14,7 @@ from chargectl.model.learning.memory import Remembered
 from chargectl.model.learning.prior import NOISE_SPREADS, Shared
 
 OUTLIER_SD = 4.0
-_JITTER_S = 0.015  # between when a relay or a reading is timed, and when it happened
+USUAL_JITTER_S = 0.015  # between when a relay or a reading is timed, and when it happened
 WORST_JITTER_S = 0.12  # the same, on a busy host
 _TAILS = 6  # degrees of freedom of the Student's t, which lets an outlier be
 _GAIN_SD = (2.5, 6.0)  # a gain of the first may well be noise, and one of the second surely is not
@@ -67,8 +67,6 @@ class Likelihood:
         self._gains = links.fitted(links.gains)[:, None]
         self._seconds = _single(seen.seconds.transpose(0, 2, 1) * seen.used[:, None])[:, None]
         self._charging_s = self._seconds.sum(axis=2)
-        charged_s = self._charging_s[self._charging_s > 0]
-        self.typical_s = float(np.median(charged_s)) if len(charged_s) else np.inf
         self._drained = _single(seen.elapsed * MICROWATT)[:, None]
         self._threshold = _single(self._harvesters.threshold_w)[:, None, None]
         self._efficiency = _single(self._harvesters.efficiency)[:, None, None]
@@ -107,11 +105,10 @@ class Likelihood:
                 np.broadcast_to(self._noise_j**2, self.used.shape),
                 self._harvested**2,
                 self._in_joules(crossed * matters),
+                self._squared_rates(total),
             ]
         )
-        longest_s = np.maximum(self._seconds.max(axis=2)[:, 0], 5 * _JITTER_S)
-        mistimed = (_JITTER_S / longest_s * self._harvested) ** 2
-        self.variance = np.tensordot(spreads[NOISE_SPREADS], self.noises, 1) + mistimed + unfitted
+        self.variance = np.tensordot(spreads[NOISE_SPREADS], self.noises, 1) + unfitted
         self._weight = _single(self._stretch / np.sqrt(self.variance))[:, None]
 
     def residuals(self, parameters: Floats) -> Floats:
@@ -169,6 +166,16 @@ class Likelihood:
         for segment in range(1, sets.shape[3]):
             total += of_segments[:, :, None, segment] * sets[:, :, :, segment]
         return np.asarray(total)
+
+    def _squared_rates(self, power: Floats) -> Floats:
+        """A span whose ends are mistimed gains or loses whatever was arriving at them, for that long.
+
+        That may be any of its sets, however briefly it was on and however little was seen of it: a reading
+        that was taken just before a pulse, and arrived just after its start, shows nothing of it.
+        """
+        expected = self._efficiency[..., None] * np.maximum(power - self._threshold[..., None], 0)
+        seen = self._harvested / np.maximum(self._seconds.max(axis=2)[:, 0], 5 * USUAL_JITTER_S)
+        return np.asarray(np.maximum((expected * (self._seconds > 0)).max(axis=2)[:, 0], seen) ** 2)
 
     def _in_joules(self, variance_of_power: Floats) -> Floats:
         return np.asarray(

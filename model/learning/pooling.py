@@ -6,7 +6,14 @@ import numpy as np
 
 from chargectl.model.arrays import Floats
 from chargectl.model.learning.descent import descend, deviation
-from chargectl.model.learning.likelihood import OUTLIER_SD, WORST_JITTER_S, Likelihood, misfit, trust
+from chargectl.model.learning.likelihood import (
+    OUTLIER_SD,
+    USUAL_JITTER_S,
+    WORST_JITTER_S,
+    Likelihood,
+    misfit,
+    trust,
+)
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.prior import (
     NOISE_SPREADS,
@@ -19,10 +26,10 @@ from chargectl.model.learning.prior import (
 )
 
 # Each spread is estimated as if it had also been seen at its first guess, with this weight.
-_WEIGHT_OF_GUESS = np.array(Spreads(0.3, 0.3, 1, 0.3, 1, 1, 3, 1, 0.3))
+_WEIGHT_OF_GUESS = np.array(Spreads(0.3, 0.3, 1, 0.3, 1, 1, 3, 1, 0.3, 1))
 # In the order of `Spreads`: what keeps the matrices regular, and what is physically plausible.
-_LEAST = np.array(Spreads(1e-5, 1e-5, 1e-5, 1e-8, 1e-5, 1e-5, 1e-3, 1e-5, 1e-6))
-_MOST = Spreads(1.0, 3.3, 0.5, 0.06**2, 0.3**2, 3.3, 1e3, 0.1**2, 1.5)
+_LEAST = np.array(Spreads(1e-5, 1e-5, 1e-5, 1e-8, 1e-5, 1e-5, 1e-3, 1e-5, 1e-6, USUAL_JITTER_S**2))
+_MOST = Spreads(1.0, 3.3, 0.5, 0.06**2, 0.3**2, 3.3, 1e3, 0.1**2, 1.5, WORST_JITTER_S**2)
 _LONGEST_STEP = 1.0  # in any offset
 _FIRST_STEPS = 3  # for the modes to take in the new observations, which would else pass for noise
 _OUTLIER_COST = 5.0  # nats, on top of the misfit: true outliers cost every explanation the same
@@ -122,10 +129,7 @@ class _Step:
         of_offsets = np.array([(self.offsets / self._variances) ** 2, settled / self._variances])
         np.add.at(sums.T, kinds[kinds >= 0], of_offsets.T[kinds >= 0])
         new = (old**2 * sums[0] + _WEIGHT_OF_GUESS * guess) / (old * sums[1] + _WEIGHT_OF_GUESS)
-        # A busy host mistimes a short pulse by much of its length, and that must not pass for interference.
-        mistimed = (WORST_JITTER_S / self._panel.likelihood.typical_s) ** 2
-        most = _MOST._replace(harvest=max(_MOST.harvest, min(mistimed, 0.25)))
-        spreads = Spreads(*np.clip(new, _LEAST, most).tolist())
+        spreads = Spreads(*np.clip(new, _LEAST, _MOST).tolist())
         return spreads if self._shared.coherent else spreads._replace(fading=0.0)
 
     def _of_sensors(self) -> Floats:

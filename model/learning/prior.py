@@ -29,9 +29,10 @@ class Spreads(NamedTuple):
     reading: float  # as a multiple of what the file says
     harvest: float  # relative: what the model of the harvester gets wrong
     fading: float  # the share of the interference that is new in each observation
+    timing: float  # seconds between when a reading or a switching happened and the time that we have for it
 
 
-SENSOR_SPREADS, NOISE_SPREADS = slice(0, 4), slice(6, 9)
+SENSOR_SPREADS, NOISE_SPREADS = slice(0, 4), slice(6, 10)
 _COMMON = 2  # offsets: the gain of all links with a geometry, and of all with none
 
 

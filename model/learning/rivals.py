@@ -6,7 +6,7 @@ import numpy as np
 
 from chargectl.model.arrays import Floats, Ints
 from chargectl.model.learning.cancelling import waves_cancel
-from chargectl.model.learning.likelihood import Likelihood, Sensing
+from chargectl.model.learning.likelihood import USUAL_JITTER_S, Likelihood, Sensing
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.memory import Memory
 from chargectl.model.learning.phase_guess import likely_phases
@@ -24,9 +24,10 @@ _AS_FILED = Spreads(
     reading=1.0,
     harvest=0.01**2,
     fading=1e-3,
+    timing=USUAL_JITTER_S**2,
 )
 # Once the file looks right, the doubt of that first guess would only blur it.
-_EXACTLY = Spreads(*np.multiply(_AS_FILED, 0.02).tolist())._replace(reading=1.0)
+_EXACTLY = Spreads(*np.multiply(_AS_FILED, 0.02).tolist())._replace(reading=1.0, timing=_AS_FILED.timing)
 _LOOSER = _AS_FILED._replace(link_gain=0.2**2, link_phase=0.2**2, position=0.005**2)
 _GUESSES = (_AS_FILED, _LOOSER._replace(charger_phase=ANY_PHASE_VARIANCE), _LOOSER._replace(fading=0.0))
 
@@ -143,8 +144,7 @@ class Rivals:
         starts = [start for start, old in enumerate(self.explanations) if recount or old.evidence > least]
         if not self._links.placed.any():  # then the first two starts are the same
             starts = [start for start in starts if start != ANY_PHASES]
-        noise_j = sensing.noise_j * self.shared.spreads.reading**0.5
-        if waves_cancel(seen, sensing.least_drain_w, noise_j, strict=thorough):
+        if waves_cancel(seen, sensing.least_drain_w, sensing.noise_j * self.shared.spreads.reading**0.5):
             starts = [start for start in starts if start != ADDING] or [AS_FILED]
             self.adding_lead = min(self.adding_lead, -_FAR_BEHIND)
         rounds = int(np.clip(work / cost / (len(starts) + 1), 1, _MOST_ROUNDS if young else _LATER_ROUNDS))

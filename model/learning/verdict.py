@@ -14,6 +14,7 @@ _ENOUGH_TO_BE_SURE = 4  # telling observations
 _VISIBLE_SD = 3.0
 _UNPLACED_OBSERVATIONS = 3  # with no geometry, one set says something only beside others
 _SAME = 0.2  # relative: repeats within this agree
+_MISTIMED = 0.15  # of a typical span's charging time; with more jitter, it can pass for any verdict
 _ONE_SET = 0.05  # a span counts as one set's if the next set had less than this share of its time
 
 
@@ -22,6 +23,7 @@ class Verdict(NamedTuple):
     sure: bool
     telling: int  # observations in which interference would have shown
     adding_lead: float  # the log of how much likelier they are if powers add
+    mistimed: bool = False  # it is undecided because the readings' times are too uncertain
 
 
 def judge(learner: Learner) -> Verdict:
@@ -29,6 +31,9 @@ def judge(learner: Learner) -> Verdict:
     if not telling:
         return Verdict("undecided", False, 0, 0.0)
     lead = rivals.adding_lead
+    charging_s = learner.memory.seconds.sum(axis=2)[learner.memory.stamp > 0]
+    if np.sqrt(rivals.shared.spreads.timing) > _MISTIMED * np.median(charging_s[charging_s > 0]):
+        return Verdict("undecided", False, telling, lead, mistimed=True)
     if lead >= rivals.adding_margin:
         kind, clear = "add", lead >= rivals.adding_margin + _CLEAR
     elif lead <= -_LIKELY and (rivals.unstable or _repeats_disagree(learner)):

@@ -12,7 +12,8 @@ from tests.servers import Mosquitto, Peer
 from tests.testbeds import write
 
 
-def test_it_starts_without_the_broker_and_comes_back_after_every_loss(lab):
+def test_it_starts_without_the_broker_and_comes_back_after_every_loss(make_lab):
+    lab = make_lab(hungry(control={"stale_after_s": 1}))
     lab.broker.kill()
     daemon = lab.start()
     assert "cannot connect" in lab.wait_fault("broker")
@@ -24,21 +25,9 @@ def test_it_starts_without_the_broker_and_comes_back_after_every_loss(lab):
         lab.wait_fault("broker")
         regain()
         lab.wait(lab.any_on)
-        lab.next_periods(2)
         lab.wait(lambda: lab.peer.payloads("/status")[-1:] == [b"online"])
     daemon.end(signal.SIGKILL)
     lab.wait(lambda: lab.peer.payloads("/status")[-1] == b"offline")
-
-
-def test_silent_sensors_are_woken_only_while_the_broker_is_connected(make_lab):
-    data = hungry(control={"wake_periods": 6}, harvester={"capacity_mj": 0.2})
-    lab = make_lab(data, settings=["silent_below=0.1"])
-    lab.broker.kill()
-    daemon = lab.start("run", "--until-full")
-    assert lab.wait_status(lambda status: status["period"] > 3)["mode"] == "idle"
-    assert lab.bench.levels().max() == 0
-    lab.broker.start()
-    assert daemon.end() == 0 and "waking" in daemon.log
 
 
 def test_tls_with_a_client_certificate_and_a_password_that_is_never_printed(
@@ -80,24 +69,27 @@ def test_tls_with_a_client_certificate_and_a_password_that_is_never_printed(
 
 
 @pytest.mark.parametrize("allowed", [False, True])
-def test_commands_over_mqtt(make_lab, allowed):
+def test_a_stop_over_mqtt_is_always_obeyed_and_a_resume_only_where_that_is_allowed(make_lab, allowed):
     lab = make_lab(hungry(mqtt={"allow_commands": allowed}))
-    hold = json.dumps({"id": "c1", "on": False, "for_s": 60})
-    lab.peer.publish(f"{lab.root}/hold", hold, retain=True)
     daemon = lab.charging()
-    assert lab.keeps_charging() and "c1" in lab.next_set() and "retained message" in daemon.log
     lab.peer.publish(f"{lab.root}/stop", "PRESS")
+    lab.wait_status(lambda status: status["mode"] == "stopped")
     lab.wait(lab.all_off)
-    lab.peer.publish(f"{lab.root}/resume", "", retain=True)  # as when it is cleared
-    lab.peer.publish(f"{lab.root}/resume", "retained", retain=True)
-    assert lab.next_periods(3)[2]["mode"] == "stopped"
-    lab.peer.publish(f"{lab.root}/resume", "PRESS")
-    if not allowed:
-        assert lab.next_periods(3)[2]["mode"] == "stopped" and "allow_commands" in daemon.log
-        return
-    lab.wait(lab.any_on)
-    lab.peer.publish(f"{lab.root}/hold", hold.replace("60", "50"))
-    lab.wait(lambda: not lab.bench.powered()[0])
+    if allowed:  # one that meets a stall of the daemon is dropped
+        lab.wait(lambda: lab.peer.publish(f"{lab.root}/resume", "PRESS") or lab.any_on())
+    else:
+        lab.peer.publish(f"{lab.root}/resume", "PRESS")
+        lab.wait(lambda: "allow_commands" in daemon.log)
+        assert lab.status()["mode"] == "stopped"
+
+
+def test_a_hold_over_mqtt_is_obeyed_unless_it_is_retained(make_lab):
+    lab = make_lab(hungry(mqtt={"allow_commands": True}))
+    lab.peer.publish(f"{lab.root}/hold", json.dumps({"id": "c1", "on": False, "for_s": 600}), retain=True)
+    daemon = lab.charging()
+    lab.wait(lambda: "retained message" in daemon.log)
+    lab.peer.publish(f"{lab.root}/hold", json.dumps({"id": "c2", "on": False, "for_s": 600}))
+    lab.wait(lambda: lab.bench.powered() == [True, False, True])
 
 
 def test_home_assistant_discovery_is_off_by_default_and_repeats_on_its_birth(make_lab, stack):

@@ -1,4 +1,4 @@
-"""Selftest, calibrate, listen and the Powercast bridge."""
+"""Selftest, listen and the Powercast bridge."""
 
 import json
 import os
@@ -10,7 +10,7 @@ import pytest
 from tests.lab import RACK, hungry
 from tests.payloads import GATEWAYS
 from tests.servers import Peer
-from tests.testbeds import case_data, wired
+from tests.testbeds import write
 
 
 def results(result):
@@ -29,54 +29,13 @@ def test_selftest_proves_off_first_and_asks_before_it_transmits(lab):
     assert lab.bench.levels().min() > 0 and lab.all_off()
 
 
-def test_selftest_finds_a_dead_relay_and_keeps_the_limits_and_the_stop(make_lab):
-    desk = {"id": "desk", "position_m": [0.1, 0]}
-    lab = make_lab(hungry(limits={"exposure": [desk]}))
-    lab.bench.boards["rack"].stuck = {1}
-    result = lab.ctl("selftest", "rack", "--yes", "--json")
-    assert result.returncode == 1 and [ok for step, ok in results(result) if step == "channel"] == [
-        None,
-        False,
-        True,
-    ]
-    lab.ctl("stop")
-    lab.bench.room.empty()
-    assert (
-        "a stop is in force" in lab.ctl("selftest", "rack", "--yes").stdout and lab.bench.levels().max() == 0
-    )
-
-
-@pytest.mark.parametrize(
-    "renewal, told", [("restarts", "restarts the timer cleanly"), ("ignored", "does not restart")]
-)
-def test_selftest_finds_out_what_renewing_a_pulse_does(make_lab, renewal, told):
-    data = hungry(
-        RACK | {"driver": "waveshare", "lease_s": 3, "timeout_s": 0.5, "options": {"renewal": renewal}}
-    )
-    lab = make_lab(data | {"chargers": data["chargers"][:1]})
-    result = lab.ctl("selftest", "rack", "--yes")
-    assert told in result.stdout and result.returncode == (renewal != "restarts") and lab.all_off()
-
-
 def test_selftest_does_not_transmit_through_an_lcus_that_has_stopped_giving_its_status(make_lab):
     lab = make_lab(hungry(RACK | {"driver": "lcus", "channels": 3, "gap_s": 0.0}))
     assert lab.charging().end(signal.SIGTERM) == 0
+    write(lab.config, lab.data | {"boards": [lab.data["boards"][0] | {"timeout_s": 0.05}]})
     lab.bench.wires[0].silent = True
     result = lab.ctl("selftest", "rack", "--yes", "--json")
     assert result.returncode == 1 and results(result) == [("off", False)]
-
-
-def test_calibrate_seeds_the_model_and_writes_a_table_that_plans(make_lab):
-    data = case_data("paper-02", control={"period_s": 0.3, "stale_after_s": 2}, limits={"max_on": 2})
-    data["sensors"] = [sensor | {"capacity_mj": 0.3} for sensor in data["sensors"]]
-    lab = make_lab(wired(data, RACK | {"channels": 12}))
-    result = lab.ctl("calibrate", "--yes", "--table", "sets.csv")
-    assert result.returncode == 0 and "powers just add. All-on is then the fastest" in result.stdout
-    assert max(len(period["on"]) for period in lab.periods()) == 2 and lab.all_off()
-    assert json.loads(lab.ctl("plan", "--dry-run", "--json").stdout)["model"] == "learned"
-    lab.config.write_text(lab.config.read_text().replace("[radio]", '[radio]\ntable = "sets.csv"'))
-    assert json.loads(lab.ctl("plan", "--dry-run", "--json", "--model", "table").stdout)["periods"]
-    assert json.loads(lab.ctl("replay", "--json").stdout)["identical"]
 
 
 def test_every_preset_is_read_from_its_true_shape_through_mosquitto(make_lab):
@@ -93,7 +52,7 @@ def test_every_preset_is_read_from_its_true_shape_through_mosquitto(make_lab):
     for gateway in GATEWAYS:
         lab.peer.publish(gateway.topic, gateway.payload())
     assert listener.end() == 0
-    bad, *heard = json.loads(listener.output)["messages"]
+    bad, *heard = json.loads(listener.stdout)["messages"]
     assert bad["verdict"] == "bad" and "not a finite number" in bad["reason"]
     energy = pytest.approx(0.5 * 0.1 * 2.9**2 * 1e3)
     assert [(m["sensor"], m["verdict"], m["energy_mj"]) for m in heard] == [

@@ -20,7 +20,7 @@ from chargectl.controller.experiments.plan import make_plan
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.sim.world import Imperfections, make_world
 from tests import walk_through
-from tests.lab import CTL
+from tests.lab import CTL, ctl
 from tests.testbeds import ROOT, merged, placed, small, write
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
@@ -37,10 +37,10 @@ def powercast_bench():
 
 def quick_powercast_bench():
     data = powercast_bench()
-    data["boards"][0]["port"] = "rack"
+    data["boards"][0] |= {"port": "rack", "timeout_s": 5}
     del data["mqtt"]
     return merged(
-        data, {"control": {"period_s": 0.3, "stale_after_s": 3}, "harvester": {"capacitance_f": 0.01}}
+        data, {"control": {"period_s": 0.3, "stale_after_s": 60}, "harvester": {"capacitance_f": 0.01}}
     )
 
 
@@ -76,7 +76,11 @@ def test_the_commands_of_a_page_run_in_order(make_lab, monkeypatch, page):
             if daemon and re.match("ctl (run|replay)", line):
                 assert daemon.end(signal.SIGTERM) == 0
                 daemon = None
-            result = subprocess.run(line, shell=True, cwd=folder, input="y\n", text=True, capture_output=True)
+            line = line.replace("--for 5s", "--for 1s")
+            if re.fullmatch(r"ctl [^|<>]*", line):
+                result = ctl(*shlex.split(line, comments=True)[1:], cwd=folder, stdin="y\n")
+            else:
+                result = subprocess.run(line, shell=True, cwd=folder, text=True, capture_output=True)
             assert result.returncode == 0, line + result.stdout + result.stderr
 
 

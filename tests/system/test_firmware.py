@@ -11,7 +11,7 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 from chargectl.config.errors import InputError
 from chargectl.config.load import from_data
 from chargectl.controller.library.emulated_bench import EmulatedBench
-from tests.lab import CTL, ctl, hungry
+from tests.lab import CTL, RACK, ctl, hungry
 from tests.servers import wait_for
 from tests.testbeds import write
 
@@ -38,11 +38,14 @@ def test_sim_serve_keeps_silent_for_an_external_sensor_and_publishes_the_power_a
     power = wait_for(lambda: heard.get(topic, {}).get("rf_mw") and heard[topic], "power at s1")
     friis_mw = 4e3 * (0.33 / (4 * 3.14159265 * 3)) ** 2
     assert power["rf_mw"] == pytest.approx(friis_mw) and 0 < power["harvest_mw"] < power["rf_mw"]
-    assert {topic.split("/")[3] for topic in list(heard) if topic.endswith("energy")} == {"s2", "s4"}
+    wait_for(
+        lambda: {topic.split("/")[3] for topic in list(heard) if topic.endswith("energy")} == {"s2", "s4"}
+    )
 
 
 def test_each_fault_of_the_bench_reaches_the_daemon_and_can_be_repaired(stack, tmp_path):
-    testbed = from_data(hungry(control={"planner": "all-on", "stale_after_s": 0.6}))
+    control = {"planner": "all-on", "stale_after_s": 1}
+    testbed = from_data(hungry(RACK | {"read_lag_s": 0}, control=control))
     bench = stack.enter_context(EmulatedBench(testbed, world="free", external=["s1"]))
 
     def has(kind, name=None):
@@ -51,8 +54,9 @@ def test_each_fault_of_the_bench_reaches_the_daemon_and_can_be_repaired(stack, t
     bench.wait_until(lambda: all(bench.relays().values()) and bench.levels()["s2"] > 0)
     assert not (tmp_path / "rack").exists() and not (tmp_path / "home-state").exists()
     assert bench.status()["sensors"][0]["telemetry"] == "never"
-    bench.report("s1", energy_mj=7)
-    bench.wait_until(lambda: bench.status()["sensors"][0]["reading_mj"] == 7)
+    bench.wait_until(
+        lambda: bench.report("s1", energy_mj=7) or bench.status()["sensors"][0]["reading_mj"] == 7
+    )
 
     for charger in bench.relays():
         bench.inject("dead", charger)
@@ -70,7 +74,8 @@ def test_each_fault_of_the_bench_reaches_the_daemon_and_can_be_repaired(stack, t
     bench.wait_until(
         lambda: bench.inject("stuck", "c2") or bench.relays()["c2"] or bench.repair("stuck", "c2")
     )
-    assert bench.ctl("stop").returncode == 1 and bench.relays() == {"c1": False, "c2": True, "c3": False}
+    assert bench.ctl("stop").returncode == 1
+    assert bench.relays() == {"c1": False, "c2": True, "c3": False}
     with pytest.raises(InputError, match='Did you mean "unplugged"'):
         bench.inject("unplug", "rack")
 

@@ -13,6 +13,8 @@ from chargectl.drivers.callers import PERMIT_S
 from chargectl.sim.broker import free_port, is_listening
 from tests.lab import hungry
 
+TOO_LATE = "has come too late"
+
 
 def hold(charger, on):
     return {"id": charger, "on": on, "for_s": 60}
@@ -22,11 +24,14 @@ def hold(charger, on):
 def lab(make_lab):
     port = free_port()
     mqtt = {"allow_commands": True, "keepalive_s": 60}
-    lab = make_lab(hungry(mqtt=mqtt, http={"listen": f"127.0.0.1:{port}"}), world=None)
+    lab = make_lab(
+        hungry(mqtt=mqtt, control={"stale_after_s": 1.5}, http={"listen": f"127.0.0.1:{port}"}), world=None
+    )
     lab.daemon, lab.port = lab.start(), port
     lab.next_periods(1)
     lab.wait(lambda: is_listening(port))
-    assert post(lab, "resume").status_code == 200
+    lab.wait(lambda: post(lab, "resume").status_code == 200)
+    lab.dropped_before = lab.daemon.log.count(TOO_LATE)
     return lab
 
 
@@ -42,35 +47,34 @@ def post_and_hang_up(lab, command, body=None):
 
 
 def dropped(lab):
-    return lab.daemon.log.count("has come too late")
+    return lab.daemon.log.count(TOO_LATE) - lab.dropped_before
 
 
 def test_a_resume_at_a_frozen_daemon_does_not_act_at_the_thaw(lab):
     lab.ctl("stop")
-    lab.daemon.process.send_signal(signal.SIGSTOP)
+    lab.freeze(lab.daemon)
     with ThreadPoolExecutor() as pool:
         patient = pool.submit(post, lab, "resume")
         holding = pool.submit(lab.ctl, "hold", "c1", "on")
         post_and_hang_up(lab, "resume")
         lab.peer.publish(f"{lab.root}/resume", "PRESS")
         assert lab.ctl("resume").returncode == holding.result().returncode == 1
-        lab.daemon.process.send_signal(signal.SIGCONT)
+        lab.daemon.send_signal(signal.SIGCONT)
         assert patient.result().status_code == 503
     lab.wait(lambda: dropped(lab) == 4)
-    assert lab.next_periods(2)[1]["mode"] == "stopped"
-    lab.peer.publish(f"{lab.root}/resume", "PRESS")
-    lab.wait_status(lambda status: status["mode"] != "stopped")
+    assert lab.status()["mode"] == "stopped"
+    lab.wait(lambda: lab.peer.publish(f"{lab.root}/resume", "PRESS") or lab.status()["mode"] != "stopped")
 
 
 def test_after_a_short_freeze_holds_on_and_readings_are_dropped_but_a_hold_off_and_a_stop_are_not(lab):
-    lab.daemon.process.send_signal(signal.SIGSTOP)
+    lab.freeze(lab.daemon)
     post_and_hang_up(lab, "hold", hold("c1", True))
     post_and_hang_up(lab, "hold", hold("c2", False))
     lab.peer.publish(f"{lab.root}/hold", json.dumps(hold("c1", True)))
     lab.peer.publish(f"{lab.root}/hold", json.dumps(hold("c3", False)))
     lab.peer.publish(f"{lab.root}/sensors/s1/energy", '{"energy_mj": 1}')
     time.sleep(PERMIT_S / 3)  # the freeze itself
-    lab.daemon.process.send_signal(signal.SIGCONT)
+    lab.daemon.send_signal(signal.SIGCONT)
     lab.wait(lambda: dropped(lab) == 2 and lab.daemon.log.count("held off") == 2)
     assert lab.status()["sensors"][0]["telemetry"] == "never" and lab.all_off()
 
@@ -81,10 +85,10 @@ def test_after_a_short_freeze_holds_on_and_readings_are_dropped_but_a_hold_off_a
     assert "Holding c1, c2, c3 on" in lab.ctl("hold", "all", "on").stdout
     lab.wait(lambda: all(lab.bench.powered()))
 
-    lab.daemon.process.send_signal(signal.SIGSTOP)
+    lab.freeze(lab.daemon)
     for _ in range(450):  # as the dashboards' polls pile up in a long freeze
         with socket.create_connection(("127.0.0.1", lab.port)) as poll:
             poll.sendall(b"GET /api/status HTTP/1.1\r\nHost: localhost\r\n\r\n")
     post_and_hang_up(lab, "stop")
-    lab.daemon.process.send_signal(signal.SIGCONT)
+    lab.daemon.send_signal(signal.SIGCONT)
     lab.wait_status(lambda status: status["mode"] == "stopped")

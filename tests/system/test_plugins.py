@@ -62,10 +62,12 @@ def test_a_planner_that_keeps_the_interpreters_lock_delays_no_limit_and_no_stop(
     lab = make_lab(hungry(limits={"max_on_s": 0.6}))
     daemon = lab.charging("run", "--planner", "hog")
     child = Path("/proc", lab.wait(lambda: Path("hogging").exists() and Path("hogging").read_text()))
+    assert "was late, so WGP stands in" in lab.wait_fault("planner")
     lab.wait(lambda: lab.bench.powered()[0])
     lab.wait(lambda: not lab.bench.powered()[0], "max_on_s")
-    assert json.loads(lab.ctl("stop", "--json").stdout)["daemon"] == "running" and lab.all_off()
-    daemon.process.kill()
+    assert lab.ctl("stop").returncode == 0
+    assert lab.all_off()
+    daemon.kill()
     lab.wait(lambda: not (child / "exe").exists(), "the planner's process to end with the daemon")
 
 
@@ -109,5 +111,5 @@ def test_a_planner_file_runs_only_in_a_process_of_its_own_with_a_memory_cap(make
     lab = make_lab(hungry(control={"planner": "mine.py"}))
     daemon = lab.charging(*command)
     caps = {path.name: int(path.read_text()) for path in Path().glob("loaded-by-*")}
-    assert f"loaded-by-{daemon.process.pid}" not in caps
+    assert f"loaded-by-{daemon.pid}" not in caps
     assert min(caps.values()) > 0

@@ -92,7 +92,7 @@ def test_edits_are_told_of_bad_ones_refused_and_a_good_one_taken_up(make_lab, st
     assert not faults(lab, "edited") and not faults(lab, "reload")
     assert (after["pid"], after["label"]) == (before["pid"], "kept") and after["period"] >= before["period"]
     assert "holds it off" in after["chargers"][0]["reason"]
-    assert [len(lab.next_set()) for _ in range(3)] == [1, 1, 1]
+    lab.wait_status(lambda status: len(status["on"]) == 1)
     assert lab.wait(lambda: http(port, "/api/layout"))["chargers"][0]["id"] == "renamed"
     children = Path(f"/proc/{after['pid']}/task/{after['pid']}/children")
     assert not children.exists() or len(children.read_text().split()) == 1  # the old planner's has ended
@@ -170,13 +170,13 @@ def test_in_the_middle_of_a_reload_every_stop_is_obeyed_and_nothing_is_permitted
     Path("fail").unlink()
 
     gate.begin()
-    daemon.process.send_signal(signal.SIGTERM)
+    daemon.send_signal(signal.SIGTERM)
     gate.finish()
     assert daemon.end() == 0 and lab.all_off()
 
 
 def test_a_board_that_is_left_on_fails_the_reload_and_is_switched_off_when_it_is_back(make_lab):
-    lab = make_lab(hungry(RACK | {"timeout_s": 0.05}, {"id": "shelf", "driver": "modbus", "port": "shelf"}))
+    lab = make_lab(hungry(RACK | {"read_lag_s": 0}, RACK | {"id": "shelf", "port": "shelf"}))
     lab.charging()
     lab.wait_status(lambda status: all(board["state"] == "ok" for board in status["boards"]))
     tell(lab, "hold", id="all", on=True, for_s=600)
@@ -193,7 +193,7 @@ def test_a_board_that_is_left_on_fails_the_reload_and_is_switched_off_when_it_is
 
 
 def test_the_holder_keeps_its_lease_through_a_reload_and_a_standby_stays_one(make_lab, redis_server):
-    lab = make_lab(hungry(store={"redis_url": redis_server.url}))
+    lab = make_lab(hungry(store={"redis_url": redis_server.url, "lease_s": 60}))
     holder = lab.charging()
     lab.start()
     lab.wait(lambda: len(ask(lab.state, {"command": "ping"})) == 2, "the standby")
@@ -201,7 +201,8 @@ def test_the_holder_keeps_its_lease_through_a_reload_and_a_standby_stays_one(mak
     assert lab.ctl("reload").returncode == 0
     statuses = ask(lab.state, {"command": "status"})
     assert [status["standby"] for status in statuses] == [False, True]
-    assert statuses[0]["pid"] == holder.process.pid and len(lab.next_set()) == 1
+    assert statuses[0]["pid"] == holder.pid
+    lab.wait_status(lambda status: len(status["on"]) == 1)
     holder.end(signal.SIGTERM)
     lab.wait_status(lambda status: not status["standby"] and len(status["on"]) == 1)
 
@@ -210,7 +211,9 @@ def test_a_reload_that_moves_the_web_port_gives_the_holder_and_its_standby_the_s
     make_lab, redis_server
 ):
     lab = make_lab(
-        hungry(store={"redis_url": redis_server.url}, http={"listen": f"127.0.0.1:{free_port(0)}"})
+        hungry(
+            store={"redis_url": redis_server.url, "lease_s": 60}, http={"listen": f"127.0.0.1:{free_port(0)}"}
+        )
     )
     holder = lab.charging()
     lab.start()
@@ -219,6 +222,17 @@ def test_a_reload_that_moves_the_web_port_gives_the_holder_and_its_standby_the_s
     assert lab.ctl("reload").returncode == 0
     holder.end(signal.SIGTERM)
     assert len(lab.wait_status(lambda status: not status["standby"] and status["on"])["on"]) == 1
+
+
+def test_a_reload_that_its_caller_has_given_up_on_is_not_done(lab):
+    launched = lab.charging() and lab.status()["launched"]
+    (socket_file,) = lab.state.glob("control-*.sock")
+    request = {"command": "reload", "config": str(lab.config.resolve()), "until": 0}
+    with socket.socket(socket.AF_UNIX) as channel:
+        channel.connect(str(socket_file.relative_to(lab.folder)))
+        channel.sendall(json.dumps(request).encode() + b"\n")
+        assert "too late" in json.loads(channel.makefile().readline())["error"]
+    assert lab.status()["launched"] == launched
 
 
 def test_a_script_is_not_reloaded(lab):

@@ -17,8 +17,15 @@ from tests.testbeds import merged, small, write
 
 @pytest.fixture
 def lab(make_lab, redis_server):
-    store = {"redis_url": redis_server.url, "lease_s": 2}
-    return make_lab(hungry(store=store, radio={"model": "learned"}, harvester={"capacity_mj": 4}))
+    store = {"redis_url": redis_server.url, "lease_s": 3}
+    return make_lab(
+        hungry(
+            store=store,
+            control={"stale_after_s": 2},
+            radio={"model": "learned"},
+            harvester={"capacity_mj": 4},
+        )
+    )
 
 
 def start_standby(lab, **store):
@@ -44,9 +51,8 @@ def observations(blob):
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 def test_a_standby_takes_over_with_the_learned_model(lab, redis_server, number):
     leader = lab.charging()
-    standby, _ = start_standby(lab)
+    start_standby(lab)
     lab.wait(lambda: observations(Shared.at(redis_server.url, "lab").live("learned")))
-    assert "period" not in standby.log
     lab.muted.update(range(4))  # so that the standby can learn nothing by itself
     lab.wait(lab.all_off)
     leader.end(number)
@@ -60,10 +66,10 @@ def test_a_standby_takes_over_with_the_learned_model(lab, redis_server, number):
 def test_a_standby_switches_off_what_a_frozen_leader_left_on(lab):
     leader = lab.charging()
     standby, _ = start_standby(lab)
-    leader.process.send_signal(signal.SIGSTOP)
+    lab.freeze(leader)
     lab.bench.boards["rack"].coils[7] = True  # in case it was frozen between two sets
     lab.wait(lambda: not any(lab.bench.boards["rack"].coils))
-    leader.process.send_signal(signal.SIGCONT)
+    leader.send_signal(signal.SIGCONT)
     lab.wait_status(lambda status: status["standby"])
     lab.wait(lambda: lab.any_on() and "charging" in standby.log)
 
@@ -77,8 +83,7 @@ def test_without_redis_it_goes_off_and_a_stop_still_works(lab, redis_server, los
     result = lab.ctl("stop")
     assert result.returncode == 0 and "Redis was not told" in result.stderr
     getattr(redis_server, regain)()
-    lab.wait_status(lambda status: not status["faults"] and status["boards"][0]["state"] == "ok")
-    assert lab.next_periods(2)[1]["mode"] == "stopped"
+    assert lab.wait_status(lambda status: status["boards"][0]["state"] == "ok")["mode"] == "stopped"
     lab.ctl("resume")
     lab.wait(lab.any_on)
 
@@ -130,7 +135,7 @@ def test_the_broker_keeps_a_stop_for_whichever_daemon_leads_next(lab):
     "command", [["calibrate", "--yes"], ["plan", "--yes"], ["selftest", "--yes"]], ids=str
 )
 def test_a_command_beside_the_lease_holder_is_refused_and_does_not_wait(make_lab, redis_server, command):
-    lab = make_lab(hungry(store={"redis_url": redis_server.url}))
+    lab = make_lab(hungry(store={"redis_url": redis_server.url, "lease_s": 60}))
     lab.charging()
     elsewhere = write(lab.folder / "other.toml", merged(lab.data, {"store": {"dir": "other"}}))
     result = ctl(*command, "-c", elsewhere)

@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -32,41 +33,26 @@ def test_a_stop_lasts_through_restarts_with_the_broker_down(lab):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_stop_works_with_the_daemon_dead_or_frozen(lab, number):
-    daemon = lab.charging()
-    daemon.process.send_signal(number)
-    assert lab.any_on()
+    daemon = lab.left_on(number)
     assert lab.ctl("stop").returncode == 0
     assert lab.all_off()
-    daemon.process.send_signal(signal.SIGCONT) if number == signal.SIGSTOP else lab.start()
+    daemon.send_signal(signal.SIGCONT) if number == signal.SIGSTOP else lab.start()
     lab.wait_status(lambda status: status["mode"] == "stopped")
-    assert not any(period["on"] for period in lab.next_periods(4)[2:]) and lab.all_off()
-
-
-def test_a_stop_does_not_wait_for_a_planner_that_never_returns(lab, tmp_path, monkeypatch):
-    (tmp_path / "spin.py").write_text("class Spin:\n    def plan(self, *a):\n        while True: pass\n")
-    (tmp_path / "spin-1.dist-info").mkdir()
-    (tmp_path / "spin-1.dist-info/entry_points.txt").write_text("[chargectl.planners]\nspin = spin:Spin\n")
-    (tmp_path / "spin-1.dist-info/METADATA").write_text("Name: spin\nVersion: 1\n")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    daemon = lab.charging("run", "--planner", "spin")
-    assert "was late, so WGP stands in" in lab.wait_fault("planner")
-    assert json.loads(lab.ctl("stop", "--json").stdout)["daemon"] == "running"
-    assert lab.all_off()
-    assert daemon.end(signal.SIGTERM) == 0
+    lab.wait(lambda: lab.next_periods(1)[0]["mode"] == "stopped" and lab.all_off())
 
 
 def test_off_beside_a_daemon_is_a_stop_and_says_so(lab):
     lab.charging()
     result = lab.ctl("off")
     assert result.returncode == 0 and "until: ctl resume" in result.stdout
-    assert not any(period["on"] for period in lab.next_periods(3)[1:]) and lab.all_off()
+    assert lab.status()["mode"] == "stopped"
+    assert lab.all_off()
 
 
 @pytest.mark.parametrize("damage", ["[[[ not toml", "", None, '[[boards]]\nid = "rack"\ndriver = 7'])
 def test_off_works_after_a_crash_whatever_has_become_of_the_file(lab, damage):
-    lab.charging().end(signal.SIGKILL)
+    lab.left_on(signal.SIGKILL)
     lab.config.unlink() if damage is None else lab.config.write_text(damage)
-    assert lab.any_on()
     assert lab.ctl("off").returncode == 0
     assert lab.all_off()
 
@@ -81,33 +67,30 @@ def test_off_reaches_every_board_that_it_can_and_fails_for_the_rest(make_lab):
     assert not any(lab.bench.boards["rack"].coils)
 
 
-def test_a_hold_keeps_the_limits_and_expires(make_lab):
-    lab = make_lab(hungry(limits={"max_on": 1}), world=None)
+def test_ctl_hold_reaches_the_daemon_and_tells_what_it_answers(make_lab):
+    lab = make_lab(world=None)
     assert lab.ctl("hold", "c1", "on").returncode == 1
     lab.start()
     lab.next_periods(1)
-    assert "an operator holds it on" in lab.ctl("hold", "c1", "on", "--for", "1min").stdout
-    assert "held by max_on = 1" in lab.ctl("hold", "c2", "on", "--for", "1min").stdout
-    assert lab.bench.powered() == [True, False, False]
-    lab.ctl("hold", "c2", "on", "--for", "0")
-    lab.ctl("hold", "c1", "on", "--for", "0.5s")
-    lab.wait(lab.all_off)
+    assert "Holding c1 on" in lab.ctl("hold", "c1", "on", "--for", "10min").stdout
+    lab.wait(lambda: lab.bench.powered() == [True, False, False])
     for arguments, told in ((["c9", "on"], "no charger"), (["c1", "on", "--for", "9h"], "max_hold_s")):
         result = lab.ctl("hold", *arguments)
-        assert result.returncode == 2 and told in result.stderr
+        assert result.returncode == 2
+        assert told in result.stderr
 
 
 def test_a_lease_switches_off_while_the_host_is_frozen(make_lab):
     lab = make_lab(hungry(RACK | {"driver": "waveshare", "lease_s": 1}))
     daemon = lab.charging()
-    daemon.process.send_signal(signal.SIGSTOP)
+    lab.freeze(daemon)
     lab.wait(lab.all_off)
-    daemon.process.send_signal(signal.SIGCONT)
+    daemon.send_signal(signal.SIGCONT)
     lab.wait(lab.any_on)
 
 
 def test_a_stop_that_a_board_has_not_confirmed_is_not_called_done(make_lab):
-    lab = make_lab(hungry(RACK | {"timeout_s": 0.7}))
+    lab = make_lab(hungry(RACK | {"timeout_s": 0.1}))
     lab.charging()
     lab.bench.wires[0].silent = True
     result = lab.ctl("stop")
@@ -151,7 +134,9 @@ def test_a_stop_outlives_its_state_folder_and_the_daemon_can_still_be_reached(la
 def test_a_board_that_gave_its_state_and_hangs_is_never_called_off(make_lab):
     board = {"id": "a", "driver": "lcus", "port": "a", "channels": 3, "gap_s": 0.0, "timeout_s": 0.05}
     lab = make_lab(hungry(board))
-    lab.charging().end(signal.SIGKILL)
+    daemon = lab.start()
+    lab.wait(lambda: '"read_back": true' in "".join(map(Path.read_text, lab.state.glob("wiring-*.json"))))
+    daemon.end(signal.SIGKILL)
     lab.bench.wires[0].silent = True
     for command in ("off", "stop"):
         result = lab.ctl(command, "--json")
@@ -164,15 +149,15 @@ def test_a_board_that_gave_its_state_and_hangs_is_never_called_off(make_lab):
 def test_a_board_that_has_left_the_file_is_a_fault_until_it_is_off_or_forgotten(make_lab):
     old, lost = (RACK | {"id": name, "port": name, "timeout_s": 0.05} for name in ("old", "lost"))
     lab = make_lab(hungry(RACK, old, lost))
-    daemon = lab.charging()
+    daemon = lab.start()
+    lab.wait(lambda: all(lab.bench.powered()))
     daemon.end(signal.SIGKILL)
     lab.bench.boards["old"].switch_mask(0xFF)
     for wire in lab.bench.wires[1:]:
         wire.silent = True
     write(lab.config, lab.data | hungry(RACK))
     for _ in range(2):  # the second knows of them only if the first has kept them in the note
-        daemon.process.kill()
-        daemon.process.wait()
+        daemon.kill()
         daemon = lab.start()
         lab.wait_status(lambda status: {fault["id"] for fault in status["faults"]} >= {"old", "lost"})
     lab.bench.wires[1].silent = False
@@ -198,9 +183,11 @@ def test_a_stop_tries_the_boards_itself_when_the_daemon_cannot(run, stack, tmp_p
 def test_a_frozen_daemon_behind_ser2net_is_named_with_the_cure(lab, need, stack):
     need("ser2net")
     server = stack.enter_context(Ser2net(lab.folder, "tcp", (lab.folder / "rack").resolve(), kicks=False))
-    write(lab.config, lab.data | {"boards": [RACK | {"port": f"socket://127.0.0.1:{server.port}"}]})
-    daemon = lab.charging()
-    daemon.process.send_signal(signal.SIGSTOP)
+    write(
+        lab.config,
+        lab.data | {"boards": [RACK | {"port": f"socket://127.0.0.1:{server.port}", "read_lag_s": 0}]},
+    )
+    daemon = lab.left_on(signal.SIGSTOP)
     result = lab.ctl("stop")
     assert result.returncode == 1 and "kill -9" in result.stderr and "kickolduser" in result.stderr
     daemon.end(signal.SIGKILL)

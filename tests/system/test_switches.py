@@ -15,7 +15,7 @@ from tests.servers import Peer, wait_for
 from tests.testbeds import merged, placed, wired, write
 
 REAL = {"on": ["touch", "was-run", "on"], "off": ["touch", "was-run"], "read": ["touch", "was-run"]}
-BOARDS = [
+_BOARDS = [
     {"id": "tcp", "driver": "waveshare", "port": "tcp://", "channels": 16},
     {"id": "tasmota", "driver": "tasmota", "topic": "real"},
     {"id": "gen1", "driver": "shelly-gen1", "topic": "real"},
@@ -23,6 +23,7 @@ BOARDS = [
     {"id": "mapped", "driver": "mqtt", "messages": ZIGBEE},
     {"id": "program", "driver": "command", "command": REAL},
 ]
+BOARDS = [board | {"timeout_s": 5, "read_lag_s": 0} for board in _BOARDS]
 
 
 def one_charger_each(boards, **changes):
@@ -36,7 +37,7 @@ def test_sim_serve_emulates_every_switch_and_reaches_no_real_one(broker, stack, 
     wait_for(spy.ready.is_set)
     real = stack.enter_context(TcpWire([make_emulator(Board(**BOARDS[0]))]))
     boards = [BOARDS[0] | {"port": f"tcp://127.0.0.1:{real.port}"}, *BOARDS[1:]]
-    data = one_charger_each(boards, mqtt={"url": broker.url}, limits={"max_on_s": 1.5})
+    data = one_charger_each(boards, mqtt={"url": broker.url}, limits={"max_on_s": 1.9})
     write(tmp_path / "testbed.toml", data)
     result = ctl("sim", "serve", "--broker", broker.url, "--", CTL, "selftest", "--yes", "--json")
     results = json.loads(result.stdout)["results"]

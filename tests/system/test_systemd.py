@@ -26,7 +26,7 @@ def test_the_notify_messages_need_no_broker(lab, stack):
     while messages.count(b"WATCHDOG=1") < 3 or not any(m.startswith(b"STATUS=idle") for m in messages):
         messages.append(channel.recv(999))
     assert messages[0] == b"READY=1"
-    daemon.process.send_signal(signal.SIGTERM)
+    daemon.send_signal(signal.SIGTERM)
     while channel.recv(999) != b"STOPPING=1":
         pass
     assert daemon.end() == 0
@@ -35,6 +35,7 @@ def test_the_notify_messages_need_no_broker(lab, stack):
 def test_exec_stop_post_works_on_a_broken_file_in_the_state_directory(lab, monkeypatch):
     lab.config.write_text(lab.config.read_text().replace('dir = "state"', ""))
     monkeypatch.setenv("STATE_DIRECTORY", str(lab.folder / "var/lib/chargectl"))
-    lab.charging().end(signal.SIGABRT)
+    lab.left_on(signal.SIGKILL)
     lab.config.write_text("broken")
-    assert lab.any_on() and lab.ctl("off").returncode == 0 and lab.all_off()
+    assert lab.ctl("off").returncode == 0
+    assert lab.all_off()

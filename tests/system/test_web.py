@@ -43,8 +43,9 @@ def serve(make_lab, stack):
 @pytest.fixture
 def page(need):
     need("chromium")
-    expect.set_options(timeout=20_000)
+    expect.set_options(timeout=60_000)
     with chromium() as page:
+        page.set_default_timeout(60_000)
         yield page
 
 
@@ -88,7 +89,7 @@ def test_other_web_pages_cannot_send_commands(serve):
     ):
         assert lab.http.post("/api/resume", headers=headers).status_code == 403
     assert lab.http.get("/api/resume").status_code in (404, 405)
-    assert lab.next_periods(2)[1]["mode"] == "stopped"
+    assert lab.status()["mode"] == "stopped"
 
 
 def test_a_token_guards_every_route(serve, monkeypatch):

@@ -15,6 +15,7 @@ from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.arrays import Stored
 from chargectl.controller.storage.learned import (
+    VERSION,
     learning_checkpoint,
     restore_learned,
     restore_learning_checkpoint,
@@ -58,7 +59,8 @@ def test_the_wrong_model_alone_leaves_sensors_short():
     ],
 )
 def test_every_imperfection_is_survived(settings):
-    testbed = case("paper-02", control={"wake_periods": 10})
+    data = case_data("paper-02", control={"wake_periods": 10})
+    testbed = from_data(data | {"sensors": data["sensors"][:12]})
     assert simulate(testbed, "phases", *settings.split()).round(150).complete
 
 
@@ -237,7 +239,7 @@ def test_a_checkpoint_goes_on_exactly_as_the_run_did():
     simulation, twin = simulate(testbed, "room", "outliers=0.05"), Learning(testbed)
     learning, observe = simulation.policy.learning, simulation.policy.learning.observe
     simulation.round(6)
-    restore_learning_checkpoint(twin, Stored(learning_checkpoint(learning)), version=2)
+    restore_learning_checkpoint(twin, Stored(learning_checkpoint(learning)), version=VERSION)
     learning.observe = lambda batches: (observe(batches), twin.observe(batches))
     simulation.round(25)
     assert np.array_equal(twin.knowledge.model.gains, learning.knowledge.model.gains)

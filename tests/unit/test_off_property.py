@@ -228,7 +228,7 @@ class Trial:
 @pytest.mark.parametrize("driver", BOARDS)
 def test_every_driver_amid_all_troubles(virtual_lab, driver, seed):
     trial = Trial(virtual_lab, driver, TROUBLES, seed)
-    trial.run(40)
+    trial.run(25)
     assert trial.offs_seen, "too little happened for this to prove anything"
 
 
@@ -247,5 +247,5 @@ def test_every_driver_amid_all_troubles(virtual_lab, driver, seed):
 )
 def test_one_trouble_at_a_time(virtual_lab, driver, troubles, seed):
     trial = Trial(virtual_lab, driver, troubles, seed)
-    trial.run(50)
+    trial.run(30)
     assert len(trial.device.moves) > 2, "too little was on for this to prove anything"

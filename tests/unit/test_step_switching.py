@@ -21,7 +21,7 @@ from tests import rigs
 from tests.rig import Rig
 from tests.testbeds import ROOT, small, wired, write
 
-RACK = {"id": "rack", "driver": "lcus", "port": "rack", "gap_s": 0.0}
+RACK = {"id": "rack", "driver": "lcus", "port": "rack", "gap_s": 0.0, "timeout_s": 5, "read_lag_s": 0}
 EXAMPLES = [
     tomllib.loads(block.partition("```")[0])
     for block in (ROOT / "docs/phase-steps.md").read_text().split("```toml")[1:]
