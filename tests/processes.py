@@ -6,11 +6,11 @@ fresh interpreter, for a plug-in on PYTHONPATH or for a limit that is set before
 
 import multiprocessing
 import os
-import pkgutil
 import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 CTL = str(Path(sys.executable).with_name("ctl"))
@@ -22,11 +22,8 @@ _forks = None
 def fork_from_now_on():
     """The benchmarks do not call this, since they time the real start."""
     global _forks
-    from chargectl import controller
-
-    ours = [module.name for module in pkgutil.walk_packages(controller.__path__, "chargectl.controller.")]
     _forks = multiprocessing.get_context("forkserver")
-    _forks.set_forkserver_preload([*ours, "uvicorn", "highspy", "serial", "pytest"])
+    _forks.set_forkserver_preload(["tests.warm_up"])
 
 
 class CtlProcess:
@@ -41,7 +38,8 @@ class CtlProcess:
         self._forked = self._spawned = None
         if _forks and not options and "PYTHONPATH" not in env:
             self._forked = _forks.Process(target=_run, args=(arguments, cwd or Path.cwd(), env, self._files))
-            self._forked.start()
+            with chdir(Path(__file__).parent.parent):  # the first starts the server, which imports from here
+                self._forked.start()
         else:
             with self._files[0].open() as a, self._files[1].open("w") as b, self._files[2].open("w") as c:
                 streams = {"stdin": a, "stdout": b, "stderr": c}

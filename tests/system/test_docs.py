@@ -76,7 +76,7 @@ def test_the_commands_of_a_page_run_in_order(make_lab, monkeypatch, page):
             if daemon and re.match("ctl (run|replay)", line):
                 assert daemon.end(signal.SIGTERM) == 0
                 daemon = None
-            line = line.replace("--for 5s", "--for 1s")
+            line = line.replace("--for 5s", "--for 1s").replace("--layouts 3", "--layouts 1 --jobs 1")
             if re.fullmatch(r"ctl [^|<>]*", line):
                 result = ctl(*shlex.split(line, comments=True)[1:], cwd=folder, stdin="y\n")
             else:

@@ -21,7 +21,7 @@ from chargectl.sim.broker import free_port, is_listening
 from tests.browser import chromium
 from tests.lab import hungry
 from tests.rig import RUNNING, SURROUNDINGS
-from tests.servers import Nginx
+from tests.servers import Nginx, program
 from tests.testbeds import ROOT, case_data, write
 
 HOSTILE = '<img src=x onerror="document.title=1">'
@@ -40,13 +40,20 @@ def serve(make_lab, stack):
     return serve
 
 
-@pytest.fixture
-def page(need):
-    need("chromium")
+@pytest.fixture(scope="module")
+def browser():
+    if not program("chromium"):
+        pytest.skip("chromium is not installed")
     expect.set_options(timeout=60_000)
     with chromium() as page:
-        page.set_default_timeout(60_000)
-        yield page
+        yield page.context.browser
+
+
+@pytest.fixture
+def page(browser):
+    with browser.new_context(viewport={"width": 1440, "height": 810}) as context:
+        context.set_default_timeout(60_000)
+        yield context.new_page()
 
 
 def test_the_api_and_the_metrics_work_beside_clients_that_never_read(serve, stack):

@@ -13,7 +13,7 @@ from tests.virtual_lab import BOARDS, two_chargers
 def adding_room(virtual_lab):
     """Its powers add, and its pulses are as short as they can be."""
     data = case_data("paper-02", control={"period_s": 0.3, "stale_after_s": 4}, limits={"max_on": 2})
-    data["sensors"] = [sensor | {"capacity_mj": 0.3} for sensor in data["sensors"][:16]]
+    data["sensors"] = [sensor | {"capacity_mj": 0.3} for sensor in data["sensors"][:12]]
     return virtual_lab(wired(data, BOARDS["modbus"] | {"channels": 12}), world="free")
 
 

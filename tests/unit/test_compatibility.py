@@ -17,7 +17,8 @@ from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_arrays, unpack_json
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
 from chargectl.controller.storage.learned import restore_learned
-from chargectl.controller.storage.locator import StateLocator, note_names
+from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.storage.note import newest_note, note_names
 from chargectl.controller.storage.record import RecordReader
 from chargectl.controller.storage.rescue import wirings_to_switch_off
 from chargectl.model.arrays import all_sets
@@ -116,3 +117,11 @@ def test_the_note_of_the_wiring():
     Path("wiring.json").rename(Path("state", note_names(Path("gone.toml"))[0]))
     (wiring,) = wirings_to_switch_off(StateLocator.of(Path("gone.toml"))).wirings
     assert (wiring.board.driver, wiring.inverted) == ("lcus", (False, True))
+
+
+@pytest.mark.parametrize("in_use", [True, False])
+def test_the_boards_of_a_note_that_was_in_use_may_be_on(in_use):
+    note = Path("wiring.json")
+    note.write_text(json.dumps(json.loads(note.read_text()) | {"in_use": in_use}))
+    (board,) = newest_note([note]).boards
+    assert (board.may_be_on, board.read_back) == (in_use, False)

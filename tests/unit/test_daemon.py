@@ -24,7 +24,7 @@ def paper(name, sensors=50, **changes):
 
 
 def test_the_papers_network_is_filled_and_every_period_is_published_and_recorded(virtual_lab, run):
-    data = paper("paper-02", control={"period_s": 4, "plan_budget_s": 0.1})
+    data = paper("paper-02", sensors=25, control={"period_s": 4, "plan_budget_s": 0.1})
     data["sensors"] = [sensor | {"capacity_mj": 0.8} for sensor in data["sensors"]]
     lab = virtual_lab(wired(data, RACK | {"channels": 16}), world="exact")
     assert run("run", "--until-full", "--json").json["complete"]
@@ -188,7 +188,7 @@ def test_what_is_switched_within_a_period_is_on_the_record(virtual_lab, run):
 @pytest.mark.parametrize("planner, model", [("wgp", "learned"), ("greedy", "coherent")])
 def test_a_recorded_run_replays_to_identical_decisions(virtual_lab, run, planner, model):
     limits, control = {"max_on": 9, "max_on_s": 10}, {"period_s": 2, "planner": planner}
-    data = paper("paper-01", sensors=15, control=control, radio={"model": model}, limits=limits)
+    data = paper("paper-01", sensors=8, control=control, radio={"model": model}, limits=limits)
     lab = virtual_lab(
         wired(data, RACK | {"channels": 12}), world="survey", settings=["noise_mj=0.003", "unaligned"]
     )

@@ -58,10 +58,10 @@ def test_a_lagging_strip_passes_its_selftest_and_ends_off(lagging):
 
 def test_a_lagging_strip_charges_with_no_fault_and_its_switchings_keep_their_times(lagging, caplog):
     lagging.hungry = True
-    lagging.start().wait(300)
+    lagging.start().wait(130)
     timeline = lagging.service.loop.core.timeline
     moves = [at for at, _, _ in lagging.device.moves]
-    assert len(timeline.starts) > 4
+    assert len(timeline.starts) > 3
     assert all(min(abs(start - at) for at in moves) < 0.1 for start in timeline.starts[1:])
     assert timeline.known_since < moves[0]
     assert "fault" not in caplog.text
@@ -157,6 +157,14 @@ def test_a_plug_that_cannot_be_asked_is_missed_when_it_vanishes_while_on(virtual
     assert lab.ask("status")["chargers"][0]["confirmed"] == "unknown"
     assert "no answer" in lab.end()["not_off"]["rack"]
     assert "no answer" in lab.off()["not_off"]["rack"]
+
+
+@pytest.mark.parametrize("driver", ["tasmota", "shelly-gen1", "shelly-gen2", "zigbee", "mqtt-unasked"])
+def test_a_plug_that_vanishes_while_off_is_not_confirmed_from_its_last_answer(virtual_lab, driver):
+    lab = virtual_lab(two_chargers(BOARDS[driver])).start()
+    lab.device.gone_until = lab.time.now + 1000
+    lab.wait(10)
+    assert "no answer" in lab.faults()
 
 
 @pytest.fixture

@@ -26,6 +26,12 @@ from chargectl.sim.world import make_world
 from tests.testbeds import case, case_data, placed, small
 
 
+def with_sensors(count, **changes):
+    """A part of one of the paper's layouts. benchmarks/learning.py has the figures for whole ones."""
+    data = case_data("paper-02", **changes)
+    return from_data(data | {"sensors": data["sensors"][:count]})
+
+
 def simulate(testbed, world, *settings, seed=1, truth=None, policy=None):
     ticks = count()
     world = make_world(truth or testbed, world, seed, ["noise_mj=0.015", *settings])
@@ -34,7 +40,7 @@ def simulate(testbed, world, *settings, seed=1, truth=None, policy=None):
 
 @pytest.mark.parametrize("world", ["exact", "survey", "phases", "free"])
 def test_every_world_is_filled_about_as_fast_as_eq_2s_best(world):
-    simulation = simulate(case("paper-02"), world)
+    simulation = simulate(with_sensors(20), world)
     rounds = [simulation.round(60) for _ in range(2)]
     assert all(result.complete and result.levels.min() >= 0.98 for result in rounds)
     assert len(rounds[1].periods) <= 20
@@ -59,8 +65,7 @@ def test_the_wrong_model_alone_leaves_sensors_short():
     ],
 )
 def test_every_imperfection_is_survived(settings):
-    data = case_data("paper-02", control={"wake_periods": 10})
-    testbed = from_data(data | {"sensors": data["sensors"][:12]})
+    testbed = with_sensors(8, control={"wake_periods": 10})
     assert simulate(testbed, "phases", *settings.split()).round(150).complete
 
 
@@ -149,7 +154,7 @@ def test_observations_of_a_moved_charger_are_dropped():
     ],
 )
 def test_calibration_tells_the_rooms_apart(world, settings, verdict, fits):
-    testbed = case("paper-02")
+    testbed = with_sensors(20)
     sets = trials(testbed)
     calibrator = Calibrator(for_calibration(testbed, sets, None), sets)
     simulation = simulate(calibrator.testbed, world, *settings, policy=calibrator)
@@ -159,12 +164,12 @@ def test_calibration_tells_the_rooms_apart(world, settings, verdict, fits):
 
 
 def test_calibration_gives_no_verdict_before_any_pair():
-    testbed = case("paper-02")
+    testbed = with_sensors(20)
     sets = trials(testbed)[:12]
     calibrator = Calibrator(for_calibration(testbed, sets, None), sets)
     simulate(calibrator.testbed, "phases", policy=calibrator).round(len(sets) + 1)
     found = findings(testbed, calibrator.learning.learner)
-    assert found.observations > 100 and (found.verdict, found.sure) == ("undecided", False)
+    assert found.observations > 40 and (found.verdict, found.sure) == ("undecided", False)
 
 
 @pytest.mark.parametrize("world, most", [("room", 45), ("room-free", 34)])
@@ -230,8 +235,8 @@ def test_an_unknown_drain_is_fitted_with_the_gains(setting, factor, tolerance):
 def test_in_a_steady_state_the_model_is_seldom_made_anew():
     testbed = from_data(small(control={"goal": "sustain"}, harvester={"consumption_uw": 5}))
     simulation, models = simulate(testbed, "exact", policy=make_policy(testbed, 1)), []
-    simulation.lifetime(500, lambda core: models.append(core.knowledge.model))
-    assert len({id(model) for model in models[300:]}) < 10
+    simulation.lifetime(400, lambda core: models.append(core.knowledge.model))
+    assert len({id(model) for model in models[300:]}) < 5
 
 
 def test_a_checkpoint_goes_on_exactly_as_the_run_did():

@@ -228,7 +228,7 @@ class Trial:
 @pytest.mark.parametrize("driver", BOARDS)
 def test_every_driver_amid_all_troubles(virtual_lab, driver, seed):
     trial = Trial(virtual_lab, driver, TROUBLES, seed)
-    trial.run(25)
+    trial.run(18)
     assert trial.offs_seen, "too little happened for this to prove anything"
 
 

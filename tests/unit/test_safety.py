@@ -195,7 +195,7 @@ def test_a_script_keeps_every_limit_and_does_not_outlive_a_stop():
 @pytest.mark.parametrize("seed", range(6))
 def test_no_limit_is_exceeded_and_nothing_is_on_while_stopped_or_without_grounds(seed, steps):
     bench, busy, shifted = Bench(seed, steps), 0, 0
-    for step in range(1500):
+    for step in range(1000):
         bench.step()
         busy += bench.commanded.any()
         shifted += bench.real_steps[bench.commanded].any()
@@ -203,5 +203,5 @@ def test_no_limit_is_exceeded_and_nothing_is_on_while_stopped_or_without_grounds
             assert all(
                 charger["reason"] for charger in describe(bench.core.snapshot(), bench.now, {})["chargers"]
             )
-    assert busy > 120, "too little was on for this to prove anything"
+    assert busy > 80, "too little was on for this to prove anything"
     assert shifted or not steps

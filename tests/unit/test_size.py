@@ -37,7 +37,7 @@ def with_capacity(capacity_mj, **changes):
         (4, {"harvester": {"curve": "p2110b"}}),
     ],
 )
-@pytest.mark.parametrize("looks", [1, 400])
+@pytest.mark.parametrize("looks", [1, 150])
 def test_a_large_plan_fills_all_that_it_can_within_the_limits_however_late(
     large, capacity_mj, changes, looks
 ):

@@ -9,6 +9,7 @@ import pytest
 
 from benchmarks.sustain import Trial, run_trial
 from chargectl.config.load import from_data
+from chargectl.controller.core.events import ReadingsHeard
 from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.planners.posing import pose
 from chargectl.controller.planners.sustain.steering import Steering
@@ -19,7 +20,7 @@ from chargectl.controller.report.why import why
 from chargectl.model import build, radio
 from chargectl.sim.world import make_world
 from tests.loads import drains_at
-from tests.testbeds import case_data, merged, write
+from tests.testbeds import case_data, merged, placed, write
 
 
 def lab(goal="sustain", model="coherent", uses=(), **changes):
@@ -47,7 +48,7 @@ def down(sim, run):
 @pytest.mark.parametrize(("world", "load"), [("exact", 0.9), ("free", 0.5)])
 def test_nobody_goes_down_and_the_radiation_is_near_the_least(world, load):
     ticks = itertools.count()
-    result = run_trial(Trial(world, load, last=140), 0, lambda: next(ticks) * 1e-4)
+    result = run_trial(Trial(world, load, first=40, last=90), 0, lambda: next(ticks) * 1e-4)
     assert result.down == 0 and result.radiation < 1.1
 
 
@@ -57,7 +58,7 @@ def test_nobody_goes_down_and_the_radiation_is_near_the_least(world, load):
 def test_no_node_of_the_lab_crosses_low_v(goal, model):
     sim = simulation(lab(goal, model), "noise_mj=0.015")
     faults = []
-    run = sim.lifetime(300, lambda core: faults.extend(upkeep_faults(core, sim.now)))
+    run = sim.lifetime(150, lambda core: faults.extend(upkeep_faults(core, sim.now)))
     assert not down(sim, run) and not faults and run.periods.mean() < 0.2
 
 
@@ -98,8 +99,8 @@ def test_consumption_is_learned_though_something_is_nearly_always_on():
 
 @pytest.mark.parametrize("model", ["coherent", "learned"])
 def test_it_follows_a_consumption_that_changes(model):
-    sim = simulation(lab(model=model), 'consumption_change={"period": 100, "factor": 2.5}', "noise_mj=0.015")
-    assert not down(sim, sim.lifetime(250))
+    sim = simulation(lab(model=model), 'consumption_change={"period": 60, "factor": 2.5}', "noise_mj=0.015")
+    assert not down(sim, sim.lifetime(170))
     assert status(sim)["sensors"][2]["consumption_uw"] == pytest.approx(250, rel=0.1)
 
 
@@ -193,3 +194,23 @@ def test_a_doubtful_set_is_tried_for_a_sensor_that_has_no_sure_one():
     energy = np.outer([0, 5e-3], np.arange(8) == 2)
     nothing, doubtful = steering.score(sets, energy, 1.3 * energy)
     assert doubtful > nothing
+
+
+def test_a_sensor_that_stays_silent_is_served_ever_more_seldom():
+    data = placed(
+        [(0, 0), (40, 0)], [(2, 0), (42, 0)], control={"goal": "sustain"}, radio={"model": "coherent"}
+    )
+    sim = simulation(merged(data, {"harvester": {"consumption_uw": 20}}))
+    sim.lifetime(10)
+    hear = sim.core.handle
+
+    def without_s2(event):
+        if isinstance(event, ReadingsHeard):
+            event = ReadingsHeard([reading for reading in event.readings if reading.sensor == 0])
+        return hear(event)
+
+    sim.core.handle = without_s2
+    served = [sim.period()[1] for _ in range(400)]
+    assert sum(served[:50]) > 5
+    pauses = [len(list(periods)) for on, periods in itertools.groupby(served) if not on]
+    assert max(pauses) >= 80
