@@ -43,6 +43,13 @@ def test_a_restored_reading_is_not_fresh_but_a_full_sensor_stays_full():
     assert not any(after.period(0, 3))
 
 
+def test_a_whole_round_charges_a_sensor_that_was_full_in_the_last_run():
+    before, after = Rig(), Rig()
+    before.period(0, 4)
+    restore_estimates(after.core, save_estimates(before.core, 0), whole_round=True)
+    assert any(after.period(0, 3))
+
+
 def test_quiet_s_ends_each_period_with_everything_off():
     rig = Rig(control={"quiet_s": 5})
     assert any(rig.period(0, 0)) and rig.core.interlock.next_change(0) == 15 and not any(rig.step(15))

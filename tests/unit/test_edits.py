@@ -122,6 +122,14 @@ def test_a_hold_off_stays_with_its_relay(lab, edit, take_up):
     assert held_off(lab) == [1]
 
 
+def test_a_hold_off_covers_both_its_relay_and_its_charger_when_they_part(lab):
+    lab.start().hold("c2", False)
+    first, second = lab.data["chargers"]
+    first["channel"], second["channel"] = second["channel"], first["channel"]
+    lab.reload()
+    assert held_off(lab) == [0, 1]
+
+
 @each_way
 def test_a_hold_off_waits_for_a_charger_that_is_commented_out_until_its_time_is_over(lab, take_up):
     lab.start().hold("c2", False, for_s=60)

@@ -254,3 +254,20 @@ def test_phase_steps_on_another_board_are_released_after_their_chargers(virtual_
     step_off, charger_off = lab.devices["steps"].moves[0], lab.devices["rack"].moves[0]
     assert (step_off[1:], charger_off[1:]) == ((0, False), (7, False))
     assert charger_off[0] < step_off[0]
+
+
+def test_an_on_from_just_before_a_crash_is_not_hidden_by_a_read_back_that_trails(virtual_lab):
+    lab = virtual_lab(two_chargers(BOARDS["command"])).start()
+    lab.wait(5)
+    lab.device.lag_s = 2.0
+    switched_on(lab).kill()
+    lab.device.stuck = {0}
+    assert "stays on" in lab.off()["not_off"]["rack"]
+
+
+def test_an_on_that_nobody_commanded_is_reported_though_a_sweep_finds_it(virtual_lab):
+    lab = virtual_lab(two_chargers(BOARDS["modbus"])).start()
+    lab.device.deaf_to = 1
+    lab.device.move(1, True)
+    lab.ask("stop")
+    assert 'channel 2 of board "rack" came on by itself' in lab.faults()

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from chargectl.controller.core.events import BoardReport, Conditions, Hold, Lapse, Tick
+from chargectl.controller.core.events import BoardReport, Conditions, Hold, Lapse, PeriodBegan, Tick
 from chargectl.controller.core.interlock import Reason
+from chargectl.controller.core.messages import Proposal
 from chargectl.controller.core.relays import OFF, ON, UNKNOWN
 from chargectl.controller.daemon.restoring import EarlierRun
 from chargectl.controller.storage.restraints import SavedRestraints, save_restraints
@@ -154,3 +155,47 @@ def test_a_sensor_that_was_given_up_keeps_its_pause_until_something_is_moved():
     same, moved = restarted(rig, 1, **far), restarted(rig, 1)
     assert np.array_equal(same.core.progress.retry_at, rig.core.progress.retry_at)
     assert same.core.progress.paused(2).all() and not moved.core.progress.paused(2).any()
+
+
+def test_restraints_that_cannot_be_read_grant_no_burst_of_blind_charging():
+    new, damaged = (Rig(control={"wake_periods": 3}) for _ in range(2))
+    EarlierRun(restraints_lost=True).restore(damaged.core, 0, whole_round=False)
+    assert any(new.period(0))
+    assert not any(damaged.period(0))
+
+
+def test_nothing_is_switched_on_until_the_restraints_have_been_read():
+    rig = Rig()
+    rig.core.interlock.starting = True
+    assert rig.period(0, 0) == [False, False]
+    assert reason(rig, 0) is Reason.STARTING
+
+
+def test_no_blind_charging_is_granted_while_no_sensor_could_be_heard():
+    rig = Rig(control={"wake_periods": 3})
+    assert rig.core.interlock.may_wake(0, 0)
+    rig.core.handle(Conditions(stopped=False, connected=False, leader=True))
+    assert not rig.core.interlock.may_wake(0, 0)
+
+
+@pytest.mark.parametrize("power, other", [(OFF, Reason.HELD_ON), (UNKNOWN, Reason.SET_LIMIT)])
+def test_a_charger_on_a_failed_board_counts_against_the_limits_unless_it_is_known_to_be_off(power, other):
+    rig = Rig({"id": "a", "driver": "sim", "channels": 1}, {"id": "b", "driver": "sim"}, limits={"max_on": 1})
+    for event in (BoardReport(0, 1, [power], [True], 0), Hold(0, True, 99), Hold(1, True, 99)):
+        rig.core.handle(event)
+    assert [reason(rig, 5, charger) for charger in (0, 1)] == [Reason.BOARD_FAILED, other]
+
+
+def test_a_charger_whose_dwell_outlasts_the_boundary_stays_out_for_the_whole_period():
+    rig = held_on(limits={"min_dwell_s": 10})
+    rig.core.handle(Hold(0, True, 0))
+    rig.step(15)
+    rig.core.handle(PeriodBegan(20, Proposal(on=np.array([True, False]), by="a test")))
+    assert rig.step(30) == [False, False]
+    assert reason(rig, 30) is Reason.MIN_DWELL_S
+
+
+def test_a_charger_is_not_switched_on_if_its_off_would_be_due_before_the_on_has_happened():
+    rig = Rig(limits={"max_on_s": 30}, latency_s=31)
+    rig.core.handle(Hold(0, True, 99))
+    assert reason(rig, 0) is Reason.MAX_ON_S

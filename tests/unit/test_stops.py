@@ -7,10 +7,13 @@ from pathlib import Path
 import pytest
 
 from chargectl.config.boards import Board, Wiring
+from chargectl.controller.bench.halt import Halt
+from chargectl.controller.report.offs import off_report
 from chargectl.controller.storage.locator import StateLocator
 from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, note_names
 from chargectl.controller.storage.rescue import left_behind
 from chargectl.controller.storage.stops import Stops
+from chargectl.drivers.relays.reports import OffOutcome
 from chargectl.sim.broker import free_port
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.wire import Wire
@@ -133,3 +136,38 @@ def test_a_note_that_lacks_a_key_is_refused_and_not_taken_for_absent(run, key):
     assert f'"{key}" is missing' in str(StateLocator.of(CONFIG).note_problem)
     result = run("off")
     assert result.code == 1 and "MAY STILL BE ON" in result.err
+
+
+def test_a_stop_that_may_have_gone_unheard_cannot_be_released():
+    stops = Stops(Path("state"))
+    stops.unheard = PermissionError(13, "Permission denied")
+    with pytest.raises(PermissionError):
+        stops.release(stops.tokens())
+
+
+def test_a_release_fails_if_the_stop_s_file_stays():
+    stops = Stops(Path("state"))
+    stops.stop("a test")
+    (token,) = stops.tokens()
+    Path("state/stop-" + token).rename("state/stop-1")
+    Path("state/released-1/in-the-way").mkdir(parents=True)
+    with pytest.raises(IsADirectoryError):
+        stops.release(["1"])
+
+
+def test_a_stop_in_the_folder_of_the_last_run_holds_after_the_file_names_another():
+    write(CONFIG, small(store={"dir": "other"}))
+    leave_note(CONFIG, WiringNote(Path("state").absolute(), in_use=False, boards=()))
+    Stops(Path("state")).stop("another user")
+    (reason,) = StateLocator.of(CONFIG).stops().reasons()
+    assert reason.startswith("another user")
+
+
+def test_a_second_off_does_not_hide_a_relay_that_the_daemon_saw_keep_coming_on(stack, monkeypatch):
+    write(CONFIG, data := hungry(RACK))
+    stack.enter_context(Wire([make_emulator(Board(**data["boards"][0]))], Path(RACK["port"]).absolute()))
+    answer = off_report({"rack": OffOutcome("failed", "it keeps coming on")}) | {"stored": True}
+    for known, stays_failed in (["rack"], True), ([], False):
+        monkeypatch.setattr(Halt, "_tell_daemon", lambda *_, known=known: answer | {"keeps_coming_on": known})
+        (halt := Halt(StateLocator.of(CONFIG))).stop("a test")
+        assert halt.outcomes["rack"].failed == stays_failed
