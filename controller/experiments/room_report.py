@@ -6,7 +6,7 @@ from itertools import groupby
 
 from chargectl.controller.report.exposure import in_words
 from chargectl.controller.report.room import Consumer, Link, Room
-from chargectl.controller.report.verdicts import VERDICTS
+from chargectl.controller.report.verdicts import MISTIMED, VERDICTS
 from chargectl.controller.report.words import counted, left_to_json, some, table
 from chargectl.model.figures import figure
 
@@ -35,9 +35,11 @@ def room_lines(room: Room) -> Iterator[str]:
 
 
 def _summary(room: Room) -> Iterator[str]:
-    yield VERDICTS[room.verdict]
+    yield MISTIMED if room.mistimed else VERDICTS[room.verdict]
     grounds = f"{counted(room.telling_observations, 'observation')} in which interference would show"
-    if room.verdict == "undecided":
+    if room.mistimed:
+        yield "Try a longer period_s, or a host with less other work."
+    elif room.verdict == "undecided":
         yield f"It has {grounds}. Try: ctl calibrate"
     else:
         digits = abs(room.log_odds_of_adding) / math.log(10)

@@ -45,6 +45,7 @@ class Room:
     observations: int
     verdict: str  # interfere, add, unstable or undecided
     sure: bool
+    mistimed: bool  # it is undecided because the readings' times are too uncertain
     telling_observations: int
     log_odds_of_adding: float
     gain_db: float | None  # of all links together, against the geometry
@@ -67,6 +68,7 @@ def describe_room(testbed: Testbed, learner: Learner, measured_w: Floats) -> Roo
         observations=learner.observations,
         verdict=verdict.kind,
         sure=verdict.sure,
+        mistimed=verdict.mistimed,
         telling_observations=verdict.telling,
         log_odds_of_adding=round(verdict.adding_lead, 1),
         gain_db=round(float(_DB * shared.offsets[0]), 2) if compared else None,

@@ -44,6 +44,7 @@ def test_readings_that_are_late_by_much_of_a_pulse_leave_it_undecided(adding_roo
     delay_readings(adding_room, 0.25)
     found = run("calibrate", "--yes", "--json").json
     assert (found["verdict"], found["mistimed"]) == ("undecided", True)
+    assert "such uncertain times" in run("room").out
 
 
 def test_readings_that_queued_in_the_daemon_teach_nothing_and_calibrate_says_why(adding_room, run):
