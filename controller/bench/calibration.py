@@ -119,7 +119,7 @@ def findings(testbed: Testbed, learner: Learner, had_backlog: bool = False) -> F
     """`had_backlog` says that some readings were passed over, since they had waited too long for us."""
     if not learner.observations:
         return Findings("undecided", False, 0, None, None, had_backlog)
-    learner.refit_all()
+    learner.refit_all(settled=True)  # as `ctl room` will, so that the two agree
     verdict, errors = judge(learner), list[float | None]([None, None])
     if testbed.placed:
         gains, harvesters = build.gains(testbed), learner.harvesters

@@ -82,6 +82,7 @@ def command(
             "Try: ctl selftest"
         )
     found = findings(testbed, learner, had_backlog)
+    table = table if found.observations else None
     if table:
         measured = np.unique(calibrator.measured, axis=0)
         energies = (
@@ -93,16 +94,19 @@ def command(
         f"{len(sets) - len(calibrator.left)} of {counted(len(sets), 'trial')} ran. {last_word(service)}",
         *_words(found),
     ]
-    lines += [
-        f'Wrote {table}. To plan on it alone, set [radio] model = "table" and table = "{table}".'
-    ] * bool(table)
+    if table and found.mistimed:
+        lines.append(f"Wrote {table}, but its figures rest on those readings. Measure again before using it.")
+    elif table:
+        lines.append(
+            f'Wrote {table}. To plan on it alone, set [radio] model = "table" and table = "{table}".'
+        )
     report(
         as_json,
         asdict(found)
         | {"trials": len(sets), "trials_left": len(calibrator.left), "table": table and str(table)},
         lines,
     )
-    if not service.loop.done or service.loop.core.stopped:
+    if not (service.loop.done and found.observations) or service.loop.core.stopped:
         raise typer.Exit(1)
 
 
@@ -110,7 +114,8 @@ def _words(found: Findings) -> Iterator[str]:
     yield MISTIMED if found.mistimed else VERDICTS[found.verdict]
     if found.mistimed:
         yield "Try a longer --pulse or period_s, or a host with less other work."
-    elif found.verdict == "undecided":
+        return
+    if found.verdict == "undecided":
         yield "Let it run to its end, drain the sensors first, or try a longer --pulse."
     elif not found.sure:
         yield "That is likely but not sure, since few readings come from within reach of two chargers."

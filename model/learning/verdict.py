@@ -15,6 +15,7 @@ _VISIBLE_SD = 3.0
 _UNPLACED_OBSERVATIONS = 3  # with no geometry, one set says something only beside others
 _SAME = 0.2  # relative: repeats within this agree
 _MISTIMED = 0.15  # of a typical span's charging time; with more jitter, it can pass for any verdict
+_MISTIMED_AS_INTERFERENCE = 0.075  # it passes for interference sooner, since free phases can absorb it
 _ONE_SET = 0.05  # a span counts as one set's if the next set had less than this share of its time
 
 
@@ -32,7 +33,8 @@ def judge(learner: Learner) -> Verdict:
         return Verdict("undecided", False, 0, 0.0)
     lead = rivals.adding_lead
     charging_s = learner.memory.seconds.sum(axis=2)[learner.memory.stamp > 0]
-    if np.sqrt(rivals.shared.spreads.timing) > _MISTIMED * np.median(charging_s[charging_s > 0]):
+    tolerance = _MISTIMED_AS_INTERFERENCE if lead <= -_LIKELY else _MISTIMED
+    if np.sqrt(rivals.shared.spreads.timing) > tolerance * np.median(charging_s[charging_s > 0]):
         return Verdict("undecided", False, telling, lead, mistimed=True)
     if lead >= rivals.adding_margin:
         kind, clear = "add", lead >= rivals.adding_margin + _CLEAR

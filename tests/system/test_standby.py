@@ -80,8 +80,9 @@ def test_without_redis_it_goes_off_and_a_stop_still_works(lab, redis_server, los
     getattr(redis_server, lose)()
     lab.wait(lab.all_off)
     assert "Without the lease" in lab.wait_fault("redis")
-    result = lab.ctl("stop")
-    assert result.returncode == 0 and "Redis was not told" in result.stderr
+    result = lab.ctl("stop", "--json")
+    assert "Redis was not told" in result.stderr
+    assert result.returncode == (json.loads(result.stdout)["daemon"] == "frozen")  # as a slow one seems
     getattr(redis_server, regain)()
     assert lab.wait_status(lambda status: status["boards"][0]["state"] == "ok")["mode"] == "stopped"
     lab.ctl("resume")

@@ -47,11 +47,21 @@ def test_readings_that_are_late_by_much_of_a_pulse_leave_it_undecided(adding_roo
     assert "such uncertain times" in run("room").out
 
 
+@pytest.mark.parametrize("seed", [6, 14])
+def test_readings_that_are_now_and_then_a_pulse_late_are_not_taken_for_interference(adding_room, run, seed):
+    clock = adding_room.time
+    adding_room.delay_s = lambda: 0.3 * (random.Random(int(3 * clock.now) + 100_000 * seed).random() < 0.2)
+    verdict = run("calibrate", "--yes", "--json").json["verdict"]
+    assert verdict in ("add", "undecided")
+    assert run("room", "--json").json["verdict"] == verdict
+
+
 def test_readings_that_queued_in_the_daemon_teach_nothing_and_calibrate_says_why(adding_room, run):
     adding_room.devices.backlog_s = 0.5
-    result = run("calibrate", "--yes")
+    result = run("calibrate", "--yes", "--table", "sets.csv")
     assert "is undecided. The readings came at such uncertain times" in result.out
-    assert "holds 0 observations" in result.out
+    assert result.code == 1
+    assert not Path("sets.csv").exists()
 
 
 def test_selftest_finds_a_dead_relay(virtual_lab):
