@@ -10,7 +10,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from benchmarks.common import RACK, header, row, shown
-from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.drivers.control import ask
 from tests.lab import Lab
 from tests.servers import Redis

@@ -9,11 +9,11 @@ import time
 import numpy as np
 
 from benchmarks.common import header, row, shown
-from chargectl.controller.experiments.plan import make_plan
-from chargectl.controller.experiments.plan_report import plan_document
-from chargectl.controller.experiments.simulate import Simulation
-from chargectl.controller.planners.highs import CoverProgram
+from chargectl.controller.experiments.fill_plan import plan_fill
+from chargectl.controller.experiments.simulation import Simulation
+from chargectl.controller.experiments.text.fill_plan import plan_document
 from chargectl.controller.planners.problem import NEVER
+from chargectl.controller.planners.search.highs import CoverProgram
 from chargectl.controller.policy.goals import make_policy
 from chargectl.model import build
 from chargectl.sim.world import make_world
@@ -26,7 +26,7 @@ NOISE = ["noise_mj=0.015"]
 
 def planned(testbed):
     """Its periods, once a separate evaluation of Eq. 2 has found that they fill everyone."""
-    plan = make_plan(testbed, np.zeros(len(testbed.sensors)), clock=time.process_time)
+    plan = plan_fill(testbed, np.zeros(len(testbed.sensors)), clock=time.process_time)
     periods = plan_document(plan)["periods"]
     runs = [(period.get("phase_step", period["on"]), 1) for period in periods]
     assert physics.fills(testbed, runs) == set(testbed.sensor_ids)

@@ -13,8 +13,8 @@ import numpy as np
 
 from benchmarks.common import header, row, shown
 from chargectl.config.load import from_data
-from chargectl.controller.experiments.simulate import Simulation
-from chargectl.controller.experiments.upkeep import plan_upkeep
+from chargectl.controller.experiments.simulation import Simulation
+from chargectl.controller.experiments.sustain_plan import plan_sustain
 from chargectl.controller.policy.goals import make_policy
 from chargectl.model import build
 from chargectl.sim.channels import true_model
@@ -97,7 +97,7 @@ def run_trial(trial, number, clock=time.process_time):
 
 def planned(data):
     testbed = from_data(data | {"control": data["control"] | {"plan_budget_s": 20}})
-    return plan_upkeep(testbed, build.capacities(testbed), try_without_limits=False, clock=time.process_time)
+    return plan_sustain(testbed, build.capacities(testbed), try_without_limits=False, clock=time.process_time)
 
 
 def week_of_the_lab():

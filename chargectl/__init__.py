@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from chargectl.config.errors import InputError, PlannerError
     from chargectl.config.schema import Testbed
-    from chargectl.controller.library.comparing import compare
-    from chargectl.controller.library.comparison import Comparison
-    from chargectl.controller.library.loading import load
-    from chargectl.controller.library.planning import Plan, plan
-    from chargectl.controller.library.simulating import Run, simulate
+    from chargectl.controller.experiments.compare import compare
+    from chargectl.controller.experiments.comparison import Comparison
+    from chargectl.controller.experiments.plan import Plan, plan
+    from chargectl.controller.experiments.simulate import Run, simulate
+    from chargectl.controller.library.load import load
     from chargectl.controller.planners.problem import Problem, Schedule
 else:  # so that a type checker still catches a misspelt name
 
@@ -38,16 +38,16 @@ __all__ = [
 ]  # fmt: skip
 
 _HOMES = {
-    "Comparison": "controller.library.comparison",
+    "Comparison": "controller.experiments.comparison",
     "InputError": "config.errors",
-    "Plan": "controller.library.planning",
+    "Plan": "controller.experiments.plan",
     "PlannerError": "config.errors",
     "Problem": "controller.planners.problem",
-    "Run": "controller.library.simulating",
+    "Run": "controller.experiments.simulate",
     "Schedule": "controller.planners.problem",
     "Testbed": "config.schema",
-    "compare": "controller.library.comparing",
-    "load": "controller.library.loading",
-    "plan": "controller.library.planning",
-    "simulate": "controller.library.simulating",
+    "compare": "controller.experiments.compare",
+    "load": "controller.library.load",
+    "plan": "controller.experiments.plan",
+    "simulate": "controller.experiments.simulate",
 }

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from chargectl.config import steps, telemetry
+from chargectl.config import phase_steps, telemetry
 from chargectl.config.errors import Flaw, Place, suggest
 from chargectl.config.schema import Testbed, split_address
 from chargectl.model import build
@@ -16,9 +16,9 @@ _USUAL_WAVELENGTHS_M = (0.003, 3.0)  # 100 GHz to 100 MHz
 
 
 def flaws(testbed: Testbed) -> Iterator[Flaw]:
-    for check in (_ids, _chargers, _wiring, steps.flaws, _sensors, _geometry, _settings, _network):
+    for check in (_ids, _chargers, _wiring, phase_steps.flaws, _sensors, _geometry, _settings, _network):
         yield from check(testbed)
-    yield from telemetry.flaws(testbed)
+    yield from telemetry.flaws(testbed.telemetry, testbed.sensor_ids)
 
 
 def wiring_flaws(testbed: Testbed) -> Iterator[Flaw]:
@@ -29,7 +29,7 @@ def wiring_flaws(testbed: Testbed) -> Iterator[Flaw]:
     for number, charger in enumerate(testbed.chargers):
         if charger.board is None:
             yield Flaw(("chargers", number, "board"), "is missing. Give the charger a board and a channel.")
-    for number in steps.unwired(testbed):
+    for number in phase_steps.unwired(testbed):
         text = "is missing. Give the relays that hold its phase step, or {phase_step} to its board's driver."
         yield Flaw(("chargers", number, "phase_channels"), text)
 
@@ -50,7 +50,8 @@ def cautions(testbed: Testbed) -> Iterator[str]:
     if testbed.has_steps and testbed.radio.model in ("additive", "table"):
         yield f'the model "{testbed.radio.model}" knows no phases, so every phase step stays at 0.'
     yield from _missing_heights(testbed)
-    yield from telemetry.cautions(testbed)
+    if any(source.unit == "charge" for source in testbed.telemetry) and not testbed.control.wake_periods:
+        yield telemetry.NEEDS_WAKING
 
 
 def _missing_heights(testbed: Testbed) -> Iterator[str]:

@@ -58,3 +58,8 @@ def printable(text: object, limit: int = 2000) -> str:
     if cut.isprintable():
         return cut
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in cut)
+
+
+def refuse_if_later(what: object, found: int, supported: int) -> None:
+    if found > supported:
+        raise InputError(f"{what}: is version {found}, and this chargectl reads {supported}. Upgrade it.")

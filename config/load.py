@@ -9,23 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from chargectl.config import checks, steps
+from chargectl.config import checks, phase_steps
 from chargectl.config.boards import completed
 from chargectl.config.document import Document, read_document
-from chargectl.config.errors import Flaw, InputError, Place
+from chargectl.config.errors import Flaw, InputError, Place, refuse_if_later
 from chargectl.config.folders import anchored
 from chargectl.config.plugins import located
 from chargectl.config.presets import inherit
-from chargectl.config.reading import OnTable, Reading
 from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS, Testbed
 from chargectl.config.section import flaws_of
 from chargectl.config.switches import Broker
-from chargectl.config.table_file import TableFile
+from chargectl.config.table_settings import TableSettings
+from chargectl.config.tables.account import OnTable, TableAccount
 from chargectl.config.text import InputWarning
-from chargectl.config.versions import refuse_if_later
 
 if TYPE_CHECKING:  # the readers of tables are imported only for a file that names one
-    from chargectl.config.layout import Role
+    from chargectl.config.tables.layout import Role
 
 Check = Callable[[Testbed], Iterable[Flaw]]
 
@@ -54,7 +53,7 @@ def from_data(data: dict[str, Any]) -> Testbed:
 
 
 def load_document(
-    document: Document, extra_checks: Iterable[Check] = (), on_table: OnTable = Reading.warn
+    document: Document, extra_checks: Iterable[Check] = (), on_table: OnTable = TableAccount.warn
 ) -> Testbed:
     data = copy.deepcopy(document.data)
     if type(version := data.get("version")) is int:
@@ -81,20 +80,14 @@ def load_document(
         raise InputError(*problems)
     for doubt in _doubts(testbed):
         warnings.warn(f"{document.path}: {doubt}", InputWarning, stacklevel=1)
-    return steps.wired_on_sim_boards(testbed)
+    return phase_steps.wired_on_sim_boards(testbed)
 
 
 def _read_measurements(testbed: Testbed, on_table: OnTable, *, with_sets: bool) -> None:
-    curves = dict.fromkeys(sensor.curve for sensor in testbed.sensors if sensor.curve)
-    sets = testbed.radio.table if with_sets and testbed.radio.model == "table" else None
-    if not (curves or sets):
-        return
-    from chargectl.config.measurements import read_curve, read_set_table
-
-    for curve in curves:
-        read_curve(curve, testbed, on_table)
-    if sets:
-        read_set_table(Path(sets), testbed, on_table)
+    for curve in dict.fromkeys(sensor.curve for sensor in testbed.sensors if sensor.curve):
+        testbed.read_curve(curve, on_table)
+    if with_sets and testbed.radio.table and testbed.radio.model == "table":
+        testbed.read_set_table(on_table)
 
 
 def _doubts(testbed: Testbed) -> Iterator[str]:
@@ -133,13 +126,13 @@ def _add_tables(
     rows: dict[Place, str] = {}
     problems: list[str] = []
     unread: set[Place] = set()
-    named: dict[Role, TableFile] = {}
+    named: dict[Role, TableSettings] = {}
     for role in MOST:
         if (settings := data.get(f"{role[:-1]}_table")) is not None and isinstance(
             data.setdefault(role, []), list
         ):
             try:
-                named[role] = TableFile.model_validate(settings)
+                named[role] = TableSettings.model_validate(settings)
             except ValidationError:  # the schema reports it again
                 unread.add((role,))
     origins = [settings.origin_deg for settings in named.values() if settings.origin_deg]
@@ -147,7 +140,7 @@ def _add_tables(
         problems.append("[charger_table] and [sensor_table] differ in origin_deg. Give it once, for both.")
     origin_deg: Sequence[float] | None = origins[0] if origins else None
     for role, settings in named.items():
-        from chargectl.config.layout import read_layout
+        from chargectl.config.tables.layout import read_layout
 
         try:
             layout = read_layout(settings, folder, role, most=MOST[role], origin_deg=origin_deg)

@@ -11,11 +11,6 @@ PRESETS: dict[str, dict[str, Any]] = {
     "p2110b": {"curve": "p2110b", "full_v": 1.25, "low_v": 1.02},
 }
 
-# Percent against dBm at 915 MHz and 1.2 V, from the graph in Powercast's P2110B manual (2024).
-P2110B_EFFICIENCY = {
-    -14: 0, -13: 2, -12: 8, -11: 21, -10: 35, -9: 44, -8: 50, -7: 53, -6: 55, -5: 55,
-    -4: 54, -3: 52, -2: 53, -1: 57, 0: 59, 2: 62, 4: 62, 6: 59, 8: 54, 10: 48,
-}  # fmt: skip
 
 Entry = TypeVar("Entry", Charger, Sensor)
 

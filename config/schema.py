@@ -12,11 +12,21 @@ from chargectl.config.choices import ModelName as ModelName
 from chargectl.config.errors import InputError
 from chargectl.config.plugins import normalised
 from chargectl.config.relay_identity import RelayIdentity
-from chargectl.config.section import Count, Id, Lowercase, NonNegative, Position, Positive, Section, Share
+from chargectl.config.section import (
+    Count,
+    Id,
+    Lowercase,
+    NonNegative,
+    Position,
+    Positive,
+    Section,
+    Share,
+    url_with,
+)
 from chargectl.config.switches import Broker
-from chargectl.config.table_file import TableFile
+from chargectl.config.table_settings import TableSettings, settings_for
+from chargectl.config.tables.account import OnTable
 from chargectl.config.telemetry import Source
-from chargectl.config.urls import url_with
 from chargectl.model.geometry import SPEED_OF_LIGHT
 from chargectl.model.harvest import Curve
 from chargectl.model.radio import Table
@@ -212,9 +222,9 @@ class Testbed(Section):
     store: Store = Field(default_factory=Store)
     http: Http = Field(default_factory=Http)
     boards: list[Board] = Field(default_factory=list)
-    charger_table: TableFile | None = None
-    sensor_table: TableFile | None = None
-    tables: list[TableFile] = Field(default_factory=list)  # how to read curves, energies and sets
+    charger_table: TableSettings | None = None
+    sensor_table: TableSettings | None = None
+    tables: list[TableSettings] = Field(default_factory=list)  # how to read curves, energies and sets
     chargers: list[Charger] = Field(default_factory=list)
     sensors: list[Sensor] = Field(default_factory=list)
 
@@ -247,19 +257,20 @@ class Testbed(Section):
                 'the model "learned" and let ctl run or ctl calibrate measure the room.'
             )
 
-    def read_curve(self, name: str) -> Curve:
-        from chargectl.config.measurements import read_curve  # which needs this module
+    def read_curve(self, name: str, on_table: OnTable | None = None) -> Curve:
+        from chargectl.config.tables.measurements import read_curve  # most commands read no table
 
-        return read_curve(name, self)
+        return read_curve(name, self.tables, self.radio.wavelength, on_table)
 
-    def read_set_table(self) -> Table:
-        from chargectl.config.measurements import read_set_table
+    def read_set_table(self, on_table: OnTable | None = None) -> Table:
+        from chargectl.config.tables.measurements import read_set_table
 
         if not self.radio.table:
             raise InputError(
                 'The model "table" needs a file. Set [radio] table; ctl calibrate can write one.'
             )
-        return read_set_table(Path(self.radio.table), self)
+        settings = settings_for(Path(self.radio.table), self.tables)
+        return read_set_table(settings, self.charger_ids, self.sensor_ids, self.control.charging_s, on_table)
 
     def wirings(self) -> list[Wiring]:
         marked = [(c.board, c.channel or 0, c.inverted) for c in self.chargers if c.inverted is not None]

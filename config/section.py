@@ -1,6 +1,8 @@
 """What every part of a settings file shares: strict types, and errors in plain words."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, get_args
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -60,3 +62,18 @@ def _keys_at(section: type[BaseModel], place: Place) -> list[str]:
                 kind = get_args(kind)[0]
             section = kind
     return list(section.model_fields)
+
+
+def url_with(*schemes: str) -> Callable[[str], str]:
+    def check(url: str) -> str:
+        try:
+            parts = urlsplit(url)
+            valid = parts.scheme in schemes and (parts.hostname or parts.scheme == "unix") and parts.port != 0
+            (parts.hostname or "").encode("idna")
+        except ValueError:
+            valid = False
+        if not valid:
+            raise ValueError(f"should look like {schemes[0]}://host:port or {schemes[1]}://host:port")
+        return url
+
+    return check

@@ -5,8 +5,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from chargectl.config.section import Section
-from chargectl.config.urls import url_with
+from chargectl.config.section import Section, url_with
 
 CHANNEL, LEASE, PASSWORD = "{channel}", "{lease_s}", "{password}"
 STEP, DEGREES = "{phase_step}", "{phase_deg}"

@@ -2,15 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from chargectl.config.errors import Flaw, suggest
 from chargectl.config.section import Id, Lowercase, Name, Section
-
-if TYPE_CHECKING:
-    from chargectl.config.schema import Testbed  # which needs this module
 
 Unit = Literal["J", "mJ", "uJ", "V", "mV", "percent", "W", "mW", "uW", "dBm", "charge"]
 Factor = Annotated[float, Field(ge=-1e12, le=1e12)]
@@ -85,15 +82,10 @@ def _under(prefix: str, path: str) -> str:
     return path if not path or path.startswith(prefix.split(".")[0] + ".") else prefix + path
 
 
-def flaws(testbed: "Testbed") -> Iterator[Flaw]:
-    for number, source in enumerate(testbed.telemetry):
-        for key, text in (*_naming_flaws(source, testbed.sensor_ids), *_value_flaws(source)):
+def flaws(sources: list[Source], sensor_ids: list[str]) -> Iterator[Flaw]:
+    for number, source in enumerate(sources):
+        for key, text in (*_naming_flaws(source, sensor_ids), *_value_flaws(source)):
             yield Flaw(("telemetry", number, key), text)
-
-
-def cautions(testbed: "Testbed") -> Iterator[str]:
-    if any(source.unit == "charge" for source in testbed.telemetry) and not testbed.control.wake_periods:
-        yield NEEDS_WAKING
 
 
 def _naming_flaws(source: Source, sensor_ids: list[str]) -> Iterator[tuple[str, str]]:

@@ -7,9 +7,9 @@ import numpy as np
 from chargectl.model import exposure, geometry
 from chargectl.model.arrays import Bools, Complexes, Floats, Ints
 from chargectl.model.description import Description, Placed
-from chargectl.model.figures import figure
 from chargectl.model.harvest import Harvesters
 from chargectl.model.limits import SetLimits
+from chargectl.model.numbers import figure
 from chargectl.model.radio import Additive, Coherent, Model
 
 

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from chargectl.config import steps
+from chargectl.config import phase_steps
 from chargectl.config.boards import Board
 from chargectl.config.schema import Charger, Testbed
 from chargectl.drivers.relays.registry import bus_of
@@ -158,7 +158,7 @@ def with_wiring(testbed: Testbed) -> Testbed:
     for channel, number in enumerate(loose, 1):
         chargers[number] = chargers[number].model_copy(update={"board": f"rack{suffix}", "channel": channel})
     add_board(f"rack{suffix}", len(loose))
-    for part, numbers in enumerate(_in_parts(steps.unwired(testbed)), 1):
+    for part, numbers in enumerate(_in_parts(phase_steps.unwired(testbed)), 1):
         name, used = f"steps{part}", 0
         name += suffix * any(board.id == name for board in boards)
         for number in numbers:

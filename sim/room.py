@@ -7,8 +7,8 @@ import numpy as np
 from chargectl.config.schema import Testbed
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Drives, Floats, Ints
+from chargectl.model.phase_steps import drives
 from chargectl.model.radio import Model
-from chargectl.model.steps import drives
 from chargectl.sim.channels import true_model
 from chargectl.sim.world import World
 

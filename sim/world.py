@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, ValidationError, WrapValidator
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Testbed
 from chargectl.config.section import Count, Id, NonNegative, Position, Positive, Section, Share, flaws_of
-from chargectl.config.tables import parse_json
+from chargectl.config.tables.formats import parse_json
 from chargectl.config.text import read_text
 from chargectl.model.arrays import Complexes
 from chargectl.sim.channels import ADDING_WORLDS, WORLDS, draw_gains

@@ -12,7 +12,7 @@ from functools import cache, partial
 from paho.mqtt.client import topic_matches_sub
 
 from chargectl.config.boards import Board
-from chargectl.controller.daemon import mqtt_api
+from chargectl.controller.daemon.api import mqtt
 from chargectl.drivers.relays import link
 from chargectl.drivers.relays.driver import PortError
 from chargectl.drivers.relays.switches import command, plug
@@ -134,7 +134,7 @@ class Devices(dict):
         self.published = []  # the topic and the payload of all that we have sent to the broker
         self.broker_is_up, self.backlog_s = True, 0.0
         monkeypatch.setattr(link, "open_port", self._open_port)
-        for module in (plug, mqtt_api):
+        for module in (plug, mqtt):
             monkeypatch.setattr(module, "Connection", partial(_Connection, self))
         monkeypatch.setattr(command.Command, "_wait_for", lambda driver, *call: self._run(driver, *call))
         time.start(self._keep_time, "devices")

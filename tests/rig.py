@@ -5,7 +5,7 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Conditions, PeriodBegan, PlanningBegan, Reading, ReadingsHeard
 from chargectl.controller.planners.problem import NEVER
 from chargectl.controller.policy.fill import Fill
-from chargectl.controller.report.describe import describe
+from chargectl.controller.report.build_status import describe
 from chargectl.controller.report.why import why
 from tests.testbeds import merged, placed, wired
 

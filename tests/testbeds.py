@@ -64,3 +64,7 @@ def write(path, data):
 
 def no_limits(chargers):
     return SetLimits((), np.zeros((0, chargers)), np.zeros(0), np.ones(chargers, bool))
+
+
+def with_set_table(testbed, path):
+    return testbed.model_copy(update={"radio": testbed.radio.model_copy(update={"table": str(path)})})

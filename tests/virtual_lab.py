@@ -14,12 +14,13 @@ from chargectl import controller
 from chargectl.config.folders import state_folder
 from chargectl.config.load import load
 from chargectl.controller.bench import selftest
-from chargectl.controller.bench.direct_off import DirectOff
-from chargectl.controller.daemon import folder_keeper, loop, service
+from chargectl.controller.daemon import loop, service
 from chargectl.controller.daemon.components import Components
+from chargectl.controller.daemon.state import folder_guard
 from chargectl.controller.policy.goals import make_policy
-from chargectl.controller.report.offs import off_report
-from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.shutoff.direct_off import DirectOff
+from chargectl.controller.shutoff.outcomes import off_report
+from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.drivers.callers import Caller
 from chargectl.drivers.telemetry.sources import energy_topic
 from chargectl.sim.room import Room
@@ -85,7 +86,7 @@ class VirtualLab:
         self.devices = Devices(self.time, monkeypatch, data["boards"])
         self.device = next(iter(self.devices.values()))
         no_socket = SimpleNamespace(reachable=True, close=nothing)
-        monkeypatch.setattr(folder_keeper, "ControlServer", lambda folder, handle: no_socket)
+        monkeypatch.setattr(folder_guard, "ControlServer", lambda folder, handle: no_socket)
         self.save()
         self.testbed, self.muted, self.drives = load(self.config), set(), []
         self.delay_s = lambda: 0.0  # of the readings that are sent now, which the daemon cannot see

@@ -13,9 +13,9 @@ from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.policy.policy import PlanRequest, Policy
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
+from chargectl.model.learning.interference import judge
 from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.memory import SLOTS
-from chargectl.model.learning.verdict import judge
 from chargectl.model.radio import Additive, Coherent
 
 _REPEATED = 5  # pairs that are measured again, after an off
@@ -106,7 +106,7 @@ class Calibrator(Policy):
 
 
 @dataclass(frozen=True)
-class Findings:
+class CalibrationResult:
     verdict: str  # interfere, add, unstable or undecided
     sure: bool
     observations: int
@@ -115,10 +115,10 @@ class Findings:
     mistimed: bool  # the readings' times are in doubt, beside the length of a pulse
 
 
-def findings(testbed: Testbed, learner: Learner, had_backlog: bool = False) -> Findings:
+def findings(testbed: Testbed, learner: Learner, had_backlog: bool = False) -> CalibrationResult:
     """`had_backlog` says that some readings were passed over, since they had waited too long for us."""
     if not learner.observations:
-        return Findings("undecided", False, 0, None, None, had_backlog)
+        return CalibrationResult("undecided", False, 0, None, None, had_backlog)
     learner.refit_all(settled=True)  # as `ctl room` will, so that the two agree
     verdict, errors = judge(learner), list[float | None]([None, None])
     if testbed.placed:
@@ -126,7 +126,7 @@ def findings(testbed: Testbed, learner: Learner, had_backlog: bool = False) -> F
         models = Coherent.from_gains(gains, harvesters, 1.0), Additive(np.abs(gains) ** 2, harvesters, 1.0)
         errors = [_error(learner, model) for model in models]
     mistimed = verdict.mistimed or (had_backlog and verdict.kind == "undecided")
-    return Findings(verdict.kind, verdict.sure, learner.observations, errors[0], errors[1], mistimed)
+    return CalibrationResult(verdict.kind, verdict.sure, learner.observations, errors[0], errors[1], mistimed)
 
 
 def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:

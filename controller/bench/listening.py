@@ -11,7 +11,7 @@ from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
 from chargectl.drivers import clock
 from chargectl.drivers.mqtt import Connection
-from chargectl.drivers.telemetry.reader import Reader, Verdict
+from chargectl.drivers.telemetry.reader import MessageOutcome, Reader
 
 _CONNECT_S = 5.0  # enough for TLS to a distant broker, and a person is waiting
 _POLL_S = 0.05  # so that Ctrl-C seems to act at once
@@ -22,7 +22,7 @@ _SHORTEST_ROLL_CALL_S = 2.0  # however short stale_after_s is, sensors get time 
 class Heard(NamedTuple):
     topic: str
     payload: bytes
-    verdict: Verdict
+    verdict: MessageOutcome
 
 
 def hear(
@@ -70,9 +70,9 @@ def roll_call_s(testbed: Testbed) -> float:
 
 def best_verdicts(
     testbed: Testbed, *, seconds: float, warn: Callable[[str], None], on_count: Callable[[int], None]
-) -> dict[int, Verdict]:
+) -> dict[int, MessageOutcome]:
     """By sensor, once all are fresh or the time is up. `on_count` is told how many are fresh so far."""
-    best, fresh = dict[int, Verdict](), set[int]()
+    best, fresh = dict[int, MessageOutcome](), set[int]()
     for heard in hear(testbed, warn=warn, seconds=seconds):
         if heard and (sensor := heard.verdict.sensor) is not None:
             verdict = heard.verdict

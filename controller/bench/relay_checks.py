@@ -12,15 +12,15 @@ import numpy as np
 
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Charger, Testbed
-from chargectl.controller.daemon.attended import why_not_now
+from chargectl.controller.daemon.start_checks import why_not_now
+from chargectl.controller.shutoff.boards_to_switch_off import recalled, with_boards
+from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.shutoff.wiring_note import WiringNote, leave_note
 from chargectl.controller.storage.lease_proofs import note_trial
-from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.note import WiringNote, leave_note
-from chargectl.controller.storage.rescue import recalled, with_boards
 from chargectl.drivers import clock
 from chargectl.drivers.relays.bus import Bus, buses
 from chargectl.drivers.relays.driver import BoardError
-from chargectl.drivers.relays.trials import WATCHED_FOR, Trials
+from chargectl.drivers.relays.selftest_trials import WATCHED_FOR, Trials
 from chargectl.model import build
 
 # The step, its subject, whether it passed (None if it was skipped or cannot be confirmed), and the detail.
@@ -45,7 +45,7 @@ class RelayChecks:
         self._testbed, self._state, self._folder, self._note = testbed, state, folder, note
         self._stops, self._lease = state.stops(), None
         if shared := state.shared():
-            from chargectl.controller.storage.lease import Lease
+            from chargectl.controller.daemon.redis_lease import Lease
 
             self._lease = Lease(shared, self._stops, testbed.store.lease_s)
             self._lease.start()

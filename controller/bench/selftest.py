@@ -7,25 +7,27 @@ from pathlib import Path
 
 from chargectl.config.errors import Fault, InputError
 from chargectl.config.schema import Charger, Testbed
+from chargectl.controller.bench.mqtt_stop_check import prove_stop_path
 from chargectl.controller.bench.relay_checks import RelayChecks
-from chargectl.controller.bench.stop_path import prove_stop_path
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.words import counted, duration, some
+from chargectl.controller.shutoff.folder_lock import claim
+from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.storage.blobs import DamagedBlob
-from chargectl.controller.storage.live import read_live
-from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.lock import claim
+from chargectl.controller.storage.last_run import read_live
 from chargectl.controller.storage.restraints import SavedRestraints, place_restraints
 from chargectl.drivers import clock
-from chargectl.drivers.telemetry.reader import Verdict
+from chargectl.drivers.telemetry.reader import MessageOutcome
 
 _MOST_NAMED = 100  # sensors in one line
 
-RollCall = Callable[[], tuple[dict[int, Verdict], float]]  # each sensor's best verdict, and the time allowed
+RollCall = Callable[
+    [], tuple[dict[int, MessageOutcome], float]
+]  # each sensor's best verdict, and the time allowed
 
 
 @dataclass(frozen=True)
-class Result:
+class CheckResult:
     step: str
     subject: str
     ok: bool | None  # None if it was skipped, or cannot be confirmed
@@ -33,9 +35,9 @@ class Result:
 
 
 class Selftest:
-    def __init__(self, testbed: Testbed, *, on_result: Callable[[Result], None]) -> None:
+    def __init__(self, testbed: Testbed, *, on_result: Callable[[CheckResult], None]) -> None:
         self._testbed, self._on_result = testbed, on_result
-        self.results: list[Result] = []
+        self.results: list[CheckResult] = []
 
     def run(
         self,
@@ -56,7 +58,7 @@ class Selftest:
             self._check_telemetry(roll_call)
 
     def _note(self, step: str, subject: str, ok: bool | None, detail: str) -> None:
-        self.results.append(Result(step, subject, ok, detail))
+        self.results.append(CheckResult(step, subject, ok, detail))
         self._on_result(self.results[-1])
 
     def _check_relays(
@@ -88,7 +90,7 @@ class Selftest:
         try:
             if not (blob := read_live(self._testbed, folder, "restraints")):
                 return chargers
-            saved = SavedRestraints.unpack(blob, "The stored state")
+            saved = SavedRestraints.unpack(blob)
         except (InputError, DamagedBlob) as error:
             self._note("channel", "all", None, f"any hold off from the last run is unknown: {error}")
             return chargers
@@ -114,7 +116,7 @@ class Selftest:
         prove_stop_path(self._testbed, self._note)
         self._check_sensors(heard, wait_s)
 
-    def _check_sensors(self, heard: dict[int, Verdict], wait_s: float) -> None:
+    def _check_sensors(self, heard: dict[int, MessageOutcome], wait_s: float) -> None:
         ids, may_sleep = self._testbed.sensor_ids, self._testbed.control.wake_periods > 0
         if fresh := [ids[sensor] for sensor, verdict in sorted(heard.items()) if verdict.kind == "fresh"]:
             self._note("sensors", f"{len(fresh)} of {len(ids)}", True, f"heard: {some(fresh, _MOST_NAMED)}")

@@ -61,7 +61,7 @@ def make_app(arguments: list[str]) -> typer.Typer:
         for callback in (_root, _simulate)
     )
     for name in asked or COMMANDS:
-        command = import_module(f"chargectl.controller.cli.{name.replace(' ', '_')}").command
+        command = import_module(f"chargectl.controller.cli.commands.{name.replace(' ', '_')}").command
         (sim if " " in name else app).command(name.split()[-1])(command)
     if sim.registered_commands:
         app.add_typer(sim, name="sim")

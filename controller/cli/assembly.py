@@ -8,11 +8,11 @@ from pathlib import Path
 from chargectl.controller.core.core import Core
 from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.lasting import Lasting
-from chargectl.controller.daemon.reloader import Reloader
+from chargectl.controller.daemon.reload.edited_files import WatchedFiles
+from chargectl.controller.daemon.reload.reloader import Reloader
 from chargectl.controller.daemon.service import Service, serving
-from chargectl.controller.daemon.sources import Sources
 from chargectl.controller.policy.policy import Policy
-from chargectl.controller.storage.lock import is_claimed
+from chargectl.controller.shutoff.folder_lock import is_claimed
 from chargectl.controller.web.server import Server
 
 
@@ -55,7 +55,7 @@ class Assembly:
 
     @contextmanager
     def serving(
-        self, policy: Policy, sources: Sources | None, finished: Callable[[Core, float], bool] | None
+        self, policy: Policy, sources: WatchedFiles | None, finished: Callable[[Core, float], bool] | None
     ) -> Iterator[Service]:
         """Within the block, call `loop.run`. There are no `sources` for a testbed that has no file."""
         with self.emulators, ExitStack() as stack:

@@ -10,14 +10,17 @@ from chargectl.config.checks import cautions
 from chargectl.config.errors import InputError
 from chargectl.config.folders import state_folder
 from chargectl.config.plugins import located
-from chargectl.config.reading import OnTable, Reading
 from chargectl.config.schema import Testbed
+from chargectl.config.tables.account import OnTable, TableAccount
 from chargectl.config.text import InputWarning
 from chargectl.controller.cli.options import positive
 from chargectl.controller.cli.output import warn
-from chargectl.controller.library.loading import check_planner, load_checked
+from chargectl.controller.core.knowledge import Knowledge
+from chargectl.controller.library.load import check_planner, load_checked
+from chargectl.controller.storage.blobs import DamagedBlob
+from chargectl.controller.storage.last_run import as_measured, learned_so_far
 from chargectl.controller.storage.lease_proofs import is_proved
-from chargectl.model.figures import figure
+from chargectl.model.numbers import figure
 
 
 def load_testbed(
@@ -26,7 +29,7 @@ def load_testbed(
     model: str | None = None,
     budget: float | None = None,
     wired: bool = False,
-    on_table: OnTable = Reading.warn,
+    on_table: OnTable = TableAccount.warn,
     goal: str | None = None,
 ) -> Testbed:
     """With `wired`, every charger must have a relay."""
@@ -50,10 +53,10 @@ def load_testbed(
 
 
 @dataclass
-class Findings:
+class LoadNotes:
     """How the tables were read, and what loading warned of, for the commands that list both."""
 
-    tables: list[Reading] = field(default_factory=list)
+    tables: list[TableAccount] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def load(self, config: Path, shown_as: Path | None = None) -> Testbed:
@@ -73,7 +76,7 @@ class Findings:
     def lines(self) -> list[str]:
         return [line for table in self.tables for line in table.lines()]
 
-    def add(self, table: Reading) -> None:
+    def add(self, table: TableAccount) -> None:
         self.tables.append(table)
         for warning in (*table.ignored, *table.doubts):
             self.warn(warning)
@@ -85,8 +88,8 @@ def folder_of(config: Path, testbed: Testbed) -> Path:
 
 def all_cautions(config: Path, testbed: Testbed) -> Iterator[str]:
     """Those of the file itself, of what earlier runs knew of its boards, and of how fast those are."""
-    from chargectl.controller.storage.locator import StateLocator
-    from chargectl.controller.storage.polarity import polarity_cautions
+    from chargectl.controller.shutoff.polarity import polarity_cautions
+    from chargectl.controller.shutoff.state_locator import StateLocator
     from chargectl.drivers.relays.bus import off_time_s
 
     yield from cautions(testbed)
@@ -110,3 +113,19 @@ def all_cautions(config: Path, testbed: Testbed) -> Iterator[str]:
         )
     if store.redis_url and (1 - store.USABLE) * store.lease_s < off_s:
         yield f"{slow}, which could outlast the lease in Redis. Lengthen [store] lease_s."
+
+
+def with_last_run(config: Path, testbed: Testbed) -> tuple[Testbed, Knowledge | None]:
+    """The testbed with each sensor's measured consumption, and the learned model if there is one.
+
+    A model other than `learned` asks for the file as it stands.
+    """
+    if testbed.radio.model != "learned":
+        return testbed, None
+    folder, learning = folder_of(config, testbed), None
+    try:
+        testbed = as_measured(testbed, folder)
+        learning = learned_so_far(testbed, folder)
+    except (InputError, DamagedBlob) as error:
+        warn(f"what was learned is left out: {error}")
+    return testbed, learning.knowledge if learning else None

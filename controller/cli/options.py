@@ -25,7 +25,7 @@ def _warn_afterwards(context: typer.Context, config: Path) -> Path:
     """Only once the command has acted, so that nothing delays an off."""
 
     def warn_of_tables() -> None:
-        from chargectl.config.glance import table_warnings
+        from chargectl.config.tables.quick_warnings import table_warnings
 
         with suppress(OSError):
             for warning in table_warnings(config):
@@ -70,23 +70,23 @@ Config = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Transmit without asking first.")]
-Planner = Annotated[str | None, typer.Option(metavar="NAME", help=planner_choices())]
+PlannerOption = Annotated[str | None, typer.Option(metavar="NAME", help=planner_choices())]
 Planners = Annotated[str, typer.Option(metavar="A,B,...", help=planner_choices())]
 Jobs = Annotated[
     int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. [default: all cores]")
 ]
-Model = Annotated[choices.ModelName | None, typer.Option(help="The radio model.")]
-Goal = Annotated[
+ModelOption = Annotated[choices.ModelName | None, typer.Option(help="The radio model.")]
+GoalOption = Annotated[
     choices.Goal | None,
     typer.Option(help="Fill the sensors in the fewest periods, or keep them alive on the least radiation."),
 ]
 Budget = Annotated[float | None, typer.Option(metavar="SECONDS", help="How long the planner may think.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds everything that is random.")]
-World = Annotated[
+WorldOption = Annotated[
     str,
     typer.Option(metavar="NAME_OR_FILE", help=world_choices()),
 ]
-Imperfections = Annotated[
+WithOption = Annotated[
     list[str] | None,
     typer.Option(
         "--with", metavar="KEY=VALUE", help="An imperfection, such as noise_mj=0.015, lost=0.2 or dead=c3."

@@ -117,7 +117,7 @@ def check_target(path: Path | None) -> None:
 def check_plot(path: Path | None) -> None:
     """Before long work, whether its result could be drawn there."""
     if path:
-        from chargectl.controller.experiments.figures import require_matplotlib
+        from chargectl.controller.experiments.plots.saving import require_matplotlib
 
         check_target(path)
         if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):

@@ -13,9 +13,9 @@ from chargectl.controller.cli.loading import all_cautions, folder_of
 from chargectl.controller.daemon.lasting import needs_a_restart
 from chargectl.controller.daemon.loop import Loop
 from chargectl.controller.daemon.planner_process import planners_for_daemon
+from chargectl.controller.daemon.reload.edited_files import WatchedFiles
+from chargectl.controller.daemon.reload.validation import problems_of
 from chargectl.controller.daemon.service import Service
-from chargectl.controller.daemon.sources import Sources
-from chargectl.controller.daemon.trial import problems_of
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.web.server import Server, listen_on
 
@@ -24,8 +24,8 @@ log = logging.getLogger(__name__)
 Load = Callable[..., Testbed]  # takes `on_table`, and is fit to pickle
 
 
-def read(config: Path, load: Load) -> tuple[Testbed, Sources]:
-    sources = Sources(config)
+def read(config: Path, load: Load) -> tuple[Testbed, WatchedFiles]:
+    sources = WatchedFiles(config)
     testbed = load(on_table=sources.add_table)
     sources.add_planner(testbed)
     return testbed, sources

@@ -15,17 +15,17 @@ from chargectl.controller.cli.loading import folder_of
 from chargectl.controller.cli.output import report, warn_not_off
 from chargectl.controller.cli.reloading import Load, run_with_reloads
 from chargectl.controller.core.core import Core
-from chargectl.controller.daemon.attended import why_not_now
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.daemon.planner_process import planners_for_daemon
+from chargectl.controller.daemon.reload.edited_files import WatchedFiles
 from chargectl.controller.daemon.service import Service
-from chargectl.controller.daemon.sources import Sources
+from chargectl.controller.daemon.start_checks import why_not_now
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import Policy
-from chargectl.controller.report.offs import off_lines, off_report
 from chargectl.controller.report.upkeep import why_unserved
 from chargectl.controller.report.words import counted
-from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.shutoff.outcomes import off_lines, off_report
+from chargectl.controller.shutoff.state_locator import StateLocator
 
 
 def daemon(
@@ -36,7 +36,7 @@ def daemon(
     finished: Callable[[Core, float], bool] | None = None,
 ) -> AbstractContextManager[Service]:
     """For a procedure, which keeps the settings that it began with. Within the block, call `loop.run`."""
-    sources = Sources(config) if config else None
+    sources = WatchedFiles(config) if config else None
     return Assembly(folder, attended=True).serving(policy, sources, finished)
 
 
@@ -48,7 +48,7 @@ def refuse_if_stopped(config: Path) -> None:
 
 def run_daemon(
     testbed: Testbed,
-    sources: Sources,
+    sources: WatchedFiles,
     *,
     until_full: bool,
     attended: bool = False,

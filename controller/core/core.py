@@ -25,10 +25,10 @@ from chargectl.controller.core.events import (
 from chargectl.controller.core.interlock import Interlock, Reason, Verdict
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.core.messages import Burst, Grounds, Proposal, Situation
-from chargectl.controller.core.observer import Observer
-from chargectl.controller.core.progress import Progress
-from chargectl.controller.core.relays import ON, UNKNOWN
-from chargectl.controller.core.tally import Tally
+from chargectl.controller.core.observations import Observer
+from chargectl.controller.core.reachability import Reachability
+from chargectl.controller.core.relay_states import ON, UNKNOWN
+from chargectl.controller.core.relay_totals import RelayTotals
 from chargectl.controller.core.timeline import Timeline
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model import build
@@ -64,14 +64,14 @@ class Core:
         harvesters, capacity = build.harvesters(testbed), self.estimates.capacity
         threshold_rate = harvesters.efficiency * harvesters.threshold_w
         self.observer = Observer(self.timeline, capacity, threshold_rate)
-        self.progress = Progress(
+        self.reachability = Reachability(
             sensors,
             patience=max(control.patience_periods, 0 if testbed.placed else _PATIENCE_UNPLACED * chargers),
             negligible=np.minimum(
                 _NEGLIGIBLE_RF * threshold_rate * control.charging_s, _NEGLIGIBLE_LEVEL * capacity
             ),
         )
-        self.tally = Tally(build.eirps(testbed))
+        self.totals = RelayTotals(build.eirps(testbed))
         self.given_up: dict[int, Shortfall] = {}  # the sensors that an overload leaves unserved
         self.period = self.round_period = 0
         self.started_at = now
@@ -143,7 +143,7 @@ class Core:
 
     def asking(self, now: float) -> Bools:
         """The sensors that are grounds for switching something on."""
-        return self.estimates.short(now) & ~self.progress.paused(self.period)
+        return self.estimates.short(now) & ~self.reachability.paused(self.period)
 
     def missing(self, at: float) -> Floats:
         if not (asking := self.asking(at)).any():
@@ -168,12 +168,12 @@ class Core:
             silence_s=np.where(estimates.seen, boundary - estimates.read_at, np.nan),
             drain_w=estimates.consumption.drain_w,
             surge_j=estimates.consumption.surge_j,
-            paused=self.progress.paused(self.period),
+            paused=self.reachability.paused(self.period),
             missing=self.missing(boundary),
             asking=asking,
             silent=~self.estimates.fresh(boundary),
-            starving=asking & self.progress.starving(),
-            probes=self.progress.probes.copy(),
+            starving=asking & self.reachability.starving(),
+            probes=self.reachability.probes.copy(),
             probed_last=self.probed,
             burst=burst,
             on=self.planned,
@@ -193,7 +193,7 @@ class Core:
         silence = now - np.where(estimates.seen, estimates.read_at, self.started_at)
         woken = not bursts.length or bursts.fruitless >= _WAKING_BURSTS
         lost = (silence > _LOST_AFTER * estimates.stale_after_s) & woken & estimates.fresh(now).any()
-        unreachable = self.progress.unreachable & ~self.relays.failed.any()
+        unreachable = self.reachability.unreachable & ~self.relays.failed.any()
         return bool((estimates.filled | lost | unreachable).all())
 
     def _hear(self, heard: ReadingsHeard) -> None:
@@ -204,15 +204,15 @@ class Core:
         new &= ~estimates.seen | (at >= estimates.read_at)
         silent = ~estimates.fresh(float(times.max()))
         estimates.update(new, energy, at, self.knowledge)
-        self.progress.note_readings(estimates.reading, estimates.well, self.knowledge.noise_j)
-        if (new & silent & ~estimates.satisfied & ~self.progress.unreachable).any():
+        self.reachability.note_readings(estimates.reading, estimates.well, self.knowledge.noise_j)
+        if (new & silent & ~estimates.satisfied & ~self.reachability.unreachable).any():
             self.interlock.bursts.note_success()
 
     def _note_report(self, report: BoardReport) -> None:
         relays = self.relays
         own = relays.chargers_on(report.board)
         if (relays.failed[own] & ~np.array(report.failed, bool) & relays.has_worked[own]).any():
-            self.progress.reset(self.progress.unreachable.copy())  # they may be within reach again
+            self.reachability.reset(self.reachability.unreachable.copy())  # they may be within reach again
         if self._is_unsure() or relays.moved_unbidden(report):
             self.timeline.note_unknown(until=report.at)
         relays.note(report)
@@ -235,7 +235,7 @@ class Core:
 
     def _note_confirmed(self, at: float) -> None:
         if not self.dry_run:
-            self.tally.note(at, self.relays.confirmed)
+            self.totals.note(at, self.relays.confirmed)
             drive = self.relays.steps.drive(self.relays.confirmed == ON, self.relays.steps.confirmed)
             self.timeline.switch(at, drive, self.knowledge.model, self.testbed.control.charging_s)
 
@@ -264,9 +264,9 @@ class Core:
 
     def _note_effort(self, proposal: Proposal, asking: Bools) -> None:
         """Count the period against the sensors that it is spent on, or against the blind ration."""
-        knowledge, progress = self.knowledge, self.progress
+        knowledge, reachability = self.knowledge, self.reachability
         for sensor, reason in proposal.hopeless.items():
-            progress.give_up(self.period, sensor, reason)
+            reachability.give_up(self.period, sensor, reason)
         if proposal.given_up is not None:
             self.given_up = proposal.given_up
         if not self.planned.any() or self.scripted:
@@ -283,7 +283,7 @@ class Core:
         if self.blind:
             return
         if proposal.probe_for is not None:
-            progress.probes[proposal.probe_for] += 1
+            reachability.probes[proposal.probe_for] += 1
         if not self.dry_run:
             gain = np.maximum(gain - self.estimates.consumption.drain_w * self.testbed.control.period_s, 0)
-            progress.note_period(self.period, trying, gain, knowledge.noise_j, knowledge.model.estimated)
+            reachability.note_period(self.period, trying, gain, knowledge.noise_j, knowledge.model.estimated)

@@ -11,11 +11,11 @@ from enum import IntEnum, auto
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.bursts import Bursts
 from chargectl.controller.core.estimates import Estimates
 from chargectl.controller.core.events import Conditions, Hold
 from chargectl.controller.core.messages import Grounds, Proposal
-from chargectl.controller.core.relays import Relays
+from chargectl.controller.core.relay_states import RelayStates
+from chargectl.controller.core.wake_bursts import WakeBursts
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.limits import SetLimits
@@ -69,8 +69,8 @@ class Interlock:
         count = len(testbed.chargers)
         self._control, self._estimates, self.latency_s = testbed.control, estimates, latency_s
         self.limits = build.set_limits(testbed)
-        self.relays = Relays(testbed)
-        self.bursts = Bursts(len(testbed.sensors), testbed.control.wake_periods)
+        self.relays = RelayStates(testbed)
+        self.bursts = WakeBursts(len(testbed.sensors), testbed.control.wake_periods)
         self.conditions = Conditions(stopped=False, connected=False, leader=True)
         self.starting = False
         self.hold_on: Bools = np.zeros(count, bool)

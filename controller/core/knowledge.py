@@ -25,6 +25,7 @@ class Knowledge:
     drain_w: Floats
     dead: dict[int, MissingPower] = field(default_factory=dict)  # by charger
     phases: Floats | None = None  # radians to add to each charger, if the learner found them
+    observations: int = 0  # how many the model has learned from
     coherence: float = 1.0  # how much of Eq. 2's interference to believe
 
     @classmethod

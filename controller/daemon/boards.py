@@ -8,8 +8,8 @@ from dataclasses import replace
 from chargectl.config.boards import Wiring
 from chargectl.config.schema import Charger, Testbed
 from chargectl.controller.core.events import BoardReport
-from chargectl.controller.core.relays import UNKNOWN, Command
-from chargectl.controller.core.steps import UNKNOWN_STEP
+from chargectl.controller.core.relay_states import UNKNOWN, Command
+from chargectl.controller.core.step_states import UNKNOWN_STEP
 from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.status import BoardStatus, Faults
 from chargectl.drivers.relays.bank import STUCK, Bank, switch_off

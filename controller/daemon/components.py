@@ -4,13 +4,13 @@ import queue
 from pathlib import Path
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.daemon.archive import Archive
+from chargectl.controller.daemon.api.mqtt import MqttApi
 from chargectl.controller.daemon.boards import Boards
 from chargectl.controller.daemon.intake import Intake
 from chargectl.controller.daemon.lasting import Lasting
-from chargectl.controller.daemon.mqtt_api import MqttApi
 from chargectl.controller.daemon.planning import PlanningWorker
 from chargectl.controller.daemon.reporter import Reporter
+from chargectl.controller.daemon.state.writer import StateWriter
 from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.status import Faults
 from chargectl.drivers.clock import Clock, now
@@ -44,7 +44,7 @@ class Components:
         self.mqtt = MqttApi(testbed, self.intake, uses_broker)
         self.boards = Boards(testbed, lambda: self.wakeups.put(None))
         self.planning = PlanningWorker(policy, clock)
-        self.archive = None if dry_run else Archive(testbed, folder, lasting.shared)
+        self.archive = None if dry_run else StateWriter(testbed, folder, lasting.shared)
         self.reporter = Reporter(self.archive, self.mqtt.announce)
         self.reporter.listeners.append(self.mqtt.update_home_assistant)
 

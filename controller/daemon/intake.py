@@ -10,8 +10,8 @@ from typing import get_args
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.report.status import Faults
-from chargectl.drivers.telemetry.inferred import ChargeCycles, Reading
-from chargectl.drivers.telemetry.reader import Kind, Reader, Verdict
+from chargectl.drivers.telemetry.inferred import ChargeCycles, TimedEnergy
+from chargectl.drivers.telemetry.reader import Kind, MessageOutcome, Reader
 from chargectl.model.learning.likelihood import WORST_JITTER_S
 
 log = logging.getLogger(__name__)
@@ -27,10 +27,10 @@ class Intake:
     def __init__(self, testbed: Testbed, clock: Callable[[], float]) -> None:
         self.reader, self._testbed, self._clock = Reader(testbed), testbed, clock
         self._lock = threading.Lock()
-        self._waiting: dict[int, Reading] = {}
+        self._waiting: dict[int, TimedEnergy] = {}
         self._cycles = ChargeCycles(testbed)
         self._counts: Counter[str] = Counter(dict.fromkeys(get_args(Kind), 0))
-        self._problems: dict[int, Verdict] = {}  # the most telling since the last fresh reading
+        self._problems: dict[int, MessageOutcome] = {}  # the most telling since the last fresh reading
         self._fresh_until: dict[int, float] = {}  # of the sensors that have reported over MQTT
         self._logged: set[object] = set()
         self._logged_at = clock()
@@ -52,7 +52,7 @@ class Intake:
             if verdict.kind == "bad":
                 self._log(now, topic, verdict.reason)
 
-    def _note(self, sensor: int, verdict: Verdict, now: float) -> None:
+    def _note(self, sensor: int, verdict: MessageOutcome, now: float) -> None:
         if verdict.kind != "fresh" or verdict.energy_j is None:
             if _urgency(verdict) >= _urgency(self._problems.get(sensor, verdict)):
                 self._problems[sensor] = verdict
@@ -78,7 +78,7 @@ class Intake:
         with self._lock:
             return [*self._waiting, *self._cycles.due(self._clock())]
 
-    def take(self) -> list[Reading]:
+    def take(self) -> list[TimedEnergy]:
         with self._lock:
             readings, self._waiting = [*self._waiting.values(), *self._cycles.take(self._clock())], {}
         return readings
@@ -120,6 +120,6 @@ class Intake:
             )
 
 
-def _urgency(verdict: Verdict) -> tuple[bool, bool]:
+def _urgency(verdict: MessageOutcome) -> tuple[bool, bool]:
     """A fault is not hidden by a repeat, nor anything by a message that was about something else."""
     return verdict.kind in _FAULTS, verdict.kind != "absent"

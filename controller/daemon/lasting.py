@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.storage.stops import Stops
+from chargectl.controller.shutoff.stops import Stops
 from chargectl.drivers.clock import Clock, now
 from chargectl.drivers.notify import Notifier
 
 if TYPE_CHECKING:
-    from chargectl.controller.storage.lease import Lease
-    from chargectl.controller.storage.shared import Shared
+    from chargectl.controller.daemon.redis_lease import Lease
+    from chargectl.controller.storage.redis_state import RedisState
 
 _REDIS_KEYS = ("redis_url", "password_file", "password_env", "lease_s")
 
@@ -21,15 +21,16 @@ class Lasting:
 
     def __init__(self, testbed: Testbed, folder: Path, *, dry_run: bool = False, clock: Clock = now) -> None:
         self.stops, self.notifier, store = Stops(folder), Notifier(), testbed.store
-        self.shared: Shared | None = None
+        self.shared: RedisState | None = None
         self.lease: Lease | None = None
         if store.redis_url and not dry_run:
-            from chargectl.controller.storage import lease, shared
+            from chargectl.controller.daemon import redis_lease
+            from chargectl.controller.storage import redis_state
 
-            self.shared = shared.Shared.at(
+            self.shared = redis_state.RedisState.at(
                 store.redis_url, testbed.name, store.password_file, store.password_env
             )
-            self.lease = lease.Lease(self.shared, self.stops, store.lease_s, clock)
+            self.lease = redis_lease.Lease(self.shared, self.stops, store.lease_s, clock)
 
 
 def needs_a_restart(old: Testbed, new: Testbed, *, old_folder: Path, new_folder: Path) -> Iterator[str]:

@@ -22,12 +22,12 @@ from chargectl.controller.core.events import (
     ReadingsHeard,
     Tick,
 )
-from chargectl.controller.core.relays import OFF, UNKNOWN
+from chargectl.controller.core.relay_states import OFF, UNKNOWN
 from chargectl.controller.daemon.components import Components
-from chargectl.controller.daemon.faults import FaultLog
-from chargectl.controller.daemon.keeper import StateKeeper
+from chargectl.controller.daemon.fault_log import FaultLog
 from chargectl.controller.daemon.reporter import Snapshot
-from chargectl.controller.report.describe import describe_switch
+from chargectl.controller.daemon.state.persistence import StatePersistence
+from chargectl.controller.report.build_status import describe_switch
 from chargectl.controller.report.faults import core_faults
 from chargectl.controller.report.status import Faults, Surroundings, Switch
 from chargectl.drivers.relays.reports import OffOutcome
@@ -53,7 +53,7 @@ class Loop:
         self.core = Core(
             testbed, knowledge, now, latency_s=components.boards.latency_s, dry_run=components.dry_run
         )
-        self.keeper = StateKeeper(components, self.core, whole_round=finished is not None)
+        self.persistence = StatePersistence(components, self.core, whole_round=finished is not None)
         self.changed = threading.Condition()  # the lock on all of this state; notified after each pass
         self.more_faults: list[Callable[[], Faults]] = []
         self.ending = self.done = False
@@ -75,7 +75,7 @@ class Loop:
 
     def follow(self, earlier: "Loop") -> None:
         """After a reload. A round goes on, and a sensor that it has filled counts unless it was edited."""
-        self.keeper.handover, self.periods_on = earlier.keeper.handover, earlier.periods_on
+        self.persistence.handover, self.periods_on = earlier.persistence.handover, earlier.periods_on
         before = earlier.core
         filled = {
             s.id: s for s, full in zip(before.testbed.sensors, before.estimates.filled, strict=True) if full
@@ -165,7 +165,7 @@ class Loop:
             planning_s=round(components.planning.planning_s, 4),
         )
         return Snapshot(
-            self.core.snapshot(), now, surroundings, components.intake.problems(), self.keeper.absent
+            self.core.snapshot(), now, surroundings, components.intake.problems(), self.persistence.absent
         )
 
     def _record_the_end(self, outcomes: dict[str, OffOutcome], reason: str) -> None:
@@ -182,7 +182,7 @@ class Loop:
         switch = self._switch_now()
         switch["mode"], switch["reason"] = "ended", reason
         self.components.reporter.announce_switch(switch)
-        self.keeper.finish(self.snapshot())
+        self.persistence.finish(self.snapshot())
 
     def _note_lapse(self, now: float) -> None:
         """A freeze, a suspend or a hang: since the last pass, nobody knows what the relays did."""
@@ -217,7 +217,7 @@ class Loop:
         self.ending |= standby and components.attended
         changed = standby != self.standby
         if standby or not core.leader:  # another daemon may come to know better
-            self.keeper.handover = None
+            self.persistence.handover = None
         if changed:
             components.mqtt.connect(speaks=components.speaks and not standby)
         first_lease = core.leader and not self._has_led  # without it, Redis's state was out of reach
@@ -225,12 +225,12 @@ class Loop:
             self.standby, self._has_led = standby, core.leader
             self._boundary, self._announce_by = math.inf, None
             if standby:
-                self.keeper.set_aside()
+                self.persistence.set_aside()
             else:
-                self.keeper.begin_loading()
+                self.persistence.begin_loading()
         if components.archive:
             components.archive.leading = core.leader
-        if self.keeper.poll(now):
+        if self.persistence.poll(now):
             self._boundary = now + min(
                 self._control.period_s, max(_FIRST_PERIOD_S, components.planning.lead_s)
             )
@@ -274,12 +274,12 @@ class Loop:
         if self._relays_changed():
             self.components.reporter.announce_switch(self._switch_now())
             if core.testbed.limits.max_on_s:
-                self.keeper.store_restraints(now)
+                self.persistence.store_restraints(now)
 
     def _announce(self, now: float) -> None:
         self._announce_by, journal, self.core.journal = None, self.core.journal, []
         self.components.reporter.announce(self.snapshot(), journal)
-        self.keeper.after_period(now)
+        self.persistence.after_period(now)
         self.ending |= self.done
 
     def _relays_changed(self) -> bool:
@@ -295,7 +295,7 @@ class Loop:
 
     def _note_faults(self, now: float) -> None:
         self._faults_at, present = now, self.components.faults() | core_faults(self.core, now)
-        present |= self.keeper.faults(now)
+        present |= self.persistence.faults(now)
         for source in self.more_faults:
             present |= source()
         self._faults.update(present, time.time())

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from chargectl.config.errors import InputError, PlannerError
-from chargectl.controller.planners.guarded import Guarded
+from chargectl.controller.planners.checked import CheckedPlanner
 from chargectl.controller.planners.problem import Deadline, Planner, Problem, Schedule
 from chargectl.controller.planners.registry import PLANNERS, MakePlanner, make_planner, planner_class
 from chargectl.drivers import clock
@@ -118,7 +118,7 @@ def yield_to_daemon(daemon: int) -> None:
 def _serve(name: str, channel: Connection, daemon: int) -> None:
     yield_to_daemon(daemon)
     kind: type[Planner] | None = None
-    planner: Guarded | None = None
+    planner: CheckedPlanner | None = None
     model: Any = None
     with suppress(EOFError, OSError):
         while True:
@@ -129,7 +129,7 @@ def _serve(name: str, channel: Connection, daemon: int) -> None:
                 if problem is None:
                     channel.send(None)
                 else:
-                    planner = planner or Guarded(name, kind)
+                    planner = planner or CheckedPlanner(name, kind)
                     channel.send(planner.plan(replace(problem, model=model), Deadline(clock.now, end)))
             except (InputError, PlannerError) as error:
                 channel.send(error)

@@ -10,10 +10,10 @@ from typing import Any
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Event
-from chargectl.controller.daemon.archive import Archive
+from chargectl.controller.daemon.state.writer import StateWriter
 from chargectl.controller.daemon.worker import Result, Worker
-from chargectl.controller.report.describe import describe, summarise
-from chargectl.controller.report.sets import at_step
+from chargectl.controller.report.build_status import describe, summarise
+from chargectl.controller.report.set_names import at_step
 from chargectl.controller.report.status import Status, Summary, Surroundings, Switch
 from chargectl.controller.report.words import duration, some
 from chargectl.controller.storage.estimates import save_estimates
@@ -55,7 +55,7 @@ class Reporter:
     `switch_listeners` get each change of the relays, on the same thread as `listeners`.
     """
 
-    def __init__(self, archive: Archive | None, publish: Callable[[Summary], None]) -> None:
+    def __init__(self, archive: StateWriter | None, publish: Callable[[Summary], None]) -> None:
         self.listeners: list[Callable[[Status], None]] = [_log_period]
         self.switch_listeners: list[Callable[[Switch], None]] = [archive.add_switch] if archive else []
         self._archive, self._publish = archive, publish

@@ -8,17 +8,17 @@ from pathlib import Path
 
 from chargectl.config.errors import Fault
 from chargectl.controller.core.core import Core
-from chargectl.controller.daemon.attended import why_not_now
+from chargectl.controller.daemon.api.mqtt import session_name
+from chargectl.controller.daemon.api.operator import Operator
 from chargectl.controller.daemon.components import Components
-from chargectl.controller.daemon.folder_keeper import FolderKeeper
 from chargectl.controller.daemon.loop import Loop
-from chargectl.controller.daemon.mqtt_api import session_name
-from chargectl.controller.daemon.operator import Operator
 from chargectl.controller.daemon.signals import on_signals
-from chargectl.controller.daemon.wiring_keeper import WiringKeeper
-from chargectl.controller.report.offs import off_report
+from chargectl.controller.daemon.start_checks import why_not_now
+from chargectl.controller.daemon.state.folder_guard import FolderGuard
+from chargectl.controller.daemon.state.former_boards import FormerBoards
 from chargectl.controller.report.status import Faults
-from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.shutoff.outcomes import off_report
+from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.drivers.relays.bank import switch_off
 from chargectl.drivers.relays.reports import OffOutcome
 
@@ -118,16 +118,16 @@ class Service:
     def _faults(self) -> Faults:
         return {key: text for source in self.more_faults for key, text in source().items()}
 
-    def _keep_wiring(self, earlier: WiringKeeper | None) -> WiringKeeper | None:
+    def _keep_wiring(self, earlier: FormerBoards | None) -> FormerBoards | None:
         components = self.loop.components
         if not self._config or components.dry_run:
             return None
         found = StateLocator.at(self._config, components.folder)
         found.note = (earlier and earlier.unsaved_note) or found.note
-        self.loop.keeper.former_folders = [
+        self.loop.persistence.former_folders = [
             f for f in found.former_folders if f.resolve() != components.folder.resolve()
         ]
-        return WiringKeeper(self.loop, found)
+        return FormerBoards(self.loop, found)
 
 
 @contextmanager
@@ -140,7 +140,7 @@ def serving(
         stack.enter_context(on_signals(service.end))
         folder = None
         if not components.dry_run:
-            folder = stack.enter_context(closing(FolderKeeper(components.stops, shared=bool(lease))))
+            folder = stack.enter_context(closing(FolderGuard(components.stops, shared=bool(lease))))
         if config:
             _gather_stops(components, StateLocator.at(config, components.folder))
         if lease:

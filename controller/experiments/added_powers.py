@@ -5,7 +5,7 @@ from typing import Any
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.report.words import counted, some
-from chargectl.model.figures import figure
+from chargectl.model.numbers import figure
 
 _FREE_RUNNING = "tx91501"
 _SHARE = 0.25  # of the budget; added powers are quick to plan for

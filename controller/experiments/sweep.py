@@ -9,9 +9,9 @@ import numpy as np
 
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
+from chargectl.controller.experiments.fill_plan import plan_fill
 from chargectl.controller.experiments.intervals import mean_of
-from chargectl.controller.experiments.plan import make_plan
-from chargectl.controller.experiments.simulate import Simulation
+from chargectl.controller.experiments.simulation import Simulation
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.controller.policy.fill import Fill
 from chargectl.sim.layouts import random_testbed
@@ -73,7 +73,7 @@ def run_trial(trial: Trial) -> Outcome:
     if trial.world:
         return _simulated(testbed, trial, trial.world)
     try:
-        plan = make_plan(testbed, np.zeros(len(testbed.sensors)), None, trial.max_periods, trial.seed)
+        plan = plan_fill(testbed, np.zeros(len(testbed.sensors)), None, trial.max_periods, trial.seed)
     except InputError:
         return Outcome(trial, "refused")
     if plan.unfilled:

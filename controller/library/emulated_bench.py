@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Http, Testbed
-from chargectl.controller.library.loading import load
+from chargectl.controller.library.load import load
 from chargectl.drivers.control import NoAnswer, ask
 from chargectl.drivers.telemetry.sources import energy_topic
 from chargectl.sim.broker import embedded_broker

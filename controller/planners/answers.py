@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from chargectl.config.errors import suggest
-from chargectl.controller.planners.problem import Run, Schedule
+from chargectl.controller.planners.problem import Schedule, SetRun
 from chargectl.model.arrays import Bools
 
 _FORMS = "Return the chargers to switch on (as ids, indices or booleans; [] for none), or a Schedule"
@@ -30,7 +30,7 @@ def read_answer(answer: Any, ids: Sequence[str]) -> Schedule | Bools:
         return _read_set(items, ids)
     schedule = Schedule()
     for item in items:
-        on, periods = item if isinstance(item, Run) else (item, 1)
+        on, periods = item if isinstance(item, SetRun) else (item, 1)
         schedule.append(_read_set(on, ids), periods)
     return _checked(schedule, ids)
 
@@ -48,7 +48,7 @@ def _checked(schedule: Schedule, ids: Sequence[str]) -> Schedule:
                 f"a Schedule that keeps a set for {_shown(periods)} periods. Give a whole number"
             )
         if periods:
-            runs.append(Run(_read_set(on, ids, in_schedule=True), int(periods)))
+            runs.append(SetRun(_read_set(on, ids, in_schedule=True), int(periods)))
     if schedule.lower_bound is not None and not _is_count(schedule.lower_bound):
         raise WrongAnswer(
             f"a Schedule whose lower_bound is {_shown(schedule.lower_bound)}. Give a whole number"

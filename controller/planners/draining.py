@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chargectl.controller.planners.problem import FULL_TOLERANCE, Deadline, Problem, Schedule
-from chargectl.controller.planners.reach import best_set
+from chargectl.controller.planners.search.reach import best_set
 from chargectl.model.arrays import Floats
-from chargectl.model.net import Net
+from chargectl.model.net_energy import Net
 from chargectl.model.radio import Model
 
 # Plans for a problem, and fits the result to the limits on time after the schedule so far.
@@ -20,7 +20,7 @@ _FRUITLESS_TURNS = 3  # for one sensor, which may need a run-up between rests
 
 
 @dataclass(frozen=True)
-class Course:
+class EnergyTrajectory:
     """What each sensor holds as a schedule is played. Times are in periods."""
 
     ends: Floats  # of each run, after a 0
@@ -32,7 +32,7 @@ class Course:
     @classmethod
     def of(
         cls, schedule: Schedule, model: Model, *, start: Floats, uses: Floats, capacity: Floats
-    ) -> "Course":
+    ) -> "EnergyTrajectory":
         rates, full = schedule.gains(model) - uses, capacity * (1 - FULL_TOLERANCE)
         ends = np.cumsum([0.0, *(run.periods for run in schedule.runs)])
         energy, full_after = [start], np.where(start >= full, 0, np.inf)
@@ -58,17 +58,17 @@ def plan_draining(problem: Problem, model: Net, plan: PlanAfter, deadline: Deadl
     """The planner sees only what each set adds. What is lost in waiting is asked for in a second try,
     and whoever is still short after either try is topped up."""
 
-    def play(schedule: Schedule) -> Course:
-        return Course.of(
+    def play(schedule: Schedule) -> EnergyTrajectory:
+        return EnergyTrajectory.of(
             schedule, model.gross, start=problem.stored, uses=model.uses, capacity=problem.capacity
         )
 
     first = plan(problem, deadline.share(_FIRST_TRY), Schedule())
     promised = ~problem.short(problem.missing - first.delivered(model))
-    tries, course = [first], play(first)
-    if (promised & (course.full_after == np.inf)).any():
-        lost = first.delivered(model) - (course.energy.max(axis=0) - problem.stored)
-        more = np.where(promised & (course.full_after == np.inf), lost, 0)
+    tries, trajectory = [first], play(first)
+    if (promised & (trajectory.full_after == np.inf)).any():
+        lost = first.delivered(model) - (trajectory.energy.max(axis=0) - problem.stored)
+        more = np.where(promised & (trajectory.full_after == np.inf), lost, 0)
         tries.append(
             plan(replace(problem, missing=problem.missing + more), deadline.share(_SECOND_TRY), Schedule())
         )
@@ -85,17 +85,17 @@ def plan_draining(problem: Problem, model: Net, plan: PlanAfter, deadline: Deadl
 def _topped_up(
     schedule: Schedule,
     problem: Problem,
-    play: Callable[[Schedule], Course],
+    play: Callable[[Schedule], EnergyTrajectory],
     plan: PlanAfter,
     deadline: Deadline,
 ) -> Schedule:
     """Together for as long as that fills somebody, and then one at a time."""
     waiting = problem.short(problem.missing) & (problem.model.ceiling() > 0)
     together, turns = _MOST_TOP_UPS, 0
-    while (waiting := waiting & np.isinf((course := play(schedule)).full_after)).any():
+    while (waiting := waiting & np.isinf((trajectory := play(schedule)).full_after)).any():
         if (periods_left := problem.max_periods - len(schedule)) <= 0:
             break
-        stored = course.energy[-1]
+        stored = trajectory.energy[-1]
         sensor = int(np.where(waiting, stored / problem.capacity, -1).argmax())
         served = waiting if together else np.arange(len(waiting)) == sensor
         rest = replace(

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from chargectl.config.schema import Goal
+from chargectl.config.schema import Goal, Testbed
 from chargectl.controller.planners.sustain.outlook import Outlook
+from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.duty import Duty
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
 
@@ -124,16 +126,19 @@ class Problem:
         return np.random.default_rng([self.seed, self.period])
 
 
-class Run(NamedTuple):
+class SetRun(NamedTuple):
     """One set, kept on for some periods."""
 
     on: Bools
     periods: int
 
 
+Run = SetRun  # the name under which plug-ins for releases 0.1 and 0.2 may import it
+
+
 @dataclass
 class Schedule:
-    runs: list[Run] = field(default_factory=list)
+    runs: list[SetRun] = field(default_factory=list)
     lower_bound: int | None = None  # proven, for filling every sensor that the schedule fills
     wgp_periods: int | None = None  # what WGP needs for the same sensors
     wgp_in_budget: bool | None = None  # None if WGP had no part in it
@@ -151,7 +156,7 @@ class Schedule:
     def append(self, on: Bools, periods: int = 1) -> None:
         if self.runs and np.array_equal(self.runs[-1].on, on):
             periods += self.runs.pop().periods
-        self.runs.append(Run(on, periods))
+        self.runs.append(SetRun(on, periods))
 
     def cut_to(self, periods: int) -> "Schedule":
         """Its first periods, with none of what is said of the whole."""
@@ -181,3 +186,25 @@ def periods_until_one_fills(missing: Floats, gain: Floats, slack: Floats | float
     """For sensors that are all short, of which some gain."""
     gaining = gain > 0
     return max(1, math.ceil(min(float(((missing - slack)[gaining] / gain[gaining]).min()), _ENDLESS)))
+
+
+def pose(testbed: Testbed, model: Model) -> Problem:
+    """With every sensor empty and every charger off. Callers replace what they know better."""
+    capacity, control, limits = build.capacities(testbed), testbed.control, testbed.limits
+    return Problem(
+        model=model,
+        missing=capacity,
+        capacity=capacity,
+        eirp_w=build.eirps(testbed),
+        limits=build.set_limits(testbed),
+        on=np.zeros(len(testbed.chargers), bool),
+        budget_s=control.budget_s,
+        stored=np.zeros_like(capacity),
+        floor=build.floors(testbed),
+        consumption=build.drains(testbed) * control.period_s,
+        sensor_positions=build.positions(testbed.sensors),
+        charger_positions=build.positions(testbed.chargers),
+        charger_ids=tuple(testbed.charger_ids),
+        sensor_ids=tuple(testbed.sensor_ids),
+        duty=Duty(0, limits.max_on_s, limits.min_dwell_s).share(control.period_s, control.charging_s),
+    )

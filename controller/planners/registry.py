@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from chargectl.config.plugins import Plugins
-from chargectl.controller.planners.guarded import Guarded
-from chargectl.controller.planners.listing import refuse_if_large
+from chargectl.controller.planners.checked import CheckedPlanner
 from chargectl.controller.planners.problem import Planner
+from chargectl.controller.planners.search.listing import refuse_if_large
 from chargectl.model.radio import Model
 
 MakePlanner = Callable[[str, Model], Planner]
@@ -15,19 +15,19 @@ PLANNERS = Plugins(
     {
         "refined": "chargectl.controller.planners.refined:Refined",
         "wgp": "chargectl.controller.planners.wgp:Wgp",
-        "greedy": "chargectl.controller.planners.greedy:Greedy",
-        "balanced": "chargectl.controller.planners.balanced:Balanced",
-        "genetic": "chargectl.controller.planners.genetic:Genetic",
-        "exact": "chargectl.controller.planners.exact:Exact",
-        "random": "chargectl.controller.planners.random:Random",
-        "all-on": "chargectl.controller.planners.all_on:AllOn",
+        "greedy": "chargectl.controller.planners.baselines.greedy:Greedy",
+        "balanced": "chargectl.controller.planners.baselines.greedy:Balanced",
+        "genetic": "chargectl.controller.planners.baselines.genetic:Genetic",
+        "exact": "chargectl.controller.planners.baselines.exact:Exact",
+        "random": "chargectl.controller.planners.baselines.random:Random",
+        "all-on": "chargectl.controller.planners.baselines.all_on:AllOn",
     },
     method="plan",
 )
 
 
 def make_planner(name: str, model: Model) -> Planner:
-    return Guarded(name, planner_class(name, model))
+    return CheckedPlanner(name, planner_class(name, model))
 
 
 def planner_class(name: str, model: Model) -> type[Planner]:

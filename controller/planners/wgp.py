@@ -11,11 +11,11 @@ from chargectl.controller.planners.problem import (
     NEVER,
     Deadline,
     Problem,
-    Run,
     Schedule,
+    SetRun,
     periods_until_one_fills,
 )
-from chargectl.controller.planners.strides import climb, is_large
+from chargectl.controller.planners.search.climbing import climb, is_large
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
@@ -43,7 +43,7 @@ class Wgp:
 
 
 def _finished_in_haste(begun: Schedule, problem: Problem) -> Schedule:
-    from chargectl.controller.planners.refined.filler import Filler  # refined starts from this module
+    from chargectl.controller.planners.refined.greedy_fill import Filler  # refined starts from this module
 
     filler = Filler(replace(problem, missing=problem.missing - begun.delivered(problem.model)), problem.rng())
     note = (
@@ -61,7 +61,7 @@ def first_set(problem: Problem) -> Bools:
     return np.zeros(problem.model.chargers, bool)
 
 
-def runs(problem: Problem, deadline: Deadline = NEVER) -> Iterator[Run]:
+def runs(problem: Problem, deadline: Deadline = NEVER) -> Iterator[SetRun]:
     """WGP's periods, until everyone is full, nothing helps, or the horizon is reached.
 
     On a large testbed, a set that is not complete by the deadline is completed in strides.
@@ -82,7 +82,7 @@ def runs(problem: Problem, deadline: Deadline = NEVER) -> Iterator[Run]:
             if picks == previous:
                 most = min(left, periods_until_one_fills(needs, gain, slack))
                 periods = stage.periods_unchanged(picks, needs, gain, most)
-            yield Run(on, periods)
+            yield SetRun(on, periods)
             needs, left, previous = needs - periods * gain, left - periods, picks
         missing[short] = needs
 

@@ -7,14 +7,14 @@ import numpy as np
 from chargectl.controller.core.messages import Grounds, Proposal
 from chargectl.controller.planners import wgp
 from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem, Schedule
-from chargectl.controller.planners.reach import best_set, why_unfilled
+from chargectl.controller.planners.search.reach import best_set, why_unfilled
 from chargectl.controller.planners.sustain.outlook import Shortfall
-from chargectl.controller.policy.by_planner import ByPlanner, first_of
+from chargectl.controller.policy.planner_policy import PlannerPolicy, first_of
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.policy.probing import with_probes
 from chargectl.controller.policy.waking import for_the_silent
 from chargectl.model.arrays import Floats, Ints
-from chargectl.model.net import Net, net_of
+from chargectl.model.net_energy import Net, net_of
 from chargectl.model.radio import Model
 
 _SAME_USE = 0.05  # a consumption that has changed by less than this share counts as unchanged
@@ -23,7 +23,7 @@ _ENOUGH_PROBES = 6  # an empty store hides its harvest, so more would not lessen
 _HOPE_SD = 2  # by which a learned harvest may yet be too low
 
 
-class Fill(ByPlanner):
+class Fill(PlannerPolicy):
     _last_net: Model | None = None
 
     def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:

@@ -6,7 +6,7 @@ import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.messages import Knowledge, MissingPower, Situation
-from chargectl.controller.core.progress import FIRST_PAUSE, LONGEST_PAUSE
+from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Ints
 from chargectl.model.learning.learner import Learner
@@ -58,8 +58,9 @@ class Learning:
                 noise_j=learner.reading_noise_j,
                 drain_w=learner.drain_w,
                 dead={int(c): _missing_power(learner, int(c)) for c in np.flatnonzero(learner.suspects.dead)},
-                phases=learner.rivals.phases,
-                coherence=learner.rivals.coherence,
+                observations=learner.observations,
+                phases=learner.hypotheses.phases,
+                coherence=learner.hypotheses.coherence,
             )
 
     def observe(self, batches: list[Observations]) -> None:
@@ -103,7 +104,7 @@ class Learning:
     def _badly_drawn(self, learner: Learner, situation: Situation) -> Bools:
         """Where phases are drawn at each switch, chargers that now cancel are rested, to draw again."""
         rested = np.zeros_like(situation.on)
-        if learner.rivals.unstable and situation.on.sum() > 1 and situation.observations:
+        if learner.hypotheses.unstable and situation.on.sum() > 1 and situation.observations:
             seen, expected = situation.observations[-1], self.knowledge.model.energy(situation.on[None])[0]
             neediest = (situation.missing / np.maximum(expected, 1e-30) * (expected > 0)).argmax()
             rates = seen.gain / np.maximum(seen.seconds.sum(axis=1), 1e-9) * self.testbed.control.charging_s

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from chargectl.controller.core.messages import Grounds, Proposal
-from chargectl.controller.planners.reach import best_set
+from chargectl.controller.planners.search.reach import best_set
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.learning.learner import Learner

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.config.script import ScriptRow
+from chargectl.config.tables.script import ScriptRow
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.core.messages import Grounds, Proposal, Situation

@@ -6,11 +6,11 @@ import numpy as np
 
 from chargectl.controller.core.consumption import SURGES
 from chargectl.controller.core.messages import Grounds, Proposal, Situation
-from chargectl.controller.core.progress import FIRST_PAUSE, LONGEST_PAUSE
+from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
 from chargectl.controller.planners import wgp
 from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem
 from chargectl.controller.planners.sustain.outlook import Shortfall
-from chargectl.controller.policy.by_planner import ByPlanner, first_of
+from chargectl.controller.policy.planner_policy import PlannerPolicy, first_of
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.policy.probing import with_probes
 from chargectl.controller.policy.waking import for_the_silent
@@ -23,7 +23,7 @@ _EMPTY_SD = 3  # of a reading
 _CARE_PERIODS = 20  # that a sensor is served for after falling silent, and again after each pause
 
 
-class Sustain(ByPlanner):
+class Sustain(PlannerPolicy):
     def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
         return self._proposal(request, self._planner, self.testbed.control.planner, deadline, asks_below=1.0)
 

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
-from chargectl.controller.core.progress import NoGain
-from chargectl.controller.report.shortfalls import in_words
-from chargectl.controller.report.words import energy
+from chargectl.controller.core.reachability import NoGain
+from chargectl.controller.planners.sustain.outlook import Shortfall
+from chargectl.controller.report.words import energy, power
 
 if TYPE_CHECKING:  # a plan needs no core
     from chargectl.controller.core.core import Core
@@ -27,7 +27,7 @@ def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
 
 
 def why_given_up(core: "Core", sensor: int) -> str:
-    evidence = core.progress.evidence.get(sensor, "it gained nothing before the daemon was restarted")
+    evidence = core.reachability.evidence.get(sensor, "it gained nothing before the daemon was restarted")
     if not isinstance(evidence, NoGain):
         return in_words(evidence, core.testbed.control.period_s)
     return (
@@ -35,3 +35,18 @@ def why_given_up(core: "Core", sensor: int) -> str:
         f"({evidence.probes} with sets picked for it alone), where the model expected "
         f"{energy(evidence.expected_j)}"
     )
+
+
+def why_short(shortfall: Shortfall, period_s: float) -> str:
+    """What follows the sensor's name."""
+    uses, at_most = power(shortfall.uses / period_s), power(shortfall.at_most / period_s)
+    if shortfall.at_most < shortfall.uses:
+        return f"uses {uses} and can get at most {at_most}"
+    return (
+        f"uses {uses}, and could get {at_most} by itself, but beside the sensors that are kept alive "
+        f"it would raise the load to {shortfall.load_with:.2f}"
+    )
+
+
+def in_words(reason: Shortfall | str, period_s: float) -> str:
+    return reason if isinstance(reason, str) else f"it {why_short(reason, period_s)}"

@@ -11,7 +11,7 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.report.words import some
 from chargectl.model import build
 from chargectl.model.arrays import Floats
-from chargectl.model.figures import figure
+from chargectl.model.numbers import figure
 
 
 @dataclass(frozen=True, kw_only=True)

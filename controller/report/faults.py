@@ -16,7 +16,7 @@ def core_faults(core: Core, now: float) -> Faults:
         found["dead", charger] = (
             f'charger "{charger}": {evidence}. It is planned around. Check its supply and wiring'
         )
-    for number in np.flatnonzero(core.progress.unreachable).tolist():
+    for number in np.flatnonzero(core.reachability.unreachable).tolist():
         sensor = sensors[number].id
         found["unreachable", sensor] = f'sensor "{sensor}" is unreachable: {why_given_up(core, number)}'
     overdue = ~estimates.fresh(now) & (estimates.seen | (now - core.started_at > estimates.stale_after_s))

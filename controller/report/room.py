@@ -9,8 +9,8 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.report.exposure import Exposure, exposures
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
+from chargectl.model.learning.interference import judge
 from chargectl.model.learning.learner import Learner
-from chargectl.model.learning.verdict import judge
 
 _DB = 20 / np.log(10)  # for each unit of log amplitude
 _MEASURED_SD = 0.3  # of a log amplitude, or 2.6 dB; a link that is less sure than this is still a guess
@@ -18,7 +18,7 @@ _VISIBLE_SD = 4.0  # of a reading
 
 
 @dataclass(frozen=True, kw_only=True)
-class Link:
+class LinkReport:
     charger: str
     sensor: str
     predicted_uw: float | None  # by the geometry
@@ -28,7 +28,7 @@ class Link:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Consumer:
+class SensorReport:
     id: str
     consumption_uw: float
     consumption_sd_uw: float
@@ -38,7 +38,7 @@ class Consumer:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Room:
+class RoomReport:
     """The JSON of `ctl room`."""
 
     name: str
@@ -54,16 +54,16 @@ class Room:
     noise_mj: float
     chargers: list[str]
     dead: list[str]
-    links: list[Link]
-    sensors: list[Consumer]
+    links: list[LinkReport]
+    sensors: list[SensorReport]
     exposure: list[Exposure]
 
 
-def describe_room(testbed: Testbed, learner: Learner, measured_w: Floats) -> Room:
+def describe_room(testbed: Testbed, learner: Learner, measured_w: Floats) -> RoomReport:
     """`measured_w` is the consumption that the daemon has measured, or else the file's."""
-    verdict, shared = judge(learner), learner.rivals.shared
+    verdict, shared = judge(learner), learner.hypotheses.shared
     compared = learner.observations and learner.links.placed.any()
-    return Room(
+    return RoomReport(
         name=testbed.name,
         observations=learner.observations,
         verdict=verdict.kind,
@@ -88,7 +88,7 @@ def as_world(testbed: Testbed, learner: Learner, measured_w: Floats) -> dict[str
     gains = learner.ensemble.likeliest_gains(learner.shared).astype(complex)
     return {
         "version": 1,
-        "coherent": learner.rivals.shared.coherent,
+        "coherent": learner.hypotheses.shared.coherent,
         "redraw_phases": judge(learner).kind == "unstable",
         "noise_mj": _rounded(np.median(learner.reading_noise_j) * 1e3),
         "consumption_uw": [_rounded(watts * 1e6) for watts in _drains_w(testbed, learner, measured_w)],
@@ -97,7 +97,7 @@ def as_world(testbed: Testbed, learner: Learner, measured_w: Floats) -> dict[str
     }
 
 
-def _links(testbed: Testbed, learner: Learner) -> list[Link]:
+def _links(testbed: Testbed, learner: Learner) -> list[LinkReport]:
     """Those that are fitted, each sensor's strongest first."""
     links, chargers, sensors = learner.links, testbed.charger_ids, testbed.sensor_ids
     sizes = learner.ensemble.members[..., : links.count].astype(float)
@@ -109,7 +109,7 @@ def _links(testbed: Testbed, learner: Learner) -> list[Link]:
     floor = noise_uw[:, None] / 2 / np.maximum(learned, 1e6 * learner.harvesters.threshold_w[:, None] + 1)
     measured = _seen_to_matter(learner, learned, noise_uw) & (sd < _MEASURED_SD)
     return [
-        Link(
+        LinkReport(
             charger=chargers[links.near[sensor, link]],
             sensor=sensors[sensor],
             predicted_uw=_rounded(predicted[sensor, link]) if placed[sensor, link] else None,
@@ -137,12 +137,12 @@ def _drains_w(testbed: Testbed, learner: Learner, measured_w: Floats) -> Floats:
     return np.where(measured_w != build.drains(testbed), measured_w, learner.drain_w)
 
 
-def _consumers(testbed: Testbed, learner: Learner, measured_w: Floats) -> list[Consumer]:
+def _consumers(testbed: Testbed, learner: Learner, measured_w: Floats) -> list[SensorReport]:
     drain_w = _drains_w(testbed, learner, measured_w)
     sd_w = np.maximum(learner.drain_sd_w, np.abs(drain_w - learner.drain_w))
     bursty, filed_w = learner.consumption.bursty(learner.noise_j), build.drains(testbed)
     return [
-        Consumer(
+        SensorReport(
             id=name,
             consumption_uw=_rounded(drain_w[sensor] * 1e6),
             consumption_sd_uw=_rounded(sd_w[sensor] * 1e6),
@@ -156,3 +156,24 @@ def _consumers(testbed: Testbed, learner: Learner, measured_w: Floats) -> list[C
 
 def _rounded(figure: float | np.floating) -> float:
     return float(f"{figure:.4g}")
+
+
+MISTIMED = (
+    "Whether the chargers interfere or just add is undecided. The readings came at such uncertain times, "
+    "beside the length of a pulse, that they cannot be matched with what was on."
+)
+VERDICTS = {
+    "interfere": "The chargers interfere: two together give more or less than their sum, the same each time.",
+    "add": (
+        "The chargers' powers just add. All-on is then the fastest way to charge; "
+        "planning still saves radiated energy and keeps the limits."
+    ),
+    "unstable": (
+        "The chargers interfere, but differently each time that they are switched on. No plan can rely on "
+        "that, so the controller plans on the average and corrects itself from the readings."
+    ),
+    "undecided": (
+        "The readings do not show whether the chargers interfere or just add. That needs trials of pairs, "
+        "and sensors that are far from full and within reach of both."
+    ),
+}

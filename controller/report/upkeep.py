@@ -3,8 +3,7 @@
 import numpy as np
 
 from chargectl.controller.core.core import Core
-from chargectl.controller.report.evidence import why_given_up
-from chargectl.controller.report.shortfalls import why_short
+from chargectl.controller.report.evidence import why_given_up, why_short
 from chargectl.controller.report.status import Faults
 from chargectl.controller.report.words import duration
 from chargectl.model.arrays import Floats
@@ -15,7 +14,10 @@ _SOON_S, _SOON_PERIODS = 3600.0, 180  # whichever is shorter, for one that is no
 
 def why_unserved(core: Core) -> dict[int, str]:
     """For each sensor that the controller has given up, for now."""
-    unreachable, period_s = np.flatnonzero(core.progress.unreachable).tolist(), core.testbed.control.period_s
+    unreachable, period_s = (
+        np.flatnonzero(core.reachability.unreachable).tolist(),
+        core.testbed.control.period_s,
+    )
     reasons = {sensor: why_given_up(core, sensor) for sensor in unreachable}
     ids = core.testbed.sensor_ids if core.given_up else []
     return reasons | {s: f"{ids[s]} {why_short(short, period_s)}" for s, short in core.given_up.items()}
@@ -45,7 +47,7 @@ def upkeep_faults(core: Core, now: float) -> Faults:
             f'sensor "{name}" is given up: {name} {why_short(shortfall, period_s)}. {cure}'
         )
     down, left_s = estimates.down(core.knowledge.noise_j), time_until_down(core, now)
-    unserved = core.progress.unreachable | bool(core.stopped or core.relays.failed.all())
+    unserved = core.reachability.unreachable | bool(core.stopped or core.relays.failed.all())
     unserved[list(core.given_up)] = True
     horizon_s = np.where(unserved, min(_SOON_S, _SOON_PERIODS * period_s), _IMMINENT_PERIODS * period_s)
     soon = (left_s < horizon_s) & (core.timeline.rates[-1] < drain_w)

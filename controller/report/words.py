@@ -6,30 +6,35 @@ import shlex
 from collections.abc import Iterable, Sequence
 
 from chargectl.config.errors import printable
-from chargectl.model.figures import figure
+from chargectl.model.numbers import figure
 
-# Each with its size, and the least that is told in it. Harvests under 0.3 mW read best in µW.
-_POWER_UNITS = (("W", 1.0, 0.9995), ("mW", 1e-3, 0.2985e-3), ("µW", 1e-6, -math.inf))
+# The units in which each quantity is shown: the name, the size, and the least value that is shown in it.
+# The dashboard is served this same table.
+SCALES = {
+    "duration": (("days", 86400, 172800), ("h", 3600, 7200), ("min", 60, 120), ("s", 1, -math.inf)),
+    "energy": (("MJ", 1e6, 0.9995e6), ("kJ", 1e3, 999.5), ("J", 1, 0.9995), ("mJ", 1e-3, -math.inf)),
+    "power": (("W", 1, 0.9995), ("mW", 1e-3, 0.2985e-3), ("µW", 1e-6, -math.inf)),
+}
+
+
+def _scaled(quantity: str, value: float) -> tuple[float, str]:
+    """An SI value as a number of the unit that suits it, and that unit."""
+    return next((value / size, unit) for unit, size, least in SCALES[quantity] if not value < least)
 
 
 def duration(seconds: float) -> str:
-    for unit, size, below in (("s", 1, 120), ("min", 60, 120), ("h", 3600, 48)):
-        if (count := seconds / size) < below:
-            return f"{figure(count, 2)} {unit}"
-    return f"{seconds / 86400:.1f} days"
+    count, unit = _scaled("duration", seconds)
+    return f"{figure(count, 2)} {unit}"
 
 
 def energy(joules: float) -> str:
-    for unit, size in (("MJ", 1e6), ("kJ", 1e3), ("J", 1.0)):
-        if joules >= size * 0.9995:
-            return f"{figure(joules / size)} {unit}"
-    return f"{figure(joules * 1e3)} mJ"
+    count, unit = _scaled("energy", joules)
+    return f"{figure(count)} {unit}"
 
 
 def power(watts: float) -> str:
     """Two significant figures, or all of the whole ones."""
-    unit, size = next((unit, size) for unit, size, least in _POWER_UNITS if not watts < least)
-    count = watts / size
+    count, unit = _scaled("power", watts)
     if count >= 9.95 or not count:
         return f"{count:.0f} {unit}"
     return f"{count:.1f} {unit}" if count >= 0.095 else f"{figure(count, 1)} {unit}"

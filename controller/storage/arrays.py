@@ -1,7 +1,8 @@
 """Named arrays as they were stored. A key that is missing, or has the wrong shape, is damage."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,11 @@ Arrays = dict[str, NDArray[Any]]
 def copied(values: Mapping[str, Any], prefix: str = "") -> Arrays:
     """Copies, so that they can be packed on another thread."""
     return {prefix + key: np.array(value) for key, value in values.items()}
+
+
+def attributes(owner: object, paths: Mapping[str, str]) -> dict[str, Any]:
+    """`paths` gives, for each stored key, the dotted path from `owner` to the attribute that it holds."""
+    return {key: attrgetter(path)(owner) for key, path in paths.items()}
 
 
 @dataclass(frozen=True)
@@ -34,3 +40,13 @@ class Stored:
 
     def value(self, key: str) -> Any:
         return self.array(key, like=np.zeros(())).item()
+
+    def restore(self, owner: object, paths: Mapping[str, str], any_shape: Container[str] = ()) -> None:
+        """The reverse of `attributes`. An array must keep its shape, unless its key is in `any_shape`."""
+        for key, present in attributes(owner, paths).items():
+            parent, _, name = paths[key].rpartition(".")
+            if isinstance(present, np.ndarray):
+                value = self.array(key, like=None if key in any_shape else present)
+            else:
+                value = self.value(key)
+            setattr(attrgetter(parent)(owner) if parent else owner, name, value)

@@ -4,7 +4,7 @@ from typing import Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from chargectl.config.versions import refuse_if_later
+from chargectl.config.errors import refuse_if_later
 from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_json
 
 
@@ -19,10 +19,12 @@ class Document(Keys):
         return pack_json(self.model_dump())
 
     @classmethod
-    def unpack(cls, blob: bytes, what: str) -> Self:
+    def unpack(cls, blob: bytes) -> Self:
         data = unpack_json(blob)
         if isinstance(data, dict) and type(version := data.get("version")) is int:
-            refuse_if_later(what, version, max(get_args(cls.model_fields["version"].annotation)))
+            refuse_if_later(
+                "The stored state", version, max(get_args(cls.model_fields["version"].annotation))
+            )
         try:
             return cls.model_validate(data)
         except ValidationError as error:

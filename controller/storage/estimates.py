@@ -40,7 +40,10 @@ def save_estimates(core: Core, now: float) -> SavedEstimates:
     readings = zip(testbed.sensor_ids, estimates.reading.tolist(), estimates.satisfied.tolist(), strict=True)
     drains = zip(testbed.sensors, (estimates.consumption.drain_w * 1e6).tolist(), strict=True)
     totals = zip(
-        testbed.charger_ids, core.tally.switchings.tolist(), core.tally.radiated_j(now).tolist(), strict=True
+        testbed.charger_ids,
+        core.totals.switchings.tolist(),
+        core.totals.radiated_j(now).tolist(),
+        strict=True,
     )
     return SavedEstimates(
         version=2,
@@ -65,7 +68,7 @@ def restore_estimates(core: Core, saved: SavedEstimates, *, whole_round: bool) -
     estimates.consumption.resume(_measured_uw(core.testbed, saved) / 1e6)
     for number, charger in enumerate(core.testbed.charger_ids):
         if totals := saved.chargers.get(charger):
-            core.tally.resume(number, switchings=totals.switchings, radiated_j=totals.radiated_j)
+            core.totals.resume(number, switchings=totals.switchings, radiated_j=totals.radiated_j)
 
 
 def with_measured_consumption(testbed: Testbed, saved: SavedEstimates) -> Testbed:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from chargectl.config.errors import refuse_if_later
 from chargectl.config.relay_identity import RelayFinder, RelayIdentity
 from chargectl.config.schema import Testbed
-from chargectl.config.versions import refuse_if_later
 from chargectl.controller.policy.learning import Learning
-from chargectl.controller.storage.arrays import Arrays, Stored, copied
+from chargectl.controller.storage.arrays import Arrays, Stored, attributes, copied
+from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
 from chargectl.model.arrays import Floats
 from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.memory import Memory
@@ -23,6 +24,16 @@ _SPREADS = (
     "link_gain", "link_phase", "sensor_gain", "position", "charger_gain", "charger_phase", "reading",
     "harvest", "fading", "timing",
 )  # fmt: skip
+# Each stored key, with the attribute of the learner that it holds. The keys are the format, and never change.
+_ATTRIBUTES = {
+    "memory.shift_patterns": "memory.shifts.patterns",
+    "batches": "batches",
+    "calm": "attention.calm",
+    **{
+        f"rivals.{name}": f"hypotheses.{name}"
+        for name in ("leader", "adding_lead", "age", "fitted_at", "recounted_at")
+    },
+}
 
 
 def save_learned(learning: Learning) -> Arrays | None:
@@ -32,6 +43,15 @@ def save_learned(learning: Learning) -> Arrays | None:
     wiring = list(map(json.dumps, _connections(learning.testbed)))
     marks = {"version": VERSION, "chargers": chargers, "sensors": sensors, "wiring": wiring}
     return copied(marks) | _state_of(learner)
+
+
+def load_learned(learning: Learning, blob: bytes) -> None:
+    """Give `learning` the stored model. If that is damaged, it is left as new and DamagedBlob is raised."""
+    try:
+        restore_learned(learning, unpack_arrays(blob))
+    except (DamagedBlob, LookupError, ValueError, TypeError) as error:
+        learning.forget()
+        raise DamagedBlob(str(error)) from None
 
 
 def restore_learned(learning: Learning, arrays: Arrays) -> None:
@@ -140,18 +160,9 @@ def restore_learning_checkpoint(learning: Learning, stored: Stored, version: int
 
 
 def _state_of(learner: Learner, prefix: str = "") -> Arrays:
-    rivals = learner.rivals
-    explanations = rivals.explanations
-    values = {
+    explanations = learner.hypotheses.explanations
+    values = attributes(learner, _ATTRIBUTES) | {
         "near": learner.links.near,
-        "memory.shift_patterns": learner.memory.shifts.patterns,
-        "batches": learner.batches,
-        "calm": learner.attention.calm,
-        "rivals.leader": rivals.leader,
-        "rivals.adding_lead": rivals.adding_lead,
-        "rivals.age": rivals.age,
-        "rivals.fitted_at": rivals.fitted_at,
-        "rivals.recounted_at": rivals.recounted_at,
         "rivals.evidence": [each.evidence for each in explanations],
         "rivals.modes": [each.modes for each in explanations],
         "rivals.offsets": [each.shared.offsets for each in explanations],
@@ -166,16 +177,12 @@ def _restore_state(learner: Learner, stored: Stored, version: int) -> None:
     """`version` is that of the learned model or of the checkpoint, which have changed together."""
     spreads = [name for name in _SPREADS if version > 2 or name != "timing"]
     _fill(_own_arrays(learner), stored)
-    learner.memory.shifts.patterns = stored.array("memory.shift_patterns")
-    learner.batches, learner.attention.calm = stored.value("batches"), stored.value("calm")
-    rivals, stored = learner.rivals, stored.under("rivals.")
-    rivals.leader, rivals.adding_lead = stored.value("leader"), stored.value("adding_lead")
-    rivals.age, rivals.fitted_at = stored.value("age"), stored.value("fitted_at")
-    rivals.recounted_at = stored.value("recounted_at")
-    for start, fresh in enumerate(rivals.explanations):
+    stored.restore(learner, _ATTRIBUTES, any_shape=["memory.shift_patterns"])
+    hypotheses, stored = learner.hypotheses, stored.under("rivals.")
+    for start, fresh in enumerate(hypotheses.explanations):
 
         def own(key: str, like: Floats | float, start: int = start) -> Any:
-            return stored.array(key, np.array([like] * len(rivals.explanations)))[start]
+            return stored.array(key, np.array([like] * len(hypotheses.explanations)))[start]
 
         shared = replace(
             fresh.shared,
@@ -185,7 +192,9 @@ def _restore_state(learner: Learner, stored: Stored, version: int) -> None:
             offsets=own("offsets", fresh.shared.offsets),
             doubt=own("doubt", fresh.shared.doubt),
         )
-        rivals.explanations[start] = Explanation(shared, own("modes", fresh.modes), float(own("evidence", 0)))
+        hypotheses.explanations[start] = Explanation(
+            shared, own("modes", fresh.modes), float(own("evidence", 0))
+        )
     learner.take_up()
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from chargectl.controller.report.status import Status, Switch
 from chargectl.controller.storage.blobs import pack_json, unpack_json
-from chargectl.controller.storage.record import FILE, STORAGE_ERRORS, VERSION, check_version
+from chargectl.controller.storage.record_reader import FILE, STORAGE_ERRORS, VERSION, check_version
 
 _SCHEMA = f"""
 BEGIN;

@@ -69,7 +69,7 @@ class Restraint(NamedTuple):
 
 def save_restraints(core: Core, now: float, absent: Sequence[Restraint] = ()) -> SavedRestraints:
     """`absent` are the restraints of relays that have no charger in this testbed."""
-    interlock, progress, bursts = core.interlock, core.progress, core.interlock.bursts
+    interlock, reachability, bursts = core.interlock, core.reachability, core.interlock.bursts
     chargers, sensors = core.testbed.chargers, core.testbed.sensors
     held_until = np.where(interlock.held(now, on=False), interlock.hold_until, -np.inf)
     resting_until, restraints = interlock.rests_after_a_restart(), [r for r in absent if r.lasts(now)]
@@ -90,12 +90,12 @@ def save_restraints(core: Core, now: float, absent: Sequence[Restraint] = ()) ->
         bursts=_Bursts(
             used=bursts.used, fruitless=bursts.fruitless, periods_left=bursts.next_period - core.period
         ),
-        layout=_layout(core.testbed) if progress.unreachable.any() else 0,
+        layout=_layout(core.testbed) if reachability.unreachable.any() else 0,
         given_up={
             sensors[n].id: _GivenUp(
-                pause=int(progress.pause[n]), periods_left=int(progress.retry_at[n] - core.period)
+                pause=int(reachability.pause[n]), periods_left=int(reachability.retry_at[n] - core.period)
             )
-            for n in np.flatnonzero(progress.unreachable)
+            for n in np.flatnonzero(reachability.unreachable)
         },
     )
 
@@ -147,7 +147,7 @@ def restore_back_offs(core: Core, saved: SavedRestraints, now: float, *, whole_r
     if saved.given_up and not whole_round and saved.layout == _layout(testbed):
         for number, sensor in enumerate(testbed.sensor_ids):
             if entry := saved.given_up.get(sensor):
-                core.progress.wait(number, pause=entry.pause, until=period_then + entry.periods_left)
+                core.reachability.wait(number, pause=entry.pause, until=period_then + entry.periods_left)
 
 
 def assume_the_worst(core: Core, now: float) -> None:

@@ -1,6 +1,7 @@
 """The routes. docs/interfaces.md describes them."""
 
 import asyncio
+import json
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
 from chargectl.config.errors import Fault, InputError
-from chargectl.controller.daemon.operator import Operator
+from chargectl.controller.daemon.api.operator import Operator
+from chargectl.controller.report.words import SCALES
 from chargectl.controller.web.callers import caller_of
 from chargectl.controller.web.guard import Guard
 from chargectl.controller.web.layout import layout
@@ -23,6 +25,7 @@ from chargectl.drivers.callers import Stalls
 from chargectl.drivers.telemetry.payload import BadPayload, parse
 
 _LONGEST_BODY = 65536  # bytes, as for MQTT
+SCALES_JS = f"export const SCALES = {json.dumps(SCALES)};"
 
 
 def make_app(operator: Operator, token: str | None, stalls: Stalls) -> ASGIApp:
@@ -58,6 +61,7 @@ def make_app(operator: Operator, token: str | None, stalls: Stalls) -> ASGIApp:
         ),
         Route("/api/why", why),
         *(Route(f"/api/{name}", command, methods=["POST"]) for name in ("stop", "resume", "hold")),
+        Route("/scales.js", lambda request: Response(SCALES_JS, media_type="text/javascript")),
         Mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True)),
     ]
     handlers = dict.fromkeys((InputError, Fault, BadPayload, ClientDisconnect), refuse)

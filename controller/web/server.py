@@ -7,7 +7,7 @@ from typing import Any
 
 from chargectl.config.schema import Http, split_address
 from chargectl.config.secrets import read_secret
-from chargectl.controller.daemon.operator import Operator
+from chargectl.controller.daemon.api.operator import Operator
 from chargectl.controller.report.status import Faults
 from chargectl.drivers.callers import Stalls
 

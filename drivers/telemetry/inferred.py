@@ -9,7 +9,7 @@ import numpy as np
 from chargectl.config.schema import Testbed
 from chargectl.model import build
 
-Reading = tuple[int, float, float]  # sensor, joules, when
+TimedEnergy = tuple[int, float, float]  # sensor, joules, when
 
 # The controller takes stock once a period, and must find the node full at least once. The rest is for jitter.
 _FULL_FOR_PERIODS = 1.25
@@ -35,7 +35,7 @@ class PowerIntegrals:
 
 class _Step(NamedTuple):
     due: float
-    reading: Reading
+    reading: TimedEnergy
 
 
 class ChargeCycles:
@@ -66,5 +66,5 @@ class ChargeCycles:
     def due(self, now: float) -> list[int]:
         return [index for index, steps in self._steps.items() if steps and steps[0].due <= now]
 
-    def take(self, now: float) -> list[Reading]:
+    def take(self, now: float) -> list[TimedEnergy]:
         return [self._steps[index].popleft().reading for index in self.due(now)]

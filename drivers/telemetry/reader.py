@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from chargectl.config.schema import Testbed
-from chargectl.drivers.telemetry import units
+from chargectl.drivers.telemetry import conversion
 from chargectl.drivers.telemetry.inferred import PowerIntegrals
 from chargectl.drivers.telemetry.payload import BadPayload, Sample, moment
 from chargectl.drivers.telemetry.resolution import Resolution
@@ -18,7 +18,7 @@ _NAME_SHOWN = 128  # characters, as in the longest id
 
 
 @dataclass(frozen=True)
-class Verdict:
+class MessageOutcome:
     kind: Kind
     sensor: int | None = None
     energy_j: float | None = None
@@ -50,11 +50,13 @@ class Reader:
     def filters(self) -> list[str]:
         return list(dict.fromkeys(route.filter for route in self._routes))
 
-    def read(self, topic: str, payload: bytes, retained: bool, now: float, wall: float) -> list[Verdict]:
+    def read(
+        self, topic: str, payload: bytes, retained: bool, now: float, wall: float
+    ) -> list[MessageOutcome]:
         """At least one verdict. Every matching route is applied; a sensor takes its first value."""
         arrival = _Arrival(retained=retained, now=now, wall=wall)
-        best: dict[int, Verdict] = {}
-        beside, instead = list[Verdict](), list[Verdict]()  # on no sensor of ours
+        best: dict[int, MessageOutcome] = {}
+        beside, instead = list[MessageOutcome](), list[MessageOutcome]()  # on no sensor of ours
         for route in self._routes:
             if not (named := route.match(topic)):
                 continue
@@ -68,33 +70,37 @@ class Reader:
                 (beside if len(strangers) < len(found) else instead).append(verdict)
         if best:
             return [*best.values(), *beside[:1]]
-        instead.append(Verdict("foreign", reason="no [[telemetry]] entry matches its topic"))
+        instead.append(MessageOutcome("foreign", reason="no [[telemetry]] entry matches its topic"))
         return [min(instead, key=lambda each: each.rank)]
 
-    def _judge(self, route: Route, sensor: int, sample: Sample, arrival: _Arrival) -> Verdict:
+    def _judge(self, route: Route, sensor: int, sample: Sample, arrival: _Arrival) -> MessageOutcome:
         source, settings = route.source, self._testbed.sensors[sensor]
         if sample.value is None:
-            return Verdict("bad" if sample.bad else "absent", sensor, reason=sample.bad or sample.absent)
+            return MessageOutcome(
+                "bad" if sample.bad else "absent", sensor, reason=sample.bad or sample.absent
+            )
         measured = power_w = energy = None
         try:
             if sample.unit == "charge" or (source and source.unit == "charge"):
                 if sample.value is False:
-                    return Verdict("absent", sensor, reason="it says false, so no charge was completed")
+                    return MessageOutcome(
+                        "absent", sensor, reason="it says false, so no charge was completed"
+                    )
                 energy = settings.capacity_j
-            elif (measured := units.measure(sample, source)).unit in units.POWERS:
-                power_w = units.watts(measured)
+            elif (measured := conversion.measure(sample, source)).unit in conversion.POWERS:
+                power_w = conversion.watts(measured)
             else:
-                energy = units.joules(measured, settings)
+                energy = conversion.joules(measured, settings)
             if source and source.require_time and sample.time is None:
                 raise BadPayload(
                     f'it has no "{source.time_field}", so it may be an old value from a cache. '
                     "Have the gateway send that, or set require_time = false"
                 )
         except BadPayload as error:
-            return Verdict("bad", sensor, reason=str(error))
+            return MessageOutcome("bad", sensor, reason=str(error))
         sent = None if sample.time is None else moment(sample.time)
         age_s = max(sample.age_s, 0 if sent is None else arrival.wall - sent)  # it can only be made older
-        fresh = Verdict("fresh", sensor, energy_j=energy, age_s=age_s, charge=measured is None)
+        fresh = MessageOutcome("fresh", sensor, energy_j=energy, age_s=age_s, charge=measured is None)
         repeated = self._repeats(sensor, sample, measured.value if measured else sample.value)
         if arrival.retained:
             return replace(fresh, kind="retained", reason="it is the broker's retained copy, of unknown age")
@@ -115,8 +121,8 @@ class Reader:
         last, self._last[sensor] = self._last.get(sensor), (sample.sequence, sample.time, value)
         return last == self._last[sensor] and (sample.sequence is not None or sample.time is not None)
 
-    def _too_coarse(self, route: Route, sensor: int, measured: units.Measure) -> str | None:
-        if measured.unit not in units.VOLTS:
+    def _too_coarse(self, route: Route, sensor: int, measured: conversion.Measure) -> str | None:
+        if measured.unit not in conversion.VOLTS:
             return None
         if (route, sensor) not in self._resolutions:
             self._resolutions[route, sensor] = Resolution(
@@ -125,17 +131,17 @@ class Reader:
         return self._resolutions[route, sensor].objection(measured)
 
 
-def _cleared(sensor: int | None) -> Verdict:
-    return Verdict("foreign", sensor, reason="it is empty, as when a retained message is cleared")
+def _cleared(sensor: int | None) -> MessageOutcome:
+    return MessageOutcome("foreign", sensor, reason="it is empty, as when a retained message is cleared")
 
 
-def _strangers(route: Route, samples: list[Sample]) -> Verdict:
+def _strangers(route: Route, samples: list[Sample]) -> MessageOutcome:
     """One verdict on them all. A gateway's topics carry other devices too; our own should not."""
     if bad := next((sample.bad for sample in samples if sample.bad), ""):
-        return Verdict("bad", reason=bad)
+        return MessageOutcome("bad", reason=bad)
     names = [f'"{sample.device[:_NAME_SHOWN]}"' for sample in samples if sample.device]
     if not names:
-        return Verdict("absent", reason=samples[0].absent or "it names no device")
+        return MessageOutcome("absent", reason=samples[0].absent or "it names no device")
     more = f" and {len(names) - _STRANGERS_SHOWN} more" if len(names) > _STRANGERS_SHOWN else ""
     reason = f"the testbed has no sensor {', '.join(names[:_STRANGERS_SHOWN])}{more}"
-    return Verdict("foreign" if route.source else "bad", reason=reason)
+    return MessageOutcome("foreign" if route.source else "bad", reason=reason)

@@ -7,7 +7,7 @@ import math
 
 from chargectl.config.schema import Sensor
 from chargectl.config.telemetry import Source
-from chargectl.drivers.telemetry.units import VOLTS, Measure
+from chargectl.drivers.telemetry.conversion import VOLTS, Measure
 
 # Many senders drop trailing zeros, so one round value may be chance. Three in a row, or three different
 # ones, come from a finer sensor about once in a thousand times.

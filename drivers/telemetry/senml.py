@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from chargectl.config.telemetry import Source
+from chargectl.drivers.telemetry.conversion import same_quantity
 from chargectl.drivers.telemetry.payload import BadPayload, Finder, Sample, number, within_limit
-from chargectl.drivers.telemetry.units import same_quantity
 
 _VERSION = 10  # RFC 8428's own
 _RELATIVE_BELOW = 1 << 28  # a smaller time counts from now (section 4.5.3)

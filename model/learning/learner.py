@@ -8,15 +8,15 @@ from chargectl.model.arrays import Bools, Complexes, Floats, Ints
 from chargectl.model.harvest import Harvesters
 from chargectl.model.learning.changes import SINCE_THE_CHANGE, in_a_changed_room
 from chargectl.model.learning.consumption import Consumption
+from chargectl.model.learning.dead_chargers import DeadChargers
 from chargectl.model.learning.ensemble import MEMBERS, Ensemble
-from chargectl.model.learning.intake import Attention, Comparison, WildReadings
+from chargectl.model.learning.hypotheses import YOUNG, Hypotheses
 from chargectl.model.learning.likelihood import Likelihood, Sensing
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.memory import Memory, Observations
 from chargectl.model.learning.posterior import Doubt, Learned
 from chargectl.model.learning.prior import Prior, Shared
-from chargectl.model.learning.rivals import YOUNG, Rivals
-from chargectl.model.learning.suspects import Suspects
+from chargectl.model.learning.surprises import Attention, Comparison, WildReadings
 
 # A step of one candidate with P parameters is P² of work. One core does about 30 million a second.
 _WORK_OF_A_BATCH = 100_000  # however small it is
@@ -52,9 +52,9 @@ class Learner:
         self.memory, self.wild = Memory(chargers, sensors), WildReadings(sensors)
         self.attention = Attention()
         self.consumption = Consumption(drain_w, noise_j / seconds)
-        self.suspects = Suspects(self.links, harvesters, noise_j / seconds)
-        self.rivals = Rivals(self.links)
-        self.ensemble = Ensemble(self.links, self.rivals.shared, drain_w, self.consumption.prior_sd_w())
+        self.suspects = DeadChargers(self.links, harvesters, noise_j / seconds)
+        self.hypotheses = Hypotheses(self.links)
+        self.ensemble = Ensemble(self.links, self.hypotheses.shared, drain_w, self.consumption.prior_sd_w())
         self.owed = np.zeros(sensors)  # from 1 up, a sensor is due for a refit
         self.batches = 0
         self.take_up()
@@ -75,7 +75,7 @@ class Learner:
 
     def take_up(self) -> None:
         """Derive all that follows from the state."""
-        self.shared = self.rivals.assumed()
+        self.shared = self.hypotheses.assumed()
         gains, spreads = self.ensemble.gains(self.shared), self.shared.spreads
         gains[self.suspects.dead] = 0
         self.noise_j = self._filed_noise_j * np.sqrt(spreads.reading)
@@ -101,15 +101,15 @@ class Learner:
         if self.suspects.dead.any():
             new = replace(new, sets=new.sets * ~self.suspects.dead)
         self.memory.add(new.where(news))
-        eager = _EAGER * (seen.harvest > 0) * (self.rivals.age < _EAGER_AGE)
+        eager = _EAGER * (seen.harvest > 0) * (self.hypotheses.age < _EAGER_AGE)
         self.owed[new.sensors] += (seen.owed + eager) * (news | undone)
         charged = np.count_nonzero(news & (new.seconds[:, 0] > 0))
-        self.rivals.age += min(1, charged / len(self.owed) / _FULL_PERIOD)
+        self.hypotheses.age += min(1, charged / len(self.owed) / _FULL_PERIOD)
         self._note_consumption(seen, undone)
 
     def refit(self, work: float) -> bool:
         """Fit those that are owed it most, with about this much work. Returns whether the model changed."""
-        if self.rivals.due:
+        if self.hypotheses.due:
             work -= min(self._fit_shared(work, thorough=False), work) * _SHARED_COUNTS
         if self.owed.max() < 1 and not self._stale:
             return False
@@ -119,7 +119,7 @@ class Learner:
 
     def refit_all(self, settled: bool = False) -> None:
         """From the remembered observations. Unless the fit was `settled`, that takes several passes."""
-        self.rivals.age = max(self.rivals.age, float((self.memory.stamp > 0).sum(axis=1).max()))
+        self.hypotheses.age = max(self.hypotheses.age, float((self.memory.stamp > 0).sum(axis=1).max()))
         for _ in range(1 if settled else _RESTORING_PASSES):
             if not settled:
                 self._fit_shared(_WORK_OF_A_RESTORE, thorough=True)
@@ -162,29 +162,29 @@ class Learner:
         )
 
     def _fit_shared(self, work: float, thorough: bool) -> float:
-        rivals, ensemble, was_coherent = self.rivals, self.ensemble, self.rivals.shared.coherent
-        first = not rivals.fitted_at
-        self._note_falls(rivals.sensors)
-        done = rivals.refit(
+        hypotheses, ensemble, was_coherent = self.hypotheses, self.ensemble, self.hypotheses.shared.coherent
+        first = not hypotheses.fitted_at
+        self._note_falls(hypotheses.sensors)
+        done = hypotheses.refit(
             self.memory,
             self._sensing(),
             ensemble.best,
             max(_SHARED_SHARE * work, _LEAST_SHARED_WORK),
             thorough,
         )
-        if first or rivals.age < YOUNG or was_coherent != rivals.shared.coherent:
-            ensemble.scatter(rivals.assumed())
+        if first or hypotheses.age < YOUNG or was_coherent != hypotheses.shared.coherent:
+            ensemble.scatter(hypotheses.assumed())
             self.owed += _AFTER_A_CHANGE
-        modes = rivals.explanations[rivals.leader].modes
-        ensemble.members[rivals.sensors[:, None], self.batches % MEMBERS, rivals.parameters] = modes
-        self.owed[rivals.sensors] += 1
+        modes = hypotheses.explanations[hypotheses.leader].modes
+        ensemble.members[hypotheses.sensors[:, None], self.batches % MEMBERS, hypotheses.parameters] = modes
+        self.owed[hypotheses.sensors] += 1
         return done
 
     def _note_falls(self, sensors: Ints) -> None:
         self.consumption.note_falls(sensors, self.memory, np.sqrt(2) * self.noise_j[sensors])
 
     def _fit_sensors(self, work: float) -> None:
-        shared = self.rivals.assumed()
+        shared = self.hypotheses.assumed()
         each = self.ensemble.work_of_a_fit(shared)
         size = int(np.clip(work / each / _BATCHES, 1, _BATCH))
         # The weakest sensors decide the plan, so they go first.
@@ -216,13 +216,13 @@ class Learner:
         moved = moved[~self.consumption.rising[moved]]
         if len(moved):
             self.memory.keep_newest(moved, SINCE_THE_CHANGE)
-            self.rivals.grow_younger(len(moved) / len(self.owed))
+            self.hypotheses.grow_younger(len(moved) / len(self.owed))
             self.owed[moved] += _AFTER_A_CHANGE
 
     def _conclude(self) -> None:
         suspects, was_dead = self.suspects, self.suspects.dead
         arrived = ((self.memory.gain > _CLEAR_GAIN * self.noise_j[:, None]) & (self.memory.stamp > 0)).any()
-        suspects.weigh(self.ensemble.members, self.rivals.assumed(), bool(arrived))
+        suspects.weigh(self.ensemble.members, self.hypotheses.assumed(), bool(arrived))
         for charger in np.flatnonzero(suspects.dead & ~was_dead):
             self.memory.forget_charger(int(charger))
             self.owed += 1

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from chargectl.model.arrays import Bools, Complexes, Drives, Floats, Ints
-from chargectl.model.learning.shifts import Shifts
+from chargectl.model.learning.step_patterns import StepPatterns
 
 SLOTS = 64
 SEGMENTS = 4  # the most sets that one observation can span
@@ -59,7 +59,7 @@ class Memory:
     def __init__(self, chargers: int, sensors: int) -> None:
         self.chargers = chargers
         self.sets = np.zeros((sensors, SLOTS, SEGMENTS, (chargers + 7) // 8), np.uint8)
-        self.shifts = Shifts(chargers, (sensors, SLOTS, SEGMENTS))
+        self.shifts = StepPatterns(chargers, (sensors, SLOTS, SEGMENTS))
         self.seconds = np.zeros((sensors, SLOTS, SEGMENTS), np.float32)
         self.elapsed = np.zeros((sensors, SLOTS), np.float32)
         self.gain = np.zeros((sensors, SLOTS))

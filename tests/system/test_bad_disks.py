@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from chargectl.controller.storage.record import STORAGE_ERRORS, RecordReader
+from chargectl.controller.storage.record_reader import STORAGE_ERRORS, RecordReader
 from chargectl.controller.storage.record_writer import RecordWriter
 from tests.lab import RACK, hungry
 from tests.testbeds import write

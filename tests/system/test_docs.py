@@ -16,7 +16,7 @@ from chargectl.config import boards, schema
 from chargectl.config.load import from_data
 from chargectl.config.section import Section
 from chargectl.controller.cli.app import COMMANDS, make_app
-from chargectl.controller.experiments.plan import make_plan
+from chargectl.controller.experiments.fill_plan import plan_fill
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.sim.world import Imperfections, make_world
 from tests import walk_through
@@ -112,7 +112,7 @@ def test_the_world_file_and_the_plug_ins_work(tmp_path, monkeypatch):
     )
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setitem(PLANNERS.built_in, "one", "from_the_docs:OneAtATime")
-    assert not make_plan(
+    assert not plan_fill(
         from_data(small(control={"planner": "one", "plan_budget_s": 60})), np.zeros(4)
     ).unfilled
     acme = __import__("from_the_docs").Acme(boards.Board(id="a", driver="acme", channels=2))

@@ -7,7 +7,7 @@ import sqlite3
 import pytest
 import serial
 
-from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.record_reader import RecordReader
 from tests.lab import hungry
 
 

@@ -11,9 +11,9 @@ import pytest
 
 from chargectl.config.load import from_data
 from chargectl.config.schema import Mqtt
-from chargectl.controller.bench.stop_path import prove_stop_path
+from chargectl.controller.bench.mqtt_stop_check import prove_stop_path
+from chargectl.controller.daemon.api.mqtt import MqttApi
 from chargectl.controller.daemon.intake import Intake
-from chargectl.controller.daemon.mqtt_api import MqttApi
 from chargectl.drivers import clock
 from chargectl.drivers.mqtt import Connection
 from chargectl.sim.broker import embedded_broker
@@ -118,7 +118,7 @@ def test_selftest_proves_the_stop_topic_and_stops_nothing(any_broker, stack):
 
 def test_selftest_finds_a_stop_topic_that_the_acl_hides(stack, need, tmp_path, monkeypatch):
     need("mosquitto")
-    monkeypatch.setattr("chargectl.controller.bench.stop_path._DELIVERY_S", 0.3)
+    monkeypatch.setattr("chargectl.controller.bench.mqtt_stop_check._DELIVERY_S", 0.3)
     broker, results = with_acl(stack, tmp_path, f"topic read {ROOT}/sensors/#\ntopic write {ROOT}/#\n"), []
     prove_stop_path(from_data(small(mqtt={"url": broker.url})), lambda *result: results.append(result))
     assert [(ok, "readwrite" in detail) for _, _, ok, detail in results] == [(False, True)]

@@ -7,7 +7,7 @@ import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from chargectl.controller.storage.stops import Stops
+from chargectl.controller.shutoff.stops import Stops
 from chargectl.drivers.control import ask
 from chargectl.sim.broker import free_port
 from tests.lab import RACK, environment, hungry

@@ -6,7 +6,7 @@ import sqlite3
 from contextlib import closing
 
 from chargectl.controller.storage.blobs import unpack_arrays
-from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.record_reader import RecordReader
 from tests.lab import hungry
 
 

@@ -7,8 +7,8 @@ import pytest
 import redis
 
 from chargectl.controller.storage.blobs import unpack_arrays
-from chargectl.controller.storage.record import RecordReader
-from chargectl.controller.storage.shared import Shared
+from chargectl.controller.storage.record_reader import RecordReader
+from chargectl.controller.storage.redis_state import RedisState
 from chargectl.drivers.control import ask
 from tests.lab import ctl, hungry
 from tests.servers import Cable
@@ -52,7 +52,7 @@ def observations(blob):
 def test_a_standby_takes_over_with_the_learned_model(lab, redis_server, number):
     leader = lab.charging()
     start_standby(lab)
-    lab.wait(lambda: observations(Shared.at(redis_server.url, "lab").live("learned")))
+    lab.wait(lambda: observations(RedisState.at(redis_server.url, "lab").live("learned")))
     lab.muted.update(range(4))  # so that the standby can learn nothing by itself
     lab.wait(lab.all_off)
     leader.end(number)

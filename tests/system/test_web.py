@@ -14,7 +14,8 @@ from chargectl.config.load import from_data
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Hold, Reading, ReadingsHeard
 from chargectl.controller.core.knowledge import Knowledge
-from chargectl.controller.report.describe import describe
+from chargectl.controller.report.build_status import describe
+from chargectl.controller.web.app import SCALES_JS
 from chargectl.controller.web.layout import layout
 from chargectl.model import build
 from chargectl.sim.broker import free_port, is_listening
@@ -175,7 +176,9 @@ def test_the_small_bench_shows_each_sensor_in_full_and_the_power_that_it_gets(pa
     def answer(route):
         name = urlsplit(route.request.url).path.rpartition("/")[2]
         file = ROOT / "controller/web/static" / (name or "index.html")
-        route.fulfill(json=answers[name]) if name in answers else route.fulfill(path=file)
+        if name == "scales.js":
+            return route.fulfill(body=SCALES_JS, content_type="text/javascript")
+        return route.fulfill(json=answers[name]) if name in answers else route.fulfill(path=file)
 
     page.context.route("**/*", answer)
     page.goto("http://lab.test/")

@@ -97,8 +97,8 @@ def test_bad_usage_names_the_cure(run, config, arguments, told):
 
 def test_a_missing_extra_names_the_install_command(run, config, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    monkeypatch.delitem(sys.modules, "chargectl.controller.experiments.plots", raising=False)
-    monkeypatch.delattr("chargectl.controller.experiments.plots", raising=False)
+    monkeypatch.delitem(sys.modules, "chargectl.controller.experiments.plots.fill", raising=False)
+    monkeypatch.delattr("chargectl.controller.experiments.plots.fill", raising=False)
     assert 'pip install ".[plot]"' in run("plan", "--dry-run", "--plot", "a.png").err
 
 

@@ -14,13 +14,13 @@ from chargectl.config.load import load
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.policy.learning import Learning
+from chargectl.controller.shutoff.boards_to_switch_off import wirings_to_switch_off
+from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.shutoff.wiring_note import newest_note, note_names
 from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_arrays, unpack_json
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
 from chargectl.controller.storage.learned import restore_learned
-from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.note import newest_note, note_names
-from chargectl.controller.storage.record import RecordReader
-from chargectl.controller.storage.rescue import wirings_to_switch_off
+from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.model.arrays import all_sets
 from chargectl.sim.channels import true_model
 from chargectl.sim.world import make_world
@@ -95,7 +95,7 @@ def test_the_estimates():
     testbed = load(Path("testbed.toml"))
     core = Core(testbed, Knowledge.fixed(testbed, "coherent"), 0.0)
     restore_estimates(
-        core, SavedEstimates.unpack(RecordReader(Path("state")).live("estimates"), ""), whole_round=False
+        core, SavedEstimates.unpack(RecordReader(Path("state")).live("estimates")), whole_round=False
     )
     joules, full = zip(*VALUES["estimates"]["sensors"].values(), strict=True)
     assert core.period == VALUES["estimates"]["period"]
@@ -110,7 +110,7 @@ def test_a_reader_refuses_what_lacks_a_key():
             restore_learned(Learning(testbed), {k: v for k, v in learned.items() if k != key})
     for key in estimates:
         with pytest.raises(DamagedBlob, match=key):
-            SavedEstimates.unpack(pack_json({k: v for k, v in estimates.items() if k != key}), "")
+            SavedEstimates.unpack(pack_json({k: v for k, v in estimates.items() if k != key}))
 
 
 def test_the_note_of_the_wiring():

@@ -16,11 +16,11 @@ from chargectl.config.load import load
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.policy.learning import Learning
+from chargectl.controller.shutoff.wiring_note import newest_note
 from chargectl.controller.storage.blobs import pack_json, unpack_arrays
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
 from chargectl.controller.storage.learned import restore_learned
-from chargectl.controller.storage.note import newest_note
-from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.controller.storage.restraints import SavedRestraints
 from tests.testbeds import ROOT
 
@@ -60,15 +60,15 @@ def test_the_learned_model(run, record):
 def test_the_estimates_with_consumption_and_totals(record):
     testbed, expected = load(Path("testbed.toml")), VALUES["estimates"]
     core = Core(testbed, Knowledge.fixed(testbed, "coherent"), 0.0)
-    restore_estimates(core, SavedEstimates.unpack(record.live("estimates"), ""), whole_round=False)
+    restore_estimates(core, SavedEstimates.unpack(record.live("estimates")), whole_round=False)
     assert core.estimates.reading.tolist() == [joules for joules, _ in expected["sensors"].values()]
     measured_uw = [entry["measured_uw"] for entry in expected["consumption"].values()]
     assert core.estimates.consumption.drain_w * 1e6 == pytest.approx(measured_uw)
-    assert core.tally.switchings.tolist() == [entry["switchings"] for entry in expected["chargers"].values()]
+    assert core.totals.switchings.tolist() == [entry["switchings"] for entry in expected["chargers"].values()]
 
 
 def test_the_restraints_and_the_note_of_the_wiring(record):
-    restraints = SavedRestraints.unpack(record.live("restraints"), "")
+    restraints = SavedRestraints.unpack(record.live("restraints"))
     assert restraints.model_dump().items() >= (VALUES["restraints"] | {"version": restraints.version}).items()
     assert restraints.held_off_s["c3"] > 3500
     (board,) = newest_note([Path("wiring.json")]).boards

@@ -74,7 +74,7 @@ def test_an_off_on_one_board_goes_out_before_an_on_on_another():
 
 
 def test_a_planner_that_raises_is_replaced_by_wgp(monkeypatch):
-    monkeypatch.setattr("chargectl.controller.planners.greedy.Greedy.plan", lambda *_: 1 / 0)
+    monkeypatch.setattr("chargectl.controller.planners.baselines.greedy.Greedy.plan", lambda *_: 1 / 0)
     rig = Rig(control={"planner": "greedy"})
     rig.hear(0, 0)
     worker = PlanningWorker(rig.policy, lambda: 0.0)

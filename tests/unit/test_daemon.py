@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.record_reader import RecordReader
 from tests.lab import hungry
 from tests.testbeds import case_data, placed, wired
 

@@ -8,9 +8,9 @@ import pytest
 
 from chargectl.config.load import from_data
 from chargectl.controller.policy.learning import Learning
+from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.shutoff.wiring_note import note_names
 from chargectl.controller.storage.learned import restore_learned, save_learned
-from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.note import note_names
 from tests.testbeds import write
 from tests.virtual_lab import BOARDS, two_chargers
 

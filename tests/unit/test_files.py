@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from chargectl.config.errors import InputError
-from chargectl.config.layout import read_layout
 from chargectl.config.load import from_data, load
-from chargectl.config.measurements import read_curve, read_energies, read_set_table
-from chargectl.config.table_file import TableFile
-from tests.testbeds import ROOT, small, wired, write
+from chargectl.config.table_settings import TableSettings
+from chargectl.config.tables.energies import read_energies
+from chargectl.config.tables.layout import read_layout
+from tests.testbeds import ROOT, small, wired, with_set_table, write
 
 BENCH = (ROOT / "config/examples/bench.toml").read_text()
 TABLE = "id,x,y\n007,1.5,2\nAA:BB:CC:00:00:01,3.25,-4\nküche,5,6.125\n"
@@ -24,7 +24,7 @@ EXPECTED = [("007", [1.5, 2]), ("AA:BB:CC:00:00:01", [3.25, -4]), ("küche", [5,
 
 def entries(content, name="table.csv", **settings):
     Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    layout = read_layout(TableFile(file=name, **settings), Path(), "sensors")
+    layout = read_layout(TableSettings(file=name, **settings), Path(), "sensors")
     layout.reading.warn()
     return [(entry["id"], entry.get("position_m")) for _, entry in layout.entries]
 
@@ -191,8 +191,8 @@ def test_no_bytes_crash_a_reader(content):
     for read in (
         lambda: entries(content),
         lambda: read_energies(path, testbed),
-        lambda: read_curve(str(path), testbed),
-        lambda: read_set_table(path, testbed),
+        lambda: testbed.read_curve(str(path)),
+        lambda: with_set_table(testbed, path).read_set_table(),
         lambda: load(path),
     ):
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
@@ -240,5 +240,5 @@ def test_real_layouts_load_unchanged_and_plan_and_simulate_to_full(run, shared_d
 
 @pytest.mark.parametrize("name, efficiency", [("datasheet_t0", 0.59), ("measured_t1250", 0.31)])
 def test_real_curves(shared_data, name, efficiency):
-    curve = read_curve(str(shared_data / f"P2110B_915_{name}.csv"), from_data(small()))
+    curve = from_data(small()).read_curve(str(shared_data / f"P2110B_915_{name}.csv"))
     assert np.interp(1e-3, curve.input_w, curve.output_w) / 1e-3 == pytest.approx(efficiency, abs=0.015)

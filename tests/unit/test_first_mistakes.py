@@ -3,7 +3,7 @@
 import pytest
 
 from chargectl.config.errors import InputError, suggest
-from chargectl.controller.daemon.faults import FaultLog
+from chargectl.controller.daemon.fault_log import FaultLog
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.controller.report.upkeep import upkeep_faults
 from chargectl.controller.report.why import why

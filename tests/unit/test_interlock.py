@@ -6,8 +6,8 @@ import pytest
 from chargectl.controller.core.events import BoardReport, Conditions, Hold, Lapse, PeriodBegan, Tick
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.core.messages import Proposal
-from chargectl.controller.core.relays import OFF, ON, UNKNOWN
-from chargectl.controller.daemon.restoring import EarlierRun
+from chargectl.controller.core.relay_states import OFF, ON, UNKNOWN
+from chargectl.controller.daemon.state.restore import EarlierRun
 from chargectl.controller.storage.restraints import SavedRestraints, save_restraints
 from tests.rig import RUNNING, Rig
 
@@ -27,7 +27,7 @@ def restarted(rig, at, after_s=0, **changes):
     """A new run, which takes up what the old one would have stored at that time."""
     new = Rig(**changes)
     new.core.period = rig.core.period
-    saved = SavedRestraints.unpack(save_restraints(rig.core, at).pack(), "")
+    saved = SavedRestraints.unpack(save_restraints(rig.core, at).pack())
     EarlierRun(restraints=saved).restore(new.core, at + after_s, whole_round=False)
     return new
 
@@ -153,8 +153,8 @@ def test_a_sensor_that_was_given_up_keeps_its_pause_until_something_is_moved():
     rig = Rig(**far)
     rig.period(0, 0)
     same, moved = restarted(rig, 1, **far), restarted(rig, 1)
-    assert np.array_equal(same.core.progress.retry_at, rig.core.progress.retry_at)
-    assert same.core.progress.paused(2).all() and not moved.core.progress.paused(2).any()
+    assert np.array_equal(same.core.reachability.retry_at, rig.core.reachability.retry_at)
+    assert same.core.reachability.paused(2).all() and not moved.core.reachability.paused(2).any()
 
 
 def test_restraints_that_cannot_be_read_grant_no_burst_of_blind_charging():

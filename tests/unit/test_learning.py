@@ -8,8 +8,8 @@ import pytest
 
 from chargectl.config.load import from_data
 from chargectl.controller.bench.calibration import Calibrator, findings, for_calibration, trials
-from chargectl.controller.core.progress import Progress
-from chargectl.controller.experiments.simulate import Simulation
+from chargectl.controller.core.reachability import Reachability
+from chargectl.controller.experiments.simulation import Simulation
 from chargectl.controller.policy.fill import Fill
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.learning import Learning
@@ -200,7 +200,7 @@ def test_a_charger_whose_nearest_sensor_is_in_a_deep_shadow_is_not_called_dead(t
 
 def test_a_sensor_is_not_given_up_while_the_learner_expects_something_of_a_set():
     def given_up_after(expected_j):
-        progress, asking = Progress(1, patience=10, negligible=np.array([1e-6])), np.array([True])
+        progress, asking = Reachability(1, patience=10, negligible=np.array([1e-6])), np.array([True])
         progress.probes[:] = 9
         period = 0
         while not progress.unreachable[0]:

@@ -13,7 +13,7 @@ from chargectl.controller.core.messages import Proposal
 from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.loop import Loop
 from chargectl.controller.policy.fill import Fill
-from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.drivers import clock
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.wire import Wire

@@ -13,7 +13,7 @@ from pymodbus.server import ModbusSerialServer, ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from chargectl.drivers.relays.protocols.mask_order import MaskOrder
-from chargectl.drivers.relays.trials import Trials
+from chargectl.drivers.relays.selftest_trials import Trials
 from chargectl.sim.broker import free_port
 from chargectl.sim.emulators.registry import make_emulator
 from tests.rigs import Rig, board, bus_for, make_protocol, mask, off, settle

@@ -1,9 +1,9 @@
 import os
 
 from chargectl.config.load import load
-from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, note_names
-from chargectl.controller.storage.rescue import wirings_to_switch_off
+from chargectl.controller.shutoff.boards_to_switch_off import wirings_to_switch_off
+from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.shutoff.wiring_note import NotedBoard, WiringNote, leave_note, note_names
 from tests.lab import hungry
 from tests.testbeds import write
 

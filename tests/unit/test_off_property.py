@@ -10,8 +10,8 @@ import random
 
 import pytest
 
-from chargectl.controller.core.relays import OFF
-from chargectl.controller.storage.locator import StateLocator
+from chargectl.controller.core.relay_states import OFF
+from chargectl.controller.shutoff.state_locator import StateLocator
 from tests.virtual_lab import BOARDS, two_chargers
 
 SEEDS = range(int(os.environ.get("CHARGECTL_SEEDS", 1)))

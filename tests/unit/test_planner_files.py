@@ -9,9 +9,8 @@ import pytest
 
 from chargectl.config.errors import PlannerError
 from chargectl.config.load import from_data
-from chargectl.controller.planners.guarded import Guarded
-from chargectl.controller.planners.posing import pose
-from chargectl.controller.planners.problem import NEVER, Run, Schedule
+from chargectl.controller.planners.checked import CheckedPlanner
+from chargectl.controller.planners.problem import NEVER, Schedule, SetRun, pose
 from chargectl.model import build
 from tests.lab import ctl
 from tests.plugins import install
@@ -91,7 +90,9 @@ def answered(answer, data=None):
 
     testbed = from_data(data or small())
     problem = replace(pose(testbed, build.fixed_model(testbed, "coherent")), next_only=True)
-    return ["".join(str(int(flag)) for flag in on) for on in Guarded("mine", Planner).plan(problem, NEVER)]
+    return [
+        "".join(str(int(flag)) for flag in on) for on in CheckedPlanner("mine", Planner).plan(problem, NEVER)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -109,7 +110,7 @@ def answered(answer, data=None):
         ([np.True_, False, False], ["100"]),
         ([], ["000"]),
         ([["c1"], [], [1, 2]], ["100", "000", "011"]),
-        (Schedule([Run([1, 0, 0], 2.0), Run(["c3"], 0), Run(["c2"], 1)]), ["100", "100", "010"]),
+        (Schedule([SetRun([1, 0, 0], 2.0), SetRun(["c3"], 0), SetRun(["c2"], 1)]), ["100", "100", "010"]),
     ],
 )
 def test_a_set_may_be_given_as_people_write_it(answer, sets):
@@ -130,8 +131,8 @@ def test_a_set_may_be_given_as_people_write_it(answer, sets):
         ([0.5, 1, 0], "can only be on or off"),
         ([np.nan] * 3, "can only be on or off"),
         (["c1", 2], "which is not a set of chargers"),
-        (Schedule([Run(["c1"], -1)]), "keeps a set for -1 periods"),
-        (Schedule([Run(["c1"], 1.5)]), "keeps a set for 1.5 periods"),
+        (Schedule([SetRun(["c1"], -1)]), "keeps a set for -1 periods"),
+        (Schedule([SetRun(["c1"], 1.5)]), "keeps a set for 1.5 periods"),
         (Schedule([np.ones(3, bool)]), "Build it with append"),
         (Schedule(lower_bound="few"), "lower_bound is 'few'"),
     ],
@@ -145,7 +146,7 @@ def test_a_wrong_return_value_is_explained(answer, told):
 def test_with_two_chargers_a_zero_and_a_one_are_not_guessed_at():
     two = placed([(0, 0), (1, 0)], [(3, 0)])
     assert answered({0, 1}, two) == answered(range(2), two) == ["11"]
-    assert answered(Schedule([Run([1, 0], 1)]), two) == ["10"]
+    assert answered(Schedule([SetRun([1, 0], 1)]), two) == ["10"]
     with pytest.raises(PlannerError, match="could be indices, or 0 and 1 for off and on"):
         answered([1, 0], two)
 

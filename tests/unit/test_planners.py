@@ -6,7 +6,7 @@ import pytest
 
 from chargectl.config.errors import InputError
 from chargectl.config.load import from_data
-from chargectl.controller.experiments.plan import make_plan
+from chargectl.controller.experiments.fill_plan import plan_fill
 from chargectl.controller.planners.problem import NEVER, Deadline, Problem
 from chargectl.controller.planners.registry import PLANNERS, make_planner
 from chargectl.model import build
@@ -24,7 +24,7 @@ def ticking(looks=2000):
 
 def plan(testbed, planner, looks=2000, **options):
     control = testbed.control.model_copy(update={"planner": planner})
-    return make_plan(
+    return plan_fill(
         testbed.model_copy(update={"control": control}),
         np.zeros(len(testbed.sensors)),
         clock=ticking(looks),

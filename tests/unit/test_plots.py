@@ -6,47 +6,47 @@ import numpy as np
 import pytest
 
 from chargectl.config.load import from_data
-from chargectl.controller.experiments import floor_plot
-from chargectl.controller.experiments.plan import make_plan
-from chargectl.controller.experiments.plots import draw_plan, plan_coverage
-from chargectl.controller.experiments.record_plot import draw_record
-from chargectl.controller.experiments.recorded_levels import recorded_levels
+from chargectl.controller.experiments.fill_plan import plan_fill
+from chargectl.controller.experiments.plots import floor
+from chargectl.controller.experiments.plots.fill import draw_plan, plan_coverage
+from chargectl.controller.experiments.plots.record import draw_record
+from chargectl.controller.experiments.plots.sustain import draw_sustain_plan, mix_coverage
+from chargectl.controller.experiments.plots.sweep import draw_sweep
+from chargectl.controller.experiments.sustain_plan import plan_sustain
 from chargectl.controller.experiments.sweep import Point
-from chargectl.controller.experiments.sweep_plot import draw_sweep
-from chargectl.controller.experiments.upkeep import plan_upkeep
-from chargectl.controller.experiments.upkeep_plots import draw_upkeep, mix_coverage
-from chargectl.controller.storage.record import RecordReader
+from chargectl.controller.record.levels import recorded_levels
+from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.controller.storage.record_writer import RecordWriter
 from chargectl.model import build
 from tests.testbeds import case, placed
 
 
 def at_the_sensors(testbed, knowledge, coverage):
-    values, _ = floor_plot.coverage_map(testbed, knowledge, coverage)
-    low, high = floor_plot.corners(testbed)
+    values, _ = floor.coverage_map(testbed, knowledge, coverage)
+    low, high = floor.corners(testbed)
     cells = ((build.positions(testbed.sensors)[:, :2] - low) / (high - low) * values.shape[::-1]).astype(int)
     return values[cells[:, 1], cells[:, 0]]
 
 
 def test_the_map_gives_each_sensor_what_the_whole_plan_does(monkeypatch):
-    monkeypatch.setattr(floor_plot, "_MOST_PIXELS", 40_000)
+    monkeypatch.setattr(floor, "_MOST_PIXELS", 40_000)
     testbed = case("lab", radio={"model": "additive"}, control={"planner": "wgp"}, limits={"max_on": 1})
-    plan = make_plan(testbed, np.zeros(8))
+    plan = plan_fill(testbed, np.zeros(8))
     assert len(plan.schedule.runs) > 1
     mapped_mj = at_the_sensors(testbed, plan.knowledge, plan_coverage(plan))
     assert mapped_mj == pytest.approx(1e3 * plan.schedule.delivered(plan.knowledge.model), rel=0.06)
 
-    upkeep = plan_upkeep(testbed, build.capacities(testbed), try_without_limits=False)
+    upkeep = plan_sustain(testbed, build.capacities(testbed), try_without_limits=False)
     mapped_uw = at_the_sensors(testbed, upkeep.knowledge, mix_coverage(upkeep))
     mean_j = upkeep.outlook.shares @ upkeep.knowledge.model.energy(upkeep.outlook.sets)
     assert mapped_uw == pytest.approx(1e6 * mean_j / 20, rel=0.06)
-    assert any(axes.images for axes in draw_upkeep(upkeep).axes)
+    assert any(axes.images for axes in draw_sustain_plan(upkeep).axes)
 
 
 def test_no_legend_covers_a_label_in_a_wide_room(monkeypatch):
-    monkeypatch.setattr(floor_plot, "_MOST_PIXELS", 1000)
+    monkeypatch.setattr(floor, "_MOST_PIXELS", 1000)
     data = placed([(0, 0), (30, 1)], [(1, 1), (28, 0)], control={"planner": "wgp"})
-    figure = draw_plan(make_plan(from_data(data), np.zeros(2)))
+    figure = draw_plan(plan_fill(from_data(data), np.zeros(2)))
     figure.draw_without_rendering()
     legends = [*figure.legends, *(axes.get_legend() for axes in figure.axes if axes.get_legend())]
     labels = [axis.label for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)]

@@ -20,7 +20,7 @@ from chargectl.controller.core.events import (
 )
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.core.messages import Grounds, Proposal
-from chargectl.controller.report.describe import describe
+from chargectl.controller.report.build_status import describe
 from tests.testbeds import placed, wired
 
 STALE_S, MAX_ON_S, DWELL_S, WAKE = 25, 22, 4, 2

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from chargectl.config.errors import InputError
-from chargectl.config.script import ScriptRow, read_script
+from chargectl.config.tables.script import ScriptRow, read_script
 from chargectl.controller.core.events import Conditions, Hold, PeriodBegan
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.planners.problem import NEVER

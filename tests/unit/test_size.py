@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from chargectl.config.load import from_data
-from chargectl.controller.planners import strides
-from chargectl.controller.planners.reach import best_set
+from chargectl.controller.planners.search import climbing
+from chargectl.controller.planners.search.reach import best_set
 from chargectl.model import build, radio
 from chargectl.model.limits import SetLimits
 from tests.physics import fills
@@ -18,7 +18,7 @@ CASE = "large-48x200"
 @pytest.fixture
 def large(monkeypatch):
     """Small testbeds are planned as large ones are."""
-    monkeypatch.setattr(strides, "_LARGE", 0)
+    monkeypatch.setattr(climbing, "_LARGE", 0)
 
 
 def with_capacity(capacity_mj, **changes):
@@ -94,4 +94,4 @@ def test_trimming_in_bulk_gives_what_trimming_one_by_one_does():
         load = rng.random((3, 30)) * (rng.random((3, 30)) < 0.5)
         limits = SetLimits(("a", "b", "c"), load, rng.random(3) * 4, rng.random(30) < 0.9)
         scores = rng.normal(size=30)
-        assert np.array_equal(strides.leading(scores, limits), limits.trim(scores > 0, scores))
+        assert np.array_equal(climbing.leading(scores, limits), limits.trim(scores > 0, scores))

@@ -22,13 +22,13 @@ main()
 NEVER = """
     asyncio highspy loky matplotlib paho prometheus_client redis rich serial.rfc2217 starlette uvicorn
     chargectl.sim chargectl.controller.daemon chargectl.controller.web chargectl.controller.policy
-    chargectl.controller.core.messages chargectl.config.sheet chargectl.config.layout
+    chargectl.controller.core.messages chargectl.config.tables.sheet chargectl.config.tables.layout
 """
 NOT_FOR_AN_OFF = """
     numpy sqlite3 chargectl.config.schema chargectl.controller.core chargectl.controller.planners
     chargectl.controller.library chargectl.controller.experiments
 """
-NOT_FOR_A_PLAN = "numpy.random serial chargectl.controller.bench chargectl.controller.planners.refined"
+NOT_FOR_A_PLAN = "numpy.random serial chargectl.controller.shutoff chargectl.controller.planners.refined"
 
 
 @pytest.mark.parametrize(

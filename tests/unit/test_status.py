@@ -4,14 +4,14 @@ import re
 
 import pytest
 
-from chargectl.controller.cli.status_report import status_lines
+from chargectl.controller.cli.status_text import status_lines
 from chargectl.controller.core.events import Reading, ReadingsHeard
-from chargectl.controller.daemon.history import History
-from chargectl.controller.report.describe import describe
+from chargectl.controller.daemon.api.history import History
+from chargectl.controller.report.build_status import describe
 from chargectl.controller.report.words import duration, energy, power
-from chargectl.controller.storage.record import FILE, RecordReader
+from chargectl.controller.storage.record_reader import FILE, RecordReader
 from chargectl.controller.storage.record_writer import RecordWriter
-from chargectl.model.figures import figure
+from chargectl.model.numbers import figure
 from tests.rig import SURROUNDINGS, Rig
 
 

@@ -9,8 +9,8 @@ from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.blobs import pack_arrays, unpack_arrays
 from chargectl.controller.storage.learned import restore_learned, save_learned
-from chargectl.model.learning.shifts import Shifts
-from chargectl.model.steps import phasors
+from chargectl.model.learning.step_patterns import StepPatterns
+from chargectl.model.phase_steps import phasors
 from chargectl.sim.world import make_world
 from tests.clocks import counted_clock
 from tests.testbeds import case_data
@@ -51,7 +51,7 @@ def test_where_powers_add_the_steps_are_left_alone():
 
 
 def test_patterns_that_nothing_uses_are_dropped():
-    shifts, rng = Shifts(6, (3,)), np.random.default_rng(0)
+    shifts, rng = StepPatterns(6, (3,)), np.random.default_rng(0)
     drives = phasors(rng.integers(16, size=(600, 6)), np.array(16))
     for number, drive in enumerate(drives):
         shifts.numbers[number % 3] = shifts.numbered(drive[None])[0]

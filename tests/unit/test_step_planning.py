@@ -8,15 +8,14 @@ import pytest
 
 import chargectl
 from chargectl.config.load import from_data
-from chargectl.controller.experiments.lifetime_report import lifetime_document
-from chargectl.controller.experiments.plan import make_plan
-from chargectl.controller.experiments.plan_report import plan_document
-from chargectl.controller.experiments.round_report import round_document
-from chargectl.controller.experiments.simulate import Simulation
-from chargectl.controller.planners.posing import pose
-from chargectl.controller.planners.reach import best_set
+from chargectl.controller.experiments.fill_plan import plan_fill
+from chargectl.controller.experiments.simulation import Simulation
+from chargectl.controller.experiments.text.fill_plan import plan_document
+from chargectl.controller.experiments.text.run import lifetime_document, round_document
+from chargectl.controller.planners.phase_steps import StepChoices
+from chargectl.controller.planners.problem import pose
 from chargectl.controller.planners.refined import planner as refined
-from chargectl.controller.planners.stepping import Stepping
+from chargectl.controller.planners.search.reach import best_set
 from chargectl.controller.policy.goals import make_policy
 from chargectl.model import build
 from chargectl.sim.world import make_world
@@ -30,7 +29,7 @@ FOUR = {"phase_steps": 4}
 def planned(testbed, budget_s=0.1):
     control = testbed.control.model_copy(update={"plan_budget_s": budget_s})
     testbed = testbed.model_copy(update={"control": control})
-    return plan_document(make_plan(testbed, np.zeros(len(testbed.sensors)), clock=counted_clock()))
+    return plan_document(plan_fill(testbed, np.zeros(len(testbed.sensors)), clock=counted_clock()))
 
 
 def filled_by(testbed, periods):
@@ -76,7 +75,7 @@ def test_tiny_cases_match_brute_force_and_the_bound_holds(seed, listed, monkeypa
 @pytest.mark.parametrize("seed", range(5))
 def test_a_sensors_best_set_is_the_best_of_all(seed):
     testbed = tiny(seed)
-    problem = Stepping(testbed).widened(pose(testbed, build.fixed_model(testbed, "coherent")), "refined")
+    problem = StepChoices(testbed).widened(pose(testbed, build.fixed_model(testbed, "coherent")), "refined")
     best_j = [best_set(problem.model, problem.limits, sensor)[1] for sensor in range(4)]
     assert best_j == pytest.approx(every_share(testbed).max(axis=0) * problem.capacity)
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 from chargectl.config.boards import Board, Wiring
-from chargectl.controller.bench.halt import Halt
-from chargectl.controller.report.offs import off_report
-from chargectl.controller.storage.locator import StateLocator
-from chargectl.controller.storage.note import NotedBoard, WiringNote, leave_note, note_names
-from chargectl.controller.storage.rescue import left_behind
-from chargectl.controller.storage.stops import Stops
+from chargectl.controller.shutoff.boards_to_switch_off import left_behind
+from chargectl.controller.shutoff.emergency_stop import EmergencyStop
+from chargectl.controller.shutoff.outcomes import off_report
+from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.shutoff.stops import Stops
+from chargectl.controller.shutoff.wiring_note import NotedBoard, WiringNote, leave_note, note_names
 from chargectl.drivers.relays.reports import OffOutcome
 from chargectl.sim.broker import free_port
 from chargectl.sim.emulators.registry import make_emulator
@@ -74,7 +74,7 @@ def test_an_unreadable_folder_counts_as_a_stop_that_cannot_be_released(run):
 
 
 def test_releases_are_not_kept_without_end(tmp_path, monkeypatch):
-    monkeypatch.setattr("chargectl.controller.storage.stops._RELEASES_KEPT", 3)
+    monkeypatch.setattr("chargectl.controller.shutoff.stops._RELEASES_KEPT", 3)
     stops = Stops(tmp_path / "state")
     for _ in range(5):
         stops.stop("me")
@@ -168,6 +168,8 @@ def test_a_second_off_does_not_hide_a_relay_that_the_daemon_saw_keep_coming_on(s
     stack.enter_context(Wire([make_emulator(Board(**data["boards"][0]))], Path(RACK["port"]).absolute()))
     answer = off_report({"rack": OffOutcome("failed", "it keeps coming on")}) | {"stored": True}
     for known, stays_failed in (["rack"], True), ([], False):
-        monkeypatch.setattr(Halt, "_tell_daemon", lambda *_, known=known: answer | {"keeps_coming_on": known})
-        (halt := Halt(StateLocator.of(CONFIG))).stop("a test")
+        monkeypatch.setattr(
+            EmergencyStop, "_tell_daemon", lambda *_, known=known: answer | {"keeps_coming_on": known}
+        )
+        (halt := EmergencyStop(StateLocator.of(CONFIG))).stop("a test")
         assert halt.outcomes["rack"].failed == stays_failed

@@ -1,11 +1,12 @@
 import fakeredis
 import pytest
 
-from chargectl.controller.storage.lease import Lease
-from chargectl.controller.storage.record import STORAGE_ERRORS, RecordReader
+from chargectl.controller.daemon.redis_lease import Lease
+from chargectl.controller.shutoff.redis_stops import RedisStops
+from chargectl.controller.shutoff.stops import Stops
+from chargectl.controller.storage.record_reader import STORAGE_ERRORS, RecordReader
 from chargectl.controller.storage.record_writer import RecordWriter
-from chargectl.controller.storage.shared import Shared
-from chargectl.controller.storage.stops import Stops
+from chargectl.controller.storage.redis_state import RedisState
 from chargectl.drivers.control import ControlServer, ask
 
 
@@ -14,7 +15,9 @@ class Hosts:
         self.server, self.now = fakeredis.FakeServer(), 0.0
         self.redis = fakeredis.FakeRedis(server=self.server)
         self.stops = [Stops(folder / name) for name in "ab"]
-        self.leases = [Lease(Shared(self.redis, "lab"), stops, 100, lambda: self.now) for stops in self.stops]
+        self.leases = [
+            Lease(RedisState(self.redis, "lab"), stops, 100, lambda: self.now) for stops in self.stops
+        ]
 
     def poll(self, order=(0, 1)):
         for host in order:
@@ -96,7 +99,7 @@ def test_an_old_snapshot_of_redis_does_not_bring_a_released_stop_back(hosts):
     hosts.redis.flushall()
     hosts.redis.hset("chargectl:lab:stops", mapping=snapshot)
     restarted = Stops(hosts.stops[1].folder)
-    Shared(hosts.redis, "lab").merge_stops(restarted)
+    RedisStops(RedisState(hosts.redis, "lab")).merge(restarted)
     hosts.poll()
     assert not any(stops.tokens() for stops in (*hosts.stops, restarted))
     assert not hosts.redis.hgetall("chargectl:lab:stops")

@@ -10,11 +10,11 @@ import pytest
 from benchmarks.sustain import Trial, run_trial
 from chargectl.config.load import from_data
 from chargectl.controller.core.events import ReadingsHeard
-from chargectl.controller.experiments.simulate import Simulation
-from chargectl.controller.planners.posing import pose
+from chargectl.controller.experiments.simulation import Simulation
+from chargectl.controller.planners.problem import pose
 from chargectl.controller.planners.sustain.steering import Steering
 from chargectl.controller.policy.goals import make_policy
-from chargectl.controller.report.describe import describe
+from chargectl.controller.report.build_status import describe
 from chargectl.controller.report.upkeep import upkeep_faults
 from chargectl.controller.report.why import why
 from chargectl.model import build, radio

@@ -12,7 +12,7 @@ from chargectl.config.boards import Board
 from chargectl.config.load import from_data
 from chargectl.drivers.relays.driver import BoardError
 from chargectl.drivers.relays.registry import DRIVERS, make_drivers
-from chargectl.drivers.relays.trials import Trials
+from chargectl.drivers.relays.selftest_trials import Trials
 from tests.rigs import ZIGBEE, Rig, board, bus_for, off, settle
 from tests.servers import Peer, wait_for
 from tests.testbeds import ROOT, small, write

@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from chargectl.config import quantities
 from chargectl.config.errors import InputError
-from chargectl.config.layout import read_layout, read_wiring
 from chargectl.config.load import from_data, load
-from chargectl.config.measurements import read_curve, read_energies, read_set_table
 from chargectl.config.schema import Charger, Sensor
-from chargectl.config.table_file import TableFile
-from chargectl.controller.experiments.tidy import write_csv
-from tests.testbeds import ROOT, placed, small, write
+from chargectl.config.table_settings import TableSettings
+from chargectl.config.tables import quantities
+from chargectl.config.tables.energies import read_energies
+from chargectl.config.tables.layout import read_layout, read_wiring
+from chargectl.controller.record.export import write_csv
+from tests.testbeds import ROOT, placed, small, with_set_table, write
 
 pytestmark = pytest.mark.filterwarnings("always::chargectl.config.text.InputWarning")
 
@@ -48,7 +48,7 @@ def init(run):
 
 def layout(text, role="sensors", name="t.csv", **settings):
     Path(name).write_text(text)
-    return read_layout(TableFile(file=name, **settings), Path(), role)
+    return read_layout(TableSettings(file=name, **settings), Path(), role)
 
 
 def first(text, role="sensors", **settings):
@@ -57,7 +57,7 @@ def first(text, role="sensors", **settings):
 
 def efficiency_at_1_mw(text, **settings):
     Path("curve.csv").write_text(text)
-    curve = read_curve("curve.csv", from_data(small(tables=[{"file": "curve.csv", **settings}])))
+    curve = from_data(small(tables=[{"file": "curve.csv", **settings}])).read_curve("curve.csv")
     return round(np.interp(1e-3, curve.input_w, curve.output_w) / 1e-3, 3)
 
 
@@ -272,10 +272,13 @@ def test_every_command_warns_of_ignored_numbers_until_the_file_says_so(run, tmp_
 
 def test_no_table_hinders_a_stop(run, tmp_path):
     Path("c.csv").write_text("id,x,y,EIRP,board,channel,inverted\nc9,one,2,36,a,1,yes\n")
-    assert read_wiring(TableFile(file="c.csv"), Path()) == [{"board": "a", "channel": 1, "inverted": True}]
+    assert read_wiring(TableSettings(file="c.csv"), Path()) == [
+        {"board": "a", "channel": 1, "inverted": True}
+    ]
     write(tmp_path / "testbed.toml", small(sensor_table={"file": "c.csv"}))
     assert run("stop").code == run("off").code == 0
-    code = "import sys, pathlib, chargectl.config.glance as g; g.table_warnings(pathlib.Path('testbed.toml'))"
+    code = "import sys, pathlib, chargectl.config.tables.quick_warnings as quick"
+    code += "; quick.table_warnings(pathlib.Path('testbed.toml'))"
     subprocess.run([sys.executable, "-c", f"{code}; assert 'numpy' not in sys.modules"], check=True)
 
 
@@ -320,7 +323,9 @@ def test_energies_and_sets_have_units_too():
     for title, cell in (("s1", 2), ("S1 (uJ)", 2000), ("s1_uW", 100)):
         path.write_text(f"set,{title},seconds\nc1,{cell},20\n")
         readings = []
-        assert read_set_table(path, testbed, readings.append).energies == pytest.approx(np.array([[0.002]]))
+        assert with_set_table(testbed, path).read_set_table(readings.append).energies == pytest.approx(
+            np.array([[0.002]])
+        )
         assert '"seconds"' in readings[0].ignored[0]
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chargectl.controller.planners.covering import DUST
-from chargectl.controller.planners.problem import Deadline, Run
+from chargectl.controller.planners.problem import Deadline, SetRun
 from chargectl.controller.planners.refined.sources import Source
+from chargectl.controller.planners.search.covering import DUST
 from chargectl.model.arrays import Bools, Floats, Ints
 
 
@@ -17,11 +17,11 @@ class Cover:
     counts: Ints
 
     @classmethod
-    def of(cls, runs: list[Run], source: Source) -> "Cover":
-        merged: dict[bytes, Run] = {}
+    def of(cls, runs: list[SetRun], source: Source) -> "Cover":
+        merged: dict[bytes, SetRun] = {}
         for on, periods in runs:
             key = on.tobytes()
-            merged[key] = Run(on, periods + (merged[key].periods if key in merged else 0))
+            merged[key] = SetRun(on, periods + (merged[key].periods if key in merged else 0))
         kept = [run for run in merged.values() if run.periods > 0]
         sets = np.array([run.on for run in kept], bool).reshape(-1, source.anchors.columns.sets.shape[1])
         return cls(sets, source.evaluate(sets), np.array([run.periods for run in kept], int))
@@ -29,8 +29,8 @@ class Cover:
     def __len__(self) -> int:
         return int(self.counts.sum())
 
-    def runs(self) -> list[Run]:
-        return [Run(on, int(count)) for on, count in zip(self.sets, self.counts, strict=True) if count]
+    def runs(self) -> list[SetRun]:
+        return [SetRun(on, int(count)) for on, count in zip(self.sets, self.counts, strict=True) if count]
 
     def short(self) -> Floats:
         return np.asarray(1 - self.counts @ self.shares)

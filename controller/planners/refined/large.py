@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from chargectl.controller.planners.covering import DUST
-from chargectl.controller.planners.problem import AT_ONCE, Deadline, Run
-from chargectl.controller.planners.refined.ascent import Ascent
+from chargectl.controller.planners.problem import AT_ONCE, Deadline, SetRun
 from chargectl.controller.planners.refined.cover import Cover
-from chargectl.controller.planners.refined.filler import Filler
-from chargectl.controller.planners.strides import leading
-from chargectl.model.net import gross_of
+from chargectl.controller.planners.refined.gradient_ascent import Ascent
+from chargectl.controller.planners.refined.greedy_fill import Filler
+from chargectl.controller.planners.search.climbing import leading
+from chargectl.controller.planners.search.covering import DUST
+from chargectl.model.net_energy import gross_of
 from chargectl.model.radio import Coherent
 
 _ASCENT_SHARE = 0.8  # of the time; the rest is for mending what its rounding leaves short
@@ -28,7 +28,7 @@ _CUT = 0.01  # of a long schedule is taken off at a time
 
 
 def shortest_cover(
-    filler: Filler, kept: list[Run], *, bound: int, deadline: Deadline, rng: np.random.Generator
+    filler: Filler, kept: list[SetRun], *, bound: int, deadline: Deadline, rng: np.random.Generator
 ) -> Cover:
     """The kept runs made whole, or else a new schedule, shortened for as long as there is time."""
     start = filler.cover(kept) if kept else _ascended(filler, deadline.share(_ASCENT_SHARE), rng)
@@ -50,7 +50,7 @@ def _ascended(filler: Filler, deadline: Deadline, rng: np.random.Generator) -> C
         start = rng.normal(_START, _SCATTER, (count, model.chargers))
         start[: len(sets)] += _INHERITED * (sets[:count] - _START)
         sets = Ascent(model, filler.need, limits, start).sets(deadline.share(share))
-        cover = filler.cover([Run(on, 1) for on in sets])
+        cover = filler.cover([SetRun(on, 1) for on in sets])
         periods = count / max(np.quantile(cover.shares.sum(axis=0), _STRAGGLERS), DUST)
         whole = math.ceil(periods)
         if count < periods < count + _NEARLY:

@@ -5,21 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from chargectl.controller.planners import wgp
-from chargectl.controller.planners.listing import MAX_CELLS
-from chargectl.controller.planners.problem import Deadline, Problem, Run, Schedule
+from chargectl.controller.planners.phase_steps import alternatives_of
+from chargectl.controller.planners.problem import Deadline, Problem, Schedule, SetRun
 from chargectl.controller.planners.refined.cover import Cover
-from chargectl.controller.planners.refined.filler import Filler
-from chargectl.controller.planners.refined.finish import economise, most_telling, order, thin_first
+from chargectl.controller.planners.refined.greedy_fill import Filler
 from chargectl.controller.planners.refined.large import shortest_cover
+from chargectl.controller.planners.refined.local_search import shorten
+from chargectl.controller.planners.refined.polish import economise, most_telling, order, thin_first
 from chargectl.controller.planners.refined.relaxation import Relaxation, relax, round_up
-from chargectl.controller.planners.refined.retuning import retune, suits_retuning
-from chargectl.controller.planners.refined.search import shorten
 from chargectl.controller.planners.refined.sources import Climbed, Columns, Listed, Source
-from chargectl.controller.planners.stepping import alternatives_of
-from chargectl.controller.planners.strides import is_large
+from chargectl.controller.planners.refined.tabu_search import retune, suits_retuning
+from chargectl.controller.planners.search.climbing import is_large
+from chargectl.controller.planners.search.listing import MAX_CELLS
 from chargectl.controller.planners.sustain.planner import Sustainer
 from chargectl.model.arrays import Bools
-from chargectl.model.net import gross_of
+from chargectl.model.net_energy import gross_of
 from chargectl.model.radio import Coherent
 
 _CELLS_A_SECOND = 4e6  # how large a list of all sets is worth making, for each second of budget
@@ -51,7 +51,7 @@ class Refined:
 
     def _forget(self, width: int) -> None:
         self._width = width  # of the sets that are kept; it changes as phase steps come into use, or go
-        self._runs: list[Run] = []
+        self._runs: list[SetRun] = []
         self._basis: Bools | None = None
         self._last: Problem | None = None
         self._sustainer = Sustainer()
@@ -133,10 +133,10 @@ class Refined:
             notes=notes,
         )
 
-    def _start(self, problem: Problem, deadline: Deadline) -> tuple[list[Run], bool | None]:
+    def _start(self, problem: Problem, deadline: Deadline) -> tuple[list[SetRun], bool | None]:
         """What is left of the last plan, or else WGP's runs and whether it finished."""
         runs = [
-            Run(on, periods - np.array_equal(on, problem.on))
+            SetRun(on, periods - np.array_equal(on, problem.on))
             for on, periods in self._runs
             if problem.limits.permits(on)
         ]

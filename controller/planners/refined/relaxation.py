@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chargectl.controller.planners.highs import CoverProgram
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.planners.refined.cover import Cover
 from chargectl.controller.planners.refined.sources import Columns, Source
+from chargectl.controller.planners.search.highs import CoverProgram
 from chargectl.model.arrays import Floats
 
 _ROUNDING = 1e-7  # HiGHS's own tolerance

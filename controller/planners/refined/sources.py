@@ -4,9 +4,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from chargectl.controller.planners.covering import DUST, Covering, needs, shares
 from chargectl.controller.planners.problem import Deadline, Problem
-from chargectl.controller.planners.reach import best_set
+from chargectl.controller.planners.search.covering import DUST, Covering, needs, shares
+from chargectl.controller.planners.search.reach import best_set
 from chargectl.model.arrays import Bools, Floats, Ints, highest
 from chargectl.model.radio import Model
 

@@ -9,9 +9,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from chargectl.controller.planners.phase_steps import alternatives_of
 from chargectl.controller.planners.problem import NEVER, Deadline, Problem
-from chargectl.controller.planners.reach import best_set
-from chargectl.controller.planners.stepping import alternatives_of
+from chargectl.controller.planners.search.reach import best_set
 from chargectl.controller.planners.sustain.outlook import Outlook, Shortfall
 from chargectl.controller.planners.sustain.program import Aim, MixProgram, Solution
 from chargectl.controller.planners.sustain.sets import SetFinder

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chargectl.controller.planners.problem import Deadline, Problem, Run, Schedule
+from chargectl.controller.planners.problem import Deadline, Problem, Schedule, SetRun
 from chargectl.controller.planners.sustain.assessment import Assessment, Terms
 from chargectl.controller.planners.sustain.outlook import Outlook
 from chargectl.controller.planners.sustain.sets import climb
@@ -46,7 +46,7 @@ class Sustainer:
             kept[list(outlook.given_up)] = False
         self._note_strain(problem, kept)
         steering = Steering(problem, outlook.prices if outlook else _rough_prices(problem), kept)
-        return Schedule([Run(self._best_set(problem, steering, deadline), 1)], outlook=outlook)
+        return Schedule([SetRun(self._best_set(problem, steering, deadline), 1)], outlook=outlook)
 
     def _keep_outlook_current(self, problem: Problem, deadline: Deadline) -> None:
         outlook = self._outlook

@@ -7,8 +7,8 @@ import highspy
 import numpy as np
 from numpy.typing import NDArray
 
-from chargectl.controller.planners.highs import new_solver, run_solver
 from chargectl.controller.planners.problem import Deadline
+from chargectl.controller.planners.search.highs import new_solver, run_solver
 from chargectl.model.arrays import Bools, Floats, Ints
 
 _NEGLIGIBLE = 1e-7  # of a sensor's consumption

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from chargectl.controller.planners.problem import Deadline
-from chargectl.controller.planners.reach import best_set
+from chargectl.controller.planners.search.reach import best_set
 from chargectl.model.arrays import Bools, Floats, highest
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model

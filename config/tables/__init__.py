@@ -1,0 +1,1 @@
+"""Reading the tables that users write: layouts, efficiency curves, measured energies and scripts."""

@@ -1,0 +1,72 @@
+"""An account of how a table was read, so that no column or row is dropped unseen."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from chargectl.config.text import InputWarning
+
+if TYPE_CHECKING:  # a testbed with no table needs none of their readers
+    from chargectl.config.tables.cells import Skipped
+
+_MOST_COLUMNS, _MOST_SKIPPED = 40, 5  # in text; the JSON has them all
+_SHOWN_CHARACTERS = 60
+
+
+@dataclass(frozen=True)
+class ColumnUse:
+    column: str
+    read_as: str | None  # None if it is ignored
+    unit: str | None  # that its numbers are taken to be in
+    how: str  # all of that, in words
+
+
+@dataclass(frozen=True)
+class TableAccount:
+    path: Path
+    holds: str  # such as "sensors"
+    rows: int
+    columns: list[ColumnUse]
+    skipped: "list[Skipped]"
+    notes: list[str]
+    ignored: list[str]  # warnings of columns
+    doubts: list[str]  # other warnings
+
+    def warn(self) -> None:
+        for warning in (*self.ignored, *self.doubts):
+            warnings.warn(warning, InputWarning, stacklevel=1)
+
+    def document(self) -> dict[str, Any]:
+        return {
+            "file": str(self.path),
+            "holds": self.holds,
+            "rows": self.rows,
+            "columns": [asdict(column) for column in self.columns],
+            "skipped": [{"place": row.place, "why": row.why, "text": row.text} for row in self.skipped],
+            "notes": self.notes,
+        }
+
+    def lines(self) -> Iterator[str]:
+        skipped = f", {_rows(len(self.skipped))} skipped" if self.skipped else ""
+        yield f"{self.path} ({self.holds}): {_rows(self.rows)} read{skipped}"
+        shown = self.columns[:_MOST_COLUMNS]
+        width = max(len(use.column) for use in shown)
+        yield from (f"  column {use.column:{width}}  {use.how}" for use in shown)
+        if len(self.columns) > _MOST_COLUMNS:
+            yield f"  ... and {len(self.columns) - _MOST_COLUMNS} more columns, which --json lists"
+        for why in dict.fromkeys(row.why for row in self.skipped):
+            rows = [row for row in self.skipped if row.why == why]
+            if len(rows) > _MOST_SKIPPED:
+                yield f"  skipped {_rows(len(rows))}, each {why}; --json lists them"
+            else:
+                yield from (f"  skipped {row.place}, {why}: {row.text[:_SHOWN_CHARACTERS]}" for row in rows)
+        yield from (f"  {note}" for note in self.notes)
+
+
+OnTable = Callable[[TableAccount], None]  # is told how a table was read
+
+
+def _rows(count: int) -> str:
+    return f"{count} row{'s' * (count != 1)}"

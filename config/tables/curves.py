@@ -1,0 +1,176 @@
+"""One efficiency curve from a file, which may hold several. They are never averaged."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from itertools import pairwise
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple, TypeVar
+
+from chargectl.config import units
+from chargectl.config.errors import InputError
+from chargectl.config.table_settings import TableSettings, section_of
+from chargectl.config.tables.account import TableAccount
+from chargectl.config.tables.cells import Row
+from chargectl.config.tables.number_columns import Measure, measure_of
+from chargectl.config.tables.quantities import CURVES, EFFICIENCY, FREQUENCY, LEVEL, OUTPUT
+from chargectl.config.tables.sheet import Kind, Sheet, titled
+
+_FREQUENCY_TOLERANCE = 0.05  # 868 MHz is 5.1% below 915, and is another band
+_AGREEMENT = 0.03  # of efficiency: readings at one level that are this close are repeats of one curve
+_ZIGZAG, _MOST_ZIGZAGS = 0.05, 2  # a rectifier's curve turns sharply a time or two, and merged curves often
+_OVERLAP = 0.5  # of the levels, which each of several curves spans
+_BAND = re.compile(r"(\d+(?:[.,]\d+)?)[ _]?([kMG]Hz)|(?<![\d.])(\d{3,5})(?![\d.])", re.IGNORECASE)
+
+
+_USUAL_TITLES = titled("level_dbm", "efficiency")
+
+Key = TypeVar("Key")
+
+
+class Point(NamedTuple):
+    dbm: float
+    efficiency: float
+    row: Row
+
+
+class CurveFile:
+    """Its columns are known once it is opened, and its rows once `points` has chosen among them."""
+
+    def __init__(self, settings: TableSettings) -> None:
+        section = section_of(Path(settings.file))
+        kind = Kind("a curve", section, CURVES, lambda title: _band_of(title) is not None, _USUAL_TITLES)
+        self._sheet = sheet = Sheet(Path(settings.file), settings, kind)
+        if not (level := sheet.find(LEVEL)):
+            raise sheet.missing("of input power with its unit", "level_dbm")
+        self._level, self._frequency = level, sheet.find(FREQUENCY)
+        self._single = sheet.find(EFFICIENCY) or sheet.find(OUTPUT)
+        self._bands = {} if self._single else self._claim_bands()
+        if not self._single and not self._bands:
+            raise sheet.missing("that is plainly the one efficiency", "efficiency (%)")
+
+    def reading(self) -> TableAccount:
+        return self._sheet.reading()
+
+    def points(self, frequency_mhz: float) -> dict[float, float]:
+        """Efficiency against rising dBm, at the frequency nearest to this one."""
+        sheet, values = self._sheet, self._single or self._bands[self._nearest(self._bands, frequency_mhz)]
+        if self._frequency:
+            frequencies = [self._frequency.value(row) for row in sheet.rows]
+            nearest = self._nearest(frequencies, frequency_mhz)
+            others = [row for row, mhz in zip(sheet.rows, frequencies, strict=True) if mhz != nearest]
+            sheet.skip(others, "for another frequency")
+        if self._bands:
+            sheet.skip([row for row in sheet.rows if not row.cells[values.column]], "for another frequency")
+        sheet.skip([row for row in sheet.rows if self._level.value(row) == 0], "no input power")
+        points = sorted((self._point(row, values) for row in sheet.rows), key=lambda point: point.dbm)
+        self._refuse_several(points)
+        at_level = _grouped((point.dbm, point) for point in points)
+        if len(at_level) < len(points):
+            sheet.notes.append("Where a level is repeated, the readings agree, and their mean is taken.")
+        return {dbm: fmean(point.efficiency for point in same) for dbm, same in at_level.items()}
+
+    def _point(self, row: Row, values: Measure) -> Point:
+        if (watts := self._level.value(row)) < 0:
+            raise InputError(f"{self._sheet.table.where(row, self._level.column)} is negative. Is it in dBm?")
+        value = values.value(row)
+        return Point(
+            round(10 * math.log10(watts / 1e-3), 9),
+            value / watts if values.quantity is OUTPUT else value,
+            row,
+        )
+
+    def _claim_bands(self) -> dict[float, Measure]:
+        """Columns of efficiency with a frequency in their titles, such as `PCE 915 MHz (%)`."""
+        sheet, bands = self._sheet, dict[float, Measure]()
+        for column in sheet.free():
+            if band := _band_of(sheet.titles.names[column]):
+                mhz, title = band
+                measure = measure_of(sheet.table, column, EFFICIENCY, title=title, unit_titles={})
+                if mhz in bands or not measure:
+                    return {}
+                bands[mhz] = measure
+                sheet.adopt(measure, f"efficiency at {mhz:g} MHz")
+        return bands
+
+    def _nearest(self, frequencies: Iterable[float], wanted: float) -> float:
+        nearest = min(frequencies, key=lambda frequency: abs(frequency - wanted))
+        if abs(nearest - wanted) > _FREQUENCY_TOLERANCE * wanted:
+            raise InputError(
+                f"{self._sheet.path}: has no curve near the testbed's {wanted:.0f} MHz (the nearest is "
+                f"{nearest:g}). Check [radio], or use a curve for this band."
+            )
+        self._sheet.notes.append(f"The curve for {nearest:g} MHz is used.")
+        return nearest
+
+    def _refuse_several(self, points: list[Point]) -> None:
+        """An ignored column may part repeats of one curve, but not curves that differ."""
+        sheet, clash = self._sheet, _clash(points)
+        columns = sheet.free() + (sorted(sheet.titles.unwanted) if clash else [])
+        if telling := [column for column in columns if _parts_curves(points, column)]:
+            names = " and ".join(f'"{sheet.titles.shown(column)}"' for column in telling)
+            values = list(dict.fromkeys(sheet.cells(telling[0])))
+            raise InputError(
+                f"{sheet.path}: holds several curves, told apart by the column {names} "
+                f"({', '.join(values[:8])}). Keep one, or choose it in {sheet.kind.section}: "
+                f'select = {{ "{sheet.titles.shown(telling[0])}" = "{values[0]}" }}'
+            )
+        if clash:
+            first, second = clash
+            differing = [n for n in columns if first.row.cells[n] != second.row.cells[n]]
+            names = ", ".join(f'"{sheet.titles.shown(column)}"' for column in differing)
+            hint = f"Those rows differ in {names}. " if names else ""
+            raise InputError(
+                f"{second.row.place}: gives {second.efficiency:.0%} at {second.dbm:.3g} dBm, and "
+                f"{first.row.place} gives {first.efficiency:.0%} at {first.dbm:.3g} dBm, so the file "
+                f"seems to hold several curves. {hint}Keep one curve."
+            )
+
+
+def _band_of(title: str) -> tuple[float, str] | None:
+    """The MHz in the title of a column of efficiency, and the title without them."""
+    if not (band := _BAND.search(title)):
+        return None
+    rest = re.sub(r"(?i)(?<![a-z])at(?![a-z])", "", title.replace(band[0], " "))
+    if band[2] and units.squashed(rest) in ("", *units.SHARE):
+        rest = f"efficiency {rest}"
+    if not EFFICIENCY.match(rest)[0]:
+        return None
+    unit = units.FREQUENCY[(band[2] or "MHz").lower()]
+    return unit.convert(float((band[1] or band[3]).replace(",", ".")), FREQUENCY.unit), rest
+
+
+def _grouped(pairs: Iterable[tuple[Key, Point]]) -> dict[Key, list[Point]]:
+    groups = defaultdict(list)
+    for key, point in pairs:
+        groups[key].append(point)
+    return groups
+
+
+def _parts_curves(points: list[Point], column: int) -> bool:
+    """Whether each value in the column has a sweep of its own, over much the same levels."""
+    sweeps = _grouped((point.row.cells[column], point) for point in points).values()
+    spans = [(sweep[0].dbm, sweep[-1].dbm) for sweep in sweeps]
+    if len(spans) < 2:
+        return False
+    shared = min(high for _, high in spans) - max(low for low, _ in spans)
+    return shared > _OVERLAP * min(high - low for low, high in spans) > 0 and all(
+        point.row.cells[column] for point in points
+    )
+
+
+def _clash(points: list[Point]) -> tuple[Point, Point] | None:
+    """Two points that cannot be of one curve: they differ at one level, or are part of a zigzag."""
+    for same in _grouped((point.dbm, point) for point in points).values():
+        lowest, *_, highest = sorted(same * 2, key=lambda point: point.efficiency)
+        if highest.efficiency - lowest.efficiency > _AGREEMENT:
+            return lowest, highest
+    steps = [(first, second, second.efficiency - first.efficiency) for first, second in pairwise(points)]
+    turns = [
+        (first, second)
+        for (first, second, rise), (_, _, then) in pairwise(steps)
+        if rise * then < 0 and min(abs(rise), abs(then)) > _ZIGZAG
+    ]
+    return turns[0] if len(turns) > max(_MOST_ZIGZAGS, len(points) // 4) else None

@@ -1,0 +1,59 @@
+"""A table of what each sensor has stored, from which `ctl plan --energy` starts."""
+
+from pathlib import Path
+
+import numpy as np
+
+from chargectl.config.errors import InputError, suggest
+from chargectl.config.schema import Sensor, Testbed
+from chargectl.config.table_settings import section_of, settings_for
+from chargectl.config.tables.account import OnTable, TableAccount
+from chargectl.config.tables.cells import Row
+from chargectl.config.tables.ids import claim_ids, is_id_title
+from chargectl.config.tables.number_columns import Measure
+from chargectl.config.tables.quantities import ENERGIES, ENERGY, VOLTS
+from chargectl.config.tables.sheet import Kind, Sheet, titled
+from chargectl.model.arrays import Floats
+
+_MOST_SUGGESTIONS = 20  # each searches every id
+
+
+def read_energies(path: Path, testbed: Testbed, on_table: OnTable = TableAccount.warn) -> Floats:
+    """Each sensor's stored energy in joules; NaN for one that the file leaves out."""
+    settings, section = settings_for(path, testbed.tables), section_of(path)
+    sheet = Sheet(path, settings, Kind("energies", section, ENERGIES, is_id_title, titled("id", "energy_mj")))
+    if (ids := claim_ids(sheet, settings.id_column)) is None:
+        raise sheet.missing('"id"', "id")
+    if not (values := next(filter(None, map(sheet.find, ENERGIES)), None)):
+        raise sheet.missing("of energy with its unit", "energy_mj")
+    index = {sensor: number for number, sensor in enumerate(testbed.sensor_ids)}
+    sheet.leave_out_totals(ids, index)
+    energy, problems = np.full(len(index), np.nan), list[str]()
+    for row in sheet.rows:
+        sensor = row.cells[ids]
+        try:
+            if sensor not in index:
+                cure = suggest(sensor, index) if len(problems) < _MOST_SUGGESTIONS else ""
+                raise InputError(f'{row.place}: the testbed has no sensor "{sensor}". {cure}')
+            if not np.isnan(energy[index[sensor]]):
+                raise InputError(f'{row.place}: "{sensor}" is listed twice. Keep one line.')
+            energy[index[sensor]] = _stored_j(values, row, testbed.sensors[index[sensor]])
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(*problems)
+    on_table(sheet.reading())
+    return energy
+
+
+def _stored_j(measure: Measure, row: Row, sensor: Sensor) -> float:
+    value = measure.not_negative(row)
+    if measure.quantity is ENERGY:
+        return value / 1e3
+    if measure.quantity is not VOLTS:
+        return value * sensor.capacity_j
+    if not sensor.capacitance_f:
+        raise InputError(
+            f'{row.place}: a voltage needs the capacitance_f of "{sensor.id}". Add it to the testbed.'
+        )
+    return sensor.energy_at(value)

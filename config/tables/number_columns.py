@@ -1,0 +1,129 @@
+"""A column of numbers and its unit, which its title, another column or each cell may give."""
+
+import re
+from dataclasses import dataclass, replace
+
+from chargectl.config.errors import InputError
+from chargectl.config.tables.cells import Row, Table, is_number, split_list, split_unit
+from chargectl.config.tables.quantities import EFFICIENCY, FREQUENCY, Quantity
+from chargectl.config.units import SHARE, Unit, squashed
+
+_PLAINLY_PERCENT = 2.0  # a best efficiency up to this could as well be a share that is a little out
+_PLAINLY_SHARE = 0.1  # a lone figure over 1 among several of this or more is a slip
+_LOWEST_HZ = 1e8  # far-field chargers lie between this and 1000 times more, so a frequency shows its unit
+
+
+@dataclass(frozen=True)
+class Measure:
+    table: Table
+    column: int
+    quantity: Quantity
+    titled: Unit | None = None
+    unit_column: int | None = None
+    otherwise: Unit | None = None  # for a number that is given no unit
+
+    def not_negative(self, row: Row) -> float:
+        if (value := self.value(row)) < 0:
+            raise InputError(f"{self.table.where(row, self.column)} is negative. Write 0 for none.")
+        return value
+
+    def value(self, row: Row, part: str | None = None) -> float:
+        """In the quantity's own unit. `part` is one number of a cell that lists several."""
+        text, written = split_unit(row.cells[self.column] if part is None else part)
+        number = self.table.number(row, self.column, text)
+        return self._unit(row, written).convert(number, self.quantity.unit)
+
+    def values(self, row: Row) -> list[float]:
+        return [self.value(row, part) for part in split_list(row.cells[self.column])]
+
+    def unit_names(self) -> str | None:
+        if not self.titled and (stated := self.stated_units()):
+            return ", ".join(sorted(unit.name for unit in stated))
+        unit = self.titled or self.otherwise
+        return unit.name if unit and unit.name else None
+
+    @property
+    def filled(self) -> list[Row]:
+        return [row for row in self.table.rows if row.cells[self.column]]
+
+    def stated_units(self) -> set[Unit]:
+        """Those that follow the numbers, or stand beside them."""
+        spellings = {split_unit(row.cells[self.column])[1] for row in self.table.rows}
+        if self.unit_column is not None:
+            spellings.update(row.cells[self.unit_column] for row in self.filled)
+        return {self.quantity.units[key] for key in map(squashed, spellings) if key in self.quantity.units}
+
+    def _unit(self, row: Row, written: str) -> Unit:
+        beside = "" if self.unit_column is None else row.cells[self.unit_column]
+        if not written and not beside and (usual := self.titled or self.otherwise):
+            return usual
+        given = {self.titled} if self.titled else set()
+        for spelling in filter(None, (written, beside)):
+            if (unit := self.quantity.units.get(squashed(spelling))) is None:
+                cure = f"Use one such as {self.quantity.unit.name}." if self.quantity.units else "Remove it."
+                raise InputError(
+                    f'{self.table.where(row, self.column)} cannot have the unit "{spelling}". {cure}'
+                )
+            given.add(unit)
+        if len(given) > 1:
+            both = " and in ".join(sorted(unit.name for unit in given))
+            raise InputError(f"{self.table.where(row, self.column)} is said to be in {both}. Keep one unit.")
+        if not given:
+            raise InputError(f"{self.table.where(row, self.column)} has no unit, though others have. Add it.")
+        return given.pop()
+
+
+def measure_of(
+    table: Table, column: int, quantity: Quantity, *, title: str, unit_titles: dict[int, str]
+) -> Measure | None:
+    """None if nothing tells the unit. `unit_titles` are those of the columns that may hold units."""
+    titled = quantity.match(title)[1]
+    measure = Measure(table, column, quantity, titled, _unit_column(table, quantity, unit_titles))
+    if not quantity.units:
+        return replace(measure, otherwise=quantity.unit)
+    if titled:
+        return measure
+    if quantity is EFFICIENCY and measure.unit_column is None:
+        return replace(measure, otherwise=_share_or_percent(measure))
+    stated = measure.stated_units()
+    if quantity.implied:
+        return measure if stated - {quantity.unit} else replace(measure, otherwise=quantity.unit)
+    if stated:
+        return measure
+    if quantity is FREQUENCY:
+        highest = max((number for _, number in _bare_numbers(measure)), default=0)
+        fitting = [unit for unit in quantity.units.values() if highest * unit.size >= _LOWEST_HZ]
+        return replace(measure, otherwise=fitting[0]) if fitting else None
+    return None
+
+
+def _unit_column(table: Table, quantity: Quantity, titles: dict[int, str]) -> int | None:
+    """One called `unit`, or after the quantity as in `x_unit`, that holds a unit of its family."""
+    for column, title in sorted(titles.items(), key=lambda item: -len(item[1])):
+        owner = re.fullmatch(r"(.*?)units?", squashed(title))
+        general = ("", "length", "distance", "pos", "position", "coord", "coordinate", "power")
+        if owner and (owner[1] in general or quantity.match(owner[1])[0]):
+            spellings = {row.cells[column] for row in table.rows}
+            if any(squashed(spelling) in quantity.units for spelling in spellings if not is_number(spelling)):
+                return column
+    return None
+
+
+def _bare_numbers(measure: Measure) -> list[tuple[Row, float]]:
+    rows = [row for row in measure.filled if is_number(row.cells[measure.column])]
+    return [(row, measure.table.number(row, measure.column)) for row in rows]
+
+
+def _share_or_percent(measure: Measure) -> Unit:
+    numbers = _bare_numbers(measure)
+    over = [(row, number) for row, number in numbers if number > 1]
+    if not over:
+        return SHARE["share"]
+    row, highest = max(over, key=lambda pair: pair[1])
+    shares = sum(_PLAINLY_SHARE <= number <= 1 for _, number in numbers)
+    if highest <= _PLAINLY_PERCENT or (len(over) == 1 and shares >= min(2, len(numbers) - 1) > 0):
+        raise InputError(
+            f"{measure.table.where(row, measure.column)} is over 1, though the column looks like shares. "
+            'Mend it, or if the column is in percent, call it "efficiency (%)".'
+        )
+    return SHARE["percent"]

@@ -1,0 +1,196 @@
+"""A table whose columns are matched to quantities and units, with an account of every column."""
+
+import json
+from collections.abc import Callable, Container, Iterator, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+
+from chargectl.config.errors import InputError, suggest
+from chargectl.config.table_settings import TableSettings
+from chargectl.config.tables.account import ColumnUse, TableAccount
+from chargectl.config.tables.cells import Row, Skipped, Table
+from chargectl.config.tables.formats import read_table
+from chargectl.config.tables.headers import Known, holds_number
+from chargectl.config.tables.number_columns import Measure, measure_of
+from chargectl.config.tables.quantities import Quantity
+from chargectl.config.tables.titles import Titles, selected, with_unit_row
+from chargectl.config.units import column_key
+
+_SUMMARIES = {"total", "totals", "sum", "average", "mean"}
+_LIKENESS = 0.75  # of a title to a key, for a slip of the pen
+_MOST_WARNINGS = 10  # of skipped rows; the listing has them all
+
+
+@dataclass(frozen=True)
+class Kind:
+    holds: str  # such as "sensors"
+    section: str  # of the testbed file, where the user can say how it is read
+    quantities: Sequence[Quantity]
+    other_titles: Known  # that mark a header too
+    assume: Callable[[Table], list[str]]  # the titles of a table that has none
+
+
+def titled(*titles: str) -> Callable[[Table], list[str]]:
+    """A `Kind.assume` for a table that has just these columns."""
+
+    def assume(table: Table) -> list[str]:
+        if table.width != len(titles):
+            raise InputError(
+                f"{table.rows[0].place}: has {table.width} values and no header. "
+                f"Add one, such as: {','.join(titles)}"
+            )
+        return list(titles)
+
+    return assume
+
+
+class Sheet:
+    """Readers `claim` the columns that they use. `reading` tells of the rest."""
+
+    def __init__(self, path: Path, settings: TableSettings, kind: Kind) -> None:
+        mentioned = {*settings.read_as, *settings.ignore, *settings.select, str(settings.id_column)}
+        keys = {column_key(title) for title in mentioned if not title.isdecimal()} - {"none"}
+
+        def known(title: str) -> bool:
+            named = any(quantity.match(title)[0] for quantity in kind.quantities)
+            return named or column_key(title) in keys or kind.other_titles(title)
+
+        table = with_unit_row(read_table(path, known, settings.encoding))
+        self.assumed = not (table.header or settings.columns or settings.read_as)
+        self.titles = Titles(table, settings, kind.assume(table) if self.assumed else [""] * table.width)
+        self.table, self.path, self.kind = selected(table, self.titles.selecting), path, kind
+        self.rows, self.skipped = list(self.table.rows), list(self.table.skipped)
+        self.notes: list[str] = ["It has no header, so the columns go by their order."] * self.assumed
+        self.warnings: list[str] = []
+        self._uses: dict[int, ColumnUse] = {}
+
+    def free(self) -> list[int]:
+        """The columns that are neither claimed nor to be ignored."""
+        taken = self._uses.keys() | self.titles.unwanted
+        return [column for column in range(self.table.width) if column not in taken]
+
+    def cells(self, column: int) -> Iterator[str]:
+        return (row.cells[column] for row in self.rows if row.cells[column])
+
+    def holds_numbers(self, column: int) -> bool:
+        return any(map(holds_number, self.cells(column)))
+
+    def claim(self, column: int, read_as: str, unit: str | None = None, detail: str = "") -> None:
+        how = f"read as {read_as}" + (f", from {unit}" if unit else "") + detail
+        self._uses[column] = ColumnUse(self.titles.shown(column), read_as, unit, how)
+
+    def find(self, quantity: Quantity) -> Measure | None:
+        """Claim the column that holds the quantity. Of several, the most plainly named is taken."""
+        names, usual = self.titles.names, (quantity.key, *quantity.usual)
+
+        def rank(column: int) -> tuple[bool, int]:
+            key = column_key(names[column])
+            return column not in self.titles.named_outright, usual.index(key) if key in usual else len(usual)
+
+        named = sorted((column for column in self.free() if quantity.match(names[column])[0]), key=rank)
+        for column in named:
+            # Under a looser title, text is something else: a location may be "kitchen".
+            is_loose = rank(column) == (True, len(usual))
+            if is_loose and not quantity.text and not self.holds_numbers(column):
+                continue
+            if sum(rank(other) == rank(column) and names[other] == names[column] for other in named) > 1:
+                raise InputError(
+                    f'{self.path}: two columns are called "{names[column]}". Rename or remove one.'
+                )
+            if measure := measure_of(
+                self.table, column, quantity, title=names[column], unit_titles=self.unit_titles()
+            ):
+                self.adopt(measure)
+                return measure
+        return None
+
+    def adopt(self, measure: Measure, read_as: str | None = None) -> None:
+        self.claim(measure.column, read_as or measure.quantity.key, measure.unit_names())
+        if measure.unit_column is not None:
+            self.claim(measure.unit_column, "unit", detail=" of the numbers in its row")
+
+    def unit_titles(self) -> dict[int, str]:
+        """Those of the columns that may hold other columns' units."""
+        names = enumerate(self.titles.names)
+        return {n: name for n, name in names if "unit" in name.lower() and n not in self.titles.unwanted}
+
+    def missing(self, what: str, example: str) -> InputError:
+        return InputError(
+            f"{self.path}: has no column {what}. {self.titles.seen()} Give one a title such as "
+            f'"{example}", or name it in {self.kind.section}: read_as = {{ "its title" = "{example}" }}'
+        )
+
+    def skip(self, rows: list[Row], why: str) -> None:
+        places = {row.place for row in rows}
+        self.rows = [row for row in self.rows if row.place not in places]
+        self.skipped += [Skipped(row.place, why, ", ".join(row.cells)) for row in rows]
+
+    def leave_out_totals(self, id_column: int, ids: Container[str] = ()) -> None:
+        """`ids` are those that are known to be real, whatever they look like."""
+        last, name = self.rows[-1], self.rows[-1].cells[id_column]
+        if len(self.rows) > 2 and column_key(name) in _SUMMARIES and name not in ids:
+            warning = f"{last.place}: looks like a row of totals, so it is left out."
+            self.skipped.append(Skipped(last.place, "totals", ", ".join(self.rows.pop().cells), warning))
+
+    def reading(self) -> TableAccount:
+        uses, ignored = dict(self._uses), []
+        for column in sorted(set(range(self.table.width)) - uses.keys()):
+            title, how = self.titles.shown(column), "ignored: it holds no numbers"
+            if column in self.titles.selecting:
+                how = f'selects the rows with "{self.titles.selecting[column]}"'
+            elif column in self.titles.unwanted:
+                how = "ignored, as the testbed file says"
+            elif column in self.titles.named_outright:
+                raise InputError(
+                    f'{self.path}: "{title}" cannot be read as "{self.titles.names[column]}". '
+                    f"{suggest(self.titles.names[column], (q.key for q in self.kind.quantities))}"
+                )
+            elif self.holds_numbers(column):
+                how = "IGNORED, though it holds numbers"
+                ignored.append(column)
+            elif any(self.cells(column)) and self._hint(column):
+                ignored.append(column)
+            uses[column] = ColumnUse(title, None, None, how)
+        doubts = [row.warning for row in self.skipped if row.warning][:_MOST_WARNINGS]
+        return TableAccount(
+            path=self.path,
+            holds=self.kind.holds,
+            rows=len(self.rows),
+            columns=[uses[column] for column in sorted(uses)],
+            skipped=self.skipped,
+            notes=self.notes,
+            ignored=[self._ignoring(ignored)] if ignored else [],
+            doubts=doubts + self.warnings,
+        )
+
+    def _close_key(self, column: int) -> str | None:
+        used = {use.read_as for use in self._uses.values()}
+        keys = [quantity.key for quantity in self.kind.quantities if quantity.key not in used]
+        close = get_close_matches(column_key(self.titles.names[column]), keys, n=1, cutoff=_LIKENESS)
+        return close[0] if close and close[0] not in ("position", "altitude") else None
+
+    def _ignoring(self, columns: list[int]) -> str:
+        titles = [self.titles.shown(column) for column in columns]
+        names = ", ".join(f'"{title}"' for title in titles)
+        told = f"the column {names} is ignored." if len(titles) == 1 else f"the columns {names} are ignored."
+        cure = (
+            f"In {self.kind.section}, use read_as to say what a column holds, or confirm with: "
+            f"ignore = {json.dumps(titles, ensure_ascii=False)}"
+        )
+        return " ".join([f"{self.path}:", told, *filter(None, map(self._hint, columns)), cure])
+
+    def _hint(self, column: int) -> str | None:
+        """The likely cause of a column's being ignored."""
+        title = self.titles.shown(column)
+        used = {use.read_as: use.column for use in self._uses.values()}
+        if column_key(self.titles.names[column]) in ("unit", "units") and not self.holds_numbers(column):
+            return f'"{next(self.cells(column), "")}" is no unit of what is read.'
+        for quantity in self.kind.quantities:
+            if quantity.match(self.titles.names[column])[0] and self.holds_numbers(column):
+                if quantity.key in used:
+                    return f'"{used[quantity.key]}" is read as {quantity.key}, in place of "{title}".'
+                if not quantity.implied and not quantity.match(self.titles.names[column])[1]:
+                    return f'"{title}" needs a unit, as "{quantity.key}" has.'
+        close = self._close_key(column)
+        return close and f'Did you mean "{close}" for "{title}"?'

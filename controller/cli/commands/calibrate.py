@@ -1,0 +1,137 @@
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from chargectl.config.errors import Fault, InputError
+from chargectl.config.tables.measurements import write_set_table
+from chargectl.controller.bench.calibration import (
+    CalibrationResult,
+    Calibrator,
+    findings,
+    for_calibration,
+    trials,
+)
+from chargectl.controller.cli.loading import folder_of, load_testbed
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
+from chargectl.controller.cli.output import check_target, confirm, progress, report, writing
+from chargectl.controller.cli.running import daemon, exit_if_not_off, last_word, refuse_if_stopped
+from chargectl.controller.daemon.logs import logging_to_stderr
+from chargectl.controller.report.room import MISTIMED, VERDICTS
+from chargectl.controller.report.words import counted, duration
+
+_FITS = ((0.1, "fits well"), (0.25, "fits roughly"))  # under each relative error
+
+
+def command(
+    table: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the sets as a file for the model table.")
+    ] = None,
+    pairs: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="[default: as many as there are chargers]")
+    ] = None,
+    pulse: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DURATION", help="How long each set is on. [default: short enough to fill few sensors]"
+        ),
+    ] = None,
+    yes: Yes = False,
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Measure the room: single chargers, pairs, and repeats across off and on.
+
+    This is optional, since the daemon learns as it charges. Start with the sensors as empty as they can be.
+
+    \b
+    Example:
+      ctl calibrate --table sets.csv
+    """
+    check_target(table)
+    testbed, pulse_s = load_testbed(config, wired=True), None if pulse is None else seconds(pulse, "--pulse")
+    folder, sets = folder_of(config, testbed), trials(testbed, pairs)
+    if pulse_s == 0 or not sets:
+        raise InputError(
+            "There is nothing to measure: --pulse is 0, or the limits allow no charger. See: ctl check"
+        )
+    refuse_if_stopped(config)
+    pulsed = for_calibration(testbed, sets, pulse_s)
+    confirm(
+        f"Transmit {len(sets)} trials of {duration(pulsed.control.charging_s)}, "
+        f"over about {duration((len(sets) + 4) * testbed.control.period_s)}?",
+        yes,
+    )
+    calibrator = Calibrator(pulsed, sets)
+    with (
+        progress("Calibrating", len(sets)) as show,
+        logging_to_stderr(logging.WARNING),
+        daemon(calibrator, folder, config, finished=calibrator.finished) as service,
+    ):
+        service.loop.components.reporter.listeners.append(
+            lambda status: show(len(sets) - len(calibrator.left), " ".join(status["on"]) or status["mode"])
+        )
+        service.loop.run()
+    exit_if_not_off(service)
+    learner = calibrator.learning.learner
+    had_backlog = service.loop.components.intake.mistimed_at > -math.inf
+    if not learner or not calibrator.measured or not (learner.observations or had_backlog):
+        if not service.loop.done or service.loop.core.stopped:
+            raise Fault("It was interrupted before anything was measured. " + last_word(service))
+        raise Fault(
+            "Nothing was measured: that needs sensors that report and are not full, and working boards. "
+            "Try: ctl selftest"
+        )
+    found = findings(testbed, learner, had_backlog)
+    table = table if found.observations else None
+    if table:
+        measured = np.unique(calibrator.measured, axis=0)
+        energies = (
+            learner.model().forecast(measured)[0] * testbed.control.charging_s / pulsed.control.charging_s
+        )
+        with writing(table) as file:
+            write_set_table(file, testbed.charger_ids, testbed.sensor_ids, measured, energies)
+    lines = [
+        f"{len(sets) - len(calibrator.left)} of {counted(len(sets), 'trial')} ran. {last_word(service)}",
+        *_words(found),
+    ]
+    if table and found.mistimed:
+        lines.append(f"Wrote {table}, but its figures rest on those readings. Measure again before using it.")
+    elif table:
+        lines.append(
+            f'Wrote {table}. To plan on it alone, set [radio] model = "table" and table = "{table}".'
+        )
+    report(
+        as_json,
+        asdict(found)
+        | {"trials": len(sets), "trials_left": len(calibrator.left), "table": table and str(table)},
+        lines,
+    )
+    if not (service.loop.done and found.observations) or service.loop.core.stopped:
+        raise typer.Exit(1)
+
+
+def _words(found: CalibrationResult) -> Iterator[str]:
+    yield MISTIMED if found.mistimed else VERDICTS[found.verdict]
+    if found.mistimed:
+        yield "Try a longer --pulse or period_s, or a host with less other work."
+        return
+    if found.verdict == "undecided":
+        yield "Let it run to its end, drain the sensors first, or try a longer --pulse."
+    elif not found.sure:
+        yield "That is likely but not sure, since few readings come from within reach of two chargers."
+    if found.eq2_error is None or found.additive_error is None:
+        yield "How well Eq. 2 fits is unknown: that needs every position, and pairs that gave some energy."
+    else:
+        fit = next((words for error, words in _FITS if found.eq2_error < error), "does not fit")
+        yield (
+            f"Eq. 2 {fit}: for pairs it is off by {found.eq2_error:.0%}, "
+            f"and added powers by {found.additive_error:.0%}."
+        )
+    yield f"The learned model now holds {found.observations} observations, which ctl run and ctl plan use."
+    yield "To see what they say: ctl room"

@@ -1,0 +1,114 @@
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from chargectl.config import phase_steps
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.config.secrets import read_secret
+from chargectl.config.tables.energies import read_energies
+from chargectl.controller.cli.loading import LoadNotes, all_cautions, folder_of, with_last_run
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.output import report
+from chargectl.controller.experiments.sustain_plan import plan_sustain
+from chargectl.controller.planners.registry import make_planner
+from chargectl.controller.report.evidence import why_short
+from chargectl.controller.report.words import counted, some
+from chargectl.drivers.mqtt import Connection
+from chargectl.model import build
+
+
+def command(
+    energy: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also check this table of energies, as ctl plan reads it."),
+    ] = None,
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Check a testbed file, list every problem at once, and show how its tables are read.
+
+    \b
+    Example:
+      ctl check -c testbed.toml
+    """
+    findings = LoadNotes()
+    testbed = findings.load(config)
+    if energy:
+        read_energies(energy, testbed, findings.add)
+    warnings = [
+        *all_cautions(config, testbed),
+        *_readiness(testbed),
+        *_reach(testbed),
+        *_load(config, testbed),
+    ]
+    sizes = {
+        "chargers": len(testbed.chargers),
+        "sensors": len(testbed.sensors),
+        "boards": len(testbed.boards),
+    }
+    folder = folder_of(config, testbed)
+    lines = [
+        f"{config} is valid: {', '.join(counted(count, key[:-1]) for key, count in sizes.items())}. "
+        f"Its state is kept in {folder}"
+    ]
+    document = {
+        "valid": True,
+        "name": testbed.name,
+        **sizes,
+        "state": str(folder),
+        "errors": [],
+        "warnings": findings.warnings + warnings,
+        "tables": [table.document() for table in findings.tables],
+    }
+    report(as_json, document, lines + findings.lines() + [f"warning: {warning}" for warning in warnings])
+
+
+def _readiness(testbed: Testbed) -> Iterator[str]:
+    """What only `ctl run` needs. Secrets may well be missing where the file is checked."""
+    if not testbed.boards:
+        yield "there are no [[boards]], so it can be planned and simulated, but not run."
+    else:
+        if loose := [charger.id for charger in testbed.chargers if charger.board is None]:
+            yield f"ctl run needs a board and a channel for {some(loose)}."
+        if loose := [testbed.chargers[number].id for number in phase_steps.unwired(testbed)]:
+            yield f"ctl run needs phase_channels, or a driver with {{phase_step}}, for {some(loose)}."
+    for attempt in (
+        lambda: Connection(testbed.mqtt),
+        lambda: read_secret(testbed.store.password_file, testbed.store.password_env),
+        lambda: read_secret(testbed.http.token_file, testbed.http.token_env),
+    ):
+        try:
+            attempt()
+        except InputError as error:
+            yield str(error)
+
+
+def _reach(testbed: Testbed) -> Iterator[str]:
+    name = "coherent" if testbed.radio.model == "learned" else testbed.radio.model
+    if not testbed.placed and testbed.radio.model == "learned":
+        yield "some positions are missing, so ctl plan --dry-run works only after ctl run or ctl calibrate."
+        return
+    model = build.fixed_model(testbed, name)
+    make_planner(testbed.control.planner, model)
+    if far := [testbed.sensor_ids[sensor] for sensor in np.flatnonzero(model.ceiling() <= 0)]:
+        yield f"no set of chargers reaches {some(far)}. Move them, or add a charger."
+
+
+def _load(config: Path, testbed: Testbed) -> Iterator[str]:
+    testbed, learned = with_last_run(config, testbed)
+    if not build.drains(testbed).any() or not (testbed.placed or testbed.radio.model == "table"):
+        return
+    plan = plan_sustain(testbed, build.capacities(testbed), learned, try_without_limits=False)
+    if not plan.sustainable:
+        ids, period_s, outlook = testbed.sensor_ids, testbed.control.period_s, plan.outlook
+        load = f"{outlook.load:.2f}" if np.isfinite(outlook.load) else "infinite"
+        reasons = [f"{ids[s]} {why_short(short, period_s)}" for s, short in outlook.given_up.items()]
+        yield (
+            f"the load is {load}{'' if outlook.proven else ' with the best sets found'}, and over 1 the "
+            f"bench cannot keep every sensor alive: {some(reasons, 1)}. "
+            "See: ctl plan --dry-run --goal sustain"
+        )

@@ -1,0 +1,89 @@
+import math
+import threading
+import time
+from typing import Annotated
+
+import typer
+
+from chargectl.config.schema import Testbed
+from chargectl.controller.bench.listening import Heard, hear
+from chargectl.controller.cli.loading import load_testbed
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, seconds
+from chargectl.controller.cli.output import emit, say, warn
+from chargectl.controller.daemon.signals import on_signals
+from chargectl.controller.report.words import duration
+from chargectl.model.numbers import figure
+
+_MOST_KEPT = 100_000  # messages; --json holds them all in memory until the end
+_PAYLOAD_SHOWN = 80  # bytes; enough to know a message by
+_AGE_SHOWN_S = 1.0  # less is just the time in transit, or a clock that counts whole seconds
+
+
+def command(
+    length: Annotated[
+        str | None, typer.Option("--for", metavar="DURATION", help="End after this long.")
+    ] = None,
+    count: Annotated[
+        int, typer.Option(min=0, metavar="N", help="End after this many messages.", show_default=False)
+    ] = 0,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Also show topics that the testbed file does not map.")
+    ] = False,
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Show each message as the daemon would read it, or why it would not.
+
+    \b
+    Example:
+      ctl listen --for 30s
+    """
+    testbed, ending = load_testbed(config), threading.Event()
+    messages, shown, told = [], 0, False
+    length_s = math.inf if length is None else seconds(length, "--for")
+    with on_signals(ending.set):
+        for heard in hear(testbed, warn=warn, seconds=length_s, more_filters=["#"] * everything):
+            if not told:
+                told = True
+                warn("Connected, and listening. Ctrl-C ends it.", "")
+            if heard:
+                shown += 1
+                if as_json:
+                    messages.append(_entry(testbed, heard))
+                else:
+                    say(f"{time.strftime('%X')} {heard.topic}: {_sentence(testbed, heard)}")
+            if ending.is_set() or shown >= (count or (_MOST_KEPT if as_json else math.inf)):
+                break
+    if as_json:
+        emit({"messages": messages})
+    if not shown:
+        warn(
+            "nothing arrived. Check the topics with --all, and the broker's ACL: "
+            "a denied subscription is silent."
+        )
+
+
+def _entry(testbed: Testbed, heard: Heard) -> dict[str, object]:
+    verdict = heard.verdict
+    return {
+        "time": time.time(),
+        "topic": heard.topic,
+        "verdict": verdict.kind,
+        "sensor": None if verdict.sensor is None else testbed.sensors[verdict.sensor].id,
+        "energy_mj": None if verdict.energy_j is None else verdict.energy_j * 1e3,
+        "reason": verdict.reason,
+    }
+
+
+def _sentence(testbed: Testbed, heard: Heard) -> str:
+    verdict = heard.verdict
+    sensor = None if verdict.sensor is None else testbed.sensors[verdict.sensor]
+    if verdict.kind != "fresh" or sensor is None or verdict.energy_j is None:
+        whose = f"for {sensor.id}, " if sensor else ""
+        payload = heard.payload[:_PAYLOAD_SHOWN].decode(errors="replace")
+        return f"NOT USED ({verdict.kind}): {whose}{verdict.reason}. Payload: {payload}"
+    age = f", {duration(verdict.age_s)} old" if verdict.age_s > _AGE_SHOWN_S else ""
+    if verdict.charge:
+        return f"{sensor.id} has completed a charge{age}"
+    held, level = figure(verdict.energy_j * 1e3, 4), verdict.energy_j / sensor.capacity_j
+    return f"{sensor.id} holds {held} mJ ({level:.0%}){age}"

@@ -1,0 +1,29 @@
+import os
+
+from chargectl.controller.cli.client import who
+from chargectl.controller.cli.off_summary import conclude
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.shutoff.emergency_stop import EmergencyStop
+from chargectl.controller.shutoff.state_locator import StateLocator
+
+
+def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
+    """Switch every board off directly.
+
+    It needs no daemon, broker or Redis, and works with a broken testbed file if a daemon has run on it.
+    A running daemon would switch chargers on again, so beside one this is a stop.
+
+    \b
+    Example:
+      ctl off -c testbed.toml
+    """
+    stop, lines = EmergencyStop(StateLocator.of(config)), []
+    if "SERVICE_RESULT" in os.environ:  # after systemd's own daemon has ended; a standby is to go on
+        stop.switch_off()
+    elif stop.daemon_would_undo_an_off():
+        stop.stop(who("off"))
+        lines = ["A daemon is running and would switch chargers on again, so it is stopped until: ctl resume"]
+    else:
+        stop.switch_off()
+        stop.doubt_if_locked()
+    conclude(stop, as_json, lines)

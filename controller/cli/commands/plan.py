@@ -1,0 +1,140 @@
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.controller.cli.loading import load_testbed, with_last_run
+from chargectl.controller.cli.options import (
+    DEFAULT_CONFIG,
+    Budget,
+    Config,
+    GoalOption,
+    Json,
+    ModelOption,
+    PlannerOption,
+    Seed,
+    Yes,
+    seconds,
+)
+from chargectl.controller.cli.output import check_plot, confirm, progress, report, say, warn
+from chargectl.controller.experiments.plan import plan
+from chargectl.controller.planners.problem import MAX_PERIODS
+from chargectl.controller.planners.registry import MakePlanner
+from chargectl.controller.report.words import some
+from chargectl.model import build
+from chargectl.model.arrays import Floats
+
+
+def command(
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only print: open no port and publish nothing.")
+    ] = False,
+    energy: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Start from a table with columns id and energy_mj.")
+    ] = None,
+    live: Annotated[
+        bool, typer.Option("--live", help="Start from the sensors' readings on the broker.")
+    ] = False,
+    wait: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="For --live. [default: stale_after_s]")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the floor, the schedule and the energies.")
+    ] = None,
+    max_periods: Annotated[
+        int, typer.Option(min=1, max=10**7, metavar="N", help="The longest schedule.")
+    ] = MAX_PERIODS,
+    goal: GoalOption = None,
+    planner: PlannerOption = None,
+    model: ModelOption = None,
+    budget: Budget = None,
+    seed: Seed = 0,
+    yes: Yes = False,
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Print a schedule that fills every sensor, then ask, and charge until full.
+
+    It starts from empty sensors, unless --energy or --live says otherwise. Under the goal sustain it
+    says instead whether the bench can keep its sensors alive, and then asks, and does so.
+
+    \b
+    Examples:
+      ctl plan --dry-run
+      ctl plan --dry-run --goal sustain
+      ctl plan --dry-run --planner wgp --plot plan.png
+    """
+    if energy and live:
+        raise InputError("--energy and --live both say where to start. Give one of them.")
+    check_plot(plot)
+    as_given = load_testbed(config, planner, model, budget, wired=not dry_run, goal=goal)
+    if planner and dry_run and as_given.control.goal == "sustain":
+        warn(
+            "under sustain the plan is the best that any planner could do, and none is asked. "
+            "To try yours, use: ctl sim run --for 2h"
+        )
+    start_j, (testbed, learned) = _start(as_given, energy, live, wait), with_last_run(config, as_given)
+    with progress("Planning", None, worthwhile=testbed.control.budget_s > 1.5), _planners(dry_run) as make:
+        made = plan(
+            testbed, start_j=start_j, max_periods=max_periods, seed=seed, _learned=learned, _make=make
+        )
+    if plot:
+        made.plot(plot)
+    document, lines = made.to_dict(), made.lines()
+    if testbed.sensors != as_given.sensors:
+        lines.insert(2, "Consumption is as the last run measured it.")
+    if not dry_run:
+        _charge(as_given, config, document, lines, yes=yes, as_json=as_json)
+        return
+    report(as_json, document, lines)
+    if not made.complete:
+        raise typer.Exit(3)
+
+
+def _planners(dry_run: bool) -> AbstractContextManager[MakePlanner | None]:
+    """If this process goes on to switch, a plug-in planner must not have run in it."""
+    if dry_run:
+        return nullcontext()
+    from chargectl.controller.daemon.planner_process import planners_for_daemon
+
+    return planners_for_daemon(hung_after_s=None)
+
+
+def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) -> Floats:
+    from_full = testbed.control.goal == "sustain"
+    start_j = build.capacities(testbed) * from_full
+    if energy:
+        from chargectl.config.tables.energies import read_energies
+
+        start_j = read_energies(energy, testbed)
+    if live:
+        from chargectl.controller.cli.roll_call import live_energies
+
+        start_j = live_energies(testbed, None if wait is None else seconds(wait, "--wait"))
+    if over := [
+        s.id for s, joules in zip(testbed.sensors, start_j, strict=True) if joules > 1.5 * s.capacity_j
+    ]:
+        warn(f"the energy of {some(over)} is far above the capacity, and is taken as full. Check the unit.")
+    if unknown := [testbed.sensor_ids[sensor] for sensor in np.flatnonzero(np.isnan(start_j))]:
+        warn(f"there is no energy for {some(unknown)}, so they are planned as empty.")
+    return np.maximum(np.nan_to_num(start_j), 0)
+
+
+def _charge(
+    testbed: Testbed, config: Path, document: dict[str, Any], lines: list[str], *, yes: bool, as_json: bool
+) -> None:
+    from chargectl.controller.cli.running import conclude, refuse_if_stopped, run_daemon
+    from chargectl.controller.daemon.reload.edited_files import WatchedFiles
+
+    for line in lines:
+        warn(line, "") if as_json else say(line)
+    refuse_if_stopped(config)
+    until_full = testbed.control.goal == "fill"
+    end = "every sensor is full" if until_full else "Ctrl-C"
+    confirm(f"Switch the chargers on, and replan from the readings until {end}?", yes)
+    service = run_daemon(testbed, WatchedFiles(config), until_full=until_full, attended=True)
+    conclude(service, as_json, until_full, document)

@@ -1,0 +1,43 @@
+from chargectl.config.errors import Fault
+from chargectl.controller.cli.client import ask_daemon, who
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.output import report, warn
+from chargectl.controller.shutoff.emergency_stop import share_stops
+from chargectl.controller.shutoff.state_locator import StateLocator
+
+
+def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
+    """Release an emergency stop.
+
+    If the daemon does not answer, the stop stays in force.
+
+    \b
+    Example:
+      ctl resume -c testbed.toml
+    """
+    found = StateLocator.of(config)
+    stops = found.stops()
+    problem = share_stops(found, stops)
+    given = stops.known()
+    # The daemon is asked before any file is touched, so that a resume which fails leaves the stop whole.
+    # The ping keeps a standby on the same folder from releasing it beside a frozen leader.
+    answer = ask_daemon(found, {"command": "ping"})
+    answer = answer and ask_daemon(found, {"command": "resume", "by": who("resume")})
+    try:
+        stops.release(given)
+    except OSError as error:
+        raise Fault(f"The stop cannot be released ({error}). Check the state folder's permissions.") from None
+    if problem := problem or share_stops(found, stops):
+        warn(problem)
+    running, released = answer is not None, list(given.values()) or (answer or {}).get("released", [])
+    lines = [f"Released the stop by {reason}." for reason in dict.fromkeys(released)]
+    lines = lines or ["There was no stop to release."]
+    if released:
+        lines.append(
+            "Charging goes on from the next period."
+            if running
+            else "No daemon is running here. Start one with: ctl run"
+        )
+    report(
+        as_json, {"stopped": False, "released": released, "daemon": "running" if running else "none"}, lines
+    )

@@ -1,0 +1,75 @@
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from chargectl.config.errors import InputError
+from chargectl.controller.cli.loading import all_cautions, load_testbed
+from chargectl.controller.cli.options import (
+    DEFAULT_CONFIG,
+    Budget,
+    Config,
+    GoalOption,
+    Json,
+    ModelOption,
+    PlannerOption,
+)
+from chargectl.controller.cli.output import warn
+from chargectl.controller.cli.reloading import read
+from chargectl.controller.cli.running import conclude, run_daemon
+from chargectl.controller.cli.script_run import run_script
+
+_LONGEST_LABEL = 200
+
+
+def command(
+    until_full: Annotated[
+        bool, typer.Option("--until-full", help="Fill every sensor once, and then end.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Decide on live readings, and switch nothing.")
+    ] = False,
+    script: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Follow a table with the columns on and periods, and then end."),
+    ] = None,
+    label: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Mark this run on the record, for ctl export.")
+    ] = None,
+    goal: GoalOption = None,
+    planner: PlannerOption = None,
+    model: ModelOption = None,
+    budget: Budget = None,
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Run the daemon: read, plan and switch, period after period.
+
+    It starts with everything off, and switches everything off when it ends.
+
+    \b
+    Examples:
+      ctl run --until-full
+      ctl run --goal sustain
+      ctl run --script steps.csv --label "antenna A"
+    """
+    if script and (until_full or planner or goal):
+        raise InputError(
+            "A script says what is on and when to end. Leave out --until-full, --goal and --planner."
+        )
+    if until_full and goal == "sustain":
+        raise InputError("The goal sustain has no end, and does not fill. Leave out --until-full.")
+    if label is not None and not (label.strip() and label.isprintable() and len(label) <= _LONGEST_LABEL):
+        raise InputError(f"--label should be 1 to {_LONGEST_LABEL} printable characters.")
+    load = partial(
+        load_testbed, config, planner, model, budget, wired=not dry_run, goal="fill" if until_full else goal
+    )
+    testbed, sources = read(config, load)
+    for caution in all_cautions(config, testbed):
+        warn(caution)
+    if script:
+        run_script(testbed, sources, script, label=label, dry_run=dry_run, as_json=as_json)
+        return
+    service = run_daemon(testbed, sources, until_full=until_full, dry_run=dry_run, label=label, load=load)
+    conclude(service, as_json, until_full)

@@ -1,0 +1,57 @@
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from chargectl.config.errors import InputError, suggest
+from chargectl.controller.bench.selftest import CheckResult, Selftest
+from chargectl.controller.cli.loading import folder_of, load_testbed
+from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
+from chargectl.controller.cli.output import confirm, report, say, warn
+from chargectl.controller.cli.roll_call import roll_call
+from chargectl.controller.report.words import counted
+from chargectl.controller.shutoff.state_locator import StateLocator
+
+_MARKS = {True: "ok  ", None: "note", False: "FAIL"}
+
+
+def command(
+    board: Annotated[
+        str | None, typer.Argument(metavar="BOARD", help="Try only this board's channels.")
+    ] = None,
+    wait: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="For the sensors. [default: stale_after_s]")
+    ] = None,
+    yes: Yes = False,
+    config: Config = DEFAULT_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Prove a bench: off first, then each channel, then the broker, its stop topic and the sensors.
+
+    It asks before it transmits, keeps the limits, and ends with everything off.
+
+    \b
+    Example:
+      ctl selftest rack
+    """
+    testbed, wait_s = load_testbed(config, wired=True), None if wait is None else seconds(wait, "--wait")
+    if board is not None and board not in (boards := [each.id for each in testbed.boards]):
+        raise InputError(f'There is no board "{board}". {suggest(board, boards)}')
+
+    def show(result: CheckResult) -> None:
+        line = f"{_MARKS[result.ok]}  {result.step}: {result.subject}: {result.detail}"
+        warn(line, "") if as_json else say(line)
+
+    selftest = Selftest(testbed, on_result=show)
+    selftest.run(
+        folder=folder_of(config, testbed),
+        state=StateLocator.of(config),
+        board=board,
+        confirm=lambda question: confirm(question, yes),
+        roll_call=lambda: roll_call(testbed, wait_s),
+    )
+    failed = sum(result.ok is False for result in selftest.results)
+    document = {"ok": not failed, "results": list(map(asdict, selftest.results))}
+    report(as_json, document, [f"{counted(failed, 'check')} failed."])
+    if failed:
+        raise typer.Exit(1)

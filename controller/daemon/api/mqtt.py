@@ -1,0 +1,147 @@
+"""Everything that the daemon says and hears over MQTT, beyond the readings themselves."""
+
+import hashlib
+import json
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.controller.daemon.api.home_assistant import HomeAssistant
+from chargectl.controller.daemon.api.mqtt_commands import COMMANDS, MqttCommands, Obey
+from chargectl.controller.daemon.intake import Intake
+from chargectl.controller.daemon.worker import Worker
+from chargectl.controller.report.status import BrokerStatus, Faults, Status, Summary, Switch
+from chargectl.drivers.mqtt import Connection, Mailbox
+from chargectl.drivers.telemetry.sources import topic_root
+
+_PERIOD_KEYS = {
+    "period", "time", "on", "confirmed", "mode", "reason", "by", "full", "asking",
+    "eta_s", "late_s", "dry_run", "goal", "down", "radiated_j", "phase_step",
+}  # fmt: skip
+_LATE_SHARE = 1 / 3  # of stale_after_s, which by default is a period: a reading held up longer is dropped
+_CLOSE_S = 1.0  # for a connection that we have replaced
+
+
+def session_name(testbed: Testbed, folder: Path) -> str:
+    """The same at every start, and for all daemons that share a lease. MQTT 3.1.1 promises 23 characters."""
+    owner = [] if testbed.store.redis_url else [socket.gethostname(), str(folder.absolute())]
+    digest = hashlib.sha256(json.dumps([testbed.name, *owner]).encode()).hexdigest()
+    return testbed.mqtt.client_id or f"chargectl-{digest[:12]}"
+
+
+class MqttApi:
+    def __init__(self, testbed: Testbed, intake: Intake, used: bool) -> None:
+        """With `used` false there is no broker, and simulated sensors stand in for one."""
+        self._testbed, self._settings, self._intake, self._used = testbed, testbed.mqtt, intake, used
+        self._root, self._birth = topic_root(testbed), f"{testbed.mqtt.discovery_prefix}/status"
+        self._status = f"{self._root}/status"
+        self._latest_s = _LATE_SHARE * min(map(testbed.stale_after_s, testbed.sensors))
+        self.obey: Obey = lambda message, caller: None
+        self.session: Callable[[], str | None] = lambda: None  # its name, while this daemon may have it
+        self._commands = MqttCommands(testbed, lambda message, caller: self.obey(message, caller))
+        self._home = HomeAssistant(testbed, self._publish) if testbed.mqtt.home_assistant else None
+        self._active = False
+        self._worker = Worker("disconnect")
+        self._connection = self._new_connection()  # now, so that a bad password file is found at once
+
+    @property
+    def connected(self) -> bool:
+        return not self._used or self._connection.connected.is_set()
+
+    def faults(self) -> Faults:
+        return {("broker", ""): fault} if (fault := self._connection.fault) else {}
+
+    def described(self) -> BrokerStatus:
+        return {"address": self._connection.address if self._used else None, "connected": self.connected}
+
+    def connect(self, speaks: bool) -> None:
+        """A standby only listens: its will must not mark the testbed offline."""
+        old, self._active = self._connection, speaks
+        self._connection = self._new_connection()
+        self._worker.submit(lambda: old.close(farewell=False))
+        if self._used:
+            self._connection.start()
+
+    def await_connection(self, timeout_s: float) -> None:
+        if self._used:
+            self._connection.connected.wait(timeout_s)
+
+    @contextmanager
+    def listening_for_stops(self, timeout_s: float) -> Iterator[None]:
+        """On a connection that lasts for the block, even if ours is closed in it."""
+
+        def hear(topic: str, payload: bytes, retained: bool) -> None:
+            if not retained:  # the next connection is sent that one too
+                commands.hear(connection, "stop", payload, retained=False, active=False)
+
+        commands = MqttCommands(self._testbed, self.obey)
+        with ExitStack() as stack:
+            if self._used and not self._settings.telemetry_only:
+                with suppress(InputError):  # the old password file or certificate may be gone
+                    connection = Connection(self._settings, [f"{self._root}/stop"], hear)
+                    stack.callback(connection.close)
+                    connection.start().connected.wait(timeout_s if self.connected else 0)
+            yield
+
+    def announce(self, summary: Summary) -> None:
+        period = {key: value for key, value in summary.items() if key in _PERIOD_KEYS}
+        self._publish(f"{self._root}/period", json.dumps(period), False)
+
+    def update_home_assistant(self, status: Status) -> None:
+        if self._home:
+            self._home.show_period(status)
+
+    def announce_switch(self, switch: Switch) -> None:
+        if self._home:
+            self._home.show_switch(switch)
+
+    def close(self) -> None:
+        self._connection.close()
+        self._worker.close(_CLOSE_S)
+
+    @property
+    def _speaks(self) -> bool:
+        return self._active and not self._settings.telemetry_only
+
+    def _publish(self, topic: str, text: str, retain: bool) -> None:
+        if self._speaks:
+            self._connection.publish(topic, text, retain=retain)
+
+    def _new_connection(self) -> Connection:
+        filters = list(self._intake.reader.filters)
+        if not self._settings.telemetry_only:
+            filters += [f"{self._root}/{name}" for name in COMMANDS]
+            filters += [self._birth, self._status] if self._home else [self._status]
+        return Connection(
+            self._settings,
+            filters,
+            on_message=self._on_message,
+            on_connect=self._on_connect,
+            will=(self._status, "offline") if self._speaks else None,
+            mailbox=Mailbox(f"{self._root}/stop", lambda: self.session()) if self._active else None,
+        )
+
+    def _on_connect(self) -> None:
+        self._commands.reset()
+        self._publish(self._status, "online", True)
+        if self._home and self._speaks:  # what earlier runs have announced is read before it is overwritten
+            self._connection.fetch_retained([self._home.configs], self._home.introduce)
+
+    def _on_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        name, connection = topic.removeprefix(f"{self._root}/"), self._connection
+        if topic == self._status:
+            if payload == b"offline" and not retained:  # the late will of a daemon that we have replaced
+                self._publish(self._status, "online", True)
+        elif self._home and topic == self._birth:
+            if payload == b"online" and not retained:
+                self._publish(self._status, "online", True)
+                self._home.introduce()
+        elif self._home and self._home.is_config(topic):
+            self._home.note_config(topic, payload)
+        elif name != topic and name in COMMANDS:
+            self._commands.hear(connection, name, payload, retained=retained, active=self._active)
+        elif retained or connection.late_s <= self._latest_s:
+            self._intake.on_message(topic, payload, retained, connection.backlog_s)

@@ -1,0 +1,1 @@
+"""Restoring and saving whatever outlives a run of the daemon."""

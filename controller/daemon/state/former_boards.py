@@ -1,0 +1,164 @@
+"""Keeps the wiring note true while a daemon runs, and switches off what earlier runs left behind."""
+
+import logging
+import threading
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+from chargectl.config.errors import InputError, suggest
+from chargectl.controller.daemon.loop import Loop
+from chargectl.controller.report.status import Faults
+from chargectl.controller.shutoff.boards_to_switch_off import left_behind, noted_wirings, recalled
+from chargectl.controller.shutoff.outcomes import left_the_file
+from chargectl.controller.shutoff.polarity import polarities
+from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.shutoff.wiring_note import (
+    NotedBoard,
+    WiringNote,
+    leave_note,
+    newest_note,
+    note_names,
+)
+from chargectl.drivers.relays.bank import switch_off
+from chargectl.drivers.relays.registry import bus_of
+from chargectl.drivers.relays.reports import OffOutcome
+
+log = logging.getLogger(__name__)
+
+_RETRY_S = 2.0  # as for a degraded board
+
+
+class FormerBoards:
+    def __init__(self, loop: Loop, found: StateLocator) -> None:
+        self._loop, self._components, self._found = loop, loop.components, found
+        self._wirings = recalled(found.note, self._components.testbed.wirings())
+        self._components.boards.recall(self._wirings)
+        lost, ids = noted_wirings(found.note)[1], {wiring.board.id for wiring in self._wirings}
+        self._used = {wiring.board.id for wiring in self._wirings if wiring.may_be_on}
+        self._left = {wiring.board.id: wiring for wiring in left_behind(found.note, self._wirings)}
+        self._noted = {board: NotedBoard.of(wiring, may_be_on=True) for board, wiring in self._left.items()}
+        self._noted |= {
+            b.id: b for b in (found.note.boards if found.note else ()) if b.id in lost.keys() - ids
+        }
+        self._reasons = {board: lost.get(board, "it has not been tried yet") for board in self._noted}
+        self._polarities = polarities(found.note, self._wirings)
+        self._kept_coming_on_at: dict[str, int] = {}
+        self._written: WiringNote | None = None
+        self._error: OSError | None = None
+        self._writing, self._closing = threading.Lock(), threading.Event()
+
+    def start(self, tries_now: bool) -> None:
+        """Before the loop opens any port."""
+        self._write()
+        if self._left and tries_now:  # the file's boards too, since their off is to wait for no other
+            self._take(switch_off([*self._wirings, *self._left.values()]))
+        threading.Thread(target=self._watch, name="note", daemon=True).start()
+        if self._left:
+            threading.Thread(target=self._retry, name="left behind", daemon=True).start()
+
+    @property
+    def unsaved_note(self) -> WiringNote | None:
+        """The note as it should be, if the disk has not taken it."""
+        return self._written if self._error else None
+
+    def outcomes(self) -> dict[str, OffOutcome]:
+        """For each board that was left behind, and is not yet known to be off."""
+        return {board: left_the_file(board, reason) for board, reason in self._reasons.copy().items()}
+
+    def has_used(self, board: str) -> bool:
+        """A board that has never answered, such as one on a mistyped port, was never switched on."""
+        return board in self._used or board in self._components.boards.read_back
+
+    def faults(self) -> Faults:
+        faults = {
+            ("board", b): f'board "{b}" may still be on: {o.reason}' for b, o in self.outcomes().items()
+        }
+        if self._error:
+            faults["note", ""] = (
+                f"the wiring note cannot be written ({self._error}), so after a crash ctl off needs the "
+                "testbed file as it is. Check the state folder and the disk"
+            )
+        elif self._found.note_problem:
+            faults["note", ""] = (
+                "the last run's wiring note could not be read, so any board that has left the testbed file "
+                "may still be on. Check those by hand, then restart"
+            )
+        return faults
+
+    def forget(self, board: str) -> None:
+        if self._reasons.pop(board, None) is None:
+            raise InputError(
+                f'"{board}" is not among the boards that have left the testbed file and may be on. '
+                f"{suggest(board, self._reasons)}"
+            )
+        self._write()
+
+    def mend(self) -> None:
+        """The note may have been deleted, or `ctl off` may have taken us for gone."""
+        stored = None
+        with suppress(InputError):
+            stored = newest_note([self._components.folder / note_names(self._found.config)[0]])
+        if stored != self._written and not self._loop.standby:
+            self._write(again=True)
+
+    def close(self, outcomes: Mapping[str, OffOutcome]) -> dict[str, OffOutcome]:
+        """Once the ports are free. Returns `outcomes`, with those of the boards left behind."""
+        self._closing.set()
+        if not self._loop.standby:
+            self._take(switch_off([wiring for board, wiring in self._left.items() if board in self._reasons]))
+        # A standby on this same file may be taking over, and needs the note as it is.
+        self._write(ended=None if self._components.lease else outcomes)
+        return {**outcomes, **self.outcomes()}
+
+    def _watch(self) -> None:
+        """At every pass, so that the note knows of a board's read-back by the time that it is switched on."""
+        boards, heard = self._components.boards, set[str]()
+        while not self._closing.is_set():
+            with self._loop.changed:
+                self._loop.changed.wait(_RETRY_S)
+                self._used |= {b["id"] for b in boards.listed() if b["state"] in ("ok", "unconfirmed")}
+                news, heard = boards.read_back != heard, set(boards.read_back)
+                relapsing = [board for board, off in boards.off_outcomes().items() if off.keeps_coming_on]
+            minute = int(time.time() // 60 * 60)  # so that the note is not written at every pass
+            self._kept_coming_on_at |= dict.fromkeys(relapsing, minute)
+            if news or relapsing:
+                self._write()
+
+    def _retry(self) -> None:
+        """A port that the daemon itself has is left until its end, or a `ctl stop`."""
+        ours = {bus_of(wiring.board) for wiring in self._wirings}
+        while self._reasons and not self._closing.wait(_RETRY_S):
+            free = [
+                w for board, w in self._left.items() if board in self._reasons and bus_of(w.board) not in ours
+            ]
+            if not self._loop.standby:
+                self._take(switch_off(free))
+                self._write()
+
+    def _take(self, outcomes: Mapping[str, OffOutcome]) -> None:
+        for board, outcome in outcomes.items():
+            if board in self._reasons and outcome.reason:
+                self._reasons[board] = outcome.reason
+            elif self._reasons.pop(board, None):
+                log.info('board "%s", which has left the testbed file, is off (%s)', board, outcome.state)
+
+    def _write(self, again: bool = False, ended: Mapping[str, OffOutcome] | None = None) -> None:
+        with self._writing:
+            if self._written and not self._written.in_use:
+                return
+            boards = []
+            for wiring in self._wirings:
+                board, outcome = wiring.board.id, (ended or {}).get(wiring.board.id)
+                off = outcome is not None and not outcome.failed
+                heard = board in self._components.boards.read_back or outcome == OffOutcome("confirmed")
+                may_be_on = ended is None or (not off and self.has_used(board))
+                noted = NotedBoard.of(replace(wiring, read_back=heard), may_be_on)
+                boards.append(replace(noted, kept_coming_on_at=self._kept_coming_on_at.get(board, 0)))
+            boards += [noted for board, noted in self._noted.items() if board in self._reasons]
+            note = WiringNote(
+                self._components.folder.resolve(), ended is None, tuple(boards), self._polarities
+            )
+            if again or self._error or note != self._written:
+                self._written, self._error = note, leave_note(self._found.config, note)

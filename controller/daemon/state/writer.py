@@ -1,0 +1,192 @@
+"""Writing the record and the live state, on threads of their own. No failure here disturbs control."""
+
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.events import Event
+from chargectl.controller.daemon.worker import Worker
+from chargectl.controller.report.status import Faults, Status, Switch
+from chargectl.controller.storage.arrays import Arrays
+from chargectl.controller.storage.blobs import DamagedBlob, pack_arrays, pack_json, unpack_json
+from chargectl.controller.storage.journal import write_journal
+from chargectl.controller.storage.record_reader import STORAGE_ERRORS
+from chargectl.controller.storage.record_writer import RecordWriter
+
+if TYPE_CHECKING:
+    from chargectl.controller.storage.redis_state import RedisState
+
+log = logging.getLogger(__name__)
+
+LIVE_KEYS = ("learned", "estimates", "restraints")
+
+_MOST_WAITING = 200  # writes to the disk
+_MOST_WAITING_SHARED = 4  # to Redis, where only the newest matters
+_NOT_NEEDED: Any = {"store": True, "mqtt": True, "http": True, "boards": {"__all__": {"port", "options"}}}
+_CHECKPOINT_EVERY_S = 6 * 3600
+_LEAST_CHECKPOINTS = 8  # in keep_days, so that most of the record can be replayed
+_PACKING_SHARE = 0.02  # of the time, for saving the learned model
+_PACKING_PATIENCE_S = 60.0
+
+
+class StateWriter:
+    def __init__(self, testbed: Testbed, folder: Path, shared: "RedisState | None") -> None:
+        self._testbed, self._shared, self._record = testbed, shared, RecordWriter(folder)
+        self._disk, self._packer, self._network = Worker("record"), Worker("packer"), Worker("redis")
+        self._checkpoint = 0  # none: periods are still recorded, but cannot be replayed
+        self._checkpoint_due = self._learned_due = 0.0
+        self._fault: str | None = None
+        self.writable = False  # not until what is stored has been taken up, which would be lost
+        self.found_corrupt = False  # so that what the last run stored is lost
+        self.leading = False  # only the leader writes to Redis
+
+    def faults(self) -> Faults:
+        return {("store", ""): self._fault} if self._fault else {}
+
+    def load(self) -> dict[str, bytes] | None:
+        """The newer of the folder's live state and Redis's, or None if the folder's cannot be read.
+
+        This waits, so it is not for the control thread.
+        """
+        ours = self._disk.submit(self._read).result()
+        if ours is None or not (shared := self._shared):
+            return ours
+        theirs = {key: value for key in LIVE_KEYS if (value := shared.live(key))}
+        return ours | theirs if _period_of(theirs) >= _period_of(ours) else theirs | ours
+
+    def keep_aside(self, key: str, value: bytes, error: Exception) -> None:
+        aside = f"{key}.corrupt-{time.time_ns()}"
+        log.warning(
+            "the stored %s is damaged (%s), so we start without it. It is kept as %s", key, error, aside
+        )
+        self._disk.submit(lambda: self._guarded(lambda: self._record.set_live({aside: value})))
+
+    def wants_checkpoint(self, now: float) -> bool:
+        return now >= self._checkpoint_due and not self._fault
+
+    def add_checkpoint(self, now: float, core: Arrays, learning: Future[Arrays]) -> None:
+        self._checkpoint_due = now + min(_CHECKPOINT_EVERY_S, self._keep_s / _LEAST_CHECKPOINTS)
+        settings = self._testbed.model_dump(exclude=_NOT_NEEDED, exclude_defaults=True, mode="json")
+
+        def write() -> None:
+            self._checkpoint = self._record.add_checkpoint(settings, pack_arrays(core | learning.result()))
+
+        self._write(write)
+
+    def add_period(self, status: Status, journal: Sequence[Event], live: Mapping[str, bytes]) -> Future[bool]:
+        if self._shared:
+            self._share({**live, "status": pack_json(status)})
+
+        def write() -> None:
+            try:
+                self._record.add_period(self._checkpoint, status, write_journal(journal), live)
+            finally:  # above all on a full disk
+                self._record.prune(status, keep_s=self._keep_s)
+            self._fault = None
+
+        return self._write(write)
+
+    def end_period(self, journal: Sequence[Event], live: Mapping[str, bytes]) -> None:
+        """What has happened since the last period began, at the end of a run."""
+        self._share(live)
+        self._write(lambda: self._record.extend_journal(write_journal(journal), live))
+
+    def add_switch(self, switch: Switch) -> None:
+        self._write(lambda: self._record.add_switch(switch))
+
+    def set_live(self, live: Mapping[str, bytes]) -> Future[bool]:
+        self._share(live)
+        return self._write(lambda: self._record.set_live(live))
+
+    def wants_learned(self, now: float) -> bool:
+        return now >= self._learned_due
+
+    def save_learned(self, now: float, learned: Future[Arrays | None]) -> None:
+        """It is packed aside, so that no period's write waits."""
+        self._learned_due, writable = now + _PACKING_PATIENCE_S, self.writable
+
+        def pack() -> None:
+            if arrays := learned.result():
+                started = time.monotonic()
+                live = {"learned": pack_arrays(arrays)}
+                self._learned_due = now + (time.monotonic() - started) / _PACKING_SHARE
+                if writable:
+                    self.set_live(live)
+
+        self._packer.submit(pack)
+
+    def close(self) -> None:
+        self._packer.close(10)
+        self._disk.submit(self._record.close)
+        self._disk.close(10)
+        self._network.close(2)
+
+    @property
+    def _keep_s(self) -> float:
+        return self._testbed.store.keep_days * 86400
+
+    def _read(self) -> dict[str, bytes] | None:
+        aside = self._record.kept_aside
+        try:
+            live = self._record.live()
+        except STORAGE_ERRORS as error:
+            self._fault = (
+                f"the stored state cannot be read: {self._record.path}: {error}. Until it can, "
+                "nothing is recorded, and any hold off from before the start is unknown. "
+                "Check the disk and its permissions"
+            )
+            return None
+        self._fault = None
+        if self._record.kept_aside != aside:
+            self.found_corrupt = True
+            self._warn_of_corruption()
+        return live
+
+    def _share(self, live: Mapping[str, bytes]) -> None:
+        shared = self._shared if self.leading and self.writable else None
+        if shared and self._network.backlog < _MOST_WAITING_SHARED:
+            self._network.submit(lambda: shared.set_live(live))
+
+    def _write(self, job: Callable[[], None]) -> Future[bool]:
+        """Gives whether it was written."""
+        if self.writable:
+            if self._disk.backlog < _MOST_WAITING:
+                return self._disk.submit(lambda: self._guarded(job))
+            self._lose("the disk is too slow")
+        skipped: Future[bool] = Future()
+        skipped.set_result(False)
+        return skipped
+
+    def _guarded(self, job: Callable[[], None], again: bool = True) -> bool:
+        aside = self._record.kept_aside
+        try:
+            job()
+        except STORAGE_ERRORS as error:
+            if self._record.kept_aside == aside or not again:
+                self._lose(str(error))
+                return False
+            self._warn_of_corruption()
+            self._checkpoint, self._checkpoint_due, self._learned_due = 0, 0.0, 0.0
+            return self._guarded(job, again=False)
+        return True
+
+    def _warn_of_corruption(self) -> None:
+        log.warning("%s is corrupt. It is kept as %s", self._record.path, self._record.kept_aside)
+
+    def _lose(self, cause: str) -> None:
+        self._checkpoint, self._checkpoint_due = 0, 0.0
+        self._fault = (
+            f"periods are not being recorded: {self._record.path}: {cause}. "
+            "Check the disk's space and permissions, or lower [store] keep_days"
+        )
+
+
+def _period_of(live: Mapping[str, bytes]) -> int:
+    with suppress(DamagedBlob, LookupError, TypeError, ValueError):
+        return int(unpack_json(live["estimates"])["period"])
+    return -1

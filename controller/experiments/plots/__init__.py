@@ -1,0 +1,1 @@
+"""Figures. matplotlib is an optional extra, so these modules are imported only when something is drawn."""

@@ -1,0 +1,55 @@
+"""A picture of a stretch of the record."""
+
+from datetime import datetime
+
+import numpy as np
+
+from chargectl.controller.experiments.plots.style import ORANGE, Picture, styled
+from chargectl.controller.experiments.plots.time_panels import (
+    Traces,
+    draw_bars,
+    draw_sets,
+    draw_traces,
+    time_unit,
+)
+from chargectl.controller.record.levels import RecordedLevels
+
+
+@styled()
+def draw_record(record: RecordedLevels) -> Picture:
+    last, start, lowest = record.last, record.edges[0], record.lowest
+    scale, unit = time_unit(record.edges[-1] - start)
+    notes = [
+        "no fresh reading" if np.isnan(low) else f"lowest {low:.0%}, mean {mean:.0%}"
+        for low, mean in zip(lowest, record.mean, strict=True)
+    ]
+    order = record.emptiest_first
+    if not np.isnan(lowest[order[0]]):
+        notes[order[0]] += "\nthe emptiest"
+    order.sort(key=lambda sensor: not lowest[sensor] < record.floors[sensor])  # those that were down first
+    traces = Traces(
+        ids=[sensor["id"] for sensor in last["sensors"]],
+        times=(record.times - start) / scale,
+        lows=record.lows,
+        highs=record.highs,
+        floors=record.floors,
+        notes=notes,
+    )
+    picture, panels = draw_traces(traces, order, "readings")
+    edges = (record.edges - start) / scale
+    draw_sets(panels[0], edges, record.on, [charger["id"] for charger in last["chargers"]])
+    draw_bars(panels[0], edges, record.unknown, color=ORANGE)
+    for gap in (np.array(record.gaps) - start) / scale:
+        for axes in panels:
+            axes.axvspan(*gap, color="0.88", lw=0, zorder=1.5)
+
+    keys = {
+        "A band is the range within each step.": bool((record.lows < record.highs).any()),
+        "A line breaks where no reading was fresh.": bool(np.isnan(record.lows).any()),
+        "Grey is a time with no record.": bool(record.gaps),
+        "An orange bar is a relay of unknown state.": bool(record.unknown.any()),
+    }
+    picture.supxlabel(" ".join(text for text, applies in keys.items() if applies), fontsize=9)
+    picture.suptitle(f"{last['name']}: the record")
+    panels[-1].set_xlabel(f"{unit} since {datetime.fromtimestamp(start).astimezone():%Y-%m-%d %H:%M:%S %Z}")
+    return picture

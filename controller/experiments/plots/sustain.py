@@ -1,0 +1,125 @@
+"""Pictures of keeping sensors alive: the long-run plan, and a simulated run."""
+
+from typing import Any
+
+import numpy as np
+
+from chargectl.config.schema import Testbed
+from chargectl.controller.experiments.plots.floor import Coverage, draw_floor, with_floor
+from chargectl.controller.experiments.plots.style import BLUE, ORANGE, Picture, shortened, styled
+from chargectl.controller.experiments.plots.time_panels import Traces, draw_sets, draw_traces, time_unit
+from chargectl.controller.experiments.simulation import Lifetime
+from chargectl.controller.experiments.sustain_plan import SustainPlan
+from chargectl.controller.report.set_names import SetNames, in_words
+from chargectl.controller.report.words import duration, power
+from chargectl.model import build
+from chargectl.model.numbers import figure
+from chargectl.model.phase_steps import drives
+
+_MOST_ROWS = 12  # of sensors or sets; the neediest, or the most used
+_LEAST_ROWS = 3  # that a panel has room for, so that a lone bar does not fill it
+_LONGEST_SET = 30  # characters; a longer one is given as a count
+_ROOM_FOR_LABELS = 0.13  # of a panel's width, beyond its longest bar
+
+
+@styled()
+def draw_sustain_plan(plan: SustainPlan) -> Picture:
+    testbed, outlook = plan.testbed, plan.outlook
+    rows = [
+        min(max(count, _LEAST_ROWS), _MOST_ROWS) for count in (len(outlook.shares) + 1, len(testbed.sensors))
+    ]
+    picture, axes = with_floor(testbed, "mix", "sensors", heights=(rows[0], 1.5 * rows[1]))
+    load = f"a load of {outlook.load:.2f}" if np.isfinite(outlook.load) else "a sensor out of reach"
+    picture.suptitle(f"{testbed.name}: {load}, and {power(plan.radiated_w)} radiated on average")
+    if testbed.placed:
+        draw_floor(axes["floor"], testbed, plan.knowledge, mix_coverage(plan))
+    _mix(axes["mix"], plan)
+    _sensors(axes["sensors"], plan)
+    return picture
+
+
+def mix_coverage(plan: SustainPlan) -> Coverage:
+    testbed, control = plan.testbed, plan.testbed.control
+    return Coverage(
+        drives=drives(*plan.mix, build.step_counts(testbed)),
+        weights=1e6 * plan.outlook.shares * control.charging_s / control.period_s,
+        title="What a typical sensor would harvest on average",
+        unit="µW",
+        need=1e6 * float(np.median(plan.problem.consumption)) / control.period_s,
+        need_is="the median use",
+        unserved=plan.outlook.given_up,
+        unserved_are="given up",
+    )
+
+
+@styled()
+def draw_lifetime(testbed: Testbed, run: Lifetime) -> Picture:
+    period_s, floors = testbed.control.period_s, build.floors(testbed) / build.capacities(testbed)
+    total_s = len(run.periods) * period_s
+    scale, unit = time_unit(total_s)
+    notes = [
+        f"lowest {level:.0%}" + (f"\ndown for {duration(down_s)}" if down_s else "")
+        for level, down_s in zip(run.lowest_levels, run.down_s, strict=True)
+    ]
+    traces = Traces(
+        ids=testbed.sensor_ids,
+        times=run.sampled * period_s / scale,
+        lows=run.levels,
+        highs=run.levels,
+        floors=floors,
+        notes=notes,
+    )
+    order = np.lexsort((run.lowest_levels - floors, -run.down_s)).tolist()
+    thinned = len(run.sampled) <= len(run.periods)
+    picture, panels = draw_traces(traces, order, "true level" + " at its lowest in each step" * thinned)
+    edges = np.arange(len(run.periods) + 1) * period_s / scale
+    draw_sets(panels[0], edges, run.periods, testbed.charger_ids)
+    panels[-1].set_xlabel(unit)
+    down = int((run.down_s > 0).sum())
+    picture.suptitle(
+        f"{testbed.name}: {duration(total_s)} under the goal {testbed.control.goal}; {down or 'none'} of "
+        f"{len(floors)} sensors went down, with {power(run.radiated_j.sum() / total_s)} radiated on average"
+    )
+    return picture
+
+
+def _mix(axes: Any, plan: SustainPlan) -> None:
+    shares, (sets, steps) = plan.outlook.shares, plan.mix
+    rows = np.argsort(-shares, kind="stable")[:_MOST_ROWS]
+    periods = map(SetNames(plan.testbed).period, sets[rows], steps[rows])
+    names = [
+        in_words(each) if len(in_words(each)) <= _LONGEST_SET else f"{len(each['on'])} of the chargers"
+        for each in periods
+    ]
+    percents = 100 * np.r_[shares[rows], max(1 - shares.sum(), 0)]
+    bars = axes.barh(range(len(percents)), percents, 0.7, color=[BLUE] * len(rows) + ["0.75"])
+    axes.bar_label(bars, [f"{figure(round(each, 2), 2)}%" for each in percents], padding=3, fontsize=8)
+    _label_rows(axes, [*names, "(all off)"])
+    axes.set(title=_title("The mix of sets", len(shares), "most used"), xlabel="% of periods")
+
+
+def _sensors(axes: Any, plan: SustainPlan) -> None:
+    testbed, outlook, period_s = plan.testbed, plan.outlook, plan.testbed.control.period_s
+    uses_uw, harvest_uw = plan.problem.consumption / period_s * 1e6, outlook.harvest_j / period_s * 1e6
+    rows = np.lexsort((-outlook.limiting, (harvest_uw / np.maximum(uses_uw, 1e-9)).round(3)))[:_MOST_ROWS]
+    for shift, values, colour, label in (
+        (-0.2, uses_uw, ORANGE, "uses"),
+        (0.2, harvest_uw, BLUE, "harvests"),
+    ):
+        bars = axes.barh(np.arange(len(rows)) + shift, values[rows], 0.4, color=colour, label=label)
+        axes.bar_label(bars, [figure(value, 2) for value in values[rows]], padding=3, fontsize=7)
+    ids = testbed.sensor_ids
+    _label_rows(axes, [shortened(ids[n]) + " (given up)" * (n in outlook.given_up) for n in rows])
+    axes.set(xlabel="µW")
+    axes.set_title(_title("Sensors", len(uses_uw), "neediest"), loc="left")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0, fontsize=9)
+
+
+def _title(text: str, count: int, which: str) -> str:
+    return text if count <= _MOST_ROWS else f"{text}: the {_MOST_ROWS} {which} of {count}"
+
+
+def _label_rows(axes: Any, names: list[str]) -> None:
+    axes.set_yticks(range(len(names)), names, fontsize=9)
+    axes.set_ylim(max(len(names), _LEAST_ROWS) - 0.5, -0.5)
+    axes.set_xlim(0, (1 + _ROOM_FOR_LABELS) * axes.dataLim.x1 or 1)

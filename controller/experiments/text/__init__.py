@@ -1,0 +1,1 @@
+"""Plans, simulated runs and the learned room, as text and as JSON."""

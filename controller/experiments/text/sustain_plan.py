@@ -1,0 +1,118 @@
+"""A plan for the goal `sustain` as text and as JSON."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from chargectl.controller.experiments.sustain_plan import SustainPlan
+from chargectl.controller.experiments.text.fill_plan import heading
+from chargectl.controller.report.evidence import why_short
+from chargectl.controller.report.set_names import SetNames, in_words, step_legend
+from chargectl.controller.report.words import counted, duration, energy, left_to_json, power, some, table
+
+_MOST_ROWS = 30
+_DAY_S = 86400
+
+
+def sustain_document(plan: SustainPlan) -> dict[str, Any]:
+    testbed, outlook, period_s = plan.testbed, plan.outlook, plan.testbed.control.period_s
+    sensors, down_after_s = testbed.sensor_ids, plan.down_after_s
+    return {
+        "goal": "sustain",
+        "model": plan.knowledge.model.name,
+        "sustainable": plan.sustainable,
+        "load": _finite(outlook.load),
+        "proven": outlook.proven and not plan.knowledge.model.estimated,
+        "radiated_w": plan.radiated_w,
+        "radiated_j_per_day": plan.radiated_w * _DAY_S,
+        "mix": [period | {"share": share} for period, share in _mix(plan)],
+        "limiting": [sensors[sensor] for sensor in plan.limiting],
+        "limits": [
+            {"name": name, "load_without": _finite(load)} for name, load in plan.loads_without.items()
+        ],
+        "sensors": [
+            {
+                "id": name,
+                "consumption_uw": float(plan.problem.consumption[n]) / period_s * 1e6,
+                "harvest_uw": float(outlook.harvest_j[n]) / period_s * 1e6,
+                "down_after_s": down_after_s.get(n),
+            }
+            for n, name in enumerate(sensors)
+        ],
+        "given_up": [sensors[sensor] for sensor in down_after_s | outlook.given_up],
+        "reasons": {
+            sensors[s]: f"{sensors[s]} {why_short(short, period_s)}" for s, short in outlook.given_up.items()
+        },
+        "planning_s": round(plan.planning_s, 4),
+    }
+
+
+def sustain_lines(plan: SustainPlan) -> Iterator[str]:
+    testbed, outlook, sensors = plan.testbed, plan.outlook, plan.testbed.sensor_ids
+    yield from heading(plan, "Goal: sustain")
+    if not plan.problem.consumption.any():
+        yield "No sensor is known to use anything, so nothing need be radiated. Give them a consumption_uw."
+        return
+    mix = _mix(plan)
+    rows = [(_percent(share), in_words(period)) for period, share in mix[:_MOST_ROWS]]
+    if (idle := 1 - sum(share for _, share in mix)) >= 0.0005:
+        rows.append((f"{idle:.1%}", "none"))
+    yield from ["", *table(("Periods", "Chargers on"), rows), *left_to_json(len(mix), _MOST_ROWS, "sets")]
+    yield from step_legend([period for period, _ in mix[:_MOST_ROWS]], testbed)
+    yield from ["", *table(("Sensor", "Uses", "Harvests", "Note"), _sensor_rows(plan))]
+    yield from left_to_json(len(sensors), _MOST_ROWS, "sensors")
+    yield ""
+    yield verdict(plan)
+    whom = f" for the other {len(sensors) - len(outlook.given_up)}" * bool(outlook.given_up)
+    daily = energy(plan.radiated_w * _DAY_S)
+    yield f"Radiated{whom}: {power(plan.radiated_w)} on average (EIRP), {daily} a day."
+    yield f"The load is set by {some([sensors[sensor] for sensor in plan.limiting])}."
+    for name, load in plan.loads_without.items():
+        yield f"Without {name}, the load would be {load:.2f}."
+    for sensor, shortfall in list(outlook.given_up.items())[:_MOST_ROWS]:
+        yield f"Given up: {sensors[sensor]} {why_short(shortfall, testbed.control.period_s)}."
+    for sensor, seconds in list(plan.down_after_s.items())[:1]:
+        when = f"after about {duration(seconds)}" if seconds else "since it is down already"
+        yield f"{sensors[sensor]} goes down first, {when}."
+
+
+def verdict(plan: SustainPlan) -> str:
+    outlook = plan.outlook
+    load = f"{outlook.load:.2f}" if outlook.proven else f"at most {outlook.load:.2f}"
+    if plan.sustainable:
+        return f"Sustainable: the load is {load}, where 1 is all that the bench can carry."
+    lost = counted(len(outlook.given_up), "sensor")
+    if outlook.load == math.inf:
+        return f"NOT SUSTAINABLE: some sensor gets nothing, and {lost} must be given up."
+    if outlook.proven:
+        return f"NOT SUSTAINABLE: the load is {load}, and the bench can carry 1, so it gives up {lost}."
+    return f"PERHAPS NOT SUSTAINABLE: the load is {load}. A longer --budget may find a better mix."
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.001 else "<0.1%"
+
+
+def _mix(plan: SustainPlan) -> list[tuple[dict[str, Any], float]]:
+    outlook, names, (sets, steps) = plan.outlook, SetNames(plan.testbed), plan.mix
+    rows = [row for row in np.argsort(-outlook.shares, kind="stable") if outlook.sets[row].any()]
+    return [(names.period(sets[row], steps[row]), float(outlook.shares[row])) for row in rows]
+
+
+def _sensor_rows(plan: SustainPlan) -> Iterator[tuple[str, ...]]:
+    """The most demanding first."""
+    uses = plan.problem.consumption
+    harvest = plan.outlook.harvest_j
+    period_s = plan.testbed.control.period_s
+    notes = dict.fromkeys(plan.limiting, "sets the load") | dict.fromkeys(plan.outlook.given_up, "given up")
+    notes |= {s: f"given up: down after {duration(seconds)}" for s, seconds in plan.down_after_s.items()}
+    margin = np.divide(harvest, uses, out=np.full_like(uses, np.inf), where=uses > 0).round(3)
+    for sensor in np.lexsort((-plan.outlook.limiting, margin))[:_MOST_ROWS].tolist():
+        name = plan.testbed.sensors[sensor].id
+        yield name, power(uses[sensor] / period_s), power(harvest[sensor] / period_s), notes.get(sensor, "")
+
+
+def _finite(load: float) -> float | None:
+    return float(load) if math.isfinite(load) else None

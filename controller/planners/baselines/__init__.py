@@ -1,0 +1,1 @@
+"""Planners from the literature and trivial ones, to compare ours with."""

@@ -1,0 +1,102 @@
+"""Whole schedules for a large testbed, by adding one good set after another."""
+
+import numpy as np
+
+from chargectl.controller.planners.problem import Deadline, Problem, SetRun
+from chargectl.controller.planners.refined.cover import Cover
+from chargectl.controller.planners.search.climbing import climb, leading
+from chargectl.controller.planners.search.covering import DUST, needs, shares
+from chargectl.controller.planners.search.reach import best_set
+from chargectl.model.arrays import Bools, Floats, Ints
+
+_WITNESSES = 16  # random sets, which show most sensors that no charger reaches alone to be reachable
+# Sets are poor without a climb, so some climbs are made even when time is up: about a second's worth.
+_LATE_WORK = 50_000  # sensors attended to, over all such climbs
+_FEW = 400  # a climb for fewer sensors is hardly quicker
+_PORTION = 4  # in a long schedule, a set is kept for a quarter of what is still to come
+_NEEDY = 0.9  # the quantile of the sensors that shows that; the neediest may yet find a far better set
+_NEEDIEST = 2000  # sensors that a climb attends to; the others get what comes their way
+
+
+class Filler:
+    """Its `problem` has only the sensors that ask and can be filled."""
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        asking, self._rng = problem.only(problem.asking), rng
+        self._anchors, energy, self._nearest = _anchors(asking, rng)
+        fillable = np.flatnonzero(energy * problem.max_periods >= needs(asking))
+        self._anchors, self._nearest = self._anchors[fillable], self._nearest[fillable]
+        self.problem = asking.only(fillable)
+        self.need, self.rough = needs(self.problem), self.problem.model.rough()
+        self._own = shares(energy[fillable], self.need)  # what each sensor's anchor gives it
+
+    def cover(self, runs: list[SetRun]) -> Cover:
+        sets = np.array([run.on for run in runs], bool).reshape(-1, len(self.problem.on))
+        return Cover(sets, self.evaluate(sets), np.array([run.periods for run in runs], int))
+
+    def fill(self, start: Cover, deadline: Deadline) -> Cover:
+        """Add periods until everyone is full."""
+        sets, gains, counts = list(start.sets), list(start.shares), list(start.counts)
+        short, late_work = start.short(), 0
+        most = np.maximum(self._own, start.shares.max(axis=0, initial=0))
+        while (open_ := short > DUST).any():
+            takes = short * open_ / most  # periods, with the best set known for each sensor
+            neediest, weights = takes.argmax(), takes**2
+            repeats = _repeats(takes)
+            wanted = np.bincount(self._nearest, weights, len(self.problem.on)).astype(float)
+            on = leading(wanted, self.problem.limits)
+            late_work += deadline.passed() * min(max(open_.sum(), _FEW), _NEEDIEST)
+            if late_work <= _LATE_WORK:
+                on = self.improved(on, short / repeats, weights)
+            share = self.evaluate(on[None])[0]
+            useful = np.minimum(share, short / repeats) @ weights
+            if useful < min(self._own[neediest], short[neediest] / repeats) * weights[neediest]:
+                on = self._anchors[neediest]
+                share = self.evaluate(on[None])[0]
+            if not share[open_].any():  # rounding has put the anchor just under the threshold
+                break
+            most = np.maximum(most, share)
+            repeats = _repeats(short * open_ / most)
+            if late_work > _LATE_WORK and share[neediest] >= self._own[neediest] / 2:
+                repeats = int(np.ceil(short[neediest] / share[neediest]))
+            sets.append(on)
+            gains.append(share)
+            counts.append(repeats)
+            short = short - repeats * share
+        return Cover(np.array(sets), np.array(gains), np.array(counts)).prune() if sets else start
+
+    def improved(self, on: Bools, short: Floats, weights: Floats) -> Bools:
+        sensors = np.sort(np.argsort(-weights)[: min(_NEEDIEST, (weights > 0).sum())])
+        need, limits = self.need[sensors], self.problem.limits
+        return climb(
+            self.rough.take(sensors),
+            limits,
+            on,
+            cap=short[sensors] * need,
+            weights=weights[sensors] / need,
+            rng=self._rng,
+        )
+
+    def evaluate(self, sets: Bools) -> Floats:
+        return shares(self.problem.model.energy(sets), self.need)
+
+
+def _repeats(takes: Floats) -> int:
+    return max(1, int(np.quantile(takes[takes > 0], _NEEDY) / _PORTION))
+
+
+def _anchors(problem: Problem, rng: np.random.Generator) -> tuple[Bools, Floats, Ints]:
+    """For each sensor: a permitted set that reaches it, what that gives, and its best single charger."""
+    model, limits = problem.model, problem.limits
+    witnesses = np.array([leading(rng.random(model.chargers) - 1 / 3, limits) for _ in range(_WITNESSES)])
+    alone, together = model.alone(), model.energy(witnesses)
+    alone[~limits.addable(np.zeros_like(problem.on))] = 0
+    nearest, by_one = alone.argmax(axis=0), alone.max(axis=0)
+    sets = np.eye(model.chargers, dtype=bool)[nearest]
+    better = together.max(axis=0) > by_one
+    sets[better] = witnesses[together.argmax(axis=0)[better]]
+    energy, least = np.maximum(by_one, together.max(axis=0)), needs(problem) / problem.max_periods
+    if len(unreached := np.flatnonzero(energy < least)):
+        for sensor in unreached[model.take(unreached).ceiling() >= least[unreached]]:
+            sets[sensor], energy[sensor] = best_set(model, limits, int(sensor))
+    return sets, energy, nearest

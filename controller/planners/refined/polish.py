@@ -1,0 +1,81 @@
+"""Among equally short schedules: less radiated energy, and fewer relay switchings."""
+
+import numpy as np
+
+from chargectl.controller.planners.problem import Deadline, Problem, Schedule, SetRun
+from chargectl.controller.planners.refined.cover import Cover
+from chargectl.controller.planners.refined.sources import Source
+from chargectl.model.arrays import Bools, Floats
+
+_MARGIN = 1.5  # times its need is what a sensor must still be promised when a charger is dropped
+_SAVING_W = 1e-9  # a smaller one is rounding
+_NOT_YET_ON = 2  # a charger that is off now counts double, since dropping it also saves a switching
+_LOYALTY = 1.3  # how much more another set must teach to be worth the switching
+
+
+def economise(cover: Cover, source: Source, eirp_w: Floats, deadline: Deadline) -> Cover:
+    """Swap periods, one at a time, for sets that radiate less and still fill everyone."""
+    row = 0
+    while row < len(cover.counts) and not deadline.passed():
+        if cover.counts[row]:
+            on, share = source.cheapest(cover.short() + cover.shares[row], cover.sets[row])
+            if on @ eirp_w < cover.sets[row] @ eirp_w - _SAVING_W:
+                cover.counts[row] -= 1
+                cover.add(on, share, 1)
+                continue
+        row += 1
+    return cover.prune()
+
+
+def thin_first(runs: list[SetRun], problem: Problem, deadline: Deadline) -> list[SetRun]:
+    """Drop the chargers that the next period can do without, leaving every sensor a margin.
+
+    A real period gives a little less than planned, so a schedule with no slack would keep growing.
+    """
+    asking = problem.only(problem.asking)
+    model = asking.model
+    gains = sure = Schedule(runs).gains(model)
+    if model.estimated:  # a margin that rests on doubtful sets is none
+        sure = np.maximum(gains - model.forecast(np.array([run.on for run in runs]))[1], 0)
+    later = np.array([run.periods for run in runs]) @ sure - sure[0]
+    need, on = np.minimum(gains[0], _MARGIN * asking.missing - later), runs[0].on.copy()
+    while on.sum() > 1 and not deadline.passed():
+        members = np.flatnonzero(on)
+        spare = members[(model.flips(on, members) >= need).all(axis=1)]
+        if not len(spare):
+            break
+        on[spare[(problem.eirp_w[spare] * np.where(problem.on[spare], 1, _NOT_YET_ON)).argmax()]] = False
+    if np.array_equal(on, runs[0].on):
+        return runs
+    return [run for run in (SetRun(on, 1), SetRun(runs[0].on, runs[0].periods - 1), *runs[1:]) if run.periods]
+
+
+def most_telling(cover: Cover, problem: Problem, source: Source) -> Bools:
+    """The set to start from on an estimated model: a surprise costs least while there is time to mend it."""
+    if problem.period == 0:  # the largest set loses least if it turns out that powers just add
+        return np.asarray(cover.sets[(cover.sets != 0).sum(axis=1).argmax()])
+    sd = problem.model.forecast(cover.sets)[1][:, source.sensors]
+    doubt = np.minimum(sd / problem.missing[source.sensors], 1) @ source.ceiling**-2
+    doubt[(cover.sets == problem.on).all(axis=1)] *= _LOYALTY
+    return np.asarray(cover.sets[doubt.argmax()])
+
+
+def order(runs: list[SetRun], start: Bools, deadline: Deadline) -> list[SetRun]:
+    """A short tour from the present set to all off: nearest first, then improved by reversals."""
+    stops = np.array([start, *(run.on for run in runs), np.zeros_like(start)], np.float32)
+    distance = stops @ (1 - stops).T + (1 - stops) @ stops.T
+    tour, left = [0], list(range(1, len(runs) + 1))
+    while left:
+        tour.append(left.pop(int(distance[tour[-1], left].argmin())))
+    path = np.array([*tour, len(runs) + 1])
+    while not deadline.passed():
+        tails, heads = path[:-1], path[1:]
+        edges = distance[tails, heads]
+        saving = np.triu(
+            edges + edges[:, None] - distance[np.ix_(tails, tails)] - distance[np.ix_(heads, heads)], 1
+        )
+        first, last = divmod(int(saving.argmax()), len(edges))
+        if saving[first, last] <= 0:
+            break
+        path[first + 1 : last + 1] = path[last:first:-1].copy()
+    return [runs[stop - 1] for stop in path[1:-1]]

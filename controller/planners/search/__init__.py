@@ -1,0 +1,1 @@
+"""Ways to find good sets of chargers, which several planners share."""

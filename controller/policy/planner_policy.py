@@ -1,0 +1,51 @@
+"""What the goals share: posing a situation to a planner, and taking the next set from its answer."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.messages import Grounds, Proposal
+from chargectl.controller.planners.phase_steps import StepChoices, narrowed
+from chargectl.controller.planners.problem import Problem, Schedule, pose
+from chargectl.controller.planners.registry import MakePlanner, make_planner
+from chargectl.controller.planners.time_limits import next_set
+from chargectl.controller.policy.policy import PlanRequest, Policy
+
+
+class PlannerPolicy(Policy):
+    def __init__(self, testbed: Testbed, seed: int = 0, make: MakePlanner = make_planner) -> None:
+        super().__init__(testbed, seed)
+        model = self.learning.knowledge.model
+        self._posed = pose(testbed, model)
+        self._planner = make(testbed.control.planner, model)
+        self._stepping = StepChoices(testbed)
+
+    def _next_period(self, request: PlanRequest, **of_the_goal: Any) -> Problem:
+        situation = request.situation
+        return replace(
+            self._posed,
+            limits=request.limits,
+            resting=situation.resting,
+            on=situation.on,
+            period=situation.round_period,
+            seed=self.seed + situation.period,
+            next_only=True,
+            **of_the_goal,
+        )
+
+    def _with_steps(self, problem: Problem, request: PlanRequest, by: str) -> Problem:
+        return self._stepping.widened(problem, by, request.situation.steps, request.situation.steps_locked)
+
+    def _nothing(self, request: PlanRequest) -> Proposal:
+        on, by = np.zeros_like(request.situation.on), self.testbed.control.planner
+        return Proposal(on=on, by=by, knowledge=request.knowledge, periods_left=0)
+
+
+def first_of(
+    schedule: Schedule, problem: Problem, request: PlanRequest, *, by: str, grounds: Grounds
+) -> Proposal:
+    """The first set that needs no resting charger."""
+    on, steps = narrowed(next_set(schedule, problem, problem.resting), problem)
+    return Proposal(on=on.copy(), steps=steps, by=by, grounds=grounds, knowledge=request.knowledge)

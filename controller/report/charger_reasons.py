@@ -1,0 +1,178 @@
+"""The interlock's verdict in words: why each charger is on or off, and what the testbed is doing."""
+
+from functools import cached_property
+
+import numpy as np
+
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.interlock import Reason
+from chargectl.controller.report.charger_effects import Effects
+from chargectl.controller.report.evidence import why_dead
+from chargectl.controller.report.sensor_conditions import at_capacity
+from chargectl.controller.report.status import Mode
+from chargectl.controller.report.upkeep import time_until_down
+from chargectl.controller.report.words import counted, duration
+
+_HALTS: dict[Reason, tuple[Mode, str]] = {
+    Reason.STOPPED: ("stopped", "an emergency stop is in force until: ctl resume"),
+    Reason.STANDBY: ("standby", "this daemon does not hold the lease in Redis"),
+    Reason.STARTING: ("idle", "the stored state is being read"),
+}
+_PLAIN = {
+    Reason.QUIET: "everything is off for quiet_s, so that sensors can be heard",
+    Reason.OVERDUE: "its plan is over a period old, and no new one has come",
+    Reason.LAPSED: "the controller was held up, so everything is off until the next period",
+    Reason.OFFS_FIRST: "it waits for other chargers to be confirmed off",
+    Reason.STEP_FIRST: "it waits for its phase step to be set and confirmed",
+} | {reason: text for reason, (_, text) in _HALTS.items()}
+_TRIALS = ("probe", "calibrate")
+
+
+class Reasons:
+    def __init__(self, core: Core, now: float) -> None:
+        self._core, self._now, self._on = core, now, core.relays.commanded
+        self._asking = core.asking(now)
+
+    @cached_property
+    def mode(self) -> tuple[Mode, str]:
+        """A word, and the reason for it."""
+        core, asking = self._core, self._asking
+        if halted := core.interlock.halted:
+            return _HALTS[halted]
+        if (self._on & core.planned).any():
+            if core.scripted:
+                return "charging", self._script()
+            if core.blind:
+                silent = int((~core.estimates.fresh(self._now)).sum())
+                return "waking", f"charging blind for {counted(silent, 'silent sensor')}"
+            if core.testbed.control.goal == "sustain":
+                return "charging", f"keeping sensors alive; {self._neediest()}"
+            return "charging", f"{int(asking.sum())} of {counted(len(asking), 'sensor')} ask for energy"
+        if self._on.any():
+            return "held", "only chargers that an operator holds are on"
+        if core.planned.any() and core.relays.steps.exist and Reason.STEP_FIRST in self._verdict:
+            return "charging", "the phase steps are being set"
+        if core.planned.any() and self._now >= core.interlock.charge_until:
+            return "quiet", _PLAIN[Reason.QUIET]
+        return "idle", self._script() if core.scripted else self._why_idle()
+
+    def charger(self, number: int) -> str:
+        core, reason = self._core, Reason(self._verdict[number])
+        # The verdict is of this moment, and the command of the loop's last pass.
+        if self._on[number]:
+            held = core.interlock.held(self._now, on=True)[number]
+            return f"an operator holds it on for {self._held_for(number)} more" if held else self._use(number)
+        limits = core.testbed.limits
+        needed = self._asking.any() or core.interlock.held(self._now, on=True)[number]
+        if core.scripted and core.proposal:
+            needed = core.proposal.on[number] or core.interlock.held(self._now, on=True)[number]
+        match reason:
+            case Reason.HELD_OFF:
+                return f"an operator holds it off for {self._held_for(number)} more"
+            case Reason.BOARD_FAILED:
+                board = core.testbed.chargers[number].board
+                return f'its board "{board}" is degraded, or has not yet answered'
+            case Reason.STEP_FAILED:
+                board = core.testbed.chargers[number].step_board
+                return f'its phase step is not confirmed by the board "{board}"'
+            case Reason.MAX_ON_S if needed:
+                return f"held by max_on_s = {limits.max_on_s:g}"
+            case Reason.MIN_DWELL_S if needed:
+                return f"held by min_dwell_s = {limits.min_dwell_s:g}"
+            case Reason.QUIET if not core.planned.any() and not needed:
+                return self.mode[1]
+            case Reason.SET_LIMIT | Reason.NOT_ASKED if needed and (
+                obstacle := core.interlock.obstacle(number)
+            ):
+                return f"held by {obstacle[0]}" + ", which counts relays of unknown state" * obstacle[1]
+            case Reason.SET_LIMIT:
+                return "the limits had no room for it when the period began"
+            case Reason.PLANNED | Reason.HELD_ON:
+                return "it is about to be switched on"
+        return _PLAIN.get(reason) or self._why_not_asked(number)
+
+    @cached_property
+    def _verdict(self) -> list[int]:
+        return list(self._core.interlock.judge(self._now).reasons.tolist())
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return Effects(self._core, self._now)
+
+    @cached_property
+    def _dead(self) -> dict[int, str]:
+        return why_dead(self._core.testbed, self._core.knowledge)
+
+    def _held_for(self, number: int) -> str:
+        return duration(max(self._core.interlock.hold_until[number] - self._now, 0))
+
+    def _script(self) -> str:
+        row = self._core.proposal and self._core.proposal.script_row
+        if self._core.interlock.script_ended:
+            return "a stop has ended the script"
+        return f"row {row} of the script" if row else "the script waits for the boards to be ready"
+
+    def _neediest(self) -> str:
+        core, estimates = self._core, self._core.estimates
+        seconds = np.nan_to_num(time_until_down(core, self._now), nan=np.inf)
+        seconds[list(core.given_up)] = np.inf
+        if seconds.min() == np.inf:
+            levels = np.where(estimates.fresh(self._now), estimates.reading / estimates.capacity, np.inf)
+            name = core.testbed.sensors[int(levels.argmin())].id
+            return f"the lowest is {name}, at {min(levels.min(), 1):.0%}"
+        name = core.testbed.sensors[int(seconds.argmin())].id
+        return f"{name} has least in hand, {duration(seconds.min())}" if seconds.min() else f"{name} is down"
+
+    def _why_idle(self) -> str:
+        core, fresh = self._core, self._core.estimates.fresh(self._now)
+        if not fresh.any():
+            cause = (
+                "no sensor has a fresh reading" if core.estimates.seen.any() else "no sensor has reported yet"
+            )
+            return (
+                cause if core.interlock.conditions.connected else f"{cause}, and the broker is not connected"
+            )
+        if core.relays.failed.all():
+            return "no board can be used"
+        if not core.estimates.short(self._now).any():
+            state = "is full" if at_capacity(core, self._now)[fresh].all() else "has enough for now"
+            return f"every sensor {state}" if fresh.all() else f"every sensor that reports {state}"
+        if not self._asking.any():
+            return "the sensors that are short cannot be reached, and wait for their next try"
+        if Reason.LAPSED in self._verdict:
+            return _PLAIN[Reason.LAPSED]
+        if core.proposal and core.testbed.control.goal == "sustain" and not core.proposal.on.any():
+            weighed = core.proposal.by == "refined"  # another planner's grounds are not known
+            choice = "no set is worth its radiation now" if weighed else "the planner chose no charger"
+            return f"{choice}; {self._neediest()}"
+        if core.proposal and core.proposal.periods_left != 0:
+            return "the chargers that would help are resting, held, or beyond a limit"
+        return "sensors ask for energy, and the next period is being planned"
+
+    def _use(self, number: int) -> str:
+        core, proposal = self._core, self._core.proposal
+        if core.blind or core.scripted:
+            return self.mode[1]
+        if proposal and proposal.probe_for is not None:
+            sensor = core.testbed.sensors[proposal.probe_for].id
+            return f"it is being tried for {sensor}, which has gained nothing lately"
+        if proposal and proposal.by in _TRIALS:
+            return "it is being measured"
+        by = proposal.by if proposal else core.testbed.control.planner
+        return (
+            self._effects.of_being_on(number)
+            or f"the planner {by} chose it, though by the latest readings no sensor needs it"
+        )
+
+    def _why_not_asked(self, number: int) -> str:
+        proposal = self._core.proposal
+        if self._core.scripted and proposal and proposal.script_row:
+            late = "it could not be used when the period began"
+            return late if proposal.on[number] else f"it is not in row {proposal.script_row} of the script"
+        if number in self._dead:
+            return self._dead[number]
+        if not self._on.any() or self.mode[0] == "held":
+            return self.mode[1]
+        if proposal and proposal.by in _TRIALS:
+            return "it is not part of the set that is being tried"
+        return self._effects.of_adding(number)

@@ -1,0 +1,58 @@
+"""How each sensor is doing: a word for it, what it has harvested lately, and how urgent it is."""
+
+import numpy as np
+
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.reachability import NoGain
+from chargectl.controller.report.status import Condition
+from chargectl.model.arrays import Bools, Floats, Ints
+
+_RECENT_PERIODS = 60  # long enough to hold a few turns of a sensor that is charged now and then
+_FULL_MARGINS = 2  # the estimates take a sensor for full only if it is very likely within this many
+_TROUBLES: tuple[Condition, ...] = ("given up", "unreachable", "silent", "unheard")  # the worst first
+
+
+def at_capacity(core: Core, now: float) -> Bools:
+    """Full by a fresh reading. A sensor that has drained since is not, though it may not ask yet."""
+    estimates, share = core.estimates, 1 - _FULL_MARGINS * core.testbed.control.full_margin
+    return estimates.fresh(now) & estimates.satisfied & (estimates.reading >= share * estimates.capacity)
+
+
+def conditions(core: Core, now: float) -> list[Condition]:
+    estimates, drain_w = core.estimates, core.estimates.consumption.drain_w
+    sustaining = core.testbed.control.goal == "sustain"
+    cases: dict[Condition, Bools] = {
+        "unheard": ~estimates.seen,
+        "silent": ~estimates.fresh(now),
+        "full": at_capacity(core, now),
+        "given up": np.isin(np.arange(len(drain_w)), list(core.given_up)),
+        "unreachable": core.reachability.unreachable,
+        "down": estimates.down(core.knowledge.noise_j),
+        "charging": core.timeline.rates[-1] > drain_w,
+        "draining": (drain_w > 0) & sustaining,
+        "waiting": ~estimates.satisfied & (not sustaining),
+    }
+    return list(np.select(list(cases.values()), list(cases), "enough").tolist())
+
+
+def recent_harvest_w(core: Core, now: float) -> Floats:
+    """The mean that the model expects of the sets that were on. NaN where no reading bears it out."""
+    timeline, count = core.timeline, len(core.testbed.sensors)
+    since = max(now - _RECENT_PERIODS * core.testbed.control.period_s, core.started_at, timeline.starts[0])
+    if now <= since:
+        return np.full(count, np.nan)
+    joules = timeline.overlap(np.array([since]), np.array([now]))[:, 0] @ timeline.rates
+    believed = core.estimates.fresh(now)
+    for sensor in np.flatnonzero(core.reachability.unreachable).tolist():
+        believed[sensor] &= not isinstance(core.reachability.evidence.get(sensor), NoGain)
+    return np.where(believed, joules / (now - since), np.nan)
+
+
+def need_ranks(core: Core, words: list[Condition], down_in_s: Floats) -> Ints:
+    """From 1: those that are down, those in other trouble, the soonest to go down, and then the emptiest."""
+    estimates = core.estimates
+    trouble = [_TROUBLES.index(word) if word in _TROUBLES else len(_TROUBLES) for word in words]
+    levels = estimates.reading / estimates.capacity
+    up = ~estimates.down(core.knowledge.noise_j)
+    order = np.lexsort(np.array([levels, down_in_s, trouble, up]))  # NaN is last
+    return np.asarray(order.argsort() + 1)
