@@ -161,6 +161,7 @@ class Wiring:
     inverted: tuple[bool, ...]
     read_back: bool = False  # an earlier run has read its state, so silence is a fault
     may_be_on: bool = False  # an earlier run did not end by switching it off
+    in_file: bool = True  # False for a board that only the wiring note still knows
     wired: frozenset[int] = frozenset()  # the channels, from 0, that are known to have a charger
     step_relays: frozenset[int] = frozenset()  # the channels, from 0, that hold a bit of a phase step
     steps_for_others: bool = False  # some of those steps are for chargers on other boards

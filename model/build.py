@@ -112,3 +112,8 @@ def set_limits(testbed: Description) -> SetLimits:
     names, loads, rooms = zip(*rows, strict=True) if rows else ((), (), ())
     lasts = limits.max_on_s is None or limits.max_on_s >= testbed.control.charging_s
     return SetLimits(names, np.array(loads).reshape(-1, count), np.array(rooms, float), np.full(count, lasts))
+
+
+def radiated_j(testbed: Description, sets: Bools) -> Floats:
+    """The EIRP energy that one period of each set is planned to radiate."""
+    return np.asarray(sets @ eirps(testbed) * testbed.control.charging_s)

@@ -7,6 +7,7 @@ import numpy as np
 from chargectl.config.schema import Testbed
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Drives, Floats, Ints
+from chargectl.model.down import share_of_time_down
 from chargectl.model.phase_steps import drives
 from chargectl.model.radio import Model
 from chargectl.sim.channels import true_model
@@ -61,7 +62,7 @@ class Room:
         seconds, self.now = now - self.now, now
         leak = self.energy * -np.expm1(-self._world.imperfections.leakage_per_hour * seconds / 3600)
         change = self._rate * seconds - self._spent(seconds) - leak
-        self._note_time_down(change, seconds)
+        self.down_s += seconds * share_of_time_down(self.energy, self._floor, change)
         self.energy = np.minimum(np.maximum(self.energy + change, 0), self.capacity)
         self.lowest = np.minimum(self.lowest, self.energy)
         self.peak = np.maximum(self.peak, self.energy)
@@ -82,12 +83,6 @@ class Room:
     def fill(self) -> None:
         self.energy, self.peak, self.lowest = self.capacity, self.capacity, self.capacity
         self.down_s = np.zeros_like(self.down_s)
-
-    def _note_time_down(self, change: Floats, seconds: float) -> None:
-        """The energy changes at a steady rate, so the time below the floor is in proportion."""
-        depth = self._floor - self.energy - np.minimum(change, 0)
-        if (depth > 0).any():
-            self.down_s += seconds * np.clip(depth / np.maximum(np.abs(change), 1e-300), 0, 1)
 
     def _spent(self, seconds: float) -> Floats:
         if every_s := self._world.imperfections.burst_every_s:

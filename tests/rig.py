@@ -11,6 +11,7 @@ from tests.testbeds import merged, placed, wired
 
 RUNNING = Conditions(stopped=False, connected=True, leader=True)
 SURROUNDINGS = {
+    "fault_lines": [],
     "time": 0.0,
     "launched": 0.0,
     "pid": 1,
@@ -54,4 +55,4 @@ class Rig:
         return self.core.relays.commanded.tolist()
 
     def why(self, name, at):
-        return why(describe(self.core, at, SURROUNDINGS), name)
+        return why(describe(self.core, at, SURROUNDINGS, {}), name)

@@ -8,20 +8,20 @@ from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 
-import numpy as np
-
-from chargectl.config.errors import Fault
+from chargectl.config.errors import Fault, InputError
 from chargectl.config.schema import Charger, Testbed
+from chargectl.controller.bench.permission import SelftestPermission
 from chargectl.controller.daemon.start_checks import why_not_now
-from chargectl.controller.shutoff.boards_to_switch_off import recalled, with_boards
+from chargectl.controller.report.words import duration
+from chargectl.controller.shutoff.boards_to_switch_off import recalled
+from chargectl.controller.shutoff.note_writer import NoteWriter
 from chargectl.controller.shutoff.state_locator import StateLocator
-from chargectl.controller.shutoff.wiring_note import WiringNote, leave_note
+from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.controller.storage.lease_proofs import note_trial
 from chargectl.drivers import clock
 from chargectl.drivers.relays.bus import Bus, buses
 from chargectl.drivers.relays.driver import BoardError
 from chargectl.drivers.relays.selftest_trials import WATCHED_FOR, Trials
-from chargectl.model import build
 
 # The step, its subject, whether it passed (None if it was skipped or cannot be confirmed), and the detail.
 Note = Callable[[str, str, bool | None, str], None]
@@ -42,7 +42,7 @@ _RENEWALS = {
 class RelayChecks:
     def __init__(self, testbed: Testbed, state: StateLocator, folder: Path, note: Note) -> None:
         """Raises Fault if another daemon has the boards."""
-        self._testbed, self._state, self._folder, self._note = testbed, state, folder, note
+        self._testbed, self._folder, self._note, self._note_writer = testbed, folder, note, NoteWriter(state)
         self._stops, self._lease = state.stops(), None
         if shared := state.shared():
             from chargectl.controller.daemon.redis_lease import Lease
@@ -86,9 +86,7 @@ class RelayChecks:
             for board, wiring in self._wirings.items()
             if board in self.proven or board in may_be_on
         ]
-        if not self._state.note_problem:
-            note = self._state.note or WiringNote(self._folder, in_use=False, boards=())
-            leave_note(self._state.config, with_boards(note, wirings))
+        self._note_writer.note_direct_use(wirings)
 
     def all_off(self, step: str) -> None:
         """All ports take turns, so that phase steps on one can wait for their chargers on another."""
@@ -109,21 +107,36 @@ class RelayChecks:
         ]
         return min(max(times, default=0.0), self._longest_s)
 
-    def transmit(self, chargers: list[Charger]) -> None:
-        """They must be on proven boards."""
-        testbed, limits, timed = self._testbed, build.set_limits(self._testbed), dict[str, int]()
-        # A relay of unknown state counts against the limits, as it does for the daemon.
-        unknown = np.array([c.board in self._trials and c.board not in self.proven for c in testbed.chargers])
+    def permission(self) -> SelftestPermission:
+        """Call it after the first `all_off`."""
+        permission = SelftestPermission(self._testbed, not_off=self._wirings.keys() - self.proven.keys())
+        try:
+            permission.restore_restraints(self._folder)
+        except (InputError, DamagedBlob) as error:
+            self._note("channel", "all", None, f"any hold off from the last run is unknown: {error}")
+        return permission
+
+    def permitted(self, chargers: list[Charger], permission: SelftestPermission) -> list[Charger]:
+        """Each of the others is noted as skipped."""
+        refusals = {charger.id: why for charger in chargers if (why := permission.why_skipped(charger))}
+        for name, why in refusals.items():
+            self._note("channel", name, None, f"skipped, since {why}")
+        return [charger for charger in chargers if charger.id not in refusals]
+
+    def transmit(self, chargers: list[Charger], permission: SelftestPermission) -> None:
+        """They must be on proven boards, and permitted."""
+        timed: dict[str, Charger] = {}
         for charger in chargers:
             board, channel = charger.board or "", charger.coil
             subject = f'{charger.id} (board "{board}", channel {charger.channel})'
             trials = self._trials[board]
+            self._wait(permission.wait_s(charger))
             if self.aborted():
                 self._note("channel", subject, False, "the test was stopped")
                 return
-            if obstacle := limits.obstacle(unknown, testbed.chargers.index(charger)):
-                self._note("channel", subject, None, f"skipped, since it would break {obstacle}")
-            elif fault := trials.channel(board, channel, min(_ON_S, self._longest_s / 2)):
+            fault = trials.channel(board, channel, min(_ON_S, self._longest_s / 2))
+            permission.note_off(charger)
+            if fault:
                 self._note("channel", subject, False, fault)
                 if not trials.all_off()[board].off:
                     return
@@ -131,12 +144,12 @@ class RelayChecks:
                 proof = "both read back" if self.proven[board] else "unconfirmed"
                 self._note("channel", subject, self.proven[board] or None, f"on and off again, {proof}")
                 if trials.driver(board).has_timer and not self._wirings[board].inverted[channel]:
-                    timed.setdefault(board, channel)
+                    timed.setdefault(board, charger)
         for board, trials in self._trials.items():
             if findings := trials.findings.get(board):
                 self._note("masks", f'board "{board}"', True, findings)
-        for board, channel in timed.items():
-            ok, detail = self._timer(board, channel)
+        for board, charger in timed.items():
+            ok, detail = self._timer(board, charger.coil, after_s=permission.wait_s(charger))
             relied_on = bool(self._wirings[board].board.lease_s)
             self._note("lease", f'board "{board}"', ok if ok or relied_on else None, detail)
             if ok is not None:
@@ -163,6 +176,13 @@ class RelayChecks:
                 proof = "and read back" if read else "unconfirmed"
                 self._note("phase", subject, read or None, f"{what}, {proof}")
 
+    def _wait(self, seconds: float) -> None:
+        if seconds > _LONGEST_ON_S:
+            self._note("channel", "all", None, f"waiting {duration(seconds)} for min_dwell_s")
+        end = clock.now() + seconds
+        while clock.now() < end and not self.aborted():
+            self.ending.wait(0.05)
+
     def _step_fault(self, charger: Charger, board: str) -> str | None:
         trials = self._trials[board]
         for coil in charger.step_coils:
@@ -184,14 +204,12 @@ class RelayChecks:
         )
         return seconds if driver.has_timer and reads and seconds <= self._longest_s else None
 
-    def _timer(self, board: str, channel: int) -> tuple[bool | None, str]:
+    def _timer(self, board: str, channel: int, after_s: float) -> tuple[bool | None, str]:
         trials = self._trials[board]
         pulse_s = trials.driver(board).trial_pulse_s()
         if not self._timer_trial_s(board):
             return None, f"skipped: it needs read-back, and a max_on_s of {WATCHED_FOR * pulse_s:g} or more"
-        rested = clock.now() + self._testbed.limits.min_dwell_s
-        while clock.now() < rested and not self.aborted():
-            self.ending.wait(0.05)
+        self._wait(after_s)
         try:
             renewal = None if self.aborted() else trials.renewal(board, channel, pulse_s)
         except BoardError as error:

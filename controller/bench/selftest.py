@@ -5,18 +5,14 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from chargectl.config.errors import Fault, InputError
-from chargectl.config.schema import Charger, Testbed
+from chargectl.config.errors import Fault
+from chargectl.config.schema import Testbed
 from chargectl.controller.bench.mqtt_stop_check import prove_stop_path
 from chargectl.controller.bench.relay_checks import RelayChecks
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.words import counted, duration, some
 from chargectl.controller.shutoff.folder_lock import claim
 from chargectl.controller.shutoff.state_locator import StateLocator
-from chargectl.controller.storage.blobs import DamagedBlob
-from chargectl.controller.storage.last_run import read_live
-from chargectl.controller.storage.restraints import SavedRestraints, place_restraints
-from chargectl.drivers import clock
 from chargectl.drivers.telemetry.reader import MessageOutcome
 
 _MOST_NAMED = 100  # sensors in one line
@@ -53,7 +49,7 @@ class Selftest:
         for pretend in simulated:
             self._note("off", f'board "{pretend}"', None, "it is simulated, so there is nothing to prove")
         with claim(folder), closing(RelayChecks(self._testbed, state, folder, self._note)) as checks:
-            self._check_relays(checks, folder, board, confirm)
+            self._check_relays(checks, board, confirm)
         if board is None and not checks.ending.is_set() and len(simulated) < len(self._testbed.boards):
             self._check_telemetry(roll_call)
 
@@ -61,14 +57,13 @@ class Selftest:
         self.results.append(CheckResult(step, subject, ok, detail))
         self._on_result(self.results[-1])
 
-    def _check_relays(
-        self, checks: RelayChecks, folder: Path, board: str | None, confirm: Callable[[str], None]
-    ) -> None:
+    def _check_relays(self, checks: RelayChecks, board: str | None, confirm: Callable[[str], None]) -> None:
         checks.all_off("off")
         chargers = [
             c for c in self._testbed.chargers if c.board in checks.proven and board in (None, c.board)
         ]
-        chargers, stepped = self._not_held_off(chargers, folder), checks.stepped(board)
+        permission = checks.permission()
+        chargers, stepped = checks.permitted(chargers, permission), checks.stepped(board)
         checks.leave_note(may_be_on=())
         if (chargers or stepped) and (obstacle := checks.obstacle()):
             self._note("channel", "all", False, obstacle[0].lower() + obstacle[1:])
@@ -80,31 +75,10 @@ class Selftest:
                 checks.leave_note(may_be_on=(used := set(checks.proven)))
                 try:
                     checks.try_steps(stepped)
-                    checks.transmit(chargers)
+                    checks.transmit(chargers, permission)
                 finally:
                     checks.all_off("end")
                     checks.leave_note(may_be_on=used - checks.proven.keys())
-
-    def _not_held_off(self, chargers: list[Charger], folder: Path) -> list[Charger]:
-        """A hold off outlives the daemon that took it."""
-        try:
-            if not (blob := read_live(self._testbed, folder, "restraints")):
-                return chargers
-            saved = SavedRestraints.unpack(blob)
-        except (InputError, DamagedBlob) as error:
-            self._note("channel", "all", None, f"any hold off from the last run is unknown: {error}")
-            return chargers
-        now, free, held_until = clock.now(), [], dict[str, float]()
-        for number, restraint in place_restraints(saved, self._testbed, now)[0]:
-            name = self._testbed.chargers[number].id
-            held_until[name] = max(held_until.get(name, now), restraint.held_until)
-        for charger in chargers:
-            if (left_s := held_until.get(charger.id, now) - now) > 0:
-                detail = f"skipped, since an operator holds it off for {duration(left_s)} more"
-                self._note("channel", charger.id, None, detail)
-            else:
-                free.append(charger)
-        return free
 
     def _check_telemetry(self, roll_call: RollCall) -> None:
         try:

@@ -22,7 +22,7 @@ from chargectl.controller.daemon.service import Service
 from chargectl.controller.daemon.start_checks import why_not_now
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import Policy
-from chargectl.controller.report.upkeep import why_unserved
+from chargectl.controller.report.evidence import why_unserved
 from chargectl.controller.report.words import counted
 from chargectl.controller.shutoff.outcomes import off_lines, off_report
 from chargectl.controller.shutoff.state_locator import StateLocator

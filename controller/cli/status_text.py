@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from chargectl.controller.report.fault_kinds import FaultKind, fault_lines
 from chargectl.controller.report.words import counted, duration, energy, microwatts, some, table
 
 Entry = dict[str, Any]
 
 # The longest lists that are shown whole. The paper's 12 chargers and 50 sensors are within them.
 _FEW_BOARDS, _FEW_CHARGERS, _FEW_SENSORS = 6, 16, 50
-_FEW_FAULTS = 5  # of one kind; the daemon sums up more itself, except those of boards
 _WORST = 10  # rows of a long list
 
 
@@ -31,7 +31,8 @@ def status_lines(status: Entry, *, everything: bool = False) -> Iterator[str]:
         yield "The daemon is of an earlier release than this ctl. Restart it to see the rest, or use --json."
         return
     yield from _overview(status)
-    yield from _faults(status["faults"], everything)
+    faults = [fault["text"] for fault in status["faults"]] if everything else fault_lines(status["faults"])
+    yield from (f"FAULT: {text}" for text in faults)
     for section in (_boards, _chargers, _sensors):
         yield ""
         yield from section(status, everything)
@@ -70,15 +71,6 @@ def _overview(status: Entry) -> Iterator[str]:
     )
 
 
-def _faults(faults: list[Entry], everything: bool) -> Iterator[str]:
-    for kind in dict.fromkeys(fault["kind"] for fault in faults):
-        alike = [fault for fault in faults if fault["kind"] == kind]
-        shown = len(alike) if everything or len(alike) <= _FEW_FAULTS else _FEW_FAULTS - 1
-        yield from (f"FAULT: {fault['text']}" for fault in alike[:shown])
-        if rest := [fault["id"] for fault in alike[shown:]]:
-            yield f'FAULT: {len(rest)} more of the kind "{kind}": {some(rest)}'
-
-
 def _boards(status: Entry, everything: bool) -> Iterator[str]:
     boards = status["boards"]
     if len(boards) > _FEW_BOARDS and not everything:
@@ -93,11 +85,9 @@ def _chargers(status: Entry, everything: bool) -> Iterator[str]:
     if len(chargers) > _FEW_CHARGERS and not everything:
         on = f". On: {some(status['confirmed'])}" if status["confirmed"] else ""
         yield _tally("charger", (charger["confirmed"] for charger in chargers)) + on
-        faulty = {fault["id"] for fault in status["faults"] if fault["kind"] == "dead"}
+        faulty = {fault["id"] for fault in status["faults"] if fault["kind"] == FaultKind.DEAD}
         chargers = [
-            c
-            for c in chargers
-            if c["commanded"] != c["confirmed"] or c["id"] in faulty or "operator holds" in c["reason"]
+            c for c in chargers if c["commanded"] != c["confirmed"] or c["id"] in faulty or c.get("held")
         ]
         if len(chargers) > _WORST:
             yield f"The first {_WORST} of {len(chargers)} that need attention:"

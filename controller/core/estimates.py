@@ -8,6 +8,7 @@ from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.core.timeline import Timeline
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
+from chargectl.model.down import is_down
 
 _ROUNDING = 1e-9
 # A sensor is taken for full only if it is very likely within twice the margin. Each of these is enough:
@@ -64,9 +65,8 @@ class Estimates:
         return np.asarray(np.minimum(np.maximum(self._least_asked, self.floor + ahead), self._full))
 
     def down(self, noise_j: Floats) -> Bools:
-        """By the last reading. A store with no floor is down when it is empty and something draws on it."""
-        empty = (self.reading <= noise_j) & (self.consumption.drain_w > 0)
-        return self.seen & np.where(self.floor > 0, self.reading < self.floor * (1 - _ROUNDING), empty)
+        """By each sensor's last reading in this run."""
+        return self.seen & is_down(self.reading, self.floor, self.consumption.drain_w, noise_j)
 
     @property
     def well(self) -> Bools:

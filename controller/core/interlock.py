@@ -121,6 +121,15 @@ class Interlock:
         verdict.reasons[verdict.on & held] = Reason.HELD_ON
         return verdict
 
+    def judge_alone(self, charger: int, now: float) -> Reason:
+        """Whether one charger may come on briefly by itself, as in the self-test, which needs no grounds."""
+        verdict = self._first_rules(now)
+        verdict.refuse(np.arange(len(self.hold_on)) != charger, Reason.NOT_ASKED)
+        self._keep_set_limits(verdict, first=verdict.on)
+        verdict.refuse(self.rest_until > now, Reason.MAX_ON_S)
+        verdict.refuse(self.relays.duty.dwelling(now), Reason.MIN_DWELL_S)
+        return Reason(verdict.reasons[charger])
+
     @property
     def halted(self) -> Reason | None:
         """Why nothing at all may be on, if that is so."""

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
+import numpy as np
+
 from chargectl.controller.core.knowledge import Knowledge as Knowledge
 from chargectl.controller.core.knowledge import MissingPower as MissingPower
 from chargectl.controller.planners.sustain.outlook import Shortfall
@@ -50,6 +52,11 @@ class Situation:
     limits: SetLimits
     resting: Bools
     all_available: bool  # no charger is held off or on a degraded board
+
+    @property
+    def unable_to_probe(self) -> Bools:
+        """The chargers that cannot be on at phase step 0 in the next period."""
+        return np.asarray(self.resting | (self.steps_locked & (self.steps != 0)))
 
 
 class Grounds(Enum):

@@ -11,7 +11,8 @@ from chargectl.controller.core.events import BoardReport
 from chargectl.controller.core.relay_states import UNKNOWN, Command
 from chargectl.controller.core.step_states import UNKNOWN_STEP
 from chargectl.controller.daemon.worker import Worker
-from chargectl.controller.report.status import BoardStatus, Faults
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
+from chargectl.controller.report.status import BoardStatus
 from chargectl.drivers.relays.bank import STUCK, Bank, switch_off
 from chargectl.drivers.relays.bus import off_time_s, patience_s
 from chargectl.drivers.relays.readback import OWN_ON_CURE
@@ -104,10 +105,10 @@ class Boards:
         faults = Faults()
         for board, report in self._last.items():
             if report.fault:
-                faults["board", board] = f'board "{board}" is degraded: {report.fault}'
+                faults[FaultKind.BOARD, board] = f'board "{board}" is degraded: {report.fault}'
             if channels := ", ".join(str(channel + 1) for channel in report.came_on_lately):
                 text = f'channel {channels} of board "{board}" came on by itself: it was sent an off'
-                faults["relay", board] = f"{text}. {OWN_ON_CURE}"
+                faults[FaultKind.RELAY, board] = f"{text}. {OWN_ON_CURE}"
         return faults
 
     def listed(self) -> list[BoardStatus]:

@@ -12,7 +12,7 @@ from chargectl.controller.daemon.planning import PlanningWorker
 from chargectl.controller.daemon.reporter import Reporter
 from chargectl.controller.daemon.state.writer import StateWriter
 from chargectl.controller.policy.policy import Policy
-from chargectl.controller.report.status import Faults
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.drivers.clock import Clock, now
 
 
@@ -53,7 +53,7 @@ class Components:
         if self.archive:
             faults |= self.archive.faults()
         if self.lease and self.lease.error:
-            faults["redis", ""] = (
+            faults[FaultKind.REDIS, ""] = (
                 f"{self.lease.error}. Without the lease, everything is off. Check [store] redis_url"
             )
         return faults

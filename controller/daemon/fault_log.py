@@ -1,50 +1,48 @@
-"""What is wrong now. A fault is logged once when it starts, and once when it ends."""
+"""The faults that are present now, and since when. Each is logged when it starts and when it ends."""
 
 import logging
-from collections.abc import Iterator, Mapping
 
-from chargectl.controller.report.status import Faults, FaultStatus
-from chargectl.controller.report.words import counted, duration, some
+from chargectl.controller.report.fault_kinds import FaultKind, Faults, fault_lines
+from chargectl.controller.report.status import FaultStatus
+from chargectl.controller.report.words import duration, some
 
 log = logging.getLogger(__name__)
 
-_TOLD_SINGLY = 5  # of one kind; more are told as one
 
-
-class FaultLog:
+class PresentFaults:
     def __init__(self) -> None:
-        self._texts: Faults = {}
-        self._since: dict[tuple[str, str], float] = {}
+        self.by_key: dict[tuple[FaultKind, str], FaultStatus] = {}
 
     def update(self, present: Faults, time: float) -> None:
-        for _, text in _grouped({key: text for key, text in present.items() if self._is_news(key, text)}):
-            log.warning("fault: %s", text)
-        ended = {key: text.split(": ")[0] for key, text in self._texts.items() if key not in present}
-        for key, text in _grouped(ended):
-            log.info("fault over after %s: %s", duration(max(time - self._since[key], 0)), text)
-        self._texts, self._since = present, {key: self._since.get(key, time) for key in present}
-
-    def _is_news(self, key: tuple[str, str], text: str) -> bool:
-        """A planner that was late at first may then raise, and its author needs to see what."""
-        return key not in self._texts or (key[0] == "planner" and text != self._texts[key])
+        since = {key: fault["since"] for key, fault in self.by_key.items()}
+        self.by_key = {
+            (kind, name): FaultStatus(
+                kind=kind.value, id=name, text=text, since=since.get((kind, name), time)
+            )
+            for (kind, name), text in present.items()
+        }
 
     def listed(self) -> list[FaultStatus]:
-        return [
-            {"kind": key[0], "id": key[1], "text": text, "since": self._since[key]}
-            for key, text in _grouped(self._texts)
+        return list(self.by_key.values())
+
+
+class FaultLog(PresentFaults):
+    def update(self, present: Faults, time: float) -> None:
+        before = self.by_key
+        super().update(present, time)
+        # A planner that was only late at first may then raise, and its author needs to see what it raised.
+        started = [
+            fault
+            for key, fault in self.by_key.items()
+            if key not in before or (key[0] is FaultKind.PLANNER and fault != before[key])
         ]
-
-
-def _grouped(faults: Mapping[tuple[str, str], str]) -> Iterator[tuple[tuple[str, str], str]]:
-    kinds: dict[str, list[tuple[str, str]]] = {}
-    for key in faults:
-        kinds.setdefault(key[0], []).append(key)
-    for first, *others in kinds.values():
-        if len(others) < _TOLD_SINGLY or first[0] == "board":
-            yield from ((key, faults[key]) for key in (first, *others))
-        else:
-            yield (
-                first,
-                f"{faults[first]} (and likewise {counted(len(others), 'other')}: "
-                f"{some([key[1] for key in others])})",
-            )
+        for line in fault_lines(started):
+            log.warning("fault: %s", line)
+        ended: dict[FaultKind, list[FaultStatus]] = {}
+        for key, fault in before.items():
+            if key not in present:
+                ended.setdefault(key[0], []).append(fault)
+        for kind, faults in ended.items():
+            lasted = duration(max(time - min(fault["since"] for fault in faults), 0))
+            ids = some([fault["id"] for fault in faults])
+            log.info('fault over after %s: "%s"%s', lasted, kind, f" of {ids}" if ids else "")

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import get_args
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.report.status import Faults
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.drivers.telemetry.inferred import ChargeCycles, TimedEnergy
 from chargectl.drivers.telemetry.reader import Kind, MessageOutcome, Reader
 from chargectl.model.learning.likelihood import WORST_JITTER_S
@@ -20,7 +20,10 @@ _LOG_EVERY_S = 60.0  # a sensor may send the same bad payload many times a secon
 _REASONS_LOGGED = 8  # in that time; the rest are only counted
 _TOPIC_LOGGED = 200  # characters; a topic may have 65,535
 _TIMELY_SHARE = 0.1  # of the time that chargers are on in a period
-_FAULTS = {"bad": ("payload", "sends bad payloads"), "coarse": ("coarse", "cannot show that it is full")}
+_FAULTS = {
+    "bad": (FaultKind.PAYLOAD, "sends bad payloads"),
+    "coarse": (FaultKind.COARSE, "cannot show that it is full"),
+}
 
 
 class Intake:

@@ -28,8 +28,9 @@ from chargectl.controller.daemon.fault_log import FaultLog
 from chargectl.controller.daemon.reporter import Snapshot
 from chargectl.controller.daemon.state.persistence import StatePersistence
 from chargectl.controller.report.build_status import describe_switch
+from chargectl.controller.report.fault_kinds import Faults, fault_lines
 from chargectl.controller.report.faults import core_faults
-from chargectl.controller.report.status import Faults, Surroundings, Switch
+from chargectl.controller.report.status import Surroundings, Switch
 from chargectl.drivers.relays.reports import OffOutcome
 
 TICK_S = 0.04
@@ -159,7 +160,8 @@ class Loop:
             stops=components.stops.reasons() if self.core.stopped else [],
             boards=components.boards.listed(),
             broker=components.mqtt.described(),
-            faults=self._faults.listed(),
+            faults=(faults := self._faults.listed()),
+            fault_lines=fault_lines(faults),
             messages=components.intake.counts(),
             late_s=round(self._late_s, 4),
             planning_s=round(components.planning.planning_s, 4),

@@ -20,7 +20,7 @@ from typing import Any, cast
 
 from chargectl.config.errors import InputError, PlannerError
 from chargectl.controller.planners.checked import CheckedPlanner
-from chargectl.controller.planners.problem import Deadline, Planner, Problem, Schedule
+from chargectl.controller.planners.problem import Deadline, Planner, Problem, Schedule, abilities_of
 from chargectl.controller.planners.registry import PLANNERS, MakePlanner, make_planner, planner_class
 from chargectl.drivers import clock
 from chargectl.model.radio import Model
@@ -53,7 +53,7 @@ class PlannerProcess:
         self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
         self._model: Model | None = None  # that the process has, so that it is sent only once
         try:
-            self._ask(model, None, 0.0)
+            self.abilities = self._ask(model, None, 0.0)
         except (InputError, PlannerError) as error:
             self.close()
             raise InputError(str(error)) from None
@@ -66,7 +66,7 @@ class PlannerProcess:
         return cast(Schedule, answer)
 
     def _ask(self, model: Model, problem: Problem | None, left_s: float) -> object:
-        """With no problem, the process only loads the planner."""
+        """With no problem, the process only loads the planner and answers with its abilities."""
         process, channel = self._running = self._running or self._start()
         new_model, self._model = None if model is self._model else model, model
         try:
@@ -127,7 +127,7 @@ def _serve(name: str, channel: Connection, daemon: int) -> None:
             try:
                 kind = kind or planner_class(name, model)
                 if problem is None:
-                    channel.send(None)
+                    channel.send(abilities_of(kind))
                 else:
                     planner = planner or CheckedPlanner(name, kind)
                     channel.send(planner.plan(replace(problem, model=model), Deadline(clock.now, end)))

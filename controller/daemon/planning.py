@@ -12,7 +12,7 @@ from chargectl.controller.daemon.worker import Result, Worker
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.policy.policy import PlanRequest, Policy
-from chargectl.controller.report.status import Faults
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.words import duration
 from chargectl.drivers.clock import Clock
 
@@ -84,7 +84,7 @@ class PlanningWorker:
             f"the learner has not answered within {duration(patience_s)}, so nothing is planned. "
             "If that lasts, restart the daemon; on a large testbed, lengthen period_s"
         )
-        return {("learner", ""): text}
+        return {(FaultKind.LEARNER, ""): text}
 
     def close(self) -> None:
         self._closing = True

@@ -36,10 +36,7 @@ class Snapshot:
     absent_restraints: list[Restraint]  # of relays that have no charger
 
     def status(self) -> Status:
-        status = describe(self.core, self.now, self.surroundings)
-        for sensor, problem in self.problems.items():
-            status["sensors"][sensor]["problem"] = problem
-        return status
+        return describe(self.core, self.now, self.surroundings, self.problems)
 
     def live(self) -> dict[str, bytes]:
         """What the next run takes up."""

@@ -16,7 +16,7 @@ from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.daemon.start_checks import why_not_now
 from chargectl.controller.daemon.state.folder_guard import FolderGuard
 from chargectl.controller.daemon.state.former_boards import FormerBoards
-from chargectl.controller.report.status import Faults
+from chargectl.controller.report.fault_kinds import Faults
 from chargectl.controller.shutoff.outcomes import off_report
 from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.drivers.relays.bank import switch_off

@@ -10,11 +10,11 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.planners.draining import EnergyTrajectory, plan_draining
 from chargectl.controller.planners.phase_steps import StepChoices, alternatives_of, duty_of, narrowed_schedule
-from chargectl.controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule, pose
+from chargectl.controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule, abilities_of, pose
 from chargectl.controller.planners.registry import MakePlanner, make_planner
 from chargectl.controller.planners.search.reach import why_unfilled
 from chargectl.controller.planners.time_limits import pace
-from chargectl.controller.report.evidence import in_words
+from chargectl.controller.report.evidence import why_unfillable
 from chargectl.model import build
 from chargectl.model.arrays import Drives, Floats, Ints
 from chargectl.model.net_energy import Net, gross_of, net_of
@@ -71,8 +71,9 @@ def plan_fill(
     problem = replace(pose_known(testbed, knowledge, start_j), seed=seed, max_periods=max_periods)
     problem = replace(problem, model=net_of(knowledge.model, problem.consumption))
     stepping = StepChoices(testbed)
-    problem = stepping.widened(problem, control.planner)
     planner = make(control.planner, knowledge.model)
+    if abilities_of(planner).chooses_steps:
+        problem = stepping.widened(problem)
 
     def plan_after(problem: Problem, deadline: Deadline, before: Schedule) -> Schedule:
         return _within_limits(planner.plan(problem, deadline), problem, testbed, before)
@@ -101,7 +102,7 @@ def plan_fill(
     plan = FillPlan(testbed, knowledge, problem.stored, schedule, trajectory, {}, 0.0)
     short = np.flatnonzero(np.isinf(plan.trajectory.full_after)).tolist()
     alone = problem.model.alone() if short else np.zeros(0)
-    unfilled = {s: in_words(why_unfilled(problem, s, alone), control.period_s) for s in short}
+    unfilled = {s: why_unfillable(why_unfilled(problem, s, alone), control.period_s) for s in short}
     return replace(plan, unfilled=unfilled, planning_s=clock() - started)
 
 

@@ -10,8 +10,7 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Conditions, PeriodBegan, PlanningBegan, Reading, ReadingsHeard
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.policy.policy import PlanRequest, Policy
-from chargectl.controller.report.evidence import why_dead, why_given_up
-from chargectl.controller.report.upkeep import why_unserved
+from chargectl.controller.report.evidence import why_dead, why_given_up, why_unserved
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.sim.room import Room

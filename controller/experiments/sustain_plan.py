@@ -9,7 +9,7 @@ import numpy as np
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.fill_plan import knowledge_for_plan, pose_known
-from chargectl.controller.planners.phase_steps import StepChoices, alternatives_of, narrowed
+from chargectl.controller.planners.phase_steps import StepChoices, narrowed
 from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.sustain.assessment import Assessment, Terms
 from chargectl.controller.planners.sustain.outlook import Outlook
@@ -75,11 +75,8 @@ def plan_sustain(
     started, deadline = clock(), Deadline.after(testbed.control.budget_s, clock)
     knowledge = knowledge_for_plan(testbed, learned)
     problem = replace(pose_known(testbed, knowledge, start_j), goal="sustain", seed=seed)
-    stepping = StepChoices(testbed)
-    problem = stepping.widened(problem, testbed.control.planner)
+    problem = StepChoices(testbed).widened(problem)
     outlook = Assessment(problem, Terms()).finish(deadline.share(_MAIN_SHARE))
-    if stepping.matter_to(knowledge.model) and not alternatives_of(problem):
-        outlook = replace(outlook, proven=False)  # this planner leaves the steps at 0
     lifted, loads_without = _without_each_limit(problem, outlook) if try_without_limits else {}, {}
     for number, (name, freer) in enumerate(lifted.items()):
         terms = Terms(most_load=np.inf, known_sets=outlook.sets)

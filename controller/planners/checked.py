@@ -11,7 +11,7 @@ import numpy as np
 
 from chargectl.config.errors import PlannerError
 from chargectl.controller.planners.answers import WrongAnswer, read_answer
-from chargectl.controller.planners.problem import Deadline, Problem, Schedule, SetRun
+from chargectl.controller.planners.problem import Deadline, Problem, Schedule, SetRun, abilities_of
 from chargectl.model.arrays import Bools
 from chargectl.model.net_energy import Net
 
@@ -27,6 +27,7 @@ class CheckedPlanner:
             with redirect_stdout(sys.stderr):
                 planner = kind()
             self._plan, self._ours = planner.plan, type(planner).__module__.startswith("chargectl.")
+            self.abilities = abilities_of(planner)
             self._takes_deadline = _takes_two(self._plan)
         except (Exception, SystemExit) as error:
             raise self._raised(error) from error

@@ -14,7 +14,6 @@ from chargectl.model.phase_steps import Alternatives
 from chargectl.model.radio import Model
 from chargectl.model.step_columns import StepLimits, Stepped
 
-_CHOOSES_STEPS = "refined"
 _MOST_CELLS = 2_000_000  # steps x sensors; beyond this, finer steps cost more time than they gain
 
 
@@ -30,11 +29,9 @@ class StepChoices:
     def matter_to(self, model: Model) -> bool:
         return model.interferes and bool(self._counts.max() > 1)
 
-    def widened(
-        self, problem: Problem, planner: str, steps: Ints | None = None, locked: Bools | None = None
-    ) -> Problem:
-        """With a column for each step, if that planner can use them. `locked` chargers must keep theirs."""
-        if planner != _CHOOSES_STEPS or not self.matter_to(problem.model):
+    def widened(self, problem: Problem, steps: Ints | None = None, locked: Bools | None = None) -> Problem:
+        """With a column for each step, if steps matter to its model. `locked` chargers must keep theirs."""
+        if not self.matter_to(problem.model):
             return problem
         columns, owners = self._alternatives, self._alternatives.owners
         resting = problem.resting[owners]

@@ -175,6 +175,22 @@ class Schedule:
         return np.asarray(np.array([run.periods for run in self.runs], float) @ self.gains(model))
 
 
+@dataclass(frozen=True, kw_only=True)
+class Abilities:
+    """What a planner declares of itself, in a class attribute `abilities`. Nothing goes by its name."""
+
+    chooses_steps: bool = False  # it can be given a problem with a column for each phase step
+    lists_all_sets: bool = False  # so it is refused for a testbed that has too many
+    repeatable: bool = False  # the same problem gets the same answer, however fast the machine is
+    allows_probes: bool = True  # the policy may try sets of its own in place of the planner's
+
+
+def abilities_of(planner: object) -> Abilities:
+    """Of a planner or its class. One that declares nothing has the defaults."""
+    declared = getattr(planner, "abilities", None)
+    return declared if isinstance(declared, Abilities) else Abilities()
+
+
 class Planner(Protocol):
     """Made with no arguments, once for a run, so it may keep work from one call to the next."""
 

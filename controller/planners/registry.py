@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from chargectl.config.plugins import Plugins
 from chargectl.controller.planners.checked import CheckedPlanner
-from chargectl.controller.planners.problem import Planner
+from chargectl.controller.planners.problem import Planner, abilities_of
 from chargectl.controller.planners.search.listing import refuse_if_large
 from chargectl.model.radio import Model
 
@@ -33,6 +33,6 @@ def make_planner(name: str, model: Model) -> Planner:
 def planner_class(name: str, model: Model) -> type[Planner]:
     """Refuses one that could not handle a model of this size."""
     kind: type[Planner] = PLANNERS.load(name)
-    if getattr(kind, "lists_all_sets", False):
+    if abilities_of(kind).lists_all_sets:
         refuse_if_large(name, model.set_count(), model.sensors)
     return kind

@@ -9,6 +9,7 @@ from chargectl.controller.planners.problem import (
     AT_ONCE,
     FULL_TOLERANCE,
     NEVER,
+    Abilities,
     Deadline,
     Problem,
     Schedule,
@@ -29,6 +30,8 @@ Picks = tuple[int, ...]
 
 class Wgp:
     """Deterministic, so it takes the time that it needs. Only on a large testbed does the budget end it."""
+
+    abilities = Abilities(repeatable=True)
 
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         schedule = Schedule()

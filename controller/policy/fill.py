@@ -6,7 +6,7 @@ import numpy as np
 
 from chargectl.controller.core.messages import Grounds, Proposal
 from chargectl.controller.planners import wgp
-from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem, Schedule
+from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem, Schedule, abilities_of
 from chargectl.controller.planners.search.reach import best_set, why_unfilled
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.controller.policy.planner_policy import PlannerPolicy, first_of
@@ -71,14 +71,14 @@ class Fill(PlannerPolicy):
         if not len(problem.asking):
             return self._nothing(request)
 
-        problem = self._with_steps(problem, request, by)
+        problem = self._with_steps(problem, request, planner)
         schedule = planner.plan(problem, deadline)
         proposal = first_of(_most_urgent_first(schedule, problem), problem, request, by=by, grounds=grounds)
         if _is_whole(schedule, problem):
             proposal = replace(proposal, periods_left=len(schedule))
         stuck = problem.short(problem.missing) & (not schedule.runs)
         if learner := self.learning.learner:
-            if by == "all-on":  # the baseline stays what it claims to be
+            if not abilities_of(planner).allows_probes:
                 return proposal
             if stuck.any() and situation.all_available and (outrun := _outrun(problem, situation.probes)):
                 return replace(proposal, hopeless=outrun)

@@ -88,7 +88,7 @@ class Learning:
             return None
         newly = dead & (self.retest_pause < FIRST_PAUSE)
         self.retest_pause[newly], self.retest_at[newly] = FIRST_PAUSE, situation.period + 2 * FIRST_PAUSE
-        usable = situation.limits.addable(np.zeros_like(dead)) & ~situation.resting
+        usable = situation.limits.addable(np.zeros_like(dead)) & ~situation.unable_to_probe
         # A store that is nearly full shows an absence too, by falling.
         falling = learner.drain_w * self.testbed.control.period_s > _CLEAR_FALL * learner.noise_j
         witnesses = (situation.missing > _ROOM_TO_SHOW * self._capacity) | (falling & situation.asking.any())

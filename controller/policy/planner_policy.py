@@ -8,7 +8,7 @@ import numpy as np
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.messages import Grounds, Proposal
 from chargectl.controller.planners.phase_steps import StepChoices, narrowed
-from chargectl.controller.planners.problem import Problem, Schedule, pose
+from chargectl.controller.planners.problem import Planner, Problem, Schedule, abilities_of, pose
 from chargectl.controller.planners.registry import MakePlanner, make_planner
 from chargectl.controller.planners.time_limits import next_set
 from chargectl.controller.policy.policy import PlanRequest, Policy
@@ -35,8 +35,10 @@ class PlannerPolicy(Policy):
             **of_the_goal,
         )
 
-    def _with_steps(self, problem: Problem, request: PlanRequest, by: str) -> Problem:
-        return self._stepping.widened(problem, by, request.situation.steps, request.situation.steps_locked)
+    def _with_steps(self, problem: Problem, request: PlanRequest, planner: Planner) -> Problem:
+        if not abilities_of(planner).chooses_steps:
+            return problem
+        return self._stepping.widened(problem, request.situation.steps, request.situation.steps_locked)
 
     def _nothing(self, request: PlanRequest) -> Proposal:
         on, by = np.zeros_like(request.situation.on), self.testbed.control.planner

@@ -22,10 +22,13 @@ _RANDOM_SHARE = 0.6  # of the chargers, in such a set; the first has them all
 def with_probes(
     proposal: Proposal, request: PlanRequest, learner: Learner, *, stuck: Bools, seed: int
 ) -> Proposal:
-    """The proposal, or a trial in its place. `stuck` are the sensors for which the planner found nothing."""
+    """The proposal, or a trial in its place. `stuck` are the sensors for which the planner found nothing.
+
+    A trial is chosen with every charger at phase step 0, so it must not inherit the planner's steps.
+    """
     situation, blind = request.situation, proposal.grounds is Grounds.WAKING
     if request.retest is not None:
-        return replace(proposal, on=np.arange(len(proposal.on)) == request.retest, by="probe")
+        return replace(proposal, on=np.arange(len(proposal.on)) == request.retest, steps=None, by="probe")
     starving = stuck if stuck.any() else situation.starving
     if not starving.any() or (situation.probed_last and not stuck.any() and not blind):
         return proposal
@@ -33,7 +36,7 @@ def with_probes(
     strength = learner.links.powers(sensor=sensor)
     attempt = int(situation.probes[sensor] if strength.any() else situation.probes.sum())
     # Probes may use a charger that seems dead, which is also how it gets cleared.
-    limits = situation.limits.without(situation.resting)
+    limits = situation.limits.without(situation.unable_to_probe)
     cycle, believing = divmod(attempt, 2)
     on = (
         best_set(learner.model().one_room(cycle), limits, sensor)[0]
@@ -45,7 +48,7 @@ def with_probes(
     if not on.any() and situation.all_available and not blind and not situation.resting.any():
         reason = "the limits allow no charger to be on"
         return replace(proposal, hopeless=dict.fromkeys(np.flatnonzero(starving).tolist(), reason))
-    return replace(proposal, on=on, by="probe", probe_for=sensor)
+    return replace(proposal, on=on, steps=None, by="probe", probe_for=sensor)
 
 
 def _probe(strength: Floats, attempt: int, limits: SetLimits, rng: np.random.Generator) -> Bools:

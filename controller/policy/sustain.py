@@ -8,7 +8,7 @@ from chargectl.controller.core.consumption import SURGES
 from chargectl.controller.core.messages import Grounds, Proposal, Situation
 from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
 from chargectl.controller.planners import wgp
-from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem
+from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem, abilities_of
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.controller.policy.planner_policy import PlannerPolicy, first_of
 from chargectl.controller.policy.policy import PlanRequest
@@ -41,12 +41,12 @@ class Sustain(PlannerPolicy):
         if situation.halted or not (situation.asking.any() or woken.any()):
             return self._nothing(request)
 
-        problem = self._with_steps(self._problem(request, woken, asks_below), request, by)
+        problem = self._with_steps(self._problem(request, woken, asks_below), request, planner)
         schedule = planner.plan(problem, deadline)
         proposal = first_of(schedule, problem, request, by=by, grounds=grounds)
         if schedule.outlook:
             proposal = replace(proposal, given_up=self._as_measured(schedule.outlook.given_up, situation))
-        if (learner := self.learning.learner) is None or by == "all-on":
+        if (learner := self.learning.learner) is None or not abilities_of(planner).allows_probes:
             return proposal
         if situation.burst and not situation.asking.any():
             request = replace(request, situation=for_the_silent(situation, situation.burst, problem.capacity))

@@ -12,17 +12,15 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import PeriodBegan, PlanningBegan
 from chargectl.controller.core.messages import Grounds, Proposal
-from chargectl.controller.planners.problem import Deadline
+from chargectl.controller.planners.problem import Deadline, abilities_of
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import PlanRequest
-from chargectl.controller.report.set_names import SetNames, in_words
+from chargectl.controller.report.set_names import SetNames, set_in_words
 from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
 from chargectl.controller.storage.checkpoint import checkpoint_version, restore_checkpoint
 from chargectl.controller.storage.journal import read_journal
 from chargectl.controller.storage.record_reader import Checkpoint, RecordReader
-
-DETERMINISTIC = ("wgp", "greedy", "balanced", "random", "all-on")  # the others depend on the clock
 
 
 @dataclass(frozen=True)
@@ -42,14 +40,18 @@ class Decision:
     def differs(self) -> bool:
         return (self.recorded, self.recorded_phase_step) != (self.replayed, self.replayed_phase_step)
 
+    @property
+    def is_repeatable(self) -> bool:
+        return abilities_of(PLANNERS.load(self.planner)).repeatable
+
     def document(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if value is not None}
 
     def in_words(self) -> tuple[str, str]:
         """The recorded set, and the replayed one."""
         return (
-            in_words({"on": self.recorded, "phase_step": self.recorded_phase_step or {}}) or "none",
-            in_words({"on": self.replayed, "phase_step": self.replayed_phase_step or {}}) or "none",
+            set_in_words({"on": self.recorded, "phase_step": self.recorded_phase_step or {}}) or "none",
+            set_in_words({"on": self.replayed, "phase_step": self.replayed_phase_step or {}}) or "none",
         )
 
 

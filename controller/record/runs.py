@@ -1,15 +1,19 @@
 """The record as runs of the daemon, each summed up in one row. A period's status says which run it is of."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
+import numpy as np
+
 from chargectl.config.schema import Testbed
-from chargectl.controller.report.status import Status, Switch
+from chargectl.controller.core.relay_states import OFF, ON, UNKNOWN
+from chargectl.controller.core.relay_totals import RelayTotals
+from chargectl.controller.report.status import Status
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.model import build
+from chargectl.model.down import is_down
 
 COLUMNS = (
     "started", "ended", "label", "planner", "model", "periods", "periods_on", "duration_s", "radiated_j",
@@ -29,6 +33,7 @@ class RecordedRun:
     scripted: bool = False
     lowest_mj: dict[str, float] = field(default_factory=dict)  # each sensor's lowest reading
     full_at: dict[str, float] = field(default_factory=dict)  # when each was first seen to be full
+    went_down: set[str] = field(default_factory=set)  # the sensors that any period's status calls down
     faults: set[str] = field(default_factory=set)  # their kinds
     end: float = math.inf
     ended_cleanly: bool = False  # not so if it crashed, or is still going
@@ -49,6 +54,8 @@ class RecordedRun:
         self.faults.update(fault["kind"] for fault in status["faults"])
         for sensor in status["sensors"]:
             name, reading = sensor["id"], sensor["reading_mj"]
+            if sensor.get("down"):
+                self.went_down.add(name)
             if sensor["telemetry"] == "fresh" and reading is not None:
                 self.lowest_mj[name] = min(reading, self.lowest_mj.get(name, math.inf))
                 if sensor["state"] == "full":
@@ -82,7 +89,7 @@ def summary(record: RecordReader, run: RecordedRun) -> dict[str, Any]:
     """Times are Unix seconds. What needs the run's settings is None if those are not on the record."""
     checkpoint = next(record.checkpoints(run.first["time"], run.last["time"]), None)
     testbed = Testbed.model_validate(checkpoint.settings) if checkpoint else None
-    on_s, unknown_s, switchings = _relay_times(record, run)
+    radiated_j, unknown_s, switchings = _relay_totals(record, run, testbed)
     capacity_mj = {sensor["id"]: sensor["capacity_mj"] for sensor in run.first["sensors"]}
     levels = [lowest / capacity_mj[name] for name, lowest in run.lowest_mj.items() if capacity_mj[name]]
     all_filled = len(run.full_at) == len(capacity_mj)
@@ -95,40 +102,42 @@ def summary(record: RecordReader, run: RecordedRun) -> dict[str, Any]:
         "periods": run.periods,
         "periods_on": run.periods_on,
         "duration_s": round(run.end - run.start, 3),
-        "radiated_j": testbed and _radiated_j(testbed, on_s),
+        "radiated_j": testbed and round(radiated_j, 3),
         "switchings": switchings,
         "unknown_s": round(unknown_s, 3),
         "sensors": len(capacity_mj),
         "heard": len(run.lowest_mj),
         "filled": len(run.full_at),
         "filled_after_s": round(max(run.full_at.values()) - run.start, 3) if all_filled else None,
-        "down": testbed and sum(_went_down(testbed, run)),
+        "down": _count_down(run, testbed),
         "lowest_level": round(min(levels), 4) if levels else None,
         "faults": sorted(run.faults),
         "ended_cleanly": run.ended_cleanly,
     }
 
 
-def _radiated_j(testbed: Testbed, on_s: dict[str, float]) -> float:
-    return round(float(build.eirps(testbed) @ [on_s.get(name, 0.0) for name in testbed.charger_ids]), 3)
+def _count_down(run: RecordedRun, testbed: Testbed | None) -> int | None:
+    """Release 0.1 did not record who was down, so its runs are judged by their lowest readings."""
+    if "down" in run.first:
+        return len(run.went_down)
+    if testbed is None:
+        return None
+    lowest_j = np.array([run.lowest_mj.get(name, np.nan) for name in testbed.sensor_ids]) / 1e3
+    return int(is_down(lowest_j, build.floors(testbed), build.drains(testbed)).sum())
 
 
-def _went_down(testbed: Testbed, run: RecordedRun) -> Iterator[bool]:
-    for sensor in testbed.sensors:
-        lowest_j = run.lowest_mj.get(sensor.id, math.inf) / 1e3
-        yield lowest_j < sensor.floor_j or lowest_j <= 0
-
-
-def _relay_times(record: RecordReader, run: RecordedRun) -> tuple[dict[str, float], float, int]:
-    """As read back: how long each was on, how long any was unknown, and how often one changed."""
-    on_s: dict[str, float] = {}
-    unknown_s, switchings, closed = 0.0, 0, set[str]()
-    switches: list[Switch] = list(record.switches(run.first["launched"], run.end))
+def _relay_totals(
+    record: RecordReader, run: RecordedRun, testbed: Testbed | None
+) -> tuple[float, float, int]:
+    """The joules radiated, the seconds in which any relay's state was unknown, and the switchings."""
+    ids = [charger["id"] for charger in run.first["chargers"]]
+    totals = RelayTotals(build.eirps(testbed) if testbed else np.zeros(len(ids)))
+    switches, unknown_s, before_the_run = list(record.switches(run.first["launched"], run.end)), 0.0, 0
     for switch, until in zip(switches, [*(each["time"] for each in switches[1:]), run.end], strict=False):
-        seconds = max(until - max(switch["time"], run.start), 0)
-        for name in switch["on"]:
-            on_s[name] = on_s.get(name, 0.0) + seconds
-        unknown_s += seconds * bool(switch["unknown"])
-        before, closed = closed, set(switch["on"]) | closed.intersection(switch["unknown"])
-        switchings += len(before ^ closed) * (switch["time"] >= run.start)
-    return on_s, unknown_s, switchings
+        at, states = max(switch["time"], run.start), dict.fromkeys(switch["on"], ON)
+        states |= dict.fromkeys(switch["unknown"], UNKNOWN)
+        totals.note(at, np.array([states.get(name, OFF) for name in ids]))
+        unknown_s += max(until - at, 0) * bool(switch["unknown"])
+        if switch["time"] < run.start:
+            before_the_run = int(totals.switchings.sum())
+    return float(totals.radiated_j(run.end).sum()), unknown_s, int(totals.switchings.sum()) - before_the_run

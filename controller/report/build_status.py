@@ -1,6 +1,7 @@
 """The core's state as a status."""
 
 import math
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.relay_states import OFF, ON, UNKNOWN
 from chargectl.controller.report.charger_reasons import Reasons
+from chargectl.controller.report.evidence import why_unserved
 from chargectl.controller.report.sensor_conditions import (
     at_capacity,
     conditions,
     need_ranks,
     recent_harvest_w,
+    time_until_down,
 )
 from chargectl.controller.report.set_names import SetNames
 from chargectl.controller.report.status import (
@@ -23,7 +26,6 @@ from chargectl.controller.report.status import (
     Surroundings,
     Switch,
 )
-from chargectl.controller.report.upkeep import time_until_down, why_unserved
 from chargectl.controller.report.words import duration
 from chargectl.model.arrays import Floats
 
@@ -61,11 +63,15 @@ def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
     return summary
 
 
-def describe(core: Core, now: float, surroundings: Surroundings) -> Status:
+def describe(core: Core, now: float, surroundings: Surroundings, problems: Mapping[int, str]) -> Status:
+    """`problems` says, for each sensor whose last message was not used, why not."""
+    sensors = _sensors(core, now)
+    for number, problem in problems.items():
+        sensors[number]["problem"] = problem
     return {
         **summarise(core, now, surroundings),
         "chargers": _chargers(core, now),
-        "sensors": _sensors(core, now),
+        "sensors": sensors,
     }
 
 
@@ -94,6 +100,7 @@ def _time_to_full(core: Core, now: float) -> float | None:
 
 def _chargers(core: Core, now: float) -> list[ChargerStatus]:
     reasons, relays, radiated_j = Reasons(core, now), core.relays, core.totals.radiated_j(now).round(3)
+    held_on, held_off = core.interlock.held(now, on=True), core.interlock.held(now, on=False)
     chargers = [
         ChargerStatus(
             id=charger.id,
@@ -101,6 +108,7 @@ def _chargers(core: Core, now: float) -> list[ChargerStatus]:
             confirmed=_CONFIRMED.get(int(relays.confirmed[number]), "unknown"),
             board=charger.board,
             reason=reasons.charger(number),
+            held="on" if held_on[number] else "off" if held_off[number] else None,
             switchings=int(core.totals.switchings[number]),
             radiated_j=float(radiated_j[number]),
         )

@@ -8,9 +8,8 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.report.charger_effects import Effects
 from chargectl.controller.report.evidence import why_dead
-from chargectl.controller.report.sensor_conditions import at_capacity
+from chargectl.controller.report.sensor_conditions import at_capacity, time_until_down
 from chargectl.controller.report.status import Mode
-from chargectl.controller.report.upkeep import time_until_down
 from chargectl.controller.report.words import counted, duration
 
 _HALTS: dict[Reason, tuple[Mode, str]] = {
@@ -142,7 +141,7 @@ class Reasons:
         if Reason.LAPSED in self._verdict:
             return _PLAIN[Reason.LAPSED]
         if core.proposal and core.testbed.control.goal == "sustain" and not core.proposal.on.any():
-            weighed = core.proposal.by == "refined"  # another planner's grounds are not known
+            weighed = core.proposal.given_up is not None  # only a planner that weighs radiation reports that
             choice = "no set is worth its radiation now" if weighed else "the planner chose no charger"
             return f"{choice}; {self._neediest()}"
         if core.proposal and core.proposal.periods_left != 0:

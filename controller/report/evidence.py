@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.core.reachability import NoGain
@@ -29,7 +31,7 @@ def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
 def why_given_up(core: "Core", sensor: int) -> str:
     evidence = core.reachability.evidence.get(sensor, "it gained nothing before the daemon was restarted")
     if not isinstance(evidence, NoGain):
-        return in_words(evidence, core.testbed.control.period_s)
+        return why_unfillable(evidence, core.testbed.control.period_s)
     return (
         f"it gained under {energy(evidence.least_j)} in {evidence.periods} periods of trying "
         f"({evidence.probes} with sets picked for it alone), where the model expected "
@@ -48,5 +50,15 @@ def why_short(shortfall: Shortfall, period_s: float) -> str:
     )
 
 
-def in_words(reason: Shortfall | str, period_s: float) -> str:
+def why_unfillable(reason: Shortfall | str, period_s: float) -> str:
     return reason if isinstance(reason, str) else f"it {why_short(reason, period_s)}"
+
+
+def why_unserved(core: "Core") -> dict[int, str]:
+    """For each sensor that the controller has given up, for now."""
+    unreachable, period_s = (
+        np.flatnonzero(core.reachability.unreachable).tolist(),
+        core.testbed.control.period_s,
+    )
+    reasons = {sensor: why_given_up(core, sensor) for sensor in unreachable}
+    return reasons | {sensor: why_unfillable(short, period_s) for sensor, short in core.given_up.items()}

@@ -37,7 +37,7 @@ def exposures(testbed: Testbed) -> list[Exposure]:
     ]
 
 
-def in_words(point: Exposure) -> str:
+def with_all_on(point: Exposure) -> str:
     """What every charger on would do."""
     sentence = f"With every charger on it would get at most {_against(point.all_on_w_m2, point.margin_db)}"
     if point.margin_db >= 0:
@@ -58,7 +58,7 @@ def why_exposure(testbed: Testbed, name: str, status: Mapping[str, Any] | None) 
         if on.any():
             density, ids = point.limit_w_m2 * load[on].sum() ** 2, np.array(testbed.charger_ids)[on].tolist()
             sentences[-1] = f"With {some(ids)} on it gets at most {_against(density, _margin_db(load[on]))}."
-    return " ".join([*sentences, in_words(point), "That is computed from the testbed file, not measured."])
+    return " ".join([*sentences, with_all_on(point), "That is computed from the testbed file, not measured."])
 
 
 def _margin_db(loads: Floats) -> float:

@@ -6,6 +6,7 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.reachability import NoGain
 from chargectl.controller.report.status import Condition
 from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.down import seconds_until_down
 
 _RECENT_PERIODS = 60  # long enough to hold a few turns of a sensor that is charged now and then
 _FULL_MARGINS = 2  # the estimates take a sensor for full only if it is very likely within this many
@@ -56,3 +57,12 @@ def need_ranks(core: Core, words: list[Condition], down_in_s: Floats) -> Ints:
     up = ~estimates.down(core.knowledge.noise_j)
     order = np.lexsort(np.array([levels, down_in_s, trouble, up]))  # NaN is last
     return np.asarray(order.argsort() + 1)
+
+
+def time_until_down(core: Core, now: float) -> Floats:
+    """If it got nothing more. NaN for a sensor that uses nothing, or has no fresh reading."""
+    estimates = core.estimates
+    seconds = seconds_until_down(estimates.energy(now), estimates.floor, estimates.consumption.drain_w)
+    return np.where(
+        estimates.down(core.knowledge.noise_j), 0, np.where(estimates.fresh(now), seconds, np.nan)
+    )

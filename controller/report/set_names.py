@@ -37,7 +37,7 @@ def at_step(name: str, step: int | None) -> str:
     return f"{name}@{step}" if step else name
 
 
-def in_words(period: dict[str, Any]) -> str:
+def set_in_words(period: dict[str, Any]) -> str:
     """As in `c1 c2@3`, where c2 is at step 3 and c1 at step 0."""
     steps = period.get("phase_step", {})
     return " ".join(at_step(spaced([name]), steps.get(name)) for name in period["on"])

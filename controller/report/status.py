@@ -7,7 +7,6 @@ Condition = Literal[
     "unheard", "silent", "given up", "unreachable", "down",
     "charging", "draining", "waiting", "enough", "full",
 ]  # fmt: skip
-Faults = dict[tuple[str, str], str]  # a text for each kind and id
 
 
 class ChargerStatus(TypedDict):
@@ -16,6 +15,7 @@ class ChargerStatus(TypedDict):
     commanded: Literal["on", "off"]
     confirmed: Literal["on", "off", "unknown"]
     reason: str
+    held: Literal["on", "off"] | None  # by an operator
     phase_step: NotRequired[int]  # as commanded, for a charger that has steps
     confirmed_phase_step: NotRequired[int | None]
     switchings: int  # in all runs
@@ -76,6 +76,7 @@ class Surroundings(TypedDict):
     boards: list[BoardStatus]
     broker: BrokerStatus
     faults: list[FaultStatus]
+    fault_lines: list[str]  # the same faults for people, with many of one kind summed up
     messages: dict[str, int]
     late_s: float
     planning_s: float

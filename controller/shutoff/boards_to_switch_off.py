@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from chargectl.config.boards import Wiring, board_in_file, channel_list
 from chargectl.config.errors import InputError
-from chargectl.controller.shutoff.polarity import polarities, with_former_chargers
+from chargectl.controller.shutoff.polarity import with_former_chargers
 from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.shutoff.wiring_note import NotedBoard, WiringNote
 from chargectl.drivers.relays.registry import board_flaws, bus_of
@@ -48,8 +48,9 @@ def wirings_to_switch_off(found: StateLocator) -> ToSwitchOff:
     problems = {name: wrong for name in unread if name not in known} | lost
     wirings = [_with(wiring, status="silent") if place_of(wiring) in silent else wiring for wiring in wirings]
     removed = {wiring.board.id for wiring in wirings if place_of(wiring) not in map(place_of, in_file)}
-    real = [wiring for wiring in wirings if wiring.board.driver != "sim"]
-    return ToSwitchOff(real, problems, removed | lost.keys() if file_is_whole else set())
+    removed = removed | lost.keys() if file_is_whole else set()
+    real = [replace(w, in_file=w.board.id not in removed) for w in wirings if w.board.driver != "sim"]
+    return ToSwitchOff(real, problems, removed)
 
 
 def noted_wirings(note: WiringNote | None, only_on: bool = False) -> tuple[list[Wiring], dict[str, str]]:
@@ -81,32 +82,18 @@ def recalled(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiring]
     return known
 
 
-def with_boards(note: WiringNote, wirings: Sequence[Wiring]) -> WiringNote:
-    """The note after a command that has driven these boards with no daemon."""
-    places, ids = set(map(place_of, wirings)), {wiring.board.id for wiring in wirings}
-    boards = [NotedBoard.of(wiring, wiring.may_be_on) for wiring in wirings]
-    for noted in note.boards:
-        if (old := noted.described()) and place_of(old) in places:
-            continue
-        if noted.id not in ids:
-            boards.append(noted)
-        elif old and old.may_be_on and not noted.foreign:
-            boards.append(NotedBoard.of(_named_by_port(old), may_be_on=True))
-    return WiringNote(note.folder, in_use=False, boards=tuple(boards), polarities=polarities(note, wirings))
-
-
 def left_behind(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiring]:
     """What the last run may have left on, and these wirings do not reach."""
     present, ids = {place_of(wiring): wiring for wiring in wirings}, {wiring.board.id for wiring in wirings}
     left = []
     for old in noted_wirings(note, only_on=True)[0]:
         if (new := present.get(place_of(old))) is None:
-            left.append(_named_by_port(old) if old.board.id in ids else old)
+            left.append(named_by_port(old) if old.board.id in ids else old)
         elif new.board.driver == old.board.driver and new.board.channels < old.board.channels:
             name = f"{new.board.id} with {old.board.channels} channels"[:_LONGEST_ID]
             inverted = new.inverted + old.inverted[new.board.channels :]
             left.append(replace(_with(new, id=name, channels=old.board.channels), inverted=inverted))
-    return left
+    return [replace(wiring, in_file=False) for wiring in left]
 
 
 def _same(noted: NotedBoard, wiring: Wiring) -> bool:
@@ -128,7 +115,7 @@ def _ordered_like(wiring: Wiring, in_file: list[Wiring]) -> Wiring:
     return wiring
 
 
-def _named_by_port(wiring: Wiring) -> Wiring:
+def named_by_port(wiring: Wiring) -> Wiring:
     board = wiring.board
     where = board.port or board.topic or f"another {board.driver}"
     return _with(wiring, id=f"{board.id} on {where}"[:_LONGEST_ID].strip())
@@ -136,9 +123,7 @@ def _named_by_port(wiring: Wiring) -> Wiring:
 
 def _merged(first: list[Wiring], second: list[Wiring]) -> list[Wiring]:
     places, ids = set(map(place_of, first)), {wiring.board.id for wiring in first}
-    return first + [
-        _named_by_port(w) if w.board.id in ids else w for w in second if place_of(w) not in places
-    ]
+    return first + [named_by_port(w) if w.board.id in ids else w for w in second if place_of(w) not in places]
 
 
 def _from_file(found: StateLocator) -> tuple[list[Wiring], list[str]]:

@@ -5,11 +5,11 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from chargectl.controller.shutoff.boards_to_switch_off import wirings_to_switch_off, with_boards
+from chargectl.controller.shutoff.boards_to_switch_off import wirings_to_switch_off
 from chargectl.controller.shutoff.folder_lock import is_claimed
+from chargectl.controller.shutoff.note_writer import NoteWriter
 from chargectl.controller.shutoff.outcomes import left_the_file
 from chargectl.controller.shutoff.state_locator import StateLocator
-from chargectl.controller.shutoff.wiring_note import WiringNote, leave_note
 from chargectl.drivers.relays.bank import switch_off
 from chargectl.drivers.relays.readback import OWN_ON_CURE, REMEMBERED_S
 from chargectl.drivers.relays.reports import OffOutcome
@@ -33,7 +33,7 @@ class DirectOff:
                 outcomes[noted.id] = OffOutcome("failed", outcomes[noted.id].reason or _KEPT_COMING_ON)
         # With no note yet, one is needed only to remember the relays that are inverted.
         needs_note = self._found.note or any(any(wiring.inverted) for wiring in self._wirings)
-        if needs_note and not self._found.note_problem and not is_claimed(self._found.folder):
+        if needs_note and not is_claimed(self._found.folder):
             self._update_note(outcomes)
         for board in self._removed & outcomes.keys():
             if reason := outcomes[board].reason:
@@ -61,8 +61,5 @@ class DirectOff:
             for wiring in self._wirings
             if not (outcome := outcomes[wiring.board.id]).failed
         ]
-        note = self._found.note or WiringNote(self._found.folder, in_use=False, boards=())
-        updated, gone = with_boards(note, off), self._removed.intersection(wiring.board.id for wiring in off)
-        updated = replace(updated, boards=tuple(board for board in updated.boards if board.id not in gone))
-        if updated != note:
-            leave_note(self._found.config, updated)
+        gone = self._removed.intersection(wiring.board.id for wiring in off)
+        NoteWriter(self._found).note_direct_use(off, gone)

@@ -39,7 +39,6 @@ def off_lines(outcomes: Outcomes) -> list[str]:
 
 
 def left_the_file(board: str, reason: str) -> OffOutcome:
-    """The failed off of a board that only the wiring note knows, and that selftest therefore cannot try."""
-    cause = reason.replace(f", then run: ctl selftest {board}", "")
+    """The failed off of a board that only the wiring note knows."""
     cure = f'If it is gone for good, run: ctl forget "{board}"'
-    return OffOutcome("failed", f"it has left the testbed file, and {cause}. {cure}")
+    return OffOutcome("failed", f"it has left the testbed file, and {reason}. {cure}")

@@ -8,7 +8,7 @@ charger on its relay is kept until its time is over, since the charger may be on
 """
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from chargectl.config.relay_identity import RelayFinder, RelayIdentity
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Hold
+from chargectl.controller.core.interlock import Interlock
 from chargectl.controller.storage.documents import Document, Keys
 from chargectl.controller.storage.learned import fingerprints
 from chargectl.drivers.clock import boot_id
@@ -100,7 +101,7 @@ def save_restraints(core: Core, now: float, absent: Sequence[Restraint] = ()) ->
     )
 
 
-def place_restraints(
+def _place_restraints(
     saved: SavedRestraints, testbed: Testbed, now: float
 ) -> tuple[list[tuple[int, Restraint]], list[Restraint]]:
     """Each charger's number with a restraint that is on it, and the restraints of relays with no charger."""
@@ -120,10 +121,15 @@ def place_restraints(
     return placed, absent
 
 
-def restore_holds_and_rests(core: Core, saved: SavedRestraints, now: float) -> list[Restraint]:
+def restore_holds_and_rests(
+    saved: SavedRestraints,
+    testbed: Testbed,
+    interlock: Interlock,
+    now: float,
+    give_hold: Callable[[Hold], object],
+) -> list[Restraint]:
     """Returns those of relays that have no charger now, which are to be saved again."""
-    interlock = core.interlock
-    placed, absent = place_restraints(saved, core.testbed, now)
+    placed, absent = _place_restraints(saved, testbed, now)
 
     def rest_ends(restraint: Restraint) -> float:
         return now + interlock.rest_s if restraint.resting_until == np.inf else restraint.resting_until
@@ -131,8 +137,8 @@ def restore_holds_and_rests(core: Core, saved: SavedRestraints, now: float) -> l
     for number, restraint in placed:
         until = restraint.held_until
         if until > now and (interlock.hold_on[number] or until > interlock.hold_until[number]):
-            core.handle(Hold(number, on=False, until=until))
-        if core.testbed.limits.max_on_s:
+            give_hold(Hold(number, on=False, until=until))
+        if testbed.limits.max_on_s:
             interlock.rest(number, until=rest_ends(restraint))
     return [restraint._replace(resting_until=rest_ends(restraint)) for restraint in absent]
 

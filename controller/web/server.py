@@ -8,7 +8,7 @@ from typing import Any
 from chargectl.config.schema import Http, split_address
 from chargectl.config.secrets import read_secret
 from chargectl.controller.daemon.api.operator import Operator
-from chargectl.controller.report.status import Faults
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.drivers.callers import Stalls
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ class Server:
         return (self._listen, self._token) == (other._listen, other._token)
 
     def faults(self) -> Faults:
-        return {("http", ""): self._fault} if self._fault else {}
+        return {(FaultKind.HTTP, ""): self._fault} if self._fault else {}
 
     def start(self, operator: Operator) -> None:
         if self._listen != "off":

@@ -332,7 +332,9 @@ class Relays:
         return [self._report(state, settled=True, locked=isinstance(error, PortLocked))]
 
     def _advised(self, text: str, cure: str) -> str:
-        return f"{text}. {cure}, then run: ctl selftest {self.board.id}"
+        return f"{text}. {cure}" + (
+            f", then run: ctl selftest {self.board.id}" if self.wiring.in_file else ""
+        )
 
     def _report(
         self, state: _State, settled: bool, *, locked: bool = False, came_on: Sequence[int] = ()

@@ -170,7 +170,7 @@ def test_the_small_bench_shows_each_sensor_in_full_and_the_power_that_it_gets(pa
     core.settle(0)
     core.handle(Hold(0, True, until=60))
     core.settle(0)
-    answers = {"status": describe(core, 1, SURROUNDINGS), "layout": layout(testbed)}
+    answers = {"status": describe(core, 1, SURROUNDINGS, {}), "layout": layout(testbed)}
     answers |= {"history": [], "why": {"why": ""}}
 
     def answer(route):

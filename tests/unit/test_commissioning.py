@@ -73,7 +73,8 @@ def test_selftest_finds_a_dead_relay(virtual_lab):
 def test_selftest_skips_a_charger_that_would_break_a_limit(virtual_lab):
     desk = {"id": "desk", "position_m": [2.1, 0]}
     lab = virtual_lab(two_chargers(BOARDS["modbus"], limits={"exposure": [desk]}))
-    assert "skipped, since it would break" in lab.selftest()["channel"].detail
+    lab.selftest()
+    assert "skipped, since it would break" in lab.selftest_results[1].detail
     assert {channel for _, channel, _ in lab.device.moves} == {0}
 
 

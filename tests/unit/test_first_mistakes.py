@@ -5,7 +5,8 @@ import pytest
 from chargectl.config.errors import InputError, suggest
 from chargectl.controller.daemon.fault_log import FaultLog
 from chargectl.controller.planners.registry import PLANNERS
-from chargectl.controller.report.upkeep import upkeep_faults
+from chargectl.controller.report.fault_kinds import FaultKind
+from chargectl.controller.report.faults import core_faults
 from chargectl.controller.report.why import why
 from tests.lab import ctl
 from tests.unit.test_sustain import lab, simulation, status
@@ -33,9 +34,9 @@ def test_the_wrong_file_in_a_rehearsal_and_an_unasked_planner_are_pointed_out(tm
 def test_a_failed_board_is_not_cured_by_moving_a_sensor():
     sim = simulation(lab(uses={"middle": 5000}))
     sim.lifetime(5)
-    assert "Move it" in upkeep_faults(sim.core, sim.now)["overload", "middle"]
+    assert "Move it" in core_faults(sim.core, sim.now)["overload", "middle"]
     sim.core.relays.failed[:] = True
-    assert "A board cannot be used" in upkeep_faults(sim.core, sim.now)["overload", "middle"]
+    assert "A board cannot be used" in core_faults(sim.core, sim.now)["overload", "middle"]
 
 
 def test_a_users_planner_is_not_given_the_grounds_of_ours(tmp_path):
@@ -49,7 +50,7 @@ def test_a_users_planner_is_not_given_the_grounds_of_ours(tmp_path):
 def test_a_late_planner_that_then_raises_is_logged_again(caplog):
     faults = FaultLog()
     for time, text in enumerate(["was late", "raised KeyError", "raised KeyError"]):
-        faults.update({("planner", "mine.py"): text}, time)
+        faults.update({(FaultKind.PLANNER, "mine.py"): text}, time)
     assert caplog.messages == ["fault: was late", "fault: raised KeyError"]
 
 

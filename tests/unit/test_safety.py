@@ -201,7 +201,8 @@ def test_no_limit_is_exceeded_and_nothing_is_on_while_stopped_or_without_grounds
         shifted += bench.real_steps[bench.commanded].any()
         if step % 20 == 0:
             assert all(
-                charger["reason"] for charger in describe(bench.core.snapshot(), bench.now, {})["chargers"]
+                charger["reason"]
+                for charger in describe(bench.core.snapshot(), bench.now, {}, {})["chargers"]
             )
     assert busy > 80, "too little was on for this to prove anything"
     assert shifted or not steps

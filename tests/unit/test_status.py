@@ -16,7 +16,7 @@ from tests.rig import SURROUNDINGS, Rig
 
 
 def status_of(rig, at, **changes):
-    return describe(rig.core, at, SURROUNDINGS | changes)
+    return describe(rig.core, at, SURROUNDINGS | changes, {})
 
 
 def text_of(status, **options):

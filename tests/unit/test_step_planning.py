@@ -75,7 +75,7 @@ def test_tiny_cases_match_brute_force_and_the_bound_holds(seed, listed, monkeypa
 @pytest.mark.parametrize("seed", range(5))
 def test_a_sensors_best_set_is_the_best_of_all(seed):
     testbed = tiny(seed)
-    problem = StepChoices(testbed).widened(pose(testbed, build.fixed_model(testbed, "coherent")), "refined")
+    problem = StepChoices(testbed).widened(pose(testbed, build.fixed_model(testbed, "coherent")))
     best_j = [best_set(problem.model, problem.limits, sensor)[1] for sensor in range(4)]
     assert best_j == pytest.approx(every_share(testbed).max(axis=0) * problem.capacity)
 

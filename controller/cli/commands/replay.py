@@ -17,7 +17,7 @@ from chargectl.controller.cli.options import (
     time_range,
 )
 from chargectl.controller.cli.output import progress, report, table
-from chargectl.controller.record.replay import DETERMINISTIC, replay
+from chargectl.controller.record.replay import replay
 from chargectl.controller.report.words import counted, left_to_json
 from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.storage.record_reader import RecordReader
@@ -73,7 +73,7 @@ def command(
             f"In {counted(as_recorded, 'period')} the set is taken from the record and not checked: "
             "an earlier version planned it on its own fit of the room, which this one does not repeat."
         )
-    if any(decision.planner not in DETERMINISTIC for decision in own):
+    if any(not decision.is_repeatable for decision in own):
         lines.append(
             f"The planner {own[0].planner} works against the clock, so it need not choose the same twice."
         )
@@ -90,5 +90,5 @@ def command(
         "differences": [decision.document() for decision in differing],
     }
     report(as_json, document, lines)
-    if any(decision.planner in DETERMINISTIC for decision in own):
+    if any(decision.is_repeatable for decision in own):
         raise typer.Exit(1)

@@ -13,7 +13,8 @@ from chargectl.controller.daemon.api.home_assistant import HomeAssistant
 from chargectl.controller.daemon.api.mqtt_commands import COMMANDS, MqttCommands, Obey
 from chargectl.controller.daemon.intake import Intake
 from chargectl.controller.daemon.worker import Worker
-from chargectl.controller.report.status import BrokerStatus, Faults, Status, Summary, Switch
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
+from chargectl.controller.report.status import BrokerStatus, Status, Summary, Switch
 from chargectl.drivers.mqtt import Connection, Mailbox
 from chargectl.drivers.telemetry.sources import topic_root
 
@@ -52,7 +53,7 @@ class MqttApi:
         return not self._used or self._connection.connected.is_set()
 
     def faults(self) -> Faults:
-        return {("broker", ""): fault} if (fault := self._connection.fault) else {}
+        return {(FaultKind.BROKER, ""): fault} if (fault := self._connection.fault) else {}
 
     def described(self) -> BrokerStatus:
         return {"address": self._connection.address if self._used else None, "connected": self.connected}

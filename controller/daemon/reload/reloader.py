@@ -14,7 +14,7 @@ from chargectl.controller.daemon.api.requests import Reload
 from chargectl.controller.daemon.reload.edited_files import WatchedFiles
 from chargectl.controller.daemon.reload.validation import validate_in_subprocess
 from chargectl.controller.daemon.service import Service
-from chargectl.controller.report.status import Faults
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.words import counted
 from chargectl.drivers.callers import Caller
 
@@ -47,11 +47,11 @@ class Reloader:
     def faults(self) -> Faults:
         cure = "Take it up with: ctl reload" if self.trial else "This run keeps that to its end"
         faults = {
-            ("edited", str(path)): f"{path} has been edited: the daemon still has the old one. {cure}"
+            (FaultKind.EDITED, str(path)): f"{path} has been edited: the daemon still has the old one. {cure}"
             for path in self._edits
         }
         if refused := self._refused:
-            faults["reload", ""] = f"the last reload was refused: {refused[1]}"
+            faults[FaultKind.RELOAD, ""] = f"the last reload was refused: {refused[1]}"
         return faults
 
     def look(self) -> bool:

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from chargectl.config.errors import InputError
-from chargectl.controller.report.status import Faults
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.shutoff.folder_lock import claim
 from chargectl.controller.shutoff.stops import Stops
 from chargectl.drivers.control import ControlServer, Handler
@@ -37,17 +37,19 @@ class FolderGuard:
     def faults(self) -> Faults:
         faults, stops = self._faults.copy(), self._stops
         if stops.unreadable:
-            faults["stop", ""] = (
+            faults[FaultKind.STOP, ""] = (
                 f"the state folder cannot be read: {stops.unreadable}. It may hold a stop, so everything "
                 "is off. Check its permissions and its disk"
             )
         elif stops.unheard:
-            faults["stop", ""] = (
+            faults[FaultKind.STOP, ""] = (
                 f"ctl stop could not reach this daemon: {self._folder} cannot be written "
                 f"({stops.unheard.strerror}). So everything is off. Check its disk and its permissions"
             )
         elif stops.unsaved:
-            faults["stop", ""] = f"the stop is not stored: {stops.error}. It may not outlast this daemon"
+            faults[FaultKind.STOP, ""] = (
+                f"the stop is not stored: {stops.error}. It may not outlast this daemon"
+            )
         return faults
 
     def stop_listening(self) -> None:
@@ -77,15 +79,15 @@ class FolderGuard:
             try:
                 self._claims.enter_context(claim(self._folder, self._shared))
             except InputError as error:
-                self._faults["folder", ""] = f"{text}. {error}"
+                self._faults[FaultKind.FOLDER, ""] = f"{text}. {error}"
                 self._stops.unheard = self._stops.why_unwritable()
                 return
             self._identity = _identity(self._folder)
-            self._faults["folder", ""] = (
+            self._faults[FaultKind.FOLDER, ""] = (
                 f"{text}. It has been made anew, with any stop, but the record has not. Restart the daemon"
             )
         if self._server and self._server.reachable:
-            self._faults.pop(("control", ""), None)
+            self._faults.pop((FaultKind.CONTROL, ""), None)
             self._stops.unheard = None
         else:
             self._listen(handle)
@@ -99,12 +101,12 @@ class FolderGuard:
         except OSError as error:
             self._stops.unheard = self._stops.why_unwritable()
             stop = "" if self._stops.unheard else "ctl stop still works. "
-            self._faults["control", ""] = (
+            self._faults[FaultKind.CONTROL, ""] = (
                 f"ctl cannot reach this daemon: {error.strerror}. {stop}Check the state folder"
             )
             return
         self._stops.unheard = None
-        self._faults.pop(("control", ""), None)
+        self._faults.pop((FaultKind.CONTROL, ""), None)
         if old:
             old.close()
 

@@ -4,22 +4,18 @@ import logging
 import threading
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 
 from chargectl.config.errors import InputError, suggest
 from chargectl.controller.daemon.loop import Loop
-from chargectl.controller.report.status import Faults
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.shutoff.boards_to_switch_off import left_behind, noted_wirings, recalled
+from chargectl.controller.shutoff.note_writer import NoteWriter
 from chargectl.controller.shutoff.outcomes import left_the_file
-from chargectl.controller.shutoff.polarity import polarities
 from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.shutoff.wiring_note import (
     NotedBoard,
     WiringNote,
-    leave_note,
-    newest_note,
-    note_names,
 )
 from chargectl.drivers.relays.bank import switch_off
 from chargectl.drivers.relays.registry import bus_of
@@ -43,10 +39,8 @@ class FormerBoards:
             b.id: b for b in (found.note.boards if found.note else ()) if b.id in lost.keys() - ids
         }
         self._reasons = {board: lost.get(board, "it has not been tried yet") for board in self._noted}
-        self._polarities = polarities(found.note, self._wirings)
         self._kept_coming_on_at: dict[str, int] = {}
-        self._written: WiringNote | None = None
-        self._error: OSError | None = None
+        self._note = NoteWriter(found)
         self._writing, self._closing = threading.Lock(), threading.Event()
 
     def start(self, tries_now: bool) -> None:
@@ -61,7 +55,7 @@ class FormerBoards:
     @property
     def unsaved_note(self) -> WiringNote | None:
         """The note as it should be, if the disk has not taken it."""
-        return self._written if self._error else None
+        return self._note.written if self._note.error else None
 
     def outcomes(self) -> dict[str, OffOutcome]:
         """For each board that was left behind, and is not yet known to be off."""
@@ -73,15 +67,16 @@ class FormerBoards:
 
     def faults(self) -> Faults:
         faults = {
-            ("board", b): f'board "{b}" may still be on: {o.reason}' for b, o in self.outcomes().items()
+            (FaultKind.BOARD, b): f'board "{b}" may still be on: {o.reason}'
+            for b, o in self.outcomes().items()
         }
-        if self._error:
-            faults["note", ""] = (
-                f"the wiring note cannot be written ({self._error}), so after a crash ctl off needs the "
+        if self._note.error:
+            faults[FaultKind.NOTE, ""] = (
+                f"the wiring note cannot be written ({self._note.error}), so after a crash ctl off needs the "
                 "testbed file as it is. Check the state folder and the disk"
             )
         elif self._found.note_problem:
-            faults["note", ""] = (
+            faults[FaultKind.NOTE, ""] = (
                 "the last run's wiring note could not be read, so any board that has left the testbed file "
                 "may still be on. Check those by hand, then restart"
             )
@@ -96,12 +91,9 @@ class FormerBoards:
         self._write()
 
     def mend(self) -> None:
-        """The note may have been deleted, or `ctl off` may have taken us for gone."""
-        stored = None
-        with suppress(InputError):
-            stored = newest_note([self._components.folder / note_names(self._found.config)[0]])
-        if stored != self._written and not self._loop.standby:
-            self._write(again=True)
+        if not self._loop.standby:
+            with self._writing:
+                self._note.rewrite_if_lost()
 
     def close(self, outcomes: Mapping[str, OffOutcome]) -> dict[str, OffOutcome]:
         """Once the ports are free. Returns `outcomes`, with those of the boards left behind."""
@@ -144,9 +136,9 @@ class FormerBoards:
             elif self._reasons.pop(board, None):
                 log.info('board "%s", which has left the testbed file, is off (%s)', board, outcome.state)
 
-    def _write(self, again: bool = False, ended: Mapping[str, OffOutcome] | None = None) -> None:
+    def _write(self, ended: Mapping[str, OffOutcome] | None = None) -> None:
         with self._writing:
-            if self._written and not self._written.in_use:
+            if self._note.written and not self._note.written.in_use:
                 return
             boards = []
             for wiring in self._wirings:
@@ -157,8 +149,4 @@ class FormerBoards:
                 noted = NotedBoard.of(replace(wiring, read_back=heard), may_be_on)
                 boards.append(replace(noted, kept_coming_on_at=self._kept_coming_on_at.get(board, 0)))
             boards += [noted for board, noted in self._noted.items() if board in self._reasons]
-            note = WiringNote(
-                self._components.folder.resolve(), ended is None, tuple(boards), self._polarities
-            )
-            if again or self._error or note != self._written:
-                self._written, self._error = note, leave_note(self._found.config, note)
+            self._note.note_daemon(self._components.folder, self._wirings, boards, running=ended is None)

@@ -13,7 +13,7 @@ from chargectl.controller.daemon.reporter import Snapshot
 from chargectl.controller.daemon.state.restore import EarlierRun, Handover, read_earlier_run, read_restraints
 from chargectl.controller.daemon.state.writer import LIVE_KEYS
 from chargectl.controller.policy.learning import Learning
-from chargectl.controller.report.status import Faults
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.controller.storage.checkpoint import checkpoint_of_core, checkpoint_of_learning
 from chargectl.controller.storage.estimates import save_estimates
@@ -91,7 +91,7 @@ class StatePersistence:
             "any hold off from before this start is lost: the stored state was damaged. "
             "Give it again if one was in force"
         )
-        return {("holds", ""): text} if now < self._holds_unknown_until else {}
+        return {(FaultKind.HOLDS, ""): text} if now < self._holds_unknown_until else {}
 
     def after_period(self, now: float) -> None:
         if archive := self._archive:

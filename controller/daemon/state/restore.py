@@ -44,7 +44,11 @@ class EarlierRun:
         elif self.restraints_lost or self.unreadable:
             assume_the_worst(core, now)
         documents = filter(None, (self.restraints, self.former_restraints))
-        return [absent for saved in documents for absent in restore_holds_and_rests(core, saved, now)]
+        return [
+            absent
+            for saved in documents
+            for absent in restore_holds_and_rests(saved, core.testbed, core.interlock, now, core.handle)
+        ]
 
 
 def read_restraints(folder: Path) -> SavedRestraints | None:

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.events import Event
 from chargectl.controller.daemon.worker import Worker
-from chargectl.controller.report.status import Faults, Status, Switch
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
+from chargectl.controller.report.status import Status, Switch
 from chargectl.controller.storage.arrays import Arrays
 from chargectl.controller.storage.blobs import DamagedBlob, pack_arrays, pack_json, unpack_json
 from chargectl.controller.storage.journal import write_journal
@@ -46,7 +47,7 @@ class StateWriter:
         self.leading = False  # only the leader writes to Redis
 
     def faults(self) -> Faults:
-        return {("store", ""): self._fault} if self._fault else {}
+        return {(FaultKind.STORE, ""): self._fault} if self._fault else {}
 
     def load(self) -> dict[str, bytes] | None:
         """The newer of the folder's live state and Redis's, or None if the folder's cannot be read.

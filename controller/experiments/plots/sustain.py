@@ -10,7 +10,7 @@ from chargectl.controller.experiments.plots.style import BLUE, ORANGE, Picture, 
 from chargectl.controller.experiments.plots.time_panels import Traces, draw_sets, draw_traces, time_unit
 from chargectl.controller.experiments.simulation import Lifetime
 from chargectl.controller.experiments.sustain_plan import SustainPlan
-from chargectl.controller.report.set_names import SetNames, in_words
+from chargectl.controller.report.set_names import SetNames, set_in_words
 from chargectl.controller.report.words import duration, power
 from chargectl.model import build
 from chargectl.model.numbers import figure
@@ -88,7 +88,9 @@ def _mix(axes: Any, plan: SustainPlan) -> None:
     rows = np.argsort(-shares, kind="stable")[:_MOST_ROWS]
     periods = map(SetNames(plan.testbed).period, sets[rows], steps[rows])
     names = [
-        in_words(each) if len(in_words(each)) <= _LONGEST_SET else f"{len(each['on'])} of the chargers"
+        set_in_words(each)
+        if len(set_in_words(each)) <= _LONGEST_SET
+        else f"{len(each['on'])} of the chargers"
         for each in periods
     ]
     percents = 100 * np.r_[shares[rows], max(1 - shares.sum(), 0)]

@@ -8,7 +8,7 @@ import numpy as np
 from chargectl.config.plugins import short_name
 from chargectl.controller.experiments.fill_plan import FillPlan
 from chargectl.controller.report.evidence import why_dead
-from chargectl.controller.report.set_names import SetNames, in_words, step_legend
+from chargectl.controller.report.set_names import SetNames, set_in_words, step_legend
 from chargectl.controller.report.words import counted, duration, energy, left_to_json, some, table
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def plan_lines(plan: FillPlan) -> Iterator[str]:
             f"{start + 1}-{end}" if end > start + 1 else end,
             duration(start * period_s),
             int((full_after <= end).sum()),
-            in_words(period) or "none",
+            set_in_words(period) or "none",
         )
         for period, start, end in zip(sets, ends, ends[1:], strict=False)
     ]

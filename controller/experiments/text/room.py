@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from itertools import groupby
 
-from chargectl.controller.report.exposure import in_words
+from chargectl.controller.report.exposure import with_all_on
 from chargectl.controller.report.room import MISTIMED, VERDICTS, LinkReport, RoomReport, SensorReport
 from chargectl.controller.report.words import counted, left_to_json, some, table
 from chargectl.model.numbers import figure
@@ -25,7 +25,7 @@ def room_lines(room: RoomReport) -> Iterator[str]:
     if room.exposure:
         yield from ["", "Exposure, as a worst case computed from the testbed file:"]
         for point in room.exposure:
-            yield f"{point.id} has a limit of {figure(point.limit_w_m2)} W/m². {in_words(point)}"
+            yield f"{point.id} has a limit of {figure(point.limit_w_m2)} W/m². {with_all_on(point)}"
         if room.gain_db and room.gain_db - 2 * (room.gain_sd_db or 0) > _STRONGER_DB:
             yield (
                 f"The sensors get {room.gain_db:.1f} dB more than the file predicts. If that is "

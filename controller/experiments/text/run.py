@@ -95,8 +95,7 @@ def lifetime_lines(testbed: Testbed, run: Lifetime) -> Iterator[str]:
         f"Duty cycle: {duties.mean():.1%}. Switchings: {run.switchings.sum()}."
     )
     for number, reason in run.reasons.items():
-        name = sensors[number].id
-        yield f"Given up: {reason}." if reason.startswith(f"{name} ") else f"Given up: {name}: {reason}."
+        yield f"Given up: {sensors[number].id}: {reason}."
     yield from (f"charger {testbed.chargers[n].id}: {evidence}" for n, evidence in run.dead.items())
 
 

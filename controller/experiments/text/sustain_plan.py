@@ -9,7 +9,7 @@ import numpy as np
 from chargectl.controller.experiments.sustain_plan import SustainPlan
 from chargectl.controller.experiments.text.fill_plan import heading
 from chargectl.controller.report.evidence import why_short
-from chargectl.controller.report.set_names import SetNames, in_words, step_legend
+from chargectl.controller.report.set_names import SetNames, set_in_words, step_legend
 from chargectl.controller.report.words import counted, duration, energy, left_to_json, power, some, table
 
 _MOST_ROWS = 30
@@ -56,7 +56,7 @@ def sustain_lines(plan: SustainPlan) -> Iterator[str]:
         yield "No sensor is known to use anything, so nothing need be radiated. Give them a consumption_uw."
         return
     mix = _mix(plan)
-    rows = [(_percent(share), in_words(period)) for period, share in mix[:_MOST_ROWS]]
+    rows = [(_percent(share), set_in_words(period)) for period, share in mix[:_MOST_ROWS]]
     if (idle := 1 - sum(share for _, share in mix)) >= 0.0005:
         rows.append((f"{idle:.1%}", "none"))
     yield from ["", *table(("Periods", "Chargers on"), rows), *left_to_json(len(mix), _MOST_ROWS, "sets")]
@@ -68,6 +68,8 @@ def sustain_lines(plan: SustainPlan) -> Iterator[str]:
     whom = f" for the other {len(sensors) - len(outlook.given_up)}" * bool(outlook.given_up)
     daily = energy(plan.radiated_w * _DAY_S)
     yield f"Radiated{whom}: {power(plan.radiated_w)} on average (EIRP), {daily} a day."
+    if plan.mix[1].any():
+        yield "These figures need a planner that chooses phase steps, such as refined."
     yield f"The load is set by {some([sensors[sensor] for sensor in plan.limiting])}."
     for name, load in plan.loads_without.items():
         yield f"Without {name}, the load would be {load:.2f}."

@@ -4,6 +4,7 @@ import numpy as np
 
 from chargectl.controller.planners.problem import (
     FULL_TOLERANCE,
+    Abilities,
     Deadline,
     Problem,
     Schedule,
@@ -12,6 +13,8 @@ from chargectl.controller.planners.problem import (
 
 
 class AllOn:
+    abilities = Abilities(repeatable=True, allows_probes=False)
+
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         schedule, missing, left = Schedule(), problem.missing, problem.horizon
         alone = problem.model.alone()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chargectl.controller.planners.problem import Deadline, Problem, Schedule
+from chargectl.controller.planners.problem import Abilities, Deadline, Problem, Schedule
 from chargectl.controller.planners.search.covering import DUST, Covering
 from chargectl.controller.planners.search.highs import CoverProgram
 
@@ -10,7 +10,7 @@ _SOLVERS_SHARE = 0.97  # of the time; the rest is for checking its answer
 
 
 class Exact:
-    lists_all_sets = True
+    abilities = Abilities(lists_all_sets=True)
 
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         covering = Covering.of(problem)

@@ -6,7 +6,7 @@ publish the population, its seeding or the mutation, so those are our reconstruc
 
 import numpy as np
 
-from chargectl.controller.planners.problem import Deadline, Problem, Schedule
+from chargectl.controller.planners.problem import Abilities, Deadline, Problem, Schedule
 from chargectl.controller.planners.search.covering import DUST, Covering
 from chargectl.model.arrays import Floats, Ints
 
@@ -20,7 +20,7 @@ _JITTER = 0.5  # of each sensor's weight, which makes the chromosomes differ
 
 
 class Genetic:
-    lists_all_sets = True
+    abilities = Abilities(lists_all_sets=True)
 
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         covering = Covering.of(problem)

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from chargectl.controller.planners.problem import Deadline, Problem, Schedule
+from chargectl.controller.planners.problem import Abilities, Deadline, Problem, Schedule
 from chargectl.controller.planners.search.listing import listed_sets
 from chargectl.model.arrays import Floats
 
 
 class Greedy:
-    lists_all_sets = True
+    abilities = Abilities(lists_all_sets=True, repeatable=True)
 
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         sets, energy = listed_sets(problem)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chargectl.controller.planners.problem import Deadline, Problem, Schedule
+from chargectl.controller.planners.problem import Abilities, Deadline, Problem, Schedule
 from chargectl.model.arrays import Bools
 
 _SHARE = 0.8  # the paper's
@@ -10,6 +10,8 @@ _MOST_FRUITLESS = 200  # the same draw can cancel for ever when few chargers are
 
 
 class Random:
+    abilities = Abilities(repeatable=True)
+
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         schedule, missing, rng = Schedule(), problem.missing, problem.rng()
         covers = (problem.model.alone() > 0) & problem.limits.addable(np.zeros_like(problem.on))[:, None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from chargectl.controller.planners import wgp
 from chargectl.controller.planners.phase_steps import alternatives_of
-from chargectl.controller.planners.problem import Deadline, Problem, Schedule, SetRun
+from chargectl.controller.planners.problem import Abilities, Deadline, Problem, Schedule, SetRun
 from chargectl.controller.planners.refined.cover import Cover
 from chargectl.controller.planners.refined.greedy_fill import Filler
 from chargectl.controller.planners.refined.large import shortest_cover
@@ -46,6 +46,8 @@ _WGP_LATE = "WGP could not finish within its share of the budget, so its length 
 
 
 class Refined:
+    abilities = Abilities(chooses_steps=True)
+
     def __init__(self) -> None:
         self._forget(width=0)
 

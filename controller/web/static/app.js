@@ -85,7 +85,7 @@ function pick(picked, period = null) {
 function show() {
   const { status, picked, period } = view;
   showHeadline(status);
-  showFaults(status.faults);
+  showFaults(status.fault_lines);
   chargers.show(status, picked);
   sensors.show(status, picked);
   setText($("when"), `${picked ? "" : "the neediest sensor, "}${period === null ? "now" : `in period ${period}`}`);

@@ -4,7 +4,6 @@ import { counted, duration, energy } from "./words.js";
 
 const MODE_MARKS = { charging: "▲", waking: "▲", held: "▲", stopped: "■" };
 const FEW_BOARDS = 3;
-const FEW_FAULTS = 5; // of one kind; the daemon sums up more itself, except those of boards
 const MOST_NAMES = 8;
 const $ = (id) => document.getElementById(id);
 
@@ -36,13 +35,7 @@ export function showHeadline(status) {
   $("resume").hidden = mode !== "stopped";
 }
 
-// Many of one kind are summed up, so that they cannot bury the one of another.
-export function showFaults(faults) {
-  const texts = [...new Set(faults.map(({ kind }) => kind))].flatMap((kind) => {
-    const alike = faults.filter((fault) => fault.kind === kind);
-    if (alike.length <= FEW_FAULTS) return alike.map(({ text }) => text);
-    return [alike[0].text, `${alike.length - 1} more of the kind "${kind}": ${some(alike.slice(1))}`];
-  });
+export function showFaults(texts) {
   const list = $("faults");
   if (list.textContent === texts.join("")) return;
   list.replaceChildren(...texts.map((text) => Object.assign(document.createElement("li"), { textContent: text })));
