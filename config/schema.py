@@ -241,6 +241,11 @@ class Testbed(Section):
         return any(charger.phase_steps > 1 for charger in self.chargers)
 
     @property
+    def is_simulated(self) -> bool:
+        """Whether every board is a `sim` board. Only then may simulated readings be grounds for switching."""
+        return bool(self.boards) and all(board.driver == "sim" for board in self.boards)
+
+    @property
     def placed(self) -> bool:
         """Whether every charger and sensor has a position."""
         return all(c.position_m for c in self.chargers) and all(s.position_m for s in self.sensors)

@@ -1,9 +1,11 @@
 """A whole pretend bench in real time: emulated boards switch a room, whose sensors report."""
 
 import math
+import tempfile
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
@@ -20,7 +22,7 @@ from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.room import Room
 from chargectl.sim.sensors import Sensors
 from chargectl.sim.wire import Carrier, Wire
-from chargectl.sim.world import World
+from chargectl.sim.world import World, make_world
 
 _TICK_S = 0.005
 _REPORTS_A_PERIOD = 4
@@ -194,3 +196,14 @@ def on_ports(testbed: Testbed, paths: Mapping[str, Path]) -> Testbed:
         for board in testbed.boards
     ]
     return testbed.model_copy(update={"boards": boards})
+
+
+@contextmanager
+def emulating_sim_boards(testbed: Testbed, report: Callable[[int, float], None]) -> Iterator[Testbed]:
+    """Gives the testbed with its `sim` boards on emulators. With no other boards, its sensors `report`."""
+    with tempfile.TemporaryDirectory(prefix="chargectl-") as folder:
+        paths = ports_in(Path(folder), [board for board in testbed.boards if board.driver == "sim"])
+        bench = Bench(testbed, make_world(testbed, "exact", 0) if testbed.is_simulated else None, 0, paths)
+        bench.report = report
+        with bench:
+            yield on_ports(testbed, paths)

@@ -7,6 +7,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from chargectl.config.load import load
+from chargectl.controller.daemon.components import Components, RunOptions, RunResources
+from chargectl.controller.policy.fill import Fill
 from chargectl.drivers.control import NoAnswer, ask
 from chargectl.drivers.mqtt import Connection
 from chargectl.sim.bench import Bench
@@ -157,3 +159,9 @@ def is_frozen(pid):
 
 def environment(**variables):
     return os.environ | variables
+
+
+def bare_components(testbed, **options):
+    """For a loop that a test passes by hand, with no broker and no operator."""
+    resources = RunResources(testbed, RunOptions(folder=Path("state"), uses_broker=False, **options))
+    return Components(Fill(testbed), resources, obey=print, on_status=lambda status: None)

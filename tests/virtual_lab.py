@@ -15,12 +15,13 @@ from chargectl.config.folders import state_folder
 from chargectl.config.load import load
 from chargectl.controller.bench import selftest
 from chargectl.controller.daemon import loop, service
-from chargectl.controller.daemon.components import Components
+from chargectl.controller.daemon.components import RunOptions
 from chargectl.controller.daemon.state import folder_guard
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.shutoff.direct_off import DirectOff
 from chargectl.controller.shutoff.outcomes import off_report
 from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.web.server import Server
 from chargectl.drivers.callers import Caller
 from chargectl.drivers.telemetry.sources import energy_topic
 from chargectl.sim.room import Room
@@ -70,6 +71,7 @@ class VirtualLab:
     def __init__(self, stack, monkeypatch, data, config="testbed.toml", world=None, settings=()):
         for module in pkgutil.walk_packages(controller.__path__, "chargectl.controller."):
             if module.name.split(".")[2] in (
+                "shutoff",
                 "daemon",
                 "bench",
                 "storage",
@@ -129,9 +131,11 @@ class VirtualLab:
 
     def start(self):
         def start():
-            self.service = service.Service(self._components(), self.config, None)
-            self.service.loop.components.folder.mkdir(parents=True, exist_ok=True)
-            service._gather_stops(self.service.loop.components, StateLocator.of(self.config))
+            testbed = load(self.config)
+            options = RunOptions(folder=self._folder(testbed), config=self.config)
+            self.service = service.Service(make_policy(testbed), options, Server)
+            options.folder.mkdir(parents=True, exist_ok=True)
+            self.service.gather_stops()
             self.service.open()
             self._run()
 
@@ -144,7 +148,7 @@ class VirtualLab:
         def reload():
             self._end_loop()
             self.service.close(reloading=True)
-            self.service.reopen(self._components(self.service.loop.components.lasting))
+            self.service.reopen(make_policy(load(self.config)))
             self._run()
 
         self.save()
@@ -186,10 +190,6 @@ class VirtualLab:
 
     def _folder(self, testbed):
         return state_folder(self.config, testbed.name, testbed.store.dir)
-
-    def _components(self, lasting=None):
-        testbed = load(self.config)
-        return Components(testbed, make_policy(testbed), self._folder(testbed), lasting=lasting)
 
     def _in_daemon(self, function):
         return self.time.call(function, self._process)

@@ -1,12 +1,9 @@
 """The testbed file as commands need it: with their options laid over it, and every name checked."""
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from warnings import catch_warnings
 
-from chargectl.config.checks import cautions
 from chargectl.config.errors import InputError
 from chargectl.config.folders import state_folder
 from chargectl.config.plugins import located
@@ -19,8 +16,6 @@ from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.library.load import check_planner, load_checked
 from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.controller.storage.last_run import as_measured, learned_so_far
-from chargectl.controller.storage.lease_proofs import is_proved
-from chargectl.model.numbers import figure
 
 
 def load_testbed(
@@ -84,35 +79,6 @@ class LoadNotes:
 
 def folder_of(config: Path, testbed: Testbed) -> Path:
     return state_folder(config, testbed.name, testbed.store.dir)
-
-
-def all_cautions(config: Path, testbed: Testbed) -> Iterator[str]:
-    """Those of the file itself, of what earlier runs knew of its boards, and of how fast those are."""
-    from chargectl.controller.shutoff.polarity import polarity_cautions
-    from chargectl.controller.shutoff.state_locator import StateLocator
-    from chargectl.drivers.relays.bus import off_time_s
-
-    yield from cautions(testbed)
-    yield from polarity_cautions(StateLocator.at(config, folder_of(config, testbed)).note, testbed.wirings())
-    for board in testbed.boards:
-        if board.broker and not board.lease_s:
-            yield f'board "{board.id}" has no lease_s, so it stays on if the broker or its Wi-Fi fails.'
-        elif board.lease_s and not is_proved(folder_of(config, testbed), board):
-            yield (
-                f'nothing has shown yet that board "{board.id}" ends a lease by itself, and some devices '
-                f"ignore their timer. Prove it with: ctl selftest {board.id}"
-            )
-    off_s, store = off_time_s(testbed.wirings(), everything=True), testbed.store
-    slow = f"the boards may need {figure(off_s, 2)} s to switch everything off"
-    if 0 < testbed.control.quiet_s < off_s:
-        yield f"{slow}, which is more than quiet_s. Lengthen it, or it will not be quiet."
-    if (testbed.limits.max_on_s or math.inf) < 2 * (early_s := off_time_s(testbed.wirings())):
-        yield (
-            f"the boards may need {figure(early_s, 2)} s to switch chargers off, "
-            "and offs are sent that early, so little or nothing is left of max_on_s."
-        )
-    if store.redis_url and (1 - store.USABLE) * store.lease_s < off_s:
-        yield f"{slow}, which could outlast the lease in Redis. Lengthen [store] lease_s."
 
 
 def with_last_run(config: Path, testbed: Testbed) -> tuple[Testbed, Knowledge | None]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,13 @@ import typer
 
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
-from chargectl.controller.cli.assembly import Assembly
 from chargectl.controller.cli.loading import folder_of
 from chargectl.controller.cli.output import report, warn_not_off
-from chargectl.controller.cli.reloading import Load, run_with_reloads
-from chargectl.controller.core.core import Core
+from chargectl.controller.daemon.components import RunOptions
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.daemon.planner_process import planners_for_daemon
-from chargectl.controller.daemon.reload.edited_files import WatchedFiles
+from chargectl.controller.daemon.reload.edited_files import Load, WatchedFiles
+from chargectl.controller.daemon.reload.reloader import ReloadableService
 from chargectl.controller.daemon.service import Service
 from chargectl.controller.daemon.start_checks import why_not_now
 from chargectl.controller.policy.goals import make_policy
@@ -26,46 +26,46 @@ from chargectl.controller.report.evidence import why_unserved
 from chargectl.controller.report.words import counted
 from chargectl.controller.shutoff.outcomes import off_lines, off_report
 from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.web.server import Server
 
 
-def daemon(
-    policy: Policy,
-    folder: Path,
-    config: Path | None,
-    *,
-    finished: Callable[[Core, float], bool] | None = None,
-) -> AbstractContextManager[Service]:
-    """For a procedure, which keeps the settings that it began with. Within the block, call `loop.run`."""
-    sources = WatchedFiles(config) if config else None
-    return Assembly(folder, attended=True).serving(policy, sources, finished)
+def run_policy(policy: Policy, options: RunOptions, files: WatchedFiles | None = None) -> Service:
+    """Run a daemon that keeps the settings that it began with. Returns once it has ended."""
+    return _run(Service(policy, replace(options, emulate=_emulate), Server, files))
+
+
+def run_testbed(
+    testbed: Testbed, options: RunOptions, files: WatchedFiles | None = None, load: Load | None = None
+) -> Service:
+    """Run a daemon on the testbed's own goal and planner. With `load`, it can be reloaded."""
+    with logging_to_stderr(), ExitStack() as planners:
+        policy = make_policy(testbed, make=planners.enter_context(planners_for_daemon()))
+        if not (load and files) or options.dry_run:
+            return run_policy(policy, options, files)
+        options = replace(options, emulate=_emulate)
+        return _run(ReloadableService(policy, options, Server, files, load=load, planners=planners))
+
+
+def options_for(config: Path, testbed: Testbed, **options: Any) -> RunOptions:
+    return RunOptions(folder=folder_of(config, testbed), config=config, **options)
+
+
+def _run(service: Service) -> Service:
+    with service.serving():
+        service.run()
+    return service
+
+
+def _emulate(testbed: Testbed, report: Callable[[int, float], None]) -> AbstractContextManager[Testbed]:
+    from chargectl.sim.bench import emulating_sim_boards  # a real bench need not import the simulator
+
+    return emulating_sim_boards(testbed, report)
 
 
 def refuse_if_stopped(config: Path) -> None:
     """For a procedure, before it asks the user anything."""
     if obstacle := why_not_now(StateLocator.of(config).stops()):
         raise Fault(obstacle)
-
-
-def run_daemon(
-    testbed: Testbed,
-    sources: WatchedFiles,
-    *,
-    until_full: bool,
-    attended: bool = False,
-    dry_run: bool = False,
-    label: str | None = None,
-    load: Load | None = None,
-) -> Service:
-    """Returns once it has ended, ready for `conclude`. With `load`, it can be reloaded."""
-    assembly = Assembly(folder_of(sources.config, testbed), attended=attended, dry_run=dry_run, label=label)
-    with logging_to_stderr(), ExitStack() as planners:
-        policy = make_policy(testbed, make=planners.enter_context(planners_for_daemon()))
-        with assembly.serving(policy, sources, Core.round_over if until_full else None) as service:
-            if load and not dry_run:
-                run_with_reloads(assembly, service, load, planners)
-            else:
-                service.loop.run()
-    return service
 
 
 def conclude(

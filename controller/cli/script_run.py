@@ -10,10 +10,14 @@ import typer
 
 from chargectl.config.schema import Testbed
 from chargectl.config.tables.script import read_script
-from chargectl.controller.cli.assembly import Assembly
-from chargectl.controller.cli.loading import folder_of
 from chargectl.controller.cli.output import report, warn
-from chargectl.controller.cli.running import exit_if_not_off, last_word, refuse_if_stopped
+from chargectl.controller.cli.running import (
+    exit_if_not_off,
+    last_word,
+    options_for,
+    refuse_if_stopped,
+    run_policy,
+)
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.daemon.reload.edited_files import WatchedFiles
@@ -36,15 +40,16 @@ _CAUSES = _FAULTS | {
 
 
 def run_script(
-    testbed: Testbed, sources: WatchedFiles, path: Path, *, label: str | None, dry_run: bool, as_json: bool
+    testbed: Testbed, files: WatchedFiles, path: Path, *, label: str | None, dry_run: bool, as_json: bool
 ) -> None:
-    config = sources.config
-    script, folder = Script(testbed, read_script(path, testbed.charger_ids)), folder_of(config, testbed)
+    config, script = files.config, Script(testbed, read_script(path, testbed.charger_ids))
     refuse_if_stopped(config)
     _announce(script, path)
-    assembly = Assembly(folder, attended=True, dry_run=dry_run, label=label)
-    with logging_to_stderr(), assembly.serving(script, sources, script.finished) as service:
-        service.loop.run()
+    options = options_for(
+        config, testbed, attended=not dry_run, dry_run=dry_run, label=label, finished=script.finished
+    )
+    with logging_to_stderr():
+        service = run_policy(script, options, files)
     cuts = [_described(testbed, cut, periods) for cut, periods in script.cuts.items()]
     complete = script.periods_run == script.periods
     core = service.loop.core

@@ -1,57 +1,103 @@
-"""All that surrounds the core in a daemon: how it is put together, and taken apart."""
+"""The parts of a daemon around its core: those that last a whole run, and those that a reload replaces."""
 
 import queue
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.daemon.api.mqtt import MqttApi
+from chargectl.controller.core.core import Core
+from chargectl.controller.daemon.api.mqtt import MqttApi, session_name
+from chargectl.controller.daemon.api.mqtt_commands import Obey
 from chargectl.controller.daemon.boards import Boards
 from chargectl.controller.daemon.intake import Intake
-from chargectl.controller.daemon.lasting import Lasting
 from chargectl.controller.daemon.planning import PlanningWorker
 from chargectl.controller.daemon.reporter import Reporter
 from chargectl.controller.daemon.state.writer import StateWriter
 from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
+from chargectl.controller.report.status import Status
+from chargectl.controller.shutoff.folder_lock import is_claimed
+from chargectl.controller.shutoff.stops import Stops
 from chargectl.drivers.clock import Clock, now
+from chargectl.drivers.notify import Notifier
+
+if TYPE_CHECKING:
+    from chargectl.controller.daemon.redis_lease import Lease
+    from chargectl.controller.storage.redis_state import RedisState
+
+# Starts emulators for a testbed's `sim` boards, and gives the testbed that points at them.
+# Its second argument takes each simulated reading, as a sensor's number and joules.
+Emulate = Callable[[Testbed, Callable[[int, float], None]], AbstractContextManager[Testbed]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """What a command asks of one run of the daemon, beside what the testbed file says."""
+
+    folder: Path  # the state folder
+    config: Path | None = None  # the testbed file, if there is one
+    dry_run: bool = False
+    attended: bool = False  # it never waits as a standby, since it would then begin with nobody watching
+    label: str | None = None
+    finished: Callable[[Core, float], bool] | None = (
+        None  # the run ends at the first boundary where this holds
+    )
+    on_period: Callable[[Status], None] | None = None
+    emulate: Emulate | None = None
+    uses_broker: bool = True
+    clock: Clock = now
+
+
+class RunResources:
+    """What a reload leaves in place. Above all, a standby would take the lease if it were handed back."""
+
+    def __init__(self, testbed: Testbed, options: RunOptions) -> None:
+        self.options, self.stops, self.notifier = options, Stops(options.folder), Notifier()
+        self.emulators = ExitStack()  # of the latest `Components`
+        self.redis: RedisState | None = None
+        self.lease: Lease | None = None
+        if (store := testbed.store).redis_url and not options.dry_run:
+            from chargectl.controller.daemon import redis_lease
+            from chargectl.controller.storage import redis_state
+
+            self.redis = redis_state.RedisState.at(
+                store.redis_url, testbed.name, store.password_file, store.password_env
+            )
+            self.lease = redis_lease.Lease(self.redis, self.stops, store.lease_s, options.clock)
 
 
 class Components:
-    def __init__(
-        self,
-        testbed: Testbed,
-        policy: Policy,
-        folder: Path,
-        *,
-        dry_run: bool = False,
-        attended: bool = False,
-        speaks: bool = True,
-        uses_broker: bool = True,
-        label: str | None = None,
-        clock: Clock = now,
-        lasting: Lasting | None = None,
-    ) -> None:
-        """Opens no port and no connection yet. With `speaks` false, nothing is published.
+    """What is built from one version of the testbed file. It opens no port and no connection yet."""
 
-        An `attended` run never waits as a standby, since it would then begin with nobody watching.
-        """
-        self.testbed, self.label, self.attended = testbed, label, attended
-        self.folder, self.dry_run, self.speaks, self.clock = folder, dry_run, speaks, clock
+    def __init__(
+        self, policy: Policy, resources: RunResources, *, obey: Obey, on_status: Callable[[Status], None]
+    ) -> None:
+        """`obey` carries out the commands that come over MQTT, and `on_status` gets each period's status."""
+        self.options = options = resources.options
+        self.folder, self.dry_run, self.clock = options.folder, options.dry_run, options.clock
+        self.stops, self.lease, self.notifier = resources.stops, resources.lease, resources.notifier
+        self.speaks = not (options.dry_run and is_claimed(options.folder))  # a real daemon has the topics
         self.wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
-        self.lasting = lasting = lasting or Lasting(testbed, folder, dry_run=dry_run, clock=clock)
-        self.stops, self.lease, self.notifier = lasting.stops, lasting.lease, lasting.notifier
-        self.intake = Intake(testbed, clock)
-        self.mqtt = MqttApi(testbed, self.intake, uses_broker)
+        testbed = policy.testbed
+        self.intake = Intake(testbed, self.clock)
+        uses_broker = options.uses_broker and (not testbed.is_simulated or "mqtt" in testbed.model_fields_set)
+        self.mqtt = MqttApi(testbed, self.intake, used=uses_broker, obey=obey, session=self._mqtt_session)
+        resources.emulators.close()
+        if options.emulate and any(board.driver == "sim" for board in testbed.boards):
+            testbed = resources.emulators.enter_context(options.emulate(testbed, self.intake.simulated))
+        self.testbed = testbed
         self.boards = Boards(testbed, lambda: self.wakeups.put(None))
-        self.planning = PlanningWorker(policy, clock)
-        self.archive = None if dry_run else StateWriter(testbed, folder, lasting.shared)
-        self.reporter = Reporter(self.archive, self.mqtt.announce)
-        self.reporter.listeners.append(self.mqtt.update_home_assistant)
+        self.planning = PlanningWorker(policy, self.clock)
+        self.writer = None if self.dry_run else StateWriter(testbed, self.folder, resources.redis)
+        self.reporter = Reporter(self.writer, self.mqtt, on_status)
 
     def faults(self) -> Faults:
         faults = self.boards.faults() | self.mqtt.faults() | self.intake.faults() | self.planning.faults()
-        if self.archive:
-            faults |= self.archive.faults()
+        if self.writer:
+            faults |= self.writer.faults()
         if self.lease and self.lease.error:
             faults[FaultKind.REDIS, ""] = (
                 f"{self.lease.error}. Without the lease, everything is off. Check [store] redis_url"
@@ -59,9 +105,15 @@ class Components:
         return faults
 
     def close(self) -> None:
-        """After the boards. What is `lasting` stays."""
+        """Call it once the boards are closed."""
         self.reporter.close()
         self.planning.close()
-        if self.archive:
-            self.archive.close()
+        if self.writer:
+            self.writer.close()
         self.mqtt.close()
+
+    def _mqtt_session(self) -> str | None:
+        """The session in which the broker keeps stops for us. Two daemons in it would push each other off."""
+        if not self.options.config or self.dry_run or (self.lease and not self.lease.is_held):
+            return None
+        return session_name(self.testbed, self.folder)

@@ -45,18 +45,18 @@ _BATCHES_A_PERIOD, _LONGEST_BATCH_S = 10, 1.0  # of readings
 
 
 class Loop:
-    def __init__(self, components: Components, finished: Callable[[Core, float], bool] | None = None) -> None:
-        """The loop ends at the first boundary at which `finished` holds."""
-        self.components, self._finished, self._clock = components, finished, components.clock
+    def __init__(self, components: Components, other_faults: Callable[[], Faults] = dict) -> None:
+        """`other_faults` gives the faults of whatever outlasts this loop, such as the dashboard."""
+        self.components, self._other_faults, self._clock = components, other_faults, components.clock
+        self._finished = components.options.finished
         testbed, knowledge = components.testbed, components.planning.policy.learning.knowledge
         self._control = testbed.control
         now = self.passed_at = self._clock()
         self.core = Core(
             testbed, knowledge, now, latency_s=components.boards.latency_s, dry_run=components.dry_run
         )
-        self.persistence = StatePersistence(components, self.core, whole_round=finished is not None)
+        self.persistence = StatePersistence(components, self.core, whole_round=self._finished is not None)
         self.changed = threading.Condition()  # the lock on all of this state; notified after each pass
-        self.more_faults: list[Callable[[], Faults]] = []
         self.ending = self.done = False
         self.sweeps_asked = self._sweeps_begun = 0  # every stop asks for one, even if a stop is in force
         self.ended_off = False  # whether every board took the last off
@@ -154,7 +154,7 @@ class Loop:
             time=time.time(),
             started=time.time() - (now - (self.core.interlock.charge_until - self._control.charging_s)),
             pid=os.getpid(),
-            label=components.label,
+            label=components.options.label,
             launched=self._launched,
             standby=bool(self.standby),
             stops=components.stops.reasons() if self.core.stopped else [],
@@ -216,7 +216,7 @@ class Loop:
         """A standby keeps no periods. On becoming active, a daemon first takes up the stored state."""
         components, core = self.components, self.core
         standby = bool(components.lease and components.lease.taken)
-        self.ending |= standby and components.attended
+        self.ending |= standby and components.options.attended
         changed = standby != self.standby
         if standby or not core.leader:  # another daemon may come to know better
             self.persistence.handover = None
@@ -230,8 +230,8 @@ class Loop:
                 self.persistence.set_aside()
             else:
                 self.persistence.begin_loading()
-        if components.archive:
-            components.archive.leading = core.leader
+        if components.writer:
+            components.writer.leading = core.leader
         if self.persistence.poll(now):
             self._boundary = now + min(
                 self._control.period_s, max(_FIRST_PERIOD_S, components.planning.lead_s)
@@ -297,7 +297,5 @@ class Loop:
 
     def _note_faults(self, now: float) -> None:
         self._faults_at, present = now, self.components.faults() | core_faults(self.core, now)
-        present |= self.persistence.faults(now)
-        for source in self.more_faults:
-            present |= source()
+        present |= self.persistence.faults(now) | self._other_faults()
         self._faults.update(present, time.time())

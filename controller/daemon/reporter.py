@@ -10,11 +10,12 @@ from typing import Any
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Event
+from chargectl.controller.daemon.api.mqtt import MqttApi
 from chargectl.controller.daemon.state.writer import StateWriter
 from chargectl.controller.daemon.worker import Result, Worker
 from chargectl.controller.report.build_status import describe, summarise
 from chargectl.controller.report.set_names import at_step
-from chargectl.controller.report.status import Status, Summary, Surroundings, Switch
+from chargectl.controller.report.status import Status, Surroundings, Switch
 from chargectl.controller.report.words import duration, some
 from chargectl.controller.storage.estimates import save_estimates
 from chargectl.controller.storage.restraints import Restraint, save_restraints
@@ -47,15 +48,12 @@ class Snapshot:
 
 
 class Reporter:
-    """`publish` gets each period's summary on time, and `listeners` its whole status a little later.
+    """MQTT gets each period's summary on time, and `on_status` gets its whole status a little later."""
 
-    `switch_listeners` get each change of the relays, on the same thread as `listeners`.
-    """
-
-    def __init__(self, archive: StateWriter | None, publish: Callable[[Summary], None]) -> None:
-        self.listeners: list[Callable[[Status], None]] = [_log_period]
-        self.switch_listeners: list[Callable[[Switch], None]] = [archive.add_switch] if archive else []
-        self._archive, self._publish = archive, publish
+    def __init__(
+        self, writer: StateWriter | None, mqtt: MqttApi, on_status: Callable[[Status], None]
+    ) -> None:
+        self._writer, self._mqtt, self._on_status = writer, mqtt, on_status
         self._prompt, self._thorough = Worker("publisher"), Worker("reporter")
 
     def announce(self, snapshot: Snapshot, journal: list[Event]) -> None:
@@ -64,17 +62,18 @@ class Reporter:
         def publish() -> None:
             summary = summarise(snapshot.core, snapshot.now, snapshot.surroundings)
             recorded.wait(by - time.monotonic())
-            self._publish(summary)
+            self._mqtt.announce(summary)
 
         def describe_fully() -> None:
             status = snapshot.status()
-            if self._archive:
-                written = self._archive.add_period(status, journal, snapshot.live())
+            if self._writer:
+                written = self._writer.add_period(status, journal, snapshot.live())
                 written.add_done_callback(lambda _: recorded.set())
             else:
                 recorded.set()
-            for listener in self.listeners:
-                listener(status)
+            _log_period(status)
+            self._mqtt.update_home_assistant(status)
+            self._on_status(status)
 
         for worker, job in ((self._prompt, publish), (self._thorough, describe_fully)):
             if worker.backlog < _MOST_WAITING:
@@ -82,8 +81,9 @@ class Reporter:
 
     def announce_switch(self, switch: Switch) -> None:
         def tell() -> None:
-            for listener in self.switch_listeners:
-                listener(switch)
+            if self._writer:
+                self._writer.add_switch(switch)
+            self._mqtt.announce_switch(switch)
 
         self.then(tell)
 

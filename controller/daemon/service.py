@@ -1,97 +1,176 @@
-"""One run of the daemon, from claiming the state folder to the last off. A reload gives it a new loop."""
+"""One run of the daemon, from claiming the state folder to the last off. This puts its parts together."""
 
 import gc
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any, Protocol, Self
 
 from chargectl.config.errors import Fault
-from chargectl.controller.core.core import Core
-from chargectl.controller.daemon.api.mqtt import session_name
+from chargectl.config.schema import Http
 from chargectl.controller.daemon.api.operator import Operator
-from chargectl.controller.daemon.components import Components
+from chargectl.controller.daemon.api.requests import Reload
+from chargectl.controller.daemon.components import Components, RunOptions, RunResources
 from chargectl.controller.daemon.loop import Loop
+from chargectl.controller.daemon.reload.edited_files import WatchedFiles
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.daemon.start_checks import why_not_now
 from chargectl.controller.daemon.state.folder_guard import FolderGuard
 from chargectl.controller.daemon.state.former_boards import FormerBoards
-from chargectl.controller.report.fault_kinds import Faults
+from chargectl.controller.policy.policy import Policy
+from chargectl.controller.report.fault_kinds import FaultKind, Faults
+from chargectl.controller.report.status import Status
 from chargectl.controller.shutoff.outcomes import off_report
 from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.drivers.callers import Caller
 from chargectl.drivers.relays.bank import switch_off
 from chargectl.drivers.relays.reports import OffOutcome
 
 _SWITCH_INTERVAL_S = 0.001  # a fifth of Python's own, so that a busy thread delays the loop less
+_LOOK_AT_FILES_EVERY_S = 0.5
+
+
+class Dashboard(Protocol):
+    """The HTTP server, which is in a layer above the daemon."""
+
+    def start(self, operator: Operator) -> None: ...
+    def close(self) -> None: ...
+    def faults(self) -> Faults: ...
+    def serves_like(self, other: Any) -> bool: ...
+    def refuse_if_port_taken(self, running: Http) -> None: ...
+
+
+MakeDashboard = Callable[[Http], Dashboard]
 
 
 class Service:
+    """It keeps the settings that it began with. `ReloadableService` is the one that can take up new ones."""
+
+    edit_advice = "This run keeps that to its end"
+
     def __init__(
-        self, components: Components, config: Path | None, finished: Callable[[Core, float], bool] | None
+        self,
+        policy: Policy,
+        options: RunOptions,
+        make_dashboard: MakeDashboard,
+        files: WatchedFiles | None = None,
     ) -> None:
-        self._config, self._finished = config, finished
-        self.more_faults: list[Callable[[], Faults]] = []
+        """Raises InputError for settings that could not start. It opens nothing but emulators."""
+        self.options, self.files = options, files or (options.config and WatchedFiles(options.config))
+        self.resources, self.operator = (
+            RunResources(policy.testbed, options),
+            Operator(self.reload, self.look_at_files),
+        )
         self.outcomes: dict[str, OffOutcome] = {}  # of the last off, once the loop has ended
         self.ending = False
         self.between_loops = False
-        self.loop = Loop(components, finished)
-        self._wiring = self._keep_wiring(None)
+        self._make_dashboard, self.dashboard = make_dashboard, make_dashboard(policy.testbed.http)
+        self._folder_guard: FolderGuard | None = None
+        self._former_boards: FormerBoards | None = None
         self._in_doubt: dict[str, str] = {}  # the boards that the last loop used, and could not switch off
-        self.operator = Operator(self.loop, self._wiring)
+        self._closed = threading.Event()
+        self._adopt(self._new_loop(policy))
+        self.operator.attend(self.loop, self._former_boards)
 
-    @property
-    def not_off(self) -> dict[str, str]:
-        return off_report(self.outcomes)["not_off"]
+    @contextmanager
+    def serving(self) -> Iterator[Self]:
+        """Within the block, call `run`. However the block is left, everything is switched off."""
+        options, stops, lease = self.options, self.resources.stops, self.resources.lease
+        with self.resources.emulators, ExitStack() as stack:
+            stack.callback(lambda: self.dashboard.close())
+            stack.enter_context(on_signals(self.end))
+            if not options.dry_run:
+                guard = FolderGuard(stops, shared=bool(lease), mend_others=self._mend_wiring_note)
+                self._folder_guard = stack.enter_context(closing(guard))
+            self.gather_stops()
+            if lease:
+                stack.callback(lambda: lease.close(everything_off=self.loop.ended_off))
+                lease.start()
+            if options.attended and (obstacle := why_not_now(stops, lease)):
+                raise Fault(obstacle)
+            stack.callback(self.close)
+            self.open()
+            if self._folder_guard:
+                stack.callback(self._folder_guard.stop_listening)
+                self._folder_guard.start(self.operator.answer)
+            # Our threads share one interpreter, so have it change over sooner, and its collector scan less.
+            stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(_SWITCH_INTERVAL_S)
+            gc.freeze()
+            self.resources.notifier.send("READY=1")
+            stack.callback(self._closed.set)
+            threading.Thread(target=self._watch_files, name="files", daemon=True).start()
+            self.dashboard.start(self.operator)
+            yield self
+
+    def run(self) -> None:
+        self.loop.run()
 
     def end(self) -> None:
         """Safe in a signal handler."""
         self.ending = True
         self.loop.end()
 
+    @property
+    def not_off(self) -> dict[str, str]:
+        return off_report(self.outcomes)["not_off"]
+
+    def gather_stops(self) -> None:
+        """From their spare copy, and from the last run's state folder, which may have been another."""
+        if not self.options.config:
+            return
+        stops, found = self.resources.stops, StateLocator.at(self.options.config, self.options.folder)
+        stops.copies = [*found.spare_folders, *found.former_folders]
+        stops.known()
+        stops.copies = found.spare_folders
+        if not self.options.dry_run:
+            # Under systemd, an operator's `ctl stop` would otherwise make one that we cannot write.
+            for spare in found.spare_folders:
+                with suppress(OSError):
+                    spare.mkdir()
+            stops.store()
+
     def open(self) -> None:
-        """Before the loop opens any port."""
-        loop, components = self.loop, self.loop.components
-        lease = components.lease
-        if self._wiring:
-            _claim_session(components)
+        """The offs that must go out before the loop opens any port."""
+        lease, wirings = self.resources.lease, self.loop.components.boards.wirings
         if lease and not lease.is_held:  # a live holder has its local ports locked
-            switch_off([w for w in components.boards.wirings if not lease.taken or w.board.has_lockable_port])
-        if self._wiring:
-            self._wiring.start(tries_now=not (lease and lease.taken))
-            loop.more_faults.append(self._wiring.faults)
-        loop.more_faults.append(self._faults)
-        components.reporter.switch_listeners.append(components.mqtt.announce_switch)
-        components.reporter.listeners.append(
-            lambda status: components.notifier.send(f"STATUS={status['mode']}: {status['reason']}")
-        )
+            switch_off([w for w in wirings if not lease.taken or w.board.has_lockable_port])
+        if self._former_boards:
+            self._former_boards.start(tries_now=not (lease and lease.taken))
 
     def close(self, reloading: bool = False) -> None:
         """Switch everything off, and store what the next loop takes up."""
-        self.loop.components.notifier.send("RELOADING=1" if reloading else "STOPPING=1")
+        self.resources.notifier.send("RELOADING=1" if reloading else "STOPPING=1")
         if self.between_loops:
             return
         self.between_loops = True
         if reloading:
             self.operator.pause()
         self.outcomes = self.loop.close("the daemon is reloading" if reloading else "the daemon has ended")
-        if self._wiring:
-            self._in_doubt = {b: why for b, why in self.not_off.items() if self._wiring.has_used(b)}
-            self.outcomes = self._wiring.close(self.outcomes)
+        if self._former_boards:
+            self._in_doubt = {b: why for b, why in self.not_off.items() if self._former_boards.has_used(b)}
+            self.outcomes = self._former_boards.close(self.outcomes)
 
-    def reopen(self, components: Components) -> None:
-        """After `close`. If this raises, everything is still off, and it may be tried with others."""
-        loop = Loop(components, self._finished)
+    def reopen(self, policy: Policy) -> None:
+        """Start a new loop after `close`. If this raises, everything is still off, and it can be retried."""
+        dashboard, loop = self._make_dashboard(policy.testbed.http), self._new_loop(policy)
         loop.follow(self.loop)
-        self.loop = loop
+        self._adopt(loop)
         loop.ending = self.ending
-        self._wiring = self._keep_wiring(self._wiring)
         self.open()
         self.outcomes, self.between_loops = {}, False
-        self.operator.attend(loop, self._wiring)
+        self.operator.attend(loop, self._former_boards)
         gc.unfreeze()  # or the last loop would never be collected
         gc.collect()
         gc.freeze()
-        components.notifier.send("READY=1")
+        self.resources.notifier.send("READY=1")
+        # A dashboard whose settings are the same serves right through, so no stop finds its port closed.
+        if not dashboard.serves_like(self.dashboard):
+            self.dashboard.close()
+            self.dashboard = dashboard
+            dashboard.start(self.operator)
 
     def await_start(self, timeout_s: float) -> None:
         """Until the loop has taken up the stored state, and has tried its boards."""
@@ -104,79 +183,54 @@ class Service:
         with loop.changed:
             loop.changed.wait_for(started, timeout_s)
 
-    def not_off_since_reload(self) -> dict[str, str]:
-        """A board that the new settings have mended is off."""
-        with self.loop.changed:
-            mended = {b["id"] for b in self.loop.components.boards.listed() if not b["fault"]}
-        left = off_report(self._wiring.outcomes() if self._wiring else {})["not_off"]
-        return {board: why for board, why in self._in_doubt.items() if board not in mended} | left
+    def reload(self, request: Reload, caller: Caller) -> dict[str, Any]:
+        """Answer `ctl reload`, which asks every daemon on the state folder."""
+        if (config := self.options.config) and Path(request.config) != config.resolve():
+            return {"other_file": str(config.absolute())}
+        return self._reload(request, caller)
 
-    def mend(self) -> None:
-        if self._wiring and not self.between_loops:
-            self._wiring.mend()
+    def look_at_files(self) -> bool:
+        return bool(self.files and self.files.look())
 
-    def _faults(self) -> Faults:
-        return {key: text for source in self.more_faults for key, text in source().items()}
+    def faults(self) -> Faults:
+        """Those of the parts that outlast a loop."""
+        faults = Faults()
+        for part in (self._former_boards, self._folder_guard, self.dashboard):
+            faults |= part.faults() if part else {}
+        for path in self.files.edited if self.files else ():
+            text = f"{path} has been edited: the daemon still has the old one. {self.edit_advice}"
+            faults[FaultKind.EDITED, str(path)] = text
+        return faults
 
-    def _keep_wiring(self, earlier: FormerBoards | None) -> FormerBoards | None:
-        components = self.loop.components
-        if not self._config or components.dry_run:
-            return None
-        found = StateLocator.at(self._config, components.folder)
-        found.note = (earlier and earlier.unsaved_note) or found.note
-        self.loop.persistence.former_folders = [
-            f for f in found.former_folders if f.resolve() != components.folder.resolve()
-        ]
-        return FormerBoards(self.loop, found)
+    def _reload(self, request: Reload, caller: Caller) -> dict[str, Any]:
+        raise Fault("This run keeps the file that it began with. Only ctl run, with no script, can reload.")
 
+    def _new_loop(self, policy: Policy) -> Loop:
+        def obey(message: dict[str, Any], caller: Caller) -> None:
+            self.operator.carry_out(message, caller, wait=False)
 
-@contextmanager
-def serving(
-    components: Components, config: Path | None, finished: Callable[[Core, float], bool] | None = None
-) -> Iterator[Service]:
-    """However the block is left, everything is switched off. Within it, call `loop.run`."""
-    service, lease = Service(components, config, finished), components.lease
-    with ExitStack() as stack:
-        stack.enter_context(on_signals(service.end))
-        folder = None
-        if not components.dry_run:
-            folder = stack.enter_context(closing(FolderGuard(components.stops, shared=bool(lease))))
-        if config:
-            _gather_stops(components, StateLocator.at(config, components.folder))
-        if lease:
-            stack.callback(lambda: lease.close(everything_off=service.loop.ended_off))
-            lease.start()
-        if components.attended and (obstacle := why_not_now(components.stops, lease)):
-            raise Fault(obstacle)
-        stack.callback(service.close)
-        service.open()
-        if folder:
-            folder.menders.append(service.mend)
-            stack.callback(folder.stop_listening)
-            folder.start(service.operator.answer)
-            service.more_faults.append(folder.faults)
-        # Our threads share one interpreter, so have it change over sooner, and its collector scan less.
-        stack.callback(sys.setswitchinterval, sys.getswitchinterval())
-        sys.setswitchinterval(_SWITCH_INTERVAL_S)
-        gc.freeze()
-        components.notifier.send("READY=1")
-        yield service
+        return Loop(Components(policy, self.resources, obey=obey, on_status=self._on_status), self.faults)
 
+    def _adopt(self, loop: Loop) -> None:
+        """Make it the present loop, and tell it what the wiring note knows of earlier runs."""
+        self.loop, options, earlier = loop, self.options, self._former_boards
+        if options.config and not options.dry_run:
+            found = StateLocator.at(options.config, options.folder)
+            found.note = (earlier and earlier.unsaved_note) or found.note
+            ours = options.folder.resolve()
+            loop.persistence.former_folders = [f for f in found.former_folders if f.resolve() != ours]
+            self._former_boards = FormerBoards(loop, found)
 
-def _claim_session(components: Components) -> None:
-    """The broker keeps stops for it. Only the lease's holder has it, lest two push each other off."""
-    name, lease = session_name(components.testbed, components.folder), components.lease
-    components.mqtt.session = lambda: name if not lease or lease.is_held else None
+    def _on_status(self, status: Status) -> None:
+        self.operator.history.add(status)
+        self.resources.notifier.send(f"STATUS={status['mode']}: {status['reason']}")
+        if self.options.on_period:
+            self.options.on_period(status)
 
+    def _mend_wiring_note(self) -> None:
+        if self._former_boards and not self.between_loops:
+            self._former_boards.mend()
 
-def _gather_stops(components: Components, found: StateLocator) -> None:
-    """From their spare copy, and from the last run's state folder, which may have been another."""
-    components.stops.copies = [*found.spare_folders, *found.former_folders]
-    components.stops.known()
-    components.stops.copies = found.spare_folders
-    if not components.dry_run:
-        # Under systemd, an operator's `ctl stop` would otherwise make it one that we cannot write.
-        for spare in found.spare_folders:
-            with suppress(OSError):
-                spare.mkdir()
-        components.stops.store()
+    def _watch_files(self) -> None:
+        while not self._closed.wait(_LOOK_AT_FILES_EVERY_S):
+            self.look_at_files()

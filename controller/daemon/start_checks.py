@@ -1,15 +1,28 @@
-"""A command that somebody starts and watches transmits now or never. Only `ctl run` may wait its turn."""
+"""What is checked before anything transmits: whether a command may begin now, and what to warn of."""
 
+import math
+from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from chargectl.config.checks import cautions
+from chargectl.config.schema import Testbed
+from chargectl.controller.shutoff.polarity import polarity_cautions
+from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.shutoff.stops import Stops
+from chargectl.controller.storage.lease_proofs import is_proved
+from chargectl.drivers.relays.bus import off_time_s
+from chargectl.model.numbers import figure
 
 if TYPE_CHECKING:
     from chargectl.controller.daemon.redis_lease import Lease
 
 
 def why_not_now(stops: Stops, lease: "Lease | None" = None) -> str | None:
-    """What would make it wait, or keep `ctl stop` from reaching it. A `lease` must have been started."""
+    """A command that somebody starts and watches must transmit now or never. Only `ctl run` may wait.
+
+    This says what would make it wait, or keep `ctl stop` from reaching it. A `lease` must have been started.
+    """
     if stops.tokens():
         return "A stop is in force. Release it first with: ctl resume"
     if error := stops.why_unwritable():
@@ -22,3 +35,28 @@ def why_not_now(stops: Stops, lease: "Lease | None" = None) -> str | None:
             return f"Without the lease, nothing is switched on. {lease.error}. Check [store] redis_url."
         return "Another daemon holds the lease in Redis, or did a moment ago. End it, and try again."
     return None
+
+
+def all_cautions(config: Path, folder: Path, testbed: Testbed) -> Iterator[str]:
+    """Those of the file itself, of what earlier runs knew of its boards, and of how fast those are."""
+    yield from cautions(testbed)
+    yield from polarity_cautions(StateLocator.at(config, folder).note, testbed.wirings())
+    for board in testbed.boards:
+        if board.broker and not board.lease_s:
+            yield f'board "{board.id}" has no lease_s, so it stays on if the broker or its Wi-Fi fails.'
+        elif board.lease_s and not is_proved(folder, board):
+            yield (
+                f'nothing has shown yet that board "{board.id}" ends a lease by itself, and some devices '
+                f"ignore their timer. Prove it with: ctl selftest {board.id}"
+            )
+    off_s, store = off_time_s(testbed.wirings(), everything=True), testbed.store
+    slow = f"the boards may need {figure(off_s, 2)} s to switch everything off"
+    if 0 < testbed.control.quiet_s < off_s:
+        yield f"{slow}, which is more than quiet_s. Lengthen it, or it will not be quiet."
+    if (testbed.limits.max_on_s or math.inf) < 2 * (early_s := off_time_s(testbed.wirings())):
+        yield (
+            f"the boards may need {figure(early_s, 2)} s to switch chargers off, "
+            "and offs are sent that early, so little or nothing is left of max_on_s."
+        )
+    if store.redis_url and (1 - store.USABLE) * store.lease_s < off_s:
+        yield f"{slow}, which could outlast the lease in Redis. Lengthen [store] lease_s."

@@ -5,6 +5,7 @@ import socket
 import threading
 from typing import Any
 
+from chargectl.config.errors import InputError
 from chargectl.config.schema import Http, split_address
 from chargectl.config.secrets import read_secret
 from chargectl.controller.daemon.api.operator import Operator
@@ -17,7 +18,7 @@ _RETRY_S = 2.0  # for a port that is taken
 _STALL_S = 2.0  # uvicorn calls back every second
 
 
-def listen_on(host: str, port: int) -> socket.socket:
+def _listen_on(host: str, port: int) -> socket.socket:
     return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
 
 
@@ -33,6 +34,21 @@ class Server:
 
     def serves_like(self, other: "Server") -> bool:
         return (self._listen, self._token) == (other._listen, other._token)
+
+    def refuse_if_port_taken(self, running: Http) -> None:
+        """A start puts up with that, but a reload would give up a working dashboard and its stop button."""
+        old, new = running.listen, self._listen
+        if new in ("off", old):
+            return
+        host, port = split_address(new)
+        is_ours = old != "off" and port == split_address(old)[1]  # then only the host can be tried
+        try:
+            _listen_on(host, 0 if is_ours else port).close()
+        except OSError as error:
+            cause = str(error.strerror).split(" (")[0]
+            raise InputError(
+                f"There can be no dashboard on {new}: {cause}. Free that port, or change [http] listen."
+            ) from None
 
     def faults(self) -> Faults:
         return {(FaultKind.HTTP, ""): self._fault} if self._fault else {}
@@ -53,7 +69,7 @@ class Server:
         host, port = split_address(self._listen)
         while not self._closing.is_set():
             try:
-                with listen_on(host, port) as listener:
+                with _listen_on(host, port) as listener:
                     self._fault = None
                     log.info(
                         "the dashboard is at http://%s:%d/",

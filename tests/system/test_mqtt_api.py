@@ -39,9 +39,15 @@ def any_broker(request, stack, need, tmp_path):
 def connect(stack, data):
     """The daemon's MQTT side alone. `obeyed` lists the commands that it passes on."""
     testbed = from_data(data)
-    api = MqttApi(testbed, intake := Intake(testbed, clock.now), used=True)
-    api.obeyed, api.intake, api.session = [], intake, lambda: testbed.mqtt.client_id or "daemon"
-    api.obey = lambda message, caller: api.obeyed.append(message.get("id", message["command"]))
+    obeyed, intake = [], Intake(testbed, clock.now)
+    api = MqttApi(
+        testbed,
+        intake,
+        used=True,
+        session=lambda: testbed.mqtt.client_id or "daemon",
+        obey=lambda message, caller: obeyed.append(message.get("id", message["command"])),
+    )
+    api.obeyed, api.intake = obeyed, intake
     stack.callback(api.close)
     api.connect(speaks=True)
     wait_for(lambda: api.connected)

@@ -1,19 +1,20 @@
 """What a loop takes over from the one before a reload."""
 
+import re
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from chargectl.config.errors import InputError
 from chargectl.config.load import from_data
 from chargectl.controller.core.events import Hold
-from chargectl.controller.daemon.components import Components
-from chargectl.controller.daemon.lasting import needs_a_restart
 from chargectl.controller.daemon.loop import Loop
-from chargectl.controller.policy.fill import Fill
+from chargectl.controller.daemon.reload.validation import refuse_what_needs_a_restart
 from chargectl.drivers import clock
-from tests.lab import hungry
+from tests.lab import bare_components, hungry
 from tests.servers import wait_for
 from tests.testbeds import merged
 
@@ -26,7 +27,7 @@ DATA = hungry(
 
 def started(data, after=None):
     testbed = from_data(data)
-    loop = Loop(Components(testbed, Fill(testbed), Path("state"), uses_broker=False))
+    loop = Loop(bare_components(testbed))
     if after:
         loop.follow(after)
 
@@ -77,7 +78,6 @@ def test_restraints_and_what_was_learned_are_kept_even_if_the_store_has_lost_the
     ],
 )
 def test_only_a_change_of_the_lease_or_the_folder_needs_a_restart(redis, change, cause):
-    data = DATA | {"store": {"redis_url": "redis://127.0.0.1:1"} if redis else {}}
-    old, new = from_data(data), from_data(merged(data, change))
-    problems = list(needs_a_restart(old, new, old_folder=Path("a"), new_folder=Path("a")))
-    assert [cause in problem for problem in problems] == [True] * bool(cause)
+    data = DATA | {"store": {"dir": "state"} | ({"redis_url": "redis://127.0.0.1:1"} if redis else {})}
+    with pytest.raises(InputError, match=re.escape(cause)) if cause else nullcontext():
+        refuse_what_needs_a_restart(Path("testbed.toml"), from_data(data), from_data(merged(data, change)))

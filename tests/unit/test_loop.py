@@ -10,14 +10,12 @@ import serial
 from chargectl.config.load import from_data
 from chargectl.controller.core.events import Hold, PeriodBegan
 from chargectl.controller.core.messages import Proposal
-from chargectl.controller.daemon.components import Components
 from chargectl.controller.daemon.loop import Loop
-from chargectl.controller.policy.fill import Fill
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.drivers import clock
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.wire import Wire
-from tests.lab import RACK, hungry
+from tests.lab import RACK, bare_components, hungry
 from tests.servers import wait_for
 
 
@@ -29,9 +27,7 @@ class Daemon:
         self.board, self.ahead_s = make_emulator(testbed.boards[0]), 0.0
         stack.enter_context(Wire([self.board], Path("rack").absolute()))
         Path("state").mkdir()
-        self.components = Components(
-            testbed, Fill(testbed), Path("state"), uses_broker=False, clock=lambda: clock.now() + self.ahead_s
-        )
+        self.components = bare_components(testbed, clock=lambda: clock.now() + self.ahead_s)
         self.loop = Loop(self.components)
         self.core = self.loop.core
         stack.callback(self.loop.close)

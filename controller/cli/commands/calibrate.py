@@ -17,12 +17,19 @@ from chargectl.controller.bench.calibration import (
     for_calibration,
     trials,
 )
-from chargectl.controller.cli.loading import folder_of, load_testbed
+from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
 from chargectl.controller.cli.output import check_target, confirm, progress, report, writing
-from chargectl.controller.cli.running import daemon, exit_if_not_off, last_word, refuse_if_stopped
+from chargectl.controller.cli.running import (
+    exit_if_not_off,
+    last_word,
+    options_for,
+    refuse_if_stopped,
+    run_policy,
+)
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.report.room import MISTIMED, VERDICTS
+from chargectl.controller.report.status import Status
 from chargectl.controller.report.words import counted, duration
 
 _FITS = ((0.1, "fits well"), (0.25, "fits roughly"))  # under each relative error
@@ -55,7 +62,7 @@ def command(
     """
     check_target(table)
     testbed, pulse_s = load_testbed(config, wired=True), None if pulse is None else seconds(pulse, "--pulse")
-    folder, sets = folder_of(config, testbed), trials(testbed, pairs)
+    sets = trials(testbed, pairs)
     if pulse_s == 0 or not sets:
         raise InputError(
             "There is nothing to measure: --pulse is 0, or the limits allow no charger. See: ctl check"
@@ -68,15 +75,15 @@ def command(
         yes,
     )
     calibrator = Calibrator(pulsed, sets)
-    with (
-        progress("Calibrating", len(sets)) as show,
-        logging_to_stderr(logging.WARNING),
-        daemon(calibrator, folder, config, finished=calibrator.finished) as service,
-    ):
-        service.loop.components.reporter.listeners.append(
-            lambda status: show(len(sets) - len(calibrator.left), " ".join(status["on"]) or status["mode"])
+    with progress("Calibrating", len(sets)) as show, logging_to_stderr(logging.WARNING):
+
+        def on_period(status: Status) -> None:
+            show(len(sets) - len(calibrator.left), " ".join(status["on"]) or status["mode"])
+
+        options = options_for(
+            config, testbed, attended=True, finished=calibrator.finished, on_period=on_period
         )
-        service.loop.run()
+        service = run_policy(calibrator, options)
     exit_if_not_off(service)
     learner = calibrator.learning.learner
     had_backlog = service.loop.components.intake.mistimed_at > -math.inf

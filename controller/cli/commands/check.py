@@ -10,9 +10,10 @@ from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
 from chargectl.config.secrets import read_secret
 from chargectl.config.tables.energies import read_energies
-from chargectl.controller.cli.loading import LoadNotes, all_cautions, folder_of, with_last_run
+from chargectl.controller.cli.loading import LoadNotes, folder_of, with_last_run
 from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report
+from chargectl.controller.daemon.start_checks import all_cautions
 from chargectl.controller.experiments.sustain_plan import plan_sustain
 from chargectl.controller.planners.registry import make_planner
 from chargectl.controller.report.evidence import why_short
@@ -40,7 +41,7 @@ def command(
     if energy:
         read_energies(energy, testbed, findings.add)
     warnings = [
-        *all_cautions(config, testbed),
+        *all_cautions(config, folder_of(config, testbed), testbed),
         *_readiness(testbed),
         *_reach(testbed),
         *_load(config, testbed),

@@ -13,8 +13,9 @@ from chargectl.config.load import load_document
 from chargectl.config.schema import Testbed
 from chargectl.controller.cli.options import Json, PlannerOption, Seed, WorldOption, positive
 from chargectl.controller.cli.output import progress, warn
-from chargectl.controller.cli.running import conclude, daemon
+from chargectl.controller.cli.running import conclude, run_policy
 from chargectl.controller.core.core import Core
+from chargectl.controller.daemon.components import RunOptions
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.daemon.planner_process import planners_for_daemon
 from chargectl.controller.experiments.fill_plan import plan_fill
@@ -66,12 +67,6 @@ def command(
         progress("Charging", 1) as show,
         logging_to_stderr(logging.WARNING if sys.stderr.isatty() else logging.INFO),
         planners_for_daemon() as make,
-        daemon(
-            Fill(pretend, make=make),
-            Path(folder) / "state",
-            None,
-            finished=None if keep_running else Core.round_over,
-        ) as service,
     ):
 
         def on_period(status: Status) -> None:
@@ -81,8 +76,11 @@ def command(
             lamps = "".join(map(_lamp, status["chargers"]))
             show(level, f"period {status['period']}  [{lamps}]  {status['at_capacity']}/{count} full")
 
-        service.loop.components.reporter.listeners.append(on_period)
-        service.loop.run()
+        finished = None if keep_running else Core.round_over
+        options = RunOptions(
+            folder=Path(folder) / "state", attended=True, finished=finished, on_period=on_period
+        )
+        service = run_policy(Fill(pretend, make=make), options)
     peers = {name: plan_fill(_testbed(period, name), np.zeros(count)) for name in ("wgp", "all-on")}
     wgp, starved = len(peers["wgp"].schedule), len(peers["all-on"].unfilled)
     lines = [

@@ -127,8 +127,8 @@ def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) 
 def _charge(
     testbed: Testbed, config: Path, document: dict[str, Any], lines: list[str], *, yes: bool, as_json: bool
 ) -> None:
-    from chargectl.controller.cli.running import conclude, refuse_if_stopped, run_daemon
-    from chargectl.controller.daemon.reload.edited_files import WatchedFiles
+    from chargectl.controller.cli.running import conclude, options_for, refuse_if_stopped, run_testbed
+    from chargectl.controller.core.core import Core
 
     for line in lines:
         warn(line, "") if as_json else say(line)
@@ -136,5 +136,6 @@ def _charge(
     until_full = testbed.control.goal == "fill"
     end = "every sensor is full" if until_full else "Ctrl-C"
     confirm(f"Switch the chargers on, and replan from the readings until {end}?", yes)
-    service = run_daemon(testbed, WatchedFiles(config), until_full=until_full, attended=True)
+    options = options_for(config, testbed, attended=True, finished=Core.round_over if until_full else None)
+    service = run_testbed(testbed, options)
     conclude(service, as_json, until_full, document)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from chargectl.config.errors import InputError
-from chargectl.controller.cli.loading import all_cautions, load_testbed
+from chargectl.controller.cli.loading import folder_of, load_testbed
 from chargectl.controller.cli.options import (
     DEFAULT_CONFIG,
     Budget,
@@ -16,9 +16,11 @@ from chargectl.controller.cli.options import (
     PlannerOption,
 )
 from chargectl.controller.cli.output import warn
-from chargectl.controller.cli.reloading import read
-from chargectl.controller.cli.running import conclude, run_daemon
+from chargectl.controller.cli.running import conclude, options_for, run_testbed
 from chargectl.controller.cli.script_run import run_script
+from chargectl.controller.core.core import Core
+from chargectl.controller.daemon.reload.edited_files import WatchedFiles
+from chargectl.controller.daemon.start_checks import all_cautions
 
 _LONGEST_LABEL = 200
 
@@ -65,11 +67,14 @@ def command(
     load = partial(
         load_testbed, config, planner, model, budget, wired=not dry_run, goal="fill" if until_full else goal
     )
-    testbed, sources = read(config, load)
-    for caution in all_cautions(config, testbed):
+    testbed, files = WatchedFiles.read(config, load)
+    for caution in all_cautions(config, folder_of(config, testbed), testbed):
         warn(caution)
     if script:
-        run_script(testbed, sources, script, label=label, dry_run=dry_run, as_json=as_json)
+        run_script(testbed, files, script, label=label, dry_run=dry_run, as_json=as_json)
         return
-    service = run_daemon(testbed, sources, until_full=until_full, dry_run=dry_run, label=label, load=load)
+    options = options_for(
+        config, testbed, dry_run=dry_run, label=label, finished=Core.round_over if until_full else None
+    )
+    service = run_testbed(testbed, options, files, load)
     conclude(service, as_json, until_full)

@@ -34,15 +34,19 @@ def session_name(testbed: Testbed, folder: Path) -> str:
 
 
 class MqttApi:
-    def __init__(self, testbed: Testbed, intake: Intake, used: bool) -> None:
-        """With `used` false there is no broker, and simulated sensors stand in for one."""
+    def __init__(
+        self, testbed: Testbed, intake: Intake, *, used: bool, obey: Obey, session: Callable[[], str | None]
+    ) -> None:
+        """With `used` false there is no broker, and simulated sensors stand in for one.
+
+        `session` gives the name of the persistent session, for as long as this daemon may have it.
+        """
         self._testbed, self._settings, self._intake, self._used = testbed, testbed.mqtt, intake, used
         self._root, self._birth = topic_root(testbed), f"{testbed.mqtt.discovery_prefix}/status"
         self._status = f"{self._root}/status"
         self._latest_s = _LATE_SHARE * min(map(testbed.stale_after_s, testbed.sensors))
-        self.obey: Obey = lambda message, caller: None
-        self.session: Callable[[], str | None] = lambda: None  # its name, while this daemon may have it
-        self._commands = MqttCommands(testbed, lambda message, caller: self.obey(message, caller))
+        self._obey, self._session = obey, session
+        self._commands = MqttCommands(testbed, obey)
         self._home = HomeAssistant(testbed, self._publish) if testbed.mqtt.home_assistant else None
         self._active = False
         self._worker = Worker("disconnect")
@@ -78,7 +82,7 @@ class MqttApi:
             if not retained:  # the next connection is sent that one too
                 commands.hear(connection, "stop", payload, retained=False, active=False)
 
-        commands = MqttCommands(self._testbed, self.obey)
+        commands = MqttCommands(self._testbed, self._obey)
         with ExitStack() as stack:
             if self._used and not self._settings.telemetry_only:
                 with suppress(InputError):  # the old password file or certificate may be gone
@@ -122,7 +126,7 @@ class MqttApi:
             on_message=self._on_message,
             on_connect=self._on_connect,
             will=(self._status, "offline") if self._speaks else None,
-            mailbox=Mailbox(f"{self._root}/stop", lambda: self.session()) if self._active else None,
+            mailbox=Mailbox(f"{self._root}/stop", self._session) if self._active else None,
         )
 
     def _on_connect(self) -> None:

@@ -32,8 +32,6 @@ from chargectl.model.numbers import figure
 
 log = logging.getLogger(__name__)
 
-KEEPS_ITS_FILE = "This run keeps the file that it began with. Only ctl run, with no script, can reload."
-
 TOO_LATE = "The daemon was held up, so this came too late and was not done. Ask again."
 _HOLD_NOT_STORED = (
     "The hold off is in force, but has not been stored, so it may not outlast this daemon. "
@@ -46,31 +44,28 @@ _PASS_S = 0.25  # how long an answer waits for a command to show in the status
 _RELOAD_S = 5.0  # how long a stop's answer waits for the next loop; then `ctl stop` tries the boards itself
 
 
-def _cannot_reload(request: Reload, caller: Caller) -> dict[str, Any]:
-    raise Fault(KEEPS_ITS_FILE)
-
-
 def _log_if_not_stored(storing: futures.Future[bool]) -> None:
     if not storing.result():
         log.warning("%s", _HOLD_NOT_STORED)
 
 
 class Operator:
-    def __init__(self, loop: Loop, wiring: FormerBoards | None = None) -> None:
-        self.reload: Callable[[Reload, Caller], dict[str, Any]] = _cannot_reload
-        self.look: Callable[[], bool] = lambda: False  # at the daemon's files; True if there is news
+    """It answers nothing until `attend` has given it a loop."""
+
+    def __init__(
+        self, reload: Callable[[Reload, Caller], dict[str, Any]], look_at_files: Callable[[], bool]
+    ) -> None:
+        """`look_at_files` checks whether the daemon's files were edited, and returns True if that is news."""
+        self._reload, self._look_at_files = reload, look_at_files
         self._describing, self._attending = threading.Lock(), threading.Event()
         self._stops_heard = 0
-        self.attend(loop, wiring)
 
-    def attend(self, loop: Loop, wiring: FormerBoards | None) -> None:
+    def attend(self, loop: Loop, former_boards: FormerBoards | None) -> None:
         """The first loop, or the one after a reload."""
         self._loop, self._components, self.testbed = loop, loop.components, loop.components.testbed
         record = None if self._components.dry_run else RecordReader(self._components.folder)
-        self._wiring, self.history = wiring, History(self.testbed.sensor_ids, record)
+        self._former_boards, self.history = former_boards, History(self.testbed.sensor_ids, record)
         self._cached: tuple[float, Status] | None = None
-        self._components.reporter.listeners.append(self.history.add)
-        self._components.mqtt.obey = lambda message, caller: self.carry_out(message, caller, wait=False)
         self._attending.set()
 
     def pause(self) -> None:
@@ -112,11 +107,11 @@ class Operator:
                 return {}
             case Reload():
                 try:
-                    return self.reload(request, caller)
+                    return self._reload(request, caller)
                 finally:
                     self._cached = None
             case GetStatus():
-                if self.look():
+                if self._look_at_files():
                     self._cached = None
                 return dict(self.status())
         return {"alive": self.alive}
@@ -170,7 +165,7 @@ class Operator:
                 )
         if relapsing := [board for board, outcome in outcomes.items() if outcome.keeps_coming_on]:
             answer["keeps_coming_on"] = relapsing
-        return answer | off_report(outcomes | (self._wiring.outcomes() if self._wiring else {}))
+        return answer | off_report(outcomes | (self._former_boards.outcomes() if self._former_boards else {}))
 
     def _has_left(self, loop: Loop) -> bool:
         return loop is not self._loop or not self._attending.is_set()
@@ -244,9 +239,9 @@ class Operator:
 
     def _forget(self, request: Forget, caller: Caller) -> None:
         with self._while_wanted(caller):
-            if not self._wiring:
+            if not self._former_boards:
                 raise InputError("This daemon keeps no note of its boards.")
-        self._wiring.forget(request.board)
+        self._former_boards.forget(request.board)
         log.warning('board "%s" is forgotten, by %s', request.board, request.by)
 
     def _await_pass(self, wait: bool) -> None:

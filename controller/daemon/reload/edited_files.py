@@ -2,12 +2,18 @@
 
 import hashlib
 import stat
+import threading
+from collections.abc import Callable
 from pathlib import Path
+from typing import Self
 
 from chargectl.config.plugins import file_and_class
 from chargectl.config.schema import Testbed
 from chargectl.config.tables.account import TableAccount
 from chargectl.config.text import MAX_FILE_BYTES
+
+Load = Callable[..., Testbed]  # it takes the keyword `on_table`, and can be pickled
+_PATIENCE_S = 0.05
 
 
 class WatchedFiles:
@@ -18,19 +24,34 @@ class WatchedFiles:
         self.config = config
         self._looked: dict[Path, tuple[tuple[int, ...], str]] = {}
         self._loaded = {config: self._content(config)}
+        self.edited: dict[Path, str] = {}  # as of the last `look`, each with a digest of what it holds now
+        self._looking = threading.Lock()
 
-    def add_table(self, table: TableAccount) -> None:
+    @classmethod
+    def read(cls, config: Path, load: Load) -> tuple[Testbed, Self]:
+        """Load the testbed, and watch every file that went into it."""
+        files = cls(config)
+        testbed = load(on_table=files._add_table)
+        if named := file_and_class(testbed.control.planner):
+            files._loaded[Path(named[0])] = files._content(Path(named[0]))
+        return testbed, files
+
+    def look(self) -> bool:
+        """Bring `edited` up to date, and return whether it changed. A hung disk holds up only one caller."""
+        if not self._looking.acquire(timeout=_PATIENCE_S):
+            return False
+        try:
+            contents, before = {path: self._content(path) for path in self._loaded}, self.edited
+            self.edited = {
+                path: content for path, content in contents.items() if content != self._loaded[path]
+            }
+            return before != self.edited
+        finally:
+            self._looking.release()
+
+    def _add_table(self, table: TableAccount) -> None:
         table.warn()
         self._loaded[table.path] = self._content(table.path)
-
-    def add_planner(self, testbed: Testbed) -> None:
-        if named := file_and_class(testbed.control.planner):
-            self._loaded[Path(named[0])] = self._content(Path(named[0]))
-
-    def edits(self) -> dict[Path, str]:
-        """The files that differ, each with a mark of what it holds now. This uses the disk."""
-        now = {path: self._content(path) for path in self._loaded}
-        return {path: content for path, content in now.items() if content != self._loaded[path]}
 
     def _content(self, path: Path) -> str:
         try:

@@ -1,143 +1,172 @@
-"""Saying that the daemon's files have been edited, and taking them up when `ctl reload` asks."""
+"""Carrying out `ctl reload`: validate the edited file, switch everything off, and start a new loop on it."""
 
 import logging
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from chargectl.config.errors import Fault, InputError
-from chargectl.controller.daemon.api.operator import KEEPS_ITS_FILE, TOO_LATE
+from chargectl.config.schema import Testbed
+from chargectl.controller.daemon.api.operator import TOO_LATE
 from chargectl.controller.daemon.api.requests import Reload
-from chargectl.controller.daemon.reload.edited_files import WatchedFiles
-from chargectl.controller.daemon.reload.validation import validate_in_subprocess
-from chargectl.controller.daemon.service import Service
+from chargectl.controller.daemon.components import RunOptions
+from chargectl.controller.daemon.planner_process import planners_for_daemon
+from chargectl.controller.daemon.reload.edited_files import Load, WatchedFiles
+from chargectl.controller.daemon.reload.validation import (
+    problems_of,
+    refuse_what_needs_a_restart,
+    validate_in_subprocess,
+)
+from chargectl.controller.daemon.service import MakeDashboard, Service
+from chargectl.controller.daemon.start_checks import all_cautions
+from chargectl.controller.policy.goals import make_policy
+from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.words import counted
+from chargectl.controller.shutoff.outcomes import off_report
 from chargectl.drivers.callers import Caller
 
 log = logging.getLogger(__name__)
-
-_LOOK_EVERY_S = 0.5
 _POLL_S = 0.05
 _CHANGE_OVER_S = 30.0  # then the watchdog is left to end a daemon that has hung in it
 _SETTLE_S = 10.0  # for the new settings' boards and stored state
 _BROKER_S = 2.0  # for its connection; an absent broker is a fault like any other
 
-TakeUp = Callable[[], list[str]]  # returns the new file's cautions
 
+class ReloadableService(Service):
+    """A reload is asked for on the caller's thread, which hands the change-over to the thread in `run`."""
 
-class Reloader:
-    """`reload` runs on its caller's thread, and hands the change-over to the thread that is in `run`."""
+    edit_advice = "Take it up with: ctl reload"
+    files: WatchedFiles
 
-    def __init__(self, service: Service, sources: WatchedFiles) -> None:
-        self._service, self._config, self.sources = service, sources.config, sources
-        self.trial: Callable[[], Callable[[], None]] | None = None  # gives the one for `try_apart`
-        self._edits: dict[Path, str] = {}
+    def __init__(
+        self,
+        policy: Policy,
+        options: RunOptions,
+        make_dashboard: MakeDashboard,
+        files: WatchedFiles,
+        *,
+        load: Load,
+        planners: ExitStack,
+    ) -> None:
+        """`load` reads the file again. `planners` holds the processes of the planner that is in use."""
+        super().__init__(policy, options, make_dashboard, files)
+        self._load, self._planners = load, planners
         self._refused: tuple[dict[Path, str], str] | None = None  # how the files stood, and why
         self._asked: Future[list[str]] | None = None
-        self._under_way, self._looking = threading.Lock(), threading.Lock()
-        self._closing = threading.Event()
-        service.more_faults.append(self.faults)
-        service.operator.reload, service.operator.look = self.reload, self.look
-        threading.Thread(target=self._watch, name="sources", daemon=True).start()
+        self._under_way = threading.Lock()
+
+    def run(self) -> None:
+        self.loop.run()
+        while (asked := self._asked) and not asked.done() and not (self.ending or self.loop.done):
+            try:
+                asked.set_result(self._take_up())
+            except InputError as error:
+                if self.between_loops:  # not even the old settings would start
+                    raise Fault(*error.problems) from None
+                asked.set_exception(error)
+            self.loop.run()
 
     def faults(self) -> Faults:
-        cure = "Take it up with: ctl reload" if self.trial else "This run keeps that to its end"
-        faults = {
-            (FaultKind.EDITED, str(path)): f"{path} has been edited: the daemon still has the old one. {cure}"
-            for path in self._edits
-        }
-        if refused := self._refused:
+        faults, refused = super().faults(), self._refused
+        if refused and refused[0] == self.files.edited:
             faults[FaultKind.RELOAD, ""] = f"the last reload was refused: {refused[1]}"
         return faults
 
-    def look(self) -> bool:
-        """Returns whether anything is new. A disk that hangs holds up only the first to look."""
-        if not self._looking.acquire(timeout=_POLL_S):
-            return False
-        try:
-            before, self._edits = self._edits, self.sources.edits()
-            if self._refused and self._refused[0] != self._edits:
-                self._refused = None
-            return before != self._edits
-        finally:
-            self._looking.release()
-
-    def run(self, take_up: TakeUp) -> None:
-        """The daemon's loop, and the one after each reload. `take_up` raises InputError to refuse."""
-        service = self._service
-        service.loop.run()
-        while (asked := self._asked) and not asked.done() and not (service.ending or service.loop.done):
-            try:
-                asked.set_result(take_up())
-            except InputError as error:
-                if service.between_loops:  # not even the old settings would start
-                    raise Fault(*error.problems) from None
-                asked.set_exception(error)
-            service.loop.run()
-
-    def reload(self, request: Reload, caller: Caller) -> dict[str, Any]:
-        if Path(request.config) != self._config.resolve():
-            return {"other_file": str(self._config.absolute())}
-        if not self.trial:
-            raise Fault(KEEPS_ITS_FILE)
+    def _reload(self, request: Reload, caller: Caller) -> dict[str, Any]:
         if not caller.left_s:  # a file can permit more than the last did
             raise Fault(TOO_LATE)
         if not self._under_way.acquire(blocking=False):
             raise Fault("A reload is under way already. Ask again once it is over.")
+        config, running = self.files.config, self.loop.components.planning.policy.testbed
         try:
             if request.step != "take up":
-                log.info("reloading %s, by %s", self._config, request.by)
-                validate_in_subprocess(self.trial())
+                log.info("reloading %s, by %s", config, request.by)
+                validate_in_subprocess(
+                    partial(_try_to_start, config, self._load, running, self.options, self._make_dashboard)
+                )
             if request.step == "try":
                 return {}
             with self._hearing_stops():
-                cautions = self._change_over()
+                cautions = self._await_change_over()
         except InputError as error:
             self._note_refusal(error)
             raise
         finally:
             self._under_way.release()
-        log.info("%s is taken up", self._config)
-        return {"warnings": cautions, "not_off": self._service.not_off_since_reload()}
+        log.info("%s is taken up", config)
+        return {"warnings": cautions, "not_off": self._still_not_off()}
 
-    def close(self) -> None:
-        self._closing.set()
-
-    def _watch(self) -> None:
-        while not self._closing.wait(_LOOK_EVERY_S):
-            self.look()
+    def _take_up(self) -> list[str]:
+        """Returns the new file's cautions. It may have changed since it was validated, and be refused."""
+        config, old = self.files.config, self.loop.components.planning.policy
+        self.close(reloading=True)
+        with ExitStack() as new_planners:
+            try:
+                testbed, files = WatchedFiles.read(config, self._load)
+                refuse_what_needs_a_restart(config, old.testbed, testbed)
+                self.reopen(make_policy(testbed, make=new_planners.enter_context(planners_for_daemon())))
+            except Exception as error:
+                if not self.between_loops:
+                    raise
+                self.reopen(old)
+                raise InputError(*problems_of(error)) from None
+            self._planners.close()
+            self._planners.enter_context(new_planners.pop_all())
+        self.files = files
+        for caution in (cautions := list(all_cautions(config, self.options.folder, testbed))):
+            log.warning("%s", caution)
+        return cautions
 
     @contextmanager
     def _hearing_stops(self) -> Iterator[None]:
         """A broker keeps only QoS 1 for us, so a second connection listens while the first is replaced."""
-        with self._service.loop.components.mqtt.listening_for_stops(_BROKER_S):
+        with self.loop.components.mqtt.listening_for_stops(_BROKER_S):
             try:
                 yield
             finally:
-                self._service.loop.components.mqtt.await_connection(_BROKER_S)
+                self.loop.components.mqtt.await_connection(_BROKER_S)
 
-    def _change_over(self) -> list[str]:
-        service, components = self._service, self._service.loop.components
+    def _await_change_over(self) -> list[str]:
         asked = self._asked = Future[list[str]]()
-        service.loop.end()
-        hung_at = components.clock() + _CHANGE_OVER_S
+        self.loop.end()
+        hung_at = self.options.clock() + _CHANGE_OVER_S
         while not wait([asked], _POLL_S).done:
-            if self._closing.is_set():
+            if self._closed.is_set():
                 raise Fault("The daemon has ended instead. See its log.")
-            if service.between_loops and (now := components.clock()) < hung_at:
-                components.notifier.feed_watchdog(now)
-        service.await_start(_SETTLE_S)
+            if self.between_loops and (now := self.options.clock()) < hung_at:
+                self.resources.notifier.feed_watchdog(now)
+        self.await_start(_SETTLE_S)
         cautions, self._refused = asked.result(), None
-        self.look()
+        self.files.look()
         return cautions
+
+    def _still_not_off(self) -> dict[str, str]:
+        """The boards that failed the off before the reload, unless the new settings have mended them."""
+        with self.loop.changed:
+            mended = {b["id"] for b in self.loop.components.boards.listed() if not b["fault"]}
+        left = off_report(self._former_boards.outcomes() if self._former_boards else {})["not_off"]
+        return {board: why for board, why in self._in_doubt.items() if board not in mended} | left
 
     def _note_refusal(self, error: InputError) -> None:
         for problem in error.problems:
             log.error("the reload is refused: %s", problem)
         first, *others = error.problems
-        self.look()
-        self._refused = self._edits, first + f" (and {counted(len(others), 'more problem')})" * bool(others)
+        self.files.look()
+        more = f" (and {counted(len(others), 'more problem')})" if others else ""
+        self._refused = self.files.edited, first + more
+
+
+def _try_to_start(
+    config: Path, load: Load, running: Testbed, options: RunOptions, make_dashboard: MakeDashboard
+) -> None:
+    """Do all of a start that touches nothing of the running daemon's."""
+    testbed = load()
+    refuse_what_needs_a_restart(config, running, testbed)
+    service = Service(make_policy(testbed), options, make_dashboard)
+    with service.resources.emulators:
+        service.dashboard.refuse_if_port_taken(running.http)

@@ -1,6 +1,7 @@
-"""Trying new settings in a process of their own.
+"""Validating new settings before a reload takes them up.
 
-Chargers are on meanwhile, and a user's planner may hang, crash or hold the interpreter's lock as it loads.
+That is done in a process of its own, because chargers are on meanwhile, and a user's planner may hang, crash
+or hold the interpreter's lock as it loads.
 """
 
 import json
@@ -9,11 +10,15 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
 from chargectl.config.errors import Fault, InputError
+from chargectl.config.folders import state_folder
+from chargectl.config.schema import Testbed
 from chargectl.controller.daemon.planner_process import yield_to_daemon
 
 TRIAL_S = 40.0  # with the change-over, this fits in the 90 s that systemd allows a reload
+_REDIS_KEYS = ("redis_url", "password_file", "password_env", "lease_s")
 
 
 def problems_of(error: BaseException) -> tuple[str, ...]:
@@ -56,6 +61,25 @@ def _serve(daemon: int) -> None:
     with os.fdopen(verdict, "w") as out:
         json.dump(problems, out)
     os._exit(0)  # a planner may have left a thread running
+
+
+def refuse_what_needs_a_restart(config: Path, old: Testbed, new: Testbed) -> None:
+    """These changes would part a daemon from its stops, its limits and what it has learned."""
+    problems, cure = [], "A reload cannot do that. Undo it, or restart the daemon"
+    old_folder, new_folder = (state_folder(config, each.name, each.store.dir) for each in (old, new))
+    if old_folder.resolve() != new_folder.resolve():
+        problems.append(
+            f"The state folder would move from {old_folder} to {new_folder}. {cure}, "
+            "and move the folder meanwhile to keep what it holds."
+        )
+    if old.store.redis_url or new.store.redis_url:
+        keys = [f"[store] {key}" for key in _REDIS_KEYS if getattr(old.store, key) != getattr(new.store, key)]
+        if keys := keys + ["name"] * (old.name != new.name):
+            problems.append(
+                f"The lease in Redis would change, by {', '.join(keys)}. {cure} and every standby."
+            )
+    if problems:
+        raise InputError(*problems)
 
 
 if __name__ == "__main__":

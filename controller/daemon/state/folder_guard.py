@@ -17,10 +17,13 @@ _LOOK_EVERY_S = 0.5
 class FolderGuard:
     """The lock, the control socket and the stops."""
 
-    def __init__(self, stops: Stops, shared: bool) -> None:
-        """Claims the folder, or raises InputError. With `shared`, other daemons may claim it too."""
+    def __init__(self, stops: Stops, shared: bool, mend_others: Callable[[], None]) -> None:
+        """Claims the folder, or raises InputError. With `shared`, other daemons may claim it too.
+
+        `mend_others` is called at each check, for whatever else lives in the folder.
+        """
         self._folder, self._stops, self._shared = stops.folder, stops, shared
-        self.menders: list[Callable[[], None]] = []  # for whatever else lives there
+        self._mend_others = mend_others
         self._claims = ExitStack()
         self._claims.enter_context(claim(self._folder, shared))
         self._identity = _identity(self._folder)
@@ -91,8 +94,7 @@ class FolderGuard:
             self._stops.unheard = None
         else:
             self._listen(handle)
-        for mend in self.menders:
-            mend()
+        self._mend_others()
 
     def _listen(self, handle: Handler) -> None:
         old = self._server

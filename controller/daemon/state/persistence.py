@@ -28,7 +28,7 @@ _WRITE_PATIENCE_S = 1.0
 class StatePersistence:
     def __init__(self, components: Components, core: Core, *, whole_round: bool) -> None:
         self._core, self._whole_round, self._folder = core, whole_round, components.folder
-        self._archive = components.archive
+        self._writer = components.writer
         self._planning = components.planning
         self._reporter = components.reporter
         self._loading: Future[EarlierRun] | None = None
@@ -49,8 +49,8 @@ class StatePersistence:
     def set_aside(self) -> None:
         """Another daemon has the state now, or may have had it."""
         self._loading, self._retry_at, self._has_period = None, math.inf, False
-        if self._archive:
-            self._archive.writable = False
+        if self._writer:
+            self._writer.writable = False
 
     def poll(self, now: float) -> bool:
         """Returns True once loading has ended, and periods can begin."""
@@ -72,13 +72,13 @@ class StatePersistence:
             core.period = max(core.period, earlier.estimates.period + unrecorded)
         core.knowledge, core.interlock.starting = self._planning.policy.learning.knowledge, False
         self.absent = earlier.restore(core, now, whole_round=self._whole_round)
-        was_corrupt = self._archive and self._archive.found_corrupt
+        was_corrupt = self._writer and self._writer.found_corrupt
         if earlier.restraints_lost or (was_corrupt and not earlier.restraints):
             self._holds_unknown_until = now + core.testbed.limits.max_hold_s
         self._retry_at = now + _RETRY_S if earlier.unreadable else math.inf
         self._unrecorded_from = core.period if earlier.unreadable else None
-        if self._archive:
-            self._archive.writable = not earlier.unreadable
+        if self._writer:
+            self._writer.writable = not earlier.unreadable
         if earlier.former_restraints:  # the wiring note no longer says where they were
             self.former_folders = []
             self.store_restraints(now)
@@ -94,33 +94,33 @@ class StatePersistence:
         return {(FaultKind.HOLDS, ""): text} if now < self._holds_unknown_until else {}
 
     def after_period(self, now: float) -> None:
-        if archive := self._archive:
-            self._has_period = archive.writable
-            if archive.wants_learned(now):
-                archive.save_learned(now, self._planning.between_studies(save_learned))
-            if archive.wants_checkpoint(now) and self._core.proposal and not self._planning.busy:
+        if writer := self._writer:
+            self._has_period = writer.writable
+            if writer.wants_learned(now):
+                writer.save_learned(now, self._planning.between_studies(save_learned))
+            if writer.wants_checkpoint(now) and self._core.proposal and not self._planning.busy:
                 self._add_checkpoint(now)
 
     def store_restraints(self, now: float) -> Future[bool]:
         """Between periods, for a hold or a rest that a crash must not lose. Gives whether that worked."""
-        archive, saved = self._archive, save_restraints(self._core, now, self.absent)
+        writer, saved = self._writer, save_restraints(self._core, now, self.absent)
 
         def write() -> bool:
             with suppress(TimeoutError):
-                if archive:
-                    return archive.set_live({"restraints": saved.pack()}).result(_WRITE_PATIENCE_S)
+                if writer:
+                    return writer.set_live({"restraints": saved.pack()}).result(_WRITE_PATIENCE_S)
             return False
 
         return self._reporter.then(write)
 
     def finish(self, snapshot: Snapshot) -> None:
         """At the end of a run: the last period's readings go on the record, and are learned from."""
-        archive, core, now = self._archive, self._core, snapshot.now
-        if not archive:
+        writer, core, now = self._writer, self._core, snapshot.now
+        if not writer:
             return
         if self._has_period:
             journal = list(core.journal)
-            self._reporter.then(lambda: archive.end_period(journal, snapshot.live()))
+            self._reporter.then(lambda: writer.end_period(journal, snapshot.live()))
         else:
             self.store_restraints(now)
         core.handle(PlanningBegan(now))
@@ -130,27 +130,27 @@ class StatePersistence:
             learning.observe(observations)
             return save_learned(learning)
 
-        archive.save_learned(now, learned := self._planning.between_studies(learn_and_save))
+        writer.save_learned(now, learned := self._planning.between_studies(learn_and_save))
         if core.leader and not core.interlock.starting:
             saved = save_estimates(core, now), save_restraints(core, now, self.absent)
             self.handover = Handover(*saved, learned)
 
     def _read(self, learning: Learning) -> EarlierRun:
-        if archive := self._archive:
-            stored = archive.load()
+        if writer := self._writer:
+            stored = writer.load()
             if not (handover := self.handover):
                 former = next(filter(None, map(read_restraints, self.former_folders)), None)
                 return replace(
-                    read_earlier_run(stored, learning, archive.keep_aside), former_restraints=former
+                    read_earlier_run(stored, learning, writer.keep_aside), former_restraints=former
                 )
             live = (stored or {}) | handover.live()
-            return replace(read_earlier_run(live, learning, archive.keep_aside), unreadable=stored is None)
+            return replace(read_earlier_run(live, learning, writer.keep_aside), unreadable=stored is None)
         record = RecordReader(self._folder)  # a dry run, which stores nothing
         return read_earlier_run({k: v for k in LIVE_KEYS if (v := record.live(k))}, learning, None)
 
     def _add_checkpoint(self, now: float) -> None:
         self._core.journal.clear()
-        if archive := self._archive:
+        if writer := self._writer:
             core = checkpoint_of_core(self._core)
             learning = self._planning.between_studies(checkpoint_of_learning)
-            self._reporter.then(lambda: archive.add_checkpoint(now, core, learning))
+            self._reporter.then(lambda: writer.add_checkpoint(now, core, learning))
