@@ -4,7 +4,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.common import header, resident_mb, row
-from chargectl.controller.experiments.simulation import Simulation
+from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.policy.fill import Fill
 from chargectl.sim.world import make_world
 from tests.testbeds import case

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.common import header, row, shown
 from chargectl.config.load import from_data
-from chargectl.controller.experiments.simulation import Simulation
+from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.planners.problem import Deadline, pose
 from chargectl.controller.planners.refined import Refined
 from chargectl.controller.policy.fill import Fill

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.common import header, row, shown
 from chargectl.controller.experiments.fill_plan import plan_fill
-from chargectl.controller.experiments.simulation import Simulation
+from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.experiments.text.fill_plan import plan_document
 from chargectl.controller.planners.problem import NEVER
 from chargectl.controller.planners.search.highs import CoverProgram
@@ -55,7 +55,7 @@ def learned():
             runs.append([simulation.round(300) for _ in range(3)])
         lengths = np.mean([[len(each.periods) for each in rounds] for rounds in runs], axis=0)
         unfinished = sum(not each.complete for rounds in runs for each in rounds)
-        stepped = np.mean([steps.any() for rounds in runs for steps in rounds[-1].steps])
+        stepped = np.mean([steps.any() for rounds in runs for steps in rounds[-1].phase_step])
         row(world, steps, *lengths, unfinished, f"{stepped:.0%}")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.common import header, row, shown
 from chargectl.config.load import from_data
-from chargectl.controller.experiments.simulation import Simulation
+from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.experiments.sustain_plan import plan_sustain
 from chargectl.controller.policy.goals import make_policy
 from chargectl.model import build

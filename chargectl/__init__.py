@@ -4,6 +4,7 @@
     plan = chargectl.plan(testbed, planner="wgp", model="coherent")
     run = chargectl.simulate(testbed, planner=Mine, world="room", seed=1)
     table = chargectl.compare(testbed, planners=["wgp", Mine], world="room", repeats=20)
+    controller = chargectl.Controller(testbed)  # for a loop of your own
 
 The names in `__all__` stay compatible, and the modules behind them may change. Each is imported when it is
 first used, since an emergency stop has to import this package too.
@@ -17,8 +18,11 @@ if TYPE_CHECKING:
     from chargectl.config.schema import Testbed
     from chargectl.controller.experiments.compare import compare
     from chargectl.controller.experiments.comparison import Comparison
-    from chargectl.controller.experiments.plan import Plan, plan
-    from chargectl.controller.experiments.simulate import Run, simulate
+    from chargectl.controller.experiments.plan import plan
+    from chargectl.controller.experiments.results import Plan
+    from chargectl.controller.experiments.run import Run
+    from chargectl.controller.experiments.simulate import simulate
+    from chargectl.controller.library.controller import Controller, Period
     from chargectl.controller.library.load import load
     from chargectl.controller.planners.problem import Problem, Schedule
 else:  # so that a type checker still catches a misspelt name
@@ -33,17 +37,19 @@ else:  # so that a type checker still catches a misspelt name
 
 
 __all__ = [
-    "Comparison", "InputError", "Plan", "PlannerError", "Problem", "Run", "Schedule", "Testbed",
-    "compare", "load", "plan", "simulate",
+    "Comparison", "Controller", "InputError", "Period", "Plan", "PlannerError", "Problem", "Run", "Schedule",
+    "Testbed", "compare", "load", "plan", "simulate",
 ]  # fmt: skip
 
 _HOMES = {
     "Comparison": "controller.experiments.comparison",
+    "Controller": "controller.library.controller",
     "InputError": "config.errors",
-    "Plan": "controller.experiments.plan",
+    "Period": "controller.library.controller",
+    "Plan": "controller.experiments.results",
     "PlannerError": "config.errors",
     "Problem": "controller.planners.problem",
-    "Run": "controller.experiments.simulate",
+    "Run": "controller.experiments.run",
     "Schedule": "controller.planners.problem",
     "Testbed": "config.schema",
     "compare": "controller.experiments.compare",

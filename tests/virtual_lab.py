@@ -186,6 +186,7 @@ class VirtualLab:
         test = selftest.Selftest(testbed, on_result=lambda result: None)
         folder, state = self._folder(testbed), StateLocator.of(self.config)
         test.run(folder=folder, state=state, board=testbed.boards[0].id, confirm=print, roll_call=None)
+        self.selftest_results = test.results
         return {result.step: result for result in test.results}
 
     def _folder(self, testbed):

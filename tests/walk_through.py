@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-PAGES = ("experiments.md", "testing.md")
+PAGES = ("experiments.md", "testing.md", "controller.md")
 
 
 def follow(page):

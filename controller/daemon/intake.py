@@ -27,7 +27,11 @@ _FAULTS = {
 
 
 class Intake:
-    def __init__(self, testbed: Testbed, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, testbed: Testbed, clock: Callable[[], float], calendar: Callable[[], float] | None = None
+    ) -> None:
+        """A message's own time stamp is compared with `calendar`, which by default is Unix time."""
+        self._calendar = calendar or time.time
         self.reader, self._testbed, self._clock = Reader(testbed), testbed, clock
         self._lock = threading.Lock()
         self._waiting: dict[int, TimedEnergy] = {}
@@ -47,13 +51,19 @@ class Intake:
             if now > self.mistimed_at + _LOG_EVERY_S:
                 log.warning("readings queue up faster than we read them, so nothing is learned from those")
             self.mistimed_at = now
-        for verdict in self.reader.read(topic, payload, retained=retained, now=now, wall=time.time()):
-            with self._lock:
-                self._counts[verdict.kind] += 1
-                if verdict.sensor is not None and verdict.kind != "foreign":
-                    self._note(verdict.sensor, verdict, now)
+        for verdict in self.accept(topic, payload, retained):
             if verdict.kind == "bad":
                 self._log(now, topic, verdict.reason)
+
+    def accept(self, topic: str, payload: bytes, retained: bool = False) -> list[MessageOutcome]:
+        now = self._clock()
+        outcomes = self.reader.read(topic, payload, retained=retained, now=now, wall=self._calendar())
+        with self._lock:
+            for outcome in outcomes:
+                self._counts[outcome.kind] += 1
+                if outcome.sensor is not None and outcome.kind != "foreign":
+                    self._note(outcome.sensor, outcome, now)
+        return outcomes
 
     def _note(self, sensor: int, verdict: MessageOutcome, now: float) -> None:
         if verdict.kind != "fresh" or verdict.energy_j is None:

@@ -122,7 +122,7 @@ def _run(trial: _Trial) -> Row:
         "periods": len(run.periods),
         "radiated_j": run.radiated_j,
         "switchings": run.switchings,
-        "lowest_level": round(float((run.levels.max(axis=0) if down_s is None else run.levels).min()), 4),
+        "lowest_level": round(float(run.judged_levels.min()), 4),
         "sensors_down": None if down_s is None else int((down_s > 0).sum()),
         "down_s": None if down_s is None else float(down_s.sum()),
         "computing_s": round(time.perf_counter() - started, 3),

@@ -3,11 +3,14 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
+from chargectl.controller.experiments.results import Plan, Row, period_rows
+from chargectl.controller.experiments.text.fill_plan import plan_document, plan_lines
 from chargectl.controller.planners.draining import EnergyTrajectory, plan_draining
 from chargectl.controller.planners.phase_steps import StepChoices, alternatives_of, duty_of, narrowed_schedule
 from chargectl.controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule, abilities_of, pose
@@ -16,44 +19,57 @@ from chargectl.controller.planners.search.reach import why_unfilled
 from chargectl.controller.planners.time_limits import pace
 from chargectl.controller.report.evidence import why_unfillable
 from chargectl.model import build
-from chargectl.model.arrays import Drives, Floats, Ints
+from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.net_energy import Net, gross_of, net_of
-from chargectl.model.phase_steps import drives
+
+if TYPE_CHECKING:
+    from chargectl.controller.experiments.plots.style import Picture
 
 _PLANNERS_SHARE = 0.95  # of the budget; the rest is for checking its schedule
 
 
-@dataclass(frozen=True)
-class FillPlan:
-    testbed: Testbed
-    knowledge: Knowledge
-    start_j: Floats
+@dataclass(kw_only=True, repr=False, eq=False)
+class FillPlan(Plan):
+    """It has a set for each run of its `schedule`."""
+
     schedule: Schedule
     trajectory: EnergyTrajectory
-    unfilled: dict[int, str]
-    planning_s: float
+    unfilled: dict[int, str]  # the sensors that it leaves short, each with the reason
 
     @property
     def radiated_j(self) -> float:
-        eirp_w = build.eirps(self.testbed)
-        return (
-            float(sum(run.periods * run.on @ eirp_w for run in self.schedule.runs))
-            * self.testbed.control.charging_s
-        )
+        return float(self._counts @ build.radiated_j(self.testbed, self.sets))
 
     @property
-    def steps(self) -> Ints:
-        """Runs x N: each charger's phase step."""
-        steps = self.schedule.steps
-        return (
-            np.zeros((len(self.schedule.runs), len(self.testbed.chargers)), int) if steps is None else steps
-        )
+    def periods(self) -> Bools:
+        return np.repeat(self.sets, self._counts, axis=0)
 
     @property
-    def drives(self) -> Drives:
-        """Runs x N: what multiplies each charger's gains."""
-        sets = np.array([run.on for run in self.schedule.runs], bool).reshape(self.steps.shape)
-        return drives(sets, self.schedule.steps, build.step_counts(self.testbed))
+    def phase_step(self) -> Ints:
+        return np.repeat(self.set_steps, self._counts, axis=0)
+
+    @property
+    def levels(self) -> Floats:
+        return self.trajectory.at(np.arange(len(self.schedule) + 1.0)) / build.capacities(self.testbed)
+
+    @property
+    def rows(self) -> list[Row]:
+        return period_rows(self.testbed, self.periods, self.phase_step)
+
+    @property
+    def _counts(self) -> Ints:
+        return np.array([run.periods for run in self.schedule.runs], int)
+
+    def _document(self) -> dict[str, Any]:
+        return plan_document(self)
+
+    def _lines(self) -> list[str]:
+        return list(plan_lines(self))
+
+    def _draw(self) -> "Picture":
+        from chargectl.controller.experiments.plots.fill import draw_plan
+
+        return draw_plan(self)
 
 
 def plan_fill(
@@ -99,11 +115,22 @@ def plan_fill(
         capacity=problem.capacity,
     )
     schedule = narrowed_schedule(schedule, problem)
-    plan = FillPlan(testbed, knowledge, problem.stored, schedule, trajectory, {}, 0.0)
-    short = np.flatnonzero(np.isinf(plan.trajectory.full_after)).tolist()
+    short = np.flatnonzero(np.isinf(trajectory.full_after)).tolist()
     alone = problem.model.alone() if short else np.zeros(0)
     unfilled = {s: why_unfillable(why_unfilled(problem, s, alone), control.period_s) for s in short}
-    return replace(plan, unfilled=unfilled, planning_s=clock() - started)
+    sets = np.array([run.on for run in schedule.runs], bool).reshape(-1, len(testbed.chargers))
+    return FillPlan(
+        testbed=testbed,
+        knowledge=knowledge,
+        complete=not unfilled,
+        sets=sets,
+        set_steps=np.zeros(sets.shape, int) if schedule.steps is None else schedule.steps,
+        shares=np.array([run.periods for run in schedule.runs]) / max(len(schedule), 1),
+        schedule=schedule,
+        trajectory=trajectory,
+        unfilled=unfilled,
+        planning_s=clock() - started,
+    )
 
 
 def pose_known(testbed: Testbed, knowledge: Knowledge, start_j: Floats) -> Problem:

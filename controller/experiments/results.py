@@ -1,18 +1,22 @@
-"""What every result of the library can do: be a table, and draw itself."""
+"""What all results of the library share, which is to be a table and to draw themselves; and `Plan`."""
 
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from chargectl.config.errors import printable
 from chargectl.config.schema import Testbed
+from chargectl.controller.core.knowledge import Knowledge
+from chargectl.controller.experiments.added_powers import caveat
 from chargectl.controller.experiments.plots.saving import require_matplotlib, save
 from chargectl.controller.report.set_names import SetNames, as_cells
 from chargectl.model import build
-from chargectl.model.arrays import Bools, Ints
+from chargectl.model.arrays import Bools, Drives, Floats, Ints
+from chargectl.model.phase_steps import drives
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,9 +70,63 @@ class Result(ABC):
     def _draw(self) -> "Picture": ...
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
+class Plan(Result):
+    """Under the goal fill, a schedule, with a row for each period. Under sustain, the long-run mix of sets,
+    with a row for each set. Chargers and sensors are in the testbed's order."""
+
+    testbed: Testbed
+    knowledge: Knowledge
+    planning_s: float
+    complete: bool  # every sensor is filled, or can be kept alive
+    sets: Bools  # K x N: the sets that are used
+    set_steps: Ints  # K x N: their phase steps
+    shares: Floats  # of the periods, for each of them
+    if_powers_add: "Plan | None" = None  # for chargers that this plan takes for phase-locked, and may not be
+
+    @property
+    def model(self) -> str:
+        """The name of the model that it was made on."""
+        return self.knowledge.model.name
+
+    @property
+    def drives(self) -> Drives:
+        """K x N: what multiplies each charger's gains in each set."""
+        return drives(self.sets, self.set_steps, build.step_counts(self.testbed))
+
+    def to_dict(self) -> dict[str, Any]:
+        added = self.if_powers_add
+        return self._document() | ({} if added is None else {"if_powers_add": caveat(added.to_dict())[0]})
+
+    def lines(self) -> list[str]:
+        added = self.if_powers_add
+        return self._lines() + ([] if added is None else [caveat(added.to_dict())[1]])
+
+    @abstractmethod
+    def _document(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _lines(self) -> list[str]: ...
+
+    @property
+    def periods(self) -> Bools:
+        """Periods x N: which chargers are on. Only under the goal fill."""
+        raise AttributeError("Under sustain a plan has sets and shares. For periods, use chargectl.simulate.")
+
+    @property
+    def phase_step(self) -> Ints:
+        """Periods x N: each charger's phase step, 0 while it is off. Only under the goal fill."""
+        raise AttributeError("Under sustain a plan has sets, and their phase steps are in set_steps.")
+
+    @property
+    def levels(self) -> Floats:
+        """(Periods + 1) x M: each sensor's share of its capacity, from the start. Only under fill."""
+        raise AttributeError("Under sustain a plan has sets and shares. For levels, use chargectl.simulate.")
+
+
 def period_rows(testbed: Testbed, periods: Bools, steps: Ints) -> list[Row]:
     names, control = SetNames(testbed), testbed.control
-    radiated_j = periods @ build.eirps(testbed) * control.charging_s
+    radiated_j = build.radiated_j(testbed, periods)
     return [
         {
             "period": number + 1,

@@ -1,92 +1,123 @@
-"""`chargectl.simulate`, and what it returns."""
+"""`chargectl.simulate`: the `Controller` against a simulated room, in virtual time."""
 
 import math
 import os
+import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from chargectl.config.errors import InputError
-from chargectl.config.plugins import short_name
 from chargectl.config.schema import Goal, ModelName, Testbed
 from chargectl.controller.core.core import Core
-from chargectl.controller.experiments.results import Result, Row, period_rows
-from chargectl.controller.experiments.simulation import Lifetime, Round, Simulation
-from chargectl.controller.experiments.text.run import (
-    lifetime_document,
-    lifetime_lines,
-    round_document,
-    round_lines,
-)
+from chargectl.controller.core.events import Reading
+from chargectl.controller.experiments.run import Run
 from chargectl.controller.library.arguments import PlannerChoice, set_up, whole_number
+from chargectl.controller.library.controller import Controller
 from chargectl.controller.policy.goals import make_policy
+from chargectl.controller.policy.policy import Policy
+from chargectl.controller.report.evidence import why_dead, why_unserved
 from chargectl.controller.report.words import duration
-from chargectl.model.arrays import Bools, Floats, Ints
-from chargectl.sim.world import make_world, settings_of
-
-if TYPE_CHECKING:
-    from chargectl.controller.experiments.plots.style import Picture
+from chargectl.model.arrays import Bools
+from chargectl.sim.room import Room
+from chargectl.sim.sensors import Sensors
+from chargectl.sim.world import World, make_world, settings_of
 
 Imperfections = Mapping[str, Any] | Sequence[str]
-OnProgress = Callable[[float, str], None]  # the share that is done, and a note
-
+OnProgress = Callable[[float, str], None]  # takes the share that is done, and a note
 SUSTAINED_PERIODS = 1000
 MAX_ROUND_PERIODS = 2000
-_MOST_CELLS = 10**9  # periods times chargers, all of which the result holds
+_MOST_CELLS = 10**9  # periods times chargers, all of which a result holds
+_MOST_SAMPLES, _MOST_SAMPLED_LEVELS = 2000, 2_000_000  # that a lifetime keeps for its plot
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Run(Result):
-    """A simulated run, with a row for each period. Of several rounds it describes the last.
+class Simulation:
+    """Each round or lifetime starts afresh, and keeps what was learned."""
 
-    The figures are the true ones, which the controller did not see.
-    """
-
-    testbed: Testbed
-    world: str
-    seed: int
-    periods: Bools  # periods x N: which chargers were on
-    phase_step: Ints  # periods x N: their phase steps, 0 while off
-    complete: bool  # every sensor was filled, or in a run of a given length, none was ever down
-    radiated_j: float
-    switchings: int
-    levels: Floats  # samples x M: each sensor's share of its capacity
-    sampled: Ints  # after how many periods each sample was taken; a long run's are the lowest since the last
-    down_s: Floats | None  # for each sensor, in a run of a given length
-    _outcome: Lifetime | list[Round]
+    def __init__(
+        self, policy: Policy, world: World, seed: int, clock: Callable[[], float] = time.perf_counter
+    ) -> None:
+        """`clock` times only the planner's budget."""
+        testbed, rng = policy.testbed, np.random.default_rng([seed, 1])
+        self._testbed, self._seed, self.policy = testbed, seed, policy
+        self.room = Room(testbed, world, rng, 0.0)
+        self._sensors = Sensors(self.room, world.imperfections, testbed.control.period_s, rng)
+        self.controller = Controller.of_policy(policy, clock)
+        self.controller.restart(0.0)
 
     @property
-    def rows(self) -> list[Row]:
-        return period_rows(self.testbed, self.periods, self.phase_step)
-
-    def to_dict(self) -> dict[str, Any]:
-        testbed, control = self.testbed, self.testbed.control
-        setting = {"goal": control.goal, "planner": control.planner, "model": testbed.radio.model}
-        document = setting | {"world": self.world, "seed": self.seed}
-        if isinstance(self._outcome, Lifetime):
-            return document | lifetime_document(testbed, self._outcome)
-        return document | {"rounds": [round_document(testbed, each) for each in self._outcome]}
-
-    def lines(self) -> list[str]:
-        if isinstance(self._outcome, Lifetime):
-            goal = self.testbed.control.goal
-            return [f"{self._heading}, under the goal {goal}", *lifetime_lines(self.testbed, self._outcome)]
-        return [self._heading, *round_lines(self.testbed, self._outcome)]
+    def core(self) -> Core:
+        return self.controller.core
 
     @property
-    def _heading(self) -> str:
-        testbed, planner = self.testbed, short_name(self.testbed.control.planner)
-        return f"{testbed.name} in the world {self.world}, by {planner} on the model {testbed.radio.model}"
+    def now(self) -> float:
+        return self.core.period * self._testbed.control.period_s
 
-    def _draw(self) -> "Picture":
-        from chargectl.controller.experiments.plots.fill import draw_round
-        from chargectl.controller.experiments.plots.sustain import draw_lifetime
+    def round(self, max_periods: int, on_period: Callable[[Core], None] = lambda core: None) -> Run:
+        """From empty sensors, until the controller has finished or `max_periods` are over."""
+        self.room.empty()
+        return self._run(max_periods, on_period, is_round=True, stride=1)
 
-        if isinstance(self._outcome, Lifetime):
-            return draw_lifetime(self.testbed, self._outcome)
-        return draw_round(self.testbed, self.periods, self.levels, self._heading)
+    def lifetime(self, periods: int, on_period: Callable[[Core], None] = lambda core: None) -> Run:
+        """From full sensors, for that many periods."""
+        self.room.fill()
+        samples = min(_MOST_SAMPLES, _MOST_SAMPLED_LEVELS // len(self.room.capacity))
+        return self._run(periods, on_period, is_round=False, stride=math.ceil(periods / samples))
+
+    def period(self) -> Bools:
+        """Run one period, and return its set."""
+        start, relays = self.now, self.core.relays
+        off_at_s = self.controller.period(at_s=start).off_at_s
+        self.room.switch(start, on := relays.commanded, relays.steps.commanded)
+        if off_at_s is not None:
+            self._listen(off_at_s)
+            self.room.switch(off_at_s, np.zeros_like(on))
+        self._listen(self.now)
+        return on
+
+    def _run(
+        self, most_periods: int, on_period: Callable[[Core], None], *, is_round: bool, stride: int
+    ) -> Run:
+        """A sample of the levels is kept for every `stride` periods."""
+        self._sensors.forget()
+        self.controller.restart(self.now)
+        self._listen(self.now)
+        room, core, sets, steps = self.room, self.core, bytearray(), bytearray()
+        done, sampled, levels, lowest = 0, [0], [room.energy / room.capacity], room.energy
+        while done < most_periods and not (is_round and core.round_over(self.now)):
+            on = self.period()
+            sets += on.tobytes()  # a list of arrays would take many times the memory in a long run
+            steps += (room.steps * on).astype(np.int16).tobytes()
+            lowest, done = np.minimum(lowest, room.energy) if done % stride else room.energy, done + 1
+            if done % stride == 0 or done == most_periods:
+                sampled.append(done)
+                levels.append(lowest / room.capacity)
+            on_period(core)
+        if is_round:
+            self.controller.learn(self.now)  # the last period has its lesson too
+        room.switch(self.now, np.zeros_like(room.on))
+        return Run(
+            testbed=self._testbed,
+            seed=self._seed,
+            periods=np.frombuffer(sets, bool).reshape(done, len(room.on)),
+            phase_step=np.frombuffer(steps, np.int16).reshape(done, len(room.on)),
+            levels=np.array(levels),
+            sampled=np.array(sampled),
+            judged_levels=room.levels if is_round else room.lowest / room.capacity,
+            down_s=None if is_round else room.down_s.copy(),
+            charger_radiated_j=core.totals.radiated_j(self.now),
+            charger_switchings=core.totals.switchings,
+            reported_full=bool(core.estimates.filled.all()),
+            given_up=why_unserved(core),
+            dead=why_dead(self._testbed, self.policy.learning.knowledge),
+        )
+
+    def _listen(self, until: float) -> None:
+        newest = {report[0]: Reading(*report) for report in self._sensors.run_until(until)}
+        self.controller.hear_joules(newest.values(), until)
+        self.room.advance(until)
 
 
 def simulate(
@@ -121,10 +152,10 @@ def simulate(
     truth = make_world(testbed, os.fspath(world), seed, settings_of(imperfections))
     simulation = Simulation(make_policy(testbed, seed, setup.make), truth, seed)
     if periods:
-        figures = _lifetime(simulation, periods, tell)
+        run = _lifetime(simulation, periods, tell)
     else:
-        figures = _rounds(simulation, count, whole_number(max_periods, "max_periods", 1), tell)
-    return Run(testbed=testbed, world=os.fspath(world), seed=seed, **figures)
+        run = _rounds(simulation, count, whole_number(max_periods, "max_periods", 1), tell)
+    return replace(run, world=os.fspath(world))
 
 
 def goal_for(goal: Goal | None, rounds: int | None, duration_s: float | None) -> Goal | None:
@@ -146,45 +177,21 @@ def length_of(testbed: Testbed, duration_s: float | None) -> int | None:
     return math.ceil(duration_s / testbed.control.period_s - 1e-9)
 
 
-def _lifetime(simulation: Simulation, periods: int, tell: OnProgress) -> dict[str, Any]:
+def _lifetime(simulation: Simulation, periods: int, tell: OnProgress) -> Run:
     def on_period(core: Core) -> None:
         down = np.count_nonzero(simulation.room.down_s)
         tell(core.period / periods, f"{duration(simulation.now)}, {down} down so far")
 
-    run = simulation.lifetime(periods, on_period)
-    return {
-        "periods": run.periods,
-        "phase_step": run.steps,
-        "complete": not run.down_s.any(),
-        "radiated_j": float(run.radiated_j.sum()),
-        "switchings": int(run.switchings.sum()),
-        "levels": run.levels,
-        "sampled": run.sampled,
-        "down_s": run.down_s,
-        "_outcome": run,
-    }
+    return simulation.lifetime(periods, on_period)
 
 
-def _rounds(simulation: Simulation, count: int, max_periods: int, tell: OnProgress) -> dict[str, Any]:
-    room, rounds, levels = simulation.room, list[Round](), list[Floats]()
+def _rounds(simulation: Simulation, count: int, max_periods: int, tell: OnProgress) -> Run:
+    rounds: list[Run] = []
 
     def on_period(core: Core) -> None:
-        levels.append(room.energy / room.capacity)
         note = f"round {len(rounds) + 1}, period {core.round_period}, {core.estimates.filled.sum()} full"
-        tell((len(rounds) + room.levels.mean()) / count, note)
+        tell((len(rounds) + simulation.room.levels.mean()) / count, note)
 
     for _ in range(count):
-        levels[:] = [np.zeros_like(room.capacity)]
         rounds.append(simulation.round(max_periods, on_period))
-    last = rounds[-1]
-    return {
-        "periods": np.array(last.periods, bool).reshape(-1, len(room.on)),
-        "phase_step": np.array(last.steps, int).reshape(-1, len(room.on)),
-        "complete": last.complete,
-        "radiated_j": last.radiated_j,
-        "switchings": last.switchings,
-        "levels": np.array(levels),
-        "sampled": np.arange(len(levels)),
-        "down_s": None,
-        "_outcome": rounds,
-    }
+    return replace(rounds[-1], earlier_rounds=tuple(rounds[:-1]))

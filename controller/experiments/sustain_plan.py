@@ -3,48 +3,47 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.fill_plan import knowledge_for_plan, pose_known
+from chargectl.controller.experiments.results import Plan, Row
+from chargectl.controller.experiments.text.sustain_plan import sustain_document, sustain_lines
 from chargectl.controller.planners.phase_steps import StepChoices, narrowed
 from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.sustain.assessment import Assessment, Terms
 from chargectl.controller.planners.sustain.outlook import Outlook
-from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.controller.report.set_names import as_cells
+from chargectl.model import build
+from chargectl.model.arrays import Floats
+
+if TYPE_CHECKING:
+    from chargectl.controller.experiments.plots.style import Picture
 
 _MAIN_SHARE = 0.6  # of the budget; the rest is for trying it without each limit
 _MATTERS = 0.005  # of the load: a sensor or a limit that accounts for less is not named
 _ROUNDING = 1e-6
 
 
-@dataclass(frozen=True, kw_only=True)
-class SustainPlan:
-    testbed: Testbed
-    knowledge: Knowledge
+@dataclass(kw_only=True, repr=False, eq=False)
+class SustainPlan(Plan):
+    """It is `complete` if the bench can keep every sensor alive."""
+
     problem: Problem
     outlook: Outlook
     loads_without: dict[str, float]  # for each limit that holds the bench back, the load if it were lifted
-    planning_s: float
-
-    @property
-    def sustainable(self) -> bool:
-        return self.outlook.load <= 1 + _ROUNDING
-
-    @property
-    def mix(self) -> tuple[Bools, Ints]:
-        """For each of the outlook's shares, which chargers are on, and their phase steps."""
-        sets, steps = narrowed(self.outlook.sets, self.problem)
-        return sets, np.zeros(sets.shape, int) if steps is None else steps
 
     @property
     def radiated_w(self) -> float:
         """The mean over a period, with any quiet time."""
-        control = self.testbed.control
-        watts = self.outlook.shares @ self.outlook.sets @ self.problem.eirp_w
-        return float(watts) * control.charging_s / control.period_s
+        return float(self.shares @ build.radiated_j(self.testbed, self.sets)) / self.testbed.control.period_s
+
+    @property
+    def rows(self) -> list[Row]:
+        return list(map(as_cells, self.to_dict()["mix"]))
 
     @property
     def limiting(self) -> list[int]:
@@ -60,6 +59,17 @@ class SustainPlan:
         loss = problem.consumption - self.outlook.harvest_j
         times = {s: float(left[s] / loss[s]) * period_s for s in self.outlook.given_up if loss[s] > 0}
         return dict(sorted(times.items(), key=lambda entry: entry[1]))
+
+    def _document(self) -> dict[str, Any]:
+        return sustain_document(self)
+
+    def _lines(self) -> list[str]:
+        return list(sustain_lines(self))
+
+    def _draw(self) -> "Picture":
+        from chargectl.controller.experiments.plots.sustain import draw_sustain_plan
+
+        return draw_sustain_plan(self)
 
 
 def plan_sustain(
@@ -83,7 +93,13 @@ def plan_sustain(
         load = Assessment(freer, terms).finish(deadline.share(1 / (len(lifted) - number))).load
         if load < outlook.load * (1 - _MATTERS):
             loads_without[name] = load
+    sets, steps = narrowed(outlook.sets, problem)
+    used = sets.any(axis=1)
     return SustainPlan(
+        complete=bool(outlook.load <= 1 + _ROUNDING),
+        sets=sets[used],
+        set_steps=np.zeros(sets[used].shape, int) if steps is None else steps[used],
+        shares=outlook.shares[used],
         testbed=testbed,
         knowledge=knowledge,
         problem=problem,

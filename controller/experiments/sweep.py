@@ -3,19 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Literal
-
-import numpy as np
+from typing import Any, Literal, cast
 
 from chargectl.config.errors import InputError
-from chargectl.config.schema import Testbed
-from chargectl.controller.experiments.fill_plan import plan_fill
+from chargectl.controller.experiments.fill_plan import FillPlan
 from chargectl.controller.experiments.intervals import mean_of
-from chargectl.controller.experiments.simulation import Simulation
-from chargectl.controller.planners.registry import PLANNERS
-from chargectl.controller.policy.fill import Fill
+from chargectl.controller.experiments.plan import plan
+from chargectl.controller.experiments.simulate import simulate
+from chargectl.controller.planners.registry import planner_class
+from chargectl.model import build
 from chargectl.sim.layouts import random_testbed
-from chargectl.sim.world import make_world
 
 Axis = Literal["chargers", "sensors", "capacity"]
 
@@ -66,32 +63,26 @@ class Point:
 def run_trial(trial: Trial) -> Outcome:
     sizes = {"chargers": 12, "sensors": 50, "capacity": 4.0, trial.vary: trial.value}
     testbed = random_testbed(trial.seed, int(sizes["chargers"]), int(sizes["sensors"]), sizes["capacity"])
-    control = testbed.control.model_copy(update={"planner": trial.planner, "plan_budget_s": trial.budget_s})
-    radio = testbed.radio.model_copy(update={"model": trial.model})
-    testbed = testbed.model_copy(update={"control": control, "radio": radio})
-    PLANNERS.load(trial.planner)  # importing it is no part of its budget
+    try:  # this also imports the planner, which is no part of its budget
+        planner_class(trial.planner, build.fixed_model(testbed, "additive"))
+    except InputError:
+        return Outcome(trial, "refused")
+    options: dict[str, Any] = {
+        key: getattr(trial, key) for key in ("model", "budget_s", "max_periods", "seed")
+    }
     if trial.world:
-        return _simulated(testbed, trial, trial.world)
-    try:
-        plan = plan_fill(testbed, np.zeros(len(testbed.sensors)), None, trial.max_periods, trial.seed)
-    except InputError:
-        return Outcome(trial, "refused")
-    if plan.unfilled:
-        return Outcome(trial, "unfinished", planning_s=plan.planning_s)
-    return Outcome(trial, "finished", len(plan.schedule), plan.radiated_j, plan.planning_s)
-
-
-def _simulated(testbed: Testbed, trial: Trial, world: str) -> Outcome:
-    """From the readings alone, as the daemon would."""
-    truth = make_world(testbed, world, trial.seed, list(trial.imperfections))
-    try:
-        policy = Fill(testbed, trial.seed)
-    except InputError:
-        return Outcome(trial, "refused")
-    result = Simulation(policy, truth, trial.seed).round(trial.max_periods)
-    if not result.complete:
-        return Outcome(trial, "unfinished")
-    return Outcome(trial, "finished", len(result.periods), result.radiated_j)
+        run = simulate(
+            testbed, trial.planner, world=trial.world, imperfections=trial.imperfections, **options
+        )
+        return (
+            Outcome(trial, "finished", len(run.periods), run.radiated_j)
+            if run.complete
+            else Outcome(trial, "unfinished")
+        )
+    made = cast(FillPlan, plan(testbed, trial.planner, **options))
+    if not made.complete:
+        return Outcome(trial, "unfinished", planning_s=made.planning_s)
+    return Outcome(trial, "finished", len(made.schedule), made.radiated_j, made.planning_s)
 
 
 def summarise(outcomes: Sequence[Outcome]) -> list[Point]:

@@ -11,6 +11,7 @@ from chargectl.drivers.telemetry.payload import MAX_PAYLOAD_BYTES, BadPayload, F
 _ADDRESS = re.compile(r"[0-9a-f]{2}([:-]?[0-9a-f]{2}){5,7}")
 _OWN_FIELDS = {"energy_mj": "mJ", "voltage_v": "V", "power_mw": "mW", "charged": "charge"}
 _OWN_TIMES, _OWN_SEQUENCES = ("ts", "timestamp", "time"), ("seq", "sequence")
+OWN_KEYS = (*_OWN_FIELDS, *_OWN_TIMES, *_OWN_SEQUENCES)  # all that a message on our own topic can say
 
 
 def topic_root(testbed: Testbed) -> str:

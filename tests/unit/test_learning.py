@@ -9,7 +9,7 @@ import pytest
 from chargectl.config.load import from_data
 from chargectl.controller.bench.calibration import Calibrator, findings, for_calibration, trials
 from chargectl.controller.core.reachability import Reachability
-from chargectl.controller.experiments.simulation import Simulation
+from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.policy.fill import Fill
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.learning import Learning
@@ -42,7 +42,7 @@ def simulate(testbed, world, *settings, seed=1, truth=None, policy=None):
 def test_every_world_is_filled_about_as_fast_as_eq_2s_best(world):
     simulation = simulate(with_sensors(20), world)
     rounds = [simulation.round(60) for _ in range(2)]
-    assert all(result.complete and result.levels.min() >= 0.98 for result in rounds)
+    assert all(result.complete and result.judged_levels.min() >= 0.98 for result in rounds)
     assert len(rounds[1].periods) <= 20
 
 
@@ -94,7 +94,7 @@ def test_a_sensor_that_gains_nothing_is_probed_given_up_and_retried_ever_more_se
     (tmp_path / "world.json").write_text(json.dumps({"coherent": True, "gains": [[[0.02, 0], [0, 0]]] * 2}))
     simulation = simulate(testbed, "world.json")
     result = simulation.round(200)
-    assert list(result.unreachable) == [1] and "gained under" in result.unreachable[1]
+    assert list(result.given_up) == [1] and "gained under" in result.given_up[1]
     assert len({on.tobytes() for on in result.periods}) >= 3
     later = [simulation.period().any() for _ in range(600)]
     assert 0 < sum(later[300:]) < sum(later[:300]) < 60
@@ -103,7 +103,7 @@ def test_a_sensor_that_gains_nothing_is_probed_given_up_and_retried_ever_more_se
 @pytest.mark.parametrize("world", ["exact", "free"])
 def test_with_every_charger_dead_it_gives_up(world):
     result = simulate(from_data(small()), world, "dead=c1,c2,c3").round(500)
-    assert len(result.unreachable) == 4 and len(result.dead) == 3 and len(result.periods) < 70
+    assert len(result.given_up) == 4 and len(result.dead) == 3 and len(result.periods) < 70
 
 
 def test_it_forgets_when_the_room_changes_and_stays_bounded():

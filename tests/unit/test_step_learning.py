@@ -40,14 +40,14 @@ def test_unknown_offsets_are_learned_and_what_was_seen_outlives_an_edit():
     }
     learning = Learning(from_data(edited))
     restore_learned(learning, unpack_arrays(pack_arrays(save_learned(simulation.policy.learning))))
-    used = np.array(rounds[1].periods) * phasors(np.array(rounds[1].steps), np.array(4))
+    used = np.array(rounds[1].periods) * phasors(np.array(rounds[1].phase_step), np.array(4))
     true_j, believed_j = simulation.room.model.energy(used), learning.knowledge.model.energy(used[:, ::-1])
     assert np.median(np.abs(believed_j / np.maximum(true_j, 1e-9) - 1)[true_j > 2e-4]) < 0.15
 
 
 def test_where_powers_add_the_steps_are_left_alone():
     simulation, rounds = two_rounds("free")
-    assert not np.any(rounds[1].steps) and not simulation.policy.learning.knowledge.model.interferes
+    assert not np.any(rounds[1].phase_step) and not simulation.policy.learning.knowledge.model.interferes
 
 
 def test_patterns_that_nothing_uses_are_dropped():

@@ -9,9 +9,9 @@ import pytest
 import chargectl
 from chargectl.config.load import from_data
 from chargectl.controller.experiments.fill_plan import plan_fill
-from chargectl.controller.experiments.simulation import Simulation
+from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.experiments.text.fill_plan import plan_document
-from chargectl.controller.experiments.text.run import lifetime_document, round_document
+from chargectl.controller.experiments.text.run import round_document
 from chargectl.controller.planners.phase_steps import StepChoices
 from chargectl.controller.planners.problem import pose
 from chargectl.controller.planners.refined import planner as refined
@@ -156,11 +156,11 @@ def simulation(**changes):
 
 def test_the_closed_loop_uses_steps_under_both_goals():
     testbed, filling = simulation()
-    periods = round_document(testbed, filling.round(20))["periods"]
+    periods = round_document(filling.round(20))["periods"]
     assert len(periods) <= 7
     for sensor in testbed.sensors:
         assert sum(physics.gain_j(testbed, each["phase_step"], sensor) for each in periods) >= 0.98 * 4e-3
     testbed, sustaining = simulation(control={"goal": "sustain"}, harvester={"consumption_uw": 25})
-    kept = lifetime_document(testbed, sustaining.lifetime(20))
+    kept = sustaining.lifetime(20).to_dict()
     assert not any(sensor["down_s"] for sensor in kept["sensors"])
     assert any(any(period["phase_step"].values()) for period in kept["periods"])

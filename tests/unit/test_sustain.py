@@ -10,7 +10,7 @@ import pytest
 from benchmarks.sustain import Trial, run_trial
 from chargectl.config.load import from_data
 from chargectl.controller.core.events import ReadingsHeard
-from chargectl.controller.experiments.simulation import Simulation
+from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.planners.problem import pose
 from chargectl.controller.planners.sustain.steering import Steering
 from chargectl.controller.policy.goals import make_policy
@@ -38,7 +38,7 @@ def simulation(data, *settings, world="exact"):
 
 
 def status(sim):
-    return describe(sim.core, sim.now, {"boards": [], "broker": {"connected": True}})
+    return describe(sim.core, sim.now, {"boards": [], "broker": {"connected": True}}, {})
 
 
 def down(sim, run):
@@ -118,8 +118,8 @@ def test_under_overload_one_sensor_is_given_up_and_no_charger_is_accused(model):
     sim = simulation(lab(model=model, uses={"middle": 5000}), "noise_mj=0.015")
     run = sim.lifetime(200)
     assert down(sim, run) == ["middle"] and not run.dead
-    assert list(run.reasons) == [2] and run.reasons[2].startswith("middle uses 5")
-    assert " mW and can get at most " in run.reasons[2]
+    assert list(run.given_up) == [2] and run.given_up[2].startswith("it uses 5")
+    assert " mW and can get at most " in run.given_up[2]
     assert set(_sensors_going_down(sim.core, sim.now)) == {("overload", "middle"), ("down", "middle")}
     assert "is given up" in why(status(sim), "middle") and run.periods[100:].mean() < 0.3
 
@@ -127,7 +127,7 @@ def test_under_overload_one_sensor_is_given_up_and_no_charger_is_accused(model):
 def test_under_fill_an_overload_accuses_no_charger_either():
     sim = simulation(lab("fill", "learned", uses={"middle": 5000}), "noise_mj=0.015")
     run = sim.lifetime(200)
-    assert down(sim, run) == ["middle"] and not run.dead and "can get at most" in run.reasons[2]
+    assert down(sim, run) == ["middle"] and not run.dead and "can get at most" in run.given_up[2]
 
 
 def test_sensors_that_each_could_live_but_not_together_cost_few():
@@ -139,7 +139,7 @@ def test_sensors_that_each_could_live_but_not_together_cost_few():
         sensor["consumption_uw"] = uw
     sim = simulation(data)
     run = sim.lifetime(200)
-    assert 0 < len(down(sim, run)) <= 6 and set(np.flatnonzero(run.down_s)) <= set(run.reasons)
+    assert 0 < len(down(sim, run)) <= 6 and set(np.flatnonzero(run.down_s)) <= set(run.given_up)
 
 
 @pytest.mark.parametrize("model", ["coherent", "learned"])
@@ -183,7 +183,7 @@ def test_a_node_that_empties_at_once_where_powers_add_is_given_up_with_its_true_
     )
     run = sim.lifetime(100)
     assert down(sim, run) == ["middle"] and not run.dead and run.periods[50:].mean() < 0.2
-    assert run.reasons[2].startswith("middle uses 2.0 mW and can get at most 1.")
+    assert run.given_up[2].startswith("it uses 2.0 mW and can get at most 1.")
 
 
 def test_a_doubtful_set_is_tried_for_a_sensor_that_has_no_sure_one():

@@ -104,7 +104,7 @@ def _load(config: Path, testbed: Testbed) -> Iterator[str]:
     if not build.drains(testbed).any() or not (testbed.placed or testbed.radio.model == "table"):
         return
     plan = plan_sustain(testbed, build.capacities(testbed), learned, try_without_limits=False)
-    if not plan.sustainable:
+    if not plan.complete:
         ids, period_s, outlook = testbed.sensor_ids, testbed.control.period_s, plan.outlook
         load = f"{outlook.load:.2f}" if np.isfinite(outlook.load) else "infinite"
         reasons = [f"{ids[s]} {why_short(short, period_s)}" for s, short in outlook.given_up.items()]

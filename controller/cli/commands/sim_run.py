@@ -74,7 +74,6 @@ def command(
         )
     if plot:
         run.plot(plot)
-    document = run.to_dict()
-    report(as_json, document, run.lines())
-    if not run.complete or not all(each["complete"] for each in document.get("rounds", [])):
+    report(as_json, run.to_dict(), run.lines())
+    if not all(each.complete for each in (*run.earlier_rounds, run)):
         raise typer.Exit(3)

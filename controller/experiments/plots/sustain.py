@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from chargectl.config.schema import Testbed
 from chargectl.controller.experiments.plots.floor import Coverage, draw_floor, with_floor
 from chargectl.controller.experiments.plots.style import BLUE, ORANGE, Picture, shortened, styled
 from chargectl.controller.experiments.plots.time_panels import Traces, draw_sets, draw_traces, time_unit
-from chargectl.controller.experiments.simulation import Lifetime
+from chargectl.controller.experiments.run import Run
 from chargectl.controller.experiments.sustain_plan import SustainPlan
 from chargectl.controller.report.set_names import SetNames, set_in_words
 from chargectl.controller.report.words import duration, power
 from chargectl.model import build
+from chargectl.model.arrays import Floats
 from chargectl.model.numbers import figure
-from chargectl.model.phase_steps import drives
 
 _MOST_ROWS = 12  # of sensors or sets; the neediest, or the most used
 _LEAST_ROWS = 3  # that a panel has room for, so that a lone bar does not fill it
@@ -26,7 +25,7 @@ _ROOM_FOR_LABELS = 0.13  # of a panel's width, beyond its longest bar
 def draw_sustain_plan(plan: SustainPlan) -> Picture:
     testbed, outlook = plan.testbed, plan.outlook
     rows = [
-        min(max(count, _LEAST_ROWS), _MOST_ROWS) for count in (len(outlook.shares) + 1, len(testbed.sensors))
+        min(max(count, _LEAST_ROWS), _MOST_ROWS) for count in (len(plan.shares) + 1, len(testbed.sensors))
     ]
     picture, axes = with_floor(testbed, "mix", "sensors", heights=(rows[0], 1.5 * rows[1]))
     load = f"a load of {outlook.load:.2f}" if np.isfinite(outlook.load) else "a sensor out of reach"
@@ -39,10 +38,10 @@ def draw_sustain_plan(plan: SustainPlan) -> Picture:
 
 
 def mix_coverage(plan: SustainPlan) -> Coverage:
-    testbed, control = plan.testbed, plan.testbed.control
+    control = plan.testbed.control
     return Coverage(
-        drives=drives(*plan.mix, build.step_counts(testbed)),
-        weights=1e6 * plan.outlook.shares * control.charging_s / control.period_s,
+        drives=plan.drives,
+        weights=1e6 * plan.shares * control.charging_s / control.period_s,
         title="What a typical sensor would harvest on average",
         unit="µW",
         need=1e6 * float(np.median(plan.problem.consumption)) / control.period_s,
@@ -53,13 +52,14 @@ def mix_coverage(plan: SustainPlan) -> Coverage:
 
 
 @styled()
-def draw_lifetime(testbed: Testbed, run: Lifetime) -> Picture:
+def draw_lifetime(run: Run, down_s: Floats) -> Picture:
+    testbed = run.testbed
     period_s, floors = testbed.control.period_s, build.floors(testbed) / build.capacities(testbed)
     total_s = len(run.periods) * period_s
     scale, unit = time_unit(total_s)
     notes = [
-        f"lowest {level:.0%}" + (f"\ndown for {duration(down_s)}" if down_s else "")
-        for level, down_s in zip(run.lowest_levels, run.down_s, strict=True)
+        f"lowest {level:.0%}" + (f"\ndown for {duration(seconds)}" if seconds else "")
+        for level, seconds in zip(run.judged_levels, down_s, strict=True)
     ]
     traces = Traces(
         ids=testbed.sensor_ids,
@@ -69,22 +69,22 @@ def draw_lifetime(testbed: Testbed, run: Lifetime) -> Picture:
         floors=floors,
         notes=notes,
     )
-    order = np.lexsort((run.lowest_levels - floors, -run.down_s)).tolist()
+    order = np.lexsort((run.judged_levels - floors, -down_s)).tolist()
     thinned = len(run.sampled) <= len(run.periods)
     picture, panels = draw_traces(traces, order, "true level" + " at its lowest in each step" * thinned)
     edges = np.arange(len(run.periods) + 1) * period_s / scale
     draw_sets(panels[0], edges, run.periods, testbed.charger_ids)
     panels[-1].set_xlabel(unit)
-    down = int((run.down_s > 0).sum())
+    down = int((down_s > 0).sum())
     picture.suptitle(
         f"{testbed.name}: {duration(total_s)} under the goal {testbed.control.goal}; {down or 'none'} of "
-        f"{len(floors)} sensors went down, with {power(run.radiated_j.sum() / total_s)} radiated on average"
+        f"{len(floors)} sensors went down, with {power(run.radiated_j / total_s)} radiated on average"
     )
     return picture
 
 
 def _mix(axes: Any, plan: SustainPlan) -> None:
-    shares, (sets, steps) = plan.outlook.shares, plan.mix
+    shares, sets, steps = plan.shares, plan.sets, plan.set_steps
     rows = np.argsort(-shares, kind="stable")[:_MOST_ROWS]
     periods = map(SetNames(plan.testbed).period, sets[rows], steps[rows])
     names = [

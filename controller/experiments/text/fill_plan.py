@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from chargectl.config.plugins import short_name
-from chargectl.controller.experiments.fill_plan import FillPlan
+from chargectl.controller.experiments.results import Plan
 from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.set_names import SetNames, set_in_words, step_legend
 from chargectl.controller.report.words import counted, duration, energy, left_to_json, some, table
 
 if TYPE_CHECKING:
-    from chargectl.controller.experiments.sustain_plan import SustainPlan
+    from chargectl.controller.experiments.fill_plan import FillPlan
 
 _MOST_ROWS = 200
 _SLOWEST = 3
 
 
-def plan_document(plan: FillPlan) -> dict[str, Any]:
+def plan_document(plan: "FillPlan") -> dict[str, Any]:
     testbed, schedule, model = plan.testbed, plan.schedule, plan.knowledge.model
     sensors = testbed.sensor_ids
     return {
@@ -44,7 +44,7 @@ def plan_document(plan: FillPlan) -> dict[str, Any]:
     }
 
 
-def plan_lines(plan: FillPlan) -> Iterator[str]:
+def plan_lines(plan: "FillPlan") -> Iterator[str]:
     testbed, schedule, period_s = plan.testbed, plan.schedule, plan.testbed.control.period_s
     sets, sensors = _sets(plan)[:_MOST_ROWS], testbed.sensor_ids
     yield from heading(plan, f"Planner: {short_name(testbed.control.planner)}")
@@ -80,12 +80,12 @@ def plan_lines(plan: FillPlan) -> Iterator[str]:
         yield f"Cannot be filled: {some(names, 1000)}: {reason}."
 
 
-def _sets(plan: FillPlan) -> list[dict[str, Any]]:
+def _sets(plan: "FillPlan") -> list[dict[str, Any]]:
     names = SetNames(plan.testbed)
-    return [names.period(run.on, steps) for run, steps in zip(plan.schedule.runs, plan.steps, strict=True)]
+    return list(map(names.period, plan.sets, plan.set_steps))
 
 
-def heading(plan: "FillPlan | SustainPlan", how: str) -> Iterator[str]:
+def heading(plan: Plan, how: str) -> Iterator[str]:
     testbed = plan.testbed
     yield (
         f"{testbed.name}: {counted(len(testbed.chargers), 'charger')}, "
@@ -96,7 +96,7 @@ def heading(plan: "FillPlan | SustainPlan", how: str) -> Iterator[str]:
         yield f"{testbed.chargers[dead].id} is left out: {evidence}"
 
 
-def _model(plan: "FillPlan | SustainPlan") -> str:
+def _model(plan: Plan) -> str:
     name = plan.knowledge.model.name
     if plan.knowledge.observations:
         return f"learned, from {plan.knowledge.observations} observations"
@@ -107,7 +107,7 @@ def _model(plan: "FillPlan | SustainPlan") -> str:
     )
 
 
-def _headline(plan: FillPlan) -> str:
+def _headline(plan: "FillPlan") -> str:
     schedule, notes = plan.schedule, []
     if not len(schedule) and not plan.unfilled:
         return "0 periods: every sensor is full already"

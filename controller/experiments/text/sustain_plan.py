@@ -2,27 +2,29 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from chargectl.controller.experiments.sustain_plan import SustainPlan
 from chargectl.controller.experiments.text.fill_plan import heading
 from chargectl.controller.report.evidence import why_short
 from chargectl.controller.report.set_names import SetNames, set_in_words, step_legend
 from chargectl.controller.report.words import counted, duration, energy, left_to_json, power, some, table
 
+if TYPE_CHECKING:
+    from chargectl.controller.experiments.sustain_plan import SustainPlan
+
 _MOST_ROWS = 30
 _DAY_S = 86400
 
 
-def sustain_document(plan: SustainPlan) -> dict[str, Any]:
+def sustain_document(plan: "SustainPlan") -> dict[str, Any]:
     testbed, outlook, period_s = plan.testbed, plan.outlook, plan.testbed.control.period_s
     sensors, down_after_s = testbed.sensor_ids, plan.down_after_s
     return {
         "goal": "sustain",
         "model": plan.knowledge.model.name,
-        "sustainable": plan.sustainable,
+        "sustainable": plan.complete,
         "load": _finite(outlook.load),
         "proven": outlook.proven and not plan.knowledge.model.estimated,
         "radiated_w": plan.radiated_w,
@@ -49,7 +51,7 @@ def sustain_document(plan: SustainPlan) -> dict[str, Any]:
     }
 
 
-def sustain_lines(plan: SustainPlan) -> Iterator[str]:
+def sustain_lines(plan: "SustainPlan") -> Iterator[str]:
     testbed, outlook, sensors = plan.testbed, plan.outlook, plan.testbed.sensor_ids
     yield from heading(plan, "Goal: sustain")
     if not plan.problem.consumption.any():
@@ -68,7 +70,7 @@ def sustain_lines(plan: SustainPlan) -> Iterator[str]:
     whom = f" for the other {len(sensors) - len(outlook.given_up)}" * bool(outlook.given_up)
     daily = energy(plan.radiated_w * _DAY_S)
     yield f"Radiated{whom}: {power(plan.radiated_w)} on average (EIRP), {daily} a day."
-    if plan.mix[1].any():
+    if plan.set_steps.any():
         yield "These figures need a planner that chooses phase steps, such as refined."
     yield f"The load is set by {some([sensors[sensor] for sensor in plan.limiting])}."
     for name, load in plan.loads_without.items():
@@ -80,10 +82,10 @@ def sustain_lines(plan: SustainPlan) -> Iterator[str]:
         yield f"{sensors[sensor]} goes down first, {when}."
 
 
-def verdict(plan: SustainPlan) -> str:
+def verdict(plan: "SustainPlan") -> str:
     outlook = plan.outlook
     load = f"{outlook.load:.2f}" if outlook.proven else f"at most {outlook.load:.2f}"
-    if plan.sustainable:
+    if plan.complete:
         return f"Sustainable: the load is {load}, where 1 is all that the bench can carry."
     lost = counted(len(outlook.given_up), "sensor")
     if outlook.load == math.inf:
@@ -97,13 +99,12 @@ def _percent(share: float) -> str:
     return f"{share:.1%}" if share >= 0.001 else "<0.1%"
 
 
-def _mix(plan: SustainPlan) -> list[tuple[dict[str, Any], float]]:
-    outlook, names, (sets, steps) = plan.outlook, SetNames(plan.testbed), plan.mix
-    rows = [row for row in np.argsort(-outlook.shares, kind="stable") if outlook.sets[row].any()]
-    return [(names.period(sets[row], steps[row]), float(outlook.shares[row])) for row in rows]
+def _mix(plan: "SustainPlan") -> list[tuple[dict[str, Any], float]]:
+    names, rows = SetNames(plan.testbed), np.argsort(-plan.shares, kind="stable")
+    return [(names.period(plan.sets[row], plan.set_steps[row]), float(plan.shares[row])) for row in rows]
 
 
-def _sensor_rows(plan: SustainPlan) -> Iterator[tuple[str, ...]]:
+def _sensor_rows(plan: "SustainPlan") -> Iterator[tuple[str, ...]]:
     """The most demanding first."""
     uses = plan.problem.consumption
     harvest = plan.outlook.harvest_j

@@ -1,0 +1,212 @@
+"""`chargectl.Controller`: the daemon's own core and policy, stepped by the caller's clock."""
+
+import json
+import math
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from chargectl.config.errors import InputError, suggest
+from chargectl.config.schema import Goal, ModelName, Testbed
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.events import Conditions, PeriodBegan, PlanningBegan, Reading, ReadingsHeard
+from chargectl.controller.daemon.fault_log import PresentFaults
+from chargectl.controller.daemon.intake import Intake
+from chargectl.controller.library.arguments import PlannerChoice, set_up, whole_number
+from chargectl.controller.planners.problem import Deadline
+from chargectl.controller.policy.goals import make_policy
+from chargectl.controller.policy.policy import PlanRequest, Policy
+from chargectl.controller.report.build_status import describe
+from chargectl.controller.report.fault_kinds import fault_lines
+from chargectl.controller.report.faults import core_faults
+from chargectl.controller.report.set_names import SetNames
+from chargectl.controller.report.status import Surroundings
+from chargectl.drivers.telemetry.sources import OWN_KEYS, energy_topic
+
+_ROUNDING = 1e-6  # of a period; times that differ by less are taken to be the same
+
+
+@dataclass(frozen=True, kw_only=True)
+class Period:
+    """What to switch on now. It stays on until `off_at_s`, or else until the next period."""
+
+    number: int  # from 1
+    on: list[str]  # the chargers' ids
+    phase_step: dict[str, int]  # for each of those; 0 for a charger that has no steps
+    off_at_s: float | None  # when everything goes off early, as it does with quiet_s
+
+
+class Controller:
+    """Tell it each reading with `hear`, and call `period` every `period_s` for the chargers to switch on.
+
+    It has no clock, broker, board or file. Times are seconds from any start, and relays obey at once.
+    """
+
+    def __init__(
+        self,
+        testbed: Testbed,
+        planner: PlannerChoice | None = None,
+        *,
+        goal: Goal | None = None,
+        model: ModelName | None = None,
+        budget_s: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        """The arguments are those of `simulate`. What is left out is as the testbed says."""
+        setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
+        self._use(make_policy(setup.testbed, whole_number(seed, "seed", 0), setup.make), time.perf_counter)
+
+    @classmethod
+    def of_policy(cls, policy: Policy, budget_clock: Callable[[], float]) -> Self:
+        """For the simulator. `budget_clock` times nothing but the planner's budget."""
+        controller = cls.__new__(cls)
+        controller._use(policy, budget_clock)
+        return controller
+
+    def _use(self, policy: Policy, budget_clock: Callable[[], float]) -> None:
+        self.policy, self.testbed, self._budget_clock = policy, policy.testbed, budget_clock
+        self._numbers = {sensor: number for number, sensor in enumerate(self.testbed.sensor_ids)}
+        self._names, self._faults = SetNames(self.testbed), PresentFaults()
+        self._rounding_s = _ROUNDING * self.testbed.control.period_s
+        self._latest_s = self._began_s = -math.inf  # the latest time given, and the last boundary
+        self._message_s = self._planning_s = 0.0
+        own_topic_only = self.testbed.model_copy(update={"telemetry": []})
+        self._intake = Intake(own_topic_only, lambda: self._message_s, calendar=lambda: self._message_s)
+        self._waiting: list[Reading] = []  # heard, and not yet given to the core
+        self._off_at_s: float | None = None  # an early off that the core has yet to make
+        self.core = self._new_core(0.0)
+
+    def hear(self, sensor: str, *, at_s: float, **reading: Any) -> None:
+        """One message from a sensor, with the keys of our own MQTT topic, such as `voltage_v=1.18`."""
+        if not isinstance(sensor, str) or sensor not in self._numbers:
+            raise InputError(f'There is no sensor "{sensor}". {suggest(str(sensor), self._numbers)}')
+        for key in reading.keys() - OWN_KEYS:
+            raise InputError(f'A reading has no key "{key}". {suggest(key, OWN_KEYS)}')
+        self._message_s = at_s = _seconds(at_s)
+        payload = json.dumps(
+            reading, default=lambda value: value.item() if isinstance(value, np.generic) else repr(value)
+        )
+        for outcome in self._intake.accept(energy_topic(self.testbed, sensor), payload.encode()):
+            if outcome.kind in ("bad", "absent"):
+                raise InputError(f'The reading of "{sensor}" cannot be used: {outcome.reason}.')
+        self._collect(at_s)
+
+    def period(self, *, at_s: float) -> Period:
+        """Begin a period: learn from the readings so far, plan, and say what the limits allow to be on."""
+        at_s = _seconds(at_s)
+        if at_s <= self._began_s or at_s < self._latest_s - self._rounding_s:
+            raise InputError(
+                f"A period cannot begin at {at_s:g} s, since the time is already {self._latest_s:g} s. "
+                "Give each period a later time than the last, and a reading only once its time has come."
+            )
+        self._collect(at_s)
+        started, control = self._budget_clock(), self.testbed.control
+        deadline = Deadline(self._budget_clock, started + control.budget_s)
+        proposal = self.policy.propose(self.learn(at_s), deadline)
+        core, relays = self.core, self.core.relays
+        core.handle(PeriodBegan(at_s, proposal))
+        core.settle(at_s)
+        core.journal.clear()
+        self._began_s, self._planning_s = at_s, self._budget_clock() - started
+        self._off_at_s = core.interlock.charge_until if control.quiet_s else None
+        steps = self._names.steps(relays.commanded, relays.steps.commanded)
+        return Period(
+            number=core.period, on=list(steps), phase_step=steps, off_at_s=self._off_at_s if steps else None
+        )
+
+    def status(self) -> dict[str, Any]:
+        """As `ctl status --json` gives it, at the latest time that the controller was given."""
+        core, now = self.core.snapshot(), max(self._latest_s, self.core.started_at)
+        self._catch_up(core, now)
+        self._faults.update(core_faults(core, now) | self._intake.faults(), now)
+        surroundings = Surroundings(
+            time=now,
+            started=max(self._began_s, core.started_at),
+            launched=core.started_at,
+            pid=os.getpid(),
+            label=None,
+            standby=False,
+            stops=[],
+            boards=[],
+            broker={"address": None, "connected": True},
+            faults=self._faults.listed(),
+            fault_lines=fault_lines(self._faults.listed()),
+            messages=self._intake.counts(),
+            late_s=0.0,
+            planning_s=round(self._planning_s, 4),
+        )
+        return {**describe(core, now, surroundings, self._intake.problems()), "running": True}
+
+    # The rest is for the simulator.
+
+    def hear_joules(self, readings: Iterable[Reading], now: float) -> None:
+        """Readings that need no parsing. The core is brought up to `now` with them."""
+        self._waiting += readings
+        self._advance(now)
+
+    def learn(self, now: float) -> PlanRequest:
+        """Let the policy learn from the readings so far."""
+        self._advance(now)
+        self.core.handle(PlanningBegan(now))
+        return self.policy.study(self.core.situation(now))
+
+    def restart(self, now: float) -> None:
+        """Forget the readings, as a new run would. What was learned of the room and of consumption stays."""
+        earlier, self.core = self.core, self._new_core(now)
+        drain_w = earlier.estimates.consumption.drain_w
+        self.core.estimates.consumption.resume(np.where(drain_w > 0, drain_w, np.nan))
+        self.core.period, self._latest_s, self._waiting, self._off_at_s = earlier.period, now, [], None
+
+    def _new_core(self, now: float) -> Core:
+        core = Core(self.testbed, self.policy.learning.knowledge, now)
+        core.handle(Conditions(stopped=False, connected=True, leader=True))
+        core.settle(now)
+        return core
+
+    def _collect(self, now: float) -> None:
+        """Take the readings that messages have given by now. The first time ever given is the start."""
+        if self._latest_s == -math.inf:
+            self.core = self._new_core(now)
+        self._message_s, self._latest_s = now, max(self._latest_s, now)
+        while readings := self._intake.take():
+            self._waiting += map(Reading._make, readings)
+
+    def _advance(self, now: float) -> None:
+        self._catch_up(self.core, now)
+        self._waiting = []
+        if self._off_at_s is not None and now >= self._off_at_s:
+            self._off_at_s = None
+
+    def _catch_up(self, core: Core, now: float) -> None:
+        """Give a core the waiting readings, and any early off, in the order of their times."""
+        readings, off_at_s = sorted(self._waiting, key=lambda reading: reading.at), self._off_at_s
+        if off_at_s is not None and now >= off_at_s:
+            before = [reading for reading in readings if reading.at <= off_at_s + self._rounding_s]
+            readings = readings[len(before) :]
+            for batch in _batches(before):
+                core.handle(batch)
+            core.settle(off_at_s)
+        for batch in _batches(readings):
+            core.handle(batch)
+
+
+def _batches(readings: list[Reading]) -> Iterator[ReadingsHeard]:
+    """The core takes at most one reading of each sensor at a time."""
+    batch: dict[int, Reading] = {}
+    for reading in readings:
+        if reading.sensor in batch:
+            yield ReadingsHeard(list(batch.values()))
+            batch = {}
+        batch[reading.sensor] = reading
+    yield ReadingsHeard(list(batch.values()))
+
+
+def _seconds(at_s: object) -> float:
+    if isinstance(at_s, bool) or not isinstance(at_s, Real) or not math.isfinite(at_s):
+        raise InputError(f"at_s should be a number of seconds, not {at_s!r:.60}.")
+    return float(at_s)
