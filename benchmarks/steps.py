@@ -13,7 +13,7 @@ from chargectl.controller.experiments.fill_plan import plan_fill
 from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.experiments.text.fill_plan import plan_document
 from chargectl.controller.planners.problem import NEVER
-from chargectl.controller.planners.search.highs import CoverProgram
+from chargectl.controller.planners.search.mix_program import MixProgram
 from chargectl.controller.policy.goals import make_policy
 from chargectl.model import build
 from chargectl.sim.world import make_world
@@ -61,9 +61,10 @@ def learned():
 
 def least_seconds(testbed):
     """With periods of any lengths: the covering LP over all sets, which no schedule can beat."""
-    program = CoverProgram(len(testbed.sensors))
-    program.add(build.fixed_model(testbed, "coherent").listing()[1] / build.capacities(testbed))
-    return program.relax(NEVER)[0].sum() * testbed.control.period_s
+    program = MixProgram(len(testbed.sensors), build.eirps(testbed))
+    sets, energy = build.fixed_model(testbed, "coherent").listing()
+    program.add(sets, energy / build.capacities(testbed))
+    return program.solve(NEVER).value * testbed.control.period_s
 
 
 def unequal_periods():

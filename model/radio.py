@@ -256,5 +256,9 @@ class Table(Model):
     def set_count(self) -> int:
         return len(self.sets)
 
+    def listing_cost(self, sensors: int) -> int:
+        """A table is a list already."""
+        return 0
+
     def listing(self) -> tuple[Bools, Floats]:
         return self.sets, self.energies

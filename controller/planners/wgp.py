@@ -16,7 +16,7 @@ from chargectl.controller.planners.problem import (
     SetRun,
     periods_until_one_fills,
 )
-from chargectl.controller.planners.search.climbing import climb, is_large
+from chargectl.controller.planners.search.climbing import climb_in_bulk, is_large
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
@@ -145,7 +145,9 @@ class _Stage:
 
     def _in_strides(self, on: Bools) -> Bools:
         alike, rng = np.ones(self._model.sensors), np.random.default_rng(0)
-        return climb(self._model.rough(), self._limits, on, cap=alike * np.inf, weights=alike, rng=rng)
+        return climb_in_bulk(
+            self._model.rough(), self._limits, on, cap=alike * np.inf, weights=alike, rng=rng
+        )
 
     def periods_unchanged(self, picks: Picks, missing: Floats, gain: Floats, most: int) -> int:
         """Weights are linear in time, so picks that hold at both ends of a span hold all through it."""

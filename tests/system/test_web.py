@@ -190,8 +190,8 @@ def test_the_small_bench_shows_each_sensor_in_full_and_the_power_that_it_gets(pa
     expect(page.locator("#alive")).to_have_text("6 / 8")
 
     page.locator("#floor").hover()  # at its centre, where the sensor "middle" is
-    expect(page.locator("#probe")).to_contain_text("µW")
-    shown_uw = float(page.locator("#probe").inner_text().split()[1])
+    expect(page.locator("#probe")).to_contain_text("mW")
+    shown_uw = 1e3 * float(page.locator("#probe").inner_text().split()[1])
     assert shown_uw == pytest.approx(1e6 * abs(build.gains(testbed)[0, 2]) ** 2, rel=0.02)
 
     for width in (1440, 800, 360):

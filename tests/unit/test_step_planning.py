@@ -14,7 +14,7 @@ from chargectl.controller.experiments.text.fill_plan import plan_document
 from chargectl.controller.experiments.text.run import round_document
 from chargectl.controller.planners.phase_steps import StepChoices
 from chargectl.controller.planners.problem import pose
-from chargectl.controller.planners.refined import planner as refined
+from chargectl.controller.planners.search import listing
 from chargectl.controller.planners.search.reach import best_set
 from chargectl.controller.policy.goals import make_policy
 from chargectl.model import build
@@ -65,7 +65,7 @@ def fewest_periods(shares):
 @pytest.mark.parametrize("seed", range(5))
 def test_tiny_cases_match_brute_force_and_the_bound_holds(seed, listed, monkeypatch):
     if not listed:
-        monkeypatch.setattr(refined, "MAX_CELLS", 0)
+        monkeypatch.setattr(listing, "MAX_CELLS", 0)
     testbed = tiny(seed)
     plan = planned(testbed, 0.05)
     assert plan["lower_bound"] <= fewest_periods(every_share(testbed)) == len(plan["periods"])

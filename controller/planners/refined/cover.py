@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from chargectl.controller.planners.problem import Deadline, SetRun
-from chargectl.controller.planners.refined.sources import Source
 from chargectl.controller.planners.search.covering import DUST
+from chargectl.controller.planners.search.set_sources import SetSource
 from chargectl.model.arrays import Bools, Floats, Ints
 
 
@@ -17,7 +17,7 @@ class Cover:
     counts: Ints
 
     @classmethod
-    def of(cls, runs: list[SetRun], source: Source) -> "Cover":
+    def of(cls, runs: list[SetRun], source: SetSource) -> "Cover":
         merged: dict[bytes, SetRun] = {}
         for on, periods in runs:
             key = on.tobytes()
@@ -39,7 +39,7 @@ class Cover:
         self.sets, self.shares = np.vstack([self.sets, on]), np.vstack([self.shares, share])
         self.counts = np.append(self.counts, count)
 
-    def fill(self, source: Source, weights: Floats, deadline: Deadline) -> "Cover":
+    def fill(self, source: SetSource, weights: Floats, deadline: Deadline) -> "Cover":
         """Add periods until everyone is full, then drop those that are not needed."""
         anchors, rows = source.anchors
         own = np.maximum(anchors.shares[rows, np.arange(len(rows))], DUST)

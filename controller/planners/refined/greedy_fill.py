@@ -4,10 +4,10 @@ import numpy as np
 
 from chargectl.controller.planners.problem import Deadline, Problem, SetRun
 from chargectl.controller.planners.refined.cover import Cover
-from chargectl.controller.planners.search.climbing import climb, leading
+from chargectl.controller.planners.search.climbing import climb_in_bulk, leading
 from chargectl.controller.planners.search.covering import DUST, needs, shares
-from chargectl.controller.planners.search.reach import best_set
-from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.controller.planners.search.reach import reaching_sets
+from chargectl.model.arrays import Bools, Floats
 
 _WITNESSES = 16  # random sets, which show most sensors that no charger reaches alone to be reachable
 # Sets are poor without a climb, so some climbs are made even when time is up: about a second's worth.
@@ -23,8 +23,10 @@ class Filler:
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         asking, self._rng = problem.only(problem.asking), rng
-        self._anchors, energy, self._nearest = _anchors(asking, rng)
-        fillable = np.flatnonzero(energy * problem.max_periods >= needs(asking))
+        limits, least_j = asking.limits, needs(asking) / problem.max_periods
+        witnesses = np.array([leading(rng.random(len(asking.on)) - 1 / 3, limits) for _ in range(_WITNESSES)])
+        self._anchors, energy, self._nearest = reaching_sets(asking.model, limits, least_j, witnesses)
+        fillable = np.flatnonzero(energy >= least_j)
         self._anchors, self._nearest = self._anchors[fillable], self._nearest[fillable]
         self.problem = asking.only(fillable)
         self.need, self.rough = needs(self.problem), self.problem.model.rough()
@@ -68,7 +70,7 @@ class Filler:
     def improved(self, on: Bools, short: Floats, weights: Floats) -> Bools:
         sensors = np.sort(np.argsort(-weights)[: min(_NEEDIEST, (weights > 0).sum())])
         need, limits = self.need[sensors], self.problem.limits
-        return climb(
+        return climb_in_bulk(
             self.rough.take(sensors),
             limits,
             on,
@@ -83,20 +85,3 @@ class Filler:
 
 def _repeats(takes: Floats) -> int:
     return max(1, int(np.quantile(takes[takes > 0], _NEEDY) / _PORTION))
-
-
-def _anchors(problem: Problem, rng: np.random.Generator) -> tuple[Bools, Floats, Ints]:
-    """For each sensor: a permitted set that reaches it, what that gives, and its best single charger."""
-    model, limits = problem.model, problem.limits
-    witnesses = np.array([leading(rng.random(model.chargers) - 1 / 3, limits) for _ in range(_WITNESSES)])
-    alone, together = model.alone(), model.energy(witnesses)
-    alone[~limits.addable(np.zeros_like(problem.on))] = 0
-    nearest, by_one = alone.argmax(axis=0), alone.max(axis=0)
-    sets = np.eye(model.chargers, dtype=bool)[nearest]
-    better = together.max(axis=0) > by_one
-    sets[better] = witnesses[together.argmax(axis=0)[better]]
-    energy, least = np.maximum(by_one, together.max(axis=0)), needs(problem) / problem.max_periods
-    if len(unreached := np.flatnonzero(energy < least)):
-        for sensor in unreached[model.take(unreached).ceiling() >= least[unreached]]:
-            sets[sensor], energy[sensor] = best_set(model, limits, int(sensor))
-    return sets, energy, nearest

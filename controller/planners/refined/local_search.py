@@ -4,8 +4,8 @@ import numpy as np
 
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.planners.refined.cover import Cover
-from chargectl.controller.planners.refined.sources import Source
 from chargectl.controller.planners.search.covering import DUST
+from chargectl.controller.planners.search.set_sources import SetSource
 from chargectl.model.arrays import Floats
 
 _FREE_PERIODS = 96  # of a longer schedule, the rest stays as it is
@@ -15,7 +15,13 @@ _FORGET_EVERY = 50  # steps, in which a weight can grow about fourfold
 
 
 def shorten(
-    cover: Cover, source: Source, *, prices: Floats, bound: int, deadline: Deadline, rng: np.random.Generator
+    cover: Cover,
+    source: SetSource,
+    *,
+    prices: Floats,
+    bound: int,
+    deadline: Deadline,
+    rng: np.random.Generator,
 ) -> Cover:
     free = np.minimum(cover.counts, max(1, _FREE_PERIODS // len(cover.counts)))
     if len(cover) <= _FREE_PERIODS:

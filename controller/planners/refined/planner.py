@@ -13,20 +13,18 @@ from chargectl.controller.planners.refined.large import shortest_cover
 from chargectl.controller.planners.refined.local_search import shorten
 from chargectl.controller.planners.refined.polish import economise, most_telling, order, thin_first
 from chargectl.controller.planners.refined.relaxation import Relaxation, relax, round_up
-from chargectl.controller.planners.refined.sources import Climbed, Columns, Listed, Source
 from chargectl.controller.planners.refined.tabu_search import retune, suits_retuning
 from chargectl.controller.planners.search.climbing import is_large
-from chargectl.controller.planners.search.listing import MAX_CELLS
+from chargectl.controller.planners.search.covering import needs
+from chargectl.controller.planners.search.set_sources import Columns, SetSource, set_source
 from chargectl.controller.planners.sustain.planner import Sustainer
 from chargectl.model.arrays import Bools
 from chargectl.model.net_energy import gross_of
 from chargectl.model.radio import Coherent
 
-_CELLS_A_SECOND = 4e6  # how large a list of all sets is worth making, for each second of budget
 _WGP_RUNS = 100  # WGP always gets this far, so that a short schedule is never worse than its
 _LONG = 60  # periods; past this, fractions of a period matter little and the LP does most of the work
 _REPLANNING = 0.2  # of the budget, while the kept plan still holds
-_LEAST_CELLS = 1 << 19  # a list this small is worth making on any budget: it holds the paper's 12 x 50
 _WGP_CELLS_A_SECOND = 2e8  # chargers² x sensors that WGP gets through, as measured on large testbeds
 _ASCENT_FROM = 100  # chargers; with fewer, too much is lost in rounding the chances
 _UNFILLED = 1e-6  # a shortfall that is more than rounding
@@ -74,7 +72,7 @@ class Refined:
         runs, wgp_in_budget = self._start(problem, deadline)
         cover = Cover.of(runs, source)
         wgp_periods = _length_if_whole(cover) if wgp_in_budget else None
-        tuning = isinstance(source, Climbed) and alternatives_of(problem) is not None
+        tuning = not source.exhaustive and alternatives_of(problem) is not None
         if tuning and wgp_in_budget is not None:  # WGP uses no steps, so it is a poor start
             fresh = _fresh(problem, source, deadline.share(_FRESH_SHARE), rng)
             cover = min(cover, fresh, key=len) if wgp_periods else fresh
@@ -157,8 +155,10 @@ class Refined:
                 return runs, False
         return runs, True
 
-    def _relax(self, problem: Problem, source: Source, cover: Cover, deadline: Deadline) -> Relaxation | None:
-        if isinstance(source, Climbed) and len(cover) <= _LONG:
+    def _relax(
+        self, problem: Problem, source: SetSource, cover: Cover, deadline: Deadline
+    ) -> Relaxation | None:
+        if not source.exhaustive and len(cover) <= _LONG:
             return None
         start = Columns(cover.sets, cover.shares)
         if self._basis is not None:
@@ -166,11 +166,11 @@ class Refined:
             start = Columns(np.vstack([start.sets, kept]), np.vstack([start.shares, source.evaluate(kept)]))
         relaxed = relax(source, start, length=len(cover), deadline=deadline.share(_LP_SHARE))
         if relaxed:
-            self._basis = relaxed.columns.sets[relaxed.counts > 0]
+            self._basis = relaxed.columns.sets
         return relaxed
 
 
-def _fresh(problem: Problem, source: Source, deadline: Deadline, rng: np.random.Generator) -> Cover:
+def _fresh(problem: Problem, source: SetSource, deadline: Deadline, rng: np.random.Generator) -> Cover:
     """A cover from nothing, by climbs that are quick at any size and are made even when time is up."""
     filler = Filler(problem, rng)
     runs = filler.fill(filler.cover([]), deadline).runs()
@@ -189,8 +189,7 @@ def _length_if_whole(cover: Cover) -> int | None:
     return None if (cover.short() > _UNFILLED).any() else len(cover)
 
 
-def _source(problem: Problem, rng: np.random.Generator) -> Source:
-    affordable = min(MAX_CELLS, max(_LEAST_CELLS, _CELLS_A_SECOND * problem.budget_s))
-    if problem.model.name == "table" or problem.model.listing_cost(len(problem.asking)) <= affordable:
-        return Listed(problem)
-    return Climbed(problem, rng)
+def _source(problem: Problem, rng: np.random.Generator) -> SetSource:
+    need_j = needs(problem)[problem.asking]
+    least_j = need_j / problem.max_periods
+    return set_source(problem, problem.asking, need_j=need_j, least_j=least_j, enough_j=least_j, rng=rng)

@@ -4,7 +4,7 @@ import numpy as np
 
 from chargectl.controller.planners.problem import Deadline, Problem, Schedule, SetRun
 from chargectl.controller.planners.refined.cover import Cover
-from chargectl.controller.planners.refined.sources import Source
+from chargectl.controller.planners.search.set_sources import SetSource
 from chargectl.model.arrays import Bools, Floats
 
 _MARGIN = 1.5  # times its need is what a sensor must still be promised when a charger is dropped
@@ -13,7 +13,7 @@ _NOT_YET_ON = 2  # a charger that is off now counts double, since dropping it al
 _LOYALTY = 1.3  # how much more another set must teach to be worth the switching
 
 
-def economise(cover: Cover, source: Source, eirp_w: Floats, deadline: Deadline) -> Cover:
+def economise(cover: Cover, source: SetSource, eirp_w: Floats, deadline: Deadline) -> Cover:
     """Swap periods, one at a time, for sets that radiate less and still fill everyone."""
     row = 0
     while row < len(cover.counts) and not deadline.passed():
@@ -50,7 +50,7 @@ def thin_first(runs: list[SetRun], problem: Problem, deadline: Deadline) -> list
     return [run for run in (SetRun(on, 1), SetRun(runs[0].on, runs[0].periods - 1), *runs[1:]) if run.periods]
 
 
-def most_telling(cover: Cover, problem: Problem, source: Source) -> Bools:
+def most_telling(cover: Cover, problem: Problem, source: SetSource) -> Bools:
     """The set to start from on an estimated model: a surprise costs least while there is time to mend it."""
     if problem.period == 0:  # the largest set loses least if it turns out that powers just add
         return np.asarray(cover.sets[(cover.sets != 0).sum(axis=1).argmax()])

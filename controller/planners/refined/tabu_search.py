@@ -8,8 +8,8 @@ import numpy as np
 
 from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.refined.cover import Cover
-from chargectl.controller.planners.refined.sources import Source
 from chargectl.controller.planners.search.covering import DUST, needs
+from chargectl.controller.planners.search.set_sources import SetSource
 from chargectl.model.arrays import Bools, Floats
 
 # On the paper's layouts, growths of 1.03 to 1.3 and a tabu of 6 all came within a sixth of a period.
@@ -62,7 +62,7 @@ class _Periods:
 
 def retune(
     cover: Cover,
-    source: Source,
+    source: SetSource,
     problem: Problem,
     *,
     prices: Floats,

@@ -1,7 +1,13 @@
-"""Finding a good set where there are too many links to flip one charger at a time."""
+"""Hill climbing over sets: flip chargers for as long as the set's value rises.
+
+`climb` is steepest ascent, one flip at a time. `climb_in_bulk` is for a testbed with too many links for that.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
+from chargectl.controller.planners.problem import NEVER, Deadline
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
@@ -10,7 +16,9 @@ _LARGE = 500_000  # chargers x sensors, from which flipping one at a time takes 
 _CELLS = 1_000_000  # chargers x sensors weighed in one stride, which then takes a few milliseconds
 _PASSES = 3  # over all chargers; a further one gains little
 _LEAST_STRIDES = 8  # where one stride weighs every charger
-_GAIN = 1e-5  # a smaller relative rise is the rounding of single precision
+_RISE = 1e-6  # a smaller relative rise is the rounding of single precision
+
+Worth = Callable[[Floats], Floats]  # of each row of energies, which it may overwrite
 
 
 def is_large(model: Model) -> bool:
@@ -32,15 +40,46 @@ def leading(scores: Floats, limits: SetLimits) -> Bools:
     return on
 
 
+def capped_worth(cap: Floats, weights: Floats) -> Worth:
+    """The weighted sum of what each sensor gets, counting no more than its `cap`."""
+    cap, weights = cap.astype(np.float32), weights.astype(np.float32)
+    return lambda energy: np.asarray(np.minimum(energy, cap, out=energy) @ weights)
+
+
 def climb(
+    model: Model,
+    limits: SetLimits,
+    start: Bools,
+    worth: Worth,
+    costs: Floats | None = None,
+    deadline: Deadline = NEVER,
+) -> Bools:
+    """A permitted set that no single flip improves. Its value is its energy's worth less its `costs`."""
+    on = start.copy()
+    value = worth(model.energy(on[None]))[0] - (0 if costs is None else on @ costs)
+    weighed = 0
+    for _ in range(2 * len(on)):  # rounding must not make it go round for ever
+        if not len(movable := np.flatnonzero(limits.movable(on))):
+            break
+        values = worth(model.flips(on, movable))
+        if costs is not None:
+            values = values - limits.flipped(on, movable) @ costs
+        best = values.argmax()
+        if values[best] <= value + _RISE * abs(value):
+            break
+        limits.flip(on, movable[best : best + 1])
+        value = values[best]
+        weighed += len(movable) * model.sensors
+        if weighed > _CELLS and deadline.passed():  # a short climb is finished, since half of one is no use
+            break
+    return on
+
+
+def climb_in_bulk(
     model: Model, limits: SetLimits, start: Bools, *, cap: Floats, weights: Floats, rng: "np.random.Generator"
 ) -> Bools:
     """Raise the weighted, capped energy. Each stride flips as many of the best flips as go well together."""
-    cap, weights = cap.astype(np.float32), (weights / weights.max()).astype(np.float32)
-
-    def values(energy: Floats) -> Floats:
-        return np.asarray(np.minimum(energy, cap, out=energy) @ weights)
-
+    values = capped_worth(cap, weights / weights.max())
     on, value = start, values(model.energy(start[None]))[0]
     parts = -(-model.chargers * model.sensors // _CELLS)
     for _ in range(max(_PASSES, _LEAST_STRIDES // parts)):
@@ -48,7 +87,7 @@ def climb(
         for part in np.array_split(rng.permutation(len(on)), parts):
             movable = part[limits.movable(on)[part]]
             rises = values(model.flips(on, movable)) - value
-            best_first = movable[np.argsort(-rises)[: (rises > _GAIN * value).sum()]]
+            best_first = movable[np.argsort(-rises)[: (rises > _RISE * value).sum()]]
             if len(best_first):
                 sets = _flipped_together(on, limits.compatible(best_first), limits)
                 tried = values(model.energy(sets)) * limits.permits(sets)

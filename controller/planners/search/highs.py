@@ -1,4 +1,4 @@
-"""The covering program in HiGHS, as an LP that grows by columns or as an integer program."""
+"""Running the solver HiGHS, and the covering integer program in it."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -19,7 +19,6 @@ _INTEGER_OPTIONS: dict[str, str | float | bool] = {
 }
 _SUB_MIPS_FROM_S = 2.0  # these heuristics are strong, but only with time to finish
 _SMALLEST = 1e-9  # HiGHS drops smaller coefficients itself
-_PRIMAL = 4  # the simplex whose basis stays feasible as columns come
 _SOLVERS_SHARE = 0.95  # of the time, so that it usually ends before we stop waiting
 _LONGEST_WAIT_S = 1e6  # a thread cannot be waited for without end
 _LEAST_S = 1e-3  # HiGHS refuses a time limit that is negative
@@ -57,16 +56,6 @@ class CoverProgram:
         values = shares[column, row].astype(float)
         self._highs.addCols(count, costs, lower, upper, len(row), starts, row.astype(np.int32), values)
 
-    def relax(self, deadline: Deadline) -> tuple[Floats, Floats] | None:
-        """The LP's counts and each sensor's price, or None if time ran out."""
-        self._highs.setOptionValue("presolve", "off")
-        self._run(deadline, self._highs.getRunTime())
-        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            return None
-        self._highs.setOptionValue("simplex_strategy", _PRIMAL)
-        solution = self._highs.getSolution()
-        return np.array(solution.col_value), np.maximum(solution.row_dual, 0)
-
     def solve(self, start: Floats, deadline: Deadline) -> tuple[Floats, int | None]:
         """The best whole counts found, and the bound that the search proved."""
         highs, columns = self._highs, np.arange(len(start), dtype=np.int32)
@@ -84,13 +73,13 @@ class CoverProgram:
         # HiGHS looks at its time limit only between rounds of cuts, so it is left to finish by itself.
         pool = ThreadPoolExecutor(1)
         if wait(
-            [pool.submit(self._run, deadline.share(_SOLVERS_SHARE), 0.0)],
+            [pool.submit(self._run, deadline.share(_SOLVERS_SHARE))],
             min(deadline.left(), _LONGEST_WAIT_S),
         ).done:
             bound.append(highs.getInfo().mip_dual_bound)
         pool.shutdown(wait=False)
         return found[-1], math.ceil(bound[-1] - _ROUNDING) if 0 < bound[-1] < math.inf else None
 
-    def _run(self, deadline: Deadline, used_s: float) -> None:
-        self._highs.setOptionValue("time_limit", used_s + max(deadline.left(), _LEAST_S))
+    def _run(self, deadline: Deadline) -> None:
+        self._highs.setOptionValue("time_limit", max(deadline.left(), _LEAST_S))
         run_solver(self._highs)

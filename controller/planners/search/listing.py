@@ -3,9 +3,17 @@
 from chargectl.config.errors import InputError
 from chargectl.controller.planners.problem import Problem
 from chargectl.model.arrays import Bools, Floats
+from chargectl.model.radio import Model
 
 MAX_SETS = 1 << 18  # listing more takes longer than a usual budget
 MAX_CELLS = 1 << 24  # sets x sensors: 128 MB of energies
+_CELLS_A_SECOND = 4e6  # how large a list is worth making, for each second of budget
+_LEAST_CELLS = 1 << 19  # a list this small is worth making on any budget: it holds the paper's 12 x 50
+
+
+def is_worth_listing(model: Model, sensors: int, budget_s: float) -> bool:
+    """Whether a search should list every set, rather than climb from one set to the next."""
+    return model.listing_cost(sensors) <= min(MAX_CELLS, max(_LEAST_CELLS, _CELLS_A_SECOND * budget_s))
 
 
 def listed_sets(problem: Problem) -> tuple[Bools, Floats]:

@@ -1,11 +1,13 @@
 """The best that any permitted set can do for a sensor, and why it cannot be filled."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from chargectl.controller.planners.problem import Problem
 from chargectl.controller.planners.search.climbing import is_large, leading
 from chargectl.controller.planners.sustain.outlook import Shortfall
-from chargectl.model.arrays import Bools, Floats
+from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.limits import SetLimits
 from chargectl.model.net_energy import Net
 from chargectl.model.numbers import figure
@@ -34,6 +36,33 @@ def best_set(model: Model, limits: SetLimits, sensor: int) -> tuple[Bools, float
     sets = np.vstack([nothing, sets, best_alone])
     energy = single.energy(sets)[:, 0] * limits.permits(sets)
     return sets[energy.argmax()], float(energy.max())
+
+
+class Reach(NamedTuple):
+    """For each sensor: a permitted set that reaches it, what that gives it, and its best single charger."""
+
+    sets: Bools
+    energy_j: Floats
+    nearest: Ints
+
+
+def reaching_sets(model: Model, limits: SetLimits, enough_j: Floats, also_try: Bools | None = None) -> Reach:
+    """Each sensor's best single charger, or one of `also_try`. If neither gives `enough_j`, its best set."""
+    alone = model.alone()
+    alone[~limits.addable(np.zeros(model.chargers, bool))] = 0
+    nearest, energy = alone.argmax(axis=0), alone.max(axis=0)
+    sets = np.eye(model.chargers, dtype=bool)[nearest] & (energy > 0)[:, None]
+    if also_try is not None:
+        together = model.energy(also_try)
+        better = together.max(axis=0) > energy
+        sets[better], energy = (
+            also_try[together.argmax(axis=0)[better]],
+            np.maximum(energy, together.max(axis=0)),
+        )
+    if len(short := np.flatnonzero(energy < enough_j)):
+        for sensor in short[model.take(short).ceiling() > energy[short]].tolist():
+            sets[sensor], energy[sensor] = best_set(model, limits, sensor)
+    return Reach(sets, energy, nearest)
 
 
 def why_unfilled(problem: Problem, sensor: int, alone: Floats) -> Shortfall | str:

@@ -11,16 +11,15 @@ import numpy as np
 
 from chargectl.controller.planners.phase_steps import alternatives_of
 from chargectl.controller.planners.problem import NEVER, Deadline, Problem
+from chargectl.controller.planners.search.mix_program import Aim, MixProgram, Solution
 from chargectl.controller.planners.search.reach import best_set
+from chargectl.controller.planners.search.set_sources import set_source
 from chargectl.controller.planners.sustain.outlook import Outlook, Shortfall
-from chargectl.controller.planners.sustain.program import Aim, MixProgram, Solution
-from chargectl.controller.planners.sustain.sets import SetFinder
 from chargectl.model.arrays import Bools
 
 Result = TypeVar("Result")
 Steps = Generator[None, None, Result]
 
-_COLUMNS_A_ROUND = 24
 _PROMISING = 256  # sets
 _ROUNDING = 1e-7
 _NOMINAL_USE = 1e-3  # of its best energy: gives a price to a sensor that seems to use nothing
@@ -73,8 +72,16 @@ class Assessment:
         problem, terms = self._problem, self._terms
         uses = problem.consumption * ~np.isnan(problem.stored)
         self._most_j = np.maximum(problem.capacity - problem.floor, uses)
-        self._finder = SetFinder(problem.model, problem.limits, self._most_j, problem.rng())
-        anchors, best_j = self._finder.anchors(_AMPLE * uses)
+        self._source = source = set_source(
+            problem,
+            np.arange(len(uses)),
+            need_j=self._most_j,
+            least_j=np.zeros_like(uses),
+            enough_j=_AMPLE * uses,
+            rng=problem.rng(),
+        )
+        columns, rows = source.anchors
+        anchors, best_j = columns.sets[rows], columns.shares[rows, source.sensors] * self._most_j
         if terms.price_idle_sensors:
             uses = np.maximum(uses, _NOMINAL_USE * best_j * ~np.isnan(problem.stored))
         self._per_joule = np.divide(1, uses, out=np.zeros_like(uses), where=uses > 0)
@@ -86,7 +93,7 @@ class Assessment:
         self._program.require(served)
 
         whole = yield from self._optimise(enough=terms.roomy, share=0.5)
-        proven = self._finder.exhaustive and self._converged
+        proven = self._source.exhaustive and self._converged
         given_up = {int(s): Shortfall(uses[s], 0.0, np.inf) for s in np.flatnonzero((uses > 0) & ~served)}
         kept, least = served, whole
         if whole.value > terms.most_load * (_TAKEN_BACK if terms.given_up else 1) + _ROUNDING:
@@ -107,10 +114,11 @@ class Assessment:
         used, prices = mix.shares > _ROUNDING, mix.prices * self._per_joule
         sets = self._program.sets[: len(used)][used]
         promising = self._program.sets[-_PROMISING:]
-        if self._finder.exhaustive:
-            promising = self._finder.best(
-                prices, mix.charger_costs, count=_PROMISING, starts=sets, deadline=NEVER
-            )[0]
+        if self._source.exhaustive:
+            per_share = prices * self._most_j
+            promising = source.most_valuable(
+                per_share, mix.charger_costs, count=_PROMISING, starts=sets, deadline=NEVER
+            ).sets
         out_of_reach = (uses > 0) & ~served
         return Outlook(
             load=np.inf if out_of_reach.any() else load,
@@ -121,18 +129,19 @@ class Assessment:
             kept_load=least.value,
             sets=sets,
             shares=mix.shares[used],
-            harvest_j=mix.shares[used] @ self._finder.energy(sets),
+            harvest_j=mix.shares[used] @ (self._source.evaluate(sets) * self._most_j),
             prices=prices,
             promising=promising,
         )
 
     def _new_program(self, sets: Bools, optimism: float) -> MixProgram:
-        problem, energy = self._problem, self._finder.energy(sets)
+        problem, energy = self._problem, (self._source.evaluate(sets) * self._most_j)
         if optimism:
             energy = np.minimum(energy + optimism * problem.model.forecast(sets)[1], self._most_j)
         columns = alternatives_of(problem)
-        owners = columns.owners if columns else np.arange(len(problem.on))
-        program = MixProgram(len(problem.capacity), problem.eirp_w, problem.duty, owners)
+        program = MixProgram(
+            len(problem.capacity), problem.eirp_w, problem.duty, columns.owners if columns else None
+        )
         program.add(sets, energy * self._per_joule)
         return program
 
@@ -144,29 +153,21 @@ class Assessment:
     def _optimise(self, *, share: float, enough: float = -np.inf) -> Steps[Solution]:
         """Column generation, for that share of the time for searching."""
         program, until = self._program, self._search_until.share(share)
-        known = {on.tobytes() for on in program.sets}
         for _ in range(self._terms.rounds):
             solution = yield from self._solve(program)
             self._converged = not solution.prices.any()
             if (
                 self._converged
                 or solution.value <= enough
-                or (until.passed() and not self._finder.exhaustive)
+                or (until.passed() and not self._source.exhaustive)
             ):
                 return solution
-            prices, starts = solution.prices * self._per_joule, program.sets[solution.shares > _ROUNDING]
             deadline = min(self._deadline, until, key=Deadline.left)
-            sets, energy = self._finder.best(
-                prices, solution.charger_costs, count=_COLUMNS_A_ROUND, starts=starts, deadline=deadline
-            )
-            gain = energy @ prices - sets @ solution.charger_costs - solution.period_cost
-            new = (gain > _ROUNDING * solution.value) & [on.tobytes() not in known for on in sets]
-            self._converged = not new.any()
-            if self._converged and (self._finder.exhaustive or until.left() == np.inf):
+            self._converged = not program.grow(
+                solution, self._source, self._most_j * self._per_joule, deadline
+            )[0]
+            if self._converged and (self._source.exhaustive or until.left() == np.inf):
                 return solution
-            known.update(on.tobytes() for on in sets[new])
-            if new.any():
-                program.add(sets[new], energy[new] * self._per_joule)
         return (yield from self._solve(program))
 
     def _triage(self, served: Bools) -> Steps[dict[int, float]]:
@@ -202,7 +203,7 @@ class Assessment:
         loads_with = {}
         for sensor in np.flatnonzero(served & ~kept).tolist():
             limit = terms.most_load * (_TAKEN_BACK if sensor in terms.given_up else 1)
-            load = (yield from load_of(kept | (everyone == sensor), search=self._finder.exhaustive)).value
+            load = (yield from load_of(kept | (everyone == sensor), search=self._source.exhaustive)).value
             if load <= limit + _ROUNDING:
                 kept[sensor] = True
             else:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from chargectl.controller.planners.problem import Deadline, Problem, Schedule, SetRun
+from chargectl.controller.planners.search.climbing import climb
 from chargectl.controller.planners.sustain.assessment import Assessment, Terms
 from chargectl.controller.planners.sustain.outlook import Outlook
-from chargectl.controller.planners.sustain.sets import climb
 from chargectl.controller.planners.sustain.steering import Steering
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.radio import Model
@@ -99,12 +99,12 @@ class Sustainer:
         best = sets[scores.argmax()]
         if _is_small(model):
             return np.asarray(best)
-        found = [best[None]]
+        found, rough = [best[None]], model.rough()
         for start in np.unique([best, limits.trim(problem.on, problem.eirp_w)], axis=0):
-            found += [
-                start[None],
-                climb(model.rough(), limits, start, steering.score, deadline)[:_NEIGHBOURS],
-            ]
+            summit = climb(rough, limits, start, steering.worth_w, steering.costs_w, deadline)
+            neighbours = limits.flipped(summit, movable := np.flatnonzero(limits.movable(summit)))
+            ranked = np.argsort(-steering.score(neighbours, rough.flips(summit, movable)))
+            found += [start[None], summit[None], neighbours[ranked[:_NEIGHBOURS]]]
         sets = np.vstack(found)
         return np.asarray(sets[steering.score(sets, *_forecast(model, sets)).argmax()])
 

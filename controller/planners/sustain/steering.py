@@ -26,7 +26,8 @@ class Steering:
         """`prices` are radiated watts for a joule a period. Only sensors that are `kept` count."""
         usable, charger_w = problem.capacity - problem.floor, float(problem.eirp_w.mean())
         self._problem = problem
-        self._switching_w = _SWITCHING * charger_w
+        # Having a charger on costs its radiation, and a switching more or less than having it off.
+        self.costs_w = problem.eirp_w + _SWITCHING * charger_w * np.where(problem.on, -1, 1)
         self._penalty_w = _PENALTY * charger_w * kept
         self._per_joule = 1 / usable
         self._left = np.where(kept, problem.stored - problem.floor - problem.consumption, 0) * self._per_joule
@@ -35,6 +36,9 @@ class Steering:
         self._worth = np.maximum(worth, _LEAST_PRICE * worth.sum() / max(kept.sum(), 1)) * kept / _STEEPNESS
 
     def score(self, sets: Bools, energy: Floats, sd: Floats | None = None) -> Floats:
+        return np.asarray(self.worth_w(energy, sd) - sets @ self.costs_w)
+
+    def worth_w(self, energy: Floats, sd: Floats | None = None) -> Floats:
         level = self._left + energy * self._per_joule
         hoped = feared = level
         if sd is not None and self._problem.model.estimated:
@@ -42,8 +46,7 @@ class Steering:
             hoped, feared = level + _CURIOSITY * doubt, np.maximum(level - _CAUTION * doubt, self._left)
         want = np.exp(_STEEPNESS * (_MIDDLING - np.clip(hoped, 0, 1))) @ self._worth
         danger = (1 - _HOPE) * self._danger(feared) + _HOPE * self._danger(hoped)
-        switched = (sets != self._problem.on).sum(axis=1)
-        return np.asarray(-want - danger - sets @ self._problem.eirp_w - self._switching_w * switched)
+        return np.asarray(-want - danger)
 
     def _danger(self, level: Floats) -> Floats:
         return np.asarray(np.maximum(1 - level / self._reserve, 0) ** 2 @ self._penalty_w)

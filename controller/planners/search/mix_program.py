@@ -1,4 +1,7 @@
-"""The linear program over the share of periods that each set gets, in HiGHS. It grows by columns."""
+"""The linear program over the share of periods that each set gets, solved by column generation in HiGHS.
+
+The sets are too many to write down, so it starts with a few. `grow` adds those that its dual prices favour.
+"""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -9,9 +12,11 @@ from numpy.typing import NDArray
 
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.planners.search.highs import new_solver, run_solver
+from chargectl.controller.planners.search.set_sources import SetSource
 from chargectl.model.arrays import Bools, Floats, Ints
 
-_NEGLIGIBLE = 1e-7  # of a sensor's consumption
+_NEGLIGIBLE = 1e-7  # HiGHS's own tolerance
+_SETS_A_ROUND = 24  # enough that few rounds are needed, and not so many that each is slow
 _PRIMAL_SIMPLEX = 4  # its basis stays feasible as columns come
 _SOLVED = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kModelEmpty
 
@@ -36,12 +41,14 @@ class MixProgram:
     """Each sensor's harvest covers its consumption, the shares add up to at most the load,
     and no charger is on for more than `duty` of that."""
 
-    def __init__(self, sensors: int, eirp_w: Floats, duty: float, owners: Ints) -> None:
+    def __init__(self, sensors: int, eirp_w: Floats, duty: float = 1.0, owners: Ints | None = None) -> None:
         """`owners` has the charger of each entry of a set, since one with phase steps has several."""
         self._sensors, self._eirp_w, self._aim = sensors, eirp_w, Aim.LOAD
+        owners = np.arange(len(eirp_w)) if owners is None else owners
         self._owners, self._duty_rows = owners, int(owners[-1]) + 1 if duty < 1 else 0
         self._required = np.ones(sensors, bool)
         self.sets: Bools = np.zeros((0, len(eirp_w)), bool)
+        self._known: set[bytes] = set()
         self._highs = highs = new_solver()
         highs.setOptionValue("presolve", "off")
         timed, rows = 1 + self._duty_rows, sensors + 1 + self._duty_rows
@@ -69,6 +76,23 @@ class MixProgram:
         )
         self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX if len(self.sets) else 1)
         self.sets = np.vstack([self.sets, sets])
+        self._known.update(on.tobytes() for on in sets)
+
+    def grow(
+        self, solution: Solution, source: SetSource, supply_per_share: Floats, deadline: Deadline
+    ) -> tuple[bool, float]:
+        """Add sets that improve on the solution. Returns whether there were any, and the best one's worth."""
+        prices, costs = solution.prices * supply_per_share, solution.charger_costs
+        starts = self.sets[solution.shares > _NEGLIGIBLE]
+        sets, shares = source.most_valuable(
+            prices, costs, count=_SETS_A_ROUND, starts=starts, deadline=deadline
+        )
+        worth = shares @ prices - sets @ costs
+        new = worth - solution.period_cost > _NEGLIGIBLE * solution.value
+        new &= [on.tobytes() not in self._known for on in sets]
+        if new.any():
+            self.add(sets[new], shares[new] * supply_per_share)
+        return bool(new.any()), float(worth.max())
 
     def require(self, sensors: Bools) -> None:
         """Only these have to be supplied."""
