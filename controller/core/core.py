@@ -27,8 +27,7 @@ from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.core.messages import Burst, Grounds, Proposal, Situation
 from chargectl.controller.core.observations import Observer
 from chargectl.controller.core.reachability import Reachability
-from chargectl.controller.core.relay_states import ON, UNKNOWN
-from chargectl.controller.core.relay_totals import RelayTotals
+from chargectl.controller.core.relay_states import ON, UNKNOWN, RelayTotals
 from chargectl.controller.core.timeline import Timeline
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model import build

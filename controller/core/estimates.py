@@ -11,6 +11,7 @@ from chargectl.model.arrays import Bools, Floats
 from chargectl.model.down import is_down
 
 _ROUNDING = 1e-9
+FULL_MARGINS = 2
 # A sensor is taken for full only if it is very likely within twice the margin. Each of these is enough:
 _SURE_READING_SD = 4  # one reading that is this many standard deviations inside that
 _SURE_FORECAST_SD = 2  # a forecast that, less this many standard deviations,
@@ -84,11 +85,9 @@ class Estimates:
         self.gap_s = np.where(new & self.seen, np.minimum(seconds, self.stale_after_s), self.gap_s)
         sd, asks_below = np.hypot(sd, noise), self.asks_below
         # Noise can lift one reading into the margin, so near its edge we want a second opinion.
+        surely_full = capacity - FULL_MARGINS * margin + _SURE_READING_SD * noise
         confirmed = (
-            (
-                energy
-                >= np.minimum(capacity - 2 * margin + _SURE_READING_SD * noise, capacity * (1 - _ROUNDING))
-            )
+            (energy >= np.minimum(surely_full, capacity * (1 - _ROUNDING)))
             | (self.reading >= capacity - margin)
             | (expected - _SURE_FORECAST_SD * sd >= capacity - _FORECAST_MARGINS * margin)
             | ~self.seen

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chargectl.controller.core.knowledge import Knowledge as Knowledge
-from chargectl.controller.core.knowledge import MissingPower as MissingPower
+from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.learning.memory import Observations

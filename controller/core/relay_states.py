@@ -1,4 +1,4 @@
-"""What each relay was told, and what is known of it. Commanded and confirmed are kept apart."""
+"""What each relay and phase step was told, and what is known of it. The two are kept apart."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,13 @@ import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.events import BoardReport
-from chargectl.controller.core.step_states import StepStates
-from chargectl.model.arrays import Bools, Drives, Ints
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Drives, Floats, Ints
 from chargectl.model.duty import Duty
+from chargectl.model.phase_steps import drives
 
 ON, OFF, UNKNOWN = 1, 0, -1
+UNKNOWN_STEP = -1
 
 
 @dataclass(frozen=True)
@@ -107,3 +109,69 @@ class RelayStates:
         opened = own[off & self.maybe_on[own] & (self.off_serial[own] > 0) & ~self.duty.on[own]]
         self.duty.since[opened] = np.maximum(self.duty.since[opened], report.at)  # a dwell runs from here
         self.maybe_on[own] = ~off & (self.maybe_on[own] | (self.confirmed[own] != OFF))
+
+
+class StepStates:
+    """A charger with no steps is always confirmed at 0."""
+
+    def __init__(self, testbed: Testbed) -> None:
+        self.exist = testbed.has_steps
+        self.counts = build.step_counts(testbed)
+        self.hot = build.hot_switched(testbed)
+        boards, stepped = [board.id for board in testbed.boards], self.counts > 1
+        board_of = np.array([boards.index(c.step_board) if c.step_board else 0 for c in testbed.chargers])
+        self.members = {int(b): np.flatnonzero(stepped & (board_of == b)) for b in set(board_of[stepped])}
+        self.commanded: Ints = np.zeros(len(stepped), int)
+        self.confirmed: Ints = np.where(stepped, UNKNOWN_STEP, 0)
+        self.serial: Ints = np.zeros(len(stepped), int)  # of the command that last changed each
+        self.answered: Bools = ~stepped  # its board has reported since that command
+
+    @property
+    def failed(self) -> Bools:
+        """All are, until their board is heard from."""
+        return np.asarray(self.confirmed == UNKNOWN_STEP)
+
+    @property
+    def settled(self) -> Bools:
+        return np.asarray(self.answered & (self.confirmed == self.commanded))
+
+    def held_by(self, board: int) -> Ints:
+        return self.members.get(board, np.zeros(0, int))
+
+    def drive(self, on: Bools, steps: Ints) -> Drives:
+        return drives(on, np.maximum(steps, 0), self.counts) if self.exist else on
+
+    def switch(self, steps: Ints, serial: int) -> None:
+        changed = steps != self.commanded
+        self.commanded, self.serial[changed], self.answered[changed] = steps, serial, False
+
+    def note(self, report: BoardReport) -> None:
+        if len(own := self.held_by(report.board)):
+            self.confirmed[own] = report.steps or UNKNOWN_STEP
+            self.answered[own] = report.serial >= self.serial[own]
+
+
+class RelayTotals:
+    """Both go by the read-back. A relay of unknown state is taken to be as it last was."""
+
+    def __init__(self, eirp_w: Floats) -> None:
+        self._eirp_w = eirp_w
+        self._on: Bools = np.zeros(len(eirp_w), bool)
+        self._since = -np.inf
+        self._radiated_j: Floats = np.zeros(len(eirp_w))
+        self.switchings: Ints = np.zeros(len(eirp_w), int)
+
+    def note(self, at: float, confirmed: Ints) -> None:
+        on = np.where(confirmed == UNKNOWN, self._on, confirmed == ON)
+        self._radiated_j, self._since = self.radiated_j(at), max(at, self._since)
+        self.switchings, self._on = self.switchings + (on != self._on), on
+
+    def radiated_j(self, now: float) -> Floats:
+        if not self._on.any():
+            return self._radiated_j
+        return np.asarray(self._radiated_j + self._on * self._eirp_w * max(now - self._since, 0))
+
+    def resume(self, charger: int, *, switchings: int, radiated_j: float) -> None:
+        """From an earlier run's totals. They never go down."""
+        self.switchings[charger] = max(self.switchings[charger], switchings)
+        self._radiated_j[charger] = max(self._radiated_j[charger], radiated_j)

@@ -8,8 +8,7 @@ from dataclasses import replace
 from chargectl.config.boards import Wiring
 from chargectl.config.schema import Charger, Testbed
 from chargectl.controller.core.events import BoardReport
-from chargectl.controller.core.relay_states import UNKNOWN, Command
-from chargectl.controller.core.step_states import UNKNOWN_STEP
+from chargectl.controller.core.relay_states import UNKNOWN, UNKNOWN_STEP, Command
 from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.status import BoardStatus

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.messages import Knowledge, MissingPower, Situation
+from chargectl.controller.core.knowledge import Knowledge, MissingPower
+from chargectl.controller.core.messages import Situation
 from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Ints

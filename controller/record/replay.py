@@ -17,7 +17,8 @@ from chargectl.controller.planners.registry import PLANNERS
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.report.set_names import SetNames, set_in_words
-from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
+from chargectl.controller.storage.arrays import unpack_arrays
+from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.controller.storage.checkpoint import checkpoint_version, restore_checkpoint
 from chargectl.controller.storage.journal import read_journal
 from chargectl.controller.storage.record_reader import Checkpoint, RecordReader

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.relay_states import OFF, ON, UNKNOWN
-from chargectl.controller.core.relay_totals import RelayTotals
+from chargectl.controller.core.relay_states import OFF, ON, UNKNOWN, RelayTotals
 from chargectl.controller.report.status import Status
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.model import build

@@ -56,9 +56,7 @@ def why_unfillable(reason: Shortfall | str, period_s: float) -> str:
 
 def why_unserved(core: "Core") -> dict[int, str]:
     """For each sensor that the controller has given up, for now."""
-    unreachable, period_s = (
-        np.flatnonzero(core.reachability.unreachable).tolist(),
-        core.testbed.control.period_s,
-    )
+    unreachable = np.flatnonzero(core.reachability.unreachable).tolist()
+    period_s = core.testbed.control.period_s
     reasons = {sensor: why_given_up(core, sensor) for sensor in unreachable}
     return reasons | {sensor: why_unfillable(short, period_s) for sensor, short in core.given_up.items()}

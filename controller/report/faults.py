@@ -3,11 +3,7 @@
 import numpy as np
 
 from chargectl.controller.core.core import Core
-from chargectl.controller.report.evidence import (
-    why_dead,
-    why_given_up,
-    why_short,
-)
+from chargectl.controller.report.evidence import why_dead, why_given_up, why_short
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.sensor_conditions import time_until_down
 from chargectl.controller.report.words import duration

@@ -3,19 +3,19 @@
 import numpy as np
 
 from chargectl.controller.core.core import Core
+from chargectl.controller.core.estimates import FULL_MARGINS
 from chargectl.controller.core.reachability import NoGain
 from chargectl.controller.report.status import Condition
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.down import seconds_until_down
 
 _RECENT_PERIODS = 60  # long enough to hold a few turns of a sensor that is charged now and then
-_FULL_MARGINS = 2  # the estimates take a sensor for full only if it is very likely within this many
 _TROUBLES: tuple[Condition, ...] = ("given up", "unreachable", "silent", "unheard")  # the worst first
 
 
 def at_capacity(core: Core, now: float) -> Bools:
     """Full by a fresh reading. A sensor that has drained since is not, though it may not ask yet."""
-    estimates, share = core.estimates, 1 - _FULL_MARGINS * core.testbed.control.full_margin
+    estimates, share = core.estimates, 1 - FULL_MARGINS * core.testbed.control.full_margin
     return estimates.fresh(now) & estimates.satisfied & (estimates.reading >= share * estimates.capacity)
 
 

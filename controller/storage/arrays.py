@@ -1,5 +1,8 @@
-"""Named arrays as they were stored. A key that is missing, or has the wrong shape, is damage."""
+"""Named arrays as compressed bytes. Nothing is pickled, so a stored blob cannot run code."""
 
+import io
+import zipfile
+import zlib
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from operator import attrgetter
@@ -25,6 +28,8 @@ def attributes(owner: object, paths: Mapping[str, str]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Stored:
+    """Unpacked arrays. A key that is missing, or has the wrong shape, raises DamagedBlob."""
+
     arrays: Mapping[str, NDArray[Any]]
     prefix: str = ""
 
@@ -50,3 +55,16 @@ class Stored:
             else:
                 value = self.value(key)
             setattr(attrgetter(parent)(owner) if parent else owner, name, value)
+
+
+def pack_arrays(arrays: Mapping[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    return zlib.compress(buffer.getbuffer(), 1)
+
+
+def unpack_arrays(blob: bytes) -> Arrays:
+    try:
+        return dict(np.load(io.BytesIO(zlib.decompress(blob)), allow_pickle=False))
+    except (zlib.error, zipfile.BadZipFile, ValueError, TypeError, EOFError) as error:
+        raise DamagedBlob(str(error)) from None

@@ -39,12 +39,8 @@ def save_estimates(core: Core, now: float) -> SavedEstimates:
     estimates, testbed = core.estimates, core.testbed
     readings = zip(testbed.sensor_ids, estimates.reading.tolist(), estimates.satisfied.tolist(), strict=True)
     drains = zip(testbed.sensors, (estimates.consumption.drain_w * 1e6).tolist(), strict=True)
-    totals = zip(
-        testbed.charger_ids,
-        core.totals.switchings.tolist(),
-        core.totals.radiated_j(now).tolist(),
-        strict=True,
-    )
+    switchings, radiated_j = core.totals.switchings.tolist(), core.totals.radiated_j(now).tolist()
+    totals = zip(testbed.charger_ids, switchings, radiated_j, strict=True)
     return SavedEstimates(
         version=2,
         period=core.period,

@@ -34,7 +34,7 @@ def write_journal(events: Sequence[Event]) -> list[Entry]:
 def read_journal(entries: Sequence[Any], chargers: int) -> list[Event]:
     """A proposal comes back as its set and its author. What it was made from is worked out again."""
     try:
-        return [_read(_from_version_1(e) if isinstance(e, list) else e, chargers) for e in entries]
+        return [_read_version_1(e, chargers) if isinstance(e, list) else _read(e, chargers) for e in entries]
     except (LookupError, TypeError, ValueError) as error:
         raise DamagedBlob(f"an event cannot be read: {error!r}") from None
 
@@ -44,14 +44,8 @@ def _write(event: Event) -> Entry:
         case ReadingsHeard(readings):
             return {"event": "readings", "readings": [[r.sensor, r.joules, r.at] for r in readings]}
         case BoardReport(board, serial, states, failed, at, steps):
-            return {
-                "event": "report",
-                "board": board,
-                "serial": serial,
-                "states": states,
-                "failed": failed,
-                "at": at,
-            } | ({"steps": steps} if steps else {})
+            entry = {"event": "report", "board": board, "serial": serial, "states": states, "failed": failed}
+            return entry | {"at": at} | ({"steps": steps} if steps else {})
         case Conditions(stopped, connected, leader):
             return {"event": "conditions", "stopped": stopped, "connected": connected, "leader": leader}
         case Hold(charger, on, until):
@@ -114,37 +108,27 @@ def _read_proposal(entry: Entry, chargers: int) -> Proposal:
     )
 
 
-def _from_version_1(call: list[Any]) -> Entry:
+def _read_version_1(call: list[Any], chargers: int) -> Event:
     """Version 1 stored a method's name and its arguments."""
     match call:
         case ["hear", readings]:
-            return {"event": "readings", "readings": readings}
+            return ReadingsHeard([Reading(*reading) for reading in readings])
         case ["report", board, serial, states, failed, at]:
-            return {
-                "event": "report",
-                "board": board,
-                "serial": serial,
-                "states": states,
-                "failed": failed,
-                "at": at,
-            }
+            return BoardReport(board, serial, states, failed, at)
         case ["set_flags", stopped, connected, leader]:
-            return {"event": "conditions", "stopped": stopped, "connected": connected, "leader": leader}
+            return Conditions(stopped, connected, leader)
         case ["hold", charger, on, until]:
-            return {"event": "hold", "charger": charger, "on": on, "until": until}
+            return Hold(charger, on, until)
         case ["situation", boundary]:
-            return {"event": "planning", "boundary": boundary}
+            return PlanningBegan(boundary)
         case ["decide", at, None]:
-            return {"event": "period", "at": at, "proposal": None}
-        case ["decide", at, [on, by, probe_for, stood_in]]:
-            trouble = {"error": "was late or raised"} if stood_in else None
-            return {
-                "event": "period",
-                "at": at,
-                "proposal": {"on": on, "by": by, "probe_for": probe_for, "script": None, "trouble": trouble},
-            }
+            return PeriodBegan(at, None)
+        case ["decide", at, [numbers, by, probe_for, stood_in]]:
+            on = np.isin(np.arange(chargers), numbers)
+            trouble = Trouble("was late or raised") if stood_in else None
+            return PeriodBegan(at, Proposal(on=on, by=by, probe_for=probe_for, trouble=trouble))
         case ["step", at]:
-            return {"event": "tick", "at": at}
+            return Tick(at)
         case ["interrupt", at]:
-            return {"event": "lapse", "since": at, "at": at}
+            return Lapse(since=at, at=at)
     raise ValueError(call[:1])

@@ -10,8 +10,8 @@ from chargectl.config.errors import refuse_if_later
 from chargectl.config.relay_identity import RelayFinder, RelayIdentity
 from chargectl.config.schema import Testbed
 from chargectl.controller.policy.learning import Learning
-from chargectl.controller.storage.arrays import Arrays, Stored, attributes, copied
-from chargectl.controller.storage.blobs import DamagedBlob, unpack_arrays
+from chargectl.controller.storage.arrays import Arrays, Stored, attributes, copied, unpack_arrays
+from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.model.arrays import Floats
 from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.memory import Memory

@@ -30,9 +30,7 @@ COMMIT;
 """
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _PRUNED_AT_ONCE = 200  # so that a period's own write never waits long
-_SPARE_BYTES = (
-    128 << 10
-)  # that the record leaves free, since deleting from it and storing a hold need room too
+_SPARE_BYTES = 128 << 10  # This is left free, since pruning the record and storing a hold need room too.
 _LOW_BYTES = 16 << 20  # a few times what SQLite's log may hold back from the file
 
 
@@ -130,9 +128,8 @@ class RecordWriter:
         """What pruning has freed inside the file is used again before the file grows."""
         if self._free_bytes() < size + _SPARE_BYTES:
             with self._transaction() as db:
-                pages, page_size = (
-                    db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("freelist_count", "page_size")
-                )
+                (pages,) = db.execute("PRAGMA freelist_count").fetchone()
+                (page_size,) = db.execute("PRAGMA page_size").fetchone()
             if pages * page_size < size + _SPARE_BYTES // 4:
                 raise OSError("the disk is full")
 
@@ -142,9 +139,8 @@ class RecordWriter:
             db = self._db or self._open()
             with db:
                 yield db
-            if (
-                self._free_bytes() < _LOW_BYTES
-            ):  # once the log holds more than would fit, nothing can be written
+            # If SQLite's log came to hold more than the disk has room for, nothing could be written.
+            if self._free_bytes() < _LOW_BYTES:
                 db.execute("PRAGMA wal_checkpoint(PASSIVE)")
         except STORAGE_ERRORS as error:
             corrupt = getattr(error, "sqlite_errorcode", 0) & 0xFF in _CORRUPT

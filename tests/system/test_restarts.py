@@ -5,7 +5,7 @@ import signal
 import sqlite3
 from contextlib import closing
 
-from chargectl.controller.storage.blobs import unpack_arrays
+from chargectl.controller.storage.arrays import unpack_arrays
 from chargectl.controller.storage.record_reader import RecordReader
 from tests.lab import hungry
 

@@ -6,7 +6,7 @@ import signal
 import pytest
 import redis
 
-from chargectl.controller.storage.blobs import unpack_arrays
+from chargectl.controller.storage.arrays import unpack_arrays
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.controller.storage.redis_state import RedisState
 from chargectl.drivers.control import ask

@@ -17,7 +17,8 @@ from chargectl.controller.policy.learning import Learning
 from chargectl.controller.shutoff.boards_to_switch_off import wirings_to_switch_off
 from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.shutoff.wiring_note import newest_note, note_names
-from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_arrays, unpack_json
+from chargectl.controller.storage.arrays import unpack_arrays
+from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_json
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
 from chargectl.controller.storage.learned import restore_learned
 from chargectl.controller.storage.record_reader import RecordReader

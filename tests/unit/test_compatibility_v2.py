@@ -17,7 +17,8 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.shutoff.wiring_note import newest_note
-from chargectl.controller.storage.blobs import pack_json, unpack_arrays
+from chargectl.controller.storage.arrays import unpack_arrays
+from chargectl.controller.storage.blobs import pack_json
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
 from chargectl.controller.storage.learned import restore_learned
 from chargectl.controller.storage.record_reader import RecordReader

@@ -10,7 +10,7 @@ from chargectl.config.load import from_data, load
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Hold
 from chargectl.controller.policy.learning import Learning
-from chargectl.controller.storage.blobs import pack_arrays
+from chargectl.controller.storage.arrays import pack_arrays
 from chargectl.controller.storage.learned import restore_learned, save_learned
 from chargectl.controller.storage.record_writer import RecordWriter
 from chargectl.controller.storage.restraints import save_restraints

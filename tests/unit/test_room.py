@@ -8,7 +8,7 @@ import pytest
 from chargectl.config.load import from_data
 from chargectl.controller.bench.calibration import Calibrator
 from chargectl.controller.report.exposure import why_exposure
-from chargectl.controller.storage.blobs import pack_arrays
+from chargectl.controller.storage.arrays import pack_arrays
 from chargectl.controller.storage.learned import save_learned
 from chargectl.controller.storage.record_writer import RecordWriter
 from chargectl.model.arrays import all_sets

@@ -7,7 +7,7 @@ from chargectl.config.load import from_data
 from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.learning import Learning
-from chargectl.controller.storage.blobs import pack_arrays, unpack_arrays
+from chargectl.controller.storage.arrays import pack_arrays, unpack_arrays
 from chargectl.controller.storage.learned import restore_learned, save_learned
 from chargectl.model.learning.step_patterns import StepPatterns
 from chargectl.model.phase_steps import phasors

@@ -12,8 +12,7 @@ from chargectl.config.load import from_data
 from chargectl.controller.core.events import BoardReport, Conditions, Hold, PeriodBegan, Tick
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.core.messages import Proposal
-from chargectl.controller.core.relay_states import OFF, ON
-from chargectl.controller.core.step_states import UNKNOWN_STEP
+from chargectl.controller.core.relay_states import OFF, ON, UNKNOWN_STEP
 from chargectl.drivers.relays.bus import buses
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.wire import Wire

@@ -10,8 +10,8 @@ from typing import TypeVar
 from chargectl.config.errors import InputError
 from chargectl.controller.core.core import Core
 from chargectl.controller.policy.learning import Learning
-from chargectl.controller.storage.arrays import Arrays
-from chargectl.controller.storage.blobs import DamagedBlob, pack_arrays
+from chargectl.controller.storage.arrays import Arrays, pack_arrays
+from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
 from chargectl.controller.storage.learned import load_learned
 from chargectl.controller.storage.record_reader import RecordReader

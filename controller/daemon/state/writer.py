@@ -13,8 +13,8 @@ from chargectl.controller.core.events import Event
 from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.status import Status, Switch
-from chargectl.controller.storage.arrays import Arrays
-from chargectl.controller.storage.blobs import DamagedBlob, pack_arrays, pack_json, unpack_json
+from chargectl.controller.storage.arrays import Arrays, pack_arrays
+from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_json
 from chargectl.controller.storage.journal import write_journal
 from chargectl.controller.storage.record_reader import STORAGE_ERRORS
 from chargectl.controller.storage.record_writer import RecordWriter

@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import NullFormatter
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.messages import Knowledge
+from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.plots.style import Picture, shortened
 from chargectl.model import build
 from chargectl.model.arrays import Complexes, Drives, Floats
