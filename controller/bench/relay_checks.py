@@ -13,7 +13,7 @@ from chargectl.config.schema import Charger, Testbed
 from chargectl.controller.bench.permission import SelftestPermission
 from chargectl.controller.daemon.start_checks import why_not_now
 from chargectl.controller.report.words import duration
-from chargectl.controller.shutoff.boards_to_switch_off import recalled
+from chargectl.controller.shutoff.boards_to_switch_off import with_noted_state
 from chargectl.controller.shutoff.note_writer import NoteWriter
 from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.storage.blobs import DamagedBlob
@@ -44,7 +44,7 @@ class RelayChecks:
         """Raises Fault if another daemon has the boards."""
         self._testbed, self._folder, self._note, self._note_writer = testbed, folder, note, NoteWriter(state)
         self._stops, self._lease = state.stops(), None
-        if shared := state.shared():
+        if shared := state.redis():
             from chargectl.controller.daemon.redis_lease import Lease
 
             self._lease = Lease(shared, self._stops, testbed.store.lease_s)
@@ -52,7 +52,7 @@ class RelayChecks:
             if self._lease.taken:
                 raise Fault(self.obstacle())
         self._wirings = {
-            w.board.id: w for w in recalled(state.note, testbed.wirings()) if w.board.driver != "sim"
+            w.board.id: w for w in with_noted_state(state.note, testbed.wirings()) if w.board.driver != "sim"
         }
         self._longest_s = testbed.limits.max_on_s or math.inf
         self._buses = buses(list(self._wirings.values()))

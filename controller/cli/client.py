@@ -46,6 +46,6 @@ def last_status(found: StateLocator) -> Any:
     from chargectl.controller.storage.record_reader import RecordReader
 
     with suppress(InputError, DamagedBlob):  # an operator may not have Redis's password
-        if (shared := found.shared()) and (blob := shared.live("status")):
+        if (shared := found.redis()) and (blob := shared.live("status")):
             return unpack_json(blob)
     return RecordReader(found.folder).period()

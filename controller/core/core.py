@@ -36,10 +36,10 @@ from chargectl.model.learning.memory import Observations
 
 _LOST_AFTER = 4  # times stale_after_s; then a round stops waiting for a silent sensor
 _WAKING_BURSTS = 3  # that a round waits through
-_PATIENCE_UNPLACED = 4  # periods for each charger: with no positions, any of them may be the one that reaches
+_PATIENCE_PER_CHARGER = 4  # periods for each charger: with no positions, any of them may be the one that reaches
 _NEGLIGIBLE_RF = 0.02  # a period that gives a sensor less than this share of its threshold's worth,
 _NEGLIGIBLE_LEVEL = 1e-3  # and of its capacity, was not spent on it
-_AFTER_A_LAPSE_S = 0.5  # readings that queued up meanwhile are still arriving, so their times are not true
+_BACKLOG_S = 0.5  # readings that queued up meanwhile are still arriving, so their times are not true
 
 
 class Core:
@@ -65,7 +65,7 @@ class Core:
         self.observer = Observer(self.timeline, capacity, threshold_rate)
         self.reachability = Reachability(
             sensors,
-            patience=max(control.patience_periods, 0 if testbed.placed else _PATIENCE_UNPLACED * chargers),
+            patience=max(control.patience_periods, 0 if testbed.placed else _PATIENCE_PER_CHARGER * chargers),
             negligible=np.minimum(
                 _NEGLIGIBLE_RF * threshold_rate * control.charging_s, _NEGLIGIBLE_LEVEL * capacity
             ),
@@ -225,7 +225,7 @@ class Core:
         return bool((relays.confirmed == UNKNOWN).any())
 
     def _note_lapse(self, lapse: Lapse) -> None:
-        self.timeline.note_unknown(until=lapse.at + _AFTER_A_LAPSE_S)
+        self.timeline.note_unknown(until=lapse.at + _BACKLOG_S)
         if self.relays.commanded.any():
             self.relays.confirmed[self.relays.commanded] = UNKNOWN
             self._note_confirmed(lapse.since)

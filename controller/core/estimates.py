@@ -21,9 +21,9 @@ _JUMP_SD = 6
 _FALSE_ALARM_MARGINS = 5
 _CLIPPED_SD = 3  # a reading this near to full or empty may hide what arrived, or what was spent
 _LEAD_PERIODS = 3  # that a sensor asks before it would be down: one to be planned, and two to wait its turn
-_KNOWN_HARVEST = 0.3  # of the consumption: a span whose harvest is less sure says nothing of it
-_UNTRIED = 0.5  # of the harvest: the least doubt at first, when even the kind of room is unknown
-_IN_TROUBLE = 0.1  # of the usable store
+_MOST_HARVEST_DOUBT = 0.3  # of the consumption: a span whose harvest is less sure says nothing of it
+_FIRST_HARVEST_DOUBT = 0.5  # of the harvest: the least doubt at first, when even the kind of room is unknown
+_NEARLY_DOWN = 0.1  # of the usable store
 
 
 class Estimates:
@@ -73,7 +73,7 @@ class Estimates:
     def well(self) -> Bools:
         """The sensors that need no proof of gaining: they are full, or under `sustain` not nearly down."""
         if self._sustaining:
-            return np.asarray(self.reading > self.floor + _IN_TROUBLE * (self.capacity - self.floor))
+            return np.asarray(self.reading > self.floor + _NEARLY_DOWN * (self.capacity - self.floor))
         return self.satisfied
 
     def update(self, new: Bools, energy: Floats, at: Floats, knowledge: Knowledge) -> None:
@@ -133,8 +133,8 @@ class Estimates:
         if not self._sustaining:  # there is idle time enough, and a wrong model is not taken for consumption
             telling &= ~charged | (energy < self.reading - 2 * edge)
         elif knowledge.model.estimated:  # its doubt will shrink, so there is no need to guess meanwhile
-            doubt = np.maximum(sd, _UNTRIED * gain * self.consumption.unmeasured)
-            telling &= doubt < _KNOWN_HARVEST * np.maximum(usual, self.reading - energy) + edge
+            doubt = np.maximum(sd, _FIRST_HARVEST_DOUBT * gain * self.consumption.unmeasured)
+            telling &= doubt < _MOST_HARVEST_DOUBT * np.maximum(usual, self.reading - energy) + edge
         self.consumption.note(
             heard=new,
             telling=telling,

@@ -20,9 +20,9 @@ from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.limits import SetLimits
 
-_REST = 0.5  # of a period, after max_on_s; so the charger misses the next boundary or the one that it met
+_REST_PERIODS = 0.5  # of a period, after max_on_s; so the charger misses the next boundary or the one that it met
 _LONGEST_WAIT_S = 1.0  # for another board's offs; after this its relays only count against the limits
-_LONGEST_WAIT = 0.25  # the same, as a share of a short period
+_LONGEST_WAIT_PERIODS = 0.25  # the same, as a share of a short period
 
 
 class Reason(IntEnum):
@@ -201,7 +201,7 @@ class Interlock:
 
     @property
     def rest_s(self) -> float:
-        return _REST * self._control.period_s
+        return _REST_PERIODS * self._control.period_s
 
     def next_change(self, now: float) -> float:
         """The next time at which the verdict changes by itself, but for readings that go stale."""
@@ -262,7 +262,7 @@ class Interlock:
         if not (newcomers := verdict.on & ~relays.commanded).any():
             return
         staying = verdict.on & relays.commanded
-        wait_s = min(_LONGEST_WAIT_S, _LONGEST_WAIT * self._control.period_s)
+        wait_s = min(_LONGEST_WAIT_S, _LONGEST_WAIT_PERIODS * self._control.period_s)
         waiting = (relays.commanded & ~staying).any() or now < relays.last_off_at + wait_s
         opening = set(relays.board_of[relays.maybe_on & ~staying & ~relays.failed]) if waiting else set()
         load = relays.maybe_on.copy()

@@ -9,7 +9,7 @@ from chargectl.model.learning.memory import SEGMENTS, Observations
 
 _CLEAR_SD = 5.0  # a span ends once it has gained or lost this much, or should have
 _TELLING_HARVEST = 0.3  # of a threshold's worth; once that would have shown, so does gaining nothing
-_BRIM_SD = 2.5  # a reading this close to full or empty may be so
+_CLIPPED_SD = 2.5  # a reading this close to full or empty may be so
 _SHARE_KEPT = 0.97  # of a span's charging time, that its longest sets must cover
 
 
@@ -43,8 +43,8 @@ class Observer:
         self.start, self.start_at = np.where(closes, reading, start), np.where(closes, read_at, start_at)
 
         # A full store hides what arrives and an empty one what is spent, even part of the way through.
-        filled = (reading >= self._capacity - _BRIM_SD * noise) & (charging > 0)
-        emptied = reading <= _BRIM_SD * noise
+        filled = (reading >= self._capacity - _CLIPPED_SD * noise) & (charging > 0)
+        emptied = reading <= _CLIPPED_SD * noise
         if len(rows) > 1:
             path = np.clip(start, 0, self._capacity) + changes.cumsum(axis=0)
             on_the_way = overlap[::-1].cumsum(axis=0)[::-1] > overlap
@@ -62,7 +62,7 @@ class Observer:
             elapsed=elapsed[sensors],
             gain=gain[sensors],
             expected=expected[sensors],
-            headroom=(self._capacity - _BRIM_SD * noise - start)[sensors],
+            headroom=(self._capacity - _CLIPPED_SD * noise - start)[sensors],
             filled=filled[sensors],
             emptied=emptied[sensors],
         )

@@ -10,8 +10,8 @@ from chargectl.model.arrays import Bools, Floats
 FIRST_PAUSE, LONGEST_PAUSE = 20, 5000  # periods
 _LEAST_PROBES = 5  # before giving up: by then the two likeliest chargers were tried alone, and all together
 _HOPELESS_PERIODS = 4  # in a row, for which the learner found no set that might reach the sensor
-_LONGEST_DOUBT = 4  # times the patience; with many chargers, some untried set is always left
-_CLEAR_GAIN = 6  # standard deviations of a reading; noise alone never adds up to this
+_MOST_PATIENCE = 4  # times the patience; with many chargers, some untried set is always left
+_CLEAR_GAIN_SD = 6  # standard deviations of a reading; noise alone never adds up to this
 
 
 class NoGain(NamedTuple):
@@ -36,7 +36,7 @@ class Reachability:
         self.evidence: dict[int, NoGain | Shortfall | str] = {}  # a text is the policy's own
 
     def note_readings(self, reading: Floats, satisfied: Bools, noise: Floats) -> None:
-        gained = satisfied | (reading > self.mark + _CLEAR_GAIN * noise)
+        gained = satisfied | (reading > self.mark + _CLEAR_GAIN_SD * noise)
         self.mark = np.where(gained, reading, np.fmin(self.mark, reading))
         self.reset(gained)
 
@@ -54,12 +54,12 @@ class Reachability:
     def note_period(self, period: int, asking: Bools, gain: Floats, noise: Floats, probing: bool) -> None:
         """For a period with something on. `gain` is what the model expects of it."""
         self.expected += gain * asking
-        owed = (self.expected > 2 * _CLEAR_GAIN * noise) & (gain > 0)
+        owed = (self.expected > 2 * _CLEAR_GAIN_SD * noise) & (gain > 0)
         for_nobody = not (gain > self._negligible)[asking].any()
         self.strikes += asking & (owed | for_nobody)
         if probing:  # the learner expected something of this set, so its doubt is not used up
             hopeful = asking & (gain > self._negligible) & ~self.unreachable
-            later = np.minimum(self.strikes + _HOPELESS_PERIODS, _LONGEST_DOUBT * self._patience)
+            later = np.minimum(self.strikes + _HOPELESS_PERIODS, _MOST_PATIENCE * self._patience)
             self.give_up_at = np.maximum(self.give_up_at, later * hopeful)
         tried = (
             (self.probes >= _LEAST_PROBES)
@@ -68,7 +68,7 @@ class Reachability:
         )
         for sensor in np.flatnonzero(asking & tried & (self.strikes >= self.give_up_at)):
             evidence = NoGain(
-                least_j=_CLEAR_GAIN * noise[sensor],
+                least_j=_CLEAR_GAIN_SD * noise[sensor],
                 expected_j=self.expected[sensor],
                 periods=int(self.strikes[sensor]),
                 probes=int(self.probes[sensor]),

@@ -16,7 +16,7 @@ UNKNOWN_STEP = -1
 
 
 @dataclass(frozen=True)
-class Command:
+class RelayCommand:
     """All that the boards are told. Each array has an entry for each charger."""
 
     serial: int
@@ -46,8 +46,8 @@ class RelayStates:
         self.last_off_at = -np.inf
 
     @property
-    def command(self) -> Command:
-        return Command(self.serial, self.commanded, self.steps.commanded)
+    def command(self) -> RelayCommand:
+        return RelayCommand(self.serial, self.commanded, self.steps.commanded)
 
     @property
     def settled(self) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from chargectl.config.boards import Wiring
 from chargectl.config.schema import Charger, Testbed
 from chargectl.controller.core.events import BoardReport
-from chargectl.controller.core.relay_states import UNKNOWN, UNKNOWN_STEP, Command
+from chargectl.controller.core.relay_states import UNKNOWN, UNKNOWN_STEP, RelayCommand
 from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.status import BoardStatus
@@ -70,7 +70,7 @@ class Boards:
         """The ports' threads may have been held up too, which does not make their ports stuck."""
         self._watched_since = now
 
-    def command(self, command: Command, alive_until: float) -> None:
+    def command(self, command: RelayCommand, alive_until: float) -> None:
         """Unless this is called again by `alive_until`, the ports' threads switch everything off."""
         if self._bank:
             if self._serial != command.serial:
@@ -134,7 +134,7 @@ class Boards:
         self._inbox.append(report)
         self._wake()
 
-    def _power(self, command: Command) -> dict[str, list[bool]]:
+    def _power(self, command: RelayCommand) -> dict[str, list[bool]]:
         power = {board.id: [False] * board.channels for board in self._testbed.boards}
         for charger, on, step in zip(self._testbed.chargers, command.on.tolist(), command.steps, strict=True):
             power[charger.board or ""][charger.coil] = on
@@ -142,7 +142,7 @@ class Boards:
                 power[charger.step_board or ""][coil] = bool(step >> bit & 1)
         return power
 
-    def _sent_steps(self, command: Command) -> dict[str, dict[int, int]]:
+    def _sent_steps(self, command: RelayCommand) -> dict[str, dict[int, int]]:
         sent: dict[str, dict[int, int]] = {}
         for charger, step in zip(self._testbed.chargers, command.steps.tolist(), strict=True):
             if charger.phase_steps > 1 and not charger.phase_channels:

@@ -80,8 +80,8 @@ class Fill(PlannerPolicy):
         if learner := self.learning.learner:
             if not abilities_of(planner).allows_probes:
                 return proposal
-            if stuck.any() and situation.all_available and (outrun := _outrun(problem, situation.probes)):
-                return replace(proposal, hopeless=outrun)
+            if stuck.any() and situation.all_available and (losers := _net_losers(problem, situation.probes)):
+                return replace(proposal, hopeless=losers)
             return with_probes(proposal, request, learner, stuck=stuck, seed=self.seed)
         if stuck.any() and situation.all_available and grounds is Grounds.SENSORS_ASK:
             alone = problem.model.alone()
@@ -108,7 +108,7 @@ def _most_urgent_first(schedule: Schedule, problem: Problem) -> Schedule:
     return replace(schedule, runs=[schedule.runs[row] for row in np.argsort(unserved, kind="stable")])
 
 
-def _outrun(problem: Problem, probes: Ints) -> dict[int, Shortfall]:
+def _net_losers(problem: Problem, probes: Ints) -> dict[int, Shortfall]:
     """The sensors that clearly harvest, and clearly use more than that. No probe would help them."""
     found = {}
     if isinstance(model := problem.model, Net):

@@ -16,11 +16,11 @@ from chargectl.controller.policy.probing import with_probes
 from chargectl.controller.policy.waking import for_the_silent
 from chargectl.model.arrays import Bools, Floats
 
-_MOST_KEPT = 0.5  # of the usable store, for bursts of consumption
+_LARGEST_RESERVE = 0.5  # of the usable store, for bursts of consumption
 _SILENT_LEVEL = 0.03  # of the usable store: a silent sensor is urgent, but less so than one about to fall
 _STAND_IN_BELOW = 0.7  # of the usable store; WGP would otherwise keep every sensor brimming
 _EMPTY_SD = 3  # of a reading
-_CARE_PERIODS = 20  # that a sensor is served for after falling silent, and again after each pause
+_SILENT_SERVICE_PERIODS = 20  # that a sensor is served for after falling silent, and again after each pause
 
 
 class Sustain(PlannerPolicy):
@@ -34,7 +34,7 @@ class Sustain(PlannerPolicy):
         self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline, *, asks_below: float
     ) -> Proposal:
         situation = request.situation
-        woken = self._cared_for(situation) & situation.asking.any()
+        woken = self._served_while_silent(situation) & situation.asking.any()
         grounds = Grounds.SENSORS_ASK
         if situation.burst and (situation.silent & ~woken).any():
             woken, grounds = situation.silent, Grounds.WAKING
@@ -68,12 +68,12 @@ class Sustain(PlannerPolicy):
             for sensor, short in given_up.items()
         }
 
-    def _cared_for(self, situation: Situation) -> Bools:
+    def _served_while_silent(self, situation: Situation) -> Bools:
         """The sensors that have fallen silent in this run, and whose turn it is to be served all the same."""
         if not situation.silent.any():
             return situation.silent
         periods, pause = situation.silence_s / self.testbed.control.period_s, FIRST_PAUSE
-        length = max(_CARE_PERIODS, self.testbed.control.wake_periods)
+        length = max(_SILENT_SERVICE_PERIODS, self.testbed.control.wake_periods)
         while pause < LONGEST_PAUSE and (past := periods >= length + pause).any():
             periods = np.where(past, periods - length - pause, np.where(periods < length, 0, np.nan))
             pause = 2 * pause
@@ -82,7 +82,7 @@ class Sustain(PlannerPolicy):
     def _problem(self, request: PlanRequest, woken: Bools, asks_below: float) -> Problem:
         situation, posed = request.situation, self._posed
         usable = posed.capacity - posed.floor
-        floor = posed.floor + np.minimum(SURGES * situation.surge_j, _MOST_KEPT * usable)
+        floor = posed.floor + np.minimum(SURGES * situation.surge_j, _LARGEST_RESERVE * usable)
         stored = np.where(situation.silent | situation.paused, np.nan, situation.stored)
         if woken.any():
             unaided = np.nan_to_num(situation.reading - situation.drain_w * situation.silence_s)

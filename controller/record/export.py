@@ -21,12 +21,12 @@ _CHARGER = ("commanded", "confirmed", "reason")
 _SENSOR = ("state", "telemetry", "energy_mj", "reading_mj", "capacity_mj", "age_s")
 _PERIOD = ("mode", "by", "on", "full", "asking", "eta_s", "late_s", "planning_s", "reason")
 # Later columns come last, where they disturb no script that counts.
-_TOTALS, _UPKEEP = ("switchings", "radiated_j"), ("floor_mj", "consumption_uw", "down", "down_in_s")
+_TOTALS, _LIFETIME = ("switchings", "radiated_j"), ("floor_mj", "consumption_uw", "down", "down_in_s")
 _WITH_STEPS = ("all", "chargers", "periods", "switches")  # these end with phase_step, if there were steps
 COLUMNS = {
-    "all": ("time", "period", "kind", "id", *_CHARGER, *_SENSOR, *_TOTALS, *_UPKEEP),
+    "all": ("time", "period", "kind", "id", *_CHARGER, *_SENSOR, *_TOTALS, *_LIFETIME),
     "chargers": ("time", "period", "id", *_CHARGER, *_TOTALS),
-    "sensors": ("time", "period", "id", *_SENSOR, *_UPKEEP),
+    "sensors": ("time", "period", "id", *_SENSOR, *_LIFETIME),
     "periods": ("time", "period", *_PERIOD, "goal", "down", "radiated_j"),
     "switches": ("time", "period", "on", "unknown", "mode", "reason"),
     "readings": ("time", "period", "id", "energy_mj"),

@@ -8,7 +8,7 @@ import numpy as np
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.relay_states import OFF, ON, UNKNOWN
-from chargectl.controller.report.charger_reasons import Reasons
+from chargectl.controller.report.charger_reasons import ChargerReasons
 from chargectl.controller.report.evidence import why_unserved
 from chargectl.controller.report.sensor_conditions import (
     at_capacity,
@@ -34,7 +34,7 @@ _CONFIRMED: dict[int, Literal["on", "off"]] = {ON: "on", OFF: "off"}
 
 def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
     testbed, relays, knowledge, ids = core.testbed, core.relays, core.knowledge, core.testbed.charger_ids
-    mode, reason = Reasons(core, now).mode
+    mode, reason = ChargerReasons(core, now).mode
     summary: Summary = {
         "name": testbed.name,
         "period": core.period,
@@ -78,7 +78,7 @@ def describe(core: Core, now: float, surroundings: Surroundings, problems: Mappi
 def describe_switch(core: Core, now: float, time: float) -> Switch:
     """`time` is `now` in Unix seconds."""
     relays, ids = core.relays, np.array(core.testbed.charger_ids)
-    mode, reason = Reasons(core, now).mode
+    mode, reason = ChargerReasons(core, now).mode
     on, unknown = (ids[relays.confirmed == state].tolist() for state in (ON, UNKNOWN))
     switch = Switch(time=time, period=core.period, on=on, unknown=unknown, mode=mode, reason=reason)
     if relays.steps.exist:
@@ -99,7 +99,7 @@ def _time_to_full(core: Core, now: float) -> float | None:
 
 
 def _chargers(core: Core, now: float) -> list[ChargerStatus]:
-    reasons, relays, radiated_j = Reasons(core, now), core.relays, core.totals.radiated_j(now).round(3)
+    reasons, relays, radiated_j = ChargerReasons(core, now), core.relays, core.totals.radiated_j(now).round(3)
     held_on, held_off = core.interlock.held(now, on=True), core.interlock.held(now, on=False)
     chargers = [
         ChargerStatus(

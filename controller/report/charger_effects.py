@@ -10,7 +10,7 @@ from chargectl.model.arrays import Drives, Floats, Ints
 from chargectl.model.phase_steps import phasors
 from chargectl.model.radio import PowerModel
 
-_CANCELS = 0.15  # of a sensor's power; less is not worth naming as the reason
+_NOTABLE_LOSS = 0.15  # of a sensor's power; less is not worth naming as the reason
 _TINY = 1e-300  # keeps a division by nothing finite
 
 
@@ -23,7 +23,7 @@ def _wanted_j(core: Core, now: float) -> Floats:
     return wanted
 
 
-class Effects:
+class ChargerEffects:
     def __init__(self, core: Core, now: float) -> None:
         self._model = core.knowledge.model
         self._on = core.relays.commanded
@@ -60,9 +60,9 @@ class Effects:
             return "the table has no entry for this set with it added"
         worst = int((change / np.maximum(self._missing, _TINY)).argmin())
         lost = min(1 - self._flipped[charger, worst] / max(self._power[worst], _TINY), 1)
-        if change[worst] < 0 and lost > _CANCELS:
-            rival = self._chargers[int(np.where(self._on, self._alone[:, worst], -1).argmax())]
-            return f"with {rival} on, it would cancel {lost:.0%} of the power at {self._sensors[worst]}"
+        if change[worst] < 0 and lost > _NOTABLE_LOSS:
+            strongest = self._chargers[int(np.where(self._on, self._alone[:, worst], -1).argmax())]
+            return f"with {strongest} on, it would cancel {lost:.0%} of the power at {self._sensors[worst]}"
         if change.sum() <= 0:
             return f"it would add nothing to the {total} that the asking sensors get this period"
         return (

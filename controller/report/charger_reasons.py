@@ -6,7 +6,7 @@ import numpy as np
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.interlock import Reason
-from chargectl.controller.report.charger_effects import Effects
+from chargectl.controller.report.charger_effects import ChargerEffects
 from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.sensor_conditions import at_capacity, time_until_down
 from chargectl.controller.report.status import Mode
@@ -27,7 +27,7 @@ _PLAIN = {
 _TRIALS = ("probe", "calibrate")
 
 
-class Reasons:
+class ChargerReasons:
     def __init__(self, core: Core, now: float) -> None:
         self._core, self._now, self._on = core, now, core.relays.commanded
         self._asking = core.asking(now)
@@ -95,8 +95,8 @@ class Reasons:
         return list(self._core.interlock.judge(self._now).reasons.tolist())
 
     @cached_property
-    def _effects(self) -> Effects:
-        return Effects(self._core, self._now)
+    def _effects(self) -> ChargerEffects:
+        return ChargerEffects(self._core, self._now)
 
     @cached_property
     def _dead(self) -> dict[int, str]:

@@ -28,7 +28,7 @@ def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
     return texts
 
 
-def why_given_up(core: "Core", sensor: int) -> str:
+def why_unreachable(core: "Core", sensor: int) -> str:
     evidence = core.reachability.evidence.get(sensor, "it gained nothing before the daemon was restarted")
     if not isinstance(evidence, NoGain):
         return why_unfillable(evidence, core.testbed.control.period_s)
@@ -58,5 +58,5 @@ def why_unserved(core: "Core") -> dict[int, str]:
     """For each sensor that the controller has given up, for now."""
     unreachable = np.flatnonzero(core.reachability.unreachable).tolist()
     period_s = core.testbed.control.period_s
-    reasons = {sensor: why_given_up(core, sensor) for sensor in unreachable}
+    reasons = {sensor: why_unreachable(core, sensor) for sensor in unreachable}
     return reasons | {sensor: why_unfillable(short, period_s) for sensor, short in core.given_up.items()}

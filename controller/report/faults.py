@@ -3,7 +3,7 @@
 import numpy as np
 
 from chargectl.controller.core.core import Core
-from chargectl.controller.report.evidence import why_dead, why_given_up, why_short
+from chargectl.controller.report.evidence import why_dead, why_short, why_unreachable
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.sensor_conditions import time_until_down
 from chargectl.controller.report.words import duration
@@ -22,7 +22,7 @@ def core_faults(core: Core, now: float) -> Faults:
     for number in np.flatnonzero(core.reachability.unreachable).tolist():
         sensor = sensors[number].id
         found[FaultKind.UNREACHABLE, sensor] = (
-            f'sensor "{sensor}" is unreachable: {why_given_up(core, number)}'
+            f'sensor "{sensor}" is unreachable: {why_unreachable(core, number)}'
         )
     overdue = ~estimates.fresh(now) & (estimates.seen | (now - core.started_at > estimates.stale_after_s))
     for number in np.flatnonzero(overdue).tolist():

@@ -78,7 +78,7 @@ def describe_room(testbed: Testbed, learner: Learner, measured_w: Floats) -> Roo
         chargers=list(testbed.charger_ids),
         dead=np.array(testbed.charger_ids)[learner.suspects.dead].tolist(),
         links=_links(testbed, learner),
-        sensors=_consumers(testbed, learner, measured_w),
+        sensors=_sensors(testbed, learner, measured_w),
         exposure=exposures(testbed),
     )
 
@@ -137,7 +137,7 @@ def _drains_w(testbed: Testbed, learner: Learner, measured_w: Floats) -> Floats:
     return np.where(measured_w != build.drains(testbed), measured_w, learner.drain_w)
 
 
-def _consumers(testbed: Testbed, learner: Learner, measured_w: Floats) -> list[SensorReport]:
+def _sensors(testbed: Testbed, learner: Learner, measured_w: Floats) -> list[SensorReport]:
     drain_w = _drains_w(testbed, learner, measured_w)
     sd_w = np.maximum(learner.drain_sd_w, np.abs(drain_w - learner.drain_w))
     bursty, filed_w = learner.consumption.bursty(learner.noise_j), build.drains(testbed)

@@ -6,14 +6,14 @@ from typing import Any
 from chargectl.config.errors import InputError, suggest
 from chargectl.controller.report.words import counted, duration, energy, microwatts
 
-_WORTH_TELLING = 0.02  # of the capacity, between a reading and the estimate
+_NOTABLE_DRIFT = 0.02  # of the capacity, between a reading and the estimate
 
 
 def why(status: Mapping[str, Any], name: str) -> str:
     """A charger and a sensor may share an id, and then both are told of."""
     sentences = [_charger(status, entry) for entry in status["chargers"] if entry["id"] == name]
     sentences += [
-        _sensor(status, entry) + _upkeep(entry) for entry in status["sensors"] if entry["id"] == name
+        _sensor(status, entry) + _consumption(entry) for entry in status["sensors"] if entry["id"] == name
     ]
     if not sentences:
         known = [entry["id"] for entry in (*status["chargers"], *status["sensors"])]
@@ -84,14 +84,14 @@ def _level(sensor: Mapping[str, Any]) -> str:
 
 
 def _since_reading(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
-    moved = abs(sensor["energy_mj"] - sensor["reading_mj"]) > _WORTH_TELLING * sensor["capacity_mj"]
+    moved = abs(sensor["energy_mj"] - sensor["reading_mj"]) > _NOTABLE_DRIFT * sensor["capacity_mj"]
     if not moved or sensor["age_s"] <= status["period_s"]:
         return ""
     expected = energy(sensor["energy_mj"] / 1e3)
     return f" That reading is {duration(sensor['age_s'])} old, and the model expects {expected} by now."
 
 
-def _upkeep(sensor: Mapping[str, Any]) -> str:
+def _consumption(sensor: Mapping[str, Any]) -> str:
     """Periods that the first release recorded have none of these keys."""
     text = ""
     if sensor.get("consumption_uw"):

@@ -13,9 +13,9 @@ from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.shutoff.wiring_note import NotedBoard, WiringNote
 from chargectl.drivers.relays.registry import board_flaws, bus_of
 
-_WRONG = (ValueError, LookupError, TypeError, InputError)  # what a file that nobody has checked can raise
+_BAD_SETTINGS = (ValueError, LookupError, TypeError, InputError)  # what a file that nobody has checked can raise
 _LONGEST_ID = 128  # as in a testbed file
-_MISSPELT = 0.7  # how alike two keys must be; "invert" and "is_inverted" are, and no real key is
+_LEAST_LIKENESS = 0.7  # how alike two keys must be; "invert" and "is_inverted" are, and no real key is
 
 
 def place_of(wiring: Wiring) -> tuple[str, int]:
@@ -32,7 +32,7 @@ class ToSwitchOff(NamedTuple):
 def wirings_to_switch_off(found: StateLocator) -> ToSwitchOff:
     noted, lost = noted_wirings(found.note)
     in_file, unread = _from_file(found)
-    in_file = recalled(found.note, in_file)
+    in_file = with_noted_state(found.note, in_file)
     for board in found.note.boards if found.note else ():
         if board.foreign and any(_same(board, wiring) for wiring in in_file):
             lost.pop(board.id, None)
@@ -42,7 +42,7 @@ def wirings_to_switch_off(found: StateLocator) -> ToSwitchOff:
     file_is_whole = in_file and not unread
     if not file_is_whole:
         wirings = _merged(wirings, noted)
-    wirings = [_ordered_like(wiring, in_file) for wiring in wirings]
+    wirings = [_with_filed_steps(wiring, in_file) for wiring in wirings]
     known = {wiring.board.id for wiring in noted}
     wrong = f"its settings in {found.config} are wrong. See: ctl check"
     problems = {name: wrong for name in unread if name not in known} | lost
@@ -61,7 +61,7 @@ def noted_wirings(note: WiringNote | None, only_on: bool = False) -> tuple[list[
             wiring = board.wiring()
             if flaw := next(board_flaws([wiring.board]), None):
                 raise ValueError(flaw.text)
-        except _WRONG as error:
+        except _BAD_SETTINGS as error:
             if board.may_be_on:
                 lost[board.id] = f"the last run's settings for it cannot be used ({error})"
         else:
@@ -70,7 +70,7 @@ def noted_wirings(note: WiringNote | None, only_on: bool = False) -> tuple[list[
     return wirings, lost
 
 
-def recalled(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiring]:
+def with_noted_state(note: WiringNote | None, wirings: Sequence[Wiring]) -> list[Wiring]:
     """These wirings, with what the note knows of each board and the file does not say."""
     earlier = {place_of(old): old for board in (note.boards if note else ()) if (old := board.described())}
     known = []
@@ -107,7 +107,7 @@ def _with(wiring: Wiring, **settings: object) -> Wiring:
     return replace(wiring, board=wiring.board.model_copy(update=settings))
 
 
-def _ordered_like(wiring: Wiring, in_file: list[Wiring]) -> Wiring:
+def _with_filed_steps(wiring: Wiring, in_file: list[Wiring]) -> Wiring:
     """A note of release 0.2 does not say which relays hold phase steps."""
     for filed in in_file:
         if filed.step_relays and not wiring.step_relays and place_of(filed) == place_of(wiring):
@@ -133,14 +133,14 @@ def _from_file(found: StateLocator) -> tuple[list[Wiring], list[str]]:
     names = [str(entry.get("id", number)) for number, entry in enumerate(entries, 1)]
     try:
         chargers = _chargers(found)
-    except _WRONG:  # any channel may be inverted, so no board can be switched by the file
+    except _BAD_SETTINGS:  # any channel may be inverted, so no board can be switched by the file
         return [], names
     if any(_marks_a_relay(charger) and str(charger.get("board")) not in names for charger in chargers):
         return [], names
     for name, entry in zip(names, entries, strict=True):
         try:
             wirings = _merged(wirings, [_wiring(found, entry, chargers)])
-        except _WRONG:
+        except _BAD_SETTINGS:
             unread.append(name)
     return wirings, unread
 
@@ -160,7 +160,7 @@ def _wiring(found: StateLocator, entry: dict[str, Any], chargers: list[dict[str,
 def _marks_a_relay(charger: dict[str, Any]) -> bool:
     """With `inverted`, however it is spelt. If that were passed over, an off would give the charger power."""
     is_wired = "board" in charger or "channel" in charger
-    return is_wired and bool(get_close_matches("inverted", charger, cutoff=_MISSPELT))
+    return is_wired and bool(get_close_matches("inverted", charger, cutoff=_LEAST_LIKENESS))
 
 
 def _with_step_relays(wiring: Wiring, chargers: list[dict[str, Any]]) -> Wiring:

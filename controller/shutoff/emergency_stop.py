@@ -19,7 +19,7 @@ from chargectl.drivers.relays.reports import OffOutcome
 if TYPE_CHECKING:
     from chargectl.controller.shutoff.direct_off import DirectOff
 
-_PATIENCE_S = 1.0  # for a daemon's sign of life
+_PING_TIMEOUT_S = 1.0  # for a daemon's sign of life
 _SLOWEST_BOARD_S = 60.0  # the daemon gives up on a board sooner, and answers
 _HANDOVER_S = 0.05  # enough to leave a request in a frozen daemon's socket
 
@@ -27,8 +27,8 @@ _HANDOVER_S = 0.05  # enough to leave a request in a frozen daemon's socket
 def share_stops(found: StateLocator, stops: Stops) -> str | None:
     """Merge the stops with Redis, if there is one. Returns what went wrong."""
     try:
-        if shared := found.shared():
-            RedisStops(shared).merge(stops)
+        if redis := found.redis():
+            RedisStops(redis).merge(stops)
     except Exception as error:  # nothing about Redis may get in the way of a stop
         cause = str(error).rstrip(".")
         return f"Redis was not told ({cause}). Daemons on this state folder see it anyway, and pass it on."
@@ -122,7 +122,7 @@ class EmergencyStop:
         """Empty if none answers."""
         folder, request = self._found.folder, {"command": "stop", "by": by, "stored": self.stopped}
         try:
-            if not (pings := ask(folder, {"command": "ping"}, _PATIENCE_S)):
+            if not (pings := ask(folder, {"command": "ping"}, _PING_TIMEOUT_S)):
                 return {}
             if not pings[0]["alive"]:
                 raise NoAnswer

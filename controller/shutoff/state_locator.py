@@ -10,7 +10,7 @@ from chargectl.config.document import read_document
 from chargectl.config.errors import InputError
 from chargectl.config.folders import anchored, default_root, state_folder
 from chargectl.controller.shutoff.stops import Stops
-from chargectl.controller.shutoff.wiring_note import WiringNote, keys_of, newest_note, note_names
+from chargectl.controller.shutoff.wiring_note import WiringNote, newest_note, note_names, path_checksums
 
 if TYPE_CHECKING:
     from chargectl.controller.storage.redis_state import RedisState
@@ -60,7 +60,7 @@ class StateLocator:
     @property
     def spare_folders(self) -> list[Path]:
         """For copies of the stops. They are outside every state folder, and no edit moves them."""
-        return [Path(f"{default_root(self.config)}-stops", key) for key in keys_of(self.config)]
+        return [Path(f"{default_root(self.config)}-stops", key) for key in path_checksums(self.config)]
 
     @property
     def former_folders(self) -> list[Path]:
@@ -71,7 +71,7 @@ class StateLocator:
         named = [] if self.problem else [self._named_folder]
         return Stops(self.folder, [*named, *self.former_folders, *self.spare_folders])
 
-    def shared(self) -> "RedisState | None":
+    def redis(self) -> "RedisState | None":
         """Raises InputError if the file's Redis settings are wrong."""
         if not self.redis_url:
             return None

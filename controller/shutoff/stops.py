@@ -15,9 +15,9 @@ from pathlib import Path
 from chargectl.config.errors import printable
 
 _STOP, _RELEASED = "stop-", "released-"
-_UNREADABLE = "unreadable"  # the token of the stop that an unreadable folder may hold
-_UNHEARD = "unheard"  # that of the stop which somebody may have tried to give
-_UNSIGNED = "ctl stop"  # a full disk takes the file, but not its text
+_UNREADABLE_TOKEN = "unreadable"  # the token of the stop that an unreadable folder may hold
+_UNHEARD_TOKEN = "unheard"  # that of the stop which somebody may have tried to give
+_DEFAULT_REASON = "ctl stop"  # a full disk takes the file, but not its text
 _RELEASES_KEPT = 256  # a backup that is older than so many stops could bring one back
 
 
@@ -58,7 +58,7 @@ class Stops:
             stops = self._reasons | texts
             self._reasons = {token: stops[token] for token in sorted(stops.keys() - self._released)}
             self.unsaved = self.unsaved - self._released
-            return {token: text or _UNSIGNED for token, text in self._reasons.items()}
+            return {token: text or _DEFAULT_REASON for token, text in self._reasons.items()}
 
     def tokens(self) -> list[str]:
         """Empty only if there is surely no stop."""
@@ -124,11 +124,11 @@ class Stops:
     def _in_force(self) -> dict[str, str]:
         stops = self.known()
         if error := self.unreadable:
-            stops[_UNREADABLE] = (
+            stops[_UNREADABLE_TOKEN] = (
                 f"doubt: {self.folder} may hold a stop, and cannot be read ({error.strerror})"
             )
         elif error := self.unheard:
-            stops[_UNHEARD] = f"doubt: {self.folder} could take no stop ({error.strerror})"
+            stops[_UNHEARD_TOKEN] = f"doubt: {self.folder} could take no stop ({error.strerror})"
         return stops
 
     def _folders(self) -> list[Path]:

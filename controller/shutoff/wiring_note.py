@@ -92,7 +92,7 @@ class WiringNote:
     polarities: dict[RelayIdentity, bool] = field(default_factory=dict)
 
 
-def keys_of(config: Path) -> list[str]:
+def path_checksums(config: Path) -> list[str]:
     """Tell testbed files apart by their place, which no edit changes.
 
     A file that is named through a link has two: where it really is, and the name, which stays the same
@@ -106,7 +106,7 @@ def keys_of(config: Path) -> list[str]:
 
 
 def note_names(config: Path) -> list[str]:
-    return [f"wiring-{key}.json" for key in keys_of(config)]
+    return [f"wiring-{key}.json" for key in path_checksums(config)]
 
 
 def leave_note(config: Path, note: WiringNote) -> OSError | None:
@@ -138,13 +138,13 @@ def newest_note(paths: Iterable[Path]) -> WiringNote | None:
             refusal = error
         except (OSError, ValueError, TypeError) as error:
             if os.path.lexists(path):
-                refusal = unreadable_note(path, error)
+                refusal = _unreadable(path, error)
     if refusal and not notes:
         raise refusal
     return max(notes, key=lambda dated: dated[0])[1] if notes else None
 
 
-def unreadable_note(path: Path, cause: Exception) -> InputError:
+def _unreadable(path: Path, cause: Exception) -> InputError:
     return InputError(
         f"{path}: this note of the last run's boards cannot be read ({cause}), so any that have left the "
         "testbed file MAY STILL BE ON. Check them by hand, then delete the note."

@@ -8,11 +8,11 @@ from chargectl.config.errors import refuse_if_later
 from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_json
 
 
-class Keys(BaseModel):
+class SavedFields(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class Document(Keys):
+class SavedDocument(SavedFields):
     """A subclass lists the versions that it reads in a field `version`."""
 
     def pack(self) -> bytes:

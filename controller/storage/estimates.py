@@ -7,21 +7,21 @@ from pydantic import model_validator
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
-from chargectl.controller.storage.documents import Document, Keys
+from chargectl.controller.storage.documents import SavedDocument, SavedFields
 from chargectl.model.arrays import Floats
 
 
-class _Consumption(Keys):
+class _Consumption(SavedFields):
     measured_uw: float
     given_uw: float  # by the testbed file; once that is edited, it counts instead
 
 
-class _Totals(Keys):
+class _Totals(SavedFields):
     switchings: int
     radiated_j: float
 
 
-class SavedEstimates(Document):
+class SavedEstimates(SavedDocument):
     version: Literal[1, 2]
     period: int
     sensors: dict[str, tuple[float, bool]]  # joules, and whether it counted as full

@@ -16,8 +16,8 @@ def read_live(testbed: Testbed, folder: Path, key: str) -> bytes | None:
     if store.redis_url:
         from chargectl.controller.storage.redis_state import RedisState
 
-        shared = RedisState.at(store.redis_url, testbed.name, store.password_file, store.password_env)
-        if blob := shared.live(key):
+        redis = RedisState.at(store.redis_url, testbed.name, store.password_file, store.password_env)
+        if blob := redis.live(key):
             return blob
     if not os.path.lexists(folder):
         return None

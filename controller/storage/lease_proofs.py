@@ -6,11 +6,11 @@ from pathlib import Path
 
 from chargectl.config.boards import Board
 
-_ON_THE_USERS_WORD = ("mqtt", "shelly-gen1", "command")  # only the testbed file says that these have a timer
+_NEED_PROOF = ("mqtt", "shelly-gen1", "command")  # only the testbed file says that these have a timer
 
 
 def is_proved(folder: Path, board: Board) -> bool:
-    return board.driver not in _ON_THE_USERS_WORD or os.path.lexists(_proof(folder, board))
+    return board.driver not in _NEED_PROOF or os.path.lexists(_proof(folder, board))
 
 
 def note_trial(folder: Path, board: Board, *, proved: bool) -> None:

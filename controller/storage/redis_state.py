@@ -15,10 +15,10 @@ from chargectl.config.secrets import read_secret
 REDIS_ERRORS = (redis.RedisError, OSError)
 
 _TIMEOUT_S = 0.5  # ample on a lab's network, and within the shortest lease
-_FREE_S = 600  # far longer than a standby needs to notice
+_FREE_EXPIRY_S = 600  # far longer than a standby needs to notice
 _FREE = b"free"  # left by a holder that has switched everything off
 # Those that a URL can spell, and that leave replies as bytes.
-_OPTIONS = {
+_URL_OPTIONS = {
     "db", "username", "password", "client_name", "protocol", "health_check_interval", "max_connections",
     "socket_timeout", "socket_connect_timeout", "socket_keepalive", "retry_on_timeout",
     "ssl_cert_reqs", "ssl_ca_certs", "ssl_ca_path", "ssl_certfile", "ssl_keyfile", "ssl_password",
@@ -49,7 +49,7 @@ def url_flaws(url: str) -> Iterator[Flaw]:
         yield Flaw(place, "should look like redis://host:6379/0. Mend it.")
         return
     for option, value in parse_qsl(query):
-        if option not in _OPTIONS or not _is_usable(f"{address}?{urlencode({option: value})}"):
+        if option not in _URL_OPTIONS or not _is_usable(f"{address}?{urlencode({option: value})}"):
             cure = (
                 "For TLS use rediss://, and without it redis://" if "ssl" in option else "Mend or remove it"
             )
@@ -103,7 +103,7 @@ class RedisState:
             pipe.watch(key)
             if pipe.get(key) == token.encode():
                 pipe.multi()
-                pipe.set(key, _FREE, ex=_FREE_S)
+                pipe.set(key, _FREE, ex=_FREE_EXPIRY_S)
                 pipe.execute()
 
     def live(self, key: str) -> bytes | None:

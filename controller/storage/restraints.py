@@ -19,23 +19,23 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Hold
 from chargectl.controller.core.interlock import Interlock
-from chargectl.controller.storage.documents import Document, Keys
+from chargectl.controller.storage.documents import SavedDocument, SavedFields
 from chargectl.controller.storage.learned import fingerprints
 from chargectl.drivers.clock import boot_id
 
 
-class _Bursts(Keys):
+class _Bursts(SavedFields):
     used: int
     fruitless: int
     periods_left: int
 
 
-class _GivenUp(Keys):
+class _GivenUp(SavedFields):
     pause: int
     periods_left: int
 
 
-class SavedRestraints(Document):
+class SavedRestraints(SavedDocument):
     version: Literal[1, 2]
     boot: str | None
     at: float  # on that boot's clock

@@ -9,7 +9,7 @@ from dataclasses import replace
 from chargectl.config.errors import InputError, suggest
 from chargectl.controller.daemon.loop import Loop
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
-from chargectl.controller.shutoff.boards_to_switch_off import left_behind, noted_wirings, recalled
+from chargectl.controller.shutoff.boards_to_switch_off import left_behind, noted_wirings, with_noted_state
 from chargectl.controller.shutoff.note_writer import NoteWriter
 from chargectl.controller.shutoff.outcomes import left_the_file
 from chargectl.controller.shutoff.state_locator import StateLocator
@@ -29,7 +29,7 @@ _RETRY_S = 2.0  # as for a degraded board
 class FormerBoards:
     def __init__(self, loop: Loop, found: StateLocator) -> None:
         self._loop, self._components, self._found = loop, loop.components, found
-        self._wirings = recalled(found.note, self._components.testbed.wirings())
+        self._wirings = with_noted_state(found.note, self._components.testbed.wirings())
         self._components.boards.recall(self._wirings)
         lost, ids = noted_wirings(found.note)[1], {wiring.board.id for wiring in self._wirings}
         self._used = {wiring.board.id for wiring in self._wirings if wiring.may_be_on}
