@@ -9,16 +9,21 @@ from chargectl.config.schema import Testbed
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 
-SURGES = 2  # of a sensor's largest burst are kept above its floor, since one can follow another
-_FIRST_DOUBT = 0.05  # of the usable store a period, beside the whole of the file's figure
-_DRIFT = 0.02  # of the consumption, each period
-_MEMORY = 60  # spans, however noisy they are
-_SHORTEST_SPAN, _LONGEST_SPAN = 0.9, 200  # periods; between these, a span ends once it has clearly spent
-_CLEAR = 6  # standard deviations of a reading
-_SIGNIFICANT = 3  # standard deviations, for a consumption that the file does not give, and for a surprise
-_CHANGED_AFTER = 3  # surprises in a row, all the same way
-_HABIT = 8  # spans
-_SURGE_FADES = 0.998  # each span; a burst is remembered for some hundreds of them
+# Room for this many of a sensor's largest bursts is kept above its floor, since one can follow another.
+SURGES = 2
+# The first standard deviation is the file's whole figure, plus this share of the usable store each period.
+_FIRST_DOUBT = 0.05
+_DRIFT = 0.02  # The consumption may drift by this share in each span.
+_MEMORY = 60  # The estimate averages about this many spans at most, however noisy they are.
+# A span lasts between these numbers of periods. It ends once the energy spent stands clear of the noise.
+_SHORTEST_SPAN, _LONGEST_SPAN = 0.9, 200
+_CLEAR = 6  # Spending is clear of the noise at this many standard deviations of a reading.
+# An error of this many standard deviations is a surprise. A consumption that the file does not give must be
+# as far from zero to be believed.
+_SIGNIFICANT = 3
+_CHANGED_AFTER = 3  # After this many surprises in a row, all the same way, the consumption has changed.
+_HABIT = 8  # A sensor that has clearly spent in this many spans is taken to consume regularly.
+_SURGE_FADES = 0.998  # This is applied at each span, so a burst is remembered for some hundreds of them.
 
 
 class Consumption:
@@ -28,24 +33,24 @@ class Consumption:
         self.mean_w: Floats = given_w
         self.variance: Floats = (given_w + _FIRST_DOUBT * usable_j / self._period_s) ** 2
         self.scatter: Floats = np.zeros_like(given_w)  # the mean square of the surprises, in W²
-        self.usual: Floats = np.zeros_like(given_w)  # the same, before the present row of them
+        self.usual: Floats = np.zeros_like(given_w)  # the scatter before the present run of surprises
         self.surge_j: Floats = np.zeros_like(given_w)  # the largest recent burst
         self.surprises: Ints = np.zeros(len(given_w), int)  # in a row; negative for less than expected
         self.falls: Ints = np.zeros(len(given_w), int)  # spans in which it clearly spent
         # The open span: joules spent, seconds, the doubt of its harvest, and the variance of its readings.
         self.span: Floats = np.zeros((4, len(given_w)))
-        self.unbroken: Bools = np.zeros(len(given_w), bool)  # its last reading is the sensor's last
+        self.unbroken: Bools = np.zeros(len(given_w), bool)  # no reading was left out since the span's last
         self.drain_w = self._significant()
 
     def resume(self, mean_w: Floats) -> None:
-        """From an earlier run's figures, NaN where there is none. Sensors may have changed since."""
+        """Start from an earlier run's figures, NaN where there is none. Sensors may have changed since."""
         self.given = self.given | (mean_w > 0)
         self.mean_w = np.where(np.isnan(mean_w), self.mean_w, mean_w)
         self.refresh()
 
     @property
     def habitual(self) -> Bools:
-        """A few drops may be a store that somebody emptied by hand."""
+        """Those known to consume regularly. A few drops may only be a store that was emptied by hand."""
         return self.given | (self.falls >= _HABIT)
 
     @property
@@ -66,7 +71,7 @@ class Consumption:
         noise_j: Floats,
         emptied: Bools,
     ) -> None:
-        """What happened between each heard sensor's last two readings. Only the `telling` ones count."""
+        """Take in what happened between each heard sensor's last two readings, where that is `telling`."""
         self.span += np.where(telling, [spent_j, seconds, doubt_j, 2 * noise_j**2 * ~self.unbroken], 0)
         self.unbroken = telling | (self.unbroken & ~heard)
         spent_j, seconds = self.span[:2]
@@ -85,7 +90,7 @@ class Consumption:
             self.variance + (_DRIFT * self.mean_w) ** 2 + (noise / seconds**2 + self.scatter) / _MEMORY**2
         )
 
-        # A change must not make itself look usual.
+        # A run of surprises is judged by the scatter before it, or a change would make itself look usual.
         same_way = error_w * self.surprises > 0
         usual = np.where(same_way, self.usual, self.scatter)
         way = np.sign(error_w) * (error_w**2 > _SIGNIFICANT**2 * (variance + unsure + usual + 1e-30))
@@ -93,7 +98,7 @@ class Consumption:
         goes_on = same_way & ((way != 0) | (doubt_j**2 > noise))
         surprises = (self.surprises * goes_on + way).astype(int)
         changed = np.abs(surprises) >= _CHANGED_AFTER
-        changed |= emptied & (way > 0)  # an empty store gives no second opinion
+        changed |= emptied & (way > 0)  # an empty store cannot show a second surprise
         unexplained = np.maximum(error_w**2 - unsure - variance, 0)
         scatter = np.where(changed, 0, self.scatter + (unexplained - self.scatter) / _MEMORY)
         surge_j = (error_w - _SIGNIFICANT * np.sqrt(unsure + variance)) * seconds

@@ -34,12 +34,13 @@ from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.learning.memory import Observations
 
-_LOST_AFTER = 4  # times stale_after_s; then a round stops waiting for a silent sensor
-_WAKING_BURSTS = 3  # that a round waits through
-_PATIENCE_PER_CHARGER = 4  # periods for each charger: with no positions, any of them may be the one that reaches
-_NEGLIGIBLE_RF = 0.02  # a period that gives a sensor less than this share of its threshold's worth,
-_NEGLIGIBLE_LEVEL = 1e-3  # and of its capacity, was not spent on it
-_BACKLOG_S = 0.5  # readings that queued up meanwhile are still arriving, so their times are not true
+_LOST_AFTER = 4  # A round stops waiting for a sensor that has been silent this many times stale_after_s.
+_WAKING_BURSTS = 3  # It first waits for this many bursts of blind charging to fail.
+# With no positions, any charger may be the one that reaches a sensor, so each gets this many periods.
+_PATIENCE_PER_CHARGER = 4
+# A gain is negligible below both of these shares: of what RF at the threshold gives, and of the capacity.
+_NEGLIGIBLE_RF, _NEGLIGIBLE_LEVEL = 0.02, 1e-3
+_AFTER_A_LAPSE_S = 0.5  # For this long after a lapse, queued readings are still arriving with untrue times.
 
 
 class Core:
@@ -75,7 +76,7 @@ class Core:
         self.period = self.round_period = 0
         self.started_at = now
         self.proposal: Proposal | None = None  # for this period
-        self.probed = False  # whether it is a probe
+        self.probed = False  # whether that proposal is a probe
         self.journal: list[Event] = []  # every event that had an effect, since the caller last emptied it
         self._observations: list[Observations] = []
 
@@ -109,7 +110,7 @@ class Core:
         return True
 
     def settle(self, at: float) -> None:
-        """Tick, and report for perfect boards, until the command is carried out."""
+        """Send ticks, and the reports that perfect boards would send, until the command is carried out."""
         while self.handle(Tick(at)) or not self.relays.settled:
             for report in self.relays.perfect_reports(at):
                 self.handle(report)
@@ -145,6 +146,7 @@ class Core:
         return self.estimates.short(now) & ~self.reachability.paused(self.period)
 
     def missing(self, at: float) -> Floats:
+        """The joules that each asking sensor lacks. A learned model's forecast is taken on the low side."""
         if not (asking := self.asking(at)).any():
             return np.zeros(len(asking))
         caution = 1.0 if self.knowledge.model.estimated else 0.0
@@ -218,19 +220,19 @@ class Core:
         self._note_confirmed(report.at)
 
     def _is_unsure(self) -> bool:
-        """Of what is being transmitted."""
+        """Whether a relay's state, or the phase step of a charger that is on, is unknown."""
         relays = self.relays
         if relays.steps.exist and (relays.steps.failed & (relays.confirmed == ON)).any():
             return True
         return bool((relays.confirmed == UNKNOWN).any())
 
     def _note_lapse(self, lapse: Lapse) -> None:
-        self.timeline.note_unknown(until=lapse.at + _BACKLOG_S)
+        self.timeline.note_unknown(until=lapse.at + _AFTER_A_LAPSE_S)
         if self.relays.commanded.any():
             self.relays.confirmed[self.relays.commanded] = UNKNOWN
             self._note_confirmed(lapse.since)
             self.interlock.withdraw_plan(Reason.LAPSED)
-            self.interlock.command(lapse.at, np.zeros_like(self.planned))  # so that dwells begin
+            self.interlock.command(lapse.at, np.zeros_like(self.planned))  # This starts their min_dwell_s.
 
     def _note_confirmed(self, at: float) -> None:
         if not self.dry_run:
@@ -262,7 +264,7 @@ class Core:
         self.knowledge = knowledge
 
     def _note_effort(self, proposal: Proposal, asking: Bools) -> None:
-        """Count the period against the sensors that it is spent on, or against the blind ration."""
+        """Count the period as a try for the sensors that it serves, or as part of a waking burst."""
         knowledge, reachability = self.knowledge, self.reachability
         for sensor, reason in proposal.hopeless.items():
             reachability.give_up(self.period, sensor, reason)

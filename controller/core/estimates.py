@@ -11,19 +11,19 @@ from chargectl.model.arrays import Bools, Floats
 from chargectl.model.down import is_down
 
 _ROUNDING = 1e-9
-FULL_MARGINS = 2
-# A sensor is taken for full only if it is very likely within twice the margin. Each of these is enough:
-_SURE_READING_SD = 4  # one reading that is this many standard deviations inside that
-_SURE_FORECAST_SD = 2  # a forecast that, less this many standard deviations,
-_FORECAST_MARGINS = 1.5  # is within this many margins
-# A full reading this far above its forecast may be a wild one. It was, if the next is this far from full.
-_JUMP_SD = 6
-_FALSE_ALARM_MARGINS = 5
-_CLIPPED_SD = 3  # a reading this near to full or empty may hide what arrived, or what was spent
-_LEAD_PERIODS = 3  # that a sensor asks before it would be down: one to be planned, and two to wait its turn
-_MOST_HARVEST_DOUBT = 0.3  # of the consumption: a span whose harvest is less sure says nothing of it
-_FIRST_HARVEST_DOUBT = 0.5  # of the harvest: the least doubt at first, when even the kind of room is unknown
-_NEARLY_DOWN = 0.1  # of the usable store
+# A reading within full_margin of the capacity counts as full if the sensor is very likely within FULL_MARGINS
+# such margins: if the reading is _SURE_READING_SD standard deviations inside them, or the forecast less
+# _SURE_FORECAST_SD standard deviations is within _FORECAST_MARGINS. A run's first reading, and a second
+# full one in a row, count without that.
+FULL_MARGINS, _SURE_READING_SD = 2, 4
+_FORECAST_MARGINS, _SURE_FORECAST_SD = 1.5, 2
+_JUMP_SD = 6  # A full reading this far above its forecast may be a wild one.
+_FALSE_ALARM_MARGINS = 5  # It was wild, if the next reading is this far from full.
+_CLIPPED_SD = 3  # A reading this near to full or empty may hide what arrived, or what was spent.
+_LEAD_PERIODS = 3  # A sensor asks this early, to allow one period for planning and two for its turn.
+_MOST_HARVEST_DOUBT = 0.3  # A span is ignored if its harvest is unsure by this share of the energy used.
+_FIRST_HARVEST_DOUBT = 0.5  # At first the kind of room is unknown, so a harvest is unsure by this share.
+_NEARLY_DOWN = 0.1  # as a share of the usable store
 
 
 class Estimates:
@@ -46,7 +46,7 @@ class Estimates:
         self.seen = np.zeros(count, bool)  # heard in this run; a restored reading does not count
         self.satisfied = np.zeros(count, bool)  # has been full, and has not drained since
         self.filled = np.zeros(count, bool)  # has been full in this run
-        self.jumped = np.zeros(count, bool)  # became full against all expectation
+        self.jumped = np.zeros(count, bool)  # just became full, far above its forecast
 
     def fresh(self, now: float) -> Bools:
         return self.seen & (now - self.read_at <= self.stale_after_s)
@@ -66,7 +66,7 @@ class Estimates:
         return np.asarray(np.minimum(np.maximum(self._least_asked, self.floor + ahead), self._full))
 
     def down(self, noise_j: Floats) -> Bools:
-        """By each sensor's last reading in this run."""
+        """Which sensors are down, by their last readings in this run."""
         return self.seen & is_down(self.reading, self.floor, self.consumption.drain_w, noise_j)
 
     @property
@@ -118,21 +118,24 @@ class Estimates:
         harvest: tuple[Floats, Floats],
         knowledge: Knowledge,
     ) -> None:
+        """Pass on what each sensor spent between its last two readings, if those two can show it."""
         (gain, sd), edge, timeline = harvest, _CLIPPED_SD * knowledge.noise_j, self._timeline
         spent, usual = self.reading + gain - energy, self.consumption.mean_w * seconds
         charged = gain + sd > 0
-        # Under one set all along, a store that touched the top would still be there.
+        # The store may have filled and then fallen again, but only if the set changed meanwhile.
         touched = charged & (self.reading + gain + sd > self.capacity) & timeline.switched(self.read_at)
         overflowed = ((energy > self.capacity - edge) | touched) & timeline.any_on(self.read_at)
-        # A full store has spent at most that, and an empty one at least, which counts only if it is news.
+        # For a full store `spent` is an upper bound, and for an empty one a lower bound. A bound is used only
+        # if it contradicts the usual consumption.
         # A store that stays empty may just get less than the model says, and a learner will find that out.
         trusted = self.consumption.habitual & (not knowledge.model.estimated)
         hidden = overflowed & (spent + _CLIPPED_SD * sd + 2 * edge >= usual)
         hidden |= (energy < edge) & (np.where(trusted, spent, self.reading - energy - edge) <= usual)
         telling = new & self.seen & (self.read_at >= timeline.known_since) & ~hidden
-        if not self._sustaining:  # there is idle time enough, and a wrong model is not taken for consumption
+        if not self._sustaining:
+            # Idle spans are plentiful, so we pass over those in which a wrong model could look like spending.
             telling &= ~charged | (energy < self.reading - 2 * edge)
-        elif knowledge.model.estimated:  # its doubt will shrink, so there is no need to guess meanwhile
+        elif knowledge.model.estimated:  # A learned model grows surer, so we can wait for better spans.
             doubt = np.maximum(sd, _FIRST_HARVEST_DOUBT * gain * self.consumption.unmeasured)
             telling &= doubt < _MOST_HARVEST_DOUBT * np.maximum(usual, self.reading - energy) + edge
         self.consumption.note(

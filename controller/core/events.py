@@ -29,7 +29,7 @@ class BoardReport:
     states: Sequence[int]  # ON, OFF or UNKNOWN
     failed: Sequence[bool]
     at: float
-    steps: Sequence[int] = ()  # the phase steps that it switches; UNKNOWN_STEP, or none, if unsure
+    steps: Sequence[int] = ()  # the phase steps that it holds; UNKNOWN_STEP, or empty, if it is unsure
 
 
 @dataclass(frozen=True)

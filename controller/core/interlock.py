@@ -20,12 +20,16 @@ from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.limits import SetLimits
 
-_REST_PERIODS = 0.5  # of a period, after max_on_s; so the charger misses the next boundary or the one that it met
-_LONGEST_WAIT_S = 1.0  # for another board's offs; after this its relays only count against the limits
-_LONGEST_WAIT_PERIODS = 0.25  # the same, as a share of a short period
+# A charger that has used up max_on_s rests this long, so it misses a boundary that is near, and never two.
+_REST_PERIODS = 0.5
+# An on waits for another board's offs for the shorter of these times. After that, relays that are still not
+# confirmed off only count against the limits.
+_LONGEST_WAIT_S, _LONGEST_WAIT_PERIODS = 1.0, 0.25
 
 
 class Reason(IntEnum):
+    """Why a charger is on or off. The order matters, since the interlock tests for ranges of these."""
+
     PLANNED = 0  # on
     HELD_ON = auto()  # on
     STOPPED = auto()
@@ -46,7 +50,7 @@ class Reason(IntEnum):
     STEP_FIRST = auto()  # its phase step has to change, or is not yet confirmed
 
 
-_LAST_ON = int(Reason.HELD_ON)  # numpy takes several times as long over a member of an enum
+_LAST_ON = int(Reason.HELD_ON)  # numpy compares with an int several times faster than with an enum.
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class Verdict:
 
 class Interlock:
     def __init__(self, testbed: Testbed, estimates: Estimates, now: float, latency_s: float) -> None:
-        """`latency_s` is how long before its limit a charger must be sent its off."""
+        """`latency_s` is the time that an off takes, so it is sent that long before a limit is reached."""
         count = len(testbed.chargers)
         self._control, self._estimates, self.latency_s = testbed.control, estimates, latency_s
         self.limits = build.set_limits(testbed)
@@ -76,12 +80,12 @@ class Interlock:
         self.hold_on: Bools = np.zeros(count, bool)
         self.hold_until: Floats = np.full(count, -np.inf)
         self.rest_until: Floats = np.full(count, -np.inf)
-        self.plan = Verdict(np.full(count, Reason.NOT_ASKED))  # on this period's proposal
+        self.plan = Verdict(np.full(count, Reason.NOT_ASKED))  # the verdict on this period's proposal
         self.planned_steps: Ints = np.zeros(count, int)
         self.grounds = Grounds.SENSORS_ASK  # of that plan
-        self.granted = Verdict(self.plan.reasons.copy())  # the part of it that nothing has cut, so far
+        self.granted = Verdict(self.plan.reasons.copy())  # what nothing has yet cut from a script's plan
         self.script_ended = False  # by a stop or a loss of the lease, for the rest of the run
-        self.charge_until = now
+        self.charge_until = now  # the end of this period, less its quiet_s
 
     # The rules. These change nothing.
 
@@ -156,19 +160,26 @@ class Interlock:
         return limits.beside(failed & self.relays.maybe_on).without(failed)
 
     def steps_locked(self) -> Bools:
-        """The chargers for which the off that a new step needs would begin a dwell."""
+        """The chargers that must keep their phase step, since the off for a new one would start a dwell."""
         dwells = self.relays.duty.min_dwell_s > 0 and not self._control.quiet_s
         return self.relays.commanded & ~self.relays.steps.hot & dwells
 
     def wanted_steps(self, now: float) -> Ints:
-        """The plan's. One that is left out keeps its step, and a hold is never interrupted for a new one."""
+        """The phase steps that the plan asks for, or all 0 while halted.
+
+        A charger that is not in the plan keeps its step. One that is held on is never interrupted for a new
+        step, and if it is not in the plan it comes on at step 0.
+        """
         steps, held = self.relays.steps, self.held(now, on=True)
         wanted = np.where(self.plan.on, self.planned_steps, steps.commanded * ~held)
         wanted = np.where(held & self.relays.commanded, steps.commanded, wanted)
         return np.asarray(wanted * (not self.halted))
 
     def allowed_steps(self, now: float) -> Ints:
-        """A step changes only while its charger is confirmed off. A failed one starts again from 0."""
+        """The wanted steps that may be commanded now. One that has failed starts again from 0.
+
+        A step changes only while its charger is confirmed off, unless that has phase_hot_switch.
+        """
         steps = self.relays.steps
         may_change = ~self.relays.maybe_on | (steps.hot & (not self.halted))
         return np.asarray(np.where(may_change, self.wanted_steps(now), steps.commanded) * ~steps.failed)
@@ -236,7 +247,11 @@ class Interlock:
         return spent | (self.rest_until > now) | ~self.limits.usable
 
     def _grounds_last(self, now: float) -> bool:
-        """A sensor that is having its last try counts, though it no longer asks."""
+        """Whether the grounds on which the plan was admitted still hold.
+
+        This uses `short` rather than `asking`, so that a sensor which was given up as the period began still
+        gets that period as its last try.
+        """
         if self.grounds is Grounds.SCRIPT:
             return not self.script_ended
         if self.grounds is Grounds.WAKING:
@@ -244,19 +259,22 @@ class Interlock:
         return bool(self._estimates.short(now).any())
 
     def _keep_set_limits(self, verdict: Verdict, first: Bools) -> None:
+        """Refuse chargers until the rest are within the limits. Those in `first` have priority."""
         if self.limits.names and verdict.on.any():
             verdict.refuse(~self.available().trim(verdict.on, first.astype(float)), Reason.SET_LIMIT)
 
     def _put_steps_first(self, verdict: Verdict, now: float) -> None:
-        """A charger is on only at its confirmed step, unless it is on already and may be switched hot."""
+        """A charger is on only at its confirmed step, unless it is on already and has phase_hot_switch."""
         if (steps := self.relays.steps).exist:
             unready = ~steps.settled | (self.wanted_steps(now) != steps.commanded)
             verdict.refuse(unready & ~(steps.hot & self.relays.commanded), Reason.STEP_FIRST)
 
     def _put_offs_first(self, verdict: Verdict, now: float) -> None:
-        """One board sees to that itself, and a slow other one is waited for briefly.
+        """Hold back the chargers that are to come on, until those that are going off have done so.
 
-        A charger's own off must have happened too, or a slow board would never make it.
+        A board sends its own offs before its ons, so only other boards are waited for, and only briefly. The
+        limits always count every relay that may be on. A charger's own last off must be confirmed too, or a
+        slow board would skip that off.
         """
         relays = self.relays
         if not (newcomers := verdict.on & ~relays.commanded).any():
@@ -275,7 +293,7 @@ class Interlock:
     # What changes its state.
 
     def set_conditions(self, conditions: Conditions) -> None:
-        """Whatever permits ends with a stop, and does not come back with the resume."""
+        """A halt ends the plan and every hold on, and a resume does not bring them back."""
         self.conditions = conditions
         self.script_ended |= conditions.stopped or (self.grounds is Grounds.SCRIPT and not conditions.leader)
         if self.halted:
@@ -290,7 +308,8 @@ class Interlock:
         self.plan = self.admit(at, proposal, period, sensors_ask)
         self.planned_steps = self._steps_of(proposal)
         self.granted = Verdict(self.plan.reasons.copy())
-        # These can end within the period, and `judge` gives them for as long as they hold.
+        # These reasons can end within the period, and `judge` gives them for as long as they hold. The plan
+        # does not keep them, so the charger stays off without a reason that is out of date.
         passing = (self.plan.reasons >= Reason.STOPPED) & (self.plan.reasons <= Reason.STEP_FAILED)
         self.plan.reasons[passing] = Reason.NOT_ASKED
         self.grounds = Grounds.WAKING if self.plan.on.any() and not sensors_ask else Grounds.SENSORS_ASK
@@ -310,14 +329,14 @@ class Interlock:
             return False
         withdrawn = self.grounds is Grounds.SENSORS_ASK and self.plan.on.any() and not self._grounds_last(now)
         if withdrawn:
-            self.withdraw_plan(Reason.NO_GROUNDS)  # once off for want of grounds, off until the boundary
+            self.withdraw_plan(Reason.NO_GROUNDS)  # They stay off until the boundary, even if a sensor asks.
         verdict = self.judge(now)
         if self.grounds is Grounds.SCRIPT and now < self.charge_until - self.latency_s:
             cut = self.granted.on & ~verdict.on & (verdict.reasons < Reason.OFFS_FIRST)
             self.granted.reasons[cut] = verdict.reasons[cut]
         if not self.relays.steps.exist:
             return self.command(now, verdict.on) or bool(withdrawn)
-        # The moment's off for a new step is no rest, so max_on_s counts on through it.
+        # The brief off while a phase step changes is no rest, so max_on_s counts on through it.
         duty = self.relays.duty
         pausing = duty.on & (verdict.reasons >= Reason.OFFS_FIRST) & (not duty.min_dwell_s)
         return self.command(now, verdict.on, self.allowed_steps(now), pausing) or bool(withdrawn)

@@ -30,7 +30,7 @@ class Knowledge:
 
     @classmethod
     def fixed(cls, testbed: Testbed, model: str) -> Self:
-        """Of a model that learns nothing."""
+        """The knowledge that a model which learns nothing has from the testbed file."""
         return cls(
             model=build.fixed_model(testbed, model),
             noise_j=testbed.control.reading_noise * build.capacities(testbed),

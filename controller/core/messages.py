@@ -18,8 +18,8 @@ from chargectl.model.limits import SetLimits
 class Burst:
     """The blind charging that may go on in the next period."""
 
-    number: int  # of bursts so far that woke nobody
-    given_j: Floats  # to each sensor in this burst, as the model expects
+    number: int  # how many bursts so far have woken nobody
+    given_j: Floats  # what the model expects each sensor to have got in this burst
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,8 +40,8 @@ class Situation:
     asking: Bools
     silent: Bools
     paused: Bools  # unreachable, and waiting for the next try
-    starving: Bools  # those that should get other sets tried
-    probes: Ints  # how many such sets each sensor has had
+    starving: Bools  # they have gained nothing for so long that probes should be tried
+    probes: Ints  # how many probes each sensor has had
     probed_last: bool
     burst: Burst | None
 
@@ -78,10 +78,10 @@ class Proposal:
     by: str  # a planner's name, "probe", "calibrate" or "script"
     steps: Ints | None = None  # each charger's phase step; None for all at 0
     grounds: Grounds = Grounds.SENSORS_ASK
-    knowledge: Knowledge | None = None  # that it was made on, which the core then takes up
+    knowledge: Knowledge | None = None  # what it was planned on, which the core then adopts
     probe_for: int | None = None
     script_row: int | None = None  # from 1
     periods_left: int | None = None
     hopeless: Mapping[int, Shortfall | str] = field(default_factory=dict)  # why each cannot be filled
-    given_up: dict[int, Shortfall] | None = None  # under overload; None leaves them as they are
+    given_up: dict[int, Shortfall] | None = None  # the sensors that overload leaves out; None for no change
     trouble: Trouble | None = None

@@ -7,10 +7,13 @@ from chargectl.controller.core.timeline import Timeline
 from chargectl.model.arrays import Drives, Floats
 from chargectl.model.learning.memory import SEGMENTS, Observations
 
-_CLEAR_SD = 5.0  # a span ends once it has gained or lost this much, or should have
-_TELLING_HARVEST = 0.3  # of a threshold's worth; once that would have shown, so does gaining nothing
-_CLIPPED_SD = 2.5  # a reading this close to full or empty may be so
-_SHARE_KEPT = 0.97  # of a span's charging time, that its longest sets must cover
+_CLEAR_SD = 5.0  # A span ends once the sensor has gained or lost this much, or should have.
+# It also ends once this share of the harvest at the threshold would have shown above the noise, since gaining
+# nothing is then evidence too.
+_TELLING_HARVEST = 0.3
+_CLIPPED_SD = 2.5  # A sensor whose reading is this close to full or empty may really be so.
+# An observation holds only the SEGMENTS longest sets, so they must cover this share of its charging time.
+_SHARE_KEPT = 0.97
 
 
 class Observer:
@@ -18,7 +21,7 @@ class Observer:
 
     def __init__(self, timeline: Timeline, capacity: Floats, threshold_rate: Floats) -> None:
         self._timeline, self._capacity = timeline, capacity
-        self._threshold_rate = threshold_rate  # what a threshold's worth of RF would store, in watts
+        self._threshold_rate = threshold_rate  # the watts that RF at the threshold would store
         self.start = np.full(len(capacity), np.nan)
         self.start_at = np.full(len(capacity), -np.inf)
 
@@ -69,7 +72,10 @@ class Observer:
 
 
 def _by_set(sets: Drives, overlap: Floats) -> tuple[Drives, Floats]:
-    """Each set's seconds, in the row where it first appears. Idle time has none, and spare rows follow."""
+    """Sum each set's seconds into the row where it first appears, leaving out idle time.
+
+    SEGMENTS empty rows are added, so that there are always that many to choose from.
+    """
     seconds = np.zeros((len(sets) + SEGMENTS, overlap.shape[1]))
     first: dict[bytes, int] = {}
     for row in np.flatnonzero(sets.any(axis=1)).tolist():

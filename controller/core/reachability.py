@@ -7,11 +7,13 @@ import numpy as np
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model.arrays import Bools, Floats
 
-FIRST_PAUSE, LONGEST_PAUSE = 20, 5000  # periods
-_LEAST_PROBES = 5  # before giving up: by then the two likeliest chargers were tried alone, and all together
-_HOPELESS_PERIODS = 4  # in a row, for which the learner found no set that might reach the sensor
-_MOST_PATIENCE = 4  # times the patience; with many chargers, some untried set is always left
-_CLEAR_GAIN_SD = 6  # standard deviations of a reading; noise alone never adds up to this
+FIRST_PAUSE, LONGEST_PAUSE = 20, 5000  # periods between tries; the pause doubles each time
+# After this many probes, the two likeliest chargers have been tried alone, and all together.
+_LEAST_PROBES = 5
+_HOPELESS_PERIODS = 4  # Giving up waits until the learner has had no promising set for this many periods.
+# That wait ends at this many times the patience, since with many chargers some untried set is always left.
+_MOST_PATIENCE = 4
+_CLEAR_GAIN_SD = 6  # A reading's noise alone never adds up to this.
 
 
 class NoGain(NamedTuple):
@@ -24,7 +26,11 @@ class NoGain(NamedTuple):
 
 
 class Reachability:
-    """A strike is a period that was spent on a sensor since it last gained anything."""
+    """A sensor is given up once it has `give_up_at` strikes, which start again from 0 when it gains.
+
+    A strike is a period with something on, in which either the sensor should by now have shown a gain, or the
+    set was expected to help no asking sensor.
+    """
 
     def __init__(self, sensors: int, patience: int, negligible: Floats) -> None:
         self._patience, self._negligible = patience, negligible
@@ -33,7 +39,7 @@ class Reachability:
         self.strikes, self.probes, self.pause, self.retry_at = np.zeros((4, sensors), int)
         self.give_up_at = np.full(sensors, patience)
         self.unreachable = np.zeros(sensors, bool)
-        self.evidence: dict[int, NoGain | Shortfall | str] = {}  # a text is the policy's own
+        self.evidence: dict[int, NoGain | Shortfall | str] = {}  # why each was given up
 
     def note_readings(self, reading: Floats, satisfied: Bools, noise: Floats) -> None:
         gained = satisfied | (reading > self.mark + _CLEAR_GAIN_SD * noise)
@@ -52,12 +58,12 @@ class Reachability:
         return np.asarray(self.strikes >= 2 * self._patience // 3)
 
     def note_period(self, period: int, asking: Bools, gain: Floats, noise: Floats, probing: bool) -> None:
-        """For a period with something on. `gain` is what the model expects of it."""
+        """Count a period with something on. `gain` is what the model expects each sensor to get."""
         self.expected += gain * asking
         owed = (self.expected > 2 * _CLEAR_GAIN_SD * noise) & (gain > 0)
         for_nobody = not (gain > self._negligible)[asking].any()
         self.strikes += asking & (owed | for_nobody)
-        if probing:  # the learner expected something of this set, so its doubt is not used up
+        if probing:  # While the learner still expects something of its sets, giving up is put off.
             hopeful = asking & (gain > self._negligible) & ~self.unreachable
             later = np.minimum(self.strikes + _HOPELESS_PERIODS, _MOST_PATIENCE * self._patience)
             self.give_up_at = np.maximum(self.give_up_at, later * hopeful)
@@ -81,6 +87,6 @@ class Reachability:
         self.wait(sensor, pause=pause, until=period + 1 + pause)
 
     def wait(self, sensor: int, *, pause: int, until: int) -> None:
-        """It is unreachable, and gets a short try in the period `until`."""
+        """Mark the sensor as unreachable. It gets a short try from the period `until`."""
         self.unreachable[sensor], self.pause[sensor], self.retry_at[sensor] = True, pause, until
         self.give_up_at[sensor] = self.strikes[sensor] + max(1, self._patience // 5)

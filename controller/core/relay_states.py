@@ -39,10 +39,10 @@ class RelayStates:
         self.commanded: Bools = np.zeros(count, bool)
         self.confirmed: Ints = np.full(count, UNKNOWN)
         self.maybe_on: Bools = np.ones(count, bool)
-        self.failed: Bools = np.ones(count, bool)  # all are, until their board is heard from
+        self.failed: Bools = np.ones(count, bool)  # all count as failed until their board is heard from
         self.has_worked: Bools = np.zeros(count, bool)  # in this run
         self.serial = self.start_serial = 0
-        self.off_serial: Ints = np.zeros(count, int)  # of each one's last off
+        self.off_serial: Ints = np.zeros(count, int)  # the serial number of each one's last off
         self.last_off_at = -np.inf
 
     @property
@@ -78,7 +78,7 @@ class RelayStates:
         return reports
 
     def switch(self, now: float, on: Bools, steps: Ints, in_use: Bools) -> None:
-        """`in_use` are those whose time on is counted: these, and any that are off only for a new step."""
+        """Take a new command. `in_use` adds to `on` those that are off only while their step changes."""
         opened = self.commanded & ~on
         self.serial += 1
         self.off_serial[opened] = self.serial
@@ -89,7 +89,7 @@ class RelayStates:
         self.duty.switch(now, in_use)
 
     def assume_just_opened(self, now: float) -> None:
-        """For a start: anything may have been on until its board is swept."""
+        """Call this at a start, since any relay may have been on until its board is first switched off."""
         self.serial += 1
         self.off_serial[~self.commanded] = self.start_serial = self.serial
         self.duty.since[~self.commanded] = now
@@ -112,7 +112,7 @@ class RelayStates:
 
 
 class StepStates:
-    """A charger with no steps is always confirmed at 0."""
+    """Each charger's phase step. One that has no steps is always confirmed at 0."""
 
     def __init__(self, testbed: Testbed) -> None:
         self.exist = testbed.has_steps
@@ -128,7 +128,7 @@ class StepStates:
 
     @property
     def failed(self) -> Bools:
-        """All are, until their board is heard from."""
+        """Those whose step is unknown, as all are until their board is heard from."""
         return np.asarray(self.confirmed == UNKNOWN_STEP)
 
     @property
@@ -152,7 +152,10 @@ class StepStates:
 
 
 class RelayTotals:
-    """Both go by the read-back. A relay of unknown state is taken to be as it last was."""
+    """Each relay's count of switchings, which wear it out, and the energy that its charger has radiated.
+
+    Both go by the read-back. A relay of unknown state is taken to be as it last was.
+    """
 
     def __init__(self, eirp_w: Floats) -> None:
         self._eirp_w = eirp_w
@@ -172,6 +175,6 @@ class RelayTotals:
         return np.asarray(self._radiated_j + self._on * self._eirp_w * max(now - self._since, 0))
 
     def resume(self, charger: int, *, switchings: int, radiated_j: float) -> None:
-        """From an earlier run's totals. They never go down."""
+        """Start from an earlier run's totals. They never go down."""
         self.switchings[charger] = max(self.switchings[charger], switchings)
         self._radiated_j[charger] = max(self._radiated_j[charger], radiated_j)

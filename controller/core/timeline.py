@@ -5,7 +5,7 @@ import numpy as np
 from chargectl.model.arrays import Bools, Drives, Floats
 from chargectl.model.radio import Model
 
-_KEPT = 48  # changes of the set; a reading from before them all is too old to learn from
+_KEPT = 48  # This many changes of the set are kept. A reading from before them is too old to learn from.
 
 
 class Timeline:
@@ -13,7 +13,7 @@ class Timeline:
         self.starts = np.array([-np.inf])
         self.sets: Drives = np.zeros((1, chargers), bool)
         self.rates = np.zeros((1, sensors))  # watts stored, as the model expected at the time
-        self.doubts = np.zeros((1, sensors))
+        self.doubts = np.zeros((1, sensors))  # their standard deviations
         self.unknown_until = -np.inf  # the last time at which some relay's state was not known
 
     @property

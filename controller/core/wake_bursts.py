@@ -5,8 +5,9 @@ import numpy as np
 from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
 from chargectl.model.arrays import Floats
 
-_LEAST_PAUSE = 4  # times a burst's length, so that blind charging takes at most a fifth of the time
-_MOST_DOUBLINGS = 20  # far past LONGEST_PAUSE; only keeps the power of two small
+# A pause is at least this many bursts long, so blind charging takes at most a fifth of the time.
+_LEAST_PAUSE = 4
+_MOST_DOUBLINGS = 20  # This is far past LONGEST_PAUSE, and only keeps the power of two small.
 
 
 class WakeBursts:

@@ -17,10 +17,10 @@ from chargectl.model.arrays import Floats, Ints
 from chargectl.model.net_energy import Net, net_of
 from chargectl.model.radio import Model
 
-_SAME_USE = 0.05  # a consumption that has changed by less than this share counts as unchanged
-_URGENT_PERIODS = 2.5  # of consumption, left above its floor
-_ENOUGH_PROBES = 6  # an empty store hides its harvest, so more would not lessen the doubt
-_HOPE_SD = 2  # by which a learned harvest may yet be too low
+_SAME_USE = 0.05  # A consumption that has changed by less than this share counts as unchanged.
+_URGENT_PERIODS = 2.5  # A sensor that would fall below its floor within this time is served first.
+_ENOUGH_PROBES = 6  # An empty store hides its harvest, so more probes than this would not lessen the doubt.
+_HOPE_SD = 2  # A learned harvest may be too low by this many standard deviations.
 
 
 class Fill(PlannerPolicy):
@@ -44,7 +44,8 @@ class Fill(PlannerPolicy):
     def _problem(self, request: PlanRequest) -> Problem:
         situation = request.situation
         consumption = situation.drain_w * self.testbed.control.period_s
-        if self.learning.learner:  # a harvest that fell short, or a wild reading, can pass for consumption
+        if self.learning.learner:
+            # A poor harvest or a wild reading can pass for consumption, so the learner must have seen it too.
             consumption *= request.knowledge.drain_w > 0
         return self._next_period(
             request,
@@ -55,7 +56,7 @@ class Fill(PlannerPolicy):
         )
 
     def _net(self, gross: Model, uses: Floats) -> Model:
-        """The same object for as long as nothing much changes, so that a planner can keep its work."""
+        """The model net of consumption. It is reused while little changes, so a planner can keep its work."""
         last = self._last_net
         if not (isinstance(last, Net) and last.gross is gross and np.allclose(last.uses, uses, _SAME_USE, 0)):
             self._last_net = last = net_of(gross, uses)
@@ -92,7 +93,7 @@ class Fill(PlannerPolicy):
 
 
 def _is_whole(schedule: Schedule, problem: Problem) -> bool:
-    """Whether it is more than the first period of a longer one."""
+    """Whether the schedule is the whole round, and not just the next period of it."""
     return len(schedule) > 1 or not problem.short(problem.missing - schedule.delivered(problem.model)).any()
 
 

@@ -27,7 +27,7 @@ class Policy(ABC):
         self.learning = Learning(testbed)
 
     def study(self, situation: Situation) -> PlanRequest:
-        """Learn. This is called once for each situation, in order, and never beside itself."""
+        """Learn from the situation. This is called once for each, in order, and never concurrently."""
         self.learning.observe(situation.observations)
         return PlanRequest(
             situation=situation,

@@ -14,7 +14,7 @@ from chargectl.controller.core.messages import Grounds, Proposal, Situation
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.policy.policy import PlanRequest, Policy
 
-_BOARDS_ANSWER_S = 3.0  # after a start
+_BOARDS_ANSWER_S = 3.0  # At a start, the first row waits for at most min_dwell_s and this long.
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Cut:
 
 
 class Script(Policy):
-    """Each study takes the next period of the script, so a daemon that is held up skips none."""
+    """Each call of `study` moves on by one period, so a daemon that is held up skips none of the script."""
 
     def __init__(self, testbed: Testbed, rows: Sequence[ScriptRow]) -> None:
         super().__init__(testbed)
@@ -39,14 +39,14 @@ class Script(Policy):
         self.periods = int(self._ends[-1])
         self.periods_run = 0
         self.gaps = 0  # periods with everything off, because the next one was not ready in time
-        self.cuts: dict[Cut, int] = {}  # with the number of periods
+        self.cuts: dict[Cut, int] = {}  # in how many periods each happened
 
     @property
     def rows_run(self) -> int:
         return int(np.searchsorted(self._ends, self.periods_run, side="right"))
 
     def study(self, situation: Situation) -> PlanRequest:
-        """A start must not cut the first row, so that waits for the boards and for the dwell."""
+        """The first row waits for the boards and for min_dwell_s, so that a start does not cut it short."""
         unready = not situation.all_available or (situation.resting & self._sets[0]).any()
         if not self._proposed and unready and self._patience:
             self._patience -= 1
@@ -75,7 +75,7 @@ class Script(Policy):
             self.periods_run += 1
             self._note_cuts(core, core.proposal.script_row)
         elif self.periods_run:
-            if core.proposal:  # we are past the last row, so a period of it was lost with the lease
+            if core.proposal:  # We are past the last row, so some period was lost while we had no lease.
                 return True
             self.gaps += 1
         return self.periods_run >= self.periods

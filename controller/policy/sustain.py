@@ -16,11 +16,14 @@ from chargectl.controller.policy.probing import with_probes
 from chargectl.controller.policy.waking import for_the_silent
 from chargectl.model.arrays import Bools, Floats
 
-_LARGEST_RESERVE = 0.5  # of the usable store, for bursts of consumption
-_SILENT_LEVEL = 0.03  # of the usable store: a silent sensor is urgent, but less so than one about to fall
-_STAND_IN_BELOW = 0.7  # of the usable store; WGP would otherwise keep every sensor brimming
-_EMPTY_SD = 3  # of a reading
-_SILENT_SERVICE_PERIODS = 20  # that a sensor is served for after falling silent, and again after each pause
+_LARGEST_RESERVE = 0.5  # At most this share of the usable store is kept in hand for bursts of consumption.
+# A silent sensor is planned for as if it held at least this share of its usable store, which makes it urgent,
+# but less so than one that is about to go down.
+_SILENT_LEVEL = 0.03
+# WGP stands in only for sensors below this share of the usable store, or it would keep them all brimming.
+_STAND_IN_BELOW = 0.7
+_EMPTY_SD = 3  # A reading within this many standard deviations of zero counts as empty.
+_SILENT_SERVICE_PERIODS = 20  # A sensor is served this long after it falls silent, and after each pause.
 
 
 class Sustain(PlannerPolicy):
@@ -53,13 +56,17 @@ class Sustain(PlannerPolicy):
         return with_probes(proposal, request, learner, stuck=np.zeros_like(woken), seed=self.seed)
 
     def _drain_w(self, request: PlanRequest) -> Floats:
-        """Of a store that stays empty, only harvest less use is known. The learner's two figures fit that."""
+        """Each sensor's consumption. For an empty store it is the learner's figure, if that is higher.
+
+        An empty store shows only its harvest less its consumption. The learner has fitted the two together,
+        so its harvest is right only beside its own figure for the consumption.
+        """
         situation, knowledge = request.situation, request.knowledge
         empty = knowledge.model.estimated & (situation.reading < _EMPTY_SD * knowledge.noise_j)
         return np.maximum(situation.drain_w, knowledge.drain_w * empty)
 
     def _as_measured(self, given_up: dict[int, Shortfall], situation: Situation) -> dict[int, Shortfall]:
-        """The same shortfalls, told from the consumption that the status shows."""
+        """The same shortfalls, scaled to the consumption that the status shows."""
         uses = situation.drain_w * self.testbed.control.period_s
         return {
             sensor: short._replace(uses=uses[sensor], at_most=short.at_most * uses[sensor] / short.uses)

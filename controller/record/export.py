@@ -20,7 +20,7 @@ Row = dict[str, Any]
 _CHARGER = ("commanded", "confirmed", "reason")
 _SENSOR = ("state", "telemetry", "energy_mj", "reading_mj", "capacity_mj", "age_s")
 _PERIOD = ("mode", "by", "on", "full", "asking", "eta_s", "late_s", "planning_s", "reason")
-# Later columns come last, where they disturb no script that counts.
+# Columns that were added later come last, so that scripts which go by position still work.
 _TOTALS, _LIFETIME = ("switchings", "radiated_j"), ("floor_mj", "consumption_uw", "down", "down_in_s")
 _WITH_STEPS = ("all", "chargers", "periods", "switches")  # these end with phase_step, if there were steps
 COLUMNS = {

@@ -10,8 +10,8 @@ from chargectl.controller.report.status import Status, fresh_level
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.model.arrays import Bools, Floats
 
-_MOST_STEPS = 300  # a longer stretch keeps the lowest and highest reading of each step
-_GAP_PERIODS = 1.5  # between the starts of two periods; after more, the daemon was not running
+_MOST_STEPS = 300  # With more periods than this, a step keeps the lowest and highest of several.
+_GAP_PERIODS = 1.5  # If two periods start further apart than this, the daemon was not running between.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +24,7 @@ class RecordedLevels:
     highs: Floats
     floors: Floats
     gaps: list[tuple[float, float]]
-    edges: Floats  # of the rows of `on` and `unknown`
+    edges: Floats  # the times at which the rows of `on` and `unknown` begin and end
     on: Bools
     unknown: Bools
 
@@ -34,7 +34,7 @@ class RecordedLevels:
 
     @property
     def mean(self) -> Floats:
-        """Of each step's lowest reading."""
+        """The mean over the steps of each sensor's lowest reading."""
         return np.asarray(np.ma.masked_invalid(self.lows).mean(axis=0).filled(np.nan))
 
     @property
@@ -94,7 +94,7 @@ def _among(names: list[str], chosen: list[str]) -> list[bool]:
 
 
 def _floors(record: RecordReader, last: Status) -> Floats:
-    """The first release's periods have none, but the settings beside them do."""
+    """Each floor as a share of capacity. Release 0.1 has them only in the settings, not in the periods."""
     floors_mj = {sensor["id"]: sensor.get("floor_mj", 0.0) for sensor in last["sensors"]}
     if "floor_mj" not in last["sensors"][0]:
         for checkpoint in record.checkpoints(last["time"], last["time"]):

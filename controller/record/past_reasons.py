@@ -1,4 +1,4 @@
-"""Why, for a period on the record."""
+"""The answer of `ctl why` for a past period, from the record."""
 
 import time
 

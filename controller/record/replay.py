@@ -32,7 +32,7 @@ class Decision:
     planner: str
     recorded: list[str]
     replayed: list[str]
-    stood_in: bool  # WGP did, then and now, for a planner that had no answer
+    stood_in: bool  # WGP stood in, both then and now, for a planner that had no answer
     as_recorded: bool  # its set is taken as it was, since this version cannot repeat the fit behind it
     recorded_phase_step: dict[str, int] | None  # None where no charger has steps
     replayed_phase_step: dict[str, int] | None
@@ -72,7 +72,7 @@ class _Replay:
         self._other_fit = checkpoint_version(arrays) == 1 and self.testbed.radio.model == "learned"
         self.as_recorded = False
         self._request: PlanRequest | None = None
-        self.stood_in = False  # for the planner, in the period last played
+        self.stood_in = False  # whether WGP stood in for the planner in the period last played
 
     def play(self, journal: list[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """The recorded and the replayed set of the journal's period."""
@@ -100,7 +100,7 @@ class _Replay:
             scripted = replace(recorded, knowledge=self._request.knowledge)
             return scripted, scripted
         trouble = recorded.trouble if self.recorded_planner == self.testbed.control.planner else None
-        # A planner that raised then is to raise now, but one that was late may never end.
+        # A planner that raised is run again, to show its error. One that was late is not: it may never end.
         if not trouble or trouble.error:
             ours = self._policy.propose(
                 self._request, Deadline.after(self.testbed.control.budget_s, time.perf_counter)

@@ -23,7 +23,7 @@ COLUMNS = (
 
 @dataclass
 class RecordedRun:
-    """Of its periods, only those that were asked for."""
+    """One run of the daemon, as far as it lies within the times that were asked for."""
 
     first: Status
     last: Status
@@ -67,7 +67,7 @@ class RecordedRun:
         for switch in record.switches(last["time"], min(self.end + last["period_s"], next_start)):
             if switch["mode"] == "ended" and switch["period"] == last["period"]:
                 self.end, self.ended_cleanly = switch["time"], True
-                self.periods -= last["by"] is None and self.periods > 1  # begun only to switch off
+                self.periods -= last["by"] is None and self.periods > 1  # that one began only to switch off
                 break
 
 

@@ -10,12 +10,12 @@ from chargectl.model.arrays import Drives, Floats, Ints
 from chargectl.model.phase_steps import phasors
 from chargectl.model.radio import PowerModel
 
-_NOTABLE_LOSS = 0.15  # of a sensor's power; less is not worth naming as the reason
+_NOTABLE_LOSS = 0.15  # Cancelling less than this share of a sensor's power is not worth naming as a reason.
 _TINY = 1e-300  # keeps a division by nothing finite
 
 
 def _wanted_j(core: Core, now: float) -> Floats:
-    """In this period. Under `sustain` a full sensor wants what it uses, and one that is given up nothing."""
+    """What each sensor wants in this period. Under `sustain` that includes what it uses, unless given up."""
     wanted, control, estimates = core.missing(now), core.testbed.control, core.estimates
     if control.goal == "sustain":
         wanted = wanted + estimates.fresh(now) * estimates.consumption.drain_w * control.period_s
@@ -31,7 +31,7 @@ class ChargerEffects:
         self._chargers, self._sensors = core.testbed.charger_ids, core.testbed.sensor_ids
         model, on, everyone = self._model, self._on, np.arange(len(self._on))
         drive, counts = core.relays.commanded_drive, core.relays.steps.counts
-        # Under the present set, and with each charger in turn switched the other way.
+        # `_power` is under the present set. `_flipped` has a row for each charger switched the other way.
         if isinstance(model, PowerModel):
             self._power = model.power(drive[None])[0]
             if model.interferes and core.relays.steps.exist:
@@ -44,7 +44,7 @@ class ChargerEffects:
         self._useful, self._useful_flipped = (np.minimum(gain, self._missing) for gain in gains)
 
     def of_being_on(self, charger: int) -> str | None:
-        """None if it helps nobody."""
+        """What a charger that is on does for the sensors, or None if it helps nobody."""
         without = self._useful_flipped[charger]
         best = int((added := self._useful - without).argmax())
         if added[best] <= 0:

@@ -57,7 +57,7 @@ class ChargerReasons:
 
     def charger(self, number: int) -> str:
         core, reason = self._core, Reason(self._verdict[number])
-        # The verdict is of this moment, and the command of the loop's last pass.
+        # The command dates from the loop's last pass, so it can differ from the verdict, which is of now.
         if self._on[number]:
             held = core.interlock.held(self._now, on=True)[number]
             return f"an operator holds it on for {self._held_for(number)} more" if held else self._use(number)

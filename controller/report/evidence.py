@@ -10,12 +10,12 @@ from chargectl.controller.core.reachability import NoGain
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.controller.report.words import energy, power
 
-if TYPE_CHECKING:  # a plan needs no core
+if TYPE_CHECKING:  # `ctl plan` uses this file, and should not have to import the core.
     from chargectl.controller.core.core import Core
 
 
 def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
-    """For each charger that is taken for dead."""
+    """The evidence against each charger that is taken for dead."""
     texts = {}
     for charger, (sensor, expected_w, observed_w, threshold_w) in knowledge.dead.items():
         seen = f"{observed_w * 1e6:.0f} µW"
@@ -40,7 +40,7 @@ def why_unreachable(core: "Core", sensor: int) -> str:
 
 
 def why_short(shortfall: Shortfall, period_s: float) -> str:
-    """What follows the sensor's name."""
+    """A phrase to follow the sensor's name, such as "uses 9 µW and can get at most 4 µW"."""
     uses, at_most = power(shortfall.uses / period_s), power(shortfall.at_most / period_s)
     if shortfall.at_most < shortfall.uses:
         return f"uses {uses} and can get at most {at_most}"
@@ -55,7 +55,7 @@ def why_unfillable(reason: Shortfall | str, period_s: float) -> str:
 
 
 def why_unserved(core: "Core") -> dict[int, str]:
-    """For each sensor that the controller has given up, for now."""
+    """The reason for each sensor that is unreachable, or that overload leaves out."""
     unreachable = np.flatnonzero(core.reachability.unreachable).tolist()
     period_s = core.testbed.control.period_s
     reasons = {sensor: why_unreachable(core, sensor) for sensor in unreachable}

@@ -8,8 +8,8 @@ from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.sensor_conditions import time_until_down
 from chargectl.controller.report.words import duration
 
-_IMMINENT_PERIODS = 1.0  # for a sensor that is being served
-_SOON_S, _SOON_PERIODS = 3600.0, 180  # whichever is shorter, for one that is not
+_IMMINENT_PERIODS = 1.0  # A sensor that is being served is reported this long before it would go down.
+_SOON_S, _SOON_PERIODS = 3600.0, 180  # One that is not being served gets the shorter of these as notice.
 
 
 def core_faults(core: Core, now: float) -> Faults:

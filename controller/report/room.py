@@ -12,9 +12,9 @@ from chargectl.model.arrays import Bools, Floats
 from chargectl.model.learning.interference import judge
 from chargectl.model.learning.learner import Learner
 
-_DB = 20 / np.log(10)  # for each unit of log amplitude
-_MEASURED_SD = 0.3  # of a log amplitude, or 2.6 dB; a link that is less sure than this is still a guess
-_VISIBLE_SD = 4.0  # of a reading
+_DB = 20 / np.log(10)  # decibels for each unit of log amplitude
+_MEASURED_SD = 0.3  # A link whose log amplitude is less sure than this, or 2.6 dB, is still a guess.
+_VISIBLE_SD = 4.0  # A gain shows if it is this many standard deviations of a reading.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +98,7 @@ def as_world(testbed: Testbed, learner: Learner, measured_w: Floats) -> dict[str
 
 
 def _links(testbed: Testbed, learner: Learner) -> list[LinkReport]:
-    """Those that are fitted, each sensor's strongest first."""
+    """The links that the learner fits, each sensor's strongest first."""
     links, chargers, sensors = learner.links, testbed.charger_ids, testbed.sensor_ids
     sizes = learner.ensemble.members[..., : links.count].astype(float)
     predicted, placed = np.abs(links.fitted(links.gains)) ** 2 * 1e6, links.fitted(links.placed)

@@ -37,7 +37,7 @@ def conditions(core: Core, now: float) -> list[Condition]:
 
 
 def recent_harvest_w(core: Core, now: float) -> Floats:
-    """The mean that the model expects of the sets that were on. NaN where no reading bears it out."""
+    """Each sensor's recent mean harvest, by the model. NaN if it is stale, or was seen to gain nothing."""
     timeline, count = core.timeline, len(core.testbed.sensors)
     since = max(now - _RECENT_PERIODS * core.testbed.control.period_s, core.started_at, timeline.starts[0])
     if now <= since:
@@ -50,7 +50,7 @@ def recent_harvest_w(core: Core, now: float) -> Floats:
 
 
 def need_ranks(core: Core, words: list[Condition], down_in_s: Floats) -> Ints:
-    """From 1: those that are down, those in other trouble, the soonest to go down, and then the emptiest."""
+    """Each sensor's rank, from 1: first the down, then other trouble, the soonest down, and the emptiest."""
     estimates = core.estimates
     trouble = [_TROUBLES.index(word) if word in _TROUBLES else len(_TROUBLES) for word in words]
     levels = estimates.reading / estimates.capacity
@@ -60,7 +60,7 @@ def need_ranks(core: Core, words: list[Condition], down_in_s: Floats) -> Ints:
 
 
 def time_until_down(core: Core, now: float) -> Floats:
-    """If it got nothing more. NaN for a sensor that uses nothing, or has no fresh reading."""
+    """The seconds left with no more charge. NaN for a sensor that uses nothing, or has no fresh reading."""
     estimates = core.estimates
     seconds = seconds_until_down(estimates.energy(now), estimates.floor, estimates.consumption.drain_w)
     return np.where(

@@ -14,7 +14,7 @@ class SetNames:
         self._ids, self._has_steps = np.array(testbed.charger_ids), testbed.has_steps
 
     def steps(self, on: Bools, steps: Ints | None) -> dict[str, int]:
-        """For those that are on. None means that all are at step 0."""
+        """The phase step of each charger that is on, by id. `steps` is None if all are at step 0."""
         chosen = np.zeros(len(on), int) if steps is None else steps
         return dict(zip(self._ids[on].tolist(), chosen[on].tolist(), strict=True))
 

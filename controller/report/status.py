@@ -33,7 +33,7 @@ class SensorStatus(TypedDict):
     voltage_v: float | None  # at that reading, if it has a capacitance_f
     capacity_mj: float
     asks_below_mj: float
-    gain_mj: float  # a period, under the present set
+    gain_mj: float  # in one period, under the present set
     age_s: float | None
     floor_mj: float
     consumption_uw: float
@@ -41,7 +41,7 @@ class SensorStatus(TypedDict):
     down: bool
     down_in_s: float | None  # if it got nothing more
     note: NotRequired[str]  # why it is unreachable
-    problem: NotRequired[str]  # with its last message
+    problem: NotRequired[str]  # why its last message was not used
 
 
 class BoardStatus(TypedDict):
@@ -67,10 +67,10 @@ class Surroundings(TypedDict):
     """What only the daemon knows. Times are Unix seconds."""
 
     time: float
-    started: float  # this period
-    launched: float  # the daemon
+    started: float  # when this period began
+    launched: float  # when the daemon started
     pid: int
-    label: str | None  # that the operator gave this run
+    label: str | None  # the name that the operator gave this run
     standby: bool
     stops: list[str]
     boards: list[BoardStatus]
@@ -83,7 +83,7 @@ class Surroundings(TypedDict):
 
 
 class Summary(Surroundings):
-    """The part that is quick at any size."""
+    """The part of the status that is quick to work out, however large the testbed."""
 
     name: str
     period: int
@@ -98,10 +98,10 @@ class Summary(Surroundings):
     coherence: float
     phases: list[float] | None
     on: list[str]
-    phase_step: NotRequired[dict[str, int]]  # of those, where any charger has steps
+    phase_step: NotRequired[dict[str, int]]  # for those that are on, if any charger has steps
     confirmed: list[str]
-    full: int  # have been full, and do not ask yet
-    at_capacity: int  # are full now, by a fresh reading
+    full: int  # how many sensors have been full, and do not ask yet
+    at_capacity: int  # how many are full now, by a fresh reading
     asking: int
     eta_s: float | None
     down: int
@@ -119,7 +119,7 @@ class Switch(TypedDict):
     time: float
     period: int
     on: list[str]
-    phase_step: NotRequired[dict[str, int | None]]  # of those, as read back
+    phase_step: NotRequired[dict[str, int | None]]  # for those that are on
     unknown: list[str]
     mode: Mode | Literal["ended"]
     reason: str

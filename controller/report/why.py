@@ -6,7 +6,7 @@ from typing import Any
 from chargectl.config.errors import InputError, suggest
 from chargectl.controller.report.words import counted, duration, energy, microwatts
 
-_NOTABLE_DRIFT = 0.02  # of the capacity, between a reading and the estimate
+_NOTABLE_DRIFT = 0.02  # The estimate is told too, if it differs from the reading by this share of capacity.
 
 
 def why(status: Mapping[str, Any], name: str) -> str:
@@ -77,7 +77,7 @@ def _sensor(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
 
 
 def _level(sensor: Mapping[str, Any]) -> str:
-    """By its last reading, as everywhere else."""
+    """The sensor's energy by its last reading, which is what every other display shows."""
     held, capacity = sensor["reading_mj"] / 1e3, sensor["capacity_mj"] / 1e3
     volts = "" if sensor.get("voltage_v") is None else f", {sensor['voltage_v']:.2f} V"
     return f"{energy(held)} of {energy(capacity)} ({held / (capacity or 1):.0%}{volts})"
@@ -92,7 +92,7 @@ def _since_reading(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
 
 
 def _consumption(sensor: Mapping[str, Any]) -> str:
-    """Periods that the first release recorded have none of these keys."""
+    """What the sensor uses and how long it would last. Release 0.1 recorded none of these keys."""
     text = ""
     if sensor.get("consumption_uw"):
         text = f" It uses {microwatts(sensor['consumption_uw'])}"

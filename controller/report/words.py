@@ -33,7 +33,7 @@ def energy(joules: float) -> str:
 
 
 def power(watts: float) -> str:
-    """Two significant figures, or all of the whole ones."""
+    """With two significant figures, or more if the whole part has more."""
     count, unit = _scaled("power", watts)
     if count >= 9.95 or not count:
         return f"{count:.0f} {unit}"
@@ -41,7 +41,7 @@ def power(watts: float) -> str:
 
 
 def microwatts(count: float) -> str:
-    """In one unit, for figures that are to be compared."""
+    """Always in µW, for figures that are to be compared."""
     return f"{figure(count, 2)} µW"
 
 

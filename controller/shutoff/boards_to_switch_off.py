@@ -13,9 +13,10 @@ from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.shutoff.wiring_note import NotedBoard, WiringNote
 from chargectl.drivers.relays.registry import board_flaws, bus_of
 
-_BAD_SETTINGS = (ValueError, LookupError, TypeError, InputError)  # what a file that nobody has checked can raise
+_BAD_SETTINGS = (ValueError, LookupError, TypeError, InputError)  # what unchecked settings can raise
 _LONGEST_ID = 128  # as in a testbed file
-_LEAST_LIKENESS = 0.7  # how alike two keys must be; "invert" and "is_inverted" are, and no real key is
+# A key this like "inverted" is taken for a misspelling of it. "invert" and "is_inverted" are; no real key is.
+_LEAST_LIKENESS = 0.7
 
 
 def place_of(wiring: Wiring) -> tuple[str, int]:
@@ -26,13 +27,14 @@ def place_of(wiring: Wiring) -> tuple[str, int]:
 class ToSwitchOff(NamedTuple):
     wirings: list[Wiring]
     problems: dict[str, str]  # for each board that neither the file nor the daemon's note describes
-    removed: set[str]  # those of either kind that have surely left the file
+    removed: set[str]  # the boards, in `wirings` or in `problems`, that have surely left the file
 
 
 def wirings_to_switch_off(found: StateLocator) -> ToSwitchOff:
     noted, lost = noted_wirings(found.note)
     in_file, unread = _from_file(found)
     in_file = with_noted_state(found.note, in_file)
+    # We never run a program that another user's note names, but that loses nothing if the file names it too.
     for board in found.note.boards if found.note else ():
         if board.foreign and any(_same(board, wiring) for wiring in in_file):
             lost.pop(board.id, None)
@@ -40,12 +42,14 @@ def wirings_to_switch_off(found: StateLocator) -> ToSwitchOff:
     # The file may have been changed since those were switched on, so the note's account of them comes first.
     wirings = _merged(noted_wirings(found.note, only_on=True)[0], in_file)
     file_is_whole = in_file and not unread
+    # A board that the file fails to describe may still be in the note.
     if not file_is_whole:
         wirings = _merged(wirings, noted)
     wirings = [_with_filed_steps(wiring, in_file) for wiring in wirings]
     known = {wiring.board.id for wiring in noted}
     wrong = f"its settings in {found.config} are wrong. See: ctl check"
     problems = {name: wrong for name in unread if name not in known} | lost
+    # If the file now says that a board has no read-back, that overrides the note.
     wirings = [_with(wiring, status="silent") if place_of(wiring) in silent else wiring for wiring in wirings]
     removed = {wiring.board.id for wiring in wirings if place_of(wiring) not in map(place_of, in_file)}
     removed = removed | lost.keys() if file_is_whole else set()
@@ -158,13 +162,19 @@ def _wiring(found: StateLocator, entry: dict[str, Any], chargers: list[dict[str,
 
 
 def _marks_a_relay(charger: dict[str, Any]) -> bool:
-    """With `inverted`, however it is spelt. If that were passed over, an off would give the charger power."""
+    """Whether a wired charger has the key `inverted`, however it is spelt.
+
+    If a misspelt one were passed over, the off that we send would give that charger power.
+    """
     is_wired = "board" in charger or "channel" in charger
     return is_wired and bool(get_close_matches("inverted", charger, cutoff=_LEAST_LIKENESS))
 
 
 def _with_step_relays(wiring: Wiring, chargers: list[dict[str, Any]]) -> Wiring:
-    """They go off after the chargers. A channel that might be either is taken for a charger's."""
+    """Mark the relays that hold phase steps, which go off after the chargers.
+
+    A channel that the file gives both to a step and to a charger is taken for the charger's.
+    """
     board, channels, for_others = wiring.board.id, set[int](), False
     for charger in chargers:
         if str(charger.get("phase_board", charger.get("board"))) == board:

@@ -48,11 +48,11 @@ class DirectOff:
         return sorted(port for port in ports if is_claimed(Path(port)))
 
     def remote_boards(self) -> list[str]:
-        """Those that another host could drive too, with no lock to show it."""
+        """The boards that another host could drive too, with no lock to show it."""
         return [w.board.id for w in self._wirings if not w.board.has_lockable_port]
 
     def served_boards(self) -> list[str]:
-        """Those behind a server, which may allow only one connection."""
+        """The boards behind a serial server, which may allow only one connection."""
         return [w.board.id for w in self._wirings if w.board.port and not w.board.has_lockable_port]
 
     def _update_note(self, outcomes: dict[str, OffOutcome]) -> None:

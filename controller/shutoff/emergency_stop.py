@@ -19,8 +19,8 @@ from chargectl.drivers.relays.reports import OffOutcome
 if TYPE_CHECKING:
     from chargectl.controller.shutoff.direct_off import DirectOff
 
-_PING_TIMEOUT_S = 1.0  # for a daemon's sign of life
-_SLOWEST_BOARD_S = 60.0  # the daemon gives up on a board sooner, and answers
+_PING_TIMEOUT_S = 1.0  # A daemon that takes longer to answer counts as frozen.
+_SLOWEST_BOARD_S = 60.0  # The daemon gives up on a board sooner than this, and answers.
 _HANDOVER_S = 0.05  # enough to leave a request in a frozen daemon's socket
 
 
@@ -54,7 +54,10 @@ class EmergencyStop:
         return is_claimed(self._found.folder) or bool(self._found.redis_url and self._direct.locked_ports())
 
     def stop(self, by: str) -> None:
-        """The file comes first: a daemon sees it by itself, whatever becomes of the rest."""
+        """Store a stop, and have the daemon switch off. If none does, switch the boards off directly.
+
+        The stop's file is written first, since a daemon sees that by itself whatever becomes of the rest.
+        """
         stops = self._found.stops()
         stops.stop(by)
         self.stopped = not stops.unsaved
@@ -76,6 +79,7 @@ class EmergencyStop:
             )
         if unshared := sharing.result():
             self.warnings.append(unshared)
+        # Unless the daemon that drives the boards or Redis has the stop, another daemon could undo our off.
         if daemon_has_boards or answer.get("shared") or (self._found.redis_url and not unshared):
             return
         if unshared or answer.get("shared") is False:
@@ -119,7 +123,7 @@ class EmergencyStop:
             )
 
     def _tell_daemon(self, by: str) -> Message:
-        """Empty if none answers."""
+        """Returns the daemon's answer, which is empty if none answers."""
         folder, request = self._found.folder, {"command": "stop", "by": by, "stored": self.stopped}
         try:
             if not (pings := ask(folder, {"command": "ping"}, _PING_TIMEOUT_S)):
@@ -131,7 +135,7 @@ class EmergencyStop:
                 return answers[0]
         except NoAnswer:
             self.daemon = "frozen"
-            if not self.stopped:  # no file will tell it at the thaw
+            if not self.stopped:  # With no file, only this request can tell it when it runs again.
                 with suppress(NoAnswer):
                     ask(folder, request, _HANDOVER_S)
         except PermissionError:

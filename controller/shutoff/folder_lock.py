@@ -9,7 +9,7 @@ from pathlib import Path
 
 from chargectl.config.errors import InputError
 
-_TRIES, _PAUSE_S = 5, 0.02  # `is_claimed` holds the lock for an instant
+_TRIES, _PAUSE_S = 5, 0.02  # We try again because `is_claimed` holds the lock for an instant.
 
 
 def is_claimed(path: Path) -> bool:

@@ -28,7 +28,7 @@ class NoteWriter:
     def note_daemon(
         self, folder: Path, wirings: Sequence[Wiring], boards: Sequence[NotedBoard], *, running: bool
     ) -> None:
-        """`wirings` are those of its file. `boards` adds those that it still tries to switch off."""
+        """Note a daemon's boards: those of its file's `wirings`, and former ones that may still be on."""
         note = WiringNote(folder.resolve(), running, tuple(boards), polarities(self._earlier, wirings))
         if self.error or note != self.written:
             self._write(note)

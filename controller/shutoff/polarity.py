@@ -1,4 +1,8 @@
-"""Deleting a charger from the file does not unwire it, so its relay keeps its meaning of off."""
+"""Which relays are inverted, remembered after their chargers have left the file.
+
+Deleting a charger from the file does not unwire it. If its relay were no longer driven as inverted, an off
+would give it power.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -30,7 +34,7 @@ def polarities(note: WiringNote | None, wirings: Sequence[Wiring]) -> Polarities
 
 
 def polarity_cautions(note: WiringNote | None, wirings: Sequence[Wiring]) -> Iterator[str]:
-    """One for each relay that is driven otherwise than these wirings of the file would have it."""
+    """A warning for each relay that keeps a remembered polarity against what the file implies."""
     for filed, wiring in zip(wirings, with_former_chargers(note, wirings), strict=True):
         for channel in sorted(wiring.wired):
             if wiring.inverted[channel] != filed.inverted[channel]:
@@ -60,7 +64,10 @@ def _placed(
 
 
 def _shown_by_boards(note: WiringNote) -> Polarities:
-    """An earlier release's note tells only of the channels that a charger made differ from their board."""
+    """The polarities that a note's boards imply, since those before version 3 have no list of them.
+
+    Only a channel that differs from its board's own setting shows that it had a charger.
+    """
     wirings = filter(None, (board.described() for board in note.boards))
     return {
         wiring.board.relay(channel): inverted

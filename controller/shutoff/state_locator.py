@@ -49,7 +49,7 @@ class StateLocator:
 
     @classmethod
     def at(cls, config: Path, folder: Path) -> Self:
-        """By the state folder that is in use, whatever has become of the file since it was read."""
+        """Go by the state folder that is in use, whatever has become of the file since it was read."""
         return cls(config, {"store": {"dir": str(folder.absolute())}}, None)
 
     @property
@@ -59,12 +59,12 @@ class StateLocator:
 
     @property
     def spare_folders(self) -> list[Path]:
-        """For copies of the stops. They are outside every state folder, and no edit moves them."""
+        """Where copies of the stops go. These are outside every state folder, and no edit moves them."""
         return [Path(f"{default_root(self.config)}-stops", key) for key in path_checksums(self.config)]
 
     @property
     def former_folders(self) -> list[Path]:
-        """That of the last run, if it is still there. The file may name another by now."""
+        """The last run's state folder, if it is still there. The file may name another by now."""
         return [self.note.folder] if self.note and os.path.lexists(self.note.folder) else []
 
     def stops(self) -> Stops:
@@ -87,7 +87,7 @@ class StateLocator:
 
 
 def _notes_about(folder: Path) -> Iterator[Path]:
-    """Those of any run on that state folder, since the testbed file may have had another name then."""
+    """The notes of any run on that state folder, since the testbed file may have had another name then."""
     for path in folder.glob("wiring-*.json"):
         with suppress(InputError):
             if (note := newest_note([path])) and note.folder.resolve() == folder.resolve():

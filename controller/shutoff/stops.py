@@ -15,14 +15,15 @@ from pathlib import Path
 from chargectl.config.errors import printable
 
 _STOP, _RELEASED = "stop-", "released-"
-_UNREADABLE_TOKEN = "unreadable"  # the token of the stop that an unreadable folder may hold
-_UNHEARD_TOKEN = "unheard"  # that of the stop which somebody may have tried to give
-_DEFAULT_REASON = "ctl stop"  # a full disk takes the file, but not its text
-_RELEASES_KEPT = 256  # a backup that is older than so many stops could bring one back
+# Doubt counts as a stop. These are the tokens for a state folder that cannot be read, and so may hold a stop,
+# and for a daemon that no stop could reach, and so may have missed one.
+_UNREADABLE_TOKEN, _UNHEARD_TOKEN = "unreadable", "unheard"
+_DEFAULT_REASON = "ctl stop"  # A full disk takes a stop's file, but not its text.
+_RELEASES_KEPT = 256  # Restoring a backup from before this many stops could bring a released one back.
 
 
 class Stops:
-    """For any thread."""
+    """The stops of one testbed. Any thread may use it."""
 
     def __init__(self, folder: Path, copies: Iterable[Path] = ()) -> None:
         """`copies` are more folders that hold the same stops, as far as they can."""
@@ -30,10 +31,10 @@ class Stops:
         self.unsaved: set[str] = set()  # stops that the state folder would not take
         self.error: OSError | None = None  # why not
         self.unreadable: OSError | None = None  # why the state folder could not be read at the last look
-        self.unheard: OSError | None = None  # why a daemon could be told of no stop, by a file or otherwise
+        self.unheard: OSError | None = None  # why neither a file nor the socket can bring a daemon a stop
         self._reasons: dict[str, str] = {}
         self._released: set[str] = set()
-        self._lock = threading.Lock()  # on these two, and never held while the disk is used
+        self._lock = threading.Lock()  # It guards those two, and is never held while the disk is used.
 
     def stop(self, by: str) -> None:
         when = time.strftime("%Y-%m-%d %H:%M:%S %Z")
@@ -68,7 +69,7 @@ class Stops:
         return list(self._in_force().values())
 
     def released(self) -> set[str]:
-        """As of the last look."""
+        """The tokens that had been released when the folders were last read."""
         with self._lock:
             return set(self._released)
 

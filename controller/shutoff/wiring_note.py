@@ -39,7 +39,7 @@ class NotedBoard:
     may_be_on: bool
     step_relays: tuple[int, ...] = ()  # channels, from 0
     steps_for_others: bool = False
-    kept_coming_on_at: int = 0  # Unix time at which a daemon last knew a relay of it to undo its offs
+    kept_coming_on_at: int = 0  # the Unix time at which a daemon last saw one of its relays undo an off
     foreign: bool = False  # another user wrote the note, and must not get to run programs as this one
 
     @classmethod
@@ -76,7 +76,7 @@ class NotedBoard:
         )
 
     def described(self) -> "Wiring | None":
-        """To compare with, and never to drive, since it may name another user's program."""
+        """The wiring, or None if it is invalid. Never drive it, since it may name another user's program."""
         try:
             return replace(self, foreign=False).wiring()
         except ValueError:
@@ -93,10 +93,10 @@ class WiringNote:
 
 
 def path_checksums(config: Path) -> list[str]:
-    """Tell testbed files apart by their place, which no edit changes.
+    """Checksums that tell testbed files apart by their path, which no edit changes.
 
-    A file that is named through a link has two: where it really is, and the name, which stays the same
-    when the link is pointed at another version.
+    A file that is named through a link has two: one of where it really is, and one of the name, which stays
+    the same when the link is pointed at another version.
     """
     named = config.absolute()
     with suppress(KeyError, OSError):  # the shell knows through which links it reached this folder
@@ -110,7 +110,10 @@ def note_names(config: Path) -> list[str]:
 
 
 def leave_note(config: Path, note: WiringNote) -> OSError | None:
-    """In the state folder, and where it is found without the file. Returns why no copy could be written."""
+    """Write the note in the state folder, and where it can be found if the testbed file is broken.
+
+    Returns an error only if no copy could be written.
+    """
     boards = [{"board": b.settings} | {key: getattr(b, key) for key in _BOARD_KEYS} for b in note.boards]
     folder = note.folder.resolve()
     document = {"version": _VERSION, "folder": str(folder), "in_use": note.in_use, "boards": boards}

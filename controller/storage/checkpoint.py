@@ -85,7 +85,7 @@ def checkpoint_version(arrays: Arrays) -> int:
 
 
 def restore_checkpoint(arrays: Arrays, core: Core, learning: Learning) -> None:
-    """Into a new core and a new `Learning` of the same testbed."""
+    """Restore into a new core and a new `Learning` of the same testbed."""
     version = checkpoint_version(arrays)
     refuse_if_later("The record's checkpoint", version, VERSION)
     restore_learning_checkpoint(learning, Stored(arrays, _LEARNING), version)

@@ -13,7 +13,7 @@ from chargectl.model.arrays import Floats
 
 class _Consumption(SavedFields):
     measured_uw: float
-    given_uw: float  # by the testbed file; once that is edited, it counts instead
+    given_uw: float  # the testbed file's figure; if that is edited, the measured one is dropped
 
 
 class _Totals(SavedFields):

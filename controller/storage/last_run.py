@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def read_live(testbed: Testbed, folder: Path, key: str) -> bytes | None:
-    """From Redis, or else the record. Nothing heavy is imported where no daemon has run."""
+    """A stored value from Redis, or else from the record. Nothing heavy is imported if there is neither."""
     store = testbed.store
     if store.redis_url:
         from chargectl.controller.storage.redis_state import RedisState

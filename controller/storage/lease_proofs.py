@@ -6,7 +6,7 @@ from pathlib import Path
 
 from chargectl.config.boards import Board
 
-_NEED_PROOF = ("mqtt", "shelly-gen1", "command")  # only the testbed file says that these have a timer
+_NEED_PROOF = ("mqtt", "shelly-gen1", "command")  # Only the file says that these drivers have a timer.
 
 
 def is_proved(folder: Path, board: Board) -> bool:
@@ -22,7 +22,7 @@ def note_trial(folder: Path, board: Board, *, proved: bool) -> None:
 
 
 def _proof(folder: Path, board: Board) -> Path:
-    """It is named by all that the proof rests on, so that an edit calls for a new one."""
+    """The file's name holds a checksum of the settings that were proved, so an edit calls for a new proof."""
     templates = board.messages or board.command
     settings = repr([board.address, templates and templates.on, board.lease_s])
     return folder / f"lease-proved-{zlib.crc32(settings.encode()):08x}"

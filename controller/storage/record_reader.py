@@ -14,7 +14,7 @@ from chargectl.config.errors import InputError, refuse_if_later
 from chargectl.controller.report.status import Status, Switch
 from chargectl.controller.storage.blobs import DamagedBlob, unpack_json
 
-VERSION = 3  # 1 had the same tables, with journals of another form. 2 had no event `mistimed`
+VERSION = 3  # Version 1 had the same tables, with journals of another form. Version 2 had no `mistimed`.
 FILE = "record.sqlite3"
 
 STORAGE_ERRORS = (sqlite3.Error, OSError)
@@ -65,6 +65,7 @@ class RecordReader:
         return next((row[0] for row in rows), 0)
 
     def periods(self, since: float, until: float, with_journal: bool = False) -> Iterator[tuple[Status, Any]]:
+        # The + keeps SQLite off the index of times, so that it reads in the order of ids and need not sort.
         query = "SELECT status, journal FROM periods WHERE +time BETWEEN ? AND ? ORDER BY id"
         for status, journal in self._rows(query, since, until):
             yield self._json(status), self._json(journal) if with_journal else None

@@ -31,7 +31,7 @@ COMMIT;
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _PRUNED_AT_ONCE = 200  # so that a period's own write never waits long
 _SPARE_BYTES = 128 << 10  # This is left free, since pruning the record and storing a hold need room too.
-_LOW_BYTES = 16 << 20  # a few times what SQLite's log may hold back from the file
+_LOW_BYTES = 16 << 20  # This is a few times what SQLite's log may hold back from the file.
 
 
 class RecordWriter:
@@ -84,7 +84,7 @@ class RecordWriter:
             db.execute("INSERT INTO switches VALUES (NULL, ?, ?)", [switch["time"], packed])
 
     def extend_journal(self, journal: list[Any], live: Mapping[str, bytes]) -> None:
-        """Add what followed the last period's start, when no other period will."""
+        """Add the run's final events to its last period, since no later period will store them."""
         with self._transaction() as db:
             if last := db.execute("SELECT id, journal FROM periods ORDER BY id DESC LIMIT 1").fetchone():
                 longer = pack_json(unpack_json(last[1]) + journal)

@@ -16,8 +16,8 @@ REDIS_ERRORS = (redis.RedisError, OSError)
 
 _TIMEOUT_S = 0.5  # ample on a lab's network, and within the shortest lease
 _FREE_EXPIRY_S = 600  # far longer than a standby needs to notice
-_FREE = b"free"  # left by a holder that has switched everything off
-# Those that a URL can spell, and that leave replies as bytes.
+_FREE = b"free"  # the value that a holder leaves in the lease once it has switched everything off
+# The options of redis-py that a URL can express, and that leave replies as bytes.
 _URL_OPTIONS = {
     "db", "username", "password", "client_name", "protocol", "health_check_interval", "max_connections",
     "socket_timeout", "socket_connect_timeout", "socket_keepalive", "retry_on_timeout",
@@ -77,9 +77,10 @@ class RedisState:
         return cls(client, name, parts.netloc.rpartition("@")[2] or parts.path)  # without any password
 
     def claim(self, token: str, seconds: float, may_take: bool) -> tuple[bool, float | None]:
-        """Renew or take the lease. Returns whether we hold it, and else its holder's time left.
+        """Renew or take the lease. Returns whether we hold it, and if another does, its seconds left.
 
-        A lease that was not handed back is taken only with `may_take`.
+        A lease that has vanished without being handed back is taken only with `may_take`. Redis may have
+        restarted and forgotten it, while its holder still drives the boards.
         """
         key = self.prefix + "lease"
         with self.client.pipeline() as pipe:

@@ -41,7 +41,7 @@ class SavedRestraints(SavedDocument):
     at: float  # on that boot's clock
     held_off_s: dict[str, float]
     resting_s: dict[str, float | None]  # None for a charger that may have been on
-    relays: dict[str, RelayIdentity]  # the relay of each charger that those two name
+    relays: dict[str, RelayIdentity]  # the relay of each charger in held_off_s or resting_s
     bursts: _Bursts
     layout: int  # a checksum: once anything has been moved, a sensor that was given up deserves a new try
     given_up: dict[str, _GivenUp]
@@ -52,7 +52,7 @@ class SavedRestraints(SavedDocument):
         return data | {"relays": {}} if isinstance(data, dict) and data.get("version") == 1 else data
 
     def away_s(self, now: float) -> float:
-        """The time that has surely passed since."""
+        """The time that has surely passed since these were saved."""
         return max(now - self.at, 0) if self.boot and self.boot == boot_id() else 0
 
 
@@ -128,7 +128,7 @@ def restore_holds_and_rests(
     now: float,
     give_hold: Callable[[Hold], object],
 ) -> list[Restraint]:
-    """Returns those of relays that have no charger now, which are to be saved again."""
+    """Returns the restraints of relays that have no charger now, which are to be saved again."""
     placed, absent = _place_restraints(saved, testbed, now)
 
     def rest_ends(restraint: Restraint) -> float:
@@ -157,7 +157,7 @@ def restore_back_offs(core: Core, saved: SavedRestraints, now: float, *, whole_r
 
 
 def assume_the_worst(core: Core, now: float) -> None:
-    """For restraints that are there but cannot be read."""
+    """Start every rest and the pause in waking, for stored restraints that cannot be read."""
     interlock = core.interlock
     if core.testbed.limits.max_on_s:
         interlock.rest(slice(None), until=now + interlock.rest_s)
