@@ -6,8 +6,9 @@ INSTALL = $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check 
 demo: $(VENV)/.run
 	$(VENV)/bin/ctl demo
 
+# Without cached bytecode, each of the four workers would compile pytest's plug-ins again.
 test: $(VENV)/.test
-	$(VENV)/bin/python -m pytest -n 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(VENV)/bin/python -m pytest -n 4 --dist worksteal
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .

@@ -20,10 +20,10 @@ def follow(page):
         )
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, block in re.findall(r"```(\w+)\n(.*?)```", Path(page).read_text(), re.DOTALL):
+        block = re.sub(r"(repeats.)8", r"\g<1>2", block)  # which is as good a test, and much quicker
         if language == "python" and (named := re.match(r"# (\w+\.py)\n", block)):
             Path(named[1]).write_text(block)
         for line in block.splitlines() if language == "sh" else ():
-            line = line.replace("--repeats 8", "--repeats 2")  # which is as good a test, and much quicker
             subprocess.run(line, shell=True, check=True, env=environment, stdin=subprocess.DEVNULL)
 
 

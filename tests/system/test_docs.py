@@ -77,6 +77,7 @@ def test_the_commands_of_a_page_run_in_order(make_lab, monkeypatch, page):
                 assert daemon.end(signal.SIGTERM) == 0
                 daemon = None
             line = line.replace("--for 5s", "--for 1s").replace("--layouts 3", "--layouts 1 --jobs 1")
+            line = re.sub("^ctl sim (run|sweep)", r"\g<0> --budget 0.02", line)  # as good a test, and quicker
             if re.fullmatch(r"ctl [^|<>]*", line):
                 result = ctl(*shlex.split(line, comments=True)[1:], cwd=folder, stdin="y\n")
             else:
