@@ -14,9 +14,9 @@ from chargectl.config.switches import LEASE, Broker, Commands, Messages, Words, 
 
 PLUG_DRIVERS = ("tasmota", "shelly-gen1", "shelly-gen2", "mqtt")
 
-_PLUG_TIMEOUT_S = 1.0  # through a broker and Wi-Fi
+_PLUG_TIMEOUT_S = 1.0  # A plug's answer has to cross a broker and Wi-Fi.
 _COMMAND_TIMEOUT_S = 3.0
-_DEFAULT_LEASE_S = 10.0  # rides out a hiccup of Wi-Fi, and is within one period
+_DEFAULT_LEASE_S = 10.0  # This outlasts a short loss of Wi-Fi, and is within one default period.
 _SHORTEST_LEASE_S = 0.5
 _DEFAULT_LAG_S = 3.0  # an APC power strip reads back up to 2.5 s late
 
@@ -28,7 +28,7 @@ def _check_lease(seconds: float) -> float:
 
 
 def channel_list(value: object) -> list[int] | None:
-    """A table's cell has them with blanks between."""
+    """Accepts a list, or the text of a table's cell, such as "5 6"."""
     if isinstance(value, str):
         value = [int(word) if word.isdecimal() else word for word in value.replace(",", " ").split()]
     if value is None or (isinstance(value, list) and all(type(each) is int and each > 0 for each in value)):
@@ -72,7 +72,7 @@ class Board(Section):
     @model_validator(mode="before")
     @classmethod
     def _with_defaults_of_a_switch(cls, entry: Any) -> Any:
-        """Most have one channel and are slow. If we can start a timer on it, that is the lease."""
+        """Plugs and programs are slow, mostly have one channel, and get a lease if we can start a timer."""
         driver = str(entry.get("driver")).strip().lower() if isinstance(entry, dict) else ""
         if driver not in (*PLUG_DRIVERS, "command"):
             return entry
@@ -94,7 +94,7 @@ class Board(Section):
 
     @property
     def address(self) -> str:
-        """Where its commands go, which no renaming in the file changes. The units of a bus share it."""
+        """Where its commands go. Renaming the board does not change this, and units on one bus share it."""
         return self.port or self._switch_address(self.channel_names or ())
 
     def relay(self, coil: int) -> RelayIdentity:
@@ -111,7 +111,7 @@ class Board(Section):
             words = [self.messages.command_topic, self.messages.off]
         elif self.command:
             words = self.command.off
-        else:  # a plug's topic may be given with the part that its make puts before it
+        else:  # A plug's topic may be written with or without its maker's prefix.
             words = [(self.topic or self.id).removeprefix("%prefix%/").removeprefix("shellies/").rstrip("/")]
         broker = [self.broker.url] if self.broker else []
         return f"{self.driver}://{' '.join([*broker, *words, *channel_names])}"
@@ -123,7 +123,7 @@ class Board(Section):
 
     @property
     def trails(self) -> bool | None:
-        """Whether its read-back is taken to trail before any has been seen. None if nobody knows."""
+        """Whether to assume, until it has been observed, that its read-back lags. None means unknown."""
         if self.read_lag_s is not None:
             return self.read_lag_s > 0
         return False if self.has_lockable_port else None  # a local port has no cache behind it
@@ -149,7 +149,7 @@ class Board(Section):
 
     @property
     def has_real_port(self) -> bool:
-        """Any other name is taken for a link to an emulator."""
+        """True for a URL or a device. Any other name is taken to be a link to an emulator."""
         return self.port is not None and ("://" in self.port or self.port.startswith("/dev/"))
 
 
@@ -169,13 +169,13 @@ class Wiring:
 
     @classmethod
     def of(cls, board: Board, overrides: dict[int, bool], wired: Iterable[int] = ()) -> "Wiring":
-        """`overrides` gives `inverted` for single channels. Both count from 1, as the file does."""
+        """`overrides` gives `inverted` for single channels. It and `wired` count from 1, as the file does."""
         inverted = tuple(overrides.get(n, board.inverted) for n in range(1, board.channels + 1))
         return cls(board, inverted, wired=frozenset(channel - 1 for channel in wired))
 
 
 def completed(board: Board, mqtt: Broker, folder: Path) -> Board:
-    """With all that it takes from the rest of its file, so that a note of it is enough to switch it off."""
+    """The board with its broker and absolute paths filled in, so that it can be switched off unaided."""
     if board.driver in PLUG_DRIVERS:
         return board.model_copy(update={"broker": _anchored_files(board.broker or mqtt, folder)})
     if board.command:

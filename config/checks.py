@@ -22,7 +22,7 @@ def flaws(testbed: Testbed) -> Iterator[Flaw]:
 
 
 def wiring_flaws(testbed: Testbed) -> Iterator[Flaw]:
-    """What planning and simulation can do without, and switching cannot."""
+    """Missing wiring, which matters for switching but not for planning or simulation."""
     if not testbed.boards:
         yield Flaw(("boards",), "there is no board to switch. Add [[boards]], or try: ctl sim run")
         return
@@ -71,7 +71,7 @@ def _missing_heights(testbed: Testbed) -> Iterator[str]:
 
 
 def frequency_doubt(testbed: Testbed) -> str | None:
-    """A question, if the frequency is one that a slip of the unit would explain."""
+    """A question for the user, if the frequency is so unusual that its unit is probably wrong."""
     radio = testbed.radio
     if _USUAL_WAVELENGTHS_M[0] <= radio.wavelength <= _USUAL_WAVELENGTHS_M[1]:
         return None

@@ -9,9 +9,9 @@ from typing import Any
 from chargectl.config.errors import Flaw, InputError, Place
 from chargectl.config.text import looks_like_yaml, read_text
 
-EMULATED_COPY = "testbed.sim.toml"  # which ctl sim serve writes
+EMULATED_COPY = "testbed.sim.toml"  # `ctl sim serve` writes this file.
 
-_FREE_KEYS = ("options", "read_as", "select")  # the keys under these are the user's own
+_FREE_KEYS = ("options", "read_as", "select")  # The user's own keys go under these, and keep their case.
 # Strings and comments are matched too, so that nothing inside them is taken for a key.
 _RESPELT_ID = re.compile(
     r"""\"[^"\n]*"|'[^'\n]*'|#.*|\b(id|device|board|name)\s*=\s*(0[xob]\w+|\+\d+|\d+_[\d_]+)\b""",
@@ -86,7 +86,7 @@ def read_document(path: Path) -> Document:
         )
     if not path.exists():
         raise InputError(f"{path}: no such testbed file. Name one with -c FILE, or write one with: ctl init")
-    # Text that is pasted from a page has no-break spaces. Those in a string are meant.
+    # Text pasted from a web page may have no-break spaces. They are replaced, except in strings.
     text = re.sub(r"(?m)^[^\"'#\n]*", lambda start: start[0].replace("\xa0", " "), read_text(path))
     try:
         return Document(path, text, _lower_keys(path, tomllib.loads(text)))

@@ -14,7 +14,7 @@ class Flaw(NamedTuple):
     text: str
 
 
-_MOST_CHOICES = 24  # enough for the keys of any section, but not for every id of a large testbed
+_MOST_CHOICES = 24  # This lists the keys of any section, but not every id of a large testbed.
 
 
 class InputError(Exception):
@@ -33,7 +33,7 @@ class PlannerError(Fault):
     """A planner raised, or returned what it should not. `trace` is its own traceback, if it has one."""
 
     def __init__(self, planner: str, problem: str, trace: str = "") -> None:
-        super().__init__(planner, problem, trace)  # so that it can come back from another process
+        super().__init__(planner, problem, trace)  # Pickling needs these, to cross between processes.
         self.planner, self.problem, self.trace = planner, problem, trace
 
     def __str__(self) -> str:

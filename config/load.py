@@ -106,7 +106,7 @@ def _doubts(testbed: Testbed) -> Iterator[str]:
 
 
 def _with_whole_boards(testbed: Testbed, folder: Path) -> Testbed:
-    # Its values have just been checked, and doing that again costs every command 1% of its time.
+    # Validation is skipped: the values have just been checked, and a repeat costs a command 1% of its time.
     given = {key: value for key, value in testbed.mqtt if key in Broker.model_fields and value is not None}
     broker = Broker.model_construct(**given)
     boards = [completed(board, broker, folder) for board in testbed.boards]
@@ -122,7 +122,10 @@ def _follows_from(flaw: Flaw, mentioned: set[Place]) -> bool:
 def _add_tables(
     data: dict[str, Any], folder: Path, on_table: OnTable
 ) -> tuple[dict[Place, str], list[str], set[Place]]:
-    """Append the rows of the named tables. Returns each row's place, the problems, and the lists unread."""
+    """Appends the rows of [charger_table] and [sensor_table] to the lists of entries in `data`.
+
+    Returns the file and line of each added entry, the problems, and the lists whose table could not be read.
+    """
     rows: dict[Place, str] = {}
     problems: list[str] = []
     unread: set[Place] = set()
@@ -133,7 +136,7 @@ def _add_tables(
         ):
             try:
                 named[role] = TableSettings.model_validate(settings)
-            except ValidationError:  # the schema reports it again
+            except ValidationError:  # Validating the whole file reports this later.
                 unread.add((role,))
     origins = [settings.origin_deg for settings in named.values() if settings.origin_deg]
     if len(origins) > 1 and origins[0] != origins[1]:
@@ -168,7 +171,7 @@ def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
 
 
 def _salvage(data: dict[str, Any]) -> tuple[Testbed, list[Flaw]]:
-    """Validate. Bad values are then taken out, so that the checks between keys can still run."""
+    """Returns the testbed and its flaws. Bad values are removed, so that the other checks can still run."""
     first: list[Flaw] = []
     while True:
         try:
@@ -181,6 +184,7 @@ def _salvage(data: dict[str, Any]) -> tuple[Testbed, list[Flaw]]:
 
 
 def _repair(data: dict[str, Any], place: Place) -> None:
+    """Removes the bad value at that place, or puts a placeholder where a required key is missing."""
     while isinstance(place[-1], int) and place[-2] in ("position_m", "columns"):
         place = place[:-1]
     for key_with_parts in ("id_column", "read_as", "ignore", "select", "origin_deg"):

@@ -50,7 +50,7 @@ def unwired(testbed: Testbed) -> list[int]:
 
 
 def wired_on_sim_boards(testbed: Testbed) -> Testbed:
-    """A simulated board grows the relays that its chargers' steps need."""
+    """The testbed with channels added to each `sim` board for the phase steps of its chargers."""
     used = {board.id: board.channels for board in testbed.boards if board.driver == "sim"}
     if not (used and testbed.has_steps):
         return testbed

@@ -10,12 +10,12 @@ from types import ModuleType
 
 from chargectl.config.errors import InputError, suggest
 
-_modules: dict[Path, tuple[bytes, ModuleType]] = {}  # with the source that each was made from
-_folders: list[Path] = []  # that we have put on the import path
+_modules: dict[Path, tuple[bytes, ModuleType]] = {}  # Each module is kept with the source that it came from.
+_folders: list[Path] = []  # These are the folders that we have put on the import path.
 
 
 def load_class(path: Path, name: str, method: str) -> type:
-    """With no name, the file's only class that has the method."""
+    """The class with that name or, if `name` is empty, the file's only class that has the method."""
     module = _load(path.absolute())
     able = {
         key: kind for key, kind in vars(module).items() if isinstance(kind, type) and hasattr(kind, method)
@@ -38,7 +38,7 @@ def load_class(path: Path, name: str, method: str) -> type:
 
 
 def _load(path: Path) -> ModuleType:
-    """It is run again only if it has been edited, as it may be between two cells of a notebook."""
+    """A file is run again only if it has been edited, as it may be between two cells of a notebook."""
     try:
         source = path.read_bytes()
     except OSError as error:
@@ -46,12 +46,12 @@ def _load(path: Path) -> ModuleType:
     _find_neighbours_in(path.parent)
     if path in _modules and _modules[path][0] == source:
         return _modules[path][1]
-    # Under a name of its own, since the file's may be taken. Dataclasses look their module up by it.
+    # The file's own name may be taken, so make one up. Dataclasses look their module up by that name.
     module = ModuleType(f"_file_{zlib.crc32(bytes(path)):08x}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     try:
-        with redirect_stdout(sys.stderr):  # what it prints must not spoil --json
+        with redirect_stdout(sys.stderr):  # What the file prints must not spoil --json.
             exec(compile(source, path, "exec"), vars(module))
     except SyntaxError as error:
         place = f"{error.filename or path}, line {error.lineno}"
@@ -65,7 +65,7 @@ def _load(path: Path) -> ModuleType:
 
 
 def _find_neighbours_in(folder: Path) -> None:
-    """Ahead of installed packages, but behind the standard library, which the rest of us still need."""
+    """Puts the folder on the import path, ahead of installed packages but behind the standard library."""
     if _folders[-1:] == [folder]:
         return
     for earlier in _folders:
@@ -80,7 +80,7 @@ def _find_neighbours_in(folder: Path) -> None:
 
 
 def _forget_namesakes(earlier: Path, folder: Path) -> None:
-    """Two files that are compared may each have a model.py of their own."""
+    """Unloads the earlier folder's modules that this one has too, since each may have its own model.py."""
     for name, module in list(sys.modules.items()):
         top, file = name.partition(".")[0], Path(getattr(module, "__file__", None) or "")
         theirs = file == earlier / f"{top}.py" or file.is_relative_to(earlier / top)

@@ -10,7 +10,7 @@ from chargectl.config.folders import anchored
 
 
 def file_and_class(name: str) -> tuple[str, str] | None:
-    """Of `mine.py:Mine`, or of `mine.py` with no class. None for a name that is not a file's."""
+    """Splits `mine.py:Mine`, or `mine.py` with no class. None if the name does not refer to a file."""
     if name.endswith(".py"):
         return name, ""
     file, _, kind = name.rpartition(":")
@@ -18,19 +18,19 @@ def file_and_class(name: str) -> tuple[str, str] | None:
 
 
 def normalised(name: str) -> str:
-    """A plain name is in lower case, and a file's keeps its case."""
+    """Lowers the case of a plain name. A file's name keeps its case."""
     name = name.strip()
     return name if file_and_class(name) else name.lower()
 
 
 def located(name: str, folder: Path) -> str:
-    """Normalised, with a file's path counted from the folder."""
+    """The normalised name, with a file's path resolved against the folder."""
     name = normalised(name)
     return anchored(folder, name) if file_and_class(name) else name
 
 
 def short_name(name: str) -> str:
-    """For a title: without the file's folder."""
+    """The name without a file's folder, for use in a title."""
     return Path(name).name if file_and_class(name) else name
 
 
@@ -40,7 +40,7 @@ class Plugins:
 
     kind: str
     built_in: dict[str, str]
-    method: str | None = None  # that marks such a class in a user's file; with none, no file can be named
+    method: str | None = None  # A class in a user's file must have this method. None rules files out.
 
     def load(self, name: str) -> Any:
         if name in self.built_in:
@@ -66,7 +66,7 @@ class Plugins:
         return list(self.built_in | self._installed())
 
     def _installed(self) -> dict[str, str]:
-        from importlib.metadata import entry_points  # slow, and seldom needed
+        from importlib.metadata import entry_points  # This import is slow, and seldom needed.
 
         return {entry.name.lower(): entry.value for entry in entry_points(group=f"chargectl.{self.kind}s")}
 

@@ -15,7 +15,7 @@ class RelayIdentity(NamedTuple):
 
 
 def resolved(address: str) -> str:
-    """The same by whichever link a port is named. Links change, so this is never stored."""
+    """One spelling for all the names of a port. Links can change, so the result is never stored."""
     if "://" not in address:
         return os.path.realpath(address)
     return address.replace("://localhost", "://127.0.0.1")
@@ -32,7 +32,7 @@ class RelayFinder:
         self._units = {place[:2] for place in self._by_place}
 
     def find(self, old: RelayIdentity) -> int | None:
-        """Its number among them. If its address is gone, a board that kept its id is taken to have moved."""
+        """Its index among the present relays. If its address is gone, it is looked up by its board's id."""
         unit = resolved(old.address), old.unit
         if unit in self._units:
             return self._by_place.get((*unit, old.channel))

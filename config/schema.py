@@ -189,7 +189,8 @@ class Mqtt(Broker):
 
 
 class Store(Section):
-    USABLE: ClassVar = 0.6  # of a lease; the rest is for switching off before another daemon can have it
+    # This share of a lease may be used. The rest is for switching off before another daemon can take over.
+    USABLE: ClassVar = 0.6
 
     dir: str | None = None
     keep_days: Positive = 30.0

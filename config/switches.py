@@ -46,7 +46,7 @@ class Broker(Section):
 
     @classmethod
     def within(cls, mqtt: object) -> "Broker":
-        """That part of an `[mqtt]` table. Raises ValueError."""
+        """The broker's settings, picked out of an `[mqtt]` table. Raises ValueError."""
         if not isinstance(mqtt, dict):
             raise ValueError("[mqtt] should be a table")
         return cls.model_validate({key: mqtt[key] for key in cls.model_fields if mqtt.get(key) is not None})
@@ -70,7 +70,7 @@ class Messages(Section):
 
     @property
     def expected_phase(self) -> str:
-        """By default, the number that it was sent."""
+        """What the radio should report as its phase: by default, the number that it was sent."""
         return self.phase_state or (STEP if STEP in self.phase else DEGREES)
 
 

@@ -28,7 +28,7 @@ class TableSettings(Section):
 
 
 def section_of(path: Path) -> str:
-    """Where the testbed file can say how this file is read, for a message."""
+    """Names, for a message, the section of the testbed file that says how this file is read."""
     return f'[[tables]] with file = "{path.name}"'
 
 

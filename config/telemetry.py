@@ -69,12 +69,13 @@ def with_preset(source: Source) -> Source:
     given = {key: getattr(source, key) for key in source.model_fields_set}
     values = preset | given
     prefix = preset.get("field", "")
-    if prefix.endswith(".") and source.list_field:  # the codec's list is under it, and the field in that
+    # The preset's prefix leads to the list, and `field` is a key in each of its rows.
+    if prefix.endswith(".") and source.list_field:
         values |= {"list_field": _under(prefix, source.list_field), "field": source.field}
-    elif prefix.endswith("."):  # the user's own codec names the key under it
+    elif prefix.endswith("."):  # The user's payload decoder chooses the key under the prefix.
         values["field"] = _under(prefix, source.field)
     elif given.get("field", prefix) != prefix:
-        values["unit"] = given.get("unit")  # the preset's unit is that of its own field
+        values["unit"] = given.get("unit")  # The preset's unit applies only to the preset's field.
     return source.model_copy(update=values)
 
 
@@ -89,7 +90,7 @@ def flaws(sources: list[Source], sensor_ids: list[str]) -> Iterator[Flaw]:
 
 
 def _naming_flaws(source: Source, sensor_ids: list[str]) -> Iterator[tuple[str, str]]:
-    """In how an entry finds its messages, and tells whose they are."""
+    """Flaws in how an entry finds its messages, and tells which sensor each is from."""
     level = r"(\+|[^/+#\0]*)"
     in_payload = source.id_field or source.list_field or source.format == "senml"
     if not source.topic or not re.fullmatch(rf"({level}/)*({level}|#)", source.topic):

@@ -9,7 +9,7 @@ from pathlib import Path
 from chargectl.config.errors import InputError
 
 MAX_FILE_BYTES = 16 << 20
-_SNIFFED = 4096  # characters that show the format
+_SNIFFED = 4096  # So many characters are enough to recognise YAML.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -13,7 +13,7 @@ _PREFIXES = (
     ("n", "nano", 1e-9),
     ("p", "pico", 1e-12),
 )
-_MOST_DECIBELS = 1000.0  # keeps an absurd level finite, so that it is refused as absurd
+_MOST_DECIBELS = 1000.0  # This keeps an absurd level finite, so that a later check can refuse it.
 
 
 def column_key(title: str) -> str:
@@ -32,13 +32,13 @@ class Unit:
     name: str
     size: float = 1.0  # in its family's base unit
     offset: float = 0.0
-    decibels: bool = False  # above `size`
+    decibels: bool = False  # if so, 0 dB is `size`
 
     def convert(self, value: float, to: "Unit") -> float:
         if self is to or self == to:
             return value
         linear = 10 ** (min(value, _MOST_DECIBELS) / 10) if self.decibels else value + self.offset
-        return float(f"{linear * self.size / to.size:.12g}")  # so that 30 cm is 0.3 m to the last digit
+        return float(f"{linear * self.size / to.size:.12g}")  # Rounding makes 30 cm exactly 0.3 m.
 
 
 Units = dict[str, Unit]

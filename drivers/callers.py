@@ -1,4 +1,4 @@
-"""Whether a command is still wanted. One that permits something must expire with its caller."""
+"""Tells whether a command is still wanted. A command that permits something expires with its caller."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from chargectl.drivers import clock
 
-PERMIT_S = 4.0  # how long such a command may wait; less than `ctl` does, so that it hears of a refusal
+# A command that permits something may wait this long. `ctl` waits longer, so that it hears of a refusal.
+PERMIT_S = 4.0
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Caller:
 
     @property
     def left_s(self) -> float:
-        """0 once it has given up."""
+        """How much longer the caller will wait: 0 once it has given up or gone."""
         return 0.0 if self.has_left() else max(0.0, self.until - clock.now())
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 Clock = Callable[[], float]
 
-_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)  # on macOS, the latter counts sleep
+_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)  # On macOS, CLOCK_MONOTONIC counts sleep.
 
 
 def now() -> float:

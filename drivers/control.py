@@ -60,7 +60,7 @@ def ask(folder: Path, request: Message, timeout_s: float = PATIENCE_S) -> list[M
                 answers.append(json.loads(channel.makefile("rb").readline()))
         except (TimeoutError, BlockingIOError):
             silent = True
-        except (ConnectionError, FileNotFoundError, ValueError):  # it has died, or is ending
+        except (ConnectionError, FileNotFoundError, ValueError):  # That daemon has died, or is ending.
             continue
     if silent and all(answer.get("standby") for answer in answers):
         raise NoAnswer

@@ -26,10 +26,11 @@ log = logging.getLogger(__name__)
 OnMessage = Callable[[str, bytes, bool], None]  # topic, payload, retained
 
 MAX_QUEUED = 2000  # outgoing messages; newer ones are dropped
-_STALL_S = 1.0  # ten turns of the network thread: more than a busy host delays it
-_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0  # between attempts; sensors go stale meanwhile
-_STEADY_S = 5.0  # a connection that has lasted so long is retried at once
-_CLOSE_S = 1.0  # for our last messages to go out
+_STALL_S = 1.0  # This is ten turns of the network thread, which is more than a busy host delays it by.
+# The pause between attempts to connect stays short, since sensors go stale meanwhile.
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0
+_STEADY_S = 5.0  # After a connection that lasted this long, the pause starts again from the shortest.
+_CLOSE_S = 1.0  # Closing waits this long for our last messages to go out.
 _LOST = "the connection was lost. Check the broker, any TLS certificate of ours, and that no other has our id"
 
 
@@ -42,7 +43,7 @@ class Mailbox:
 
 
 def passing_client_id(settings: Mqtt) -> str:
-    """For a connection that must not push the daemon's off the broker."""
+    """A unique id, since a broker disconnects any client, such as the daemon, whose id another one takes."""
     return f"{settings.client_id or 'chargectl'}-{secrets.token_hex(6)}"
 
 
@@ -68,12 +69,12 @@ class Connection:
         self._username = settings.username or (url.username and unquote(url.username))
         self._password = read_secret(settings.password_file, settings.password_env)
         self._tls = tls_context(settings) if url.scheme == "mqtts" else None
-        self.connected = threading.Event()  # and subscribed
+        self.connected = threading.Event()  # It is set only once we have subscribed too.
         self.fault: str | None = None
         self.late_s = 0.0  # how long the message that is being handed over may have waited for us
         self._refusal: str | None = None
         self._unsent: deque[MQTTMessageInfo] = deque()
-        self._awaited: dict[int, Callable[[list[Any]], None]] = {}  # by the number of their SUBSCRIBE
+        self._awaited: dict[int, Callable[[list[Any]], None]] = {}  # callbacks, by the id of their SUBSCRIBE
         self._stalls, self._catching_up = Stalls(_STALL_S), 0
         self._lock = threading.Lock()
         self._closing = threading.Event()
@@ -141,7 +142,7 @@ class Connection:
         return client
 
     def _run(self) -> None:
-        """A new client for each attempt, so that nothing of a dead one is left over."""
+        """Keeps connecting, with a new client each time so that nothing of a dead one is left over."""
         pause_s = 0.0
         while not self._closing.wait(pause_s):
             started, self._refusal = time.monotonic(), None
@@ -186,7 +187,7 @@ class Connection:
             self._catch_up(clock.now() - self._stalls.began, then=lambda: None)
 
     def _catch_up(self, behind_s: float, then: Callable[[], None]) -> None:
-        """All that comes before the answer to a new request may have been waiting."""
+        """Counts messages as late until a new request is answered, since all before that may have queued."""
         self.late_s += behind_s
         self._catching_up += 1
 
@@ -199,7 +200,7 @@ class Connection:
         self._round_trip(caught_up)
 
     def _round_trip(self, then: Callable[[], None]) -> None:
-        """By subscribing again, which every broker answers. Not all answer a needless UNSUBSCRIBE."""
+        """Calls `then` when a repeated SUBSCRIBE is answered. Some brokers ignore a needless UNSUBSCRIBE."""
         self._subscribe(self._filters[-1:], lambda reasons: then())
 
     def _subscribe(self, filters: Sequence[str], then: Callable[[list[Any]], None]) -> None:
@@ -212,7 +213,9 @@ class Connection:
             self._refusal = f'it refused us: "{reason}". Check the username, the password and client_id'
         elif not self._filters:
             self._ready([])
-        elif flags.session_present:  # some brokers keep every message for it, whatever its QoS
+        elif flags.session_present:
+            # Some brokers keep every message for a session, whatever its QoS, so what comes first may be of
+            # any age.
             self.late_s = math.inf
             self._subscribe(self._filters, lambda reasons: self._catch_up(0, lambda: self._ready(reasons)))
         else:

@@ -18,8 +18,9 @@ from chargectl.drivers import clock
 
 _CONNECT_S = 3.0
 _TURN_S = 0.1  # the longest that the network thread sleeps
-_BACKLOG_S = 0.02  # a shorter one is not looked for, since that costs a system call for each message
-_LINGER_S = 0.5  # for the broker to read our last packets
+# A shorter backlog is not looked for, since that would cost a system call for each message.
+_BACKLOG_S = 0.02
+_LINGER_S = 0.5  # The broker is given this long to read our last packets.
 
 
 class WatchedClient(Client):
@@ -30,7 +31,7 @@ class WatchedClient(Client):
             CallbackAPIVersion.VERSION2, client_id, clean_session=not persistent, reconnect_on_failure=False
         )
         self.connect_timeout, self._each_turn = _CONNECT_S, each_turn
-        self.drained_at = clock.now()  # whatever we read has arrived since then
+        self.drained_at = clock.now()  # The socket was empty then, so all that we read arrived later.
         self.ended = threading.Event()
         self.error: Exception | None = None
         self.on_socket_close = lambda client, data, channel: _linger(channel)

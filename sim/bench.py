@@ -26,8 +26,8 @@ from chargectl.sim.world import World, make_world
 
 _TICK_S = 0.005
 _REPORTS_A_PERIOD = 4
-_POWER_EVERY_S = 1.0  # besides at each switching, for a listener that joins late
-_STEPS_A_BOARD = 400  # of up to four bits each, which one Modbus frame can hold
+_POWER_EVERY_S = 1.0  # Power is published at each switching, and this often for a listener that joins late.
+_STEPS_A_BOARD = 400  # A charger's step takes up to four relays, and one Modbus frame must hold them all.
 
 Power = dict[str, float | None]
 

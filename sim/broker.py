@@ -42,7 +42,7 @@ def is_listening(port: int) -> bool:
 
 @contextmanager
 def embedded_broker(port: int = 0) -> Iterator[str]:
-    """Yields its URL. It has a session of its own, so that Ctrl-C reaches the daemon before it ends."""
+    """Yields its URL. It has its own session, so that after Ctrl-C it stays up until the daemon ends."""
     port = port or free_port()
     mosquitto = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
     if not (has_iotcore := find_spec("iotcore")) and not mosquitto:

@@ -15,9 +15,9 @@ _SURVEY_ERROR_M = 0.03
 _GAIN_ERROR_DB = 1.0
 _RICE_K = 2.0  # direct power over scattered power: our choice of an ordinary indoor channel
 _SHADOW_DB = 4.0
-_FAIR_BEST_SHARE = 0.03  # of its capacity, that some set gives each sensor in a period
-_FAIR_USEFUL_SETS = 0.1  # the share of sets that give each sensor something
-_JUDGED_CHARGERS = 12  # with more, fairness is judged on as many sets, drawn at random
+_FAIR_BEST_SHARE = 0.03  # In a fair world, some set gives each sensor this share of its capacity in a period.
+_FAIR_USEFUL_SETS = 0.1  # In a fair world, this share of the sets gives each sensor something.
+_JUDGED_CHARGERS = 12  # With more chargers, fairness is judged on 2**12 sets drawn at random.
 _REDRAWS = 200
 
 

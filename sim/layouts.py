@@ -10,7 +10,8 @@ from chargectl.model.arrays import Floats, Ints
 
 _NEAREST_M, _FURTHEST_M = 0.5, 6.0  # a charger alone reaches 6.78 m
 _COMFORTABLE_M = 5.0
-_SCATTER_M = _COMFORTABLE_M / 1.5  # in x and y about a sensor, which keeps that sensor within range
+# Chargers are tried up to this far from a sensor in x and in y, which keeps that sensor within range.
+_SCATTER_M = _COMFORTABLE_M / 1.5
 
 
 def random_testbed(

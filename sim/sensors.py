@@ -33,7 +33,7 @@ class Sensors:
         return arrived
 
     def forget(self) -> None:
-        """Drop what is on its way, and have everyone who can report at once."""
+        """Drops the reports that are on their way, and restarts the schedule of reports from now."""
         self._in_flight.clear()
         self._first += self._room.now - self._first.min()
         self._sent[:] = 0

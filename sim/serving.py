@@ -26,7 +26,7 @@ from chargectl.sim.world import World
 class Served(NamedTuple):
     bench: Bench
     testbed: Testbed
-    in_place: bool  # the original file points at them too
+    in_place: bool  # whether the original testbed file reaches the emulators too
     connection: Connection
 
 
@@ -59,9 +59,10 @@ def served(
     external: Sequence[str] = (),
     apart: bool = False,
 ) -> Iterator[Served]:
-    """Pretend readings would switch a real bench on, so the file's broker is used only if no port is real.
+    """Runs emulators and a broker for the testbed, and yields a copy of it that points at them.
 
-    The `external` sensors are left to another program. With `apart`, no port of the file is taken.
+    Pretend readings would switch a real bench on, so the file's broker is used only if no port is real. The
+    `external` sensors are left to another program. With `apart`, no port of the file is taken.
     """
     for unknown in (name for name in external if name not in testbed.sensor_ids):
         raise InputError(
@@ -102,7 +103,7 @@ def as_toml(testbed: Testbed) -> str:
 
 
 def _plain(testbed: Testbed, url: str) -> Mqtt:
-    """That broker, without the credentials of the real one."""
+    """Settings for that broker, without the credentials of the real one."""
     kept = {"allow_commands", "home_assistant", "discovery_prefix", "keepalive_s"}
     try:
         return Mqtt(url=url, **testbed.mqtt.model_dump(include=kept, exclude_unset=True))

@@ -44,7 +44,7 @@ def stand_ins(
 
 
 def _renamed_plug(board: Board, broker: Broker) -> Board:
-    """Under a name that no real plug has, since the broker may be the real one."""
+    """The plug under a name that no real one has, since the broker may be the real one."""
     name = f"chargectl-sim-{secrets.token_hex(4)}"
     if board.driver != "mqtt":
         return board.model_copy(update={"broker": broker, "topic": name})

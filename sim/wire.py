@@ -73,11 +73,11 @@ class _ByteCarrier(Carrier[Emulator]):
     def __init__(self, boards: Sequence[Emulator]) -> None:
         super().__init__(boards)
         self.echo = boards[0].board.echo
-        self.stray = b""  # comes before each reply
-        self.baud: int | None = None  # to take as long as a real line would
+        self.stray = b""  # These bytes are sent before each reply.
+        self.baud: int | None = None  # If set, bytes take as long as they would on a real line.
 
     def _answer(self, data: bytes) -> bytes:
-        """With no data, it only lets time pass."""
+        """Feeds the data to the boards, and returns their replies. With no data, it only lets time pass."""
         self._take_time(data)
         self._keep(data)
         now, reply = time.monotonic(), b""
@@ -144,7 +144,7 @@ class TcpWire(_ByteCarrier):
         self._start(self._serve)
 
     def lose_connections(self) -> None:
-        """Those that are open go dead with no word, as behind a router that has restarted."""
+        """The open connections go silent without closing, as behind a router that has restarted."""
         self._lost = set(self._clients)
 
     def _serve(self) -> None:

@@ -106,7 +106,7 @@ def make_world(testbed: Testbed, name: str, seed: int, settings: list[str] | Non
 
 
 def settings_of(imperfections: Mapping[str, Any] | Sequence[str]) -> list[str]:
-    """As `--with` has them. Values may be numpy's."""
+    """The imperfections as the KEY=VALUE texts of `--with`. Values may be numpy arrays or numbers."""
     if not isinstance(imperfections, Mapping):
         return [imperfections] if isinstance(imperfections, str) else list(imperfections)
     return [

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from chargectl.config.text import InputWarning
 
-if TYPE_CHECKING:  # a testbed with no table needs none of their readers
+if TYPE_CHECKING:  # A testbed with no table should not have to import the readers.
     from chargectl.config.tables.cells import Skipped
 
-_MOST_COLUMNS, _MOST_SKIPPED = 40, 5  # in text; the JSON has them all
+_MOST_COLUMNS, _MOST_SKIPPED = 40, 5  # These limit the text listing. The JSON lists everything.
 _SHOWN_CHARACTERS = 60
 
 
@@ -19,8 +19,8 @@ _SHOWN_CHARACTERS = 60
 class ColumnUse:
     column: str
     read_as: str | None  # None if it is ignored
-    unit: str | None  # that its numbers are taken to be in
-    how: str  # all of that, in words
+    unit: str | None  # the unit that its numbers are taken to be in
+    how: str  # the same, in words for the listing
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class TableAccount:
     columns: list[ColumnUse]
     skipped: "list[Skipped]"
     notes: list[str]
-    ignored: list[str]  # warnings of columns
+    ignored: list[str]  # warnings about ignored columns
     doubts: list[str]  # other warnings
 
     def warn(self) -> None:
@@ -65,7 +65,7 @@ class TableAccount:
         yield from (f"  {note}" for note in self.notes)
 
 
-OnTable = Callable[[TableAccount], None]  # is told how a table was read
+OnTable = Callable[[TableAccount], None]
 
 
 def _rows(count: int) -> str:

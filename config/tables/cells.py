@@ -57,7 +57,7 @@ class Skipped:
     place: str
     why: str
     text: str
-    warning: str | None = None  # if it may have been meant as data
+    warning: str | None = None  # given if the row may have been meant as data
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Table:
         return len(self.rows[0].cells)
 
     def title(self, column: int) -> str:
-        """The header's, or else the column's number from 1."""
+        """The column's title in the header, or else its number from 1."""
         return (self.header and self.header[column]) or str(column + 1)
 
     def where(self, row: Row, column: int) -> str:

@@ -18,10 +18,13 @@ from chargectl.config.tables.number_columns import Measure, measure_of
 from chargectl.config.tables.quantities import CURVES, EFFICIENCY, FREQUENCY, LEVEL, OUTPUT
 from chargectl.config.tables.sheet import Kind, Sheet, titled
 
-_FREQUENCY_TOLERANCE = 0.05  # 868 MHz is 5.1% below 915, and is another band
-_AGREEMENT = 0.03  # of efficiency: readings at one level that are this close are repeats of one curve
-_ZIGZAG, _MOST_ZIGZAGS = 0.05, 2  # a rectifier's curve turns sharply a time or two, and merged curves often
-_OVERLAP = 0.5  # of the levels, which each of several curves spans
+_FREQUENCY_TOLERANCE = 0.05  # 868 MHz is 5.1% below 915 MHz, and must count as another band.
+_AGREEMENT = 0.03  # Efficiencies at one level that are this close are repeated readings of one curve.
+# A zigzag is a rise and a fall in efficiency, each by more than this. A real rectifier's curve has one or
+# two, whereas several curves that are mixed together have many.
+_ZIGZAG, _MOST_ZIGZAGS = 0.05, 2
+# Sweeps count as separate curves if they share more than this much of the shortest one's range of levels.
+_OVERLAP = 0.5
 _BAND = re.compile(r"(\d+(?:[.,]\d+)?)[ _]?([kMG]Hz)|(?<![\d.])(\d{3,5})(?![\d.])", re.IGNORECASE)
 
 
@@ -106,7 +109,7 @@ class CurveFile:
         return nearest
 
     def _refuse_several(self, points: list[Point]) -> None:
-        """An ignored column may part repeats of one curve, but not curves that differ."""
+        """Raises if the points are of several curves. Columns under `ignore` count only if points clash."""
         sheet, clash = self._sheet, _clash(points)
         columns = sheet.free() + (sorted(sheet.titles.unwanted) if clash else [])
         if telling := [column for column in columns if _parts_curves(points, column)]:
@@ -162,7 +165,7 @@ def _parts_curves(points: list[Point], column: int) -> bool:
 
 
 def _clash(points: list[Point]) -> tuple[Point, Point] | None:
-    """Two points that cannot be of one curve: they differ at one level, or are part of a zigzag."""
+    """Two points that cannot lie on one curve: they differ at one level, or are part of a zigzag."""
     for same in _grouped((point.dbm, point) for point in points).values():
         lowest, *_, highest = sorted(same * 2, key=lambda point: point.efficiency)
         if highest.efficiency - lowest.efficiency > _AGREEMENT:

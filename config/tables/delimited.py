@@ -11,7 +11,7 @@ from chargectl.config.tables.headers import Known, Line, find_header, has_number
 
 _DELIMITERS = "\t;,| "
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 20_000  # enough to tell the delimiter
-_RULE = re.compile(r"(?=.*[-=]{3})[-=:|+ \t]*|```\w*")  # as in and around a Markdown table
+_RULE = re.compile(r"(?=.*[-=]{3})[-=:|+ \t]*|```\w*")  # This matches the rules and code fences of Markdown.
 
 
 def read_delimited(path: Path, text: str, known: Known) -> Table:
@@ -65,7 +65,8 @@ def _split(path: Path, texts: list[str], delimiter: str) -> Iterator[Line]:
     """The rows that are not empty, without their trailing empty cells."""
     if delimiter == " ":
         texts = [text.replace("\t", " ").replace("\xa0", " ").strip() for text in texts]
-    # A quote in a comment opens nothing. The last line shows whether a quote is still open.
+    # A lone quote in a comment must not open a cell. The added last line reveals a quote that is never
+    # closed.
     fed = [text.replace('"', "") if _is_open_comment(text) else text for text in texts] + [""]
     reader = csv.reader((text + "\n" for text in fed), delimiter=delimiter, skipinitialspace=True)
     first = 0
@@ -92,30 +93,30 @@ def _is_open_comment(text: str) -> bool:
 
 
 def _unwrapped(cell: str) -> str:
-    """Spreadsheets are given ="007" to keep its zeros."""
+    """Strips the wrapping from ="007", which is how a spreadsheet is told to keep leading zeros."""
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
 def _is_like(start: str, line: str, delimiter: str) -> bool:
-    """Whether a line inside a quoted cell is more like the row that the cell starts in than like a note."""
+    """Whether a line inside a quoted cell looks like a row of data, which betrays an unclosed quote."""
 
     def numbers(text: str) -> int:
         return sum(is_number(cell.strip()) for cell in text.split(delimiter))
 
     (before, _, after), inside = start.rpartition('"'), line.partition('"')[0]
-    if delimiter != " " and numbers(after) > 1:  # the row's own x and y
+    if delimiter != " " and numbers(after) > 1:  # The quote has swallowed the x and y of its own row.
         return True
     return delimiter in inside and numbers(inside) >= max(numbers(before), 1)
 
 
 def _fit(path: Path, sample: list[str], delimiter: str) -> tuple[int, bool, int]:
-    """How well a delimiter explains the lines: rows with a number, then cells that hold no other one."""
+    """Ranks a delimiter by how many rows then have a number, and next by whether it splits cleanly."""
     closed = [line.replace('"', "") if line.count('"') % 2 else line for line in sample]
     try:
         rows = [row for row in _split(path, closed, delimiter) if len(row.cells) > 1]
     except InputError:
         return 0, False, 0
-    # In "s1,3 m,4 m", the blanks part nothing.
+    # The blanks in "s1,3 m,4 m" are not delimiters, so with blanks only a bare number counts.
     numeric = [r for r in rows if (any(map(is_number, r.cells)) if delimiter == " " else has_number(r.cells))]
     whole = not any(re.search(r"[;\t]|^\d+ +[-\d]", cell) for row in numeric for cell in row.cells)
     return len(numeric) + bool(rows), whole and delimiter != " ", -_DELIMITERS.index(delimiter)

@@ -15,7 +15,7 @@ from chargectl.config.tables.quantities import ENERGIES, ENERGY, VOLTS
 from chargectl.config.tables.sheet import Kind, Sheet, titled
 from chargectl.model.arrays import Floats
 
-_MOST_SUGGESTIONS = 20  # each searches every id
+_MOST_SUGGESTIONS = 20  # Each suggestion is a search through every id, so their number is limited.
 
 
 def read_energies(path: Path, testbed: Testbed, on_table: OnTable = TableAccount.warn) -> Floats:

@@ -12,7 +12,7 @@ Known = Callable[[str], bool]  # whether a title is one that this kind of table 
 
 _SEARCHED_LINES = 30  # a header is not looked for below a longer preamble
 _LONGEST_TITLE = 5  # words, as in "RF input power in dBm"
-# One that the columns of a table with no header are not in. After a number, it is only part of a remark.
+# Units that a table with no header is never read in. One that follows a number is only part of a remark.
 _UNIT = re.compile(r"(?<!\d )\b([mµμun]?W|[µμun]?J|[cm]m|ft|feet|inches)\b")
 
 
@@ -48,7 +48,7 @@ def find_header(
     titles = [_titles(line, width, known, by_blanks) for line in top]
     scores = [sum(map(known, cells)) * (len(cells) > 1) for cells in titles]
     if any(scores):
-        # A comment may well name the columns that the header below it names too.
+        # A comment may name the same columns as the header below it, so on a tie the header wins.
         scoring = [number for number, score in enumerate(scores) if score]
         best = max(scoring, key=lambda n: (scores[n], len(titles[n]) == width, not top[n].is_comment))
         # An id or a note in the data can be a column's name by chance.

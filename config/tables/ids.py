@@ -43,6 +43,6 @@ def _likeliest(sheet: Sheet) -> int | None:
     named = sorted((column for column in keys if is_id_title(sheet.titles.names[column])), key=rank)
     if len(named) > 1 and rank(named[0]) == rank(named[1]) and keys[named[0]] == keys[named[1]]:
         raise InputError(f'{sheet.path}: two columns are called "{keys[named[0]]}". Rename or remove one.')
-    # A column that is only perhaps the id, such as "mac", yields to one that has no gaps or repeats.
+    # A column that may or may not be the id, such as "mac", gives way to one with no gaps or repeats.
     sure = (column for column in named if is_distinct(sheet, column) or keys[column].endswith("id"))
     return next(sure, named[0] if named else None)

@@ -24,7 +24,7 @@ Entry = dict[str, Any]  # the keys of a `[[chargers]]` or `[[sensors]]` entry
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _DIPOLE_GAIN = 10**0.215  # ERP is relative to a dipole, and EIRP to an isotropic antenna
-_MOST_UNPLACED = 10  # rows that are each warned of
+_MOST_UNPLACED = 10  # So many rows with no position get a warning each. The rest are only counted.
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def read_layout(
 
 
 def read_wiring(settings: TableSettings, folder: Path) -> list[Entry]:
-    """Only each charger's relay, so that nothing else in its table can stand in the way of an off."""
+    """Reads only each charger's relay, so that a mistake elsewhere in the table cannot prevent an off."""
     sheet = _open(settings, folder, "chargers")
     measures = [measure for quantity in quantities.WIRING if (measure := sheet.find(quantity))]
     sheet.leave_out_totals(0)
@@ -122,7 +122,8 @@ def _measures(sheet: Sheet) -> list[Measure]:
         if is_wanted and (measure := sheet.find(quantity)):
             found[quantity.key] = measure
     if sheet.kind.holds == "chargers" and not found.keys() & {"eirp_w", "erp_w"}:
-        for column in sheet.free():  # the exposure limit rests on it, so a default must not stand in
+        # Exposure limits rest on the EIRP, so a default must not replace a column that could not be read.
+        for column in sheet.free():
             is_power = {"eirp", "erp"} & set(column_key(sheet.titles.names[column]).split("_"))
             if is_power and sheet.holds_numbers(column):
                 raise InputError(
@@ -133,7 +134,7 @@ def _measures(sheet: Sheet) -> list[Measure]:
 
 
 def _number_the_rows(sheet: Sheet) -> None:
-    """Unless a column that is not read could well be the ids."""
+    """Notes that row numbers will serve as ids. Raises instead if an unread column could well hold them."""
     free = [column for column in sheet.free() if is_distinct(sheet, column)]
     counts = 0 in free and all(map(str.isdecimal, sheet.cells(0)))
     if likely := [sheet.titles.shown(n) for n in free if not sheet.holds_numbers(n) or (counts and n == 0)]:

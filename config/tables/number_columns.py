@@ -8,9 +8,12 @@ from chargectl.config.tables.cells import Row, Table, is_number, split_list, spl
 from chargectl.config.tables.quantities import EFFICIENCY, FREQUENCY, Quantity
 from chargectl.config.units import SHARE, Unit, squashed
 
-_PLAINLY_PERCENT = 2.0  # a best efficiency up to this could as well be a share that is a little out
-_PLAINLY_SHARE = 0.1  # a lone figure over 1 among several of this or more is a slip
-_LOWEST_HZ = 1e8  # far-field chargers lie between this and 1000 times more, so a frequency shows its unit
+# A best efficiency between 1 and this could be a percentage, or a share that is slightly too high.
+_PLAINLY_PERCENT = 2.0
+# Among several figures between this and 1, a lone figure over 1 is taken for a typing mistake.
+_PLAINLY_SHARE = 0.1
+# Far-field chargers work between this and 1000 times as much, so the size of a frequency reveals its unit.
+_LOWEST_HZ = 1e8
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Measure:
         return [row for row in self.table.rows if row.cells[self.column]]
 
     def stated_units(self) -> set[Unit]:
-        """Those that follow the numbers, or stand beside them."""
+        """The units that follow the numbers in their cells, or stand in a column of units."""
         spellings = {split_unit(row.cells[self.column])[1] for row in self.table.rows}
         if self.unit_column is not None:
             spellings.update(row.cells[self.unit_column] for row in self.filled)
@@ -76,7 +79,7 @@ class Measure:
 def measure_of(
     table: Table, column: int, quantity: Quantity, *, title: str, unit_titles: dict[int, str]
 ) -> Measure | None:
-    """None if nothing tells the unit. `unit_titles` are those of the columns that may hold units."""
+    """None if the column's unit is not given. `unit_titles` are the titles of columns that may hold units."""
     titled = quantity.match(title)[1]
     measure = Measure(table, column, quantity, titled, _unit_column(table, quantity, unit_titles))
     if not quantity.units:
@@ -98,7 +101,7 @@ def measure_of(
 
 
 def _unit_column(table: Table, quantity: Quantity, titles: dict[int, str]) -> int | None:
-    """One called `unit`, or after the quantity as in `x_unit`, that holds a unit of its family."""
+    """The column that gives this quantity's units. It is called `unit`, or something like `x_unit`."""
     for column, title in sorted(titles.items(), key=lambda item: -len(item[1])):
         owner = re.fullmatch(r"(.*?)units?", squashed(title))
         general = ("", "length", "distance", "pos", "position", "coord", "coordinate", "power")

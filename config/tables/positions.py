@@ -15,7 +15,7 @@ PLACE_KEYS = ("x", "y", "z", "position", "altitude", "latitude", "longitude")
 
 _EQUATOR_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_99e-3  # WGS 84
 _OTHER_LENGTH = re.compile(r"(?<!\d )\b([cm]m|(centi|milli)met(re|er)s|ft|feet|inches)\b")
-_FURTHEST_M = 100_000.0  # from the origin; no testbed is this wide, so a row beyond it is a slip
+_FURTHEST_M = 100_000.0  # No testbed is this wide, so a row that is further from the origin is a mistake.
 
 
 class Positions:
@@ -58,7 +58,7 @@ class Positions:
         return pair
 
     def _lists_positions(self) -> bool:
-        """A column `location` may just as well hold the number of a room."""
+        """Whether some cell lists coordinates. A column called `location` may just hold a room's number."""
         sheet, position = self._sheet, self._quantities["position"]
         named = (column for column in sheet.free() if position.match(sheet.titles.names[column])[0])
         return any(len(split_list(cell)) > 1 for column in named for cell in sheet.cells(column))
@@ -86,7 +86,7 @@ class Positions:
                 )
 
     def _doubt_metres(self) -> None:
-        """A title or a comment may be all that gives the unit."""
+        """Warns if positions are read as metres, while a title or a comment mentions another unit."""
         if any(measure.otherwise for measure in self._plane):
             for row in self._sheet.skipped:
                 if row.why in ("a title", "a comment") and (unit := _OTHER_LENGTH.search(row.text)):

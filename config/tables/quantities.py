@@ -21,12 +21,12 @@ class Quantity:
     """A title is one of `names`, a pattern for squashed text, and then perhaps one of `units`."""
 
     key: str
-    names: str = ""  # by default only the key
+    names: str = ""  # if empty, only the key itself matches
     units: Units = field(default_factory=dict)
     base: str = ""  # the unit that it is converted to
     implied: bool = False  # a title with no unit means `base`
     text: bool = False
-    usual: tuple[str, ...] = ()  # titles that come next after the key, if several columns could be meant
+    usual: tuple[str, ...] = ()  # the titles that are preferred, after the key, if several columns match
 
     @cached_property
     def unit(self) -> Unit:

@@ -11,14 +11,14 @@ from chargectl.config.document import read_document
 from chargectl.config.folders import anchored
 from chargectl.config.text import read_text
 
-_LARGEST_BYTES = 1 << 20  # more than 10,000 sensors take, and read in well under a second
+_LARGEST_BYTES = 1 << 20  # This holds over 10,000 sensors, and is read in well under a second.
 
 
 def table_warnings(config: Path) -> list[str]:
     """Never raises: the command has done its work, and `ctl check` is there to tell of errors."""
     found: list[str] = []
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
-        # Parsing the file again is slower than a look for the keys that could name a table.
+        # Searching for the keys that could name a table is quicker than parsing the file again.
         if config.is_file() and re.search("table|curve", read_text(config).lower()):
             found.extend(_warnings(read_document(config).data, config.parent))
     return found

@@ -21,7 +21,7 @@ class ScriptRow:
 
 
 def read_script(path: Path, charger_ids: Sequence[str]) -> list[ScriptRow]:
-    """Other columns are the user's notes."""
+    """Any other columns are the user's notes, and are ignored."""
     table = read_table(path, lambda title: title.strip().lower() in _COLUMNS)
     titles = [title.strip().lower() for title in table.header or []]
     if any(titles.count(title) != 1 for title in _COLUMNS):

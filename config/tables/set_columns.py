@@ -15,7 +15,7 @@ from chargectl.config.tables.sheet import Kind, Sheet
 from chargectl.config.units import column_key
 
 PER_PERIOD = Quantity("energy_mj", "value", units.ENERGY, "mj", implied=True)
-RATE = Quantity("power_mw", "value", units.POWER, "mw")  # into the store
+RATE = Quantity("power_mw", "value", units.POWER, "mw")  # the power that goes into the store
 
 _SET_TITLES = ("set", "chargers", "on", "chargers_on")
 _WITH_UNIT = re.compile(r"(.+?)(?:_in)?_([^_]+)(?:_(?:per_|a_)?period)?")
@@ -32,6 +32,7 @@ class SetFile:
         self.sheet = sheet = Sheet(
             Path(settings.file), settings, Kind("sets", section, (), known, _no_header)
         )
+        # The columns are indexed three ways: by exact title, by `column_key`, and by that without its unit.
         self._by_title: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(3)]
         self._unit_titles = sheet.unit_titles()
         for column in sheet.free():

@@ -18,17 +18,17 @@ from chargectl.config.tables.titles import Titles, selected, with_unit_row
 from chargectl.config.units import column_key
 
 _SUMMARIES = {"total", "totals", "sum", "average", "mean"}
-_LIKENESS = 0.75  # of a title to a key, for a slip of the pen
-_MOST_WARNINGS = 10  # of skipped rows; the listing has them all
+_LIKENESS = 0.75  # A title that is this similar to a key is pointed out as a likely misspelling of it.
+_MOST_WARNINGS = 10  # So many skipped rows get a warning. The account lists them all.
 
 
 @dataclass(frozen=True)
 class Kind:
     holds: str  # such as "sensors"
-    section: str  # of the testbed file, where the user can say how it is read
+    section: str  # the section of the testbed file that says how such a table is read
     quantities: Sequence[Quantity]
-    other_titles: Known  # that mark a header too
-    assume: Callable[[Table], list[str]]  # the titles of a table that has none
+    other_titles: Known  # recognises the titles, besides those of quantities, that mark a header
+    assume: Callable[[Table], list[str]]  # gives titles to a table that has no header
 
 
 def titled(*titles: str) -> Callable[[Table], list[str]]:
@@ -46,7 +46,7 @@ def titled(*titles: str) -> Callable[[Table], list[str]]:
 
 
 class Sheet:
-    """Readers `claim` the columns that they use. `reading` tells of the rest."""
+    """Readers `claim` the columns that they use, and `account` reports what became of every column."""
 
     def __init__(self, path: Path, settings: TableSettings, kind: Kind) -> None:
         mentioned = {*settings.read_as, *settings.ignore, *settings.select, str(settings.id_column)}
@@ -90,7 +90,7 @@ class Sheet:
 
         named = sorted((column for column in self.free() if quantity.match(names[column])[0]), key=rank)
         for column in named:
-            # Under a looser title, text is something else: a location may be "kitchen".
+            # Under a loosely matching title, text means something else: a location may be "kitchen".
             is_loose = rank(column) == (True, len(usual))
             if is_loose and not quantity.text and not self.holds_numbers(column):
                 continue
@@ -111,7 +111,7 @@ class Sheet:
             self.claim(measure.unit_column, "unit", detail=" of the numbers in its row")
 
     def unit_titles(self) -> dict[int, str]:
-        """Those of the columns that may hold other columns' units."""
+        """The titles of the columns that may hold other columns' units."""
         names = enumerate(self.titles.names)
         return {n: name for n, name in names if "unit" in name.lower() and n not in self.titles.unwanted}
 
@@ -127,7 +127,7 @@ class Sheet:
         self.skipped += [Skipped(row.place, why, ", ".join(row.cells)) for row in rows]
 
     def leave_out_totals(self, id_column: int, ids: Container[str] = ()) -> None:
-        """`ids` are those that are known to be real, whatever they look like."""
+        """Skips a last row that is called "total" or the like, unless that name is one of the real `ids`."""
         last, name = self.rows[-1], self.rows[-1].cells[id_column]
         if len(self.rows) > 2 and column_key(name) in _SUMMARIES and name not in ids:
             warning = f"{last.place}: looks like a row of totals, so it is left out."

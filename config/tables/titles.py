@@ -7,7 +7,7 @@ from chargectl.config.table_settings import TableSettings
 from chargectl.config.tables.cells import Row, Skipped, Table, is_number
 from chargectl.config.units import EVERY_UNIT, column_key, squashed
 
-_UNNAMED = ("", "-", "_")  # in `columns`, and in a row of units
+_UNNAMED = ("", "-", "_")  # These stand for "none" in `columns`, and in a row of units.
 
 
 class Titles:

@@ -10,7 +10,7 @@ from chargectl.drivers.relays.bus import Bus, buses, patience_s
 from chargectl.drivers.relays.reports import OffOutcome, Report
 
 Command = Mapping[str, Sequence[bool]]  # power by board and channel
-Steps = Mapping[str, Mapping[int, int]]  # the phase steps that drivers send, likewise
+Steps = Mapping[str, Mapping[int, int]]  # the phase steps that drivers send, by board and channel
 
 STUCK = "its port is stuck. Replug the adapter"
 
@@ -18,7 +18,7 @@ _LAPSE_CHECK_S = 0.1  # how soon an idle port sees that `keep_alive` has lapsed
 
 
 class Bank:
-    """On is a lease here too: unless `keep_alive` is called in time, everything goes off."""
+    """Keeps the boards in the commanded state. Unless `keep_alive` is called in time, everything goes off."""
 
     def __init__(
         self, wirings: Sequence[Wiring], tell: Callable[[Report | Exception], None], force: bool = False
@@ -75,7 +75,7 @@ class Bank:
                 self._follow(bus, wake)
             finally:
                 self._finish(bus)
-        except Exception as error:  # a driver may be anybody's code
+        except Exception as error:  # A driver may be a plug-in, and raise anything.
             for board in bus.boards:
                 self._outcomes.setdefault(board, OffOutcome("failed", f"its driver raised {error!r}"))
             self._tell(error)
@@ -92,6 +92,7 @@ class Bank:
                 if (serial, alive) != (serial_told, was_alive):
                     wanted = (alive and power.get(board)) or [False] * relays.board.channels
                     relays.want(wanted, serial, steps.get(board))
+                # Sweep on request, and also when `keep_alive` lapses while something is commanded on.
                 if sweeps != swept or (was_alive and not alive and any(map(any, power.values()))):
                     relays.sweep(sweeps)
             serial_told, was_alive, swept = serial, alive, sweeps

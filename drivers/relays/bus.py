@@ -10,10 +10,10 @@ from chargectl.drivers.relays.registry import bus_of, make_drivers
 from chargectl.drivers.relays.relays import CHARGERS_FIRST_S, Relays
 from chargectl.drivers.relays.reports import Report
 
-_GRACE_S = 5.0  # for opening a port or connecting, on a busy machine
-_LOOK_S = 0.05  # how soon `settle` sees that it is to give up, or that another port has done its part
-_LAGS = 3  # an on, its off and the off's repeat may each have to show in the read-back
-_OFF_TIMES = 4  # a failing board is swept at each try, and the last command may be in the way
+_GRACE_S = 5.0  # This allows for opening a port or connecting, on a busy machine.
+_LOOK_S = 0.05  # `settle` checks this often whether to give up, and whether another port has done its part.
+_LAGS = 3  # An on, its off and the repeat of that off may each take one lag to show in the read-back.
+_OFF_TIMES = 4  # A failing board is swept at each try, and the previous command may still be going out.
 
 
 class Bus:
@@ -22,7 +22,7 @@ class Bus:
         self._turns = dict.fromkeys(self.boards, 0.0)
 
     def due_at(self, now: float) -> float:
-        """The gap is waited out before the frame is chosen, so that a new off can still go first."""
+        """When to `act` next. A frame is chosen only after the gap, so that a new off can still go first."""
         return min(max(relays.due(now)[0], relays.driver.free_at()) for relays in self.boards.values())
 
     def act(self, now: float) -> list[Report]:
@@ -69,7 +69,10 @@ def buses(wirings: Sequence[Wiring], force: bool = False) -> list[Bus]:
 
 
 def off_time_s(wirings: Sequence[Wiring], everything: bool = False) -> float:
-    """About how long the slowest port takes to switch off any chargers, or all, even beside a silent unit."""
+    """About how long the slowest port takes to switch off any choice of chargers, or else `everything`.
+
+    On a shared bus, it allows for one wait on a unit that does not answer.
+    """
     times = [0.0]
     for boards in (list(bus.boards.values()) for bus in buses(wirings)):
         waiting_s = max(relays.board.timeout_s for relays in boards) * (len(boards) > 1)
@@ -85,7 +88,7 @@ def _off_writes(relays: Relays, everything: bool) -> int:
     if everything or board.mask_order or takes_mask([channel == 0 for channel in range(board.channels)]):
         return 1
     used = len(relays.wiring.wired) + len(relays.wiring.step_relays)
-    return max(1, (used or board.channels) - 1)  # all but one, coil by coil
+    return max(1, (used or board.channels) - 1)  # At worst, all but one go off, coil by coil.
 
 
 def patience_s(wirings: Sequence[Wiring]) -> float:

@@ -39,8 +39,8 @@ class Driver(ABC):
     """
 
     exchange_s = 0.1  # about how long one command takes
-    poll_s = 1.0  # between reads while nothing changes
-    advice = "Check the board"  # for a fault that names no cure of its own
+    poll_s = 1.0  # the time between reads while nothing changes
+    advice = "Check the board"  # the cure that is shown for a fault that names none
 
     def __init__(self, board: Board) -> None:
         self.board = board
@@ -90,7 +90,10 @@ class Driver(ABC):
         raise NotImplementedError
 
     def mask_trial(self, coils: Sequence[bool]) -> Callable[[], object] | None:
-        """A way to find out how it takes masks, which may move only relays that are to go to these states."""
+        """A function that finds out the board's order of bytes by writing a mask, or None if there is none.
+
+        It may move only those relays that are about to be set to `coils` anyway.
+        """
         return None
 
     def connect(self) -> int:

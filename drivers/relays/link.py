@@ -10,8 +10,8 @@ from chargectl.drivers.relays.opening import PORT_ERRORS, Port, held_by_another_
 from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, line_of
 
 _QUIET_S = 0.02  # USB adapters hold bytes back for up to 16 ms
-_MOST_BYTES = 4096  # of a reply, so that a babbling board cannot hold the link
-_LONGEST_REPLY = 256  # bytes, whose time on the wire is added to the timeout
+_MOST_BYTES = 4096  # A reply is cut off here, so that a board that never stops cannot hold the link.
+_LONGEST_REPLY = 256  # The time on the wire of up to this many bytes is added to the timeout.
 _AT_ONCE_S = 1.0  # a connection that ends this soon, with nothing heard, was turned away
 _BITS_A_BYTE = 11  # with start, parity and stop
 
@@ -53,7 +53,8 @@ class Link:
             redialled, self._redialling = self._redialling, False
             self._port = open_port(self.name, self._line, write_s=self._board.timeout_s, force=self._force)
             self._doubtful, self._opened_at = True, clock.now()
-            self.openings += not redialled  # one lost reply should not sweep every unit off
+            # A new count sweeps every unit off, and redialling after one lost reply should not do that.
+            self.openings += not redialled
             self.free_at = clock.now() + self._board.settle_s
         return self._port
 
@@ -62,7 +63,7 @@ class Link:
         self._answering.clear()
         if port is not None:
             with suppress(*PORT_ERRORS):
-                if self._doubtful:  # or closing would wait for bytes that a stuck port never takes
+                if self._doubtful:  # Otherwise closing would wait for bytes that a stuck port never takes.
                     port.reset_output_buffer()
             with suppress(*PORT_ERRORS):
                 port.close()
@@ -94,7 +95,7 @@ class Link:
         try:
             reply = self._reply(port, request, protocol.board.timeout_s)
         finally:
-            # The gap counts from the end of the frame, which only a reply shows to be past.
+            # The gap counts from the end of the frame. With no reply, that end has to be estimated.
             ended = max(clock.now(), self.sent_at + (0 if reply else self._wire_s(request.frame)))
             self.free_at = ended + protocol.chosen_gap_s
         return reply
@@ -112,7 +113,7 @@ class Link:
         echo = request.frame if self._board.echo else b""
 
         def from_echo(data: bytes) -> bytes:
-            """An RS-485 adapter can add a 00 as it turns the line round."""
+            """Skips the 00 that an RS-485 adapter can add as it changes from sending to receiving."""
             return data.lstrip(b"\0") if echo and echo[0] else data
 
         def whole(data: bytes) -> bool:
@@ -129,7 +130,7 @@ class Link:
         return reply
 
     def _read(self, port: Port, whole: Callable[[bytes], bool], end: float) -> bytes:
-        """One deadline, which each byte extends only by its own time on the wire."""
+        """Reads until the reply is whole or `end` has passed. Each byte adds its time on the wire to `end`."""
         data = b""
         while not whole(data) and len(data) < _MOST_BYTES:
             late = clock.now() > end + self._wire_s(data[:_LONGEST_REPLY])

@@ -8,7 +8,9 @@ from urllib.parse import urlsplit
 _MODBUS_PORT = 502
 _CONNECT_S = 3.0
 _GREETING_S = 0.05  # a server that turns us away does so as soon as we connect
-_UNDELIVERED_MS = 3000  # then the connection is given up, which shows a dead one even with no read-back
+# Data that stays unacknowledged for this long ends the connection. That reveals a dead connection even to a
+# board with no read-back.
+_UNDELIVERED_MS = 3000
 
 
 class TurnedAway(OSError):
@@ -72,5 +74,5 @@ def tune(connection: socket.socket) -> None:
 
 
 def discard_on_close(connection: socket.socket) -> None:
-    """Or the kernel would go on trying, and an old "on" could arrive after the off of a new connection."""
+    """Drops unsent data on closing. Otherwise an old "on" could arrive after a new connection's off."""
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))

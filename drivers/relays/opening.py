@@ -32,7 +32,7 @@ def is_network(name: str) -> bool:
 
 def open_port(name: str, line: Line, *, write_s: float, force: bool) -> Port:
     """The lock is advisory on purpose: `force` lets an off get past a daemon that has frozen."""
-    import serial  # here, since checking a testbed file needs no port
+    import serial  # It is imported late, since checking a testbed file needs no port.
 
     from chargectl.drivers.relays.ports import lookalikes
 

@@ -7,7 +7,7 @@ from chargectl.drivers import clock
 from chargectl.drivers.relays.driver import BoardError, Driver, PortError
 
 _RETRY_S = 2.0
-_FRESH_S = 2.0  # a step that was sent this lately is not doubted
+_FRESH_S = 2.0  # A step that was sent this recently is not sent again before an on.
 
 
 class SentSteps:
@@ -24,7 +24,7 @@ class SentSteps:
         return self.confirmed.get(channel) == self.wanted[channel] and channel not in self._doubted
 
     def doubt(self, channel: int) -> None:
-        """Before an on: the radio may have restarted since its step was sent."""
+        """Has the step sent again before an on, since the radio may have restarted and lost it."""
         if channel in self._counts and clock.now() > self._tried_at[channel] + _FRESH_S:
             self._doubted.add(channel)
 

@@ -41,7 +41,7 @@ class Protocol(ABC):
     stop_bits = 1
     gap_s = 0.0
     most_channels = 8
-    status_forms: tuple[str, ...] = ()  # beside "silent", which every driver accepts
+    status_forms: tuple[str, ...] = ()  # the values of `status` besides "silent", which is always allowed
     addressed = False  # whether several units can share a port
     speaks_tcp = False  # whether it has frames for a tcp:// port
 

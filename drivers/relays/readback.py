@@ -12,21 +12,21 @@ from typing import NamedTuple
 from chargectl.config.boards import Board
 from chargectl.drivers import clock
 
-TRIES = 3  # writes of one state, since a lost frame or a coil that is slow to show is no fault
+TRIES = 3  # A state is written this often, since one lost frame or one slow coil is no fault.
 
 OWN_ON_CURE = "Look for a timer, a rule or another program that switches it"
 
-_RECHECK_S = 0.25  # between reads of a board whose read-back has not caught up
-REMEMBERED_S = 600.0  # for so long, a relay that moved by itself has that counted against it
-_FIRST_REST_S = 10.0  # of a relay that will not stay closed; it doubles each time
+_RECHECK_S = 0.25  # A board whose read-back has not caught up is read again after this long.
+REMEMBERED_S = 600.0  # A relay that moved by itself has that counted against it for this long.
+_FIRST_REST_S = 10.0  # A relay that will not stay closed is left off for this long, doubling each time.
 _LONGEST_REST_S = 3600.0
 
 
 @dataclass
 class Channel:
     written: bool = False  # the last state that was sent, even by a write that failed
-    owed: bool = True  # that state has still to be sent, or sent again
-    confirmed: bool = False  # a read-back that can be believed has shown it
+    owed: bool = True  # `written` has still to be sent, or sent again
+    confirmed: bool = False  # a read-back that can be believed has shown `written`
     found_off: bool = False  # it was confirmed off and has had no on since, though a sweep may have followed
     contradictions: int = 0  # reads that have shown the other state since it was first sent
     tried_at: float = -math.inf  # the read-back's time to catch up runs from here
@@ -65,7 +65,7 @@ class Channel:
 
     @property
     def keeps_coming_on(self) -> bool:
-        """Once may be somebody's finger on a button. After twice, its off is no longer believed."""
+        """Once may be somebody pressing a button. After the second time, its off is no longer believed."""
         return len(self.came_on_at) > 1
 
 
@@ -81,10 +81,13 @@ class ReadBack:
     def __init__(self, board: Board) -> None:
         self.channels = [Channel() for _ in range(board.channels)]
         self._lag_s, self._lease_s = board.lag_s, board.lease_s or math.inf
-        self._trails = board.trails  # from the first on: whether the last failed to show at the first read
+        # Whether the read-back lags, or None if that is unknown. The board's settings give the first guess.
+        # After that, it is whether the last on failed to show at the first read.
+        self._trails = board.trails
 
     @property
     def known(self) -> list[bool | None]:
+        """Each channel's state, or None where it is not confirmed or the relay keeps coming on."""
         return [c.written if c.confirmed and not c.keeps_coming_on else None for c in self.channels]
 
     @property
@@ -92,7 +95,12 @@ class ReadBack:
         return all(channel.confirmed for channel in self.channels)
 
     def compare(self, read: Sequence[bool], at: float, echo_s: float) -> Surprises:
-        """`at` is when the read began. For `echo_s` after a command, the board may only be repeating it."""
+        """Judges one read of the whole board, which began at `at`.
+
+        For `echo_s` after a command, the board may only be repeating it. A channel that is still owed a write
+        is not judged. A relay that leaves a confirmed state has moved by itself, and any other difference
+        means that a write has not taken effect yet.
+        """
         surprises = Surprises([], [], [])
         for number, (channel, on) in enumerate(zip(self.channels, read, strict=True)):
             for times in (channel.came_on_at, channel.went_off_at):
@@ -129,7 +137,12 @@ class ReadBack:
                 yield f"channel {number} stays off when told to go on ({TRIES} tries)", cure
 
     def _believed_from(self, channel: Channel, echo_s: float) -> float:
-        """An on is believed at once, since that errs on the safe side. An off must be no old read or echo."""
+        """The time from which a read that agrees with the last write confirms it.
+
+        An on is believed at once, since that errs on the safe side. An off has to wait until it can be
+        neither an echo of the command nor a reading from before the last on. On a board that is known to lag,
+        that wait also runs from when the off was last tried.
+        """
         if channel.written:
             return -math.inf
         if self._trails is False:
@@ -146,18 +159,20 @@ class ReadBack:
             channel.rest_s = 0.0
 
     def _note_own_move(self, channel: Channel, at: float) -> None:
-        """An on is always switched off again. An off is undone only a few times, lest we wear the relay."""
+        """A relay that came on is always switched off. One that went off is rested if it keeps doing so."""
         if not channel.written:
             channel.came_on_at.append(at)
             channel.found_off = False
-        elif at < channel.tried_at + self._lease_s:  # later, it may be a timer that ignores renewals
+        elif at < channel.tried_at + self._lease_s:
+            # After a whole lease, the cause may be a timer that ignores renewals, which is no fault of the
+            # relay.
             channel.went_off_at.append(at)
             if len(channel.went_off_at) >= TRIES:
                 _rest(channel, at)
         channel.expect(channel.written)
 
     def _contradicts_for_good(self, channel: Channel, at: float) -> bool:
-        """The write is repeated at first, and then the read-back is given its time."""
+        """Whether the relay has disobeyed: the write has had all its tries, and the read-back its lag."""
         channel.confirmed, channel.contradictions = False, channel.contradictions + 1
         channel.owed, channel.echo_from = channel.contradictions < TRIES, at
         self._trails = channel.written or self._trails
@@ -165,7 +180,7 @@ class ReadBack:
             return False
         if channel.written:
             _rest(channel, at)
-        else:  # it may only be flickering, so it has to read off for a whole lag before that is believed
+        else:  # It is stuck on, but may flicker. So an off is believed only a whole lag after this read.
             channel.on_at, self._trails = at, True
         return True
 

@@ -19,7 +19,7 @@ _SWITCHES = {
     "mqtt": "mapped:Mapped",
     "command": "command:Command",
 }
-# Keys that only some of our drivers have. On another they would be passed over in silence.
+# Only these drivers have these keys. On any other they are refused, so that none is silently ignored.
 _OWN_KEYS = {
     "topic": ("tasmota", "shelly-gen1", "shelly-gen2"),
     "broker": PLUG_DRIVERS,
@@ -40,7 +40,7 @@ DRIVERS = Plugins(
 
 
 def make_drivers(boards: Sequence[Board], force: bool = False) -> list[Driver]:
-    """For the boards of one bus. With `force`, a port is opened even if another program has locked it."""
+    """Drivers for the boards of one bus. With `force`, a port is opened even if another program locked it."""
     drivers, link = list[Driver](), None
     for board in boards:
         made = DRIVERS.load(board.driver)(board)
@@ -52,7 +52,7 @@ def make_drivers(boards: Sequence[Board], force: bool = False) -> list[Driver]:
 
 
 def bus_of(board: Board) -> str:
-    """The same for boards that share a port, by whichever of its names, or that are the same switch."""
+    """A key that is equal for boards that share a port, under any of its names, or are the same switch."""
     return resolved(board.address)
 
 

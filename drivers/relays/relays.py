@@ -17,11 +17,14 @@ from chargectl.drivers.relays.sweep import Sweep
 
 CHARGERS_FIRST_S = 4.0  # the longest that phase steps wait for other boards' chargers to go off
 
-_FIRST_RETRY_S = 0.25  # of a degraded board; it doubles each time
+_FIRST_RETRY_S = 0.25  # A failed board is tried again after this long, doubling each time.
 _LONGEST_RETRY_S = 2.0
-_RENEWALS_A_LEASE = 3  # so that one can be lost
-_LONGEST_RENEWAL_S = 5.0  # from a plug that cannot be asked, the answer to a renewal is the only sign of life
-_SLOW_CONNECT_S = 0.1  # after such a wait, an on may have been called off
+_RENEWALS_A_LEASE = 3  # With this many, the lease survives one lost renewal.
+# Even a long lease is renewed this often: from a plug that cannot be asked, the answer is the only sign of
+# life.
+_LONGEST_RENEWAL_S = 5.0
+# If connecting took longer than this, an on is put off, since it may have been cancelled meanwhile.
+_SLOW_CONNECT_S = 0.1
 _MOST_UNVERIFIED = 64  # writes whose times are kept until they have been read back
 
 
@@ -45,27 +48,32 @@ class _State(NamedTuple):
 
 
 class Relays:
-    """`act` makes one exchange, so that an off for any board on the bus is never more than one away.
+    """Keeps one board in the state that `want` asks for, by one exchange for each call of `act`.
 
-    A board is used only after a sweep: everything written off, and then read back. Nothing is reported while
-    a write waits to be read back, unless a relay has disobeyed.
+    An off for any board on the bus therefore waits for one exchange at the most. A board is switched on only
+    while it is proven: since it last failed or was reconnected, every channel has been written off (a sweep)
+    and then read back. Nothing is reported while a write waits to be read back, unless a relay has disobeyed.
     """
 
     def __init__(self, wiring: Wiring, driver: Driver) -> None:
         self.wiring, self.board, self.driver = wiring, wiring.board, driver
-        self.charger_boards: Sequence[Relays] = ()  # the others, if it holds phase steps for their chargers
+        # If this board holds phase steps for chargers on other boards, these are all the other boards.
+        self.charger_boards: Sequence[Relays] = ()
         self._was_read = wiring.read_back
         if wiring.read_back:
             driver.expect_status()
         self._readback = ReadBack(self.board)
         self._channels, self._numbers = self._readback.channels, range(self.board.channels)
         self._wanted, self._serial = [False] * self.board.channels, 0
+        # These states have been written, and are reported once a read-back confirms the last of them.
         self._unverified = deque[_State](maxlen=_MOST_UNVERIFIED)
         self._reading: Iterator[Coils] | None = None
         self._coils: Coils = {}
         self._read_due = self._read_began = self._last_read_exchange = self._retry_at = -math.inf
         self._failures = self._connection = self._repeated = self._sweeps = 0
         self._fault: str | None = None
+        # `_catching_up` means that the last read left some channel unconfirmed. `_masks_misled` means that a
+        # read disagreed with a mask, so coils are written singly until the next connection.
         self._catching_up = self._wrote_mask = self._masks_misled = self._proven = False
         self._steps = SentSteps(driver, wiring.sent_steps)
         self._steps_wait_until = clock.now() + CHARGERS_FIRST_S
@@ -79,7 +87,7 @@ class Relays:
 
     @property
     def is_powering(self) -> bool:
-        """Whether a charger on it may be on, and it is worth waiting for its off. For any thread."""
+        """Whether a charger on it may be on, and the board has not failed. Any thread may ask."""
         chargers = (self._channels[n] for n in self._numbers if n not in self.wiring.step_relays)
         return self._failures < TRIES and any(each.written or not each.confirmed for each in chargers)
 
@@ -114,7 +122,7 @@ class Relays:
     def act(self, now: float) -> list[Report]:
         try:
             started, connection = clock.now(), self.driver.connect()
-            if connection != self._connection:  # perhaps a neighbour's doing
+            if connection != self._connection:  # Another unit on the bus may have reopened the port.
                 self._connection, self._masks_misled = connection, False
                 self._distrust()
             exchange = self._next_exchange(now)
@@ -125,6 +133,7 @@ class Relays:
             return self._fail(error)
 
     def _next_exchange(self, now: float) -> _Exchange:
+        """In order of priority: offs, a sweep, phase steps, ons, and then a lease's renewal or a read."""
         sweeping = not (self._sweep and self._sweep.done)
         # A sweep that goes coil by coil is slow, so the offs that matter are sent ahead of it.
         offs_first = self._proven and not self.driver.takes_mask(self.wiring.inverted)
@@ -151,7 +160,7 @@ class Relays:
         return now >= channel.rest_until and not channel.keeps_coming_on
 
     def _target(self, now: float) -> list[bool]:
-        """A new on waits until earlier writes have been read back, so that no read can be taken for two."""
+        """The power to write now. A new on waits for earlier writes' read-back, so each read has one cause."""
         target = []
         for number, channel in enumerate(self._channels):
             step_is_ready = number not in self._steps.wanted or self._steps.is_ready(number)
@@ -161,18 +170,19 @@ class Relays:
         return target
 
     def _changes(self, now: float, on: bool) -> list[int]:
-        """A step's relays close before any charger's, and open after."""
+        """The channels to switch to `on`, in order. Phase relays close before a charger's, and open after."""
         held, target = self._held_steps(now), self._target(now)
         changes = [n for n in self._numbers if target[n] == on and self._channels[n].needs(on)]
         return sorted(set(changes) - held, key=lambda n: ((n in self.wiring.step_relays) != on, n))
 
     def _held_steps(self, now: float) -> frozenset[int]:
-        """Around a sweep, phase steps stay as they are while their chargers on other boards may be on."""
+        """The phase relays that a sweep must leave alone for now, as their chargers elsewhere may be on."""
         waits = not (self._proven and self._sweep) and now < self._steps_wait_until
         is_held = waits and any(board.is_powering for board in self.charger_boards)
         return self.wiring.step_relays if is_held else frozenset()
 
     def _distrust(self) -> None:
+        """Makes a sweep due, and allows no on until it has been read back."""
         if self._proven:
             self._steps_wait_until = clock.now() + CHARGERS_FIRST_S
         self._sweep, self._proven = None, False
@@ -189,7 +199,7 @@ class Relays:
                 self._unverified.append(_State(self._serial, self._written, self.driver.switched_at()))
 
     def _new_sweep(self, now: float) -> Sweep:
-        """Whatever was last sent an on goes first, and the relays of phase steps last."""
+        """Channels that were last sent an on are swept first, and the relays of phase steps last."""
         order = sorted(
             set(self._numbers) - self._held_steps(now),
             key=lambda n: (n in self.wiring.step_relays, self._channels[n].on_at <= self._channels[n].off_at),
@@ -210,10 +220,12 @@ class Relays:
         self._channels[number].note_sent()
 
     def _write(self, number: int, now: float) -> None:
+        """Writes that channel's target state, or every channel's at once if a mask can be used."""
         target, lease_s = self._target(now), self.board.lease_s
         coils = [on != inverted for on, inverted in zip(target, self.wiring.inverted, strict=True)]
-        # A mask is a plain "on", which may cancel the timer of a lease.
         in_trouble = self._failures > 0 or self._masks_misled or self._catching_up or not self._proven
+        # Masks are avoided on a board in doubt, and under a lease, whose timer a mask's plain "on" may
+        # cancel.
         shun_masks = in_trouble or bool(self._held_steps(now)) or bool(lease_s and any(target))
         by_mask = not shun_masks and self.driver.takes_mask(coils)
         if not (shun_masks or by_mask) and target[number] and self._try_masks(coils, now):
@@ -241,7 +253,11 @@ class Relays:
         return tuple(channel.written for channel in self._channels)
 
     def _try_masks(self, coils: list[bool], now: float) -> bool:
-        """Only ons are left by now. Any of them may have happened afterwards, so each is still written."""
+        """Runs the driver's trial of its mask order, if it offers one. Returns whether it did.
+
+        Only ons are pending by now. The trial may close any of those relays, so each counts as possibly on,
+        and is still written afterwards.
+        """
         trial = None if any(channel.owed for channel in self._channels) else self.driver.mask_trial(coils)
         if trial:
             for number in self._changes(now, True):
@@ -272,7 +288,8 @@ class Relays:
 
     def _take_writes_on_trust(self, now: float) -> list[Report]:
         if self._proven and self._readback.all_confirmed:
-            # With no read-back, repeating the state in turn mends a lost frame and finds a lost port.
+            # With no read-back, one channel is written again at each poll. That mends a lost frame, and
+            # reveals a lost port.
             self._repeated = (self._repeated + 1) % self.board.channels
             self._write(self._repeated, now)
         for channel in self._channels:
@@ -313,7 +330,10 @@ class Relays:
         return [*(self._report(state, settled=False) for state in earlier), self._report(present, settled)]
 
     def _fail(self, error: BoardError, power: tuple[bool | None, ...] | None = None) -> list[Report]:
-        """`power` is given if a read has shown what is wrong, and another try would show the same."""
+        """Counts a failure. After the last try, the board is reported failed, and is swept until it recovers.
+
+        `power` is given if a read has shown what is wrong. That, like a broken port, gets no further tries.
+        """
         at_once = isinstance(error, PortError) or power is not None
         self._failures = max(self._failures + 1, TRIES * at_once)
         self._wrote_mask = False

@@ -13,7 +13,7 @@ class OffOutcome:
 
     state: Literal["confirmed", "unconfirmed", "failed"]
     reason: str | None = None  # why it failed, with the cure
-    keeps_coming_on: bool = False  # so another off that reads back proves nothing
+    keeps_coming_on: bool = False  # if so, even an off that reads back proves nothing
 
     @property
     def failed(self) -> bool:
@@ -31,14 +31,14 @@ class Report:
     at: float
     settled: bool  # nothing is left to do about that command
     read_back: bool  # it has given its state, in this run or an earlier one
-    sweeps: int = 0  # numbers the last sweep that was asked of it
+    sweeps: int = 0  # the number of the last sweep that was asked of it
     fault: str | None = None
     came_on: tuple[int, ...] = ()  # the channels that have just been found on, though nobody told them to be
     came_on_lately: tuple[int, ...] = ()  # those that did so once, and are off and in use again
     keeps_coming_on: bool = False
     locked: bool = False
     step_relays: frozenset[int] = frozenset()  # channels that hold a phase step, and so give no power
-    sent_steps: Mapping[int, int] = field(default_factory=dict)  # those that are confirmed, by channel
+    sent_steps: Mapping[int, int] = field(default_factory=dict)  # the confirmed phase steps, by channel
 
     @property
     def off(self) -> bool:

@@ -9,7 +9,7 @@ from chargectl.drivers.relays.network import TurnedAway, discard_on_close, tune
 
 
 class Rfc2217Port(rfc2217.Serial):
-    """pyserial's, without the tracebacks of its reading thread and without its needless waits."""
+    """pyserial's port, without the tracebacks of its reading thread and without its needless waits."""
 
     _socket: Any
     _read_buffer: Any
@@ -32,11 +32,11 @@ class Rfc2217Port(rfc2217.Serial):
             discard_on_close(self._socket)
 
     def rfc2217_set_control(self, value: bytes) -> None:
-        """ser2net does not answer for a port that has no modem lines."""
+        """Does not wait for an answer, since ser2net gives none for a port that has no modem lines."""
         self._rfc2217_options["control"].set(value)
 
     def _telnet_read_loop(self) -> None:
-        with suppress(OSError, AttributeError):  # the latter if the port is closed under it
+        with suppress(OSError, AttributeError):  # AttributeError comes if the port is closed meanwhile.
             super()._telnet_read_loop()  # type: ignore[misc]
         self._turned_away = self.is_open
         self._read_buffer.put(None)

@@ -15,13 +15,13 @@ from chargectl.drivers.relays.reports import Report
 
 Renewal = Literal["restarts", "drops", "ignored", "unseen", "endless"]
 
-# In lengths of the pulse. A renewal that works ends it at 1.5, and one that is ignored at 1.
+# These times are in lengths of the pulse. A renewal that works ends the pulse at 1.5, an ignored one at 1.
 _RENEWED_AT = 0.5
 _RESTARTED_AFTER = 1.25
 WATCHED_FOR = 2.0
 
 _STEP_S = 0.01
-_serials = itertools.count(1)  # of commands; a board may be in more than one `Trials`
+_serials = itertools.count(1)  # Commands are numbered globally, since a board may be in several `Trials`.
 
 
 class Trials:
@@ -34,7 +34,7 @@ class Trials:
         return self._bus.boards[board].driver
 
     def all_off(self) -> dict[str, Report]:
-        """Returns the word of every board on the bus."""
+        """Sweeps every board on the bus off, and returns the report of each."""
         serial = next(_serials)
         for relays in self._bus.boards.values():
             relays.want([False] * relays.board.channels, serial)
@@ -42,7 +42,7 @@ class Trials:
         return self._bus.settle(serial)
 
     def channel(self, board: str, channel: int, seconds: float) -> str | None:
-        """On for about that long, and off again. Returns what was wrong."""
+        """Switches the channel on for about that long, and off again. Returns what was wrong, if anything."""
         relays, disagreement = self._bus.boards[board], None
         end = clock.now() + max(seconds, min(relays.driver.echo_s, self._longest_s / 2))
         try:
@@ -65,7 +65,7 @@ class Trials:
         return disagreement if on.power[channel] else on.fault
 
     def step_relay(self, board: str, channel: int) -> str | None:
-        """Closed and opened again, with every charger on its bus off. Returns what was wrong."""
+        """Closes and opens a phase relay, with every charger on its bus off. Returns what was wrong."""
         try:
             on = self._switch_on(board, channel)
         finally:
@@ -109,7 +109,7 @@ class Trials:
         return "restarts" if last_on > _RESTARTED_AFTER else "ignored"
 
     def _switch_on(self, board: str, channel: int) -> Report | None:
-        """Only that channel. None if the test had to end before the board had answered."""
+        """Switches that channel on and all others off. None if the test ended before the board answered."""
         serial, end = next(_serials), clock.now() + self._longest_s - self.driver(board).exchange_s
         for name, relays in self._bus.boards.items():
             relays.want([name == board and n == channel for n in range(relays.board.channels)], serial)

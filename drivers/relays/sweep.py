@@ -23,7 +23,7 @@ class Sweep:
         self.done = not order
 
     def step(self) -> None:
-        """One exchange. The last raises if some channel may not have been reached."""
+        """Makes one exchange. The last step raises if some channel may not have been reached."""
         if self.done:
             return
         if not self._started:
@@ -54,7 +54,8 @@ class Sweep:
             self._error = None
         with self._noting_errors():
             self._driver.switch(channel, self._coils[channel])
-        if follows_failed_mask and self._error:  # it answers neither, and each further try costs a timeout
+        # The board answers neither masks nor coils, and each further try would cost a timeout.
+        if follows_failed_mask and self._error:
             self._singles.clear()
 
     @contextmanager

@@ -15,13 +15,14 @@ _JOULES = {name: ENERGY[name.lower()].size for name in ("J", "mJ", "uJ")}
 POWERS = ("W", "mW", "uW", "dBm")
 _QUANTITIES = (VOLTS, _JOULES, POWERS, ("percent",))
 
-# What may follow a number. Case matters in a prefix, but nobody here means megavolts.
+# These units may follow a number. Case is ignored, since nobody here means megavolts.
 _SUFFIXES = {unit.lower(): unit for units in _QUANTITIES for unit in units}
 _SUFFIXES |= {"volt": "V", "volts": "V", "vdc": "V"}
 _SUFFIXED = re.compile(rf"(?P<digits>{NUMBER.pattern}) *(?P<suffix>\S+)", re.ASCII)
-_PLAUSIBLE = (-0.1, 10.0)  # times the capacity; beyond this the unit is wrong or the sensor broken
+# A reading outside these multiples of the capacity has the wrong unit, or comes from a broken sensor.
+_PLAUSIBLE = (-0.1, 10.0)
 _MOST_POWER_W = 10.0  # more than any one charger sends
-_VOLTS_BELOW = 20.0  # no store runs on so few millivolts, and many run on so many volts
+_VOLTS_BELOW = 20.0  # A fractional "mV" below this is really volts: no store runs on so few millivolts.
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Measure:
     value: float
     unit: str
     digits: str  # the raw number, as it was written
-    scale: float = 1.0  # of the value, for each 1 of the raw number
+    scale: float = 1.0  # how much `value` changes for each 1 of the raw number
 
 
 def same_quantity(unit: str | None, other: str | None) -> bool:

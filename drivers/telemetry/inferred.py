@@ -11,7 +11,7 @@ from chargectl.model import build
 
 TimedEnergy = tuple[int, float, float]  # sensor, joules, when
 
-# The controller takes stock once a period, and must find the node full at least once. The rest is for jitter.
+# A node counts as full for this long. The controller looks once a period, and the rest allows for jitter.
 _FULL_FOR_PERIODS = 1.25
 
 
@@ -55,12 +55,13 @@ class ChargeCycles:
         asks_again = now + _FULL_FOR_PERIODS * self._testbed.control.period_s
         steps = deque([_Step(now, full), _Step(asks_again, spent)])
         if at - self._packet_at.get(index, -math.inf) > self._testbed.stale_after_s(sensor):
-            # Waking backs off until a silent sensor speaks and asks. This one did need what it was given.
+            # Waking backs off until a silent sensor speaks and asks for energy. This one did need its charge,
+            # so it is shown as asking before it is shown as full.
             steps.appendleft(_Step(now, spent))
         self._steps[index], self._packet_at[index] = steps, at
 
     def forget(self, index: int) -> None:
-        """For a sensor that has now reported its energy."""
+        """Drops the pending steps of a sensor that has now reported its real energy."""
         self._steps.pop(index, None)
 
     def due(self, now: float) -> list[int]:

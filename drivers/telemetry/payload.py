@@ -10,7 +10,7 @@ from itertools import accumulate
 from typing import TypeVar
 
 MAX_PAYLOAD_BYTES = 64 << 10  # room for a gateway's list of some hundreds of readings
-MAX_ROWS = 4096  # more real readings do not fit in that, and each row costs the network's thread time
+MAX_ROWS = 4096  # No more real readings fit in a payload, and each row costs the network thread time.
 MAX_DEPTH = 32  # far beyond any gateway, and far within Python's stack
 EARLIEST = 1_577_836_800  # 2020; a clock before this has not been set
 _LATEST = 1e11  # the year 5138; a larger time is in milliseconds, or finer
@@ -41,8 +41,8 @@ class Sample:
     time: object = None
     sequence: object = None
     age_s: float = 0.0  # where the message gives a time relative to now
-    absent: str = ""  # the message is about something else
-    bad: str = ""  # the message is at fault
+    absent: str = ""  # why there is no value, if the message is about something else
+    bad: str = ""  # why there is no value, if the message is at fault
 
 
 def within_limit(rows: list[Item]) -> list[Item]:

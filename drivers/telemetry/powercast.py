@@ -14,7 +14,7 @@ BAUD = 19200
 _FIRST = re.compile(rb"Packet *# *(\d{1,5}) *\| *Node +(\d{1,3})\b")
 _POWER = re.compile(rb"RSSI +(\d{1,3}\.\d{1,3}|-+) *mW")
 _EXTERNAL = re.compile(rb"Extrnl +(\d{1,5}) *mV")
-_LONGEST_LINE = 256  # a real one has 73 characters; noise with no line end must not pile up
+_LONGEST_LINE = 256  # A real line has 73 characters. Noise with no line end must not pile up.
 _POLL_S = 0.1  # so that Ctrl-C seems to act at once
 _REOPEN_S = 0.5  # about as long as an adapter takes to come back
 

@@ -1,4 +1,4 @@
-"""From an MQTT message to verdicts: each sensor's energy, or why the message does not give it."""
+"""From an MQTT message to outcomes: each sensor's energy, or why the message does not give it."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -12,7 +12,7 @@ from chargectl.drivers.telemetry.sources import Route, routes
 
 Kind = Literal["fresh", "retained", "repeat", "old", "coarse", "bad", "absent", "foreign"]
 
-_NO_VALUE = ("bad", "absent", "foreign")  # from the one that says most about a sensor, to the least
+_NO_VALUE = ("bad", "absent", "foreign")  # in order, from the most informative to the least
 _STRANGERS_SHOWN = 5  # a gateway may list every device in the building
 _NAME_SHOWN = 128  # characters, as in the longest id
 
@@ -53,10 +53,12 @@ class Reader:
     def read(
         self, topic: str, payload: bytes, retained: bool, now: float, wall: float
     ) -> list[MessageOutcome]:
-        """At least one verdict. Every matching route is applied; a sensor takes its first value."""
+        """Returns at least one outcome. Every matching route is applied, and each sensor's first value wins."""
         arrival = _Arrival(retained=retained, now=now, wall=wall)
         best: dict[int, MessageOutcome] = {}
-        beside, instead = list[MessageOutcome](), list[MessageOutcome]()  # on no sensor of ours
+        # Outcomes for unknown devices, from routes that also found a sensor of ours and from routes that
+        # found none.
+        beside, instead = list[MessageOutcome](), list[MessageOutcome]()
         for route in self._routes:
             if not (named := route.match(topic)):
                 continue
@@ -99,7 +101,8 @@ class Reader:
         except BadPayload as error:
             return MessageOutcome("bad", sensor, reason=str(error))
         sent = None if sample.time is None else moment(sample.time)
-        age_s = max(sample.age_s, 0 if sent is None else arrival.wall - sent)  # it can only be made older
+        # A sender's clock can only make a reading older, never newer.
+        age_s = max(sample.age_s, 0 if sent is None else arrival.wall - sent)
         fresh = MessageOutcome("fresh", sensor, energy_j=energy, age_s=age_s, charge=measured is None)
         repeated = self._repeats(sensor, sample, measured.value if measured else sample.value)
         if arrival.retained:
@@ -136,7 +139,7 @@ def _cleared(sensor: int | None) -> MessageOutcome:
 
 
 def _strangers(route: Route, samples: list[Sample]) -> MessageOutcome:
-    """One verdict on them all. A gateway's topics carry other devices too; our own should not."""
+    """One outcome for all unknown devices. They are normal on a gateway's topic, and an error on our own."""
     if bad := next((sample.bad for sample in samples if sample.bad), ""):
         return MessageOutcome("bad", reason=bad)
     names = [f'"{sample.device[:_NAME_SHOWN]}"' for sample in samples if sample.device]

@@ -12,18 +12,19 @@ from chargectl.drivers.telemetry.conversion import VOLTS, Measure
 # Many senders drop trailing zeros, so one round value may be chance. Three in a row, or three different
 # ones, come from a finer sensor about once in a thousand times.
 _ENOUGH = 3
-_FINEST_PLACE = -9  # for a number with an exponent, whose digits say nothing
+_FINEST_PLACE = -9  # This is also assumed for a number with an exponent, whose digits say nothing.
 _COARSEST_PLACE = 3  # whole volts, written in millivolts
 _ROUNDING = 1e-9  # volts, so that 1.2 + 0.05 counts as 1.25
 
 
 class Resolution:
-    """Of one sensor's readings from one entry."""
+    """Tracks the step size of one sensor's voltages from one `[[telemetry]]` entry."""
 
     def __init__(self, sensor: Sensor, source: Source | None, full_margin: float) -> None:
         self._full_v = math.sqrt(sensor.capacity_j / sensor.energy_at(1.0))
         self._counts_as_full_v = self._full_v * math.sqrt(1 - full_margin)
-        self._tasmota = source is not None and source.preset == "tasmota"  # which never drops a zero
+        # Tasmota never drops a trailing zero.
+        self._tasmota = source is not None and source.preset == "tasmota"
         self._place = _COARSEST_PLACE  # the finest power of ten that any reading has shown
         self._values: set[float] = set()
         self._last_v = math.nan

@@ -17,19 +17,19 @@ from chargectl.drivers.telemetry.payload import (
     within_limit,
 )
 
-_NULLS = ("", "null", "none")  # in text; ESPHome can send None for a reading that it does not have
+_NULLS = ("", "null", "none")  # ESPHome can send the text None for a reading that it does not have.
 _DELIMITERS = "\t;|,"  # the first of these in a line splits it, since a comma may be a decimal mark
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 _KEY_AND_VALUE = re.compile(r"([^=:]+)[=:](.*)")
-_MOST_KEYS = 200  # searched for a misspelling; a real message has fewer
+_MOST_KEYS = 200  # So many keys are searched for a misspelling. A real message has fewer.
 _KEYS_SHOWN = 300  # characters; a reason should fit on a few lines
-_MISSPELT = 0.8  # how alike two paths must be; lower, and a shared prefix alone is enough
+_MISSPELT = 0.8  # Two paths must be this alike for a hint. With less, a shared prefix would be enough.
 
 Row = tuple[str | None, object]  # the key that it is filed under, if any, and its fields
 
 
 def samples(payload: bytes, source: Source, *, device: str | None, find: Finder) -> list[Sample]:
-    """One for each device that the message speaks of: its newest value, or why there is none."""
+    """One sample for each device in the message: its newest value, or why there is none."""
     envelope, rows = _rows(payload, source)
     by_device: dict[str, list[tuple[Sample, object]]] = {}
     for key, row in within_limit(rows):
@@ -53,7 +53,7 @@ def keys(document: object) -> str:
 
 
 def _rows(payload: bytes, source: Source) -> tuple[object, list[Row]]:
-    """The rows, after the document that holds them, whose time and id they share."""
+    """Returns the enclosing document, if rows can inherit a time and an id from it, and the rows."""
     if source.format == "number":
         return None, [(None, text_of(payload))]
     if source.format == "text":
@@ -76,7 +76,7 @@ def _rows(payload: bytes, source: Source) -> tuple[object, list[Row]]:
 
 
 def _columns(line: str, delimiter: str) -> dict[str, str]:
-    """Each by its number from 0, and one such as "vcap=2.9" by its key too."""
+    """The line's cells, keyed by their number from 0. One such as "vcap=2.9" is also under its own key."""
     delimiter = delimiter or next((mark for mark in _DELIMITERS if mark in line), " ")
     if delimiter == ";":
         line = _DECIMAL_COMMA.sub(".", line)
@@ -99,7 +99,7 @@ def _value(row: object, source: Source) -> object:
 
 
 def _newest(found: list[tuple[Sample, object]], source: Source) -> Sample:
-    """By the rows' times, and else the last."""
+    """The newest of one device's samples, going by their times, or else the last."""
     last, row = found[-1]
     valued = [sample for sample, _ in found if sample.value is not None]
     if not valued:

@@ -12,7 +12,7 @@ _VERSION = 10  # RFC 8428's own
 _RELATIVE_BELOW = 1 << 28  # a smaller time counts from now (section 4.5.3)
 _LONGEST_BASE = 256  # characters; it is copied into every record's name
 _NAMES_SHOWN = 300  # characters; a reason should fit on a few lines
-_RIVALS_KEPT = 4  # two show an ambiguity; a few more help to resolve it
+_RIVALS_KEPT = 4  # Two records show an ambiguity, and a few more help the user to resolve it.
 _SEPARATORS = ":/._-"
 # Our unit, a factor and a shift. In SenML, "%" and "/" are both a ratio; only "%EL" and "/100" run to 100.
 _UNITS = {
@@ -22,7 +22,7 @@ _UNITS = {
     "/": ("percent", 100, 0),
 }
 _UNITS |= {unit: (unit, 1, 0) for unit in ("J", "V", "mV", "W", "mW", "dBm")} | {"dBW": ("dBm", 1, 30)}
-_ANY_RATIO = ("%", "/", "/100")  # as likely a humidity, so never chosen by its unit alone
+_ANY_RATIO = ("%", "/", "/100")  # These could as well be a humidity, so the unit alone never selects them.
 
 
 class Fit(IntEnum):
@@ -48,14 +48,14 @@ class Record:
 
 
 class Packs:
-    """One entry's packs. A device may spread its records over several, so each one's best fit is kept."""
+    """Reads one entry's packs. A device may spread its records over several, so its best fit is kept."""
 
     def __init__(self, source: Source, find: Finder) -> None:
         self._source, self._find = source, find
         self._best: dict[int, tuple[Fit, list[Record]]] = {}
 
     def samples(self, pack: object, device: str | None) -> list[Sample]:
-        """One for each device that has a fitting record."""
+        """One sample for each device that has a fitting record."""
         records = list(_records(pack))
         candidates: dict[str, list[tuple[Fit, Record]]] = {}
         for record in records:
@@ -88,7 +88,7 @@ class Packs:
         return device, Fit.LAST_PART if before[-1] in ":/" else Fit.LAST_WORD
 
     def _owner(self, record: Record) -> str:
-        """With no field to take off its name: the whole name, the base name, or all but the last part."""
+        """The device that a record is from: its whole name, its base name, or all but the last part."""
         head = record.name[: max(0, *map(record.name.rfind, _SEPARATORS))]
         base = record.base_name.rstrip(_SEPARATORS)
         known = (name for name in (record.name, base, head) if self._find(name) is not None)

@@ -40,7 +40,7 @@ class Route:
         self._pattern = re.compile(text.replace(r"\{id\}", "(.+)" if deep else "([^/]+)"), re.DOTALL)
 
     def match(self, topic: str) -> tuple[str | None] | None:
-        """The device that the topic names, if it is one of this route's topics."""
+        """None if the topic is not this route's. Otherwise a 1-tuple of the device that it names, if any."""
         if not (match := self._pattern.fullmatch(topic)):
             return None
         if self.source is None:
@@ -48,7 +48,7 @@ class Route:
         return (match[1] if match.groups() else self.source.sensor,)
 
     def samples(self, device: str | None, payload: bytes) -> list[Sample]:
-        """At least one."""
+        """Returns at least one sample, which says what is wrong if the payload is bad."""
         source = self.source
         named_in_payload = source and (source.id_field or source.list_field)
         if device is not None and self.find(device) is None and not named_in_payload:
@@ -83,7 +83,7 @@ def routes(testbed: Testbed) -> list[Route]:
 
 
 def _address(name: str) -> str:
-    """Gateways write one MAC address or EUI in either case, with or without separators."""
+    """Normalises a MAC address or an EUI, which gateways write in either case, with or without separators."""
     return re.sub("[:-]", "", name.lower()) if _ADDRESS.fullmatch(name.lower()) else name
 
 

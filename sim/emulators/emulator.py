@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from chargectl.config.boards import Board
 from chargectl.config.switches import DEGREES, STEP
 
-_TORN_AFTER_S = 0.05  # of silence, a half-received binary frame is dropped
+_TORN_AFTER_S = 0.05  # After this much silence, a half-received binary frame is dropped.
 _MOST_WAITING = 4096  # bytes
 
 

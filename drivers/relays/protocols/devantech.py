@@ -7,7 +7,7 @@ from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, from_
 
 
 class Devantech(Protocol):
-    """Single bytes by default: if `5C` loses its mask, the next command becomes the mask."""
+    """Masks are off by default: if the mask after `5C` is lost, the next command is taken for it."""
 
     baud = 19200
     stop_bits = 2
@@ -24,7 +24,7 @@ class Devantech(Protocol):
         return [Request(b"\x5b", length(1), self._decode)]
 
     def resynchronise(self) -> list[Request]:
-        """No command, but the mask for all off if a `5C` is still waiting for one."""
+        """A zero is not a command, but it is the mask for all off if a `5C` is still waiting for one."""
         return [Request(b"\0")]
 
     def _decode(self, reply: bytes) -> Coils:

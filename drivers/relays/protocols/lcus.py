@@ -8,7 +8,7 @@ from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, from_
 
 _LINE = re.compile(rb"CH(\d{1,2}) *: *(ON|OFF)", re.IGNORECASE)
 _QUERY = 0x05
-_SILENCES = 2  # before we believe that the firmware has no status
+_SILENCES = 2  # After this many unanswered queries, we believe that the firmware has no status.
 
 
 def _frame(channel: int, operation: int) -> bytes:

@@ -11,17 +11,18 @@ _BYTE_ORDERS: dict[str, Literal["little", "big"]] = {"low-first": "little", "hig
 
 
 class MaskOrder:
-    """Reads show their order once single coils have made a pattern that differs between the two.
+    """Finds out a board's order of bytes, for reads and for writes.
 
-    The order of writes need not be the same, and a guess would close a wrong relay. So a mask is written
-    only if no order can change it, until a trial has shown the order or the file vouches for it.
+    Reads show their order once single coils have made a pattern that differs between the two orders. Writes
+    need not use the same order, and a wrong guess would close a wrong relay. So, until a trial has shown
+    their order or the testbed file states it, only a mask that is the same in both orders is written.
     """
 
     def __init__(self, board: Board) -> None:
         self._board, self.size = board, (board.channels + 7) // 8
         self.written: Coils = {}  # as the board has acknowledged
         self._found: str | None = None  # the order of reads
-        self._writes_reversed: bool | None = None  # against reads
+        self._writes_reversed: bool | None = None  # whether writes use the opposite order to reads
 
     def encode(self, coils: Sequence[bool]) -> bytes | None:
         """None if these states have to go out coil by coil."""
@@ -36,9 +37,10 @@ class MaskOrder:
         return None
 
     def trial_mask(self, wanted: Sequence[bool]) -> bytes | None:
-        """One that tells the orders apart, and in either only moves relays to where they are wanted.
+        """A mask that tells the orders apart, and in either order only moves relays to where they are wanted.
 
-        That takes two channels which the orders exchange, and which are both about to change alike.
+        That takes two channels which swap places between the orders, and which are both about to change
+        alike.
         """
         board, now = self._board, self.written
         needed = self._writes_reversed is None and not board.mask_order and board.status != "silent"
@@ -56,7 +58,7 @@ class MaskOrder:
         return to_mask(coils).to_bytes(self.size, "little")
 
     def judge_trial(self, sent: bytes, read: bytes) -> Coils:
-        """Anything but those bytes or their reverse, as from a dead relay, shows nothing."""
+        """Learns the order of writes. A read that is neither `sent` nor its reverse teaches nothing."""
         if read in (sent, sent[::-1]):
             self._writes_reversed = read != sent
         return {}

@@ -19,7 +19,7 @@ _REFUSALS = {
     11: ("the unit behind the gateway does not answer", "Check `unit` and the gateway's serial line"),
 }
 _NO_READ_CURE = 'If the board cannot report its coils, set status = "silent"'
-_SILENCE_BITS = 3.5 * 11  # between RTU frames, by the standard
+_SILENCE_BITS = 3.5 * 11  # The standard asks for 3.5 characters of silence between RTU frames.
 _SHORTEST_SILENCE_S = 0.00175
 
 
@@ -77,7 +77,7 @@ class Modbus(Protocol):
         return self._write(head + bytes([len(mask)]) + mask, head, sets)
 
     def _read_mask(self, use: Callable[[bytes], Coils]) -> Request:
-        """Always the whole bank from address 0, since many boards cannot report a single coil."""
+        """Reads the whole bank from address 0, since many boards cannot report a single coil."""
         body = struct.pack(">BBHH", self.board.unit, _READ_COILS, 0, self.channels)
         head = bytes([self.board.unit, _READ_COILS, self._order.size])
         return self._request(body, head, self._order.size, use)

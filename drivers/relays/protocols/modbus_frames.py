@@ -5,7 +5,7 @@ from itertools import count
 
 from chargectl.drivers.relays.protocol import BadReply
 
-REFUSED = 0x80  # is added to the function in a refusal
+REFUSED = 0x80  # A refusal has this added to its function code.
 
 _REFUSAL_SIZE = 3
 _CRC_SIZE = 2
@@ -22,7 +22,7 @@ def with_crc(body: bytes) -> bytes:
 
 
 class Rtu:
-    """An RS-485 adapter can add a 00 as it turns the line round. No unit is 0, so that is skipped."""
+    """A leading 00 is skipped: an RS-485 adapter can add one as it changes direction, and no unit is 0."""
 
     def wrap(self, body: bytes) -> bytes:
         return with_crc(body)

@@ -24,7 +24,7 @@ from chargectl.drivers.relays.switches.templates import (
 )
 
 _MOST_OUTPUT = 65536  # bytes that are looked at
-_SHOWN = 120  # characters of it in a fault
+_SHOWN = 120  # characters of output that a fault quotes
 
 
 class Command(Driver):
@@ -110,7 +110,7 @@ class Command(Driver):
         return on
 
     def _run(self, template: Sequence[str], values: dict[str, str]) -> str:
-        """Returns what it printed. Files take that, since a child left behind would hold a pipe open."""
+        """Returns what it printed. That goes to files, since a child left behind would hold a pipe open."""
         program = template[0]
         try:
             self._password = read_secret(self._commands.password_file, self._commands.password_env)
@@ -130,7 +130,10 @@ class Command(Driver):
         return printed
 
     def _wait_for(self, arguments: list[str], output: IO[bytes], errors: IO[bytes]) -> int | None:
-        """In a session of its own, Ctrl-C cannot cut an off short, and a late on dies with its children."""
+        """Returns the exit code, or None if the program had to be killed.
+
+        It has a session of its own, so Ctrl-C cannot cut an off short, and a late on dies with its children.
+        """
         folder = self._commands.folder
         child = subprocess.Popen(
             arguments,
@@ -154,7 +157,7 @@ class Command(Driver):
 
 
 def _scratch() -> IO[bytes]:
-    """In memory where that can be had, so that a full disk cannot prevent an off."""
+    """A temporary file, in memory where possible, so that a full disk cannot prevent an off."""
     if hasattr(os, "memfd_create"):
         return os.fdopen(os.memfd_create("output"), "w+b")
     return tempfile.TemporaryFile()

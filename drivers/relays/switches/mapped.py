@@ -19,10 +19,11 @@ from chargectl.drivers.relays.switches.templates import (
 
 
 class Mapped(Plug):
-    """With no {lease_s} in its on, `lease_s` says that a timer is set on the plug itself.
+    """If the on payload has no {lease_s}, `lease_s` says that a timer is set on the plug itself.
 
     A plug with no `ask_topic` is asked by repeating its last command. One that answers only changes, as
-    ESPHome does, cannot be told from one that has vanished, so its last word counts only as a doubt.
+    ESPHome does, cannot be told from one that has vanished. So its last report can raise a doubt, but never
+    confirms.
     """
 
     def __init__(self, board: Board) -> None:
@@ -85,7 +86,8 @@ class Mapped(Plug):
                 ) from None
 
     def send(self, channel: int, on: bool, lease_s: float | None) -> None:
-        self._last_word.setdefault(channel, on)  # the first command is an off, and nothing speaks against it
+        # The first command is an off, which is assumed to hold until the plug reports otherwise.
+        self._last_word.setdefault(channel, on)
         payload = self._messages.on if on else self._messages.off
         self.publish(
             self._filled(self._messages.command_topic, channel), self._filled(payload, channel, lease_s)
@@ -167,7 +169,7 @@ class Mapped(Plug):
 
 
 def _field(payload: str, path: str) -> str:
-    """The text at that dotted path, with JSON's true and 1 as they are spelt. No path is all of it."""
+    """The text at that dotted path, with JSON's true and 1 as they are spelt. With no path, the payload."""
     if not path:
         return payload
     value: Any = json_object(payload)

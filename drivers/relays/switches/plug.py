@@ -16,8 +16,8 @@ from chargectl.drivers.relays.driver import BoardError, Coils, Driver, Flaws, Po
 
 _CONNECT_S = 4.0
 _STEP_S = 0.01
-_OVERTAKEN_S = 0.3  # a state from before our command may be on its way, with the new one close behind
-_TRIAL_PULSE_S = 2.0  # whole seconds, and long beside the delays of Wi-Fi
+_OVERTAKEN_S = 0.3  # A state from before our command may be on its way, so the new one is awaited this long.
+_TRIAL_PULSE_S = 2.0  # This is in whole seconds, and long compared with the delays of Wi-Fi.
 
 
 class Plug(Driver):
@@ -28,8 +28,8 @@ class Plug(Driver):
     def __init__(self, board: Board) -> None:
         super().__init__(board)
         self.written: Coils = {}
-        self._heard: Coils = {}  # since each channel was last commanded or asked
-        self._contradicted: set[int] = set()  # heard in the other state than the one that we wrote
+        self._heard: Coils = {}  # what each channel has reported since it was last commanded or asked
+        self._contradicted: set[int] = set()  # the channels that reported the opposite of what we wrote
         self._examined = False
         self._complaint: BoardError | None = None
         self._news = threading.Condition()
@@ -38,7 +38,7 @@ class Plug(Driver):
 
     @abstractmethod
     def filters(self) -> list[str]:
-        """Where the plug answers."""
+        """The topics on which the plug answers."""
 
     @abstractmethod
     def send(self, channel: int, on: bool, lease_s: float | None) -> None: ...
@@ -55,11 +55,11 @@ class Plug(Driver):
         """Raises UnsafeSetting if the plug says that it is set up to switch on by itself."""
 
     def examine(self) -> None:
-        """Before the first read after a sweep."""
+        """Called before the first read after a sweep."""
         self.check_settings()
 
     def hear_retained(self, topic: str, payload: str) -> None:
-        """This is the broker's memory, which proves nothing of the plug as it is now."""
+        """Called for a retained message, which proves nothing about the plug as it is now."""
 
     def resynchronise(self) -> None:
         self._examined = False
@@ -118,7 +118,7 @@ class Plug(Driver):
         return channel in self._heard
 
     def worst_of(self, channel: int, latest: bool) -> bool:
-        """A message against our command since the last read is not undone by a later one that agrees."""
+        """`latest`, unless a message has contradicted our command since the last read: then that state."""
         with self._news:
             contradicted = channel in self._contradicted
             self._contradicted.discard(channel)
@@ -163,7 +163,8 @@ class Plug(Driver):
         self._connection = connection
 
     def _command(self, channel: int, on: bool, lease_s: float | None) -> None:
-        if on and self.board.status != "silent":  # every time, since somebody may have changed them
+        # The settings are checked before every on, since somebody may have changed them.
+        if on and self.board.status != "silent":
             self.check_settings()
         with self._news:
             self._heard.pop(channel, None)
@@ -191,7 +192,7 @@ class Plug(Driver):
 
 
 class Preset(Plug):
-    """A make of plug, for which its name on the broker is all that we need."""
+    """A plug of a known make, for which its name on the broker is all that we need."""
 
     def __init__(self, board: Board) -> None:
         super().__init__(board)
@@ -208,7 +209,7 @@ def is_topic(text: str) -> bool:
 
 
 def json_object(payload: str) -> dict[str, Any]:
-    """Empty for anything else."""
+    """The payload as a JSON object, or an empty one if it is anything else."""
     try:
         value = json.loads(payload)
     except (ValueError, RecursionError):

@@ -13,7 +13,8 @@ _SWITCHING_ON = {  # by PowerOnState
 }
 _INVERTED_TIMER = "5"
 _MOST_TIMERS = 8  # in older firmware, further relays share these
-_LONGEST_IN_TENTHS = 111  # above it, PulseTime is seconds plus the offset
+# PulseTime is in tenths of a second up to this, and in seconds plus _OFFSET above it.
+_LONGEST_IN_TENTHS = 111
 _OFFSET = 100
 
 
@@ -41,7 +42,7 @@ class Tasmota(Preset):
             raise UnsafeSetting(text, "Enter PowerOnState 0 in its console")
 
     def send(self, channel: int, on: bool, lease_s: float | None) -> None:
-        if on:  # every time, since the plug keeps an older setting, or may have been reset
+        if on:  # The timer is set for every on, since the plug may have an older setting or have been reset.
             self._timer_set = False
             self.publish(self._topic("cmnd", f"PulseTime{channel + 1}"), str(_pulse_time(lease_s or 0)))
             if self.board.status != "silent":
@@ -49,7 +50,7 @@ class Tasmota(Preset):
         self.publish(self._topic("cmnd", f"POWER{channel + 1}"), "ON" if on else "OFF")
 
     def ask(self, channel: int) -> None:
-        """Not by an empty POWER, which in older firmware cancels the timer and leaves the relay on."""
+        """Asks with STATE. In older firmware, an empty POWER cancels the timer and leaves the relay on."""
         self.publish(self._topic("cmnd", "STATE"), "")
 
     def states_in(self, topic: str, payload: str) -> Coils:
@@ -76,6 +77,6 @@ class Tasmota(Preset):
 
 
 def _pulse_time(seconds: float) -> int:
-    """Rounded down, so that the plug never outlasts the lease."""
+    """The PulseTime setting, rounded down so that the plug never outlasts the lease."""
     tenths = int(round(seconds * 10, 6))
     return tenths if tenths <= _LONGEST_IN_TENTHS else int(seconds) + _OFFSET

@@ -28,7 +28,7 @@ def shows(shown: str, expected: str) -> bool:
 
 
 def filled(template: str, values: Mapping[str, str]) -> str:
-    """Any other braces stay, since JSON and patterns are full of them."""
+    """Replaces the known placeholders. Any other braces stay, since JSON and patterns are full of them."""
     return re.sub(r"\{\w+\}", lambda found: values.get(found[0], found[0]), template)
 
 
