@@ -20,7 +20,7 @@ _RESPELT_ID = re.compile(
 
 
 @dataclass(frozen=True)
-class Document:
+class TomlDocument:
     path: Path
     text: str
     data: dict[str, Any]
@@ -78,7 +78,7 @@ class Document:
         return None if found is None else text.count("\n", 0, found) + 1
 
 
-def read_document(path: Path) -> Document:
+def read_document(path: Path) -> TomlDocument:
     if not path.exists() and path.name == EMULATED_COPY:
         raise InputError(
             f"{path}: no such testbed file. It is there only while ctl sim serve runs, in that command's "
@@ -89,7 +89,7 @@ def read_document(path: Path) -> Document:
     # Text pasted from a web page may have no-break spaces. They are replaced, except in strings.
     text = re.sub(r"(?m)^[^\"'#\n]*", lambda start: start[0].replace("\xa0", " "), read_text(path))
     try:
-        return Document(path, text, _lower_keys(path, tomllib.loads(text)))
+        return TomlDocument(path, text, _lower_keys(path, tomllib.loads(text)))
     except ValueError as error:
         raise InputError(f"{path}: is not valid TOML: {error}. {_cure(path, text, error)}") from None
     except RecursionError:

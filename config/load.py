@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from chargectl.config import checks, phase_steps
 from chargectl.config.boards import completed
-from chargectl.config.document import Document, read_document
+from chargectl.config.document import TomlDocument, read_document
 from chargectl.config.errors import Flaw, InputError, Place, refuse_if_later
 from chargectl.config.folders import anchored
 from chargectl.config.plugins import located
@@ -49,11 +49,11 @@ def load(path: Path, extra_checks: Iterable[Check] = ()) -> Testbed:
 
 
 def from_data(data: dict[str, Any]) -> Testbed:
-    return load_document(Document(Path("testbed.toml"), "", data))
+    return load_document(TomlDocument(Path("testbed.toml"), "", data))
 
 
 def load_document(
-    document: Document, extra_checks: Iterable[Check] = (), on_table: OnTable = TableAccount.warn
+    document: TomlDocument, extra_checks: Iterable[Check] = (), on_table: OnTable = TableAccount.warn
 ) -> Testbed:
     data = copy.deepcopy(document.data)
     if type(version := data.get("version")) is int:
@@ -151,7 +151,7 @@ def _add_tables(
             problems += error.problems
             unread.add((role,))
             continue
-        on_table(layout.reading)
+        on_table(layout.account)
         origin_deg = origin_deg or layout.origin_deg
         for place, entry in layout.entries:
             rows[role, len(data[role])] = place

@@ -43,7 +43,7 @@ def _load(path: Path) -> ModuleType:
         source = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    _find_neighbours_in(path.parent)
+    _put_on_import_path(path.parent)
     if path in _modules and _modules[path][0] == source:
         return _modules[path][1]
     # The file's own name may be taken, so make one up. Dataclasses look their module up by that name.
@@ -64,7 +64,7 @@ def _load(path: Path) -> ModuleType:
     return module
 
 
-def _find_neighbours_in(folder: Path) -> None:
+def _put_on_import_path(folder: Path) -> None:
     """Puts the folder on the import path, ahead of installed packages but behind the standard library."""
     if _folders[-1:] == [folder]:
         return

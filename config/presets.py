@@ -12,7 +12,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-Entry = TypeVar("Entry", Charger, Sensor)
+EntryT = TypeVar("EntryT", Charger, Sensor)
 
 
 def inherit(testbed: Testbed) -> Testbed:
@@ -31,7 +31,7 @@ def _layers(section: Section) -> list[dict[str, Any]]:
     return [PRESETS.get(given.get("preset", ""), {}), given]
 
 
-def _inherited(entry: Entry, defaults: Section) -> Entry:
+def _inherited(entry: EntryT, defaults: Section) -> EntryT:
     values: dict[str, Any] = {}
     for preset, given in (_layers(defaults), _layers(entry)):
         if "capacitance_f" in given and "full_v" in preset | given:

@@ -26,7 +26,7 @@ from chargectl.config.section import (
 from chargectl.config.switches import Broker
 from chargectl.config.table_settings import TableSettings, settings_for
 from chargectl.config.tables.account import OnTable
-from chargectl.config.telemetry import Source
+from chargectl.config.telemetry import TelemetrySource
 from chargectl.model.geometry import SPEED_OF_LIGHT
 from chargectl.model.harvest import Curve
 from chargectl.model.radio import Table
@@ -219,7 +219,7 @@ class Testbed(Section):
     harvester: Harvester = Field(default_factory=Harvester)
     limits: Limits = Field(default_factory=Limits)
     mqtt: Mqtt = Field(default_factory=Mqtt)
-    telemetry: list[Source] = Field(default_factory=list)
+    telemetry: list[TelemetrySource] = Field(default_factory=list)
     store: Store = Field(default_factory=Store)
     http: Http = Field(default_factory=Http)
     boards: list[Board] = Field(default_factory=list)

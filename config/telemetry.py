@@ -9,7 +9,7 @@ from pydantic import Field
 from chargectl.config.errors import Flaw, suggest
 from chargectl.config.section import Id, Lowercase, Name, Section
 
-Unit = Literal["J", "mJ", "uJ", "V", "mV", "percent", "W", "mW", "uW", "dBm", "charge"]
+ReadingUnit = Literal["J", "mJ", "uJ", "V", "mV", "percent", "W", "mW", "uW", "dBm", "charge"]
 Factor = Annotated[float, Field(ge=-1e12, le=1e12)]
 
 NEEDS_WAKING = (
@@ -36,7 +36,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-class Source(Section):
+class TelemetrySource(Section):
     """A `[[telemetry]]` entry: where a gateway puts its readings."""
 
     preset: (
@@ -51,7 +51,7 @@ class Source(Section):
     delimiter: str = ""
     list_field: Name = ""
     field: Name = ""
-    unit: Unit | None = None
+    unit: ReadingUnit | None = None
     scale: Factor = 1.0
     offset: Factor = 0.0
     id_field: Name = ""
@@ -64,7 +64,7 @@ class Source(Section):
         return (self.scale, self.offset) != (1, 0)
 
 
-def with_preset(source: Source) -> Source:
+def with_preset(source: TelemetrySource) -> TelemetrySource:
     preset = PRESETS.get(source.preset or "", {})
     given = {key: getattr(source, key) for key in source.model_fields_set}
     values = preset | given
@@ -83,13 +83,13 @@ def _under(prefix: str, path: str) -> str:
     return path if not path or path.startswith(prefix.split(".")[0] + ".") else prefix + path
 
 
-def flaws(sources: list[Source], sensor_ids: list[str]) -> Iterator[Flaw]:
+def flaws(sources: list[TelemetrySource], sensor_ids: list[str]) -> Iterator[Flaw]:
     for number, source in enumerate(sources):
         for key, text in (*_naming_flaws(source, sensor_ids), *_value_flaws(source)):
             yield Flaw(("telemetry", number, key), text)
 
 
-def _naming_flaws(source: Source, sensor_ids: list[str]) -> Iterator[tuple[str, str]]:
+def _naming_flaws(source: TelemetrySource, sensor_ids: list[str]) -> Iterator[tuple[str, str]]:
     """Flaws in how an entry finds its messages, and tells which sensor each is from."""
     level = r"(\+|[^/+#\0]*)"
     in_payload = source.id_field or source.list_field or source.format == "senml"
@@ -111,7 +111,7 @@ def _naming_flaws(source: Source, sensor_ids: list[str]) -> Iterator[tuple[str, 
         yield "id_field", "is given beside `sensor`, and both say whose the reading is. Keep one of them."
 
 
-def _value_flaws(source: Source) -> Iterator[tuple[str, str]]:
+def _value_flaws(source: TelemetrySource) -> Iterator[tuple[str, str]]:
     senml, charge = source.format == "senml", source.unit == "charge"
     if senml and not source.field and (charge or not source.unit):
         yield "field", "is missing. Name the record that holds the reading, or choose it by its `unit`."

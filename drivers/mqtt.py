@@ -42,7 +42,7 @@ class Mailbox:
     client_id: Callable[[], str | None]  # the session's name; None while it is not ours to take
 
 
-def passing_client_id(settings: Mqtt) -> str:
+def temporary_client_id(settings: Mqtt) -> str:
     """A unique id, since a broker disconnects any client, such as the daemon, whose id another one takes."""
     return f"{settings.client_id or 'chargectl'}-{secrets.token_hex(6)}"
 
@@ -129,7 +129,7 @@ class Connection:
     def _new_client(self) -> WatchedClient:
         self._named_id = self._mailbox.client_id() if self._mailbox else None
         persistent = bool(self._mailbox and self._named_id and self._mailbox.topic in self._filters)
-        client_id = self._named_id or passing_client_id(self._settings)
+        client_id = self._named_id or temporary_client_id(self._settings)
         client = WatchedClient(client_id, persistent=persistent, each_turn=self._each_turn)
         if self._username:
             client.username_pw_set(self._username, self._password)

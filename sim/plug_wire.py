@@ -8,7 +8,7 @@ from chargectl.config.errors import InputError
 from chargectl.config.schema import Mqtt
 from chargectl.config.switches import Broker
 from chargectl.drivers.mqtt import Connection
-from chargectl.sim.emulators.plugs import Message, PlugEmulator
+from chargectl.sim.emulators.plugs import MqttMessage, PlugEmulator
 from chargectl.sim.wire import TICK_S, Carrier
 
 _CONNECT_S = 20.0
@@ -18,7 +18,7 @@ class PlugWire(Carrier[PlugEmulator]):
     def __init__(self, emulator: PlugEmulator, broker: Broker) -> None:
         super().__init__([emulator])
         self._plug, self._settings = emulator, Mqtt(**broker.model_dump())
-        self._inbox = queue.SimpleQueue[Message]()
+        self._inbox = queue.SimpleQueue[MqttMessage]()
 
     def plug(self) -> None:
         connection = Connection(self._settings, self._plug.filters(), self._receive).start()
@@ -38,7 +38,7 @@ class PlugWire(Carrier[PlugEmulator]):
                 connection.publish(topic, self._rng.randbytes(8).hex() if self.garbled else payload)
         connection.close()
 
-    def _step(self) -> list[Message]:
+    def _step(self) -> list[MqttMessage]:
         command, before = None, list(self._plug.coils)
         with suppress(queue.Empty):
             command = self._inbox.get(timeout=TICK_S)

@@ -7,7 +7,7 @@ import numpy as np
 from chargectl.sim.room import Room
 from chargectl.sim.world import Imperfections
 
-Report = tuple[int, float, float]  # sensor, joules, the time of arrival
+SensorReport = tuple[int, float, float]  # sensor, joules, the time of arrival
 
 
 class Sensors:
@@ -17,9 +17,9 @@ class Sensors:
         self._every_s = given.report_every_s or every_s
         self._first = room.now + rng.random(len(room.energy)) * self._every_s * given.unaligned
         self._sent = np.zeros(len(room.energy))
-        self._in_flight: deque[Report] = deque()
+        self._in_flight: deque[SensorReport] = deque()
 
-    def run_until(self, now: float) -> list[Report]:
+    def run_until(self, now: float) -> list[SensorReport]:
         """Advance the room, and return the reports that have arrived by then."""
         now += 1e-6 * self._every_s  # a report that is due on a boundary is not lost to rounding
         while (at := float((due := self._first + self._sent * self._every_s).min())) <= now:

@@ -9,7 +9,7 @@ from chargectl.config.boards import Board
 from chargectl.config.switches import CHANNEL, LEASE, STEP, Broker, Commands, Messages
 from chargectl.drivers.relays.registry import bus_of
 from chargectl.sim.emulators.emulator import EmulatedBoard
-from chargectl.sim.emulators.program import Program
+from chargectl.sim.emulators.program import ProgramEmulator
 from chargectl.sim.emulators.registry import PLUGS, make_emulator
 from chargectl.sim.plug_wire import PlugWire
 from chargectl.sim.wire import Carrier, TcpWire
@@ -32,7 +32,7 @@ def stand_ins(
             rewritten[board.id] = _renamed_plug(board, broker)
             carriers.append(PlugWire(PLUGS[board.driver](rewritten[board.id]), broker))
         elif board.driver == "command":
-            carriers.append(wire := TcpWire([Program(board)]))
+            carriers.append(wire := TcpWire([ProgramEmulator(board)]))
             rewritten[board.id] = _with_our_program(board, wire.port)
         else:
             gateways.setdefault(bus_of(board), []).append(board)

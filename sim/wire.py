@@ -18,13 +18,13 @@ from chargectl.sim.emulators.emulator import EmulatedBoard, Emulator
 TICK_S = 0.01
 _KEPT_BYTES = 4096
 
-Kind = TypeVar("Kind", bound=EmulatedBoard, covariant=True)
+BoardT = TypeVar("BoardT", bound=EmulatedBoard, covariant=True)
 
 
-class Carrier(ABC, Generic[Kind]):
+class Carrier(ABC, Generic[BoardT]):
     """Whatever brings commands to emulated boards, on a thread of its own."""
 
-    def __init__(self, boards: Sequence[Kind]) -> None:
+    def __init__(self, boards: Sequence[BoardT]) -> None:
         self.boards = boards
         self.on_change: Callable[[], None] = lambda: None
         self.silent = self.garbled = False

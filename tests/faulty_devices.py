@@ -16,7 +16,7 @@ from chargectl.controller.daemon.api import mqtt
 from chargectl.drivers.relays import link
 from chargectl.drivers.relays.driver import PortError
 from chargectl.drivers.relays.switches import command, plug
-from chargectl.sim.emulators.program import Program
+from chargectl.sim.emulators.program import ProgramEmulator
 from chargectl.sim.emulators.registry import PLUGS, make_emulator
 
 _TRIP_S = 0.01  # one way, on any transport
@@ -34,7 +34,7 @@ class Device:
     def __init__(self, time, settings):
         self._time, self.board = time, Board(**settings)
         driver = self.board.driver
-        self.emulator = (PLUGS | {"command": Program}).get(driver, make_emulator)(self.board)
+        self.emulator = (PLUGS | {"command": ProgramEmulator}).get(driver, make_emulator)(self.board)
         self.emulator.switch = self._switch
         self.coils = [False] * self.board.channels
         self.commands = []  # the time, the channel and the state of each that reached it, obeyed or not

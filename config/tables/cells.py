@@ -45,7 +45,7 @@ def check_size(path: Path, rows: int, columns: int) -> None:
 
 
 @dataclass(frozen=True)
-class Row:
+class TextRow:
     place: str  # the file and line, for messages
     cells: list[str]
 
@@ -61,12 +61,12 @@ class Skipped:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Cells stay text until they are asked for as numbers, so that an id such as 007 survives."""
 
     path: Path
     header: list[str] | None
-    rows: list[Row]
+    rows: list[TextRow]
     delimiter: str
     skipped: list[Skipped] = field(default_factory=list)
 
@@ -78,10 +78,10 @@ class Table:
         """The column's title in the header, or else its number from 1."""
         return (self.header and self.header[column]) or str(column + 1)
 
-    def where(self, row: Row, column: int) -> str:
+    def where(self, row: TextRow, column: int) -> str:
         return f'{row.place}: "{row.cells[column][:40]}" in column {self.title(column)}'
 
-    def number(self, row: Row, column: int, part: str | None = None) -> float:
+    def number(self, row: TextRow, column: int, part: str | None = None) -> float:
         """The number in a cell, or in the given part of it."""
         text = (row.cells[column] if part is None else part).translate(_TYPOGRAPHY)
         if grouped := _GROUPED.fullmatch(text):

@@ -13,10 +13,10 @@ from chargectl.config import units
 from chargectl.config.errors import InputError
 from chargectl.config.table_settings import TableSettings, section_of
 from chargectl.config.tables.account import TableAccount
-from chargectl.config.tables.cells import Row
-from chargectl.config.tables.number_columns import Measure, measure_of
+from chargectl.config.tables.cells import TextRow
+from chargectl.config.tables.number_columns import MeasureColumn, measure_of
 from chargectl.config.tables.quantities import CURVES, EFFICIENCY, FREQUENCY, LEVEL, OUTPUT
-from chargectl.config.tables.sheet import Kind, Sheet, titled
+from chargectl.config.tables.sheet import Sheet, TableKind, titled
 
 _FREQUENCY_TOLERANCE = 0.05  # 868 MHz is 5.1% below 915 MHz, and must count as another band.
 _AGREEMENT = 0.03  # Efficiencies at one level that are this close are repeated readings of one curve.
@@ -33,10 +33,10 @@ _USUAL_TITLES = titled("level_dbm", "efficiency")
 Key = TypeVar("Key")
 
 
-class Point(NamedTuple):
+class CurvePoint(NamedTuple):
     dbm: float
     efficiency: float
-    row: Row
+    row: TextRow
 
 
 class CurveFile:
@@ -44,7 +44,7 @@ class CurveFile:
 
     def __init__(self, settings: TableSettings) -> None:
         section = section_of(Path(settings.file))
-        kind = Kind("a curve", section, CURVES, lambda title: _band_of(title) is not None, _USUAL_TITLES)
+        kind = TableKind("a curve", section, CURVES, lambda title: _band_of(title) is not None, _USUAL_TITLES)
         self._sheet = sheet = Sheet(Path(settings.file), settings, kind)
         if not (level := sheet.find(LEVEL)):
             raise sheet.missing("of input power with its unit", "level_dbm")
@@ -54,8 +54,8 @@ class CurveFile:
         if not self._single and not self._bands:
             raise sheet.missing("that is plainly the one efficiency", "efficiency (%)")
 
-    def reading(self) -> TableAccount:
-        return self._sheet.reading()
+    def account(self) -> TableAccount:
+        return self._sheet.account()
 
     def points(self, frequency_mhz: float) -> dict[float, float]:
         """Efficiency against rising dBm, at the frequency nearest to this one."""
@@ -75,19 +75,19 @@ class CurveFile:
             sheet.notes.append("Where a level is repeated, the readings agree, and their mean is taken.")
         return {dbm: fmean(point.efficiency for point in same) for dbm, same in at_level.items()}
 
-    def _point(self, row: Row, values: Measure) -> Point:
+    def _point(self, row: TextRow, values: MeasureColumn) -> CurvePoint:
         if (watts := self._level.value(row)) < 0:
             raise InputError(f"{self._sheet.table.where(row, self._level.column)} is negative. Is it in dBm?")
         value = values.value(row)
-        return Point(
+        return CurvePoint(
             round(10 * math.log10(watts / 1e-3), 9),
             value / watts if values.quantity is OUTPUT else value,
             row,
         )
 
-    def _claim_bands(self) -> dict[float, Measure]:
+    def _claim_bands(self) -> dict[float, MeasureColumn]:
         """Columns of efficiency with a frequency in their titles, such as `PCE 915 MHz (%)`."""
-        sheet, bands = self._sheet, dict[float, Measure]()
+        sheet, bands = self._sheet, dict[float, MeasureColumn]()
         for column in sheet.free():
             if band := _band_of(sheet.titles.names[column]):
                 mhz, title = band
@@ -108,11 +108,11 @@ class CurveFile:
         self._sheet.notes.append(f"The curve for {nearest:g} MHz is used.")
         return nearest
 
-    def _refuse_several(self, points: list[Point]) -> None:
+    def _refuse_several(self, points: list[CurvePoint]) -> None:
         """Raises if the points are of several curves. Columns under `ignore` count only if points clash."""
         sheet, clash = self._sheet, _clash(points)
         columns = sheet.free() + (sorted(sheet.titles.unwanted) if clash else [])
-        if telling := [column for column in columns if _parts_curves(points, column)]:
+        if telling := [column for column in columns if _separates_curves(points, column)]:
             names = " and ".join(f'"{sheet.titles.shown(column)}"' for column in telling)
             values = list(dict.fromkeys(sheet.cells(telling[0])))
             raise InputError(
@@ -145,14 +145,14 @@ def _band_of(title: str) -> tuple[float, str] | None:
     return unit.convert(float((band[1] or band[3]).replace(",", ".")), FREQUENCY.unit), rest
 
 
-def _grouped(pairs: Iterable[tuple[Key, Point]]) -> dict[Key, list[Point]]:
+def _grouped(pairs: Iterable[tuple[Key, CurvePoint]]) -> dict[Key, list[CurvePoint]]:
     groups = defaultdict(list)
     for key, point in pairs:
         groups[key].append(point)
     return groups
 
 
-def _parts_curves(points: list[Point], column: int) -> bool:
+def _separates_curves(points: list[CurvePoint], column: int) -> bool:
     """Whether each value in the column has a sweep of its own, over much the same levels."""
     sweeps = _grouped((point.row.cells[column], point) for point in points).values()
     spans = [(sweep[0].dbm, sweep[-1].dbm) for sweep in sweeps]
@@ -164,7 +164,7 @@ def _parts_curves(points: list[Point], column: int) -> bool:
     )
 
 
-def _clash(points: list[Point]) -> tuple[Point, Point] | None:
+def _clash(points: list[CurvePoint]) -> tuple[CurvePoint, CurvePoint] | None:
     """Two points that cannot lie on one curve: they differ at one level, or are part of a zigzag."""
     for same in _grouped((point.dbm, point) for point in points).values():
         lowest, *_, highest = sorted(same * 2, key=lambda point: point.efficiency)

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from chargectl.config.errors import InputError
-from chargectl.config.tables.cells import Row, Skipped, Table, check_size, is_number
-from chargectl.config.tables.headers import Known, Line, find_header, has_number, usual_width
+from chargectl.config.tables.cells import Skipped, TextRow, TextTable, check_size, is_number
+from chargectl.config.tables.headers import IsKnownTitle, TextLine, find_header, has_number, usual_width
 
 _DELIMITERS = "\t;,| "
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 20_000  # enough to tell the delimiter
 _RULE = re.compile(r"(?=.*[-=]{3})[-=:|+ \t]*|```\w*")  # This matches the rules and code fences of Markdown.
 
 
-def read_delimited(path: Path, text: str, known: Known) -> Table:
+def read_delimited(path: Path, text: str, known: IsKnownTitle) -> TextTable:
     check_size(path, text.count("\n"), 0)
     texts = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?', texts[0].rstrip(" ")):
@@ -35,13 +35,13 @@ def read_delimited(path: Path, text: str, known: Known) -> Table:
                 "Look for a stray separator, or a decimal comma in a comma-separated file."
             )
         row.cells.extend([""] * (width - len(row.cells)))
-    return Table(path, header, rows, delimiter, skipped)
+    return TextTable(path, header, rows, delimiter, skipped)
 
 
-def _data(lines: list[Line], header: list[str] | None, skipped: list[Skipped]) -> list[Row]:
+def _data(lines: list[TextLine], header: list[str] | None, skipped: list[Skipped]) -> list[TextRow]:
     """The rows of data. The other lines are added to `skipped`."""
     hashes_are_ids = all(line.is_comment for line in lines if has_number(line.cells))  # as in #1, #2, #3
-    rows: list[Row] = []
+    rows: list[TextRow] = []
     for line in lines:
         could_be_data = line.is_comment and re.match(r"#[^#\s]", line.cells[0]) and has_number(line.cells)
         if could_be_data and not hashes_are_ids:
@@ -61,7 +61,7 @@ def _data(lines: list[Line], header: list[str] | None, skipped: list[Skipped]) -
     return rows
 
 
-def _split(path: Path, texts: list[str], delimiter: str) -> Iterator[Line]:
+def _split(path: Path, texts: list[str], delimiter: str) -> Iterator[TextLine]:
     """The rows that are not empty, without their trailing empty cells."""
     if delimiter == " ":
         texts = [text.replace("\t", " ").replace("\xa0", " ").strip() for text in texts]
@@ -74,7 +74,9 @@ def _split(path: Path, texts: list[str], delimiter: str) -> Iterator[Line]:
         for raw in reader:
             place, text = f"{path}:{first + 1}", fed[first]
             further, first = fed[first + 1 : reader.line_num], reader.line_num
-            if further and (first == len(fed) or any(_is_like(text, line, delimiter) for line in further)):
+            if further and (
+                first == len(fed) or any(_looks_like_a_row(text, line, delimiter) for line in further)
+            ):
                 raise InputError(
                     f"{place}: a quote is opened and not closed, so it would swallow the rows below. "
                     "Close it, or remove it."
@@ -83,7 +85,7 @@ def _split(path: Path, texts: list[str], delimiter: str) -> Iterator[Line]:
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield Line(place, cells, text.strip())
+                yield TextLine(place, cells, text.strip())
     except csv.Error as error:
         raise InputError(f"{path}:{first + 1}: {error}. Look for an unclosed quote.") from None
 
@@ -97,7 +99,7 @@ def _unwrapped(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
-def _is_like(start: str, line: str, delimiter: str) -> bool:
+def _looks_like_a_row(start: str, line: str, delimiter: str) -> bool:
     """Whether a line inside a quoted cell looks like a row of data, which betrays an unclosed quote."""
 
     def numbers(text: str) -> int:

@@ -8,11 +8,11 @@ from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Sensor, Testbed
 from chargectl.config.table_settings import section_of, settings_for
 from chargectl.config.tables.account import OnTable, TableAccount
-from chargectl.config.tables.cells import Row
+from chargectl.config.tables.cells import TextRow
 from chargectl.config.tables.ids import claim_ids, is_id_title
-from chargectl.config.tables.number_columns import Measure
+from chargectl.config.tables.number_columns import MeasureColumn
 from chargectl.config.tables.quantities import ENERGIES, ENERGY, VOLTS
-from chargectl.config.tables.sheet import Kind, Sheet, titled
+from chargectl.config.tables.sheet import Sheet, TableKind, titled
 from chargectl.model.arrays import Floats
 
 _MOST_SUGGESTIONS = 20  # Each suggestion is a search through every id, so their number is limited.
@@ -21,7 +21,9 @@ _MOST_SUGGESTIONS = 20  # Each suggestion is a search through every id, so their
 def read_energies(path: Path, testbed: Testbed, on_table: OnTable = TableAccount.warn) -> Floats:
     """Each sensor's stored energy in joules; NaN for one that the file leaves out."""
     settings, section = settings_for(path, testbed.tables), section_of(path)
-    sheet = Sheet(path, settings, Kind("energies", section, ENERGIES, is_id_title, titled("id", "energy_mj")))
+    sheet = Sheet(
+        path, settings, TableKind("energies", section, ENERGIES, is_id_title, titled("id", "energy_mj"))
+    )
     if (ids := claim_ids(sheet, settings.id_column)) is None:
         raise sheet.missing('"id"', "id")
     if not (values := next(filter(None, map(sheet.find, ENERGIES)), None)):
@@ -42,11 +44,11 @@ def read_energies(path: Path, testbed: Testbed, on_table: OnTable = TableAccount
             problems += error.problems
     if problems:
         raise InputError(*problems)
-    on_table(sheet.reading())
+    on_table(sheet.account())
     return energy
 
 
-def _stored_j(measure: Measure, row: Row, sensor: Sensor) -> float:
+def _stored_j(measure: MeasureColumn, row: TextRow, sensor: Sensor) -> float:
     value = measure.not_negative(row)
     if measure.quantity is ENERGY:
         return value / 1e3

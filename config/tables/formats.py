@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from chargectl.config.errors import InputError
-from chargectl.config.tables.cells import Row, Skipped, Table, check_size
+from chargectl.config.tables.cells import Skipped, TextRow, TextTable, check_size
 from chargectl.config.tables.delimited import read_delimited
-from chargectl.config.tables.headers import Known
+from chargectl.config.tables.headers import IsKnownTitle
 from chargectl.config.text import looks_like_yaml, read_text
 
 _DEEPEST = 3  # levels of JSON objects whose keys become columns
 
 
-def read_table(path: Path, known: Known, encoding: str | None = None) -> Table:
+def read_table(path: Path, known: IsKnownTitle, encoding: str | None = None) -> TextTable:
     """Read a table that has at least one row. A line with titles that are `known` is the header."""
     text = read_text(path, encoding)
     if path.suffix.lower() == ".json" or re.match(r"\s*(\{|\[\s*[\[{\]])(?!\w+\]\])", text):
@@ -49,7 +49,7 @@ def _other_format(path: Path, text: str) -> str | None:
     return "XML or HTML" if re.match(r"\s*<[?!\w][^>]*>\s*<", text) else None
 
 
-def _from_json(path: Path, text: str) -> Table:
+def _from_json(path: Path, text: str) -> TextTable:
     entries, beside = _entries(parse_json(path, text, as_text=True))
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise InputError(f'{path}: should be a list of objects, such as [{{"id": "s1", "x": 1, "y": 2}}].')
@@ -58,11 +58,11 @@ def _from_json(path: Path, text: str) -> Table:
     header = list(dict.fromkeys(key for entry in flat for key in entry))
     check_size(path, len(flat), len(header))
     rows = [
-        Row(f"{path}: entry {number}", [entry.get(key, "") for key in header])
+        TextRow(f"{path}: entry {number}", [entry.get(key, "") for key in header])
         for number, entry in enumerate(flat, 1)
     ]
     skipped = [Skipped(str(path), "a key beside the list", key) for key in beside]
-    return Table(path, header, rows, ",", skipped)
+    return TextTable(path, header, rows, ",", skipped)
 
 
 def _entries(document: object) -> tuple[object, dict[str, Any]]:

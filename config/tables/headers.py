@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from chargectl.config.errors import InputError
-from chargectl.config.tables.cells import Row, Skipped, is_number, split_list, split_unit
+from chargectl.config.tables.cells import Skipped, TextRow, is_number, split_list, split_unit
 
-Known = Callable[[str], bool]  # whether a title is one that this kind of table has
+IsKnownTitle = Callable[[str], bool]  # whether a title is one that this kind of table has
 
 _SEARCHED_LINES = 30  # a header is not looked for below a longer preamble
 _LONGEST_TITLE = 5  # words, as in "RF input power in dBm"
@@ -17,7 +17,7 @@ _UNIT = re.compile(r"(?<!\d )\b([mµμun]?W|[µμun]?J|[cm]m|ft|feet|inches)\b")
 
 
 @dataclass(frozen=True)
-class Line(Row):
+class TextLine(TextRow):
     text: str
 
     @property
@@ -34,13 +34,13 @@ def has_number(cells: Sequence[str]) -> bool:
     return any(map(is_number, cells)) or (len(cells) > 1 and any(map(holds_number, cells)))
 
 
-def usual_width(rows: Sequence[Row]) -> int:
+def usual_width(rows: Sequence[TextRow]) -> int:
     widths = Counter(len(row.cells) for row in rows)
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
 def find_header(
-    lines: list[Line], known: Known, *, by_blanks: bool
+    lines: list[TextLine], known: IsKnownTitle, *, by_blanks: bool
 ) -> tuple[list[str] | None, int, list[Skipped]]:
     """The header if there is one, the line at which the data starts, and the titles above."""
     top = lines[:_SEARCHED_LINES]
@@ -70,22 +70,22 @@ def find_header(
     return None, start, _above(top[:start])
 
 
-def _is_data(line: Line) -> bool:
+def _is_data(line: TextLine) -> bool:
     return len(line.cells) > 1 and has_number(line.cells) and not line.is_comment
 
 
-def _above(lines: list[Line]) -> list[Skipped]:
+def _above(lines: list[TextLine]) -> list[Skipped]:
     return [Skipped(line.place, "a comment" if line.is_comment else "a title", line.text) for line in lines]
 
 
-def _unfitting(line: Line, width: int) -> InputError:
+def _unfitting(line: TextLine, width: int) -> InputError:
     return InputError(
         f'{line.place}: "{line.text[:80]}" names a unit, but cannot be matched to the {width} columns below. '
         "Write a header with one title for each column, such as x_cm, or remove the line."
     )
 
 
-def _titles(line: Line, width: int, known: Known, by_blanks: bool) -> list[str]:
+def _titles(line: TextLine, width: int, known: IsKnownTitle, by_blanks: bool) -> list[str]:
     """The line's cells if it were the header, which may be written as a comment."""
     cells = [line.cells[0].lstrip("#%/ "), *line.cells[1:]]
     if line.cells[0] in ("#", "%", "//"):
@@ -109,7 +109,7 @@ def _titles(line: Line, width: int, known: Known, by_blanks: bool) -> list[str]:
     )
 
 
-def _joined(words: list[str], known: Known) -> list[str]:
+def _joined(words: list[str], known: IsKnownTitle) -> list[str]:
     """The words, with each run that makes a known title joined."""
     titles, start = [], 0
     while start < len(words):

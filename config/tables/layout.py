@@ -11,16 +11,16 @@ from chargectl.config.folders import anchored
 from chargectl.config.table_settings import TableSettings
 from chargectl.config.tables import quantities
 from chargectl.config.tables.account import TableAccount
-from chargectl.config.tables.cells import MAX_ROWS, Row, Table, is_number
+from chargectl.config.tables.cells import MAX_ROWS, TextRow, TextTable, is_number
 from chargectl.config.tables.ids import claim_ids, is_distinct, is_id_title
-from chargectl.config.tables.number_columns import Measure
+from chargectl.config.tables.number_columns import MeasureColumn
 from chargectl.config.tables.positions import PLACE_KEYS, Positions
-from chargectl.config.tables.sheet import Kind, Sheet
+from chargectl.config.tables.sheet import Sheet, TableKind
 from chargectl.config.units import column_key
 
 Role = Literal["chargers", "sensors"]
 ROLES: tuple[Role, ...] = ("chargers", "sensors")
-Entry = dict[str, Any]  # the keys of a `[[chargers]]` or `[[sensors]]` entry
+LayoutEntry = dict[str, Any]  # the keys of a `[[chargers]]` or `[[sensors]]` entry
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _DIPOLE_GAIN = 10**0.215  # ERP is relative to a dipole, and EIRP to an isotropic antenna
@@ -29,8 +29,8 @@ _MOST_UNPLACED = 10  # So many rows with no position get a warning each. The res
 
 @dataclass(frozen=True)
 class Layout:
-    entries: list[tuple[str, Entry]]  # each with its place in the file
-    reading: TableAccount
+    entries: list[tuple[str, LayoutEntry]]  # each with its place in the file
+    account: TableAccount
     origin_deg: Sequence[float] | None  # if its positions are latitudes and longitudes
 
 
@@ -59,7 +59,7 @@ def read_layout(
     for number, row in enumerate(sheet.rows, 1):
         try:
             name = str(number) if id_column is None else row.cells[id_column]
-            entry: Entry = {"id": name, **_entry(row, measures)}
+            entry: LayoutEntry = {"id": name, **_entry(row, measures)}
             if position := positions.of(row):
                 entry["position_m"] = position
             elif positions.found:
@@ -74,10 +74,10 @@ def read_layout(
         sheet.warnings.append(f"{sheet.path}: {len(unplaced) - _MOST_UNPLACED} more rows have no position.")
     if positions.in_degrees and positions.origin_deg:
         _tell_origin(sheet, list(positions.origin_deg), given=origin_deg is not None)
-    return Layout(entries, sheet.reading(), positions.origin_deg if positions.in_degrees else None)
+    return Layout(entries, sheet.account(), positions.origin_deg if positions.in_degrees else None)
 
 
-def read_wiring(settings: TableSettings, folder: Path) -> list[Entry]:
+def read_wiring(settings: TableSettings, folder: Path) -> list[LayoutEntry]:
     """Reads only each charger's relay, so that a mistake elsewhere in the table cannot prevent an off."""
     sheet = _open(settings, folder, "chargers")
     measures = [measure for quantity in quantities.WIRING if (measure := sheet.find(quantity))]
@@ -86,7 +86,7 @@ def read_wiring(settings: TableSettings, folder: Path) -> list[Entry]:
 
 
 def _open(settings: TableSettings, folder: Path, role: Role) -> Sheet:
-    kind = Kind(
+    kind = TableKind(
         holds=role,
         section=f"[{role[:-1]}_table]",
         quantities=quantities.CHARGERS if role == "chargers" else quantities.SENSORS,
@@ -96,7 +96,7 @@ def _open(settings: TableSettings, folder: Path, role: Role) -> Sheet:
     return Sheet(Path(anchored(folder, settings.file)), settings, kind)
 
 
-def _assumed_titles(id_column: str | int | None, table: Table) -> list[str]:
+def _assumed_titles(id_column: str | int | None, table: TextTable) -> list[str]:
     """Id, x, y and perhaps z, unless the first column is plainly a coordinate."""
     first = [row.cells[0] for row in table.rows]
     could_be_ids = all(cell.isdecimal() for cell in first) and len(set(first)) == len(first)
@@ -115,8 +115,8 @@ def _assumed_titles(id_column: str | int | None, table: Table) -> list[str]:
     return titles
 
 
-def _measures(sheet: Sheet) -> list[Measure]:
-    found: dict[str, Measure] = {}
+def _measures(sheet: Sheet) -> list[MeasureColumn]:
+    found: dict[str, MeasureColumn] = {}
     for quantity in sheet.kind.quantities:
         is_wanted = quantity.key not in PLACE_KEYS and not (quantity.key == "erp_w" and "eirp_w" in found)
         if is_wanted and (measure := sheet.find(quantity)):
@@ -159,8 +159,8 @@ def _tell_origin(sheet: Sheet, origin_deg: list[float], *, given: bool) -> None:
         )
 
 
-def _entry(row: Row, measures: list[Measure]) -> Entry:
-    entry: Entry = {}
+def _entry(row: TextRow, measures: list[MeasureColumn]) -> LayoutEntry:
+    entry: LayoutEntry = {}
     for measure in measures:
         key, cell = measure.quantity.key, row.cells[measure.column]
         if not cell:

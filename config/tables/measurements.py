@@ -42,7 +42,7 @@ def read_curve(
             "Check the columns and their units."
         )
     if on_table:
-        on_table(file.reading())
+        on_table(file.account())
     return Curve.from_efficiency(levels, np.maximum(shares, 0))
 
 
@@ -72,7 +72,7 @@ def read_set_table(
             raise InputError(f"{row.place}: this set is empty or listed twice. Remove the line.")
         energies[members] = [measure.not_negative(row) for measure in file.measures]
     if on_table:
-        on_table(file.sheet.reading())
+        on_table(file.sheet.account())
     sets = np.array([[charger in members for charger in chargers] for members in energies])
     return radio.Table(sets, np.array(list(energies.values())) * seconds / 1e3)
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 
 from chargectl.config.errors import InputError
-from chargectl.config.tables.cells import Row, Table, is_number, split_list, split_unit
+from chargectl.config.tables.cells import TextRow, TextTable, is_number, split_list, split_unit
 from chargectl.config.tables.quantities import EFFICIENCY, FREQUENCY, Quantity
 from chargectl.config.units import SHARE, Unit, squashed
 
@@ -17,26 +17,26 @@ _LOWEST_HZ = 1e8
 
 
 @dataclass(frozen=True)
-class Measure:
-    table: Table
+class MeasureColumn:
+    table: TextTable
     column: int
     quantity: Quantity
     titled: Unit | None = None
     unit_column: int | None = None
     otherwise: Unit | None = None  # for a number that is given no unit
 
-    def not_negative(self, row: Row) -> float:
+    def not_negative(self, row: TextRow) -> float:
         if (value := self.value(row)) < 0:
             raise InputError(f"{self.table.where(row, self.column)} is negative. Write 0 for none.")
         return value
 
-    def value(self, row: Row, part: str | None = None) -> float:
+    def value(self, row: TextRow, part: str | None = None) -> float:
         """In the quantity's own unit. `part` is one number of a cell that lists several."""
         text, written = split_unit(row.cells[self.column] if part is None else part)
         number = self.table.number(row, self.column, text)
         return self._unit(row, written).convert(number, self.quantity.unit)
 
-    def values(self, row: Row) -> list[float]:
+    def values(self, row: TextRow) -> list[float]:
         return [self.value(row, part) for part in split_list(row.cells[self.column])]
 
     def unit_names(self) -> str | None:
@@ -46,7 +46,7 @@ class Measure:
         return unit.name if unit and unit.name else None
 
     @property
-    def filled(self) -> list[Row]:
+    def filled(self) -> list[TextRow]:
         return [row for row in self.table.rows if row.cells[self.column]]
 
     def stated_units(self) -> set[Unit]:
@@ -56,7 +56,7 @@ class Measure:
             spellings.update(row.cells[self.unit_column] for row in self.filled)
         return {self.quantity.units[key] for key in map(squashed, spellings) if key in self.quantity.units}
 
-    def _unit(self, row: Row, written: str) -> Unit:
+    def _unit(self, row: TextRow, written: str) -> Unit:
         beside = "" if self.unit_column is None else row.cells[self.unit_column]
         if not written and not beside and (usual := self.titled or self.otherwise):
             return usual
@@ -77,11 +77,11 @@ class Measure:
 
 
 def measure_of(
-    table: Table, column: int, quantity: Quantity, *, title: str, unit_titles: dict[int, str]
-) -> Measure | None:
+    table: TextTable, column: int, quantity: Quantity, *, title: str, unit_titles: dict[int, str]
+) -> MeasureColumn | None:
     """None if the column's unit is not given. `unit_titles` are the titles of columns that may hold units."""
     titled = quantity.match(title)[1]
-    measure = Measure(table, column, quantity, titled, _unit_column(table, quantity, unit_titles))
+    measure = MeasureColumn(table, column, quantity, titled, _unit_column(table, quantity, unit_titles))
     if not quantity.units:
         return replace(measure, otherwise=quantity.unit)
     if titled:
@@ -100,7 +100,7 @@ def measure_of(
     return None
 
 
-def _unit_column(table: Table, quantity: Quantity, titles: dict[int, str]) -> int | None:
+def _unit_column(table: TextTable, quantity: Quantity, titles: dict[int, str]) -> int | None:
     """The column that gives this quantity's units. It is called `unit`, or something like `x_unit`."""
     for column, title in sorted(titles.items(), key=lambda item: -len(item[1])):
         owner = re.fullmatch(r"(.*?)units?", squashed(title))
@@ -112,12 +112,12 @@ def _unit_column(table: Table, quantity: Quantity, titles: dict[int, str]) -> in
     return None
 
 
-def _bare_numbers(measure: Measure) -> list[tuple[Row, float]]:
+def _bare_numbers(measure: MeasureColumn) -> list[tuple[TextRow, float]]:
     rows = [row for row in measure.filled if is_number(row.cells[measure.column])]
     return [(row, measure.table.number(row, measure.column)) for row in rows]
 
 
-def _share_or_percent(measure: Measure) -> Unit:
+def _share_or_percent(measure: MeasureColumn) -> Unit:
     numbers = _bare_numbers(measure)
     over = [(row, number) for row, number in numbers if number > 1]
     if not over:

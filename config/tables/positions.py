@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 
 from chargectl.config.errors import InputError
-from chargectl.config.tables.cells import Row, split_list
-from chargectl.config.tables.number_columns import Measure
+from chargectl.config.tables.cells import TextRow, split_list
+from chargectl.config.tables.number_columns import MeasureColumn
 from chargectl.config.tables.quantities import Quantity
 from chargectl.config.tables.sheet import Sheet
 from chargectl.config.units import column_key
@@ -35,7 +35,7 @@ class Positions:
         if not self.found:
             sheet.notes.append(f"No position is read, since no columns are x and y. {sheet.titles.seen()}")
 
-    def of(self, row: Row) -> list[float] | None:
+    def of(self, row: TextRow) -> list[float] | None:
         """In metres. None for a row that leaves it out."""
         measures = self._plane or self._globe or ([self._listed] if self._listed else [])
         if not any(row.cells[measure.column] for measure in measures):
@@ -47,10 +47,10 @@ class Positions:
             position.append(self._height.value(row))
         return position
 
-    def _find(self, key: str) -> Measure | None:
+    def _find(self, key: str) -> MeasureColumn | None:
         return self._sheet.find(self._quantities[key])
 
-    def _pair(self, first: str, second: str) -> list[Measure]:
+    def _pair(self, first: str, second: str) -> list[MeasureColumn]:
         pair = [measure for key in (first, second) if (measure := self._find(key))]
         if len(pair) == 1:
             lacking = second if pair[0].quantity.key == first else first
@@ -95,7 +95,7 @@ class Positions:
                         'in the header, as in "x (cm)" or "x (m)".'
                     )
 
-    def _local(self, row: Row, latitude: float, longitude: float) -> list[float]:
+    def _local(self, row: TextRow, latitude: float, longitude: float) -> list[float]:
         """Metres east and north of the origin, on the plane that touches the Earth there."""
         if abs(latitude) > 90 or abs(longitude) > 360:
             raise InputError(

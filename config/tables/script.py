@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from chargectl.config.errors import InputError, suggest
-from chargectl.config.tables.cells import Row, Table
+from chargectl.config.tables.cells import TextRow, TextTable
 from chargectl.config.tables.formats import read_table
 
 _COLUMNS = ("on", "periods")
@@ -43,7 +43,7 @@ def read_script(path: Path, charger_ids: Sequence[str]) -> list[ScriptRow]:
     return rows
 
 
-def _chargers(row: Row, column: int, ids: Sequence[str]) -> tuple[str, ...]:
+def _chargers(row: TextRow, column: int, ids: Sequence[str]) -> tuple[str, ...]:
     try:
         names = [row.cells[column]] if row.cells[column] in ids else shlex.split(row.cells[column])
     except ValueError as error:
@@ -57,7 +57,7 @@ def _chargers(row: Row, column: int, ids: Sequence[str]) -> tuple[str, ...]:
     return tuple(charger for charger in ids if charger in names)
 
 
-def _periods(table: Table, row: Row, column: int) -> int:
+def _periods(table: TextTable, row: TextRow, column: int) -> int:
     try:
         periods = table.number(row, column)
     except InputError:

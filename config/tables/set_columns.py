@@ -8,10 +8,10 @@ from pathlib import Path
 from chargectl.config import units
 from chargectl.config.errors import InputError
 from chargectl.config.table_settings import TableSettings, section_of
-from chargectl.config.tables.cells import Table
-from chargectl.config.tables.number_columns import Measure, measure_of
+from chargectl.config.tables.cells import TextTable
+from chargectl.config.tables.number_columns import MeasureColumn, measure_of
 from chargectl.config.tables.quantities import Quantity
-from chargectl.config.tables.sheet import Kind, Sheet
+from chargectl.config.tables.sheet import Sheet, TableKind
 from chargectl.config.units import column_key
 
 PER_PERIOD = Quantity("energy_mj", "value", units.ENERGY, "mj", implied=True)
@@ -30,7 +30,7 @@ class SetFile:
 
         section = section_of(Path(settings.file))
         self.sheet = sheet = Sheet(
-            Path(settings.file), settings, Kind("sets", section, (), known, _no_header)
+            Path(settings.file), settings, TableKind("sets", section, (), known, _no_header)
         )
         # The columns are indexed three ways: by exact title, by `column_key`, and by that without its unit.
         self._by_title: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(3)]
@@ -59,7 +59,7 @@ class SetFile:
                 return found[0], index is with_unit
         raise self.sheet.missing(f'"{name}"', name)
 
-    def _measure(self, sensor: str) -> Measure:
+    def _measure(self, sensor: str) -> MeasureColumn:
         sheet, (column, has_unit) = self.sheet, self._column(sensor)
         title = f"value {_split(sheet.titles.names[column])[1] if has_unit else ''}"
         for quantity in (RATE, PER_PERIOD):
@@ -79,7 +79,7 @@ def _split(title: str) -> tuple[str, str]:
     return (found[1], found[2]) if found and found[2] in PER_PERIOD.units | RATE.units else ("", "")
 
 
-def _no_header(table: Table) -> list[str]:
+def _no_header(table: TextTable) -> list[str]:
     raise InputError(
         f'{table.path}: has no column "set". Add a header line: set, then the ids of the sensors.'
     )

@@ -9,10 +9,10 @@ from pathlib import Path
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.table_settings import TableSettings
 from chargectl.config.tables.account import ColumnUse, TableAccount
-from chargectl.config.tables.cells import Row, Skipped, Table
+from chargectl.config.tables.cells import Skipped, TextRow, TextTable
 from chargectl.config.tables.formats import read_table
-from chargectl.config.tables.headers import Known, holds_number
-from chargectl.config.tables.number_columns import Measure, measure_of
+from chargectl.config.tables.headers import IsKnownTitle, holds_number
+from chargectl.config.tables.number_columns import MeasureColumn, measure_of
 from chargectl.config.tables.quantities import Quantity
 from chargectl.config.tables.titles import Titles, selected, with_unit_row
 from chargectl.config.units import column_key
@@ -23,18 +23,18 @@ _MOST_WARNINGS = 10  # So many skipped rows get a warning. The account lists the
 
 
 @dataclass(frozen=True)
-class Kind:
+class TableKind:
     holds: str  # such as "sensors"
     section: str  # the section of the testbed file that says how such a table is read
     quantities: Sequence[Quantity]
-    other_titles: Known  # recognises the titles, besides those of quantities, that mark a header
-    assume: Callable[[Table], list[str]]  # gives titles to a table that has no header
+    other_titles: IsKnownTitle  # recognises the titles, besides those of quantities, that mark a header
+    assume: Callable[[TextTable], list[str]]  # gives titles to a table that has no header
 
 
-def titled(*titles: str) -> Callable[[Table], list[str]]:
-    """A `Kind.assume` for a table that has just these columns."""
+def titled(*titles: str) -> Callable[[TextTable], list[str]]:
+    """A `TableKind.assume` for a table that has just these columns."""
 
-    def assume(table: Table) -> list[str]:
+    def assume(table: TextTable) -> list[str]:
         if table.width != len(titles):
             raise InputError(
                 f"{table.rows[0].place}: has {table.width} values and no header. "
@@ -48,7 +48,7 @@ def titled(*titles: str) -> Callable[[Table], list[str]]:
 class Sheet:
     """Readers `claim` the columns that they use, and `account` reports what became of every column."""
 
-    def __init__(self, path: Path, settings: TableSettings, kind: Kind) -> None:
+    def __init__(self, path: Path, settings: TableSettings, kind: TableKind) -> None:
         mentioned = {*settings.read_as, *settings.ignore, *settings.select, str(settings.id_column)}
         keys = {column_key(title) for title in mentioned if not title.isdecimal()} - {"none"}
 
@@ -80,7 +80,7 @@ class Sheet:
         how = f"read as {read_as}" + (f", from {unit}" if unit else "") + detail
         self._uses[column] = ColumnUse(self.titles.shown(column), read_as, unit, how)
 
-    def find(self, quantity: Quantity) -> Measure | None:
+    def find(self, quantity: Quantity) -> MeasureColumn | None:
         """Claim the column that holds the quantity. Of several, the most plainly named is taken."""
         names, usual = self.titles.names, (quantity.key, *quantity.usual)
 
@@ -105,7 +105,7 @@ class Sheet:
                 return measure
         return None
 
-    def adopt(self, measure: Measure, read_as: str | None = None) -> None:
+    def adopt(self, measure: MeasureColumn, read_as: str | None = None) -> None:
         self.claim(measure.column, read_as or measure.quantity.key, measure.unit_names())
         if measure.unit_column is not None:
             self.claim(measure.unit_column, "unit", detail=" of the numbers in its row")
@@ -121,7 +121,7 @@ class Sheet:
             f'"{example}", or name it in {self.kind.section}: read_as = {{ "its title" = "{example}" }}'
         )
 
-    def skip(self, rows: list[Row], why: str) -> None:
+    def skip(self, rows: list[TextRow], why: str) -> None:
         places = {row.place for row in rows}
         self.rows = [row for row in self.rows if row.place not in places]
         self.skipped += [Skipped(row.place, why, ", ".join(row.cells)) for row in rows]
@@ -133,7 +133,7 @@ class Sheet:
             warning = f"{last.place}: looks like a row of totals, so it is left out."
             self.skipped.append(Skipped(last.place, "totals", ", ".join(self.rows.pop().cells), warning))
 
-    def reading(self) -> TableAccount:
+    def account(self) -> TableAccount:
         uses, ignored = dict(self._uses), []
         for column in sorted(set(range(self.table.width)) - uses.keys()):
             title, how = self.titles.shown(column), "ignored: it holds no numbers"

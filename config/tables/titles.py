@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from chargectl.config.errors import InputError
 from chargectl.config.table_settings import TableSettings
-from chargectl.config.tables.cells import Row, Skipped, Table, is_number
+from chargectl.config.tables.cells import Skipped, TextRow, TextTable, is_number
 from chargectl.config.units import EVERY_UNIT, column_key, squashed
 
 _UNNAMED = ("", "-", "_")  # These stand for "none" in `columns`, and in a row of units.
@@ -13,7 +13,7 @@ _UNNAMED = ("", "-", "_")  # These stand for "none" in `columns`, and in a row o
 class Titles:
     """`names` are what columns are read as. The table's own header stays, for messages."""
 
-    def __init__(self, table: Table, settings: TableSettings, assumed: list[str]) -> None:
+    def __init__(self, table: TextTable, settings: TableSettings, assumed: list[str]) -> None:
         self._table, self.names = table, list(settings.columns or table.header or assumed)
         if len(self.names) != table.width:
             raise InputError(
@@ -53,7 +53,7 @@ class Titles:
         return [int(title) - 1] if title.isdecimal() and 1 <= int(title) <= len(self.names) else []
 
 
-def with_unit_row(table: Table) -> Table:
+def with_unit_row(table: TextTable) -> TextTable:
     """A row of units under the header becomes part of it. Its first cell may be a label."""
     first, *others = cells = [cell.strip("([])") for cell in table.rows[0].cells]
     is_label = first in _UNNAMED or column_key(first) in ("unit", "units") or _is_unit(first)
@@ -73,17 +73,17 @@ def _is_unit(cell: str) -> bool:
     return squashed(cell) in EVERY_UNIT and not is_number(cell)
 
 
-def selected(table: Table, wanted: dict[int, str | float]) -> Table:
+def selected(table: TextTable, wanted: dict[int, str | float]) -> TextTable:
     """Only the rows that have these values in these columns."""
 
-    def has(row: Row, column: int, value: str | float) -> bool:
+    def has(row: TextRow, column: int, value: str | float) -> bool:
         cell, text = row.cells[column], str(value)
         if is_number(cell) and is_number(text):
             return table.number(row, column) == table.number(row, column, text)
         return cell.casefold() == text.casefold()
 
     for column, value in wanted.items():
-        rows, skipped = list[Row](), list(table.skipped)
+        rows, skipped = list[TextRow](), list(table.skipped)
         for row in table.rows:
             if has(row, column, value):
                 rows.append(row)

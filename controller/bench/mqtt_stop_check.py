@@ -12,7 +12,7 @@ from contextlib import closing, contextmanager
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
 from chargectl.controller.daemon.api.mqtt_commands import PROBE
-from chargectl.drivers.mqtt import Connection, Mailbox, passing_client_id
+from chargectl.drivers.mqtt import Connection, Mailbox, temporary_client_id
 from chargectl.drivers.telemetry.sources import topic_root
 
 _CONNECT_S = 5.0  # enough for TLS to a distant broker
@@ -67,7 +67,7 @@ class _Probe:
 
     def arrives_after_absence(self) -> bool:
         """In a session of its own, since the daemon's may hold a real stop."""
-        client_id = passing_client_id(self._settings)
+        client_id = temporary_client_id(self._settings)
         mailbox = Mailbox(self._topic, lambda: client_id)
         with self._connected([self._topic], mailbox):
             pass

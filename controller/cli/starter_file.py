@@ -47,7 +47,7 @@ class Starter:
         if not placed:
             shortcoming = (
                 f"{table.file}: no position was read, so the one charger is only a placeholder. It has the "
-                f"columns {', '.join(use.column for use in layout.reading.columns[:16])}. If some are "
+                f"columns {', '.join(use.column for use in layout.account.columns[:16])}. If some are "
                 'coordinates, say so, as in: --read-as "Across=x (cm)"'
             )
         elif len(placed) < len(layout.entries):

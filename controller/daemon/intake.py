@@ -11,7 +11,7 @@ from typing import get_args
 from chargectl.config.schema import Testbed
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.drivers.telemetry.inferred import ChargeCycles, TimedEnergy
-from chargectl.drivers.telemetry.reader import Kind, MessageOutcome, Reader
+from chargectl.drivers.telemetry.reader import MessageOutcome, OutcomeKind, Reader
 from chargectl.model.learning.likelihood import WORST_JITTER_S
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ class Intake:
         self._lock = threading.Lock()
         self._waiting: dict[int, TimedEnergy] = {}
         self._cycles = ChargeCycles(testbed)
-        self._counts: Counter[str] = Counter(dict.fromkeys(get_args(Kind), 0))
+        self._counts: Counter[str] = Counter(dict.fromkeys(get_args(OutcomeKind), 0))
         self._problems: dict[int, MessageOutcome] = {}  # the most telling since the last fresh reading
         self._fresh_until: dict[int, float] = {}  # of the sensors that have reported over MQTT
         self._logged: set[object] = set()

@@ -9,8 +9,8 @@ from chargectl.drivers import clock
 from chargectl.drivers.relays.bus import Bus, buses, patience_s
 from chargectl.drivers.relays.reports import OffOutcome, Report
 
-Command = Mapping[str, Sequence[bool]]  # power by board and channel
-Steps = Mapping[str, Mapping[int, int]]  # the phase steps that drivers send, by board and channel
+PowerByBoard = Mapping[str, Sequence[bool]]  # power by board and channel
+StepsByBoard = Mapping[str, Mapping[int, int]]  # the phase steps that drivers send, by board and channel
 
 STUCK = "its port is stuck. Replug the adapter"
 
@@ -25,7 +25,7 @@ class Bank:
     ) -> None:
         """`tell` is called from the ports' threads. An exception means that one of them has died."""
         self._tell, self._wirings = tell, wirings
-        self._command: tuple[Command, int, Steps] = {}, 0, {}
+        self._command: tuple[PowerByBoard, int, StepsByBoard] = {}, 0, {}
         self._alive_until = -math.inf
         self._closing = False
         self.sweeps = 0  # how many have been asked for
@@ -35,7 +35,7 @@ class Bank:
         for thread in self._threads:
             thread.start()
 
-    def command(self, power: Command, serial: int, steps: Steps | None = None) -> None:
+    def command(self, power: PowerByBoard, serial: int, steps: StepsByBoard | None = None) -> None:
         self._command = power, serial, steps or {}
         self._wake()
 

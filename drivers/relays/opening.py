@@ -51,9 +51,9 @@ def open_port(name: str, line: Line, *, write_s: float, force: bool) -> Port:
         if name.lower().startswith("rfc2217://"):
             from chargectl.drivers.relays.rfc2217 import Rfc2217Port
 
-            return _patiently(lambda: Rfc2217Port(name, **settings))
+            return _connect_or_retry(lambda: Rfc2217Port(name, **settings))
         if is_network(name):
-            return _patiently(lambda: TcpPort(name, _READ_S, write_s))
+            return _connect_or_retry(lambda: TcpPort(name, _READ_S, write_s))
         return serial.serial_for_url(
             name, write_timeout=write_s, exclusive=None if force else True, **settings
         )
@@ -61,7 +61,7 @@ def open_port(name: str, line: Line, *, write_s: float, force: bool) -> Port:
         raise _explained(name, error) from None
 
 
-def _patiently(connect: Callable[[], Port]) -> Port:
+def _connect_or_retry(connect: Callable[[], Port]) -> Port:
     with suppress(TurnedAway):
         return connect()
     time.sleep(_RELEASE_S)

@@ -14,10 +14,10 @@ from chargectl.drivers.relays.serial_driver import SerialDriver
 PROTOCOLS = ("modbus", "waveshare", "lcus", "numato", "kmtronic", "denkovi", "devantech")
 _SWITCHES = {
     "tasmota": "tasmota:Tasmota",
-    "shelly-gen1": "shelly:Gen1",
-    "shelly-gen2": "shelly:Gen2",
-    "mqtt": "mapped:Mapped",
-    "command": "command:Command",
+    "shelly-gen1": "shelly:ShellyGen1",
+    "shelly-gen2": "shelly:ShellyGen2",
+    "mqtt": "mapped:MappedPlug",
+    "command": "command:CommandDriver",
 }
 # Only these drivers have these keys. On any other they are refused, so that none is silently ignored.
 _OWN_KEYS = {

@@ -140,7 +140,7 @@ class Relays:
         if (offs_first or not sweeping) and (offs := self._changes(now, False)):
             return _Exchange(-math.inf, Urgency.OFF, partial(self._write, offs[0], now))
         if sweeping:
-            return _Exchange(-math.inf, Urgency.OFF, partial(self._sweep_on, now))
+            return _Exchange(-math.inf, Urgency.OFF, partial(self._continue_sweep, now))
         if self._proven and (steps := self._steps.due(now)):
             return _Exchange(-math.inf, Urgency.ON, partial(self._send_step, steps[0]))
         if self._proven and (ons := self._changes(now, True)):
@@ -188,7 +188,7 @@ class Relays:
         self._sweep, self._proven = None, False
         self._unverified.clear()
 
-    def _sweep_on(self, now: float) -> None:
+    def _continue_sweep(self, now: float) -> None:
         ended_an_on = self._proven and any(self._written)
         self._sweep = sweep = self._sweep or self._new_sweep(now)
         sweep.step()

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 
 from chargectl.config.schema import Sensor
-from chargectl.config.telemetry import Source
+from chargectl.config.telemetry import TelemetrySource
 from chargectl.config.units import ENERGY, POWER, VOLTAGE, column_key
 from chargectl.drivers.telemetry.payload import NUMBER, BadPayload, Sample, number
 from chargectl.model.numbers import figure
@@ -26,7 +26,7 @@ _VOLTS_BELOW = 20.0  # A fractional "mV" below this is really volts: no store ru
 
 
 @dataclass(frozen=True)
-class Measure:
+class Measurement:
     value: float
     unit: str
     digits: str  # the raw number, as it was written
@@ -37,16 +37,16 @@ def same_quantity(unit: str | None, other: str | None) -> bool:
     return any(unit in units and other in units for units in _QUANTITIES)
 
 
-def measure(sample: Sample, source: Source | None) -> Measure:
+def measure(sample: Sample, source: TelemetrySource | None) -> Measurement:
     """A unit that the message states is believed, unless `scale` or `offset` says how to reach `unit`."""
     digits, suffix = _split(sample.value)
     raw = number(digits)
     if source and source.scaled and source.unit:
-        return Measure(raw * source.scale + source.offset, source.unit, digits, source.scale)
+        return Measurement(raw * source.scale + source.offset, source.unit, digits, source.scale)
     unit = sample.unit or (source and source.unit) or ""
     if suffix and not same_quantity(suffix, unit):
         raise BadPayload(f"its value is in {suffix}, where {unit} is expected. Check the field and the unit")
-    return Measure(raw * sample.factor + sample.shift, suffix or unit, digits, sample.factor)
+    return Measurement(raw * sample.factor + sample.shift, suffix or unit, digits, sample.factor)
 
 
 def _split(value: object) -> tuple[str, str]:
@@ -57,7 +57,7 @@ def _split(value: object) -> tuple[str, str]:
     return text, ""
 
 
-def joules(measured: Measure, sensor: Sensor) -> float:
+def joules(measured: Measurement, sensor: Sensor) -> float:
     value, unit = measured.value, measured.unit
     if unit in VOLTS:
         if not sensor.capacitance_f:
@@ -76,7 +76,7 @@ def joules(measured: Measure, sensor: Sensor) -> float:
     return max(energy, 0.0)
 
 
-def watts(measured: Measure) -> float:
+def watts(measured: Measurement) -> float:
     value, unit = measured.value, measured.unit
     power = POWER[unit.lower()].convert(value, to=POWER["w"])
     if not 0 <= power <= _MOST_POWER_W:

@@ -33,7 +33,7 @@ class PowerIntegrals:
         return self._totals[index][0]
 
 
-class _Step(NamedTuple):
+class _DueReading(NamedTuple):
     due: float
     reading: TimedEnergy
 
@@ -46,18 +46,18 @@ class ChargeCycles:
 
     def __init__(self, testbed: Testbed) -> None:
         self._testbed = testbed
-        self._steps: dict[int, deque[_Step]] = {}
+        self._steps: dict[int, deque[_DueReading]] = {}
         self._packet_at: dict[int, float] = {}
 
     def note_packet(self, index: int, *, at: float, now: float) -> None:
         sensor = self._testbed.sensors[index]
         full, spent = (index, sensor.capacity_j, at), (index, sensor.energy_at(sensor.low_v or 0.0), at)
         asks_again = now + _FULL_FOR_PERIODS * self._testbed.control.period_s
-        steps = deque([_Step(now, full), _Step(asks_again, spent)])
+        steps = deque([_DueReading(now, full), _DueReading(asks_again, spent)])
         if at - self._packet_at.get(index, -math.inf) > self._testbed.stale_after_s(sensor):
             # Waking backs off until a silent sensor speaks and asks for energy. This one did need its charge,
             # so it is shown as asking before it is shown as full.
-            steps.appendleft(_Step(now, spent))
+            steps.appendleft(_DueReading(now, spent))
         self._steps[index], self._packet_at[index] = steps, at
 
     def forget(self, index: int) -> None:

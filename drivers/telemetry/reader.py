@@ -10,16 +10,16 @@ from chargectl.drivers.telemetry.payload import BadPayload, Sample, moment
 from chargectl.drivers.telemetry.resolution import Resolution
 from chargectl.drivers.telemetry.sources import Route, routes
 
-Kind = Literal["fresh", "retained", "repeat", "old", "coarse", "bad", "absent", "foreign"]
+OutcomeKind = Literal["fresh", "retained", "repeat", "old", "coarse", "bad", "absent", "foreign"]
 
 _NO_VALUE = ("bad", "absent", "foreign")  # in order, from the most informative to the least
-_STRANGERS_SHOWN = 5  # a gateway may list every device in the building
+_UNKNOWN_SHOWN = 5  # a gateway may list every device in the building
 _NAME_SHOWN = 128  # characters, as in the longest id
 
 
 @dataclass(frozen=True)
 class MessageOutcome:
-    kind: Kind
+    kind: OutcomeKind
     sensor: int | None = None
     energy_j: float | None = None
     age_s: float = 0.0
@@ -65,11 +65,11 @@ class Reader:
             found = [(route.find(sample.device), sample) for sample in route.samples(named[0], payload)]
             for sensor, sample in found:
                 if sensor is not None and (sensor not in best or best[sensor].rank):
-                    verdict = self._judge(route, sensor, sample, arrival) if payload else _cleared(sensor)
-                    best[sensor] = min(best.get(sensor, verdict), verdict, key=lambda each: each.rank)
-            if strangers := [sample for sensor, sample in found if sensor is None]:
-                verdict = _strangers(route, strangers) if payload else _cleared(None)
-                (beside if len(strangers) < len(found) else instead).append(verdict)
+                    outcome = self._judge(route, sensor, sample, arrival) if payload else _cleared(sensor)
+                    best[sensor] = min(best.get(sensor, outcome), outcome, key=lambda each: each.rank)
+            if unknown := [sample for sensor, sample in found if sensor is None]:
+                outcome = _unknown_devices(route, unknown) if payload else _cleared(None)
+                (beside if len(unknown) < len(found) else instead).append(outcome)
         if best:
             return [*best.values(), *beside[:1]]
         instead.append(MessageOutcome("foreign", reason="no [[telemetry]] entry matches its topic"))
@@ -138,13 +138,13 @@ def _cleared(sensor: int | None) -> MessageOutcome:
     return MessageOutcome("foreign", sensor, reason="it is empty, as when a retained message is cleared")
 
 
-def _strangers(route: Route, samples: list[Sample]) -> MessageOutcome:
+def _unknown_devices(route: Route, samples: list[Sample]) -> MessageOutcome:
     """One outcome for all unknown devices. They are normal on a gateway's topic, and an error on our own."""
     if bad := next((sample.bad for sample in samples if sample.bad), ""):
         return MessageOutcome("bad", reason=bad)
     names = [f'"{sample.device[:_NAME_SHOWN]}"' for sample in samples if sample.device]
     if not names:
         return MessageOutcome("absent", reason=samples[0].absent or "it names no device")
-    more = f" and {len(names) - _STRANGERS_SHOWN} more" if len(names) > _STRANGERS_SHOWN else ""
-    reason = f"the testbed has no sensor {', '.join(names[:_STRANGERS_SHOWN])}{more}"
+    more = f" and {len(names) - _UNKNOWN_SHOWN} more" if len(names) > _UNKNOWN_SHOWN else ""
+    reason = f"the testbed has no sensor {', '.join(names[:_UNKNOWN_SHOWN])}{more}"
     return MessageOutcome("foreign" if route.source else "bad", reason=reason)

@@ -6,8 +6,8 @@ A steady value proves nothing, so the evidence is the digits: 1.000 and 1.1 are 
 import math
 
 from chargectl.config.schema import Sensor
-from chargectl.config.telemetry import Source
-from chargectl.drivers.telemetry.conversion import VOLTS, Measure
+from chargectl.config.telemetry import TelemetrySource
+from chargectl.drivers.telemetry.conversion import VOLTS, Measurement
 
 # Many senders drop trailing zeros, so one round value may be chance. Three in a row, or three different
 # ones, come from a finer sensor about once in a thousand times.
@@ -20,7 +20,7 @@ _ROUNDING = 1e-9  # volts, so that 1.2 + 0.05 counts as 1.25
 class Resolution:
     """Tracks the step size of one sensor's voltages from one `[[telemetry]]` entry."""
 
-    def __init__(self, sensor: Sensor, source: Source | None, full_margin: float) -> None:
+    def __init__(self, sensor: Sensor, source: TelemetrySource | None, full_margin: float) -> None:
         self._full_v = math.sqrt(sensor.capacity_j / sensor.energy_at(1.0))
         self._counts_as_full_v = self._full_v * math.sqrt(1 - full_margin)
         # Tasmota never drops a trailing zero.
@@ -30,7 +30,7 @@ class Resolution:
         self._last_v = math.nan
         self._unchanged = 0  # readings in a row at that voltage
 
-    def objection(self, measured: Measure) -> str | None:
+    def objection(self, measured: Measurement) -> str | None:
         """Takes note of a reading. Says why it is no use, if a full store would read the same."""
         volts, first = measured.value * VOLTS[measured.unit], not self._values
         self._place = min(self._place, _last_place(measured.digits))

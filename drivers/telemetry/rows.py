@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from chargectl.config.telemetry import Source
+from chargectl.config.telemetry import TelemetrySource
 from chargectl.drivers.telemetry.payload import (
     BadPayload,
     Finder,
@@ -25,10 +25,10 @@ _MOST_KEYS = 200  # So many keys are searched for a misspelling. A real message 
 _KEYS_SHOWN = 300  # characters; a reason should fit on a few lines
 _MISSPELT = 0.8  # Two paths must be this alike for a hint. With less, a shared prefix would be enough.
 
-Row = tuple[str | None, object]  # the key that it is filed under, if any, and its fields
+KeyedRow = tuple[str | None, object]  # the key that it is filed under, if any, and its fields
 
 
-def samples(payload: bytes, source: Source, *, device: str | None, find: Finder) -> list[Sample]:
+def samples(payload: bytes, source: TelemetrySource, *, device: str | None, find: Finder) -> list[Sample]:
     """One sample for each device in the message: its newest value, or why there is none."""
     envelope, rows = _rows(payload, source)
     by_device: dict[str, list[tuple[Sample, object]]] = {}
@@ -43,7 +43,7 @@ def samples(payload: bytes, source: Source, *, device: str | None, find: Finder)
     if not by_device:
         return [Sample(device or "", absent="its list of readings is empty or missing" + _has(envelope))]
     return [
-        _newest(found, source) if find(name) is not None else _stranger(name, found[-1][1], source)
+        _newest(found, source) if find(name) is not None else _unknown_device(name, found[-1][1], source)
         for name, found in by_device.items()
     ]
 
@@ -52,7 +52,7 @@ def keys(document: object) -> str:
     return ", ".join(islice(_paths(document), _MOST_KEYS))[:_KEYS_SHOWN] or "no keys"
 
 
-def _rows(payload: bytes, source: Source) -> tuple[object, list[Row]]:
+def _rows(payload: bytes, source: TelemetrySource) -> tuple[object, list[KeyedRow]]:
     """Returns the enclosing document, if rows can inherit a time and an id from it, and the rows."""
     if source.format == "number":
         return None, [(None, text_of(payload))]
@@ -91,14 +91,14 @@ def _inherited(path: str, row: object, envelope: object) -> object:
     return lookup(envelope, path) if value is None else value
 
 
-def _value(row: object, source: Source) -> object:
+def _value(row: object, source: TelemetrySource) -> object:
     if source.unit == "charge" and not source.field:
         return True
     value = row if source.format == "number" else lookup(row, source.field)
     return None if isinstance(value, str) and value.strip().lower() in _NULLS else value
 
 
-def _newest(found: list[tuple[Sample, object]], source: Source) -> Sample:
+def _newest(found: list[tuple[Sample, object]], source: TelemetrySource) -> Sample:
     """The newest of one device's samples, going by their times, or else the last."""
     last, row = found[-1]
     valued = [sample for sample, _ in found if sample.value is not None]
@@ -111,7 +111,7 @@ def _newest(found: list[tuple[Sample, object]], source: Source) -> Sample:
     return max(reversed(valued), key=lambda sample: clock_reading(sample.time))
 
 
-def _stranger(name: str, row: object, source: Source) -> Sample:
+def _unknown_device(name: str, row: object, source: TelemetrySource) -> Sample:
     if name:
         return Sample(name)
     return Sample(name, absent=f'it names no device at id_field "{source.id_field}"{_has(row)}')

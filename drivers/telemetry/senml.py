@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 
-from chargectl.config.telemetry import Source
+from chargectl.config.telemetry import TelemetrySource
 from chargectl.drivers.telemetry.conversion import same_quantity
 from chargectl.drivers.telemetry.payload import BadPayload, Finder, Sample, number, within_limit
 
@@ -12,7 +12,7 @@ _VERSION = 10  # RFC 8428's own
 _RELATIVE_BELOW = 1 << 28  # a smaller time counts from now (section 4.5.3)
 _LONGEST_BASE = 256  # characters; it is copied into every record's name
 _NAMES_SHOWN = 300  # characters; a reason should fit on a few lines
-_RIVALS_KEPT = 4  # Two records show an ambiguity, and a few more help the user to resolve it.
+_MATCHES_KEPT = 4  # Two records show an ambiguity, and a few more help the user to resolve it.
 _SEPARATORS = ":/._-"
 # Our unit, a factor and a shift. In SenML, "%" and "/" are both a ratio; only "%EL" and "/100" run to 100.
 _UNITS = {
@@ -25,7 +25,7 @@ _UNITS |= {unit: (unit, 1, 0) for unit in ("J", "V", "mV", "W", "mW", "dBm")} | 
 _ANY_RATIO = ("%", "/", "/100")  # These could as well be a humidity, so the unit alone never selects them.
 
 
-class Fit(IntEnum):
+class NameFit(IntEnum):
     """How well a record's name fits `field = "voltage"`, the best first."""
 
     EXACT = 0  # voltage, alone or after the sensor's own name
@@ -50,14 +50,14 @@ class Record:
 class Packs:
     """Reads one entry's packs. A device may spread its records over several, so its best fit is kept."""
 
-    def __init__(self, source: Source, find: Finder) -> None:
+    def __init__(self, source: TelemetrySource, find: Finder) -> None:
         self._source, self._find = source, find
-        self._best: dict[int, tuple[Fit, list[Record]]] = {}
+        self._best: dict[int, tuple[NameFit, list[Record]]] = {}
 
     def samples(self, pack: object, device: str | None) -> list[Sample]:
         """One sample for each device that has a fitting record."""
         records = list(_records(pack))
-        candidates: dict[str, list[tuple[Fit, Record]]] = {}
+        candidates: dict[str, list[tuple[NameFit, Record]]] = {}
         for record in records:
             if match := self._match(record, device):
                 owner, fit = match
@@ -68,13 +68,13 @@ class Packs:
             return [Sample(owner, absent=absent) for owner in owners]
         return [self._choose(owner, found) for owner, found in candidates.items()]
 
-    def _match(self, record: Record, device: str | None) -> tuple[str, Fit] | None:
+    def _match(self, record: Record, device: str | None) -> tuple[str, NameFit] | None:
         """Whose record it is and how well it fits, if at all."""
         field = self._source.field
         if not field:
             if not self._in_unit(record) or record.unit in _ANY_RATIO:
                 return None
-            return device or self._owner(record), Fit.EXACT
+            return device or self._owner(record), NameFit.EXACT
         if not record.name.endswith(field):
             return None
         before = record.name.removesuffix(field)
@@ -82,10 +82,10 @@ class Packs:
         if before[-1:].isalnum() and record.own_name != field:
             return None
         if not device or not owner or self._find(owner) == self._find(device):
-            return device or owner, Fit.EXACT
+            return device or owner, NameFit.EXACT
         if record.own_name == field:
-            return device, Fit.OWN_NAME
-        return device, Fit.LAST_PART if before[-1] in ":/" else Fit.LAST_WORD
+            return device, NameFit.OWN_NAME
+        return device, NameFit.LAST_PART if before[-1] in ":/" else NameFit.LAST_WORD
 
     def _owner(self, record: Record) -> str:
         """The device that a record is from: its whole name, its base name, or all but the last part."""
@@ -97,7 +97,7 @@ class Packs:
     def _in_unit(self, record: Record) -> bool:
         return record.unit in _UNITS and same_quantity(_UNITS[record.unit][0], self._source.unit)
 
-    def _choose(self, device: str, found: list[tuple[Fit, Record]]) -> Sample:
+    def _choose(self, device: str, found: list[tuple[NameFit, Record]]) -> Sample:
         if (sensor := self._find(device)) is None:
             return Sample(device)
         fit = min(fit for fit, _ in found)
@@ -106,14 +106,14 @@ class Packs:
         best_fit, earlier = self._best.get(sensor, (fit, []))
         if fit > best_fit:
             return Sample(device, absent=f"it has no {_listed(earlier)}; it has {_listed(records)}")
-        if fit == best_fit == Fit.LAST_WORD:  # cap_voltage in one pack, and solar_voltage in the next
+        if fit == best_fit == NameFit.LAST_WORD:  # cap_voltage in one pack, and solar_voltage in the next
             names = {record.own_name for record in records}
             records += [record for record in earlier if record.own_name not in names]
-        rivals = list({(record.name, record.unit): record for record in records}.values())
-        self._best[sensor] = fit, rivals[:_RIVALS_KEPT]
-        if len(rivals) > 1:
+        matches = list({(record.name, record.unit): record for record in records}.values())
+        self._best[sensor] = fit, matches[:_MATCHES_KEPT]
+        if len(matches) > 1:
             cure = "Give `field` the whole name of one, or choose one by its `unit`"
-            return Sample(device, bad=f"several records could be the reading: {_listed(rivals)}. {cure}")
+            return Sample(device, bad=f"several records could be the reading: {_listed(matches)}. {cure}")
         if not (valued := [record for record in records if record.value is not None]):
             return Sample(device, absent=f"{_listed(records)} has no value")
         return self._sample(device, max(reversed(valued), key=lambda record: record.time))

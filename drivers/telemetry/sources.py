@@ -4,7 +4,7 @@ import re
 from urllib.parse import unquote
 
 from chargectl.config.schema import Testbed
-from chargectl.config.telemetry import Source
+from chargectl.config.telemetry import TelemetrySource
 from chargectl.drivers.telemetry import rows, senml
 from chargectl.drivers.telemetry.payload import MAX_PAYLOAD_BYTES, BadPayload, Finder, Sample, parse
 
@@ -27,7 +27,9 @@ def energy_topic(testbed: Testbed, sensor: str) -> str:
 class Route:
     """One topic pattern. With no source it is our own, `sensors/<id>/energy`."""
 
-    def __init__(self, pattern: str, source: Source | None, *, find: Finder, deep: bool = False) -> None:
+    def __init__(
+        self, pattern: str, source: TelemetrySource | None, *, find: Finder, deep: bool = False
+    ) -> None:
         """`deep` is for device names that span levels, which a filter can only catch at its end."""
         self.source, self.find = source, find
         self._packs = senml.Packs(source, find) if source and source.format == "senml" else None

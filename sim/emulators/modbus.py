@@ -25,7 +25,7 @@ def _crc(data: bytes) -> int:
     return value
 
 
-class Modbus(Emulator):
+class ModbusEmulator(Emulator):
     """Its `options` are `read_order` and `write_order`, and the functions that it `refuses`."""
 
     usual_order = "low-first"
@@ -84,7 +84,7 @@ class Modbus(Emulator):
         return None
 
 
-class Waveshare(Modbus):
+class WaveshareEmulator(ModbusEmulator):
     """A capture of the 32-channel board shows the highest byte of a mask first."""
 
     usual_order = "high-first"

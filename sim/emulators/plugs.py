@@ -9,7 +9,7 @@ from chargectl.config.boards import Board
 from chargectl.config.switches import CHANNEL, DEGREES, LEASE, STEP, Messages
 from chargectl.sim.emulators.emulator import EmulatedBoard
 
-Message = tuple[str, str]  # the topic and the payload
+MqttMessage = tuple[str, str]  # the topic and the payload
 
 
 class PlugEmulator(EmulatedBoard, ABC):
@@ -17,15 +17,15 @@ class PlugEmulator(EmulatedBoard, ABC):
     def filters(self) -> list[str]: ...
 
     @abstractmethod
-    def hear(self, topic: str, payload: str) -> list[Message]:
+    def hear(self, topic: str, payload: str) -> list[MqttMessage]:
         """Carry out a command. Returns the answers."""
 
-    def announce(self, channel: int) -> list[Message]:
+    def announce(self, channel: int) -> list[MqttMessage]:
         """What it publishes unasked when that relay has moved."""
         return []
 
 
-class Tasmota(PlugEmulator):
+class TasmotaEmulator(PlugEmulator):
     """Like firmware of 2020, it lets a POWER with no payload cancel a running timer."""
 
     def __init__(self, board: Board) -> None:
@@ -35,7 +35,7 @@ class Tasmota(PlugEmulator):
     def filters(self) -> list[str]:
         return [f"cmnd/{self.board.topic}/#"]
 
-    def hear(self, topic: str, payload: str) -> list[Message]:
+    def hear(self, topic: str, payload: str) -> list[MqttMessage]:
         command = re.fullmatch(r"(power|pulsetime|state|poweronstate)(\d?)", topic.rpartition("/")[2].lower())
         if not command or not 0 <= (channel := int(command[2] or 1) - 1) < self.channels:
             return self._result({"Command": "Unknown"})
@@ -53,7 +53,7 @@ class Tasmota(PlugEmulator):
             self.switch(channel, self.coils[channel] and not payload)
         return self.announce(channel)
 
-    def announce(self, channel: int) -> list[Message]:
+    def announce(self, channel: int) -> list[MqttMessage]:
         key, word = self._power(channel)
         return [*self._result({key: word}), (f"stat/{self.board.topic}/{key}", word)]
 
@@ -61,17 +61,17 @@ class Tasmota(PlugEmulator):
         key = "POWER" if self.channels == 1 else f"POWER{channel + 1}"
         return key, "ON" if self.coils[channel] else "OFF"
 
-    def _result(self, result: dict[str, Any]) -> list[Message]:
+    def _result(self, result: dict[str, Any]) -> list[MqttMessage]:
         return [(f"stat/{self.board.topic}/RESULT", json.dumps(result))]
 
 
-class ShellyGen1(PlugEmulator):
+class ShellyGen1Emulator(PlugEmulator):
     """Its "Auto off" is set to the board's `lease_s`."""
 
     def filters(self) -> list[str]:
         return [f"shellies/{self.board.topic}/command", f"shellies/{self.board.topic}/relay/+/command"]
 
-    def hear(self, topic: str, payload: str) -> list[Message]:
+    def hear(self, topic: str, payload: str) -> list[MqttMessage]:
         relay = re.search(r"/relay/(\d+)/command$", topic)
         if not relay and payload == "update":
             return [message for channel in range(self.channels) for message in self.announce(channel)]
@@ -81,15 +81,15 @@ class ShellyGen1(PlugEmulator):
             self.switch(int(relay[1]), False)
         return []
 
-    def announce(self, channel: int) -> list[Message]:
+    def announce(self, channel: int) -> list[MqttMessage]:
         return [(f"shellies/{self.board.topic}/relay/{channel}", "on" if self.coils[channel] else "off")]
 
 
-class ShellyGen2(PlugEmulator):
+class ShellyGen2Emulator(PlugEmulator):
     def filters(self) -> list[str]:
         return [f"{self.board.topic}/rpc"]
 
-    def hear(self, topic: str, payload: str) -> list[Message]:
+    def hear(self, topic: str, payload: str) -> list[MqttMessage]:
         request = json.loads(payload)
         parameters = request["params"]
         reply = {"id": request["id"], "src": self.board.topic, "dst": request["src"]}
@@ -108,7 +108,7 @@ class ShellyGen2(PlugEmulator):
         return [(f"{request['src']}/rpc", json.dumps(reply))]
 
 
-class Mapped(PlugEmulator):
+class MappedEmulator(PlugEmulator):
     """It answers every command with its state."""
 
     def __init__(self, board: Board) -> None:
@@ -121,7 +121,7 @@ class Mapped(PlugEmulator):
         topics = filter(None, (messages.command_topic, messages.ask_topic, messages.phase_topic))
         return sorted({topic.replace(CHANNEL, name) for topic in topics for name in self._names})
 
-    def hear(self, topic: str, payload: str) -> list[Message]:
+    def hear(self, topic: str, payload: str) -> list[MqttMessage]:
         messages, heard = self._messages, f"{topic} {payload}"
         answers = []
         for channel, name in enumerate(self._names):
@@ -141,18 +141,18 @@ class Mapped(PlugEmulator):
             answers += self.announce(channel)
         return answers
 
-    def announce(self, channel: int) -> list[Message]:
+    def announce(self, channel: int) -> list[MqttMessage]:
         messages = self._messages
         state = messages.state_on if self.coils[channel] else messages.state_off
         return self._told(channel, messages.state_topic, messages.state_field, state)
 
-    def _phase_state(self, channel: int) -> list[Message]:
+    def _phase_state(self, channel: int) -> list[MqttMessage]:
         messages, state = self._messages, self._messages.expected_phase
         for placeholder, number in self.phases[channel].items():
             state = state.replace(placeholder, number)
         return self._told(channel, messages.phase_state_topic, messages.phase_state_field, state)
 
-    def _told(self, channel: int, topic: str, field: str, state: Any) -> list[Message]:
+    def _told(self, channel: int, topic: str, field: str, state: Any) -> list[MqttMessage]:
         name = self._names[channel]
         for key in reversed(field.split(".")) if field else ():
             state = {key.replace(CHANNEL, name): state}

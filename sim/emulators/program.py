@@ -4,7 +4,7 @@ from chargectl.config.switches import STEP
 from chargectl.sim.emulators.emulator import Emulator
 
 
-class Program(Emulator):
+class ProgramEmulator(Emulator):
     def take(self, data: bytes) -> tuple[int, bytes]:
         line, ended, _ = data.partition(b"\n")
         if not ended:

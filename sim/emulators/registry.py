@@ -10,17 +10,17 @@ from chargectl.sim.emulators.emulator import Emulator
 EMULATORS = Plugins(
     "emulator",
     {
-        name: f"chargectl.sim.emulators.usb:{name.title()}"
+        name: f"chargectl.sim.emulators.usb:{name.title()}Emulator"
         for name in ("lcus", "numato", "kmtronic", "denkovi", "devantech")
     }
-    | {name: f"chargectl.sim.emulators.modbus:{name.title()}" for name in ("modbus", "waveshare")}
-    | {"sim": "chargectl.sim.emulators.modbus:Modbus"},
+    | {name: f"chargectl.sim.emulators.modbus:{name.title()}Emulator" for name in ("modbus", "waveshare")}
+    | {"sim": "chargectl.sim.emulators.modbus:ModbusEmulator"},
 )
 PLUGS: dict[str, Callable[[Board], plugs.PlugEmulator]] = {
-    "tasmota": plugs.Tasmota,
-    "shelly-gen1": plugs.ShellyGen1,
-    "shelly-gen2": plugs.ShellyGen2,
-    "mqtt": plugs.Mapped,
+    "tasmota": plugs.TasmotaEmulator,
+    "shelly-gen1": plugs.ShellyGen1Emulator,
+    "shelly-gen2": plugs.ShellyGen2Emulator,
+    "mqtt": plugs.MappedEmulator,
 }
 
 

@@ -5,7 +5,7 @@ import re
 from chargectl.sim.emulators.emulator import Emulator
 
 
-class Lcus(Emulator):
+class LcusEmulator(Emulator):
     """The board's `status` picks the firmware."""
 
     def take(self, data: bytes) -> tuple[int, bytes]:
@@ -27,7 +27,7 @@ class Lcus(Emulator):
         return 4, report + bytes([sum(report)]) if form == "extended" and operation >= 2 else b""
 
 
-class Numato(Emulator):
+class NumatoEmulator(Emulator):
     forgets_torn_frames = False
 
     def take(self, data: bytes) -> tuple[int, bytes]:
@@ -48,7 +48,7 @@ class Numato(Emulator):
         return len(line) + 1, line + b"\n\r" + result + b">"
 
 
-class Kmtronic(Emulator):
+class KmtronicEmulator(Emulator):
     def take(self, data: bytes) -> tuple[int, bytes]:
         if data[0] != 0xFF:
             return 1, b""
@@ -67,7 +67,7 @@ class Kmtronic(Emulator):
         return 3, b""
 
 
-class Denkovi(Emulator):
+class DenkoviEmulator(Emulator):
     def take(self, data: bytes) -> tuple[int, bytes]:
         match = re.match(rb"(?:(ask|on|off)|(\d\d)([+-])|x(..))//", data, re.DOTALL)
         if not match:
@@ -82,7 +82,7 @@ class Denkovi(Emulator):
         return match.end(), match[0]
 
 
-class Devantech(Emulator):
+class DevantechEmulator(Emulator):
     forgets_torn_frames = False
 
     def take(self, data: bytes) -> tuple[int, bytes]:

@@ -25,7 +25,7 @@ EXPECTED = [("007", [1.5, 2]), ("AA:BB:CC:00:00:01", [3.25, -4]), ("küche", [5,
 def entries(content, name="table.csv", **settings):
     Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
     layout = read_layout(TableSettings(file=name, **settings), Path(), "sensors")
-    layout.reading.warn()
+    layout.account.warn()
     return [(entry["id"], entry.get("position_m")) for _, entry in layout.entries]
 
 

@@ -230,8 +230,8 @@ def test_what_could_be_misread_is_refused(role, text, told):
 
 
 def test_a_unit_that_is_not_applied_is_warned_of():
-    assert '"px" is no unit' in layout("id,x,y,unit\na,1,2,px\n").reading.ignored[0]
-    assert "t.csv:1: speaks of cm" in layout("# all in cm\nid,x,y\na,1,2\n").reading.doubts[0]
+    assert '"px" is no unit' in layout("id,x,y,unit\na,1,2,px\n").account.ignored[0]
+    assert "t.csv:1: speaks of cm" in layout("# all in cm\nid,x,y\na,1,2\n").account.doubts[0]
 
 
 def test_ids_may_start_with_a_hash_if_all_do_or_in_quotes():

@@ -27,7 +27,7 @@ _MOST_OUTPUT = 65536  # bytes that are looked at
 _SHOWN = 120  # characters of output that a fault quotes
 
 
-class Command(Driver):
+class CommandDriver(Driver):
     poll_s = 2.0  # each read starts a process, and a PDU is slow
     advice = "Try the command by hand, as the daemon's user"
 

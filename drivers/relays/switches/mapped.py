@@ -18,7 +18,7 @@ from chargectl.drivers.relays.switches.templates import (
 )
 
 
-class Mapped(Plug):
+class MappedPlug(Plug):
     """If the on payload has no {lease_s}, `lease_s` says that a timer is set on the plug itself.
 
     A plug with no `ask_topic` is asked by repeating its last command. One that answers only changes, as
@@ -32,7 +32,7 @@ class Mapped(Plug):
         self._steps: dict[int, dict[str, str]] = {}
         self._phases_heard: dict[int, str] = {}
         self._answers_when_asked = bool(self._messages.ask_topic)
-        self._last_word: Coils = {}
+        self._last_reported: Coils = {}
 
     @property
     def has_timer(self) -> bool:
@@ -87,7 +87,7 @@ class Mapped(Plug):
 
     def send(self, channel: int, on: bool, lease_s: float | None) -> None:
         # The first command is an off, which is assumed to hold until the plug reports otherwise.
-        self._last_word.setdefault(channel, on)
+        self._last_reported.setdefault(channel, on)
         payload = self._messages.on if on else self._messages.off
         self.publish(
             self._filled(self._messages.command_topic, channel), self._filled(payload, channel, lease_s)
@@ -102,19 +102,19 @@ class Mapped(Plug):
 
     def refresh(self, channel: int) -> None:
         """An on is not repeated if that would renew a lease, or undo an off that the plug has told of."""
-        may_repeat_on = not self.board.lease_s and self._last_word.get(channel)
+        may_repeat_on = not self.board.lease_s and self._last_reported.get(channel)
         if self._messages.ask_topic or not self.written.get(channel) or may_repeat_on:
             super().refresh(channel)
 
     def state(self, channel: int) -> bool:
         if self._answers_when_asked:
             return super().state(channel)
-        if self._last_word.get(channel, False) != self.written.get(channel):
+        if self._last_reported.get(channel, False) != self.written.get(channel):
             self.await_written_state(channel)
-        return self.worst_of(channel, self._last_word.get(channel, False))
+        return self.worst_of(channel, self._last_reported.get(channel, False))
 
     def hear_retained(self, topic: str, payload: str) -> None:
-        self._last_word |= self._coils_in(topic, payload)
+        self._last_reported |= self._coils_in(topic, payload)
 
     def states_in(self, topic: str, payload: str) -> Coils:
         messages = self._messages
@@ -123,7 +123,7 @@ class Mapped(Plug):
                 self._phases_heard[channel] = _field(
                     payload, self._filled(messages.phase_state_field, channel)
                 )
-        self._last_word |= (coils := self._coils_in(topic, payload))
+        self._last_reported |= (coils := self._coils_in(topic, payload))
         return coils
 
     def _answers_a_repeated_off(self) -> bool:

@@ -191,7 +191,7 @@ class Plug(Driver):
             self._news.notify_all()
 
 
-class Preset(Plug):
+class NamedPlug(Plug):
     """A plug of a known make, for which its name on the broker is all that we need."""
 
     def __init__(self, board: Board) -> None:

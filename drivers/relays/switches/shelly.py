@@ -6,13 +6,13 @@ from typing import Any
 
 from chargectl.config.boards import Board
 from chargectl.drivers.relays.driver import BoardError, Coils, UnsafeSetting
-from chargectl.drivers.relays.switches.plug import Preset, json_object
+from chargectl.drivers.relays.switches.plug import NamedPlug, json_object
 
 _GEN1_STATES = {"on": True, "off": False, "overpower": False}
 _NO_SUCH_METHOD = 404
 
 
-class Gen1(Preset):
+class ShellyGen1(NamedPlug):
     """No message can start its timer. `lease_s` says that "Auto off" is set on the plug itself."""
 
     def __init__(self, board: Board) -> None:
@@ -39,7 +39,7 @@ class Gen1(Preset):
         return {self.filters().index(topic): _GEN1_STATES[payload]} if payload in _GEN1_STATES else {}
 
 
-class Gen2(Preset):
+class ShellyGen2(NamedPlug):
     """JSON-RPC, which later generations speak too. A reply goes to `<src>/rpc`, with the request's id."""
 
     has_timer = True

@@ -2,7 +2,7 @@
 
 from chargectl.config.boards import Board
 from chargectl.drivers.relays.driver import BoardError, Coils, Flaws, UnsafeSetting
-from chargectl.drivers.relays.switches.plug import Preset, json_object
+from chargectl.drivers.relays.switches.plug import NamedPlug, json_object
 
 _STATES = {"ON": True, "OFF": False}
 _SWITCHING_ON = {  # by PowerOnState
@@ -18,7 +18,7 @@ _LONGEST_IN_TENTHS = 111
 _OFFSET = 100
 
 
-class Tasmota(Preset):
+class Tasmota(NamedPlug):
     has_timer = True
 
     def __init__(self, board: Board) -> None:
