@@ -214,8 +214,7 @@ class Connection:
         elif not self._filters:
             self._ready([])
         elif flags.session_present:
-            # Some brokers keep every message for a session, whatever its QoS, so what comes first may be of
-            # any age.
+            # Some brokers keep every message for a session, whatever its QoS, so these may be of any age.
             self.late_s = math.inf
             self._subscribe(self._filters, lambda reasons: self._catch_up(0, lambda: self._ready(reasons)))
         else:

@@ -79,8 +79,7 @@ class Bench:
 
     def powered(self) -> list[bool]:
         """Which chargers have power."""
-        places = [(charger.board or "", (charger.channel or 0) - 1) for charger in self._testbed.chargers]
-        return [self._is_closed(board, coil) for board, coil in places]
+        return [self._is_closed(charger.board or "", charger.coil) for charger in self._testbed.chargers]
 
     def steps(self) -> list[int]:
         """Each charger's true phase step."""

@@ -36,6 +36,11 @@ def split_list(cell: str) -> list[str]:
     return [part.strip(" \"'") for part in re.split(separator, inner)]
 
 
+def holds_number(cell: str) -> bool:
+    """Whether it is a number, a number with a unit, or a list of numbers."""
+    return is_number(split_unit(cell)[0]) or all(is_number(split_unit(part)[0]) for part in split_list(cell))
+
+
 def check_size(path: Path, rows: int, columns: int) -> None:
     if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
         raise InputError(
@@ -80,6 +85,9 @@ class TextTable:
 
     def where(self, row: TextRow, column: int) -> str:
         return f'{row.place}: "{row.cells[column][:40]}" in column {self.title(column)}'
+
+    def repeated_title(self, title: str) -> InputError:
+        return InputError(f'{self.path}: two columns are called "{title}". Rename or remove one.')
 
     def number(self, row: TextRow, column: int, part: str | None = None) -> float:
         """The number in a cell, or in the given part of it."""

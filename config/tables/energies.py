@@ -9,10 +9,9 @@ from chargectl.config.schema import Sensor, Testbed
 from chargectl.config.table_settings import section_of, settings_for
 from chargectl.config.tables.account import OnTable, TableAccount
 from chargectl.config.tables.cells import TextRow
-from chargectl.config.tables.ids import claim_ids, is_id_title
 from chargectl.config.tables.number_columns import MeasureColumn
 from chargectl.config.tables.quantities import ENERGIES, ENERGY, VOLTS
-from chargectl.config.tables.sheet import Sheet, TableKind, titled
+from chargectl.config.tables.sheet import Sheet, TableKind, claim_ids, is_id_title, titled
 from chargectl.model.arrays import Floats
 
 _MOST_SUGGESTIONS = 20  # Each suggestion is a search through every id, so their number is limited.
@@ -21,9 +20,8 @@ _MOST_SUGGESTIONS = 20  # Each suggestion is a search through every id, so their
 def read_energies(path: Path, testbed: Testbed, on_table: OnTable = TableAccount.warn) -> Floats:
     """Each sensor's stored energy in joules; NaN for one that the file leaves out."""
     settings, section = settings_for(path, testbed.tables), section_of(path)
-    sheet = Sheet(
-        path, settings, TableKind("energies", section, ENERGIES, is_id_title, titled("id", "energy_mj"))
-    )
+    kind = TableKind("energies", section, ENERGIES, is_id_title, titled("id", "energy_mj"))
+    sheet = Sheet(path, settings, kind)
     if (ids := claim_ids(sheet, settings.id_column)) is None:
         raise sheet.missing('"id"', "id")
     if not (values := next(filter(None, map(sheet.find, ENERGIES)), None)):

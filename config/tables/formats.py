@@ -7,8 +7,7 @@ from typing import Any
 
 from chargectl.config.errors import InputError
 from chargectl.config.tables.cells import Skipped, TextRow, TextTable, check_size
-from chargectl.config.tables.delimited import read_delimited
-from chargectl.config.tables.headers import IsKnownTitle
+from chargectl.config.tables.delimited import IsKnownTitle, read_delimited
 from chargectl.config.text import looks_like_yaml, read_text
 
 _DEEPEST = 3  # levels of JSON objects whose keys become columns

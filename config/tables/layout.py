@@ -12,10 +12,9 @@ from chargectl.config.table_settings import TableSettings
 from chargectl.config.tables import quantities
 from chargectl.config.tables.account import TableAccount
 from chargectl.config.tables.cells import MAX_ROWS, TextRow, TextTable, is_number
-from chargectl.config.tables.ids import claim_ids, is_distinct, is_id_title
 from chargectl.config.tables.number_columns import MeasureColumn
 from chargectl.config.tables.positions import PLACE_KEYS, Positions
-from chargectl.config.tables.sheet import Sheet, TableKind
+from chargectl.config.tables.sheet import Sheet, TableKind, claim_ids, is_distinct, is_id_title
 from chargectl.config.units import column_key
 
 Role = Literal["chargers", "sensors"]

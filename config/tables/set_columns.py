@@ -54,7 +54,7 @@ class SetFile:
         exact, loose, with_unit = self._by_title
         for index, key in ((exact, name), (loose, column_key(name)), (with_unit, column_key(name))):
             if len(found := index.get(key, [])) > 1:
-                raise InputError(f'{self.sheet.path}: two columns are called "{name}". Rename or remove one.')
+                raise self.sheet.table.repeated_title(name)
             if found:
                 return found[0], index is with_unit
         raise self.sheet.missing(f'"{name}"', name)

@@ -1,4 +1,4 @@
-"""A table whose columns are matched to quantities and units, with an account of every column."""
+"""A table whose columns are matched to ids, quantities and units, with an account of every column."""
 
 import json
 from collections.abc import Callable, Container, Iterator, Sequence
@@ -9,13 +9,13 @@ from pathlib import Path
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.table_settings import TableSettings
 from chargectl.config.tables.account import ColumnUse, TableAccount
-from chargectl.config.tables.cells import Skipped, TextRow, TextTable
+from chargectl.config.tables.cells import Skipped, TextRow, TextTable, holds_number
+from chargectl.config.tables.delimited import IsKnownTitle
 from chargectl.config.tables.formats import read_table
-from chargectl.config.tables.headers import IsKnownTitle, holds_number
 from chargectl.config.tables.number_columns import MeasureColumn, measure_of
-from chargectl.config.tables.quantities import Quantity
+from chargectl.config.tables.quantities import ID_COLUMNS, OTHER_ID_NAMES, Quantity
 from chargectl.config.tables.titles import Titles, selected, with_unit_row
-from chargectl.config.units import column_key
+from chargectl.config.units import column_key, squashed
 
 _SUMMARIES = {"total", "totals", "sum", "average", "mean"}
 _LIKENESS = 0.75  # A title that is this similar to a key is pointed out as a likely misspelling of it.
@@ -95,9 +95,7 @@ class Sheet:
             if is_loose and not quantity.text and not self.holds_numbers(column):
                 continue
             if sum(rank(other) == rank(column) and names[other] == names[column] for other in named) > 1:
-                raise InputError(
-                    f'{self.path}: two columns are called "{names[column]}". Rename or remove one.'
-                )
+                raise self.table.repeated_title(names[column])
             if measure := measure_of(
                 self.table, column, quantity, title=names[column], unit_titles=self.unit_titles()
             ):
@@ -194,3 +192,45 @@ class Sheet:
                     return f'"{title}" needs a unit, as "{quantity.key}" has.'
         close = self._close_key(column)
         return close and f'Did you mean "{close}" for "{title}"?'
+
+
+def is_id_title(title: str) -> bool:
+    return title == "#" or column_key(title) in ID_COLUMNS or bool(OTHER_ID_NAMES.fullmatch(squashed(title)))
+
+
+def is_distinct(sheet: Sheet, column: int) -> bool:
+    """Whether the column has no gaps and no repeats."""
+    return len(set(sheet.cells(column))) == len(sheet.rows)
+
+
+def claim_ids(sheet: Sheet, chosen: str | int | None) -> int | None:
+    """The chosen column, or else the likeliest. None if no title suggests ids."""
+    column = _likeliest(sheet) if chosen is None else _chosen(sheet, chosen)
+    if column is not None:
+        sheet.claim(column, "id")
+    return column
+
+
+def _chosen(sheet: Sheet, chosen: str | int) -> int:
+    if isinstance(chosen, str):
+        return sheet.titles.require(chosen)
+    if not 1 <= chosen <= sheet.table.width:
+        raise InputError(
+            f"{sheet.path}: has no column {chosen}. Count id_column from 1 to {sheet.table.width}."
+        )
+    return chosen - 1
+
+
+def _likeliest(sheet: Sheet) -> int | None:
+    keys = {column: column_key(sheet.titles.names[column]) for column in sheet.free()}
+
+    def rank(column: int) -> tuple[bool, int]:
+        usual = ID_COLUMNS.index(keys[column]) if keys[column] in ID_COLUMNS else len(ID_COLUMNS)
+        return column not in sheet.titles.named_outright, usual
+
+    named = sorted((column for column in keys if is_id_title(sheet.titles.names[column])), key=rank)
+    if len(named) > 1 and rank(named[0]) == rank(named[1]) and keys[named[0]] == keys[named[1]]:
+        raise sheet.table.repeated_title(keys[named[0]])
+    # A column that may or may not be the id, such as "mac", gives way to one with no gaps or repeats.
+    sure = (column for column in named if is_distinct(sheet, column) or keys[column].endswith("id"))
+    return next(sure, named[0] if named else None)

@@ -36,7 +36,7 @@ class Titles:
         """The column with this title, or this number from 1."""
         found = self._called(title)
         if len(found) > 1:
-            raise InputError(f'{self._table.path}: two columns are called "{title}". Rename or remove one.')
+            raise self._table.repeated_title(title)
         if not found:
             raise InputError(f'{self._table.path}: has no column "{title}". {self.seen()}')
         return found[0]

@@ -1,19 +1,104 @@
-"""The one link under every protocol. It owns pacing, timeouts and reconnection."""
+"""The one link under every protocol. It opens the port, and owns pacing, timeouts and reconnection."""
 
+import errno
+import termios
 import time
+import typing
 from collections.abc import Callable
 from contextlib import suppress
 
 from chargectl.drivers import clock
-from chargectl.drivers.relays.driver import BoardError, Coils, PortError
-from chargectl.drivers.relays.opening import PORT_ERRORS, Port, held_by_another_client, is_network, open_port
-from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, line_of
+from chargectl.drivers.relays.driver import BoardError, Coils, PortError, PortLocked
+from chargectl.drivers.relays.network import TcpPort, TurnedAway
+from chargectl.drivers.relays.protocol import BadReply, Line, Protocol, Request, line_of
 
+_READ_S = 0.01  # the longest that one read waits
+_RELEASE_S = 0.3  # a server needs a moment to free its port after the last client, who may have been us
+# Unplugging raises termios.error, which is no OSError, and pyserial's URL handlers raise the last two.
+_PORT_ERRORS = (OSError, termios.error, ValueError, NotImplementedError)
 _QUIET_S = 0.02  # USB adapters hold bytes back for up to 16 ms
 _MOST_BYTES = 4096  # A reply is cut off here, so that a board that never stops cannot hold the link.
 _LONGEST_REPLY = 256  # The time on the wire of up to this many bytes is added to the timeout.
 _AT_ONCE_S = 1.0  # a connection that ends this soon, with nothing heard, was turned away
 _BITS_A_BYTE = 11  # with start, parity and stop
+
+
+class Port(typing.Protocol):
+    @property
+    def in_waiting(self) -> int: ...
+    def read(self, size: int, /) -> bytes: ...
+    def write(self, data: bytes, /) -> object: ...
+    def reset_output_buffer(self) -> None: ...
+    def close(self) -> None: ...
+
+
+def _is_network(name: str) -> bool:
+    return name.lower().startswith(("socket://", "tcp://", "rfc2217://"))
+
+
+def open_port(name: str, line: Line, *, write_s: float, force: bool) -> Port:
+    """The lock is advisory on purpose: `force` lets an off get past a daemon that has frozen."""
+    import serial  # It is imported late, since checking a testbed file needs no port.
+
+    from chargectl.drivers.relays.ports import lookalikes
+
+    if len(twins := lookalikes(name)) > 1:
+        raise PortError(
+            f"{name} could be any of {', '.join(twins)}",
+            "These adapters have no serial number, so use the by-path name that ctl ports prints",
+        )
+    settings: dict[str, typing.Any] = {
+        "baudrate": line.baud,
+        "parity": line.parity[0].upper(),
+        "stopbits": line.stop_bits,
+        "timeout": _READ_S,
+    }
+    try:
+        if name.lower().startswith("rfc2217://"):
+            from chargectl.drivers.relays.rfc2217 import Rfc2217Port
+
+            return _connect_or_retry(lambda: Rfc2217Port(name, **settings))
+        if _is_network(name):
+            return _connect_or_retry(lambda: TcpPort(name, _READ_S, write_s))
+        return serial.serial_for_url(
+            name, write_timeout=write_s, exclusive=None if force else True, **settings
+        )
+    except _PORT_ERRORS as error:
+        raise _explained(name, error) from None
+
+
+def _connect_or_retry(connect: Callable[[], Port]) -> Port:
+    with suppress(TurnedAway):
+        return connect()
+    time.sleep(_RELEASE_S)
+    return connect()
+
+
+def _held_by_another_client(name: str, said: str = "") -> PortLocked:
+    words = f" ({said[:80]!r})" if said else ""
+    cure = "End that client, which may be a frozen daemon"
+    if not name.lower().startswith("tcp://"):
+        cure += ". With ser2net, set `kickolduser: true`, so that a stop can take the port over"
+    return PortLocked(f"{name} ends the connection at once{words}, so another client may hold the port", cure)
+
+
+def _explained(name: str, error: Exception) -> PortError:
+    if isinstance(error, TurnedAway):
+        return _held_by_another_client(name, str(error))
+    if _is_network(name):
+        return PortError(
+            f"{name} cannot be opened ({error})", "Check the address, the network and the server"
+        )
+    code = getattr(error, "errno", None)
+    if code in (errno.EAGAIN, errno.EBUSY):
+        cure = "End that program. It may be another ctl, a terminal, or ModemManager"
+        return PortLocked(f"{name} is in use by another program", cure)
+    if code == errno.EACCES:
+        return PortError(f"{name} may not be opened", "Add this user to the group dialout")
+    if code == errno.ENOENT:
+        cure = "Check the cable and the name that ctl ports shows; brltty can seize CH340 adapters"
+        return PortError(f"{name} does not exist", cure)
+    return PortError(f"{name} cannot be opened ({error})", "Check the port's name")
 
 
 class NoReply(BoardError):
@@ -40,7 +125,7 @@ class Link:
         except NoReply:
             self._redial_unless_others_answer(protocol.board.id)
             raise
-        except PORT_ERRORS as error:
+        except _PORT_ERRORS as error:
             raise self._broken(error) from None
         coils = request.decode(reply)
         self._doubtful = False
@@ -62,16 +147,16 @@ class Link:
         port, self._port = self._port, None
         self._answering.clear()
         if port is not None:
-            with suppress(*PORT_ERRORS):
+            with suppress(*_PORT_ERRORS):
                 if self._doubtful:  # Otherwise closing would wait for bytes that a stuck port never takes.
                     port.reset_output_buffer()
-            with suppress(*PORT_ERRORS):
+            with suppress(*_PORT_ERRORS):
                 port.close()
 
     def _redial_unless_others_answer(self, board: str) -> None:
         """A connection can stay dead long after the network is back, when a new one would work at once."""
         self._answering.discard(board)
-        if is_network(self.name) and not self._answering:
+        if _is_network(self.name) and not self._answering:
             self.close()
             self._redialling = True
 
@@ -79,10 +164,10 @@ class Link:
         at_once = not self._answering and clock.now() < self._opened_at + self._board.settle_s + _AT_ONCE_S
         self._doubtful = True
         self.close()
-        if not is_network(self.name):
+        if not _is_network(self.name):
             return PortError(f"{self.name} failed ({error})", "Check the cable and the board's supply")
         if at_once:
-            return held_by_another_client(self.name)
+            return _held_by_another_client(self.name)
         cure = "Check the network, and whether another client took the port"
         return PortError(f"{self.name} failed ({error})", cure)
 
@@ -130,7 +215,7 @@ class Link:
         return reply
 
     def _read(self, port: Port, whole: Callable[[bytes], bool], end: float) -> bytes:
-        """Reads until the reply is whole or `end` has passed. Each byte adds its time on the wire to `end`."""
+        """Reads until the reply is whole or `end` has passed. Each byte adds its time on the wire to that."""
         data = b""
         while not whole(data) and len(data) < _MOST_BYTES:
             late = clock.now() > end + self._wire_s(data[:_LONGEST_REPLY])

@@ -159,13 +159,12 @@ class ReadBack:
             channel.rest_s = 0.0
 
     def _note_own_move(self, channel: Channel, at: float) -> None:
-        """A relay that came on is always switched off. One that went off is rested if it keeps doing so."""
+        """A relay that came on is always switched off. One that keeps going off is rested, to save wear."""
         if not channel.written:
             channel.came_on_at.append(at)
             channel.found_off = False
         elif at < channel.tried_at + self._lease_s:
-            # After a whole lease, the cause may be a timer that ignores renewals, which is no fault of the
-            # relay.
+            # An off after a whole lease is not counted, since a timer may just have ignored its renewals.
             channel.went_off_at.append(at)
             if len(channel.went_off_at) >= TRIES:
                 _rest(channel, at)

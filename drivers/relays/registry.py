@@ -34,7 +34,7 @@ DRIVERS = Plugins(
     "driver",
     {name: f"chargectl.drivers.relays.protocols.{name}:{name.title()}" for name in PROTOCOLS}
     # A `sim` board is an emulator that the daemon brings along, driven like any other.
-    | {"sim": "chargectl.drivers.relays.protocols.modbus:Sim"}
+    | {name: f"chargectl.drivers.relays.protocols.modbus:{name.title()}" for name in ("waveshare", "sim")}
     | {name: f"chargectl.drivers.relays.switches.{target}" for name, target in _SWITCHES.items()},
 )
 

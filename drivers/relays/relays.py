@@ -20,8 +20,7 @@ CHARGERS_FIRST_S = 4.0  # the longest that phase steps wait for other boards' ch
 _FIRST_RETRY_S = 0.25  # A failed board is tried again after this long, doubling each time.
 _LONGEST_RETRY_S = 2.0
 _RENEWALS_A_LEASE = 3  # With this many, the lease survives one lost renewal.
-# Even a long lease is renewed this often: from a plug that cannot be asked, the answer is the only sign of
-# life.
+# Even a long lease is renewed this often: the answer is the only sign of life of a plug that cannot be asked.
 _LONGEST_RENEWAL_S = 5.0
 # If connecting took longer than this, an on is put off, since it may have been cancelled meanwhile.
 _SLOW_CONNECT_S = 0.1
@@ -51,7 +50,7 @@ class Relays:
     """Keeps one board in the state that `want` asks for, by one exchange for each call of `act`.
 
     An off for any board on the bus therefore waits for one exchange at the most. A board is switched on only
-    while it is proven: since it last failed or was reconnected, every channel has been written off (a sweep)
+    while it is proven: since its last fault or reconnection, every channel has been written off (a sweep)
     and then read back. Nothing is reported while a write waits to be read back, unless a relay has disobeyed.
     """
 
@@ -160,7 +159,7 @@ class Relays:
         return now >= channel.rest_until and not channel.keeps_coming_on
 
     def _target(self, now: float) -> list[bool]:
-        """The power to write now. A new on waits for earlier writes' read-back, so each read has one cause."""
+        """The power to write now. A new on waits for earlier writes' read-back, so no read is ambiguous."""
         target = []
         for number, channel in enumerate(self._channels):
             step_is_ready = number not in self._steps.wanted or self._steps.is_ready(number)
@@ -224,8 +223,7 @@ class Relays:
         target, lease_s = self._target(now), self.board.lease_s
         coils = [on != inverted for on, inverted in zip(target, self.wiring.inverted, strict=True)]
         in_trouble = self._failures > 0 or self._masks_misled or self._catching_up or not self._proven
-        # Masks are avoided on a board in doubt, and under a lease, whose timer a mask's plain "on" may
-        # cancel.
+        # No mask goes to a board in doubt, or under a lease, whose timer a mask's plain "on" may cancel.
         shun_masks = in_trouble or bool(self._held_steps(now)) or bool(lease_s and any(target))
         by_mask = not shun_masks and self.driver.takes_mask(coils)
         if not (shun_masks or by_mask) and target[number] and self._try_masks(coils, now):
@@ -288,8 +286,7 @@ class Relays:
 
     def _take_writes_on_trust(self, now: float) -> list[Report]:
         if self._proven and self._readback.all_confirmed:
-            # With no read-back, one channel is written again at each poll. That mends a lost frame, and
-            # reveals a lost port.
+            # With no read-back, each poll rewrites one channel, to mend a lost frame and reveal a lost port.
             self._repeated = (self._repeated + 1) % self.board.channels
             self._write(self._repeated, now)
         for channel in self._channels:

@@ -51,7 +51,7 @@ class ChargeCycles:
 
     def note_packet(self, index: int, *, at: float, now: float) -> None:
         sensor = self._testbed.sensors[index]
-        full, spent = (index, sensor.capacity_j, at), (index, sensor.energy_at(sensor.low_v or 0.0), at)
+        full, spent = (index, sensor.capacity_j, at), (index, sensor.floor_j, at)
         asks_again = now + _FULL_FOR_PERIODS * self._testbed.control.period_s
         steps = deque([_DueReading(now, full), _DueReading(asks_again, spent)])
         if at - self._packet_at.get(index, -math.inf) > self._testbed.stale_after_s(sensor):

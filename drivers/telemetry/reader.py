@@ -53,11 +53,10 @@ class Reader:
     def read(
         self, topic: str, payload: bytes, retained: bool, now: float, wall: float
     ) -> list[MessageOutcome]:
-        """Returns at least one outcome. Every matching route is applied, and each sensor's first value wins."""
+        """Gives at least one outcome. Every matching route is applied, and a sensor takes its first value."""
         arrival = _Arrival(retained=retained, now=now, wall=wall)
         best: dict[int, MessageOutcome] = {}
-        # Outcomes for unknown devices, from routes that also found a sensor of ours and from routes that
-        # found none.
+        # These are about unknown devices, from routes that did and did not find a sensor of ours too.
         beside, instead = list[MessageOutcome](), list[MessageOutcome]()
         for route in self._routes:
             if not (named := route.match(topic)):
@@ -124,7 +123,7 @@ class Reader:
         last, self._last[sensor] = self._last.get(sensor), (sample.sequence, sample.time, value)
         return last == self._last[sensor] and (sample.sequence is not None or sample.time is not None)
 
-    def _too_coarse(self, route: Route, sensor: int, measured: conversion.Measure) -> str | None:
+    def _too_coarse(self, route: Route, sensor: int, measured: conversion.Measurement) -> str | None:
         if measured.unit not in conversion.VOLTS:
             return None
         if (route, sensor) not in self._resolutions:

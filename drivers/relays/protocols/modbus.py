@@ -1,14 +1,21 @@
-"""Modbus coils, in RTU frames or, for a tcp:// port, in those of Modbus TCP."""
+"""Modbus coils, in RTU frames or, for a tcp:// port, in those of Modbus TCP.
+
+The body of a frame is the unit, the function and its data.
+"""
 
 import struct
 from collections.abc import Callable, Sequence
+from itertools import count
 
 from chargectl.config.boards import Board
 from chargectl.drivers.relays.driver import Coils, Flaws
 from chargectl.drivers.relays.protocol import BadReply, Protocol, Request, line_of
 from chargectl.drivers.relays.protocols.mask_order import MaskOrder
-from chargectl.drivers.relays.protocols.modbus_frames import REFUSED, Rtu, Tcp
 
+_REFUSED = 0x80  # A refusal has this added to its function code.
+_REFUSAL_SIZE = 3
+_CRC_SIZE = 2
+_TCP_HEADER = struct.Struct(">HHH")  # the transaction, the protocol (0), and the body's size
 _READ_COILS, _WRITE_COIL, _WRITE_COILS = 0x01, 0x05, 0x0F
 _ON = 0xFF00
 _NO_SUCH_FUNCTION = 1
@@ -21,6 +28,57 @@ _REFUSALS = {
 _NO_READ_CURE = 'If the board cannot report its coils, set status = "silent"'
 _SILENCE_BITS = 3.5 * 11  # The standard asks for 3.5 characters of silence between RTU frames.
 _SHORTEST_SILENCE_S = 0.00175
+_FLASH_ON = 0x0200  # Waveshare's address for the timed on of its first relay
+_FLASH_TICK_S = 0.1
+
+
+def _with_crc(body: bytes) -> bytes:
+    crc = 0xFFFF
+    for byte in body:
+        crc ^= byte
+        for _ in range(8):
+            crc = crc >> 1 ^ 0xA001 if crc & 1 else crc >> 1
+    return body + crc.to_bytes(_CRC_SIZE, "little")
+
+
+class Rtu:
+    """A leading 00 is skipped: an RS-485 adapter can add one as it changes direction, and no unit is 0."""
+
+    def wrap(self, body: bytes) -> bytes:
+        return _with_crc(body)
+
+    def whole(self, reply: bytes, size: int) -> bool:
+        reply = reply.lstrip(b"\0")
+        return len(reply) >= self._body_size(reply, size) + _CRC_SIZE
+
+    def unwrap(self, frame: bytes, reply: bytes, size: int) -> bytes:
+        message = reply.lstrip(b"\0")
+        body = message[: self._body_size(message, size)]
+        if not message.startswith(_with_crc(body)):
+            raise BadReply(reply)
+        return body
+
+    def _body_size(self, reply: bytes, expected: int) -> int:
+        return _REFUSAL_SIZE if len(reply) > 1 and reply[1] & _REFUSED else expected
+
+
+class Tcp:
+    def __init__(self) -> None:
+        self._transactions = count(1)
+
+    def wrap(self, body: bytes) -> bytes:
+        return _TCP_HEADER.pack(next(self._transactions) & 0xFFFF, 0, len(body)) + body
+
+    def whole(self, reply: bytes, size: int) -> bool:
+        body_size = len(reply) - _TCP_HEADER.size
+        return body_size >= 0 and body_size >= min(size, _TCP_HEADER.unpack_from(reply)[2])
+
+    def unwrap(self, frame: bytes, reply: bytes, size: int) -> bytes:
+        """The transaction's number tells a late reply to an earlier request from this one's."""
+        body = reply[_TCP_HEADER.size :]
+        if reply[: _TCP_HEADER.size] != frame[:4] + len(body).to_bytes(2):
+            raise BadReply(reply)
+        return body
 
 
 class Modbus(Protocol):
@@ -95,7 +153,7 @@ class Modbus(Protocol):
 
         def decode(reply: bytes) -> Coils:
             answer = self._framing.unwrap(frame, reply, size)
-            if len(answer) == 3 and answer[:2] == bytes([body[0], body[1] | REFUSED]):
+            if len(answer) == 3 and answer[:2] == bytes([body[0], body[1] | _REFUSED]):
                 raise self._refusal(reply, function=body[1], code=answer[2])
             if len(answer) != size or not answer.startswith(head):
                 raise BadReply(reply)
@@ -118,3 +176,12 @@ class Sim(Modbus):
 
     def __init__(self, board: Board) -> None:
         super().__init__(board.model_copy(update={"mask_order": board.mask_order or "low-first"}))
+
+
+class Waveshare(Modbus):
+    """Waveshare's Modbus RTU Relay, which has a timer for each relay."""
+
+    most_channels = 32
+
+    def pulse(self, channel: int, seconds: float) -> Request:
+        return self.write_coil(_FLASH_ON + channel, round(seconds / _FLASH_TICK_S), {channel: True})
