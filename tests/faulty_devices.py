@@ -136,7 +136,9 @@ class Devices(dict):
         monkeypatch.setattr(link, "open_port", self._open_port)
         for module in (plug, mqtt):
             monkeypatch.setattr(module, "Connection", partial(_Connection, self))
-        monkeypatch.setattr(command.Command, "_wait_for", lambda driver, *call: self._run(driver, *call))
+        monkeypatch.setattr(
+            command.CommandDriver, "_wait_for", lambda driver, *call: self._run(driver, *call)
+        )
         time.start(self._keep_time, "devices")
 
     def deliver(self, topic, payload):
