@@ -59,10 +59,8 @@ class Service:
     ) -> None:
         """Raises InputError for settings that could not start. It opens nothing but emulators."""
         self.options, self.files = options, files or (options.config and WatchedFiles(options.config))
-        self.resources, self.operator = (
-            RunResources(policy.testbed, options),
-            Operator(self.reload, self.look_at_files),
-        )
+        self.resources = RunResources(policy.testbed, options)
+        self.operator = Operator(self.reload, self.look_at_files)
         self.outcomes: dict[str, OffOutcome] = {}  # of the last off, once the loop has ended
         self.ending = False
         self.between_loops = False
@@ -71,7 +69,11 @@ class Service:
         self._former_boards: FormerBoards | None = None
         self._in_doubt: dict[str, str] = {}  # the boards that the last loop used, and could not switch off
         self._closed = threading.Event()
-        self._adopt(self._new_loop(policy))
+        try:
+            self._adopt(self._new_loop(policy))
+        except BaseException:
+            self.resources.emulators.close()
+            raise
         self.operator.attend(self.loop, self._former_boards)
 
     @contextmanager

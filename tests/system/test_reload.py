@@ -64,11 +64,17 @@ def test_edits_are_told_of_bad_ones_refused_and_a_good_one_taken_up(make_lab, st
         path.write_text(text)
         assert not faults(lab, "edited")
 
+    good = lab.config.read_text()
     lab.config.write_text("broken")
     refused = lab.ctl("reload")
     assert refused.returncode == 2 and "not valid TOML" in refused.stderr and "old file" in refused.stderr
     assert "not valid TOML" in faults(lab, "reload")[0]
     lab.wait(lambda: "the reload is refused" in daemon.log)
+    lab.config.write_text(good)
+    lab.wait(lambda: not faults(lab, "edited"))
+    lab.config.write_text("broken")  # the same edit again, which nobody has asked to reload
+    lab.wait(lambda: faults(lab, "edited"))
+    assert not faults(lab, "reload")
     taken = stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
     Path("crash.py").write_text("import os; os._exit(7)")
     for change, cause in [

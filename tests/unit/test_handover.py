@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +11,12 @@ import pytest
 from chargectl.config.errors import InputError
 from chargectl.config.load import from_data
 from chargectl.controller.core.events import Hold
+from chargectl.controller.daemon import service
+from chargectl.controller.daemon.components import RunOptions
 from chargectl.controller.daemon.loop import Loop
 from chargectl.controller.daemon.reload.validation import refuse_what_needs_a_restart
+from chargectl.controller.policy.goals import make_policy
+from chargectl.controller.web.server import Server
 from chargectl.drivers import clock
 from tests.lab import bare_components, hungry
 from tests.servers import wait_for
@@ -81,3 +85,21 @@ def test_only_a_change_of_the_lease_or_the_folder_needs_a_restart(redis, change,
     data = DATA | {"store": {"dir": "state"} | ({"redis_url": "redis://127.0.0.1:1"} if redis else {})}
     with pytest.raises(InputError, match=re.escape(cause)) if cause else nullcontext():
         refuse_what_needs_a_restart(Path("testbed.toml"), from_data(data), from_data(merged(data, change)))
+
+
+def test_a_service_that_cannot_be_built_ends_its_emulators(monkeypatch):
+    events = []
+
+    @contextmanager
+    def emulate(testbed, report):
+        events.append("started")
+        try:
+            yield testbed
+        finally:
+            events.append("ended")
+
+    monkeypatch.setattr(service, "Loop", lambda *_: 1 / 0)
+    policy = make_policy(from_data(DATA | {"boards": [{"id": "rack", "driver": "sim", "channels": 8}]}))
+    with pytest.raises(ZeroDivisionError):
+        service.Service(policy, RunOptions(folder=Path("state"), emulate=emulate), Server)
+    assert events == ["started", "ended"]

@@ -71,9 +71,16 @@ class ReloadableService(Service):
                 asked.set_exception(error)
             self.loop.run()
 
+    def look_at_files(self) -> bool:
+        """A refusal is a fault only until the files are edited again."""
+        changed = super().look_at_files()
+        if (refused := self._refused) and refused[0] != self.files.edited:
+            self._refused = None
+        return changed
+
     def faults(self) -> Faults:
-        faults, refused = super().faults(), self._refused
-        if refused and refused[0] == self.files.edited:
+        faults = super().faults()
+        if refused := self._refused:
             faults[FaultKind.RELOAD, ""] = f"the last reload was refused: {refused[1]}"
         return faults
 
