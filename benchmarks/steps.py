@@ -9,9 +9,8 @@ import time
 import numpy as np
 
 from benchmarks.common import header, row, shown
-from chargectl.controller.experiments.fill_plan import plan_fill
+from chargectl.controller.experiments.fill_plan import plan_document, plan_fill
 from chargectl.controller.experiments.simulate import Simulation
-from chargectl.controller.experiments.text.fill_plan import plan_document
 from chargectl.controller.planners.problem import NEVER
 from chargectl.controller.planners.search.mix_program import MixProgram
 from chargectl.controller.policy.goals import make_policy

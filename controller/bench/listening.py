@@ -22,7 +22,7 @@ _SHORTEST_ROLL_CALL_S = 2.0  # however short stale_after_s is, sensors get time 
 class Heard(NamedTuple):
     topic: str
     payload: bytes
-    verdict: MessageOutcome
+    outcome: MessageOutcome
 
 
 def hear(
@@ -32,7 +32,7 @@ def hear(
     seconds: float = math.inf,
     more_filters: Sequence[str] = (),
 ) -> Iterator[Heard | None]:
-    """Each message with its verdict, and None once connected and whenever it is quiet."""
+    """Each message with its outcome, and None once connected and whenever it is quiet."""
     reader, inbox = Reader(testbed), queue.Queue[tuple[str, bytes, bool]](_MOST_WAITING)
 
     def keep(topic: str, payload: bytes, retained: bool) -> None:
@@ -55,10 +55,10 @@ def hear(
             except queue.Empty:
                 yield None
             else:
-                for verdict in reader.read(
+                for outcome in reader.read(
                     topic, payload, retained=retained, now=clock.now(), wall=time.time()
                 ):
-                    yield Heard(topic, payload, verdict)
+                    yield Heard(topic, payload, outcome)
     finally:
         connection.close()
 
@@ -68,19 +68,19 @@ def roll_call_s(testbed: Testbed) -> float:
     return max(_SHORTEST_ROLL_CALL_S, *map(testbed.stale_after_s, testbed.sensors))
 
 
-def best_verdicts(
+def best_outcomes(
     testbed: Testbed, *, seconds: float, warn: Callable[[str], None], on_count: Callable[[int], None]
 ) -> dict[int, MessageOutcome]:
     """By sensor, once all are fresh or the time is up. `on_count` is told how many are fresh so far."""
     best, fresh = dict[int, MessageOutcome](), set[int]()
     for heard in hear(testbed, warn=warn, seconds=seconds):
-        if heard and (sensor := heard.verdict.sensor) is not None:
-            verdict = heard.verdict
-            if verdict.kind == "fresh":
+        if heard and (sensor := heard.outcome.sensor) is not None:
+            outcome = heard.outcome
+            if outcome.kind == "fresh":
                 fresh.add(sensor)
-                best[sensor] = verdict
-            elif sensor not in fresh and verdict.rank <= best.get(sensor, verdict).rank:
-                best[sensor] = verdict
+                best[sensor] = outcome
+            elif sensor not in fresh and outcome.rank <= best.get(sensor, outcome).rank:
+                best[sensor] = outcome
         on_count(len(fresh))
         if len(fresh) == len(testbed.sensors):
             break

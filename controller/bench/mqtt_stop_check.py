@@ -6,11 +6,13 @@ message that has come through is proof. The one that we send is a probe, which d
 
 import secrets
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
+from chargectl.controller.bench.relay_checks import Note
 from chargectl.controller.daemon.api.mqtt_commands import PROBE
 from chargectl.drivers.mqtt import Connection, Mailbox, temporary_client_id
 from chargectl.drivers.telemetry.sources import topic_root
@@ -19,37 +21,28 @@ _CONNECT_S = 5.0  # enough for TLS to a distant broker
 _DELIVERY_S = 2.0  # a few round trips
 
 
-def prove_stop_path(testbed: Testbed, note: Callable[[str, str, bool | None, str], None]) -> None:
-    """`note` gets the step, its subject, whether it passed (None for a remark), and the detail."""
+def prove_stop_path(testbed: Testbed, note: Note) -> None:
     topic = f"{topic_root(testbed)}/stop"
     if testbed.mqtt.telemetry_only:
-        note(
-            "stop", "MQTT", None, "with telemetry_only there is no stop topic. Use ctl stop or the dashboard"
-        )
+        remark = "with telemetry_only there is no stop topic. Use ctl stop or the dashboard"
+        note("stop", "MQTT", None, remark)
         return
-    probe = _Probe(testbed, topic)
+    probe, tell = _Probe(testbed, topic), partial(note, "stop", topic)
     try:
         if not probe.arrives_live():
             cure = f"Give this user, in the broker's ACL: topic readwrite {topic_root(testbed)}/#"
-            note("stop", topic, False, f"a test message did not come through, so a stop may not. {cure}")
+            tell(False, f"a test message did not come through, so a stop may not. {cure}")
             return
-        note("stop", topic, True, "a test message came through")
+        tell(True, "a test message came through")
         if probe.found_retained:
             cure = f"Clear it with: mosquitto_pub -r -n -t {topic}"
-            note(
-                "stop", topic, False, f"a retained message would stop the daemon at every connection. {cure}"
-            )
+            tell(False, f"a retained message would stop the daemon at every connection. {cure}")
         if probe.arrives_after_absence():
-            note("stop", topic, True, "one sent at QoS 1 while we were away was kept for us")
+            tell(True, "one sent at QoS 1 while we were away was kept for us")
         else:
-            note(
-                "stop",
-                topic,
-                None,
-                "this broker keeps no messages, so a stop sent during a reconnect is lost",
-            )
+            tell(None, "this broker keeps no messages, so a stop sent during a reconnect is lost")
     except Fault as error:
-        note("stop", topic, False, str(error))
+        tell(False, str(error))
 
 
 class _Probe:

@@ -198,10 +198,8 @@ class RelayChecks:
     def _timer_trial_s(self, board: str) -> float | None:
         """How long the trial of its timer may transmit for. None if there can be none."""
         driver = self._trials[board].driver(board)
-        seconds, reads = (
-            WATCHED_FOR * driver.trial_pulse_s(),
-            driver.reads_back and driver.board.status != "silent",
-        )
+        seconds = WATCHED_FOR * driver.trial_pulse_s()
+        reads = driver.reads_back and driver.board.status != "silent"
         return seconds if driver.has_timer and reads and seconds <= self._longest_s else None
 
     def _timer(self, board: str, channel: int, after_s: float) -> tuple[bool | None, str]:

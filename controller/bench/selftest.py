@@ -17,9 +17,8 @@ from chargectl.drivers.telemetry.reader import MessageOutcome
 
 _MOST_NAMED = 100  # sensors in one line
 
-RollCall = Callable[
-    [], tuple[dict[int, MessageOutcome], float]
-]  # each sensor's best verdict, and the time allowed
+# Listens to the sensors, and gives the best outcome of each one's messages and the seconds that it allowed.
+RollCall = Callable[[], tuple[dict[int, MessageOutcome], float]]
 
 
 @dataclass(frozen=True)
@@ -46,8 +45,8 @@ class Selftest:
     ) -> None:
         """With `board`, only its channels are tried. `confirm` raises to forbid transmitting."""
         simulated = [each.id for each in self._testbed.boards if each.driver == "sim"]
-        for pretend in simulated:
-            self._note("off", f'board "{pretend}"', None, "it is simulated, so there is nothing to prove")
+        for name in simulated:
+            self._note("off", f'board "{name}"', None, "it is simulated, so there is nothing to prove")
         with claim(folder), closing(RelayChecks(self._testbed, state, folder, self._note)) as checks:
             self._check_relays(checks, board, confirm)
         if board is None and not checks.ending.is_set() and len(simulated) < len(self._testbed.boards):
@@ -92,11 +91,11 @@ class Selftest:
 
     def _check_sensors(self, heard: dict[int, MessageOutcome], wait_s: float) -> None:
         ids, may_sleep = self._testbed.sensor_ids, self._testbed.control.wake_periods > 0
-        if fresh := [ids[sensor] for sensor, verdict in sorted(heard.items()) if verdict.kind == "fresh"]:
+        if fresh := [ids[sensor] for sensor, outcome in sorted(heard.items()) if outcome.kind == "fresh"]:
             self._note("sensors", f"{len(fresh)} of {len(ids)}", True, f"heard: {some(fresh, _MOST_NAMED)}")
-        for sensor, verdict in heard.items():
-            if verdict.kind != "fresh":
-                self._note("sensors", ids[sensor], False, f"its message is not used: {verdict.reason}")
+        for sensor, outcome in heard.items():
+            if outcome.kind != "fresh":
+                self._note("sensors", ids[sensor], False, f"its message is not used: {outcome.reason}")
         if silent := [name for sensor, name in enumerate(ids) if sensor not in heard]:
             cure = (
                 "They may be too empty to speak" if may_sleep else "See what arrives with: ctl listen --all"

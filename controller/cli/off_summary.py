@@ -7,7 +7,7 @@ from chargectl.controller.shutoff.emergency_stop import EmergencyStop
 from chargectl.controller.shutoff.outcomes import off_lines, off_report
 
 
-def conclude(stop: EmergencyStop, as_json: bool, lines: list[str]) -> None:
+def report_off(stop: EmergencyStop, as_json: bool, lines: list[str]) -> None:
     boards = off_report(stop.outcomes)
     for warning in stop.warnings:
         warn(warning)

@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -41,7 +41,7 @@ def _shows_help() -> bool:
     return bool({"-h", "--help"} & set(sys.argv))
 
 
-def world_choices() -> str:
+def _world_choices() -> str:
     if not _shows_help():
         return ""
     from chargectl.sim.channels import WORLDS
@@ -49,12 +49,20 @@ def world_choices() -> str:
     return f"{', '.join(WORLDS)}, or a world file."
 
 
-def planner_choices() -> str:
+def _planner_choices() -> str:
     if not _shows_help():
         return ""
     from chargectl.controller.planners.registry import PLANNERS
 
     return f"{', '.join(PLANNERS.names())}, or a class in a file, as in mine.py:Mine."
+
+
+def file(help_text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar="FILE", help=help_text)
+
+
+def duration(help_text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar="DURATION", help=help_text)
 
 
 Config = Annotated[
@@ -70,35 +78,27 @@ Config = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Transmit without asking first.")]
-PlannerOption = Annotated[str | None, typer.Option(metavar="NAME", help=planner_choices())]
-Planners = Annotated[str, typer.Option(metavar="A,B,...", help=planner_choices())]
+Planner = Annotated[str | None, typer.Option(metavar="NAME", help=_planner_choices())]
+Planners = Annotated[str, typer.Option(metavar="A,B,...", help=_planner_choices())]
 Jobs = Annotated[
     int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. [default: all cores]")
 ]
-ModelOption = Annotated[choices.ModelName | None, typer.Option(help="The radio model.")]
-GoalOption = Annotated[
+Model = Annotated[choices.ModelName | None, typer.Option(help="The radio model.")]
+Goal = Annotated[
     choices.Goal | None,
     typer.Option(help="Fill the sensors in the fewest periods, or keep them alive on the least radiation."),
 ]
 Budget = Annotated[float | None, typer.Option(metavar="SECONDS", help="How long the planner may think.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seeds everything that is random.")]
-WorldOption = Annotated[
-    str,
-    typer.Option(metavar="NAME_OR_FILE", help=world_choices()),
-]
-WithOption = Annotated[
+World = Annotated[str, typer.Option(metavar="NAME_OR_FILE", help=_world_choices())]
+Imperfections = Annotated[
     list[str] | None,
     typer.Option(
         "--with", metavar="KEY=VALUE", help="An imperfection, such as noise_mj=0.015, lost=0.2 or dead=c3."
     ),
 ]
 Length = Annotated[
-    str | None,
-    typer.Option(
-        "--for",
-        metavar="DURATION",
-        help="Run this long from full sensors. [default under sustain: 1000 periods]",
-    ),
+    str | None, duration("Run this long from full sensors. [default under sustain: 1000 periods]", "--for")
 ]
 Since = Annotated[
     str | None,
@@ -114,6 +114,10 @@ def seconds(text: str, option: str) -> float:
     if not match or match[2] not in _UNITS:
         raise InputError(f'{option}: "{text}" is not a duration. Write one such as 30s, 5min or 2h.')
     return float(match[1]) * _UNITS[match[2]]
+
+
+def optional_seconds(text: str | None, option: str) -> float | None:
+    return None if text is None else seconds(text, option)
 
 
 def planner_names(text: str) -> list[str]:

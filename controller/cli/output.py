@@ -108,10 +108,11 @@ def writing(path: Path | None) -> Iterator[TextIO]:
             draft.unlink()
 
 
-def check_target(path: Path | None) -> None:
-    """Before long work, so that its result is not lost."""
-    if path and (not path.absolute().parent.is_dir() or path.is_dir()):
-        raise InputError(f"{path}: cannot be written. Name a file in a folder that exists.")
+def check_target(*paths: Path | None) -> None:
+    """Refuse a path that cannot be written. Call it before long work, so that the result is not lost."""
+    for path in paths:
+        if path and (not path.absolute().parent.is_dir() or path.is_dir()):
+            raise InputError(f"{path}: cannot be written. Name a file in a folder that exists.")
 
 
 def check_plot(path: Path | None) -> None:

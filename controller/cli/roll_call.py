@@ -4,7 +4,7 @@ import numpy as np
 
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
-from chargectl.controller.bench.listening import best_verdicts, roll_call_s
+from chargectl.controller.bench.listening import best_outcomes, roll_call_s
 from chargectl.controller.cli.output import progress, warn
 from chargectl.controller.report.words import duration, some
 from chargectl.drivers.telemetry.reader import MessageOutcome
@@ -12,10 +12,10 @@ from chargectl.model.arrays import Floats
 
 
 def roll_call(testbed: Testbed, seconds: float | None) -> tuple[dict[int, MessageOutcome], float]:
-    """Each sensor's best verdict, and the time allowed."""
+    """Each sensor's best outcome, and the time allowed."""
     count, seconds = len(testbed.sensors), roll_call_s(testbed) if seconds is None else seconds
     with progress(f"Listening for up to {duration(seconds)}", count) as show:
-        heard = best_verdicts(
+        heard = best_outcomes(
             testbed,
             seconds=seconds,
             warn=warn,
@@ -27,10 +27,10 @@ def roll_call(testbed: Testbed, seconds: float | None) -> tuple[dict[int, Messag
 def live_energies(testbed: Testbed, seconds: float | None) -> Floats:
     """NaN for a sensor that is not heard. A plan may start from an old reading, though a relay may not."""
     heard, seconds = roll_call(testbed, seconds)
-    known = {sensor: verdict for sensor, verdict in heard.items() if verdict.energy_j is not None}
+    known = {sensor: outcome for sensor, outcome in heard.items() if outcome.energy_j is not None}
     if not known:
         raise Fault(f"No sensor reported within {duration(seconds)}. See what arrives with: ctl listen")
-    if old := [testbed.sensor_ids[sensor] for sensor, verdict in known.items() if verdict.kind != "fresh"]:
+    if old := [testbed.sensor_ids[sensor] for sensor, outcome in known.items() if outcome.kind != "fresh"]:
         warn(
             f"only a retained, old or too coarse reading came from {some(old)}. "
             "The daemon would not charge on it."

@@ -10,14 +10,14 @@ import typer
 
 from chargectl.config.schema import Testbed
 from chargectl.config.tables.script import read_script
-from chargectl.controller.cli.output import report, warn
-from chargectl.controller.cli.running import (
+from chargectl.controller.cli.daemon_run import (
     exit_if_not_off,
-    last_word,
     options_for,
     refuse_if_stopped,
+    relays_at_end,
     run_policy,
 )
+from chargectl.controller.cli.output import report, warn
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.daemon.reload.edited_files import WatchedFiles
@@ -64,7 +64,7 @@ def run_script(
         **off_report(service.outcomes),
     }
     with suppress(OSError):  # the terminal may have hung up
-        report(as_json, document, _lines(document, last_word(service)))
+        report(as_json, document, _lines(document, relays_at_end(service)))
     exit_if_not_off(service)
     if not complete or any(cut.reason in _FAULTS for cut in script.cuts):
         raise typer.Exit(1)

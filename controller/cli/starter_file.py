@@ -16,7 +16,7 @@ from chargectl.sim.layouts import charger_spots
 
 
 @dataclass(frozen=True)
-class Starter:
+class StarterFile:
     toml: str
     shortcoming: str | None  # why its chargers may not reach every sensor
 

@@ -28,10 +28,10 @@ class Boards:
         self._stepped = {board: testbed.steps_on(board) for board in self._numbers}
         self.latency_s, self.patience_s = off_time_s(self.wirings), patience_s(self.wirings)
         self._bank: Bank | None = None
-        self._leaving: Bank | None = None
+        self._closing_bank: Bank | None = None
         self._inbox: deque[Report | Exception] = deque()
         self._last: dict[str, Report] = {}
-        self._serial, self._rescuer = -1, Worker("rescuer")
+        self._serial, self._forced_offs = -1, Worker("forced off")
         self._forced: set[str] = set()
         self._watched_since = 0.0
         self.read_back: set[str] = set()  # the boards known to give their state, so that silence is a fault
@@ -43,14 +43,14 @@ class Boards:
 
     def reports(self, now: float, *, leading: bool) -> Iterator[BoardReport]:
         """What has changed. The ports are held for as long as we are `leading`."""
-        if leading and not self._bank and (not self._leaving or self._leaving.closed):
+        if leading and not self._bank and (not self._closing_bank or self._closing_bank.closed):
             self._inbox.clear()
             self.wirings = [replace(w, read_back=w.board.id in self.read_back) for w in self.wirings]
-            self._bank, self._leaving = Bank(self.wirings, self._tell), None
+            self._bank, self._closing_bank = Bank(self.wirings, self._receive), None
             self._forced, self._serial = set(), -1
         elif self._bank and not leading:
             self._bank.begin_closing()
-            self._bank, self._leaving, self._last = None, self._bank, {}
+            self._bank, self._closing_bank, self._last = None, self._bank, {}
             for board, channels in self._channels.items():
                 yield BoardReport(
                     self._numbers[board], 0, [UNKNOWN] * len(channels), [True] * len(channels), now
@@ -58,11 +58,11 @@ class Boards:
         while self._bank and self._inbox:
             if isinstance(report := self._inbox.popleft(), Exception):
                 raise report
-            yield from self._news(report)
+            yield from self._changes(report)
         for last in list(self._last.values()):
             if now - max(last.at, self._watched_since) > self.patience_s and not all(last.failed):
                 unknown, failed = (None,) * len(last.power), (True,) * len(last.power)
-                yield from self._news(
+                yield from self._changes(
                     replace(last, power=unknown, failed=failed, at=now, settled=True, fault=STUCK, came_on=())
                 )
 
@@ -122,15 +122,15 @@ class Boards:
 
     def close(self) -> dict[str, OffOutcome]:
         """Switch everything off. Returns how that ended on each board whose port we held."""
-        self._rescuer.close(2)
-        bank, self._bank = self._bank or self._leaving, None
+        self._forced_offs.close(2)
+        bank, self._bank = self._bank or self._closing_bank, None
         return bank.close() if bank else {}
 
     def _is_current(self, report: Report) -> bool:
         """Whether it answers the last command, and the last sweep that was asked for."""
         return bool(self._bank and (report.serial, report.sweeps) == (self._serial, self._bank.sweeps))
 
-    def _tell(self, report: Report | Exception) -> None:
+    def _receive(self, report: Report | Exception) -> None:
         self._inbox.append(report)
         self._wake()
 
@@ -149,7 +149,7 @@ class Boards:
                 sent.setdefault(charger.board or "", {})[charger.coil] = step
         return sent
 
-    def _news(self, report: Report) -> Iterator[BoardReport]:
+    def _changes(self, report: Report) -> Iterator[BoardReport]:
         last, self._last[report.board] = self._last.get(report.board), report
         if report.read_back:
             self.read_back.add(report.board)
@@ -157,13 +157,13 @@ class Boards:
             log.warning(
                 'channel %d of board "%s" is on, though we did not switch it', channel + 1, report.board
             )
-        if last and _gist(last) == _gist(report):
+        if last and _switching_state(last) == _switching_state(report):
             return
         number, channels = self._numbers[report.board], self._channels[report.board]
         if report.locked and self._testbed.store.redis_url and report.board not in self._forced:
             # We hold the lease, so whoever has the port has frozen with its relays as they were.
             self._forced.add(report.board)
-            self._rescuer.submit(lambda: switch_off([self.wirings[number]], force=True))
+            self._forced_offs.submit(lambda: switch_off([self.wirings[number]], force=True))
         yield BoardReport(
             board=number,
             serial=report.serial,
@@ -174,7 +174,7 @@ class Boards:
         )
 
 
-def _gist(report: Report) -> tuple[object, ...]:
+def _switching_state(report: Report) -> tuple[object, ...]:
     return report.serial, report.power, report.failed, report.sent_steps
 
 

@@ -42,9 +42,8 @@ class RunOptions:
     dry_run: bool = False
     attended: bool = False  # it never waits as a standby, since it would then begin with nobody watching
     label: str | None = None
-    finished: Callable[[Core, float], bool] | None = (
-        None  # the run ends at the first boundary where this holds
-    )
+    # The run ends at the first boundary between periods at which this returns True.
+    finished: Callable[[Core, float], bool] | None = None
     on_period: Callable[[Status], None] | None = None
     emulate: Emulate | None = None
     uses_broker: bool = True

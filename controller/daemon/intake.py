@@ -51,9 +51,9 @@ class Intake:
             if now > self.mistimed_at + _LOG_EVERY_S:
                 log.warning("readings queue up faster than we read them, so nothing is learned from those")
             self.mistimed_at = now
-        for verdict in self.accept(topic, payload, retained):
-            if verdict.kind == "bad":
-                self._log(now, topic, verdict.reason)
+        for outcome in self.accept(topic, payload, retained):
+            if outcome.kind == "bad":
+                self._log(now, topic, outcome.reason)
 
     def accept(self, topic: str, payload: bytes, retained: bool = False) -> list[MessageOutcome]:
         now = self._clock()
@@ -65,18 +65,18 @@ class Intake:
                     self._note(outcome.sensor, outcome, now)
         return outcomes
 
-    def _note(self, sensor: int, verdict: MessageOutcome, now: float) -> None:
-        if verdict.kind != "fresh" or verdict.energy_j is None:
-            if _urgency(verdict) >= _urgency(self._problems.get(sensor, verdict)):
-                self._problems[sensor] = verdict
+    def _note(self, sensor: int, outcome: MessageOutcome, now: float) -> None:
+        if outcome.kind != "fresh" or outcome.energy_j is None:
+            if _urgency(outcome) >= _urgency(self._problems.get(sensor, outcome)):
+                self._problems[sensor] = outcome
             return
-        at = now - verdict.age_s
-        if verdict.charge:
+        at = now - outcome.age_s
+        if outcome.charge:
             self._waiting.pop(sensor, None)
             self._cycles.note_packet(sensor, at=at, now=now)
         else:
             self._cycles.forget(sensor)
-            self._waiting[sensor] = sensor, verdict.energy_j, at
+            self._waiting[sensor] = sensor, outcome.energy_j, at
         self._fresh_until[sensor] = at + self._testbed.stale_after_s(self._testbed.sensors[sensor])
         self._problems.pop(sensor, None)
 
@@ -105,19 +105,19 @@ class Intake:
         now = self._clock()
         with self._lock:
             return {
-                sensor: f"Its last message was not used: {verdict.reason}"
-                for sensor, verdict in self._problems.items()
-                if verdict.kind != "absent" or now > self._fresh_until.get(sensor, -math.inf)
+                sensor: f"Its last message was not used: {outcome.reason}"
+                for sensor, outcome in self._problems.items()
+                if outcome.kind != "absent" or now > self._fresh_until.get(sensor, -math.inf)
             }
 
     def faults(self) -> Faults:
         with self._lock:
             problems = list(self._problems.items())
         faults = Faults()
-        for sensor, verdict in problems:
-            if verdict.kind in _FAULTS:
-                name, (kind, what) = self._testbed.sensors[sensor].id, _FAULTS[verdict.kind]
-                faults[kind, name] = f'sensor "{name}" {what}: {verdict.reason}'
+        for sensor, outcome in problems:
+            if outcome.kind in _FAULTS:
+                name, (kind, what) = self._testbed.sensors[sensor].id, _FAULTS[outcome.kind]
+                faults[kind, name] = f'sensor "{name}" {what}: {outcome.reason}'
         return faults
 
     def _log(self, now: float, topic: str, reason: str) -> None:
@@ -125,14 +125,10 @@ class Intake:
             self._logged, self._logged_at = set(), now
         if (topic, reason) not in self._logged and len(self._logged) < _REASONS_LOGGED:
             self._logged.add((topic, reason))
-            log.warning(
-                "bad payload on %s is ignored: %s (%d so far)",
-                topic[:_TOPIC_LOGGED],
-                reason,
-                self._counts["bad"],
-            )
+            shown, count = topic[:_TOPIC_LOGGED], self._counts["bad"]
+            log.warning("bad payload on %s is ignored: %s (%d so far)", shown, reason, count)
 
 
-def _urgency(verdict: MessageOutcome) -> tuple[bool, bool]:
+def _urgency(outcome: MessageOutcome) -> tuple[bool, bool]:
     """A fault is not hidden by a repeat, nor anything by a message that was about something else."""
-    return verdict.kind in _FAULTS, verdict.kind != "absent"
+    return outcome.kind in _FAULTS, outcome.kind != "absent"

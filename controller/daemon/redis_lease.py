@@ -21,9 +21,9 @@ _LONGEST_POLL_S = 2.0  # a few calls, each of which times out
 
 
 class Lease:
-    def __init__(self, shared: RedisState, stops: Stops, seconds: float, clock: Clock = now) -> None:
-        self._shared, self._stops, self._seconds, self._clock = shared, stops, seconds, clock
-        self._redis_stops = RedisStops(shared)
+    def __init__(self, redis: RedisState, stops: Stops, seconds: float, clock: Clock = now) -> None:
+        self._redis, self._stops, self._seconds, self._clock = redis, stops, seconds, clock
+        self._redis_stops = RedisStops(redis)
         self._token = secrets.token_hex(8)
         self.usable_until = -math.inf
         self.taken = False  # by another daemon, when we last could tell
@@ -46,9 +46,9 @@ class Lease:
         try:
             self._redis_stops.merge(self._stops)  # first, so that a new holder knows of any stop
             # A restarted Redis has forgotten the lease, but its holder has not.
-            held, left_s = self._shared.claim(self._token, self._seconds, sent >= self._theirs_until)
+            held, left_s = self._redis.claim(self._token, self._seconds, sent >= self._theirs_until)
         except REDIS_ERRORS as error:
-            self.error = f"Redis at {self._shared.address}: {str(error).rstrip('.')}"
+            self.error = f"Redis at {self._redis.address}: {str(error).rstrip('.')}"
             return
         self.error = None
         if held:
@@ -71,7 +71,7 @@ class Lease:
             self._thread.join(_LONGEST_POLL_S)
         if everything_off and not self.error:
             with suppress(*REDIS_ERRORS):
-                self._shared.hand_back(self._token)
+                self._redis.hand_back(self._token)
 
     def _run(self) -> None:
         while not self._closing.wait(_POLL_S):

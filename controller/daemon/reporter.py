@@ -54,7 +54,7 @@ class Reporter:
         self, writer: StateWriter | None, mqtt: MqttApi, on_status: Callable[[Status], None]
     ) -> None:
         self._writer, self._mqtt, self._on_status = writer, mqtt, on_status
-        self._prompt, self._thorough = Worker("publisher"), Worker("reporter")
+        self._summaries, self._statuses = Worker("publisher"), Worker("reporter")
 
     def announce(self, snapshot: Snapshot, journal: list[Event]) -> None:
         recorded, by = threading.Event(), time.monotonic() + _PATIENCE_S
@@ -75,7 +75,7 @@ class Reporter:
             self._mqtt.update_home_assistant(status)
             self._on_status(status)
 
-        for worker, job in ((self._prompt, publish), (self._thorough, describe_fully)):
+        for worker, job in ((self._summaries, publish), (self._statuses, describe_fully)):
             if worker.backlog < _MOST_WAITING:
                 worker.submit(job).add_done_callback(_log_failure)
 
@@ -89,13 +89,13 @@ class Reporter:
 
     def then(self, job: Callable[[], Result]) -> Future[Result]:
         """After all that has been announced so far."""
-        done = self._thorough.submit(job)
+        done = self._statuses.submit(job)
         done.add_done_callback(_log_failure)
         return done
 
     def close(self) -> None:
-        self._prompt.close(1)
-        self._thorough.close(5)
+        self._summaries.close(1)
+        self._statuses.close(5)
 
 
 def _log_failure(job: Future[Any]) -> None:

@@ -74,7 +74,7 @@ class Service:
         except BaseException:
             self.resources.emulators.close()
             raise
-        self.operator.attend(self.loop, self._former_boards)
+        self.operator.attach(self.loop, self._former_boards)
 
     @contextmanager
     def serving(self) -> Iterator[Self]:
@@ -163,7 +163,7 @@ class Service:
         loop.ending = self.ending
         self.open()
         self.outcomes, self.between_loops = {}, False
-        self.operator.attend(loop, self._former_boards)
+        self.operator.attach(loop, self._former_boards)
         gc.unfreeze()  # or the last loop would never be collected
         gc.collect()
         gc.freeze()
@@ -192,7 +192,7 @@ class Service:
         return self._reload(request, caller)
 
     def look_at_files(self) -> bool:
-        return bool(self.files and self.files.look())
+        return bool(self.files and self.files.refresh())
 
     def faults(self) -> Faults:
         """Those of the parts that outlast a loop."""

@@ -43,11 +43,9 @@ class Comparison(Result):
     @property
     def _measures(self) -> tuple[str, ...]:
         """The columns that are averaged, of which the first matters most."""
-        return (
-            ("radiated_j", "switchings", "down_s")
-            if self.duration_s
-            else ("periods", "radiated_j", "switchings")
-        )
+        if self.duration_s:
+            return "radiated_j", "switchings", "down_s"
+        return "periods", "radiated_j", "switchings"
 
     def array(self, measure: str) -> Floats:
         """Planners x repeats, with NaN for a run that is left out."""

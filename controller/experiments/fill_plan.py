@@ -1,16 +1,16 @@
-"""A whole schedule from a given start, and what can be said of it."""
+"""A plan for the goal `fill`: working out a whole schedule, and giving it as text and as JSON."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from chargectl.config.plugins import short_name
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.results import Plan, Row, period_rows
-from chargectl.controller.experiments.text.fill_plan import plan_document, plan_lines
 from chargectl.controller.planners.draining import EnergyTrajectory, plan_draining
 from chargectl.controller.planners.phase_steps import StepChoices, alternatives_of, duty_of, narrowed_schedule
 from chargectl.controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule, abilities_of, pose
@@ -18,6 +18,8 @@ from chargectl.controller.planners.registry import MakePlanner, make_planner
 from chargectl.controller.planners.search.reach import why_unfilled
 from chargectl.controller.planners.time_limits import pace
 from chargectl.controller.report.evidence import why_unfillable
+from chargectl.controller.report.set_names import SetNames, set_in_words, step_legend
+from chargectl.controller.report.words import counted, duration, energy, left_to_json, some, table
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.net_energy import Net, gross_of, net_of
@@ -25,6 +27,8 @@ from chargectl.model.net_energy import Net, gross_of, net_of
 if TYPE_CHECKING:
     from chargectl.controller.experiments.plots.style import Picture
 
+_MOST_ROWS = 200
+_SLOWEST_NAMED = 3
 _PLANNERS_SHARE = 0.95  # of the budget; the rest is for checking its schedule
 
 
@@ -63,8 +67,8 @@ class FillPlan(Plan):
     def _document(self) -> dict[str, Any]:
         return plan_document(self)
 
-    def _lines(self) -> list[str]:
-        return list(plan_lines(self))
+    def _lines(self) -> Iterator[str]:
+        return _plan_lines(self)
 
     def _draw(self) -> "Picture":
         from chargectl.controller.experiments.plots.fill import draw_plan
@@ -161,3 +165,77 @@ def knowledge_for_plan(testbed: Testbed, learned: Knowledge | None) -> Knowledge
     if name == "learned" and learned and learned.observations:
         return learned
     return Knowledge.fixed(testbed, "coherent" if name == "learned" else name)
+
+
+def plan_document(plan: FillPlan) -> dict[str, Any]:
+    testbed, schedule, model = plan.testbed, plan.schedule, plan.knowledge.model
+    sensors, runs = testbed.sensor_ids, zip(schedule.runs, _sets(plan), strict=True)
+    return {
+        "goal": "fill",
+        "planner": testbed.control.planner,
+        "model": model.name,
+        "periods": [each for run, each in runs for _ in range(run.periods)],
+        "complete": not plan.unfilled,
+        "unreachable": [sensors[sensor] for sensor in plan.unfilled],
+        "reasons": {sensors[sensor]: reason for sensor, reason in plan.unfilled.items()},
+        "lower_bound": None if model.estimated else schedule.lower_bound,
+        "estimated_lower_bound": schedule.lower_bound if model.estimated else None,
+        "wgp_periods": schedule.wgp_periods,
+        "wgp_in_budget": schedule.wgp_in_budget,
+        "notes": schedule.notes,
+        "total_s": len(schedule) * testbed.control.period_s,
+        "radiated_j": plan.radiated_j,
+        "planning_s": round(plan.planning_s, 4),
+    }
+
+
+def _plan_lines(plan: FillPlan) -> Iterator[str]:
+    testbed, schedule, period_s = plan.testbed, plan.schedule, plan.testbed.control.period_s
+    sets, sensors = _sets(plan)[:_MOST_ROWS], testbed.sensor_ids
+    yield from plan.heading(f"Planner: {short_name(testbed.control.planner)}")
+    full_after, ends = plan.trajectory.full_after, plan.trajectory.ends.astype(int).tolist()
+    rows = [
+        (
+            f"{start + 1}-{end}" if end > start + 1 else end,
+            duration(start * period_s),
+            int((full_after <= end).sum()),
+            set_in_words(period) or "none",
+        )
+        for period, start, end in zip(sets, ends, ends[1:], strict=False)
+    ]
+    if rows:
+        yield from ["", *table(("Periods", "From", "Full", "Chargers on"), rows), *step_legend(sets, testbed)]
+    yield from left_to_json(len(schedule.runs), _MOST_ROWS, "rows")
+    yield ""
+    yield _headline(plan)
+    yield from schedule.notes
+    if any(sensor.consumption_uw for sensor in testbed.sensors):
+        yield "This allows for consumption, and fills each sensor once. --goal sustain keeps them alive."
+    total = duration(len(schedule) * period_s)
+    yield f"Total time: {total}. Energy radiated: {energy(plan.radiated_j)} (EIRP)."
+    filled = [s for s in np.argsort(-full_after, kind="stable") if 0 < full_after[s] < np.inf]
+    if slowest := filled[:_SLOWEST_NAMED]:
+        yield "Slowest sensors: " + ", ".join(
+            f"{sensors[s]} (full in period {np.ceil(full_after[s]):.0f})" for s in slowest
+        )
+    for reason in dict.fromkeys(plan.unfilled.values()):
+        names = [sensors[sensor] for sensor, why in plan.unfilled.items() if why == reason]
+        yield f"Cannot be filled: {some(names, 1000)}: {reason}."
+
+
+def _sets(plan: FillPlan) -> list[dict[str, Any]]:
+    names = SetNames(plan.testbed)
+    return list(map(names.period, plan.sets, plan.set_steps))
+
+
+def _headline(plan: FillPlan) -> str:
+    schedule, notes = plan.schedule, []
+    if not len(schedule) and not plan.unfilled:
+        return "0 periods: every sensor is full already"
+    if schedule.wgp_periods is not None:
+        notes.append(f"WGP alone: {schedule.wgp_periods}")
+    if (schedule.lower_bound or 0) > 1:
+        scope = " on the estimated model" if plan.knowledge.model.estimated else ""
+        whom = " for the sensors that it fills" if plan.unfilled else ""
+        notes.append(f"no schedule can beat {schedule.lower_bound}{scope}{whom}")
+    return counted(len(schedule), "period") + (f" ({'; '.join(notes)})" if notes else "")

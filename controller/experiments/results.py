@@ -13,7 +13,9 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.added_powers import caveat
 from chargectl.controller.experiments.plots.saving import require_matplotlib, save
+from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.set_names import SetNames, as_cells
+from chargectl.controller.report.words import counted
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Drives, Floats, Ints
 from chargectl.model.phase_steps import drives
@@ -100,13 +102,28 @@ class Plan(Result):
 
     def lines(self) -> list[str]:
         added = self.if_powers_add
-        return self._lines() + ([] if added is None else [caveat(added.to_dict())[1]])
+        return list(self._lines()) + ([] if added is None else [caveat(added.to_dict())[1]])
+
+    def heading(self, how: str) -> Iterator[str]:
+        """The first lines of the text. `how` names the planner or the goal."""
+        testbed, model = self.testbed, self.model
+        if self.knowledge.observations:
+            model = f"learned, from {self.knowledge.observations} observations"
+        elif model == "coherent":
+            model += " (Eq. 2)"
+            if testbed.radio.model == "learned":
+                model += ", since nothing has been learned yet"
+        sizes = f"{counted(len(testbed.chargers), 'charger')}, {counted(len(testbed.sensors), 'sensor')}"
+        yield f"{testbed.name}: {sizes}, periods of {testbed.control.period_s:g} s"
+        yield f"{how}, in {self.planning_s:.2f} s. Model: {model}"
+        for dead, evidence in why_dead(testbed, self.knowledge).items():
+            yield f"{testbed.chargers[dead].id} is left out: {evidence}"
 
     @abstractmethod
     def _document(self) -> dict[str, Any]: ...
 
     @abstractmethod
-    def _lines(self) -> list[str]: ...
+    def _lines(self) -> Iterator[str]: ...
 
     @property
     def periods(self) -> Bools:

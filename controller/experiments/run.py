@@ -1,5 +1,6 @@
-"""What a simulated run came to: `chargectl.Run`."""
+"""`chargectl.Run`: the result of a simulated run, and its text and JSON."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,16 +9,14 @@ import numpy as np
 from chargectl.config.plugins import short_name
 from chargectl.config.schema import Testbed
 from chargectl.controller.experiments.results import Result, Row, period_rows
-from chargectl.controller.experiments.text.run import (
-    lifetime_document,
-    lifetime_lines,
-    round_document,
-    round_lines,
-)
+from chargectl.controller.report.set_names import SetNames
+from chargectl.controller.report.words import counted, duration, energy, left_to_json, power, some, table
 from chargectl.model.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from chargectl.controller.experiments.plots.style import Picture
+
+_MOST_ROWS = 30
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -72,16 +71,14 @@ class Run(Result):
         setting = {"goal": control.goal, "planner": control.planner, "model": self.testbed.radio.model}
         document = setting | {"world": self.world, "seed": self.seed}
         if self.down_s is not None:
-            return document | lifetime_document(self, self.down_s)
+            return document | _lifetime_document(self, self.down_s)
         return document | {"rounds": list(map(round_document, [*self.earlier_rounds, self]))}
 
     def lines(self) -> list[str]:
         if self.down_s is not None:
-            return [
-                f"{self._heading}, under the goal {self.testbed.control.goal}",
-                *lifetime_lines(self, self.down_s),
-            ]
-        return [self._heading, *round_lines([*self.earlier_rounds, self])]
+            goal = self.testbed.control.goal
+            return [f"{self._heading}, under the goal {goal}", *_lifetime_lines(self, self.down_s)]
+        return [self._heading, *_round_lines([*self.earlier_rounds, self])]
 
     @property
     def _heading(self) -> str:
@@ -95,3 +92,104 @@ class Run(Result):
         if self.down_s is not None:
             return draw_lifetime(self, self.down_s)
         return draw_round(self.testbed, self.periods, self.levels, self._heading)
+
+
+def round_document(run: Run) -> dict[str, Any]:
+    sensors = run.testbed.sensor_ids
+    return {
+        "periods": _named_sets(run),
+        "complete": run.complete,
+        "lowest_level": round(float(run.judged_levels.min()), 4),
+        "radiated_j": run.radiated_j,
+        "switchings": run.switchings,
+        "short": [sensors[sensor] for sensor in run.short],
+        "unreachable": [sensors[sensor] for sensor in run.given_up],
+        **_findings(run),
+    }
+
+
+def _round_lines(rounds: Sequence[Run]) -> Iterator[str]:
+    testbed = rounds[0].testbed
+    rows, results = [], [round_document(each) for each in rounds]
+    for number, result in enumerate(results, 1):
+        periods, short = len(result["periods"]), some(result["short"]) or "full, but not yet reported so"
+        costs = duration(periods * testbed.control.period_s), energy(result["radiated_j"])
+        verdict = "all full" if result["complete"] else f"UNFINISHED: {short}"
+        rows.append((number, periods, *costs, f"{result['lowest_level']:.1%}", verdict))
+    yield from ["", *table(("Round", "Periods", "Time", "Radiated", "Emptiest", "Result"), rows)]
+    for key, label in (("dead", "charger {}"), ("reasons", "sensor {} is unreachable")):
+        found = {name: evidence for result in reversed(results) for name, evidence in result[key].items()}
+        yield from (f"{label.format(name)}: {evidence}" for name, evidence in found.items())
+
+
+def _lifetime_document(run: Run, down_s: Floats) -> dict[str, Any]:
+    testbed = run.testbed
+    sensors, duties = testbed.sensor_ids, _duty_cycles(run)
+    chargers = zip(testbed.charger_ids, duties, run.charger_radiated_j, run.charger_switchings, strict=True)
+    return {
+        "total_s": len(run.periods) * testbed.control.period_s,
+        "periods": _named_sets(run),
+        "radiated_j": run.radiated_j,
+        "switchings": run.switchings,
+        "duty_cycle": float(duties.mean()),
+        "chargers": [
+            {"id": name, "duty_cycle": float(duty), "radiated_j": float(joules), "switchings": int(count)}
+            for name, duty, joules, count in chargers
+        ],
+        "sensors": [
+            {"id": name, "lowest_level": round(float(level), 4), "down_s": float(seconds)}
+            for name, level, seconds in zip(sensors, run.judged_levels, down_s, strict=True)
+        ],
+        **_findings(run),
+    }
+
+
+def _lifetime_lines(run: Run, down_s: Floats) -> Iterator[str]:
+    testbed = run.testbed
+    sensors, total_s = testbed.sensors, len(run.periods) * testbed.control.period_s
+    neediest = np.lexsort((run.judged_levels, -down_s))[:_MOST_ROWS].tolist()
+    rows = [
+        (
+            sensors[n].id,
+            f"{run.judged_levels[n]:.0%}",
+            f"{sensors[n].floor_j / sensors[n].capacity_j:.0%}",
+            duration(down_s[n]) if down_s[n] else "never",
+        )
+        for n in neediest
+    ]
+    yield from ["", *table(("Sensor", "Lowest level", "Down below", "Time down"), rows)]
+    yield from left_to_json(len(sensors), _MOST_ROWS)
+    duties = _duty_cycles(run)
+    rows = [
+        (name, f"{duties[n]:.1%}", energy(run.charger_radiated_j[n]), str(run.charger_switchings[n]))
+        for n, name in enumerate(testbed.charger_ids[:_MOST_ROWS])
+    ]
+    yield from ["", *table(("Charger", "Duty cycle", "Radiated", "Switchings"), rows)]
+    yield from [*left_to_json(len(duties), _MOST_ROWS), ""]
+    down = [sensors[n].id for n in np.argsort(-down_s, kind="stable") if down_s[n]]
+    outcome = f"{counted(len(down), 'sensor')} WENT DOWN: {some(down)}" if down else "no sensor went down"
+    yield f"In {duration(total_s)} ({counted(len(run.periods), 'period')}), {outcome}."
+    yield (
+        f"Radiated: {energy(run.radiated_j)} (EIRP), {power(run.radiated_j / total_s)} on average. "
+        f"Duty cycle: {duties.mean():.1%}. Switchings: {run.switchings}."
+    )
+    for number, reason in run.given_up.items():
+        yield f"Given up: {sensors[number].id}: {reason}."
+    yield from (f"charger {testbed.chargers[n].id}: {evidence}" for n, evidence in run.dead.items())
+
+
+def _named_sets(run: Run) -> list[dict[str, Any]]:
+    return list(map(SetNames(run.testbed).period, run.periods, run.phase_step))
+
+
+def _findings(run: Run) -> dict[str, dict[str, str]]:
+    """The sensors that the controller gave up and the chargers that it took for dead, by id."""
+    chargers, sensors = run.testbed.charger_ids, run.testbed.sensor_ids
+    return {
+        "reasons": {sensors[sensor]: reason for sensor, reason in run.given_up.items()},
+        "dead": {chargers[charger]: evidence for charger, evidence in run.dead.items()},
+    }
+
+
+def _duty_cycles(run: Run) -> Any:
+    return run.periods.mean(axis=0) * run.testbed.control.charging_s / run.testbed.control.period_s

@@ -1,7 +1,8 @@
-"""Can this bench keep its sensors alive? The long-run answer, by linear programs."""
+"""A plan for the goal `sustain`: whether the bench can keep its sensors alive, as text and as JSON."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,18 +12,21 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.fill_plan import knowledge_for_plan, pose_known
 from chargectl.controller.experiments.results import Plan, Row
-from chargectl.controller.experiments.text.sustain_plan import sustain_document, sustain_lines
 from chargectl.controller.planners.phase_steps import StepChoices, narrowed
 from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.sustain.assessment import Assessment, Terms
 from chargectl.controller.planners.sustain.outlook import Outlook
-from chargectl.controller.report.set_names import as_cells
+from chargectl.controller.report.evidence import why_short
+from chargectl.controller.report.set_names import SetNames, as_cells, set_in_words, step_legend
+from chargectl.controller.report.words import counted, duration, energy, left_to_json, power, some, table
 from chargectl.model import build
 from chargectl.model.arrays import Floats
 
 if TYPE_CHECKING:
     from chargectl.controller.experiments.plots.style import Picture
 
+_MOST_ROWS = 30
+_DAY_S = 86400
 _MAIN_SHARE = 0.6  # of the budget; the rest is for trying it without each limit
 _MATTERS = 0.005  # of the load: a sensor or a limit that accounts for less is not named
 _ROUNDING = 1e-6
@@ -61,10 +65,10 @@ class SustainPlan(Plan):
         return dict(sorted(times.items(), key=lambda entry: entry[1]))
 
     def _document(self) -> dict[str, Any]:
-        return sustain_document(self)
+        return _sustain_document(self)
 
-    def _lines(self) -> list[str]:
-        return list(sustain_lines(self))
+    def _lines(self) -> Iterator[str]:
+        return _sustain_lines(self)
 
     def _draw(self) -> "Picture":
         from chargectl.controller.experiments.plots.sustain import draw_sustain_plan
@@ -118,3 +122,106 @@ def _without_each_limit(problem: Problem, outlook: Outlook) -> dict[str, Problem
     if outlook.resting_matters:
         lifted["the rests of max_on_s and min_dwell_s"] = replace(problem, duty=1.0)
     return lifted
+
+
+def _sustain_document(plan: SustainPlan) -> dict[str, Any]:
+    testbed, outlook, period_s = plan.testbed, plan.outlook, plan.testbed.control.period_s
+    sensors, down_after_s = testbed.sensor_ids, plan.down_after_s
+    return {
+        "goal": "sustain",
+        "model": plan.model,
+        "sustainable": plan.complete,
+        "load": _finite(outlook.load),
+        "proven": outlook.proven and not plan.knowledge.model.estimated,
+        "radiated_w": plan.radiated_w,
+        "radiated_j_per_day": plan.radiated_w * _DAY_S,
+        "mix": [period | {"share": share} for period, share in _mix(plan)],
+        "limiting": [sensors[sensor] for sensor in plan.limiting],
+        "limits": [
+            {"name": name, "load_without": _finite(load)} for name, load in plan.loads_without.items()
+        ],
+        "sensors": [
+            {
+                "id": name,
+                "consumption_uw": float(plan.problem.consumption[n]) / period_s * 1e6,
+                "harvest_uw": float(outlook.harvest_j[n]) / period_s * 1e6,
+                "down_after_s": down_after_s.get(n),
+            }
+            for n, name in enumerate(sensors)
+        ],
+        "given_up": [sensors[sensor] for sensor in down_after_s | outlook.given_up],
+        "reasons": {
+            sensors[s]: f"{sensors[s]} {why_short(short, period_s)}" for s, short in outlook.given_up.items()
+        },
+        "planning_s": round(plan.planning_s, 4),
+    }
+
+
+def _sustain_lines(plan: SustainPlan) -> Iterator[str]:
+    testbed, outlook, sensors = plan.testbed, plan.outlook, plan.testbed.sensor_ids
+    yield from plan.heading("Goal: sustain")
+    if not plan.problem.consumption.any():
+        yield "No sensor is known to use anything, so nothing need be radiated. Give them a consumption_uw."
+        return
+    mix = _mix(plan)
+    rows = [(_percent(share), set_in_words(period)) for period, share in mix[:_MOST_ROWS]]
+    if (idle := 1 - sum(share for _, share in mix)) >= 0.0005:
+        rows.append((f"{idle:.1%}", "none"))
+    yield from ["", *table(("Periods", "Chargers on"), rows), *left_to_json(len(mix), _MOST_ROWS, "sets")]
+    yield from step_legend([period for period, _ in mix[:_MOST_ROWS]], testbed)
+    yield from ["", *table(("Sensor", "Uses", "Harvests", "Note"), _sensor_rows(plan))]
+    yield from left_to_json(len(sensors), _MOST_ROWS, "sensors")
+    yield ""
+    yield _verdict(plan)
+    whom = f" for the other {len(sensors) - len(outlook.given_up)}" * bool(outlook.given_up)
+    daily = energy(plan.radiated_w * _DAY_S)
+    yield f"Radiated{whom}: {power(plan.radiated_w)} on average (EIRP), {daily} a day."
+    if plan.set_steps.any():
+        yield "These figures need a planner that chooses phase steps, such as refined."
+    yield f"The load is set by {some([sensors[sensor] for sensor in plan.limiting])}."
+    for name, load in plan.loads_without.items():
+        yield f"Without {name}, the load would be {load:.2f}."
+    for sensor, shortfall in list(outlook.given_up.items())[:_MOST_ROWS]:
+        yield f"Given up: {sensors[sensor]} {why_short(shortfall, testbed.control.period_s)}."
+    for sensor, seconds in list(plan.down_after_s.items())[:1]:
+        when = f"after about {duration(seconds)}" if seconds else "since it is down already"
+        yield f"{sensors[sensor]} goes down first, {when}."
+
+
+def _verdict(plan: SustainPlan) -> str:
+    outlook = plan.outlook
+    load = f"{outlook.load:.2f}" if outlook.proven else f"at most {outlook.load:.2f}"
+    if plan.complete:
+        return f"Sustainable: the load is {load}, where 1 is all that the bench can carry."
+    lost = counted(len(outlook.given_up), "sensor")
+    if outlook.load == math.inf:
+        return f"NOT SUSTAINABLE: some sensor gets nothing, and {lost} must be given up."
+    if outlook.proven:
+        return f"NOT SUSTAINABLE: the load is {load}, and the bench can carry 1, so it gives up {lost}."
+    return f"PERHAPS NOT SUSTAINABLE: the load is {load}. A longer --budget may find a better mix."
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.001 else "<0.1%"
+
+
+def _mix(plan: SustainPlan) -> list[tuple[dict[str, Any], float]]:
+    names, rows = SetNames(plan.testbed), np.argsort(-plan.shares, kind="stable")
+    return [(names.period(plan.sets[row], plan.set_steps[row]), float(plan.shares[row])) for row in rows]
+
+
+def _sensor_rows(plan: SustainPlan) -> Iterator[tuple[str, ...]]:
+    """The most demanding first."""
+    uses = plan.problem.consumption
+    harvest = plan.outlook.harvest_j
+    period_s = plan.testbed.control.period_s
+    notes = dict.fromkeys(plan.limiting, "sets the load") | dict.fromkeys(plan.outlook.given_up, "given up")
+    notes |= {s: f"given up: down after {duration(seconds)}" for s, seconds in plan.down_after_s.items()}
+    margin = np.divide(harvest, uses, out=np.full_like(uses, np.inf), where=uses > 0).round(3)
+    for sensor in np.lexsort((-plan.outlook.limiting, margin))[:_MOST_ROWS].tolist():
+        name = plan.testbed.sensors[sensor].id
+        yield name, power(uses[sensor] / period_s), power(harvest[sensor] / period_s), notes.get(sensor, "")
+
+
+def _finite(load: float) -> float | None:
+    return float(load) if math.isfinite(load) else None

@@ -1,5 +1,6 @@
 """Planners against each other over seeded layouts."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -25,7 +26,7 @@ FIGURE_5: dict[Axis, Sequence[float]] = {
 
 
 @dataclass(frozen=True)
-class Trial:
+class SweepTrial:
     vary: Axis
     value: float
     planner: str
@@ -38,8 +39,8 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    trial: Trial
+class TrialOutcome:
+    trial: SweepTrial
     result: Literal["finished", "unfinished", "refused"]
     periods: int | None = None
     radiated_j: float | None = None
@@ -47,7 +48,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Point:
+class SweepPoint:
     """The mean is over the finished runs alone."""
 
     vary: Axis
@@ -60,39 +61,34 @@ class Point:
     ci95: float | None
 
 
-def run_trial(trial: Trial) -> Outcome:
+def run_trial(trial: SweepTrial) -> TrialOutcome:
     sizes = {"chargers": 12, "sensors": 50, "capacity": 4.0, trial.vary: trial.value}
     testbed = random_testbed(trial.seed, int(sizes["chargers"]), int(sizes["sensors"]), sizes["capacity"])
     try:  # this also imports the planner, which is no part of its budget
         planner_class(trial.planner, build.fixed_model(testbed, "additive"))
     except InputError:
-        return Outcome(trial, "refused")
+        return TrialOutcome(trial, "refused")
     options: dict[str, Any] = {
         key: getattr(trial, key) for key in ("model", "budget_s", "max_periods", "seed")
     }
     if trial.world:
-        run = simulate(
-            testbed, trial.planner, world=trial.world, imperfections=trial.imperfections, **options
-        )
-        return (
-            Outcome(trial, "finished", len(run.periods), run.radiated_j)
-            if run.complete
-            else Outcome(trial, "unfinished")
-        )
+        options |= {"world": trial.world, "imperfections": trial.imperfections}
+        run = simulate(testbed, trial.planner, **options)
+        if not run.complete:
+            return TrialOutcome(trial, "unfinished")
+        return TrialOutcome(trial, "finished", len(run.periods), run.radiated_j)
     made = cast(FillPlan, plan(testbed, trial.planner, **options))
     if not made.complete:
-        return Outcome(trial, "unfinished", planning_s=made.planning_s)
-    return Outcome(trial, "finished", len(made.schedule), made.radiated_j, made.planning_s)
+        return TrialOutcome(trial, "unfinished", planning_s=made.planning_s)
+    return TrialOutcome(trial, "finished", len(made.schedule), made.radiated_j, made.planning_s)
 
 
-def summarise(outcomes: Sequence[Outcome]) -> list[Point]:
+def summarise(outcomes: Sequence[TrialOutcome]) -> list[SweepPoint]:
     points = []
     for key, group in groupby(outcomes, lambda o: (o.trial.vary, o.trial.value, o.trial.planner)):
         runs = list(group)
         periods = [run.periods for run in runs if run.periods is not None]
-        counts = [
-            sum(run.result == result for run in runs) for result in ("finished", "unfinished", "refused")
-        ]
-        mean = mean_of(periods)
-        points.append(Point(*key, counts[0], counts[1], counts[2], mean.value, mean.ci95))
+        counts = Counter(run.result for run in runs)
+        tally = counts["finished"], counts["unfinished"], counts["refused"]
+        points.append(SweepPoint(*key, *tally, *mean_of(periods)))
     return points

@@ -20,18 +20,18 @@ from chargectl.model.radio import Model
 _ARGUMENTS = {"plan_budget_s": "budget_s"}  # where an argument's name is not its key's
 
 
-class Plans(Protocol):
+class HasPlanMethod(Protocol):
     @property
     def plan(self) -> Any: ...
 
 
-PlannerChoice = str | os.PathLike[str] | type[Plans] | Plans
+PlannerChoice = str | os.PathLike[str] | type[HasPlanMethod] | HasPlanMethod
 
 
 @dataclass(frozen=True)
 class Setup:
     testbed: Testbed
-    planner: type[Plans] | Plans | None = None  # None for the one that the testbed names
+    planner: type[HasPlanMethod] | HasPlanMethod | None = None  # None for the one that the testbed names
 
     def make(self, name: str, model: Model) -> Planner:
         """An instance is copied, so that no run sees what another left in it."""

@@ -57,21 +57,13 @@ class EmulatedBench:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            folder = self._folder = Path(
-                stack.enter_context(tempfile.TemporaryDirectory(prefix="chargectl-"))
-            )
+            temporary = stack.enter_context(tempfile.TemporaryDirectory(prefix="chargectl-"))
+            folder = self._folder = Path(temporary)
             self.broker = stack.enter_context(self._broker).enter_context(embedded_broker())
-            self._served = stack.enter_context(
-                served(
-                    self._given,
-                    self._world,
-                    self._seed,
-                    folder,
-                    self.broker,
-                    external=self._external,
-                    apart=True,
-                )
+            serving = served(
+                self._given, self._world, self._seed, folder, self.broker, external=self._external, apart=True
             )
+            self._served = stack.enter_context(serving)
             self._bench, self.testbed = self._served.bench, self._served.testbed
             self.config = folder / "testbed.toml"
             self.config.write_text(as_toml(self.testbed), encoding="utf-8")

@@ -17,10 +17,9 @@ from chargectl.config.errors import Fault, InputError
 from chargectl.controller.daemon.api.operator import Operator
 from chargectl.controller.report.words import SCALES
 from chargectl.controller.web.callers import caller_of
-from chargectl.controller.web.guard import Guard
+from chargectl.controller.web.guard import AccessGuard, Throttle
 from chargectl.controller.web.layout import layout
 from chargectl.controller.web.metrics import CONTENT_TYPE, render
-from chargectl.controller.web.throttle import Throttle
 from chargectl.drivers.callers import Stalls
 from chargectl.drivers.telemetry.payload import BadPayload, parse
 
@@ -65,7 +64,7 @@ def make_app(operator: Operator, token: str | None, stalls: Stalls) -> ASGIApp:
         Mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True)),
     ]
     handlers = dict.fromkeys((InputError, Fault, BadPayload, ClientDisconnect), refuse)
-    return Guard(Throttle(Starlette(routes=routes, exception_handlers=handlers)), token)
+    return AccessGuard(Throttle(Starlette(routes=routes, exception_handlers=handlers)), token)
 
 
 async def _body(request: Request) -> dict[str, Any]:

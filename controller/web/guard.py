@@ -1,4 +1,4 @@
-"""Who may use the dashboard and the API: the holder of the token, and no other web page."""
+"""Which requests reach the routes: those with the token, from no other web page, and not too many at once."""
 
 import base64
 import hashlib
@@ -15,6 +15,7 @@ from chargectl.config.checks import is_loopback
 
 _COOKIE = "chargectl"  # a wall screen may still have it under this bare name, from release 0.1
 _COOKIE_S = 400 * 86400  # the longest that browsers keep one
+_MOST_REQUESTS = 400  # each may hold a whole status in memory
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -23,7 +24,7 @@ _HEADERS = {
 }
 
 
-class Guard:
+class AccessGuard:
     def __init__(self, app: ASGIApp, token: str | None) -> None:
         self._app, self._token = app, token
 
@@ -94,3 +95,20 @@ def _presented(request: Request) -> str:
 
 def _same(given: str, secret: str) -> bool:
     return hmac.compare_digest(given.encode(errors="replace"), secret.encode())
+
+
+class Throttle:
+    """A stop is exempt. uvicorn's own limit would refuse one that had queued behind a backlog of polls."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app, self._in_progress = app, 0
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        app = self._app
+        if self._in_progress >= _MOST_REQUESTS and scope["path"] != "/api/stop":
+            app = JSONResponse({"error": "Too many requests are waiting. Try again."}, 503)
+        self._in_progress += 1
+        try:
+            await app(scope, receive, send)
+        finally:
+            self._in_progress -= 1

@@ -61,15 +61,10 @@ class _Metrics(Collector):
             ("faults", "Faults that are listed now.", len(status["faults"])),
         ):
             yield _family(name, text, None, [("", value)])
-        yield _family(
-            "mode",
-            "1 for the present mode.",
-            "mode",
-            ((mode, mode == status["mode"]) for mode in get_args(Mode)),
-        )
-        yield _family(
-            "messages_total", "Telemetry messages, by verdict.", "verdict", status["messages"].items()
-        )
+        modes = ((mode, mode == status["mode"]) for mode in get_args(Mode))
+        yield _family("mode", "1 for the present mode.", "mode", modes)
+        messages = status["messages"].items()
+        yield _family("messages_total", "Telemetry messages, by verdict.", "verdict", messages)
         boards = ((board["id"], board["state"] in ("ok", "unconfirmed")) for board in status["boards"])
         yield _family("board_up", "Whether the board works.", "board", boards)
         for name, text, of_charger in _CHARGER_METRICS:

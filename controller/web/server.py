@@ -71,11 +71,8 @@ class Server:
             try:
                 with _listen_on(host, port) as listener:
                     self._fault = None
-                    log.info(
-                        "the dashboard is at http://%s:%d/",
-                        self._listen.rpartition(":")[0],
-                        listener.getsockname()[1],
-                    )
+                    as_written = self._listen.rpartition(":")[0]  # an IPv6 host keeps its brackets
+                    log.info("the dashboard is at http://%s:%d/", as_written, listener.getsockname()[1])
                     self._serve(operator, listener)
             except (OSError, ValueError) as error:
                 cause = getattr(error, "strerror", None) or error

@@ -13,7 +13,7 @@ from chargectl.controller.experiments.plots.record import draw_record
 from chargectl.controller.experiments.plots.sustain import draw_sustain_plan, mix_coverage
 from chargectl.controller.experiments.plots.sweep import draw_sweep
 from chargectl.controller.experiments.sustain_plan import plan_sustain
-from chargectl.controller.experiments.sweep import Point
+from chargectl.controller.experiments.sweep import SweepPoint
 from chargectl.controller.record.levels import recorded_levels
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.controller.storage.record_writer import RecordWriter
@@ -83,8 +83,8 @@ def test_a_long_record_keeps_its_dips_its_floor_and_its_gaps(tmp_path):
 @pytest.mark.parametrize("interval", [5.0, 38.0, 90.0])
 def test_the_whiskers_of_a_sweep_are_the_intervals_of_its_table(interval):
     points = [
-        Point("chargers", 6, "wgp", 2, 0, 0, 40.0, interval),
-        Point("chargers", 8, "wgp", 1, 1, 0, 9.0, None),
+        SweepPoint("chargers", 6, "wgp", 2, 0, 0, 40.0, interval),
+        SweepPoint("chargers", 8, "wgp", 1, 1, 0, 9.0, None),
     ]
     (axes,) = draw_sweep(points).axes
     whisker, none = axes.containers[0].lines[2][0].get_segments()

@@ -8,10 +8,9 @@ import pytest
 
 import chargectl
 from chargectl.config.load import from_data
-from chargectl.controller.experiments.fill_plan import plan_fill
+from chargectl.controller.experiments.fill_plan import plan_document, plan_fill
+from chargectl.controller.experiments.run import round_document
 from chargectl.controller.experiments.simulate import Simulation
-from chargectl.controller.experiments.text.fill_plan import plan_document
-from chargectl.controller.experiments.text.run import round_document
 from chargectl.controller.planners.phase_steps import StepChoices
 from chargectl.controller.planners.problem import pose
 from chargectl.controller.planners.search import listing

@@ -6,8 +6,8 @@ import typer
 
 from chargectl.config.errors import InputError
 from chargectl.config.telemetry import NEEDS_WAKING
+from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import load_testbed
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config
 from chargectl.controller.cli.output import say, warn
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.drivers.mqtt import Connection
@@ -27,7 +27,7 @@ def command(
         float, typer.Option(metavar="DB", help="Added to RSSI; a P2110B may read 3.5 high.")
     ] = 0.0,
     baud: Annotated[int, typer.Option(min=300, metavar="N")] = powercast.BAUD,
-    config: Config = DEFAULT_CONFIG,
+    config: options.Config = options.DEFAULT_CONFIG,
 ) -> None:
     """Publish the packets of a Powercast P2110-EVAL access point to MQTT.
 

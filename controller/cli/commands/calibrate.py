@@ -17,16 +17,16 @@ from chargectl.controller.bench.calibration import (
     for_calibration,
     trials,
 )
-from chargectl.controller.cli.loading import load_testbed
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
-from chargectl.controller.cli.output import check_target, confirm, progress, report, writing
-from chargectl.controller.cli.running import (
+from chargectl.controller.cli import options
+from chargectl.controller.cli.daemon_run import (
     exit_if_not_off,
-    last_word,
     options_for,
     refuse_if_stopped,
+    relays_at_end,
     run_policy,
 )
+from chargectl.controller.cli.loading import load_testbed
+from chargectl.controller.cli.output import check_target, confirm, progress, report, writing
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.report.room import MISTIMED, VERDICTS
 from chargectl.controller.report.status import Status
@@ -36,21 +36,16 @@ _FITS = ((0.1, "fits well"), (0.25, "fits roughly"))  # under each relative erro
 
 
 def command(
-    table: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the sets as a file for the model table.")
-    ] = None,
+    table: Annotated[Path | None, options.file("Write the sets as a file for the model table.")] = None,
     pairs: Annotated[
         int | None, typer.Option(min=0, metavar="N", help="[default: as many as there are chargers]")
     ] = None,
     pulse: Annotated[
-        str | None,
-        typer.Option(
-            metavar="DURATION", help="How long each set is on. [default: short enough to fill few sensors]"
-        ),
+        str | None, options.duration("How long each set is on. [default: short enough to fill few sensors]")
     ] = None,
-    yes: Yes = False,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    yes: options.Yes = False,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Measure the room: single chargers, pairs, and repeats across off and on.
 
@@ -61,7 +56,8 @@ def command(
       ctl calibrate --table sets.csv
     """
     check_target(table)
-    testbed, pulse_s = load_testbed(config, wired=True), None if pulse is None else seconds(pulse, "--pulse")
+    testbed = load_testbed(config, wired=True)
+    pulse_s = options.optional_seconds(pulse, "--pulse")
     sets = trials(testbed, pairs)
     if pulse_s == 0 or not sets:
         raise InputError(
@@ -80,16 +76,16 @@ def command(
         def on_period(status: Status) -> None:
             show(len(sets) - len(calibrator.left), " ".join(status["on"]) or status["mode"])
 
-        options = options_for(
+        run_options = options_for(
             config, testbed, attended=True, finished=calibrator.finished, on_period=on_period
         )
-        service = run_policy(calibrator, options)
+        service = run_policy(calibrator, run_options)
     exit_if_not_off(service)
     learner = calibrator.learning.learner
     had_backlog = service.loop.components.intake.mistimed_at > -math.inf
     if not learner or not calibrator.measured or not (learner.observations or had_backlog):
         if not service.loop.done or service.loop.core.stopped:
-            raise Fault("It was interrupted before anything was measured. " + last_word(service))
+            raise Fault("It was interrupted before anything was measured. " + relays_at_end(service))
         raise Fault(
             "Nothing was measured: that needs sensors that report and are not full, and working boards. "
             "Try: ctl selftest"
@@ -98,13 +94,12 @@ def command(
     table = table if found.observations else None
     if table:
         measured = np.unique(calibrator.measured, axis=0)
-        energies = (
-            learner.model().forecast(measured)[0] * testbed.control.charging_s / pulsed.control.charging_s
-        )
+        per_pulse_j = learner.model().forecast(measured)[0]
+        energies = per_pulse_j * testbed.control.charging_s / pulsed.control.charging_s
         with writing(table) as file:
             write_set_table(file, testbed.charger_ids, testbed.sensor_ids, measured, energies)
     lines = [
-        f"{len(sets) - len(calibrator.left)} of {counted(len(sets), 'trial')} ran. {last_word(service)}",
+        f"{len(sets) - len(calibrator.left)} of {counted(len(sets), 'trial')} ran. {relays_at_end(service)}",
         *_words(found),
     ]
     if table and found.mistimed:
@@ -113,12 +108,8 @@ def command(
         lines.append(
             f'Wrote {table}. To plan on it alone, set [radio] model = "table" and table = "{table}".'
         )
-    report(
-        as_json,
-        asdict(found)
-        | {"trials": len(sets), "trials_left": len(calibrator.left), "table": table and str(table)},
-        lines,
-    )
+    done = {"trials": len(sets), "trials_left": len(calibrator.left), "table": table and str(table)}
+    report(as_json, asdict(found) | done, lines)
     if not (service.loop.done and found.observations) or service.loop.core.stopped:
         raise typer.Exit(1)
 

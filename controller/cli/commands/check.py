@@ -3,15 +3,14 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
-import typer
 
 from chargectl.config import phase_steps
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
 from chargectl.config.secrets import read_secret
 from chargectl.config.tables.energies import read_energies
+from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import LoadNotes, folder_of, with_last_run
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report
 from chargectl.controller.daemon.start_checks import all_cautions
 from chargectl.controller.experiments.sustain_plan import plan_sustain
@@ -24,11 +23,10 @@ from chargectl.model import build
 
 def command(
     energy: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Also check this table of energies, as ctl plan reads it."),
+        Path | None, options.file("Also check this table of energies, as ctl plan reads it.")
     ] = None,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Check a testbed file, list every problem at once, and show how its tables are read.
 
@@ -36,22 +34,18 @@ def command(
     Example:
       ctl check -c testbed.toml
     """
-    findings = LoadNotes()
-    testbed = findings.load(config)
+    notes = LoadNotes()
+    testbed = notes.load(config)
     if energy:
-        read_energies(energy, testbed, findings.add)
-    warnings = [
-        *all_cautions(config, folder_of(config, testbed), testbed),
-        *_readiness(testbed),
-        *_reach(testbed),
-        *_load(config, testbed),
-    ]
+        read_energies(energy, testbed, notes.add)
+    folder = folder_of(config, testbed)
+    cautions = all_cautions(config, folder, testbed)
+    warnings = [*cautions, *_readiness(testbed), *_reach(testbed), *_overload(config, testbed)]
     sizes = {
         "chargers": len(testbed.chargers),
         "sensors": len(testbed.sensors),
         "boards": len(testbed.boards),
     }
-    folder = folder_of(config, testbed)
     lines = [
         f"{config} is valid: {', '.join(counted(count, key[:-1]) for key, count in sizes.items())}. "
         f"Its state is kept in {folder}"
@@ -62,10 +56,10 @@ def command(
         **sizes,
         "state": str(folder),
         "errors": [],
-        "warnings": findings.warnings + warnings,
-        "tables": [table.document() for table in findings.tables],
+        "warnings": notes.warnings + warnings,
+        "tables": [table.document() for table in notes.tables],
     }
-    report(as_json, document, lines + findings.lines() + [f"warning: {warning}" for warning in warnings])
+    report(as_json, document, lines + notes.lines() + [f"warning: {warning}" for warning in warnings])
 
 
 def _readiness(testbed: Testbed) -> Iterator[str]:
@@ -99,7 +93,7 @@ def _reach(testbed: Testbed) -> Iterator[str]:
         yield f"no set of chargers reaches {some(far)}. Move them, or add a charger."
 
 
-def _load(config: Path, testbed: Testbed) -> Iterator[str]:
+def _overload(config: Path, testbed: Testbed) -> Iterator[str]:
     testbed, learned = with_last_run(config, testbed)
     if not build.drains(testbed).any() or not (testbed.placed or testbed.radio.model == "table"):
         return

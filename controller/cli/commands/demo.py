@@ -11,9 +11,9 @@ import typer
 from chargectl.config.document import read_document
 from chargectl.config.load import load_document
 from chargectl.config.schema import Testbed
-from chargectl.controller.cli.options import Json, PlannerOption, Seed, WorldOption, positive
+from chargectl.controller.cli import options
+from chargectl.controller.cli.daemon_run import conclude, run_policy
 from chargectl.controller.cli.output import progress, warn
-from chargectl.controller.cli.running import conclude, run_policy
 from chargectl.controller.core.core import Core
 from chargectl.controller.daemon.components import RunOptions
 from chargectl.controller.daemon.logs import logging_to_stderr
@@ -38,10 +38,10 @@ def command(
     phase_steps: Annotated[
         int, typer.Option(min=1, max=16, metavar="K", help="Give each charger so many phases, on relays.")
     ] = 1,
-    world: WorldOption = "exact",
-    planner: PlannerOption = None,
-    seed: Seed = 0,
-    as_json: Json = False,
+    world: options.World = "exact",
+    planner: options.Planner = None,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
 ) -> None:
     """Charge the paper's network of 12 chargers and 50 sensors, all on this machine.
 
@@ -52,7 +52,7 @@ def command(
       ctl demo --keep-running
       ctl demo --phase-steps 4
     """
-    testbed = _testbed(positive(period, "--period"), planner, phase_steps)
+    testbed = _testbed(options.positive(period, "--period"), planner, phase_steps)
     drain_uw = 1e6 * testbed.sensors[0].capacity_j / (_DRAIN_PERIODS * period) * keep_running
     truth, count = make_world(testbed, world, seed, [f"consumption_uw={drain_uw}"]), len(testbed.sensors)
     warn(
@@ -63,7 +63,7 @@ def command(
     warn(f"Watch it at http://{testbed.http.listen}/", "")
     with (
         tempfile.TemporaryDirectory(prefix="chargectl-") as folder,
-        served(testbed, truth, seed, Path(folder)) as (bench, pretend, *_),
+        served(testbed, truth, seed, Path(folder)) as (bench, emulated, *_),
         progress("Charging", 1) as show,
         logging_to_stderr(logging.WARNING if sys.stderr.isatty() else logging.INFO),
         planners_for_daemon() as make,
@@ -77,10 +77,10 @@ def command(
             show(level, f"period {status['period']}  [{lamps}]  {status['at_capacity']}/{count} full")
 
         finished = None if keep_running else Core.round_over
-        options = RunOptions(
+        run_options = RunOptions(
             folder=Path(folder) / "state", attended=True, finished=finished, on_period=on_period
         )
-        service = run_policy(Fill(pretend, make=make), options)
+        service = run_policy(Fill(emulated, make=make), run_options)
     peers = {name: plan_fill(_testbed(period, name), np.zeros(count)) for name in ("wgp", "all-on")}
     wgp, starved = len(peers["wgp"].schedule), len(peers["all-on"].unfilled)
     lines = [

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import typer
 
 from chargectl.config.errors import InputError, suggest
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Since, Until, time_range
+from chargectl.controller.cli import options
 from chargectl.controller.cli.output import check_plot, progress, report, warn, writing
 from chargectl.controller.experiments.plots.saving import save
 from chargectl.controller.record.export import COLUMNS, Row, batches, columns_of, write_csv
@@ -18,9 +18,7 @@ Span = tuple[float, float]
 
 
 def command(
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="[default: standard output]")
-    ] = None,
+    output: Annotated[Path | None, options.file("[default: standard output]", "--output", "-o")] = None,
     form: Annotated[
         Literal["csv", "jsonl"] | None, typer.Option("--format", help="[default: by the file's name, or csv]")
     ] = None,
@@ -28,14 +26,14 @@ def command(
         Literal[*COLUMNS],  # type: ignore[valid-type]
         typer.Option(help="What a row is."),
     ] = "all",
-    since: Since = None,
-    until: Until = None,
+    since: options.Since = None,
+    until: options.Until = None,
     label: Annotated[
         str | None, typer.Option(metavar="TEXT", help="Only the runs that ctl run gave this label.")
     ] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the range.")] = None,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    plot: Annotated[Path | None, options.file("Draw the range.")] = None,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Write the record of past periods as CSV, JSON Lines or a plot.
 
@@ -51,7 +49,7 @@ def command(
     if output and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".png", ".svg", ".pdf"):
         raise InputError(f"{output}: -o writes CSV or JSON Lines. Name a .csv or .jsonl file, or use --plot.")
     check_plot(plot)
-    record, span = RecordReader(StateLocator.of(config).folder), time_range(since, until)
+    record, span = RecordReader(StateLocator.of(config).folder), options.time_range(since, until)
     spans = [span] if label is None else _labelled(record, span, label)
     if not (count := sum(record.count(*each) for each in spans)):
         empty = f"{record.path} has no period{' in that range' * bool(since or until)}. ctl run records them."
@@ -77,11 +75,8 @@ def command(
             else:
                 file.writelines(json.dumps(row) + "\n" for row in rows)
     if written := [str(path) for path in (output, plot) if path and str(path) != "-"]:
-        report(
-            as_json,
-            {"periods": count, "files": written},
-            [f"Wrote {count} periods to {' and '.join(written)}"],
-        )
+        line = f"Wrote {count} periods to {' and '.join(written)}"
+        report(as_json, {"periods": count, "files": written}, [line])
 
 
 def _labelled(record: RecordReader, span: Span, label: str) -> list[Span]:

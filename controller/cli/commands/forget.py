@@ -2,8 +2,8 @@ from typing import Annotated
 
 import typer
 
+from chargectl.controller.cli import options
 from chargectl.controller.cli.client import ask_daemon, who
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report
 from chargectl.controller.shutoff.note_writer import NoteWriter
 from chargectl.controller.shutoff.state_locator import StateLocator
@@ -11,8 +11,8 @@ from chargectl.controller.shutoff.state_locator import StateLocator
 
 def command(
     board: Annotated[str, typer.Argument(metavar="BOARD", help="As the fault names it.")],
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Drop a board that is gone for good.
 

@@ -3,8 +3,8 @@ from typing import Annotated, Literal
 import typer
 
 from chargectl.config.errors import Fault
+from chargectl.controller.cli import options
 from chargectl.controller.cli.client import ask_daemon, who
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, seconds
 from chargectl.controller.cli.output import report, warn
 from chargectl.controller.report.words import duration, some
 from chargectl.controller.shutoff.state_locator import StateLocator
@@ -13,11 +13,9 @@ from chargectl.controller.shutoff.state_locator import StateLocator
 def command(
     chargers: Annotated[list[str], typer.Argument(metavar="ID...", help="Chargers, or: all")],
     state: Annotated[Literal["on", "off"], typer.Argument(metavar="on|off", case_sensitive=False)],
-    length: Annotated[
-        str, typer.Option("--for", metavar="DURATION", help="How long; 0 ends a hold.")
-    ] = "60s",
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    length: Annotated[str, options.duration("How long; 0 ends a hold.", "--for")] = "60s",
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Hold chargers on or off for a while.
 
@@ -27,7 +25,7 @@ def command(
     Example:
       ctl hold c1 c2 on --for 60s
     """
-    for_s = seconds(length, "--for")
+    for_s = options.seconds(length, "--for")
     named = chargers[0] if len(chargers) == 1 else chargers
     request = {"command": "hold", "id": named, "on": state == "on", "for_s": for_s, "by": who("hold")}
     if (answer := ask_daemon(StateLocator.of(config), request)) is None:

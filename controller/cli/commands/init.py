@@ -7,17 +7,15 @@ import typer
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
 from chargectl.config.table_settings import TableSettings
+from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import LoadNotes
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report, writing
-from chargectl.controller.cli.starter_file import Starter
+from chargectl.controller.cli.starter_file import StarterFile
 from chargectl.controller.report.words import counted
 
 
 def command(
-    sensors: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Take the sensors from this table.")
-    ] = None,
+    sensors: Annotated[Path | None, options.file("Take the sensors from this table.")] = None,
     id_column: Annotated[
         str | None, typer.Option(metavar="NAME_OR_NUMBER", help="Its column of ids.")
     ] = None,
@@ -38,8 +36,8 @@ def command(
         Literal["bench", "paper", "powercast"], typer.Option(help="Which example to start from.")
     ] = "bench",
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Write a commented testbed file.
 
@@ -68,23 +66,23 @@ def command(
             read_as=dict(map(_pair, read_as or [])),
             ignore=ignore or [],
         )
-        starter = Starter.of(table, config.absolute().parent)
+        starter = StarterFile.of(table, config.absolute().parent)
         text = text[: text.index("[[boards]]")] + starter.toml
-    findings = LoadNotes()
-    testbed = _write_if_valid(config, text, findings)
+    notes = LoadNotes()
+    testbed = _write_if_valid(config, text, notes)
     if starter and starter.shortcoming:
-        findings.warn(starter.shortcoming)
+        notes.warn(starter.shortcoming)
     sizes = {"chargers": len(testbed.chargers), "sensors": len(testbed.sensors)}
-    option = "" if config == DEFAULT_CONFIG else f" -c {config}"
+    option = "" if config == options.DEFAULT_CONFIG else f" -c {config}"
     lines = [
         f"Wrote {config}, with {' and '.join(counted(count, key[:-1]) for key, count in sizes.items())}.",
-        *findings.lines(),
+        *notes.lines(),
     ]
     if starter and not starter.shortcoming:
         lines.append("The chargers are suggestions that reach every sensor. Put your own in their place.")
     lines.append(f"Edit it, then run: ctl check{option} && ctl plan --dry-run{option}")
-    tables = [table.document() for table in findings.tables]
-    report(as_json, {"config": str(config), **sizes, "tables": tables, "warnings": findings.warnings}, lines)
+    tables = [table.document() for table in notes.tables]
+    report(as_json, {"config": str(config), **sizes, "tables": tables, "warnings": notes.warnings}, lines)
 
 
 def _pair(option: str) -> tuple[str, str]:
@@ -94,12 +92,12 @@ def _pair(option: str) -> tuple[str, str]:
     return column.strip(), name.strip()
 
 
-def _write_if_valid(config: Path, text: str, findings: LoadNotes) -> Testbed:
+def _write_if_valid(config: Path, text: str, notes: LoadNotes) -> Testbed:
     draft = config.with_name(f".{config.name}.new")
     try:
         with writing(draft) as file:
             file.write(text)
-        testbed = findings.load(draft, shown_as=config)
+        testbed = notes.load(draft, shown_as=config)
         draft.replace(config)
     except InputError as error:
         raise InputError(*(problem.replace(str(draft), str(config)) for problem in error.problems)) from None

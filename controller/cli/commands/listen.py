@@ -7,8 +7,8 @@ import typer
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.bench.listening import Heard, hear
+from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import load_testbed
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, seconds
 from chargectl.controller.cli.output import emit, say, warn
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.words import duration
@@ -20,17 +20,15 @@ _AGE_SHOWN_S = 1.0  # less is just the time in transit, or a clock that counts w
 
 
 def command(
-    length: Annotated[
-        str | None, typer.Option("--for", metavar="DURATION", help="End after this long.")
-    ] = None,
+    length: Annotated[str | None, options.duration("End after this long.", "--for")] = None,
     count: Annotated[
         int, typer.Option(min=0, metavar="N", help="End after this many messages.", show_default=False)
     ] = 0,
     everything: Annotated[
         bool, typer.Option("--all", help="Also show topics that the testbed file does not map.")
     ] = False,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Show each message as the daemon would read it, or why it would not.
 
@@ -40,7 +38,7 @@ def command(
     """
     testbed, ending = load_testbed(config), threading.Event()
     messages, shown, told = [], 0, False
-    length_s = math.inf if length is None else seconds(length, "--for")
+    length_s = math.inf if length is None else options.seconds(length, "--for")
     with on_signals(ending.set):
         for heard in hear(testbed, warn=warn, seconds=length_s, more_filters=["#"] * everything):
             if not told:
@@ -64,26 +62,26 @@ def command(
 
 
 def _entry(testbed: Testbed, heard: Heard) -> dict[str, object]:
-    verdict = heard.verdict
+    outcome = heard.outcome
     return {
         "time": time.time(),
         "topic": heard.topic,
-        "verdict": verdict.kind,
-        "sensor": None if verdict.sensor is None else testbed.sensors[verdict.sensor].id,
-        "energy_mj": None if verdict.energy_j is None else verdict.energy_j * 1e3,
-        "reason": verdict.reason,
+        "verdict": outcome.kind,
+        "sensor": None if outcome.sensor is None else testbed.sensors[outcome.sensor].id,
+        "energy_mj": None if outcome.energy_j is None else outcome.energy_j * 1e3,
+        "reason": outcome.reason,
     }
 
 
 def _sentence(testbed: Testbed, heard: Heard) -> str:
-    verdict = heard.verdict
-    sensor = None if verdict.sensor is None else testbed.sensors[verdict.sensor]
-    if verdict.kind != "fresh" or sensor is None or verdict.energy_j is None:
+    outcome = heard.outcome
+    sensor = None if outcome.sensor is None else testbed.sensors[outcome.sensor]
+    if outcome.kind != "fresh" or sensor is None or outcome.energy_j is None:
         whose = f"for {sensor.id}, " if sensor else ""
         payload = heard.payload[:_PAYLOAD_SHOWN].decode(errors="replace")
-        return f"NOT USED ({verdict.kind}): {whose}{verdict.reason}. Payload: {payload}"
-    age = f", {duration(verdict.age_s)} old" if verdict.age_s > _AGE_SHOWN_S else ""
-    if verdict.charge:
+        return f"NOT USED ({outcome.kind}): {whose}{outcome.reason}. Payload: {payload}"
+    age = f", {duration(outcome.age_s)} old" if outcome.age_s > _AGE_SHOWN_S else ""
+    if outcome.charge:
         return f"{sensor.id} has completed a charge{age}"
-    held, level = figure(verdict.energy_j * 1e3, 4), verdict.energy_j / sensor.capacity_j
+    held, level = figure(outcome.energy_j * 1e3, 4), outcome.energy_j / sensor.capacity_j
     return f"{sensor.id} holds {held} mJ ({level:.0%}){age}"

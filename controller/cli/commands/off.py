@@ -1,13 +1,13 @@
 import os
 
+from chargectl.controller.cli import options
 from chargectl.controller.cli.client import who
-from chargectl.controller.cli.off_summary import conclude
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli.off_summary import report_off
 from chargectl.controller.shutoff.emergency_stop import EmergencyStop
 from chargectl.controller.shutoff.state_locator import StateLocator
 
 
-def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
+def command(config: options.Config = options.DEFAULT_CONFIG, as_json: options.Json = False) -> None:
     """Switch every board off directly.
 
     It needs no daemon, broker or Redis, and works with a broken testbed file if a daemon has run on it.
@@ -26,4 +26,4 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
     else:
         stop.switch_off()
         stop.doubt_if_locked()
-    conclude(stop, as_json, lines)
+    report_off(stop, as_json, lines)

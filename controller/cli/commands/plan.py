@@ -7,19 +7,8 @@ import typer
 
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
+from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import load_testbed, with_last_run
-from chargectl.controller.cli.options import (
-    DEFAULT_CONFIG,
-    Budget,
-    Config,
-    GoalOption,
-    Json,
-    ModelOption,
-    PlannerOption,
-    Seed,
-    Yes,
-    seconds,
-)
 from chargectl.controller.cli.output import check_plot, confirm, progress, report, say, warn
 from chargectl.controller.experiments.plan import plan
 from chargectl.controller.planners.problem import MAX_PERIODS
@@ -33,29 +22,23 @@ def command(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Only print: open no port and publish nothing.")
     ] = False,
-    energy: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Start from a table with columns id and energy_mj.")
-    ] = None,
+    energy: Annotated[Path | None, options.file("Start from a table with columns id and energy_mj.")] = None,
     live: Annotated[
         bool, typer.Option("--live", help="Start from the sensors' readings on the broker.")
     ] = False,
-    wait: Annotated[
-        str | None, typer.Option(metavar="DURATION", help="For --live. [default: stale_after_s]")
-    ] = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the floor, the schedule and the energies.")
-    ] = None,
+    wait: Annotated[str | None, options.duration("For --live. [default: stale_after_s]")] = None,
+    plot: Annotated[Path | None, options.file("Draw the floor, the schedule and the energies.")] = None,
     max_periods: Annotated[
         int, typer.Option(min=1, max=10**7, metavar="N", help="The longest schedule.")
     ] = MAX_PERIODS,
-    goal: GoalOption = None,
-    planner: PlannerOption = None,
-    model: ModelOption = None,
-    budget: Budget = None,
-    seed: Seed = 0,
-    yes: Yes = False,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    goal: options.Goal = None,
+    planner: options.Planner = None,
+    model: options.Model = None,
+    budget: options.Budget = None,
+    seed: options.Seed = 0,
+    yes: options.Yes = False,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Print a schedule that fills every sensor, then ask, and charge until full.
 
@@ -114,10 +97,8 @@ def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) 
     if live:
         from chargectl.controller.cli.roll_call import live_energies
 
-        start_j = live_energies(testbed, None if wait is None else seconds(wait, "--wait"))
-    if over := [
-        s.id for s, joules in zip(testbed.sensors, start_j, strict=True) if joules > 1.5 * s.capacity_j
-    ]:
+        start_j = live_energies(testbed, options.optional_seconds(wait, "--wait"))
+    if over := [testbed.sensor_ids[s] for s in np.flatnonzero(start_j > 1.5 * build.capacities(testbed))]:
         warn(f"the energy of {some(over)} is far above the capacity, and is taken as full. Check the unit.")
     if unknown := [testbed.sensor_ids[sensor] for sensor in np.flatnonzero(np.isnan(start_j))]:
         warn(f"there is no energy for {some(unknown)}, so they are planned as empty.")
@@ -127,7 +108,7 @@ def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) 
 def _charge(
     testbed: Testbed, config: Path, document: dict[str, Any], lines: list[str], *, yes: bool, as_json: bool
 ) -> None:
-    from chargectl.controller.cli.running import conclude, options_for, refuse_if_stopped, run_testbed
+    from chargectl.controller.cli.daemon_run import conclude, options_for, refuse_if_stopped, run_testbed
     from chargectl.controller.core.core import Core
 
     for line in lines:
@@ -136,6 +117,8 @@ def _charge(
     until_full = testbed.control.goal == "fill"
     end = "every sensor is full" if until_full else "Ctrl-C"
     confirm(f"Switch the chargers on, and replan from the readings until {end}?", yes)
-    options = options_for(config, testbed, attended=True, finished=Core.round_over if until_full else None)
-    service = run_testbed(testbed, options)
+    run_options = options_for(
+        config, testbed, attended=True, finished=Core.round_over if until_full else None
+    )
+    service = run_testbed(testbed, run_options)
     conclude(service, as_json, until_full, document)

@@ -2,13 +2,13 @@ import json
 from collections.abc import Iterator
 from dataclasses import asdict
 
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
+from chargectl.controller.cli import options
 from chargectl.controller.cli.output import report
 from chargectl.drivers.relays.ports import CH340_IDS, Adapter, adapters
 from chargectl.drivers.relays.registry import PROTOCOLS
 
 
-def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
+def command(config: options.Config = options.DEFAULT_CONFIG, as_json: options.Json = False) -> None:
     """List the serial adapters, as entries for the testbed file.
 
     It opens no port and reads no file, so the driver is only a guess from the USB id.

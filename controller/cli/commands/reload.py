@@ -1,8 +1,8 @@
 import typer
 
 from chargectl.config.errors import Fault, InputError
+from chargectl.controller.cli import options
 from chargectl.controller.cli.client import ask_daemons, who
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report, warn, warn_not_off
 from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.drivers.control import Message
@@ -10,7 +10,7 @@ from chargectl.drivers.control import Message
 _PATIENCE_S = 85.0  # the daemon gives up on a trial sooner, and systemd on us later
 
 
-def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
+def command(config: options.Config = options.DEFAULT_CONFIG, as_json: options.Json = False) -> None:
     """Have the daemon take up its edited testbed file, by way of all off.
 
     Stops, holds off, limits and what was learned are kept. A file that would not start is refused, and

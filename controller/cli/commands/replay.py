@@ -5,17 +5,7 @@ import typer
 
 from chargectl.config.errors import InputError
 from chargectl.config.plugins import located
-from chargectl.controller.cli.options import (
-    DEFAULT_CONFIG,
-    Budget,
-    Config,
-    Json,
-    PlannerOption,
-    Since,
-    Until,
-    positive,
-    time_range,
-)
+from chargectl.controller.cli import options
 from chargectl.controller.cli.output import progress, report, table
 from chargectl.controller.record.replay import replay
 from chargectl.controller.report.words import counted, left_to_json
@@ -26,12 +16,12 @@ _MOST_SHOWN = 50
 
 
 def command(
-    planner: PlannerOption = None,
-    budget: Budget = None,
-    since: Since = None,
-    until: Until = None,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    planner: options.Planner = None,
+    budget: options.Budget = None,
+    since: options.Since = None,
+    until: options.Until = None,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Feed the recorded readings through the core again, and compare its decisions.
 
@@ -43,9 +33,9 @@ def command(
       ctl replay
       ctl replay --planner greedy --since 1h
     """
-    record, span = RecordReader(StateLocator.of(config).folder), time_range(since, until)
+    record, span = RecordReader(StateLocator.of(config).folder), options.time_range(since, until)
     changes: dict[str, Any] = {"planner": located(planner, Path.cwd())} if planner else {}
-    changes |= {} if budget is None else {"plan_budget_s": positive(budget, "--budget")}
+    changes |= {} if budget is None else {"plan_budget_s": options.positive(budget, "--budget")}
     if not (count := record.count(*span)):
         raise InputError(
             f"{record.path} has no period to replay{' in that range' * bool(since or until)}. "
@@ -63,9 +53,9 @@ def command(
         f"{counted(replayed, 'period')} replayed: {replayed - len(differing)} identical, "
         f"{len(differing)} different."
     ]
-    lines += [
-        f"{counted(skipped, 'period')} cannot be replayed, since what led up to them is not on the record."
-    ] * bool(skipped)
+    if skipped:
+        periods = counted(skipped, "period")
+        lines.append(f"{periods} cannot be replayed, since what led up to them is not on the record.")
     if stood_in:
         lines.append(f"In {counted(stood_in, 'period')} the planner had no answer, and the set is WGP's.")
     if as_recorded:

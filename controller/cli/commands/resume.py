@@ -1,12 +1,12 @@
 from chargectl.config.errors import Fault
+from chargectl.controller.cli import options
 from chargectl.controller.cli.client import ask_daemon, who
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report, warn
 from chargectl.controller.shutoff.emergency_stop import share_stops
 from chargectl.controller.shutoff.state_locator import StateLocator
 
 
-def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
+def command(config: options.Config = options.DEFAULT_CONFIG, as_json: options.Json = False) -> None:
     """Release an emergency stop.
 
     If the daemon does not answer, the stop stays in force.
@@ -33,11 +33,7 @@ def command(config: Config = DEFAULT_CONFIG, as_json: Json = False) -> None:
     lines = [f"Released the stop by {reason}." for reason in dict.fromkeys(released)]
     lines = lines or ["There was no stop to release."]
     if released:
-        lines.append(
-            "Charging goes on from the next period."
-            if running
-            else "No daemon is running here. Start one with: ctl run"
-        )
-    report(
-        as_json, {"stopped": False, "released": released, "daemon": "running" if running else "none"}, lines
-    )
+        no_daemon = "No daemon is running here. Start one with: ctl run"
+        lines.append("Charging goes on from the next period." if running else no_daemon)
+    document = {"stopped": False, "released": released, "daemon": "running" if running else "none"}
+    report(as_json, document, lines)

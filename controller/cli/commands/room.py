@@ -3,14 +3,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from chargectl.config.errors import InputError
+from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import folder_of, load_testbed
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import check_plot, check_target, progress, report, warn, writing
+from chargectl.controller.cli.room_text import room_lines
 from chargectl.controller.experiments.plots.saving import save
-from chargectl.controller.experiments.text.room import room_lines
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.report.room import as_world, describe_room
 from chargectl.controller.storage.blobs import DamagedBlob
@@ -19,14 +17,12 @@ from chargectl.model import build
 
 
 def command(
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the links, the consumption and the exposure.")
-    ] = None,
+    plot: Annotated[Path | None, options.file("Draw the links, the consumption and the exposure.")] = None,
     save_world: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the learned room, for ctl sim run --world.")
+        Path | None, options.file("Write the learned room, for ctl sim run --world.")
     ] = None,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Show what has been learned of the room, beside what the testbed file predicts.
 

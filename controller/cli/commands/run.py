@@ -5,18 +5,10 @@ from typing import Annotated
 import typer
 
 from chargectl.config.errors import InputError
+from chargectl.controller.cli import options
+from chargectl.controller.cli.daemon_run import conclude, options_for, run_testbed
 from chargectl.controller.cli.loading import folder_of, load_testbed
-from chargectl.controller.cli.options import (
-    DEFAULT_CONFIG,
-    Budget,
-    Config,
-    GoalOption,
-    Json,
-    ModelOption,
-    PlannerOption,
-)
 from chargectl.controller.cli.output import warn
-from chargectl.controller.cli.running import conclude, options_for, run_testbed
 from chargectl.controller.cli.script_run import run_script
 from chargectl.controller.core.core import Core
 from chargectl.controller.daemon.reload.edited_files import WatchedFiles
@@ -33,18 +25,17 @@ def command(
         bool, typer.Option("--dry-run", help="Decide on live readings, and switch nothing.")
     ] = False,
     script: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Follow a table with the columns on and periods, and then end."),
+        Path | None, options.file("Follow a table with the columns on and periods, and then end.")
     ] = None,
     label: Annotated[
         str | None, typer.Option(metavar="TEXT", help="Mark this run on the record, for ctl export.")
     ] = None,
-    goal: GoalOption = None,
-    planner: PlannerOption = None,
-    model: ModelOption = None,
-    budget: Budget = None,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    goal: options.Goal = None,
+    planner: options.Planner = None,
+    model: options.Model = None,
+    budget: options.Budget = None,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Run the daemon: read, plan and switch, period after period.
 
@@ -73,8 +64,7 @@ def command(
     if script:
         run_script(testbed, files, script, label=label, dry_run=dry_run, as_json=as_json)
         return
-    options = options_for(
-        config, testbed, dry_run=dry_run, label=label, finished=Core.round_over if until_full else None
-    )
-    service = run_testbed(testbed, options, files, load)
-    conclude(service, as_json, until_full)
+    finished = Core.round_over if until_full else None
+    run_options = options_for(config, testbed, dry_run=dry_run, label=label, finished=finished)
+    service = run_testbed(testbed, run_options, files, load)
+    conclude(service, as_json, until_full, extra={})

@@ -5,8 +5,8 @@ import typer
 
 from chargectl.config.errors import InputError, suggest
 from chargectl.controller.bench.selftest import CheckResult, Selftest
+from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import folder_of, load_testbed
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Yes, seconds
 from chargectl.controller.cli.output import confirm, report, say, warn
 from chargectl.controller.cli.roll_call import roll_call
 from chargectl.controller.report.words import counted
@@ -19,12 +19,10 @@ def command(
     board: Annotated[
         str | None, typer.Argument(metavar="BOARD", help="Try only this board's channels.")
     ] = None,
-    wait: Annotated[
-        str | None, typer.Option(metavar="DURATION", help="For the sensors. [default: stale_after_s]")
-    ] = None,
-    yes: Yes = False,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    wait: Annotated[str | None, options.duration("For the sensors. [default: stale_after_s]")] = None,
+    yes: options.Yes = False,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Prove a bench: off first, then each channel, then the broker, its stop topic and the sensors.
 
@@ -34,7 +32,7 @@ def command(
     Example:
       ctl selftest rack
     """
-    testbed, wait_s = load_testbed(config, wired=True), None if wait is None else seconds(wait, "--wait")
+    testbed, wait_s = load_testbed(config, wired=True), options.optional_seconds(wait, "--wait")
     if board is not None and board not in (boards := [each.id for each in testbed.boards]):
         raise InputError(f'There is no board "{board}". {suggest(board, boards)}')
 

@@ -3,24 +3,8 @@ from typing import Annotated
 
 import typer
 
+from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import load_testbed
-from chargectl.controller.cli.options import (
-    DEFAULT_CONFIG,
-    Budget,
-    Config,
-    GoalOption,
-    Jobs,
-    Json,
-    Length,
-    ModelOption,
-    Planners,
-    Seed,
-    WithOption,
-    WorldOption,
-    planner_names,
-    positive,
-    seconds,
-)
 from chargectl.controller.cli.output import check_plot, check_target, progress, report, writing
 from chargectl.controller.experiments.compare import compare
 from chargectl.controller.experiments.simulate import MAX_ROUND_PERIODS
@@ -28,29 +12,27 @@ from chargectl.controller.record.export import write_csv
 
 
 def command(
-    planners: Planners = "wgp,refined",
-    world: WorldOption = "exact",
-    imperfections: WithOption = None,
+    planners: options.Planners = "wgp,refined",
+    world: options.World = "exact",
+    imperfections: options.Imperfections = None,
     repeats: Annotated[int, typer.Option(min=1, max=10**6, metavar="N", help="For each planner.")] = 10,
-    seed: Seed = 0,
-    goal: GoalOption = None,
-    length: Length = None,
+    seed: options.Seed = 0,
+    goal: options.Goal = None,
+    length: options.Length = None,
     rounds: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Fill this many times, and judge only the last.")
     ] = None,
     max_periods: Annotated[
         int, typer.Option(min=1, metavar="N", help="A longer round counts as unfinished.")
     ] = MAX_ROUND_PERIODS,
-    model: ModelOption = None,
-    budget: Budget = None,
-    jobs: Jobs = None,
-    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a row for each run.")] = None,
-    means: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the means and the differences, as CSV.")
-    ] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a figure for a paper.")] = None,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    model: options.Model = None,
+    budget: options.Budget = None,
+    jobs: options.Jobs = None,
+    csv: Annotated[Path | None, options.file("Write a row for each run.")] = None,
+    means: Annotated[Path | None, options.file("Write the means and the differences, as CSV.")] = None,
+    plot: Annotated[Path | None, options.file("Draw a figure for a paper.")] = None,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Compare planners on your own testbed, with the same seeds for each.
 
@@ -63,20 +45,19 @@ def command(
       ctl sim compare --goal sustain --for 2h --csv runs.csv
     """
     check_plot(plot)
-    for path in (csv, means):
-        check_target(path)
+    check_target(csv, means)
     testbed = load_testbed(config, model=model)
     with progress("Comparing", 1) as show:
         comparison = compare(
             testbed,
-            planner_names(planners),
+            options.planner_names(planners),
             world=world,
             imperfections=imperfections or [],
             repeats=repeats,
             seed=seed,
             goal=goal,
-            budget_s=None if budget is None else positive(budget, "--budget"),
-            duration_s=None if length is None else seconds(length, "--for"),
+            budget_s=None if budget is None else options.positive(budget, "--budget"),
+            duration_s=options.optional_seconds(length, "--for"),
             rounds=rounds,
             max_periods=max_periods,
             jobs=jobs,

@@ -4,49 +4,34 @@ from typing import Annotated
 import typer
 
 from chargectl.config.errors import InputError
+from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import load_testbed
-from chargectl.controller.cli.options import (
-    DEFAULT_CONFIG,
-    Budget,
-    Config,
-    GoalOption,
-    Json,
-    Length,
-    ModelOption,
-    PlannerOption,
-    Seed,
-    WithOption,
-    WorldOption,
-    seconds,
-)
 from chargectl.controller.cli.output import check_plot, progress, report
 from chargectl.controller.experiments.simulate import MAX_ROUND_PERIODS, simulate
 from chargectl.controller.planners.search.climbing import are_many
 
 
 def command(
-    world: WorldOption = "exact",
-    imperfections: WithOption = None,
+    world: options.World = "exact",
+    imperfections: options.Imperfections = None,
     rounds: Annotated[
         int | None,
         typer.Option(
             min=1, metavar="N", help="Fill empty sensors this many times, keeping what was learned."
         ),
     ] = None,
-    length: Length = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the run, or its last round.")
-    ] = None,
-    seed: Seed = 0,
+    length: options.Length = None,
+    plot: Annotated[Path | None, options.file("Draw the run, or its last round.")] = None,
+    seed: options.Seed = 0,
     max_periods: Annotated[
         int, typer.Option(min=1, metavar="N", help="A round is given up after this many.")
     ] = MAX_ROUND_PERIODS,
-    goal: GoalOption = None,
-    planner: PlannerOption = None,
-    model: ModelOption = None,
-    budget: Budget = None,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    goal: options.Goal = None,
+    planner: options.Planner = None,
+    model: options.Model = None,
+    budget: options.Budget = None,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Run the daemon's own core against a simulated room, in virtual time.
 
@@ -67,7 +52,7 @@ def command(
             world=world,
             imperfections=imperfections or [],
             seed=seed,
-            duration_s=None if length is None else seconds(length, "--for"),
+            duration_s=options.optional_seconds(length, "--for"),
             rounds=rounds,
             max_periods=max_periods,
             on_progress=show,

@@ -12,8 +12,8 @@ import typer
 from chargectl.config.document import EMULATED_COPY
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
+from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import load_testbed
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json, Seed, WithOption, WorldOption
 from chargectl.controller.cli.output import report, warn, writing
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.set_names import at_step
@@ -32,9 +32,9 @@ def command(
         list[str] | None,
         typer.Argument(metavar="[-- PROGRAM...]", help="Run this on the emulators, and end with it."),
     ] = None,
-    world: WorldOption = "exact",
-    imperfections: WithOption = None,
-    seed: Seed = 0,
+    world: options.World = "exact",
+    imperfections: options.Imperfections = None,
+    seed: options.Seed = 0,
     broker: Annotated[
         str | None, typer.Option(metavar="URL", help="Report to this broker, which no real bench may use.")
     ] = None,
@@ -42,11 +42,9 @@ def command(
         list[str] | None,
         typer.Option(metavar="ID,...", help="Sensors that your own program or a real node reports for."),
     ] = None,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The testbed file to write for ctl run.")] = Path(
-        EMULATED_COPY
-    ),
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    out: Annotated[Path, options.file("The testbed file to write for ctl run.")] = Path(EMULATED_COPY),
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Emulate the boards, and put simulated sensors on a broker.
 
@@ -67,18 +65,19 @@ def command(
         stack.enter_context(on_signals(ending.set))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="chargectl-")))
         outside = _sensors(external or [], testbed)
-        bench, pretend, in_place, _ = stack.enter_context(
+        bench, emulated, in_place, _ = stack.enter_context(
             served(testbed, truth, seed, folder, broker, external=outside)
         )
         if program and not in_place and Path(program[0]).name == "ctl" and {"-c", "--config"} & set(program):
             raise InputError(
                 "-c after the -- would bypass the emulators. Give it before: ctl sim serve -c FILE -- ..."
             )
-        _write(pretend, out)
+        with writing(out) as file:
+            file.write(_HEADING + as_toml(emulated))
         stack.callback(out.unlink, missing_ok=True)
-        ports = {board.id: board.port for board in pretend.boards}
+        ports = {board.id: board.port for board in emulated.boards}
         lines = [
-            f"Sensors report to {pretend.mqtt.url}",
+            f"Sensors report to {emulated.mqtt.url}",
             *(f'board "{board}" is {f"on {port}" if port else "emulated"}' for board, port in ports.items()),
         ]
         topics = {s: {"energy": energy_topic(testbed, s), "rf": power_topic(testbed, s)} for s in outside}
@@ -86,16 +85,16 @@ def command(
         if program:
             for line in lines:
                 warn(line, "")
-            code = _run(program, out, pretend.mqtt.url, ending)
+            code = _run(program, out, emulated.mqtt.url, ending)
             if not any(wire.received for wire in bench.wires):
                 warn(f"{program[0]} never used the emulated boards. It finds them through $CHARGECTL_CONFIG.")
         else:
             lines.append(f"Ready. In another terminal: ctl run -c {config if in_place else out}")
-            places = {"config": str(out.absolute()), "broker": pretend.mqtt.url, "ports": ports}
+            places = {"config": str(out.absolute()), "broker": emulated.mqtt.url, "ports": ports}
             report(as_json, places | {"external": topics}, lines)
             told = None
             while not ending.wait(0.02):
-                if told != (told := _transmitting(pretend, bench)):
+                if told != (told := _transmitting(emulated, bench)):
                     warn(f"{time.strftime('%X')} transmitting: {told or 'none'}", "")
             code = 0
         levels = bench.levels()
@@ -113,15 +112,10 @@ def _transmitting(testbed: Testbed, bench: Bench) -> str:
     return ", ".join(at_step(name, step) for name, on, step in chargers if on)
 
 
-def _sensors(options: list[str], testbed: Testbed) -> list[str]:
+def _sensors(given: list[str], testbed: Testbed) -> list[str]:
     """An id may itself hold a comma."""
-    lists = ([text] if text in testbed.sensor_ids else text.split(",") for text in options)
+    lists = ([text] if text in testbed.sensor_ids else text.split(",") for text in given)
     return [name.strip() for names in lists for name in names]
-
-
-def _write(testbed: Testbed, path: Path) -> None:
-    with writing(path) as file:
-        file.write(_HEADING + as_toml(testbed))
 
 
 def _run(program: list[str], config: Path, broker: str, ending: threading.Event) -> int:

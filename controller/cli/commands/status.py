@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from chargectl.config.errors import Fault, InputError
+from chargectl.controller.cli import options
 from chargectl.controller.cli.client import ask_daemon, last_status
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report, say
 from chargectl.controller.cli.status_text import status_lines
 from chargectl.controller.shutoff.state_locator import StateLocator
@@ -23,8 +23,8 @@ def command(
     everything: Annotated[
         bool, typer.Option("--all", help="List every board, charger and sensor, however many.")
     ] = False,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Show the mode, the faults, the boards, the chargers, and the sensors by need.
 
@@ -63,10 +63,8 @@ def _redraw(lines: list[str]) -> None:
     if sys.stdout.isatty():
         columns, rows = shutil.get_terminal_size()
         if len(lines) >= rows:
-            lines = [
-                *lines[: rows - 2],
-                f"... and {len(lines) - rows + 2} more lines, which ctl status shows",
-            ]
+            hidden = len(lines) - rows + 2
+            lines = [*lines[: rows - 2], f"... and {hidden} more lines, which ctl status shows"]
         sys.stdout.write("\x1b[H\x1b[J")
         say(*(line if len(line) <= columns else line[: columns - 3] + "..." for line in lines))
     else:

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from chargectl.config.errors import Fault, InputError
+from chargectl.controller.cli import options
 from chargectl.controller.cli.client import ask_daemon
-from chargectl.controller.cli.options import DEFAULT_CONFIG, Config, Json
 from chargectl.controller.cli.output import report
 from chargectl.controller.record.past_reasons import why_then
 from chargectl.controller.report.why import why
@@ -20,8 +20,8 @@ def command(
     period: Annotated[
         int | None, typer.Option(min=0, metavar="N", help="A past period, by its number.")
     ] = None,
-    config: Config = DEFAULT_CONFIG,
-    as_json: Json = False,
+    config: options.Config = options.DEFAULT_CONFIG,
+    as_json: options.Json = False,
 ) -> None:
     """Say why a charger is on or off, how a sensor is doing, or what an exposure point gets.
 

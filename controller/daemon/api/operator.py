@@ -50,33 +50,33 @@ def _log_if_not_stored(storing: futures.Future[bool]) -> None:
 
 
 class Operator:
-    """It answers nothing until `attend` has given it a loop."""
+    """It answers nothing until `attach` has given it a loop."""
 
     def __init__(
         self, reload: Callable[[Reload, Caller], dict[str, Any]], look_at_files: Callable[[], bool]
     ) -> None:
         """`look_at_files` checks whether the daemon's files were edited, and returns True if that is news."""
         self._reload, self._look_at_files = reload, look_at_files
-        self._describing, self._attending = threading.Lock(), threading.Event()
+        self._describing, self._attached = threading.Lock(), threading.Event()
         self._stops_heard = 0
 
-    def attend(self, loop: Loop, former_boards: FormerBoards | None) -> None:
+    def attach(self, loop: Loop, former_boards: FormerBoards | None) -> None:
         """The first loop, or the one after a reload."""
         self._loop, self._components, self.testbed = loop, loop.components, loop.components.testbed
         record = None if self._components.dry_run else RecordReader(self._components.folder)
         self._former_boards, self.history = former_boards, History(self.testbed.sensor_ids, record)
         self._cached: tuple[float, Status] | None = None
-        self._attending.set()
+        self._attached.set()
 
     def pause(self) -> None:
-        """Until `attend`, stops are still taken, and any other change is refused rather than lost."""
+        """Until `attach`, stops are still taken, and any other change is refused rather than lost."""
         with self._loop.changed:
-            self._attending.clear()
+            self._attached.clear()
             self._loop.changed.notify_all()
 
     @property
     def alive(self) -> bool:
-        return not self._attending.is_set() or self._components.clock() - self._loop.passed_at < DEAD_MAN_S
+        return not self._attached.is_set() or self._components.clock() - self._loop.passed_at < DEAD_MAN_S
 
     def answer(self, message: Mapping[str, Any], caller: Caller) -> dict[str, Any]:
         """For `ctl`, which also needs to know what part this daemon plays."""
@@ -144,13 +144,16 @@ class Operator:
         log.warning("stopped by %s, until: ctl resume", request.by)
 
     def _await_off(self) -> dict[str, Any]:
-        attending = self._attending.wait(_RELOAD_S)
+        attached = self._attached.wait(_RELOAD_S)
         loop, boards, lease = self._loop, self._components.boards, self._components.lease
         with loop.changed:
-            loop.changed.wait_for(lambda: self._has_left(loop) or loop.has_swept, boards.patience_s)
+            loop.changed.wait_for(lambda: self._is_detached_from(loop) or loop.has_swept, boards.patience_s)
             self._cached = None
-            outcomes, overtaken = {} if self._has_left(loop) else boards.off_outcomes(), self._has_left(loop)
-        if attending and overtaken:
+            outcomes, overtaken = (
+                {} if self._is_detached_from(loop) else boards.off_outcomes(),
+                self._is_detached_from(loop),
+            )
+        if attached and overtaken:
             return self._await_off()
         stored, problems = not self._components.stops.unsaved, list[str]()
         answer = {"stopped": True, "stored": stored, "drives": bool(outcomes), "problems": problems}
@@ -167,11 +170,11 @@ class Operator:
             answer["keeps_coming_on"] = relapsing
         return answer | off_report(outcomes | (self._former_boards.outcomes() if self._former_boards else {}))
 
-    def _has_left(self, loop: Loop) -> bool:
-        return loop is not self._loop or not self._attending.is_set()
+    def _is_detached_from(self, loop: Loop) -> bool:
+        return loop is not self._loop or not self._attached.is_set()
 
     def _refuse_if_reloading(self, loop: Loop) -> None:
-        if self._has_left(loop):
+        if self._is_detached_from(loop):
             raise Fault("The daemon is reloading, so this was not done. Ask again.")
 
     @contextmanager

@@ -22,10 +22,10 @@ class WatchedFiles:
     def __init__(self, config: Path) -> None:
         """Before the file is read, so that an edit in between is not missed."""
         self.config = config
-        self._looked: dict[Path, tuple[tuple[int, ...], str]] = {}
+        self._digests: dict[Path, tuple[tuple[int, ...], str]] = {}
         self._loaded = {config: self._content(config)}
-        self.edited: dict[Path, str] = {}  # as of the last `look`, each with a digest of what it holds now
-        self._looking = threading.Lock()
+        self.edited: dict[Path, str] = {}  # as of the last `refresh`, each with a digest of what it holds now
+        self._refreshing = threading.Lock()
 
     @classmethod
     def read(cls, config: Path, load: Load) -> tuple[Testbed, Self]:
@@ -36,9 +36,9 @@ class WatchedFiles:
             files._loaded[Path(named[0])] = files._content(Path(named[0]))
         return testbed, files
 
-    def look(self) -> bool:
+    def refresh(self) -> bool:
         """Bring `edited` up to date, and return whether it changed. A hung disk holds up only one caller."""
-        if not self._looking.acquire(timeout=_PATIENCE_S):
+        if not self._refreshing.acquire(timeout=_PATIENCE_S):
             return False
         try:
             contents, before = {path: self._content(path) for path in self._loaded}, self.edited
@@ -47,7 +47,7 @@ class WatchedFiles:
             }
             return before != self.edited
         finally:
-            self._looking.release()
+            self._refreshing.release()
 
     def _add_table(self, table: TableAccount) -> None:
         table.warn()
@@ -59,9 +59,9 @@ class WatchedFiles:
             if not stat.S_ISREG(status.st_mode):  # a pipe can be read only once
                 return "not a file"
             stamp = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-            if path not in self._looked or self._looked[path][0] != stamp:
+            if path not in self._digests or self._digests[path][0] != stamp:
                 with path.open("rb") as file:
-                    self._looked[path] = stamp, hashlib.sha256(file.read(MAX_FILE_BYTES)).hexdigest()
+                    self._digests[path] = stamp, hashlib.sha256(file.read(MAX_FILE_BYTES)).hexdigest()
         except OSError:
             return "unreadable"
-        return self._looked[path][1]
+        return self._digests[path][1]

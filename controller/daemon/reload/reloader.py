@@ -149,7 +149,7 @@ class ReloadableService(Service):
                 self.resources.notifier.feed_watchdog(now)
         self.await_start(_SETTLE_S)
         cautions, self._refused = asked.result(), None
-        self.files.look()
+        self.files.refresh()
         return cautions
 
     def _still_not_off(self) -> dict[str, str]:
@@ -163,7 +163,7 @@ class ReloadableService(Service):
         for problem in error.problems:
             log.error("the reload is refused: %s", problem)
         first, *others = error.problems
-        self.files.look()
+        self.files.refresh()
         more = f" (and {counted(len(others), 'more problem')})" if others else ""
         self._refused = self.files.edited, first + more
 

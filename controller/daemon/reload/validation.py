@@ -51,14 +51,14 @@ def validate_in_subprocess(trial: Callable[[], None]) -> None:
 
 
 def _serve(daemon: int) -> None:
-    verdict, problems = os.dup(1), tuple[str, ...]()
+    answer_fd, problems = os.dup(1), tuple[str, ...]()
     os.dup2(2, 1)  # what a planner prints must not spoil it
     yield_to_daemon(daemon)
     try:
         pickle.load(sys.stdin.buffer)()
     except BaseException as error:
         problems = problems_of(error)
-    with os.fdopen(verdict, "w") as out:
+    with os.fdopen(answer_fd, "w") as out:
         json.dump(problems, out)
     os._exit(0)  # a planner may have left a thread running
 

@@ -13,10 +13,7 @@ from chargectl.controller.shutoff.boards_to_switch_off import left_behind, noted
 from chargectl.controller.shutoff.note_writer import NoteWriter
 from chargectl.controller.shutoff.outcomes import left_the_file
 from chargectl.controller.shutoff.state_locator import StateLocator
-from chargectl.controller.shutoff.wiring_note import (
-    NotedBoard,
-    WiringNote,
-)
+from chargectl.controller.shutoff.wiring_note import NotedBoard, WiringNote
 from chargectl.drivers.relays.bank import switch_off
 from chargectl.drivers.relays.registry import bus_of
 from chargectl.drivers.relays.reports import OffOutcome
@@ -33,8 +30,10 @@ class FormerBoards:
         self._components.boards.recall(self._wirings)
         lost, ids = noted_wirings(found.note)[1], {wiring.board.id for wiring in self._wirings}
         self._used = {wiring.board.id for wiring in self._wirings if wiring.may_be_on}
-        self._left = {wiring.board.id: wiring for wiring in left_behind(found.note, self._wirings)}
-        self._noted = {board: NotedBoard.of(wiring, may_be_on=True) for board, wiring in self._left.items()}
+        self._left_behind = {wiring.board.id: wiring for wiring in left_behind(found.note, self._wirings)}
+        self._noted = {
+            board: NotedBoard.of(wiring, may_be_on=True) for board, wiring in self._left_behind.items()
+        }
         self._noted |= {
             b.id: b for b in (found.note.boards if found.note else ()) if b.id in lost.keys() - ids
         }
@@ -46,10 +45,10 @@ class FormerBoards:
     def start(self, tries_now: bool) -> None:
         """Before the loop opens any port."""
         self._write()
-        if self._left and tries_now:  # the file's boards too, since their off is to wait for no other
-            self._take(switch_off([*self._wirings, *self._left.values()]))
+        if self._left_behind and tries_now:  # the file's boards too, since their off is to wait for no other
+            self._note_outcomes(switch_off([*self._wirings, *self._left_behind.values()]))
         threading.Thread(target=self._watch, name="note", daemon=True).start()
-        if self._left:
+        if self._left_behind:
             threading.Thread(target=self._retry, name="left behind", daemon=True).start()
 
     @property
@@ -99,7 +98,9 @@ class FormerBoards:
         """Once the ports are free. Returns `outcomes`, with those of the boards left behind."""
         self._closing.set()
         if not self._loop.standby:
-            self._take(switch_off([wiring for board, wiring in self._left.items() if board in self._reasons]))
+            self._note_outcomes(
+                switch_off([wiring for board, wiring in self._left_behind.items() if board in self._reasons])
+            )
         # A standby on this same file may be taking over, and needs the note as it is.
         self._write(ended=None if self._components.lease else outcomes)
         return {**outcomes, **self.outcomes()}
@@ -123,13 +124,15 @@ class FormerBoards:
         ours = {bus_of(wiring.board) for wiring in self._wirings}
         while self._reasons and not self._closing.wait(_RETRY_S):
             free = [
-                w for board, w in self._left.items() if board in self._reasons and bus_of(w.board) not in ours
+                w
+                for board, w in self._left_behind.items()
+                if board in self._reasons and bus_of(w.board) not in ours
             ]
             if not self._loop.standby:
-                self._take(switch_off(free))
+                self._note_outcomes(switch_off(free))
                 self._write()
 
-    def _take(self, outcomes: Mapping[str, OffOutcome]) -> None:
+    def _note_outcomes(self, outcomes: Mapping[str, OffOutcome]) -> None:
         for board, outcome in outcomes.items():
             if board in self._reasons and outcome.reason:
                 self._reasons[board] = outcome.reason

@@ -78,8 +78,8 @@ def read_earlier_run(
 
     read("learned", lambda blob: load_learned(learning, blob))
     return EarlierRun(
-        estimates=read("estimates", lambda blob: SavedEstimates.unpack(blob)),
-        restraints=read("restraints", lambda blob: SavedRestraints.unpack(blob)),
+        estimates=read("estimates", SavedEstimates.unpack),
+        restraints=read("restraints", SavedRestraints.unpack),
         restraints_lost="restraints" in damaged,
     )
 

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 LIVE_KEYS = ("learned", "estimates", "restraints")
 
 _MOST_WAITING = 200  # writes to the disk
-_MOST_WAITING_SHARED = 4  # to Redis, where only the newest matters
+_MOST_WAITING_REDIS = 4  # to Redis, where only the newest matters
 _NOT_NEEDED: Any = {"store": True, "mqtt": True, "http": True, "boards": {"__all__": {"port", "options"}}}
 _CHECKPOINT_EVERY_S = 6 * 3600
 _LEAST_CHECKPOINTS = 8  # in keep_days, so that most of the record can be replayed
@@ -36,8 +36,8 @@ _PACKING_PATIENCE_S = 60.0
 
 
 class StateWriter:
-    def __init__(self, testbed: Testbed, folder: Path, shared: "RedisState | None") -> None:
-        self._testbed, self._shared, self._record = testbed, shared, RecordWriter(folder)
+    def __init__(self, testbed: Testbed, folder: Path, redis: "RedisState | None") -> None:
+        self._testbed, self._redis, self._record = testbed, redis, RecordWriter(folder)
         self._disk, self._packer, self._network = Worker("record"), Worker("packer"), Worker("redis")
         self._checkpoint = 0  # none: periods are still recorded, but cannot be replayed
         self._checkpoint_due = self._learned_due = 0.0
@@ -55,9 +55,9 @@ class StateWriter:
         This waits, so it is not for the control thread.
         """
         ours = self._disk.submit(self._read).result()
-        if ours is None or not (shared := self._shared):
+        if ours is None or not (redis := self._redis):
             return ours
-        theirs = {key: value for key in LIVE_KEYS if (value := shared.live(key))}
+        theirs = {key: value for key in LIVE_KEYS if (value := redis.live(key))}
         return ours | theirs if _period_of(theirs) >= _period_of(ours) else theirs | ours
 
     def keep_aside(self, key: str, value: bytes, error: Exception) -> None:
@@ -80,8 +80,8 @@ class StateWriter:
         self._write(write)
 
     def add_period(self, status: Status, journal: Sequence[Event], live: Mapping[str, bytes]) -> Future[bool]:
-        if self._shared:
-            self._share({**live, "status": pack_json(status)})
+        if self._redis:
+            self._write_to_redis({**live, "status": pack_json(status)})
 
         def write() -> None:
             try:
@@ -94,14 +94,14 @@ class StateWriter:
 
     def end_period(self, journal: Sequence[Event], live: Mapping[str, bytes]) -> None:
         """What has happened since the last period began, at the end of a run."""
-        self._share(live)
+        self._write_to_redis(live)
         self._write(lambda: self._record.extend_journal(write_journal(journal), live))
 
     def add_switch(self, switch: Switch) -> None:
         self._write(lambda: self._record.add_switch(switch))
 
     def set_live(self, live: Mapping[str, bytes]) -> Future[bool]:
-        self._share(live)
+        self._write_to_redis(live)
         return self._write(lambda: self._record.set_live(live))
 
     def wants_learned(self, now: float) -> bool:
@@ -148,17 +148,17 @@ class StateWriter:
             self._warn_of_corruption()
         return live
 
-    def _share(self, live: Mapping[str, bytes]) -> None:
-        shared = self._shared if self.leading and self.writable else None
-        if shared and self._network.backlog < _MOST_WAITING_SHARED:
-            self._network.submit(lambda: shared.set_live(live))
+    def _write_to_redis(self, live: Mapping[str, bytes]) -> None:
+        redis = self._redis if self.leading and self.writable else None
+        if redis and self._network.backlog < _MOST_WAITING_REDIS:
+            self._network.submit(lambda: redis.set_live(live))
 
     def _write(self, job: Callable[[], None]) -> Future[bool]:
         """Gives whether it was written."""
         if self.writable:
             if self._disk.backlog < _MOST_WAITING:
                 return self._disk.submit(lambda: self._guarded(job))
-            self._lose("the disk is too slow")
+            self._note_failure("the disk is too slow")
         skipped: Future[bool] = Future()
         skipped.set_result(False)
         return skipped
@@ -169,7 +169,7 @@ class StateWriter:
             job()
         except STORAGE_ERRORS as error:
             if self._record.kept_aside == aside or not again:
-                self._lose(str(error))
+                self._note_failure(str(error))
                 return False
             self._warn_of_corruption()
             self._checkpoint, self._checkpoint_due, self._learned_due = 0, 0.0, 0.0
@@ -179,7 +179,7 @@ class StateWriter:
     def _warn_of_corruption(self) -> None:
         log.warning("%s is corrupt. It is kept as %s", self._record.path, self._record.kept_aside)
 
-    def _lose(self, cause: str) -> None:
+    def _note_failure(self, cause: str) -> None:
         self._checkpoint, self._checkpoint_due = 0, 0.0
         self._fault = (
             f"periods are not being recorded: {self._record.path}: {cause}. "

@@ -26,7 +26,7 @@ def draw_plan(plan: FillPlan) -> Picture:
     unfilled = f"; {counted(len(plan.unfilled), 'sensor')} not filled" if plan.unfilled else ""
     figure.suptitle(
         f"{testbed.name}: {counted(len(plan.schedule), 'period')} by {short_name(testbed.control.planner)}, "
-        f"on the model {plan.knowledge.model.name}{unfilled}"
+        f"on the model {plan.model}{unfilled}"
     )
     if testbed.placed:
         draw_floor(axes["floor"], testbed, plan.knowledge, plan_coverage(plan))

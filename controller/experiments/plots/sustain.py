@@ -88,9 +88,7 @@ def _mix(axes: Any, plan: SustainPlan) -> None:
     rows = np.argsort(-shares, kind="stable")[:_MOST_ROWS]
     periods = map(SetNames(plan.testbed).period, sets[rows], steps[rows])
     names = [
-        set_in_words(each)
-        if len(set_in_words(each)) <= _LONGEST_SET
-        else f"{len(each['on'])} of the chargers"
+        name if len(name := set_in_words(each)) <= _LONGEST_SET else f"{len(each['on'])} of the chargers"
         for each in periods
     ]
     percents = 100 * np.r_[shares[rows], max(1 - shares.sum(), 0)]

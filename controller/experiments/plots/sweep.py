@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from chargectl.controller.experiments.plots.style import COLOURS, Picture, styled
-from chargectl.controller.experiments.sweep import Point
+from chargectl.controller.experiments.sweep import SweepPoint
 
 _MARKERS = "osD^v<>P"
 _AXES = {"chargers": "Chargers", "sensors": "Sensors", "capacity": "Capacity (mJ)"}
@@ -17,7 +17,7 @@ _NOTE = (
 
 
 @styled()
-def draw_sweep(points: Sequence[Point]) -> Picture:
+def draw_sweep(points: Sequence[SweepPoint]) -> Picture:
     panels, planners = (list(dict.fromkeys(getattr(p, key) for p in points)) for key in ("vary", "planner"))
     figure = Picture(figsize=(max(5 * len(panels), 8), 5.2), layout="constrained")
     every_axes = figure.subplots(1, len(panels), squeeze=False)[0]
@@ -36,7 +36,7 @@ def draw_sweep(points: Sequence[Point]) -> Picture:
     return figure
 
 
-def _line(axes: Any, line: list[Point], number: int) -> None:
+def _line(axes: Any, line: list[SweepPoint], number: int) -> None:
     colour, marker = COLOURS[number % len(COLOURS)], _MARKERS[number % len(_MARKERS)]
     x, mean, error = np.array([(p.value, p.mean_periods, p.ci95) for p in line], float).T
     axes.errorbar(x, mean, error, capsize=3, label=line[0].planner, color=colour, marker=marker, markersize=5)
@@ -45,7 +45,7 @@ def _line(axes: Any, line: list[Point], number: int) -> None:
         axes.annotate(text, where, (5, 4), textcoords="offset points", fontsize=8, color=colour)
 
 
-def _scale(axes: Any, panel: list[Point]) -> None:
+def _scale(axes: Any, panel: list[SweepPoint]) -> None:
     """Logarithmic where that shows every interval whole, which one that reaches down to nothing rules out."""
     lows = [point.mean_periods - (point.ci95 or 0) for point in panel if point.mean_periods is not None]
     if not lows or min(lows) < 1:

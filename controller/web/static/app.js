@@ -3,13 +3,12 @@ import { drawEnergy, drawTimeline, timelineHit } from "./charts.js";
 import { Floor } from "./floor.js";
 import { showFaults, showHeadline } from "./headline.js";
 import { ChargerList, SensorList } from "./lists.js";
-import { setText } from "./looks.js";
+import { $, setText } from "./looks.js";
 
 const POLL_MS = 500;
 const PATIENCE_MS = 2500;
 const SLOW_MS = 15000; // a stop answers only once the slowest board has, and the first history reads the record
 
-const $ = (id) => document.getElementById(id);
 const view = {
   status: null, heardAt: null, lost: true, picked: null, period: null,
   history: [], historyOf: null, historyKey: null, awaitsHistory: false,

@@ -1,10 +1,9 @@
 // The floor plan: the field of the present set, with chargers and sensors on top.
-import { COLOURS, chargerLook, level, sensorLook, setText, surface } from "./looks.js";
+import { $, COLOURS, chargerLook, level, sensorLook, setText, surface } from "./looks.js";
 import { power } from "./words.js";
 
 const MOST_LABELS = { charger: 40, sensor: 20 };
 const TURN = 2 * Math.PI;
-const $ = (id) => document.getElementById(id);
 
 export class Floor {
   #worker = new Worker(new URL("field.js", import.meta.url));

@@ -1,11 +1,10 @@
 // The top of the page: the mode, the figures that suit the goal, the faults, and the health of the hardware.
-import { setText } from "./looks.js";
+import { $, setText } from "./looks.js";
 import { counted, duration, energy } from "./words.js";
 
 const MODE_MARKS = { charging: "▲", waking: "▲", held: "▲", stopped: "■" };
 const FEW_BOARDS = 3;
 const MOST_NAMES = 8;
-const $ = (id) => document.getElementById(id);
 
 export function showHeadline(status) {
   const { sensors, mode } = status;

@@ -26,6 +26,8 @@ export function chargerLook({ commanded, confirmed }) {
   return { kind: confirmed, text: `${confirmed === "on" ? "▲" : "△"} ${confirmed}${change}` };
 }
 
+export const $ = (id) => document.getElementById(id);
+
 // Ids and messages come from files and the network, so they are only ever set as text.
 export function setText(element, text) {
   if (element.textContent !== text) element.textContent = text;

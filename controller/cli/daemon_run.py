@@ -1,6 +1,6 @@
 """Running a daemon for a command, and the summary at its end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -69,11 +69,7 @@ def refuse_if_stopped(config: Path) -> None:
 
 
 def conclude(
-    service: Service,
-    as_json: bool,
-    until_full: bool,
-    extra: dict[str, Any] | None = None,
-    lines: list[str] | None = None,
+    service: Service, as_json: bool, until_full: bool, extra: dict[str, Any], lines: Sequence[str] = ()
 ) -> None:
     """Report a run that has ended, and exit with its code."""
     core, ids = service.loop.core, service.loop.core.testbed.sensor_ids
@@ -94,17 +90,17 @@ def conclude(
     outcome = f"{filled.sum()} of {counted(len(ids), 'sensor')} filled, in"
     if sustaining:
         outcome = f"{len(down)} of {counted(len(ids), 'sensor')} down at the end, after"
-    told = [f"{outcome} {counted(service.loop.periods_on, 'period')} of charging. {last_word(service)}"]
+    told = [f"{outcome} {counted(service.loop.periods_on, 'period')} of charging. {relays_at_end(service)}"]
     failure = "is given up" if sustaining else "cannot be filled"
     told += [f"{sensor} {failure}: {reason}" for sensor, reason in reasons.items()]
     with suppress(OSError):  # the terminal may have hung up
-        report(as_json, (extra or {}) | summary, told + (lines or []))
+        report(as_json, extra | summary, [*told, *lines])
     exit_if_not_off(service)
     if until_full and not summary["complete"]:
         raise typer.Exit(3 if service.loop.done else 1)
 
 
-def last_word(service: Service) -> str:
+def relays_at_end(service: Service) -> str:
     """On the relays, once it has ended. Failures are left to `exit_if_not_off`."""
     if service.loop.core.dry_run:
         return "Nothing was switched."

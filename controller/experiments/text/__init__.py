@@ -1,1 +1,0 @@
-"""Plans, simulated runs and the learned room, as text and as JSON."""
