@@ -1,1 +1,1 @@
-"""Procedures on real hardware: the direct off, the selftest and calibration."""
+"""Procedures on real hardware: the selftest, calibration, and listening to the sensors."""

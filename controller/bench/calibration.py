@@ -18,13 +18,13 @@ from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.memory import SLOTS
 from chargectl.model.radio import Additive, Coherent
 
-_REPEATED = 5  # pairs that are measured again, after an off
+_REPEATED_PAIRS = 5  # these are measured again, each after a period with everything off
 _SHORTEST_PULSE_S = 0.3
 # By default the pulse is such that all trials together fill this share of the sensors to at most this level.
-_UNFILLED, _LEVEL = 0.6, 0.7
-_LEAST_PULSE = 0.1  # of a period
-_TELLING_SD = 5  # of a reading; an error in a smaller gain is mostly noise
-_PATIENCE = 5  # periods in which a trial cannot run, before it is left out
+_UNFILLED_SHARE, _HIGHEST_LEVEL = 0.6, 0.7
+_LEAST_PULSE_SHARE = 0.1  # the default pulse is at least this share of the charging time
+_TELLING_SD = 5  # a gain under this many standard deviations of a reading is mostly noise
+_PATIENCE_PERIODS = 5  # a trial that the limits forbid for longer is left out
 
 
 def trials(testbed: Testbed, pairs: int | None = None) -> list[Bools]:
@@ -38,7 +38,9 @@ def trials(testbed: Testbed, pairs: int | None = None) -> list[Bools]:
     )
     permitted = [on for a, b in ranked if limits.permits(on := single[a] | single[b])]
     both = permitted[: max(count, 3) if pairs is None else pairs]
-    again = [on for pair in (both * _REPEATED)[:_REPEATED] for on in (np.zeros(count, bool), pair)]
+    again = [
+        on for pair in (both * _REPEATED_PAIRS)[:_REPEATED_PAIRS] for on in (np.zeros(count, bool), pair)
+    ]
     return [*(on for on in single if limits.permits(on)), *both, *again]
 
 
@@ -49,8 +51,8 @@ def for_calibration(testbed: Testbed, sets: list[Bools], pulse_s: float | None) 
         pulse_s = control.charging_s
         if testbed.placed and sets:
             total_j = build.fixed_model(testbed, "additive").energy(np.array(sets)).sum(axis=0)
-            level = np.quantile(total_j / build.capacities(testbed), _UNFILLED)
-            pulse_s *= float(np.clip(_LEVEL / max(level, 1e-9), _LEAST_PULSE, 1))
+            level = np.quantile(total_j / build.capacities(testbed), _UNFILLED_SHARE)
+            pulse_s *= float(np.clip(_HIGHEST_LEVEL / max(level, 1e-9), _LEAST_PULSE_SHARE, 1))
         pulse_s = max(pulse_s, _SHORTEST_PULSE_S)
     changes = {
         "quiet_s": control.period_s - min(pulse_s, control.charging_s),
@@ -87,7 +89,7 @@ class Calibrator(Policy):
         if self.left and self._tried:
             ran = np.array_equal(situation.on, self.left[0])
             self._waited = 0 if ran else self._waited + (not situation.limits.permits(self.left[0]))
-            if ran or self._waited > _PATIENCE:
+            if ran or self._waited > _PATIENCE_PERIODS:
                 trial = self.left.popleft()
                 if ran and trial.any():
                     self.measured.append(trial)
@@ -95,7 +97,10 @@ class Calibrator(Policy):
         return super().study(situation)
 
     def finished(self, core: Core, now: float) -> bool:
-        """Two more periods let the last readings arrive. With every sensor full there is no more to see."""
+        """The run ends two periods after the last trial, so that its readings can arrive.
+
+        It ends early after a stop, or if no sensor asks for energy, since a full sensor measures nothing.
+        """
         estimates = core.estimates
         hopeless = not core.asking(now).any() and (
             estimates.fresh(now).any() or now - core.started_at > 2 * estimates.stale_after_s.max()
@@ -112,7 +117,7 @@ class CalibrationResult:
     observations: int
     eq2_error: float | None  # the typical relative error of each prediction
     additive_error: float | None
-    mistimed: bool  # the readings' times are in doubt, beside the length of a pulse
+    mistimed: bool  # the readings' times are too uncertain for pulses of this length
 
 
 def findings(testbed: Testbed, learner: Learner, had_backlog: bool = False) -> CalibrationResult:
@@ -130,7 +135,7 @@ def findings(testbed: Testbed, learner: Learner, had_backlog: bool = False) -> C
 
 
 def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:
-    """Over the observations with several chargers on, where the two models differ."""
+    """The model's relative error over the observations with several chargers on, where models differ."""
     memory, wrong, total = learner.memory, 0.0, 0.0
     for sensor in range(len(memory.gain)):
         sets = memory.drives_of(sensor)

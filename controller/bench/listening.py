@@ -32,7 +32,7 @@ def hear(
     seconds: float = math.inf,
     more_filters: Sequence[str] = (),
 ) -> Iterator[Heard | None]:
-    """Each message with its outcome, and None once connected and whenever it is quiet."""
+    """Yields each message with its outcome. It yields None once connected, and whenever it is quiet."""
     reader, inbox = Reader(testbed), queue.Queue[tuple[str, bytes, bool]](_MOST_WAITING)
 
     def keep(topic: str, payload: bytes, retained: bool) -> None:
@@ -71,7 +71,7 @@ def roll_call_s(testbed: Testbed) -> float:
 def best_outcomes(
     testbed: Testbed, *, seconds: float, warn: Callable[[str], None], on_count: Callable[[int], None]
 ) -> dict[int, MessageOutcome]:
-    """By sensor, once all are fresh or the time is up. `on_count` is told how many are fresh so far."""
+    """Each sensor's best outcome, once all are fresh or the time is up. `on_count` gets how many are."""
     best, fresh = dict[int, MessageOutcome](), set[int]()
     for heard in hear(testbed, warn=warn, seconds=seconds):
         if heard and (sensor := heard.outcome.sensor) is not None:

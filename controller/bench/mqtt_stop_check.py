@@ -59,7 +59,10 @@ class _Probe:
             return self._heard.wait(_DELIVERY_S)
 
     def arrives_after_absence(self) -> bool:
-        """In a session of its own, since the daemon's may hold a real stop."""
+        """Whether the broker keeps a message for an absent client.
+
+        This uses a session of its own, since the daemon's may hold a real stop.
+        """
         client_id = temporary_client_id(self._settings)
         mailbox = Mailbox(self._topic, lambda: client_id)
         with self._connected([self._topic], mailbox):

@@ -31,7 +31,7 @@ class SelftestPermission:
             relays.note(report)
 
     def restore_restraints(self, folder: Path) -> None:
-        """Holds off and rests outlive the daemon that had them. May raise InputError or DamagedBlob."""
+        """Apply the holds off and rests that the last daemon stored. May raise InputError or DamagedBlob."""
         if blob := read_live(self._testbed, folder, "restraints"):
             saved, interlock = SavedRestraints.unpack(blob), self._interlock
             restore_holds_and_rests(saved, self._testbed, interlock, clock.now(), interlock.hold)

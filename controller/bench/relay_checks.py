@@ -27,7 +27,7 @@ from chargectl.drivers.relays.selftest_trials import WATCHED_FOR, Trials
 Note = Callable[[str, str, bool | None, str], None]
 
 _ON_S = 0.5  # long enough to hear the relay and to see the charger's lamp
-_LONGEST_ON_S = 2.0  # with the switching and the reads around it
+_LONGEST_ON_S = 2.0  # the most that one channel's test transmits for, with its writes and reads
 _RENEWALS = {
     "restarts": "renewing a pulse restarts the timer cleanly, and it ends by itself, so lease_s works",
     "drops": "renewing a pulse opens the relay for a moment. lease_s fails off, but chargers flicker",
@@ -80,7 +80,7 @@ class RelayChecks:
             self._lease.close(everything_off=self.proven.keys() == self._wirings.keys())
 
     def leave_note(self, may_be_on: Collection[str]) -> None:
-        """As a daemon does, so that `ctl off` knows these boards whatever becomes of us and of the file."""
+        """Write the wiring note, so that `ctl off` finds these boards even after a crash or an edit."""
         wirings = [
             replace(wiring, may_be_on=board in may_be_on, read_back=self.proven.get(board, wiring.read_back))
             for board, wiring in self._wirings.items()
@@ -89,7 +89,7 @@ class RelayChecks:
         self._note_writer.note_direct_use(wirings)
 
     def all_off(self, step: str) -> None:
-        """All ports take turns, so that phase steps on one can wait for their chargers on another."""
+        """Switch all ports off as one bus, so that phase steps on one wait for their chargers on another."""
         everything = Bus([relays for bus in self._buses for relays in bus.boards.values()])
         answers = Trials(everything, self.aborted).all_off()
         reports = [answers[board] for board in self._wirings]
@@ -100,7 +100,7 @@ class RelayChecks:
             self._note(step, f'board "{report.board}"', ok, proof if report.off else str(report.fault))
 
     def longest_on_s(self, chargers: list[Charger]) -> float:
-        """That includes the wait for a read-back that trails."""
+        """The longest that any of them will transmit, with the wait for a read-back that lags."""
         boards = {charger.board or "" for charger in chargers}
         times = [
             max(_LONGEST_ON_S, self._timer_trial_s(b) or 0) + self._wirings[b].board.lag_s for b in boards
@@ -117,14 +117,14 @@ class RelayChecks:
         return permission
 
     def permitted(self, chargers: list[Charger], permission: SelftestPermission) -> list[Charger]:
-        """Each of the others is noted as skipped."""
+        """The chargers that may be tried. Each of the others is noted as skipped."""
         refusals = {charger.id: why for charger in chargers if (why := permission.why_skipped(charger))}
         for name, why in refusals.items():
             self._note("channel", name, None, f"skipped, since {why}")
         return [charger for charger in chargers if charger.id not in refusals]
 
     def transmit(self, chargers: list[Charger], permission: SelftestPermission) -> None:
-        """They must be on proven boards, and permitted."""
+        """Try each charger, then each board's timer. The chargers must be permitted, and on proven boards."""
         timed: dict[str, Charger] = {}
         for charger in chargers:
             board, channel = charger.board or "", charger.coil
@@ -153,7 +153,7 @@ class RelayChecks:
             relied_on = bool(self._wirings[board].board.lease_s)
             self._note("lease", f'board "{board}"', ok if ok or relied_on else None, detail)
             if ok is not None:
-                with suppress(OSError):  # then the warning only stays
+                with suppress(OSError):  # at worst, the warning of an unproved lease stays
                     note_trial(self._folder, self._wirings[board].board, proved=ok)
 
     def stepped(self, board: str | None) -> list[Charger]:
@@ -162,7 +162,7 @@ class RelayChecks:
         return [c for name in boards for c in self._testbed.steps_on(name) if c.board in self.proven]
 
     def try_steps(self, chargers: list[Charger]) -> None:
-        """With every charger off. It does not show what the phase then is."""
+        """Work each phase step while every charger is off. That does not show what the phase then is."""
         for charger in takewhile(lambda _: not self.aborted(), chargers):
             board = self._wirings[charger.step_board or ""].board
             subject = f'{charger.id} (board "{board.id}")'

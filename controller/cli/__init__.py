@@ -1,1 +1,1 @@
-"""A thin file for each command."""
+"""`ctl`: what its commands share. The commands themselves are in `commands`."""

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-# Each is a module here with a function `command`. Only the one that is asked for is imported.
+# Each is a module in `commands` with a function `command`. Only the one that is asked for is imported.
 COMMANDS = (
     "demo", "init", "check", "plan", "run", "reload", "off", "stop", "resume",
     "status", "why", "hold", "forget",

@@ -1,4 +1,4 @@
-"""Reaching the daemon, or else what it has left. Nothing heavy is imported until it is needed."""
+"""Reaching the daemon, or else its stored status. Nothing heavy is imported until it is needed."""
 
 import getpass
 from contextlib import suppress
@@ -20,7 +20,7 @@ def who(command: str) -> str:
 
 
 def ask_daemons(found: StateLocator, request: Message, timeout_s: float = PATIENCE_S) -> list[Message]:
-    """The answer of each on this state folder, the active one's first."""
+    """The answer of each daemon on this state folder, the active one's first."""
     try:
         return ask(found.folder, request, timeout_s)
     except NoAnswer:
@@ -41,7 +41,7 @@ def ask_daemon(found: StateLocator, request: Message) -> Message | None:
 
 
 def last_status(found: StateLocator) -> Any:
-    """That of the last period, from Redis or else the record. None if there has been none."""
+    """The status of the last period, from Redis or else the record. None if there has been none."""
     from chargectl.controller.storage.blobs import DamagedBlob, unpack_json
     from chargectl.controller.storage.record_reader import RecordReader
 

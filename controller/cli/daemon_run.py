@@ -63,7 +63,7 @@ def _emulate(testbed: Testbed, report: Callable[[int, float], None]) -> Abstract
 
 
 def refuse_if_stopped(config: Path) -> None:
-    """For a procedure, before it asks the user anything."""
+    """A command that transmits calls this before it asks the user anything."""
     if obstacle := why_not_now(StateLocator.of(config).stops()):
         raise Fault(obstacle)
 
@@ -101,7 +101,7 @@ def conclude(
 
 
 def relays_at_end(service: Service) -> str:
-    """On the relays, once it has ended. Failures are left to `exit_if_not_off`."""
+    """A sentence on how the run left the relays. Failures are left to `exit_if_not_off`."""
     if service.loop.core.dry_run:
         return "Nothing was switched."
     if all(outcome.state == "confirmed" for outcome in service.outcomes.values()):

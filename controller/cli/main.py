@@ -9,7 +9,7 @@ import warnings
 from chargectl.config.errors import Fault, InputError, PlannerError
 from chargectl.controller.cli.output import emit, warn
 
-_YOUNG_OBJECTS = 50_000  # between two collections: more than a short command makes in all
+_YOUNG_OBJECTS = 50_000  # new objects between two garbage collections: more than a short command makes
 
 
 def main() -> None:
@@ -26,9 +26,10 @@ def main() -> None:
         app = make_app(sys.argv[1:])
         gc.freeze()
         gc.enable()
-        if sys.argv[1:2] in (["stop"], ["off"], ["plan"]):  # which import much of what they need only now
+        if sys.argv[1:2] in (["stop"], ["off"], ["plan"]):  # these do most of their importing only now
             gc.set_threshold(_YOUNG_OBJECTS)
-        if sys.argv[1:2] in (["stop"], ["off"]):  # with no user's planner, no garbage has a file to close
+        # These run no user's code, so the last collection is skipped.
+        if sys.argv[1:2] in (["stop"], ["off"]):
             atexit.register(gc.freeze)
         app(prog_name="ctl")
     except InputError as error:

@@ -22,7 +22,7 @@ _NOT_LOADING = {"stop", "off", "resume", "reload", "hold", "status", "why", "exp
 
 
 def _warn_afterwards(context: typer.Context, config: Path) -> Path:
-    """Only once the command has acted, so that nothing delays an off."""
+    """Warn of problems in the file's tables only once the command has acted, so nothing delays an off."""
 
     def warn_of_tables() -> None:
         from chargectl.config.tables.quick_warnings import table_warnings
@@ -37,7 +37,7 @@ def _warn_afterwards(context: typer.Context, config: Path) -> Path:
 
 
 def _shows_help() -> bool:
-    """Only then are the planners and the worlds looked up, which is slow."""
+    """The planners and the worlds are looked up only for --help, since that is slow."""
     return bool({"-h", "--help"} & set(sys.argv))
 
 

@@ -40,7 +40,7 @@ def report(as_json: bool, document: object, lines: Iterable[str]) -> None:
 
 
 def confirm(question: str, yes: bool) -> None:
-    """Before anything transmits."""
+    """Ask the user before anything transmits, and raise unless the answer is yes."""
     if yes:
         return
     print(f"{printable(question)} [y/N] ", end="", file=sys.stderr, flush=True)
@@ -116,7 +116,7 @@ def check_target(*paths: Path | None) -> None:
 
 
 def check_plot(path: Path | None) -> None:
-    """Before long work, whether its result could be drawn there."""
+    """Refuse a plot that could not be drawn or saved. Call it before long work."""
     if path:
         from chargectl.controller.experiments.plots.saving import require_matplotlib
 

@@ -12,7 +12,7 @@ from chargectl.model.arrays import Floats
 
 
 def roll_call(testbed: Testbed, seconds: float | None) -> tuple[dict[int, MessageOutcome], float]:
-    """Each sensor's best outcome, and the time allowed."""
+    """Listen with a progress bar. Returns each sensor's best outcome, and the seconds that were allowed."""
     count, seconds = len(testbed.sensors), roll_call_s(testbed) if seconds is None else seconds
     with progress(f"Listening for up to {duration(seconds)}", count) as show:
         heard = best_outcomes(
@@ -25,7 +25,7 @@ def roll_call(testbed: Testbed, seconds: float | None) -> tuple[dict[int, Messag
 
 
 def live_energies(testbed: Testbed, seconds: float | None) -> Floats:
-    """NaN for a sensor that is not heard. A plan may start from an old reading, though a relay may not."""
+    """Each sensor's joules, or NaN if it is not heard. An old reading will do, since this only plans."""
     heard, seconds = roll_call(testbed, seconds)
     known = {sensor: outcome for sensor, outcome in heard.items() if outcome.energy_j is not None}
     if not known:

@@ -10,8 +10,8 @@ from chargectl.controller.report.words import counted, left_to_json, some, table
 from chargectl.model.numbers import figure
 
 _MOST_ROWS = 100
-_STRONGER_DB = 1.0  # than the file says, beyond doubt, before the exposure figures are questioned
-_LONGEST_ODDS = 6  # powers of ten
+_STRONGER_DB = 1.0  # links surely this much stronger than the file says put its exposure in doubt
+_LONGEST_ODDS = 6  # odds beyond this power of ten are given as "over a million"
 
 
 def room_lines(room: RoomReport) -> Iterator[str]:

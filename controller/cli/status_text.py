@@ -12,7 +12,7 @@ Entry = dict[str, Any]
 
 # The longest lists that are shown whole. The paper's 12 chargers and 50 sensors are within them.
 _FEW_BOARDS, _FEW_CHARGERS, _FEW_SENSORS = 6, 16, 50
-_WORST = 10  # rows of a long list
+_WORST = 10  # a long list shows only this many rows
 
 
 def status_lines(status: Entry, *, everything: bool = False) -> Iterator[str]:
@@ -121,7 +121,7 @@ def _sensors(status: Entry, everything: bool) -> Iterator[str]:
 
 
 def _sensor_cells(sensor: Entry) -> dict[str, str | None]:
-    """By column. A column that no sensor has is left out."""
+    """A sensor's cells by column. The table leaves out a column that is None for every sensor."""
     held, capacity, volts = sensor["reading_mj"], sensor["capacity_mj"] or 1, sensor["voltage_v"]
     age, left, harvest, uses = (sensor[key] for key in ("age_s", "down_in_s", "harvest_uw", "consumption_uw"))
     return {

@@ -1,4 +1,4 @@
-"""The core's chargers as channels of boards: commands out, and reports in as events."""
+"""Turns the core's commands for chargers into channels of boards, and the boards' reports into events."""
 
 import logging
 from collections import deque
@@ -37,12 +37,12 @@ class Boards:
         self.read_back: set[str] = set()  # the boards known to give their state, so that silence is a fault
 
     def recall(self, wirings: Sequence[Wiring]) -> None:
-        """Before any port is opened: the same boards, with what the wiring note adds to the file."""
+        """Use these wirings, which add what earlier runs knew. Call it before any port is opened."""
         self.wirings = list(wirings)
         self.read_back |= {wiring.board.id for wiring in wirings if wiring.read_back}
 
     def reports(self, now: float, *, leading: bool) -> Iterator[BoardReport]:
-        """What has changed. The ports are held for as long as we are `leading`."""
+        """The boards' changes since the last call. This opens the ports while `leading`, or closes them."""
         if leading and not self._bank and (not self._closing_bank or self._closing_bank.closed):
             self._inbox.clear()
             self.wirings = [replace(w, read_back=w.board.id in self.read_back) for w in self.wirings]
@@ -67,7 +67,7 @@ class Boards:
                 )
 
     def note_lapse(self, now: float) -> None:
-        """The ports' threads may have been held up too, which does not make their ports stuck."""
+        """Restart the wait for reports: what held up the loop may have held up the ports' threads too."""
         self._watched_since = now
 
     def command(self, command: RelayCommand, alive_until: float) -> None:
@@ -79,6 +79,7 @@ class Boards:
             self._bank.keep_alive(alive_until)  # last, so that a lapsed command is never revived
 
     def sweep(self) -> None:
+        """Have the boards send their offs again, even to relays that are believed to be off."""
         if self._bank:
             self._bank.sweep()
 
@@ -89,7 +90,7 @@ class Boards:
         return all(r and r.settled and (self._is_current(r) or all(r.failed)) for r in reports)
 
     def off_outcomes(self) -> dict[str, OffOutcome]:
-        """How an off stands on each board whose port we hold."""
+        """For each board whose port we hold, whether it is known to be off."""
         outcomes = {}
         for board in self._numbers if self._bank else ():
             if (report := self._last.get(board)) is None:
@@ -127,7 +128,7 @@ class Boards:
         return bank.close() if bank else {}
 
     def _is_current(self, report: Report) -> bool:
-        """Whether it answers the last command, and the last sweep that was asked for."""
+        """Whether the report answers both the last command and the last sweep that was asked for."""
         return bool(self._bank and (report.serial, report.sweeps) == (self._serial, self._bank.sweeps))
 
     def _receive(self, report: Report | Exception) -> None:

@@ -40,7 +40,8 @@ class RunOptions:
     folder: Path  # the state folder
     config: Path | None = None  # the testbed file, if there is one
     dry_run: bool = False
-    attended: bool = False  # it never waits as a standby, since it would then begin with nobody watching
+    # Somebody is watching it, so it ends rather than wait as a standby and begin unwatched.
+    attended: bool = False
     label: str | None = None
     # The run ends at the first boundary between periods at which this returns True.
     finished: Callable[[Core, float], bool] | None = None
@@ -51,11 +52,11 @@ class RunOptions:
 
 
 class RunResources:
-    """What a reload leaves in place. Above all, a standby would take the lease if it were handed back."""
+    """The parts that a reload leaves in place. If the lease were handed back, a standby would take it."""
 
     def __init__(self, testbed: Testbed, options: RunOptions) -> None:
         self.options, self.stops, self.notifier = options, Stops(options.folder), Notifier()
-        self.emulators = ExitStack()  # of the latest `Components`
+        self.emulators = ExitStack()  # holds the emulators that the latest `Components` started
         self.redis: RedisState | None = None
         self.lease: Lease | None = None
         if (store := testbed.store).redis_url and not options.dry_run:
@@ -78,7 +79,8 @@ class Components:
         self.options = options = resources.options
         self.folder, self.dry_run, self.clock = options.folder, options.dry_run, options.clock
         self.stops, self.lease, self.notifier = resources.stops, resources.lease, resources.notifier
-        self.speaks = not (options.dry_run and is_claimed(options.folder))  # a real daemon has the topics
+        # A dry run publishes nothing beside a real daemon, whose topics it would share.
+        self.speaks = not (options.dry_run and is_claimed(options.folder))
         self.wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
         testbed = policy.testbed
         self.intake = Intake(testbed, self.clock)
@@ -112,7 +114,10 @@ class Components:
         self.mqtt.close()
 
     def _mqtt_session(self) -> str | None:
-        """The session in which the broker keeps stops for us. Two daemons in it would push each other off."""
+        """The persistent session in which the broker keeps stops for us, if this daemon may use it.
+
+        Only the holder of the lease may, since two clients in one session disconnect each other.
+        """
         if not self.options.config or self.dry_run or (self.lease and not self.lease.is_held):
             return None
         return session_name(self.testbed, self.folder)

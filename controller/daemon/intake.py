@@ -1,4 +1,4 @@
-"""Readings on their way from the network thread to the core. Only each sensor's newest waits."""
+"""Passes readings from the network thread to the control loop, keeping only each sensor's newest."""
 
 import logging
 import math
@@ -17,9 +17,9 @@ from chargectl.model.learning.likelihood import WORST_JITTER_S
 log = logging.getLogger(__name__)
 
 _LOG_EVERY_S = 60.0  # a sensor may send the same bad payload many times a second
-_REASONS_LOGGED = 8  # in that time; the rest are only counted
+_MOST_REASONS_LOGGED = 8  # in each such interval; further bad payloads are only counted
 _TOPIC_LOGGED = 200  # characters; a topic may have 65,535
-_TIMELY_SHARE = 0.1  # of the time that chargers are on in a period
+_TIMELY_SHARE = 0.1  # a reading is mistimed if it waited for more than this share of the charging time
 _FAULTS = {
     "bad": (FaultKind.PAYLOAD, "sends bad payloads"),
     "coarse": (FaultKind.COARSE, "cannot show that it is full"),
@@ -37,15 +37,15 @@ class Intake:
         self._waiting: dict[int, TimedEnergy] = {}
         self._cycles = ChargeCycles(testbed)
         self._counts: Counter[str] = Counter(dict.fromkeys(get_args(OutcomeKind), 0))
-        self._problems: dict[int, MessageOutcome] = {}  # the most telling since the last fresh reading
-        self._fresh_until: dict[int, float] = {}  # of the sensors that have reported over MQTT
+        self._problems: dict[int, MessageOutcome] = {}  # each sensor's worst since its last fresh reading
+        self._fresh_until: dict[int, float] = {}  # has only the sensors that have reported over MQTT
         self._logged: set[object] = set()
         self._logged_at = clock()
         self._timely_s = max(2 * WORST_JITTER_S, _TIMELY_SHARE * testbed.control.charging_s)
-        self.mistimed_at = -math.inf  # when a message last came that may have waited longer than that
+        self.mistimed_at = -math.inf  # when a message last came that may have waited over `_timely_s`
 
     def on_message(self, topic: str, payload: bytes, retained: bool, backlog_s: float = 0.0) -> None:
-        """`backlog_s` is how long it may have waited for us, so that its time is in doubt by that much."""
+        """`backlog_s` is how long the message may have waited, so its time is in doubt by that much."""
         now = self._clock()
         if backlog_s > self._timely_s and not retained:
             if now > self.mistimed_at + _LOG_EVERY_S:
@@ -81,7 +81,7 @@ class Intake:
         self._problems.pop(sensor, None)
 
     def simulated(self, sensor: int, joules: float) -> None:
-        """A sensor that reports over MQTT takes the place of its simulated twin."""
+        """Take a simulated reading, unless a real sensor of that id has reported over MQTT."""
         with self._lock:
             if sensor not in self._fresh_until:
                 self._waiting[sensor] = sensor, joules, self._clock()
@@ -101,7 +101,10 @@ class Intake:
             return dict(self._counts)
 
     def problems(self) -> dict[int, str]:
-        """A message about something else is worth a word only while the sensor has no fresh reading."""
+        """Why each sensor's last message was not used.
+
+        A message that held no reading is mentioned only while the sensor has no fresh one.
+        """
         now = self._clock()
         with self._lock:
             return {
@@ -123,12 +126,12 @@ class Intake:
     def _log(self, now: float, topic: str, reason: str) -> None:
         if now - self._logged_at > _LOG_EVERY_S:
             self._logged, self._logged_at = set(), now
-        if (topic, reason) not in self._logged and len(self._logged) < _REASONS_LOGGED:
+        if (topic, reason) not in self._logged and len(self._logged) < _MOST_REASONS_LOGGED:
             self._logged.add((topic, reason))
             shown, count = topic[:_TOPIC_LOGGED], self._counts["bad"]
             log.warning("bad payload on %s is ignored: %s (%d so far)", shown, reason, count)
 
 
 def _urgency(outcome: MessageOutcome) -> tuple[bool, bool]:
-    """A fault is not hidden by a repeat, nor anything by a message that was about something else."""
+    """Ranks a sensor's problems: a fault is highest, and a message that held no reading is lowest."""
     return outcome.kind in _FAULTS, outcome.kind != "absent"

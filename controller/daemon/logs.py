@@ -13,7 +13,7 @@ from logging.handlers import QueueHandler, QueueListener
 from chargectl.config.errors import printable
 
 _MOST_WAITING = 1000  # lines
-_FLUSH_S = 1.0  # at the end; a reader that has stopped must not keep us from exiting
+_FLUSH_S = 1.0  # the longest wait at exit, since a reader that has stopped must not keep us running
 _PRIORITIES = {logging.ERROR: "<3>", logging.WARNING: "<4>"}  # as in sd-daemon(3)
 _INFO = "<6>"
 
@@ -50,7 +50,7 @@ class _Bounded(QueueHandler):
 
 
 class _Printer(QueueListener):
-    """A StreamHandler would block while it holds its lock, for which logging waits at exit."""
+    """Prints by itself, since a blocked StreamHandler holds a lock for which logging waits at exit."""
 
     def handle(self, record: logging.LogRecord) -> None:
         with suppress(OSError, ValueError):  # the terminal may have hung up

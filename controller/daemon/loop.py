@@ -34,14 +34,14 @@ from chargectl.controller.report.status import Surroundings, Switch
 from chargectl.drivers.relays.reports import OffOutcome
 
 TICK_S = 0.04
-DEAD_MAN_S = 1.0  # without a pass of the loop, the boards' threads switch everything off
-_SLACK_S = 0.1  # within which those threads may already have given up on the loop
-_LEASE_LEFT = 2 / 3  # of a board's timer, at the least, since it is renewed three times a lease
-_BACKLOG_S = 0.25  # after a lapse, in which readings that queued up meanwhile arrive
+DEAD_MAN_S = 1.0  # if the loop makes no pass for this long, the boards' threads switch everything off
+_SLACK_S = 0.1  # this close to that deadline, those threads may already have given up on the loop
+_TIMER_SHARE_LEFT = 2 / 3  # a board's timer is renewed three times in each lease_s, so this much is left
+_BACKLOG_S = 0.25  # for this long after a lapse, a reading may be one that queued up during it
 _FAULTS_EVERY_S = 0.25
-_FIRST_PERIOD_S = 2.0  # at the most, so that a long period does not start with a long wait
-_CONFIRM_S = 3.0  # that a period's announcement waits for the boards
-_BATCHES_A_PERIOD, _LONGEST_BATCH_S = 10, 1.0  # of readings
+_FIRST_PERIOD_S = 2.0  # the first period begins within this, so a long period_s causes no long wait
+_CONFIRM_S = 3.0  # the longest that a period's announcement waits for the boards to confirm its set
+_BATCHES_A_PERIOD, _LONGEST_BATCH_S = 10, 1.0  # readings go to the core in batches
 
 
 class Loop:
@@ -57,25 +57,27 @@ class Loop:
         )
         self.persistence = StatePersistence(components, self.core, whole_round=self._finished is not None)
         self.changed = threading.Condition()  # the lock on all of this state; notified after each pass
-        self.ending = self.done = False
-        self.sweeps_asked = self._sweeps_begun = 0  # every stop asks for one, even if a stop is in force
+        self.ending = self.done = False  # `done` means that the option `finished` has returned True
+        # A sweep sends every off again. Each stop asks for one, even if another is in force.
+        self.sweeps_asked = self._sweeps_begun = 0
         self.ended_off = False  # whether every board took the last off
         self.periods_on = 0
         self.standby: bool | None = None
-        self._has_led = False  # since the state was last taken up
+        self._has_led = False  # whether we have held the lease since the state was last loaded
         self._faults, self._launched = FaultLog(), time.time()
-        self._boundary = self._trusted_until = math.inf
-        self._announce_by: float | None = None
+        self._boundary = math.inf  # when the next period begins; infinite until the state is loaded
+        self._trusted_until = math.inf  # a pass that comes later than this is a lapse
+        self._announce_by: float | None = None  # set while a period that has begun is yet to be announced
         self._lapse = Lapse(-math.inf, -math.inf)
         self._heard_at = self._faults_at = -math.inf
         self._late_s, self._confirmed = 0.0, self.core.relays.confirmed_with_steps
         self._hear_every_s = min(self._control.period_s / _BATCHES_A_PERIOD, _LONGEST_BATCH_S)
-        self._shortest_timer_s = _LEASE_LEFT * min(
+        self._shortest_timer_s = _TIMER_SHARE_LEFT * min(
             (b.lease_s or math.inf for b in testbed.boards), default=math.inf
         )
 
     def follow(self, earlier: "Loop") -> None:
-        """After a reload. A round goes on, and a sensor that it has filled counts unless it was edited."""
+        """Carry on from the loop before a reload. A sensor that it filled stays so, unless it was edited."""
         self.persistence.handover, self.periods_on = earlier.persistence.handover, earlier.periods_on
         before = earlier.core
         filled = {
@@ -107,7 +109,7 @@ class Loop:
         self.components.wakeups.put(None)
 
     def tick(self) -> float:
-        """One pass, under the lock. Returns when the next is due."""
+        """Make one pass of the loop. Call it with `changed` held. Returns when the next pass is due."""
         components, core, now = self.components, self.core, self._clock()
         if now > self._trusted_until:
             self._note_lapse(now)
@@ -136,7 +138,7 @@ class Loop:
         return min(now + TICK_S, begin_at, core.interlock.next_change(now), self._announce_by or math.inf)
 
     def close(self, reason: str = "the daemon has ended") -> dict[str, OffOutcome]:
-        """Off comes first, and then the record. Returns how the off ended on each board."""
+        """Switch everything off, and only then finish the record. Returns how the off ended on each board."""
         outcomes = self.components.boards.close()
         self.ended_off = not any(outcome.failed for outcome in outcomes.values())
         try:
@@ -187,7 +189,7 @@ class Loop:
         self.persistence.finish(self.snapshot())
 
     def _note_lapse(self, now: float) -> None:
-        """A freeze, a suspend or a hang: since the last pass, nobody knows what the relays did."""
+        """The loop was held up by a freeze, a suspend or a hang, so the relays' states are unknown."""
         self._lapse = Lapse(since=self.passed_at, at=now)
         self.core.handle(self._lapse)
         self.components.boards.note_lapse(now)
@@ -197,7 +199,11 @@ class Loop:
             self.components.reporter.announce_switch(switch)
 
     def _hear(self, now: float, at_once: bool = False) -> None:
-        """In batches, to bound the record however fast sensors report. News of a silent one cannot wait."""
+        """Give the core the waiting readings.
+
+        They go in batches, which bounds the record however fast sensors report. A reading from a sensor that
+        has no fresh one goes at once.
+        """
         if not (waiting := self.components.intake.waiting()):
             return
         due = at_once or now >= self._heard_at + self._hear_every_s
@@ -205,7 +211,7 @@ class Loop:
             heard_before = self._heard_at
             self._heard_at, since, until = now, self._lapse.since, self._lapse.at + _BACKLOG_S
             readings = [
-                Reading(sensor, joules, since if since < at <= until else at)  # it may be that old
+                Reading(sensor, joules, since if since < at <= until else at)  # it may have queued since then
                 for sensor, joules, at in self.components.intake.take()
             ]
             self.core.handle(ReadingsHeard(readings))
@@ -213,16 +219,19 @@ class Loop:
                 self.core.handle(Mistimed(until=math.nextafter(self._clock(), math.inf)))
 
     def _take_role(self, now: float) -> None:
-        """A standby keeps no periods. On becoming active, a daemon first takes up the stored state."""
+        """Become a standby or active, as the lease says.
+
+        A standby runs no periods. A daemon that becomes active loads the stored state before its first.
+        """
         components, core = self.components, self.core
         standby = bool(components.lease and components.lease.taken)
         self.ending |= standby and components.options.attended
         changed = standby != self.standby
-        if standby or not core.leader:  # another daemon may come to know better
+        if standby or not core.leader:  # another daemon may store a newer state than ours
             self.persistence.handover = None
         if changed:
             components.mqtt.connect(speaks=components.speaks and not standby)
-        first_lease = core.leader and not self._has_led  # without it, Redis's state was out of reach
+        first_lease = core.leader and not self._has_led  # Redis may have been out of reach at the last load
         if changed or first_lease:
             self.standby, self._has_led = standby, core.leader
             self._boundary, self._announce_by = math.inf, None
@@ -240,6 +249,7 @@ class Loop:
             core.journal.clear()
 
     def _keep_time(self, now: float) -> None:
+        """Start planning shortly before the next boundary, and begin a period once it is reached."""
         core, planning, period_s = self.core, self.components.planning, self._control.period_s
         if now < self._boundary - planning.lead_s:
             return
@@ -262,7 +272,7 @@ class Loop:
         self._boundary += period_s
 
     def _switch(self, now: float, alive_until: float) -> None:
-        """Reports in, the interlock's verdict, and the command out."""
+        """Give the core the boards' reports, let the interlock decide, and send the boards its command."""
         core, boards = self.core, self.components.boards
         if self.components.dry_run:
             core.settle(now)
@@ -285,7 +295,7 @@ class Loop:
         self.ending |= self.done
 
     def _relays_changed(self) -> bool:
-        """Since this was last asked. A period's status is that of its start, so changes are told too."""
+        """Whether any relay changed since the last call. A period's status shows only those at its start."""
         confirmed = self.core.relays.confirmed_with_steps
         if self.standby or self.core.interlock.starting or np.array_equal(confirmed, self._confirmed):
             return False

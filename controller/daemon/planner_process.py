@@ -25,15 +25,18 @@ from chargectl.controller.planners.registry import PLANNERS, MakePlanner, make_p
 from chargectl.drivers import clock
 from chargectl.model.radio import Model
 
-_HUNG_AFTER_S = 60.0  # past its deadline; then it is ended, and started afresh
+_HUNG_AFTER_S = 60.0  # a planner that is this far past its deadline is killed, and started afresh
 _NICENESS = 10  # on a single core, the control loop goes first
-_MEMORY_SHARE = 0.5  # of the machine's; a planner that asks for more gets a MemoryError
+_MEMORY_SHARE = 0.5  # a planner that asks for more of the machine's memory gets a MemoryError
 _PR_SET_PDEATHSIG = 1
 
 
 @contextmanager
 def planners_for_daemon(hung_after_s: float | None = _HUNG_AFTER_S) -> Iterator[MakePlanner]:
-    """Their processes end with the block. Our own let go of the interpreter's lock, and need none."""
+    """Gives a maker of planners, which runs each plug-in in a process that ends with the block.
+
+    The built-in planners release the interpreter's lock, so they need no process.
+    """
 
     def make(name: str, model: Model) -> Planner:
         if name in PLANNERS.built_in:
@@ -51,7 +54,7 @@ class PlannerProcess:
         """Waits until the planner has loaded, and raises InputError if it does not."""
         self._name, self._hung_after_s = name, hung_after_s
         self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
-        self._model: Model | None = None  # that the process has, so that it is sent only once
+        self._model: Model | None = None  # the model that the process has, so that it is sent only once
         try:
             self.abilities = self._ask(model, None, 0.0)
         except (InputError, PlannerError) as error:
@@ -102,7 +105,7 @@ class PlannerProcess:
 
 
 def yield_to_daemon(daemon: int) -> None:
-    """In a process that the daemon has started."""
+    """Make this child process end with the daemon, and leave it the CPU and the memory that it needs."""
     with suppress(AttributeError):  # on Linux it ends with the daemon even if it is in a long call
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != daemon:

@@ -17,9 +17,9 @@ from chargectl.controller.report.words import duration
 from chargectl.drivers.clock import Clock
 
 _MARGIN_S = 0.02  # for a hand-over between threads
-_OVERRUN = 0.1  # of its budget, by which a planner may be late
-_STUDY_ALLOWANCE = 1.3  # times the slowest recent study
-_LONGEST_LEAD = 0.8  # of a period, which leaves time to confirm and announce the one before
+_OVERRUN_SHARE = 0.1  # a planner may be late by this share of its budget
+_STUDY_ALLOWANCE = 1.3  # learning is allowed this many times as long as its slowest recent pass
+_LONGEST_LEAD_PERIODS = 0.8  # this leaves time to confirm and announce the period before
 _HUNG_AFTER_PERIODS, _HUNG_AFTER_S = 2, 3.0  # whichever is longer
 
 
@@ -31,7 +31,10 @@ class _Job:
 
 
 class PlanningWorker:
-    """The stand-in's answer is always made first, in case the planner's is late."""
+    """Each period, it learns (a "study"), has WGP make a stand-in answer, and then asks the planner.
+
+    The stand-in's answer is used if the planner is late or raises.
+    """
 
     def __init__(self, policy: Policy, clock: Clock) -> None:
         control = policy.testbed.control
@@ -50,9 +53,9 @@ class PlanningWorker:
 
     @property
     def lead_s(self) -> float:
-        """How long before a boundary to begin."""
+        """How long before a boundary the planning for it must begin."""
         needed_s = self._budget_s + _STUDY_ALLOWANCE * max(self._studies.copy()) + 2 * _MARGIN_S
-        return min(needed_s, _LONGEST_LEAD * self._period_s)
+        return min(needed_s, _LONGEST_LEAD_PERIODS * self._period_s)
 
     def begin(self, situation: Situation, boundary: float) -> None:
         job = _Job(boundary)
@@ -67,6 +70,8 @@ class PlanningWorker:
         return job.proposal or job.stand_in
 
     def between_studies(self, job: Callable[[Learning], Result]) -> Future[Result]:
+        """Run `job` on the learner's thread, which alone may touch what has been learned."""
+
         def timed() -> Result:
             self._learning_since = self._clock()
             try:
@@ -104,7 +109,7 @@ class PlanningWorker:
         self._studies.append(self._clock() - started)
 
     def _plan(self, job: _Job, request: PlanRequest, stand_in: Proposal, started: float) -> None:
-        end = min(self._clock() + self._budget_s, job.boundary - _MARGIN_S - _OVERRUN * self._budget_s)
+        end = min(self._clock() + self._budget_s, job.boundary - _MARGIN_S - _OVERRUN_SHARE * self._budget_s)
         deadline = Deadline(lambda: math.inf if self._closing else self._clock(), end)
         try:
             proposal = self.policy.propose(request, deadline)

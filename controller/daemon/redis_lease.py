@@ -16,8 +16,8 @@ from chargectl.controller.shutoff.stops import Stops
 from chargectl.controller.storage.redis_state import REDIS_ERRORS, RedisState
 from chargectl.drivers.clock import Clock, now
 
-_POLL_S = 0.1  # which is also how soon a stop from another host is seen
-_LONGEST_POLL_S = 2.0  # a few calls, each of which times out
+_POLL_S = 0.1  # this is also how soon a stop from another host is seen
+_LONGEST_POLL_S = 2.0  # a poll makes a few calls to Redis, and each has a timeout
 
 
 class Lease:
@@ -26,7 +26,7 @@ class Lease:
         self._redis_stops = RedisStops(redis)
         self._token = secrets.token_hex(8)
         self.usable_until = -math.inf
-        self.taken = False  # by another daemon, when we last could tell
+        self.taken = False  # whether another daemon had the lease when Redis last answered
         self.held_last = False  # no other daemon is known to have had it since we did
         self.error: str | None = None
         self._theirs_until = -math.inf
@@ -59,7 +59,7 @@ class Lease:
             self.held_last = False
 
     def share_stops(self) -> bool:
-        """At once, from any thread. Returns whether Redis has them."""
+        """Send our stops to Redis at once, from any thread. Returns whether Redis has them."""
         with suppress(*REDIS_ERRORS):
             self._redis_stops.merge(self._stops)
             return True

@@ -22,25 +22,25 @@ from chargectl.controller.storage.restraints import Restraint, save_restraints
 
 log = logging.getLogger(__name__)
 
-_MOST_WAITING = 200
-_PATIENCE_S = 0.025  # for the record, after which a period is published anyway
+_MOST_WAITING = 200  # jobs for each thread; periods beyond that are not reported
+_PATIENCE_S = 0.025  # a period is published once it is on the record, or after this long
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Quick to take under the control loop's lock. The slow parts are for other threads."""
+    """The daemon's state, copied under the loop's lock so that other threads can do the slow reporting."""
 
     core: Core
     now: float
     surroundings: Surroundings
-    problems: dict[int, str]  # with each sensor's messages
-    absent_restraints: list[Restraint]  # of relays that have no charger
+    problems: dict[int, str]  # why each sensor's last message was not used
+    absent_restraints: list[Restraint]  # those of relays that have no charger in this testbed
 
     def status(self) -> Status:
         return describe(self.core, self.now, self.surroundings, self.problems)
 
     def live(self) -> dict[str, bytes]:
-        """What the next run takes up."""
+        """The live state, packed for the store, from which the next run starts."""
         return {
             "estimates": save_estimates(self.core, self.now).pack(),
             "restraints": save_restraints(self.core, self.now, self.absent_restraints).pack(),
@@ -88,7 +88,7 @@ class Reporter:
         self.then(tell)
 
     def then(self, job: Callable[[], Result]) -> Future[Result]:
-        """After all that has been announced so far."""
+        """Run `job` on the reporter's thread, after everything that has been announced so far."""
         done = self._statuses.submit(job)
         done.add_done_callback(_log_failure)
         return done

@@ -28,7 +28,7 @@ from chargectl.drivers.callers import Caller
 from chargectl.drivers.relays.bank import switch_off
 from chargectl.drivers.relays.reports import OffOutcome
 
-_SWITCH_INTERVAL_S = 0.001  # a fifth of Python's own, so that a busy thread delays the loop less
+_THREAD_SWITCH_S = 0.001  # a fifth of Python's own, so that a busy thread delays the loop less
 _LOOK_AT_FILES_EVERY_S = 0.5
 
 
@@ -46,7 +46,7 @@ MakeDashboard = Callable[[Http], Dashboard]
 
 
 class Service:
-    """It keeps the settings that it began with. `ReloadableService` is the one that can take up new ones."""
+    """A daemon that keeps the settings that it began with. `ReloadableService` can take up new ones."""
 
     edit_advice = "This run keeps that to its end"
 
@@ -61,7 +61,8 @@ class Service:
         self.options, self.files = options, files or (options.config and WatchedFiles(options.config))
         self.resources = RunResources(policy.testbed, options)
         self.operator = Operator(self.reload, self.look_at_files)
-        self.outcomes: dict[str, OffOutcome] = {}  # of the last off, once the loop has ended
+        # How the last off ended on each board, once the loop has ended.
+        self.outcomes: dict[str, OffOutcome] = {}
         self.ending = False
         self.between_loops = False
         self._make_dashboard, self.dashboard = make_dashboard, make_dashboard(policy.testbed.http)
@@ -81,6 +82,8 @@ class Service:
         """Within the block, call `run`. However the block is left, everything is switched off."""
         options, stops, lease = self.options, self.resources.stops, self.resources.lease
         with self.resources.emulators, ExitStack() as stack:
+            # The stack unwinds in reverse: the control socket closes, the boards go off, and only then are
+            # the lease and the folder given up. The dashboard, which a reload may replace, closes last.
             stack.callback(lambda: self.dashboard.close())
             stack.enter_context(on_signals(self.end))
             if not options.dry_run:
@@ -97,9 +100,9 @@ class Service:
             if self._folder_guard:
                 stack.callback(self._folder_guard.stop_listening)
                 self._folder_guard.start(self.operator.answer)
-            # Our threads share one interpreter, so have it change over sooner, and its collector scan less.
+            # Our threads share one interpreter, so switch between them sooner, and scan less for garbage.
             stack.callback(sys.setswitchinterval, sys.getswitchinterval())
-            sys.setswitchinterval(_SWITCH_INTERVAL_S)
+            sys.setswitchinterval(_THREAD_SWITCH_S)
             gc.freeze()
             self.resources.notifier.send("READY=1")
             stack.callback(self._closed.set)
@@ -120,7 +123,7 @@ class Service:
         return off_report(self.outcomes)["not_off"]
 
     def gather_stops(self) -> None:
-        """From their spare copy, and from the last run's state folder, which may have been another."""
+        """Collect the stops from their spare copies, and from the last run's state folder if it differs."""
         if not self.options.config:
             return
         stops, found = self.resources.stops, StateLocator.at(self.options.config, self.options.folder)
@@ -135,7 +138,7 @@ class Service:
             stops.store()
 
     def open(self) -> None:
-        """The offs that must go out before the loop opens any port."""
+        """Send the offs that must go out before the loop opens any port."""
         lease, wirings = self.resources.lease, self.loop.components.boards.wirings
         if lease and not lease.is_held:  # a live holder has its local ports locked
             switch_off([w for w in wirings if not lease.taken or w.board.has_lockable_port])
@@ -175,7 +178,7 @@ class Service:
             dashboard.start(self.operator)
 
     def await_start(self, timeout_s: float) -> None:
-        """Until the loop has taken up the stored state, and has tried its boards."""
+        """Wait until the loop has loaded the stored state and has tried its boards."""
         loop = self.loop
 
         def started() -> bool:
@@ -195,7 +198,7 @@ class Service:
         return bool(self.files and self.files.refresh())
 
     def faults(self) -> Faults:
-        """Those of the parts that outlast a loop."""
+        """The faults of the parts that outlast a loop."""
         faults = Faults()
         for part in (self._former_boards, self._folder_guard, self.dashboard):
             faults |= part.faults() if part else {}

@@ -38,7 +38,7 @@ def why_not_now(stops: Stops, lease: "Lease | None" = None) -> str | None:
 
 
 def all_cautions(config: Path, folder: Path, testbed: Testbed) -> Iterator[str]:
-    """Those of the file itself, of what earlier runs knew of its boards, and of how fast those are."""
+    """Warnings about the file itself, what earlier runs knew of its boards, and how slowly they switch."""
     yield from cautions(testbed)
     yield from polarity_cautions(StateLocator.at(config, folder).note, testbed.wirings())
     for board in testbed.boards:

@@ -1,1 +1,1 @@
-"""The same core in virtual time: simulated runs, sweeps and replay."""
+"""Work that needs no hardware: plans, simulated runs, comparisons and sweeps, and their plots."""

@@ -7,8 +7,8 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.report.words import counted, some
 from chargectl.model.numbers import figure
 
-_FREE_RUNNING = "tx91501"
-_SHARE = 0.25  # of the budget; added powers are quick to plan for
+_FREE_RUNNING = "tx91501"  # the preset of a charger that is probably not phase-locked to the others
+_BUDGET_SHARE = 0.25  # added powers are quick to plan for
 
 
 def doubts_phases(testbed: Testbed, model: str) -> bool:
@@ -17,13 +17,13 @@ def doubts_phases(testbed: Testbed, model: str) -> bool:
 
 
 def with_added_powers(testbed: Testbed) -> Testbed:
-    control = testbed.control.model_copy(update={"plan_budget_s": _SHARE * testbed.control.budget_s})
+    control = testbed.control.model_copy(update={"plan_budget_s": _BUDGET_SHARE * testbed.control.budget_s})
     radio = testbed.radio.model_copy(update={"model": "additive"})
     return testbed.model_copy(update={"control": control, "radio": radio})
 
 
 def caveat(added: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
-    """From the JSON of the plan for added powers: its main figures, and the sentence."""
+    """Takes the JSON of the plan for added powers, and returns its main figures and the caveat's text."""
     if added["goal"] == "sustain":
         figures = {key: added[key] for key in ("sustainable", "load", "radiated_w")}
         load = "some sensor gets nothing" if added["load"] is None else f"the load is {added['load']:.2f}"

@@ -28,7 +28,7 @@ class Comparison(Result):
     The others are counted apart, and are in no mean but that of `down_s`.
     """
 
-    name: str  # the testbed's
+    name: str  # the testbed's name
     goal: str
     model: str
     world: str

@@ -29,12 +29,12 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 200
 _SLOWEST_NAMED = 3
-_PLANNERS_SHARE = 0.95  # of the budget; the rest is for checking its schedule
+_PLANNERS_BUDGET_SHARE = 0.95  # the rest is for checking its schedule
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class FillPlan(Plan):
-    """It has a set for each run of its `schedule`."""
+    """Its `sets` has one row for each run of its `schedule`: a stretch of periods with the same set."""
 
     schedule: Schedule
     trajectory: EnergyTrajectory
@@ -86,7 +86,7 @@ def plan_fill(
     make: MakePlanner = make_planner,
 ) -> FillPlan:
     started, control = clock(), testbed.control
-    deadline = Deadline.after(_PLANNERS_SHARE * control.budget_s, clock)
+    deadline = Deadline.after(_PLANNERS_BUDGET_SHARE * control.budget_s, clock)
     knowledge = knowledge_for_plan(testbed, learned)
     problem = replace(pose_known(testbed, knowledge, start_j), seed=seed, max_periods=max_periods)
     problem = replace(problem, model=net_of(knowledge.model, problem.consumption))
@@ -138,7 +138,7 @@ def plan_fill(
 
 
 def pose_known(testbed: Testbed, knowledge: Knowledge, start_j: Floats) -> Problem:
-    """From these stored energies, and without the chargers that are known to be dead."""
+    """The planning problem from these stored energies, without the chargers that are known to be dead."""
     problem = pose(testbed, knowledge.model)
     stored = np.minimum(start_j, problem.capacity)
     dead = np.isin(np.arange(len(problem.on)), list(knowledge.dead))

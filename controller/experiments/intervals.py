@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_T95 = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262)  # by degrees of freedom, from 1
+_T95 = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262)  # t for 1 to 9 degrees of freedom
 
 
 class Mean(NamedTuple):

@@ -1,4 +1,8 @@
-"""Trials on all cores. loky sends a notebook's classes by value, and does not run a user's script again."""
+"""Runs trials on all cores.
+
+It uses loky, which sends a notebook's classes by value, and does not run the user's script again as
+multiprocessing would.
+"""
 
 import os
 import signal
@@ -12,13 +16,13 @@ Trial = TypeVar("Trial")
 Outcome = TypeVar("Outcome")
 
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}  # or the workers fight for the cores
-_IDLE_S = 60  # after which a worker ends by itself, in case we were killed
+_IDLE_S = 60  # an idle worker ends by itself after this long, in case we were killed
 
 
 def in_parallel(
     run: Callable[[Trial], Outcome], trials: Sequence[Trial], jobs: int | None
 ) -> Iterator[Outcome]:
-    """In the trials' own order. With one job they run in this process, where a debugger can follow."""
+    """Yields the outcomes in the trials' order. One job runs in this process, where a debugger can follow."""
     if jobs == 1:
         yield from map(run, trials)
         return

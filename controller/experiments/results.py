@@ -1,4 +1,4 @@
-"""What all results of the library share, which is to be a table and to draw themselves; and `Plan`."""
+"""`Result`, which makes each result of the library a table that can draw itself, and `Plan`."""
 
 import os
 from abc import ABC, abstractmethod
@@ -83,8 +83,8 @@ class Plan(Result):
     complete: bool  # every sensor is filled, or can be kept alive
     sets: Bools  # K x N: the sets that are used
     set_steps: Ints  # K x N: their phase steps
-    shares: Floats  # of the periods, for each of them
-    if_powers_add: "Plan | None" = None  # for chargers that this plan takes for phase-locked, and may not be
+    shares: Floats  # K: each set's share of the periods
+    if_powers_add: "Plan | None" = None  # the plan for added powers, if the chargers may not be phase-locked
 
     @property
     def model(self) -> str:

@@ -33,9 +33,11 @@ class Run(Result):
     periods: Bools  # periods x N: which chargers were on
     phase_step: Ints  # periods x N: their phase steps, 0 while off
     levels: Floats  # samples x M: each sensor's share of its capacity
-    sampled: Ints  # after how many periods each sample was taken; a long run's are the lowest since the last
+    # How many periods had run at each sample. In a long run, a sample is the lowest level since the one
+    # before.
+    sampled: Ints
     judged_levels: Floats  # each sensor's highest level in a round, and its lowest in a lifetime
-    down_s: Floats | None  # for each sensor; None for a round
+    down_s: Floats | None  # how long each sensor was down; None for a round
     charger_radiated_j: Floats
     charger_switchings: Ints
     reported_full: bool  # the controller found every sensor full at some time

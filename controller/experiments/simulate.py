@@ -29,8 +29,8 @@ Imperfections = Mapping[str, Any] | Sequence[str]
 OnProgress = Callable[[float, str], None]  # takes the share that is done, and a note
 SUSTAINED_PERIODS = 1000
 MAX_ROUND_PERIODS = 2000
-_MOST_CELLS = 10**9  # periods times chargers, all of which a result holds
-_MOST_SAMPLES, _MOST_SAMPLED_LEVELS = 2000, 2_000_000  # that a lifetime keeps for its plot
+_MOST_CELLS = 10**9  # the most periods times chargers that a result may hold
+_MOST_SAMPLES, _MOST_SAMPLED_LEVELS = 2000, 2_000_000  # a lifetime keeps no more for its plot
 
 
 class Simulation:
@@ -96,7 +96,7 @@ class Simulation:
                 levels.append(lowest / room.capacity)
             on_period(core)
         if is_round:
-            self.controller.learn(self.now)  # the last period has its lesson too
+            self.controller.learn(self.now)  # learn from the last period too, for the next round
         room.switch(self.now, np.zeros_like(room.on))
         return Run(
             testbed=self._testbed,
@@ -165,7 +165,7 @@ def goal_for(goal: Goal | None, rounds: int | None, duration_s: float | None) ->
 
 
 def length_of(testbed: Testbed, duration_s: float | None) -> int | None:
-    """In periods. None for rounds, which take as long as they need."""
+    """How many periods a lifetime has. None for rounds, which take as long as they need."""
     if duration_s is None:
         return SUSTAINED_PERIODS if testbed.control.goal == "sustain" else None
     most = _MOST_CELLS // len(testbed.chargers)

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 30
 _DAY_S = 86400
-_MAIN_SHARE = 0.6  # of the budget; the rest is for trying it without each limit
-_MATTERS = 0.005  # of the load: a sensor or a limit that accounts for less is not named
+_MAIN_BUDGET_SHARE = 0.6  # the rest is for solving it again without each limit
+_LEAST_LOAD_SHARE = 0.005  # a sensor or a limit that accounts for less of the load is not named
 _ROUNDING = 1e-6
 
 
@@ -53,11 +53,13 @@ class SustainPlan(Plan):
     def limiting(self) -> list[int]:
         """The sensors that set the load, the most demanding first."""
         shares = self.outlook.limiting
-        return [int(sensor) for sensor in np.argsort(-shares, kind="stable") if shares[sensor] > _MATTERS]
+        return [
+            int(sensor) for sensor in np.argsort(-shares, kind="stable") if shares[sensor] > _LEAST_LOAD_SHARE
+        ]
 
     @property
     def down_after_s(self) -> dict[int, float]:
-        """For each sensor that is given up, the first to go down first."""
+        """How long each sensor that is given up will last, the soonest down first."""
         problem, period_s = self.problem, self.testbed.control.period_s
         left = np.maximum(problem.stored - problem.floor, 0)
         loss = problem.consumption - self.outlook.harvest_j
@@ -90,12 +92,12 @@ def plan_sustain(
     knowledge = knowledge_for_plan(testbed, learned)
     problem = replace(pose_known(testbed, knowledge, start_j), goal="sustain", seed=seed)
     problem = StepChoices(testbed).widened(problem)
-    outlook = Assessment(problem, Terms()).finish(deadline.share(_MAIN_SHARE))
+    outlook = Assessment(problem, Terms()).finish(deadline.share(_MAIN_BUDGET_SHARE))
     lifted, loads_without = _without_each_limit(problem, outlook) if try_without_limits else {}, {}
     for number, (name, freer) in enumerate(lifted.items()):
         terms = Terms(most_load=np.inf, known_sets=outlook.sets)
         load = Assessment(freer, terms).finish(deadline.share(1 / (len(lifted) - number))).load
-        if load < outlook.load * (1 - _MATTERS):
+        if load < outlook.load * (1 - _LEAST_LOAD_SHARE):
             loads_without[name] = load
     sets, steps = narrowed(outlook.sets, problem)
     used = sets.any(axis=1)
@@ -116,7 +118,7 @@ def plan_sustain(
 def _without_each_limit(problem: Problem, outlook: Outlook) -> dict[str, Problem]:
     limits, lifted = problem.limits, {}
     for number, name in enumerate(limits.names):
-        if limits.load[number] @ limits.usable > limits.room[number]:  # or it forbids no set
+        if limits.load[number] @ limits.usable > limits.room[number]:  # otherwise it forbids no set
             room = np.where(np.arange(len(limits.room)) == number, np.inf, limits.room)
             lifted[name] = replace(problem, limits=replace(limits, room=room))
     if outlook.resting_matters:

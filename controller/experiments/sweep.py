@@ -34,7 +34,7 @@ class SweepTrial:
     budget_s: float
     max_periods: int
     model: str = "learned"
-    world: str | None = None  # with none, a plan on the model is taken at its word
+    world: str | None = None  # with none, the plan on the model is counted and nothing is simulated
     imperfections: tuple[str, ...] = ()
 
 
@@ -49,7 +49,7 @@ class TrialOutcome:
 
 @dataclass(frozen=True)
 class SweepPoint:
-    """The mean is over the finished runs alone."""
+    """One planner's results at one value of what is varied. The mean is over the finished runs alone."""
 
     vary: Axis
     value: float

@@ -17,7 +17,7 @@ from chargectl.controller.planners.problem import Planner
 from chargectl.controller.planners.registry import PLANNERS, make_planner
 from chargectl.model.radio import Model
 
-_ARGUMENTS = {"plan_budget_s": "budget_s"}  # where an argument's name is not its key's
+_ARGUMENTS = {"plan_budget_s": "budget_s"}  # the testbed keys whose arguments have another name
 
 
 class HasPlanMethod(Protocol):
@@ -78,7 +78,7 @@ def label_of(planner: PlannerChoice) -> str:
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
-    """numpy's integers are welcome."""
+    """Check an integer argument, which may be one of numpy's."""
     if not hasattr(value, "__index__") or value < least:
         raise InputError(f"{name} should be a whole number from {least}, not {value!r}.")
     return int(value)

@@ -28,7 +28,7 @@ from chargectl.controller.report.set_names import SetNames
 from chargectl.controller.report.status import Surroundings
 from chargectl.drivers.telemetry.sources import OWN_KEYS, energy_topic
 
-_ROUNDING = 1e-6  # of a period; times that differ by less are taken to be the same
+_ROUNDING_PERIODS = 1e-6  # times that differ by less are taken to be the same
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +37,7 @@ class Period:
 
     number: int  # from 1
     on: list[str]  # the chargers' ids
-    phase_step: dict[str, int]  # for each of those; 0 for a charger that has no steps
+    phase_step: dict[str, int]  # for each charger that is on; 0 for one that has no steps
     off_at_s: float | None  # when everything goes off early, as it does with quiet_s
 
 
@@ -72,7 +72,7 @@ class Controller:
         self.policy, self.testbed, self._budget_clock = policy, policy.testbed, budget_clock
         self._numbers = {sensor: number for number, sensor in enumerate(self.testbed.sensor_ids)}
         self._names, self._faults = SetNames(self.testbed), PresentFaults()
-        self._rounding_s = _ROUNDING * self.testbed.control.period_s
+        self._rounding_s = _ROUNDING_PERIODS * self.testbed.control.period_s
         self._latest_s = self._began_s = -math.inf  # the latest time given, and the last boundary
         self._message_s = self._planning_s = 0.0
         own_topic_only = self.testbed.model_copy(update={"telemetry": []})

@@ -25,7 +25,8 @@ Result = TypeVar("Result")
 FaultName = Literal["unplugged", "silent", "garbled", "stuck", "dead", "mute", "outage"]
 
 _CTL = (sys.executable, "-P", "-c", "from chargectl.controller.cli.main import main; main()")
-_NOT_INHERITED = ("STATE_DIRECTORY", "NOTIFY_SOCKET")  # these would lead to a real service
+# These would point the daemon at a real systemd service.
+_NOT_INHERITED = ("STATE_DIRECTORY", "NOTIFY_SOCKET")
 _PATIENCE_S = 60.0
 _POLL_S = 0.02
 
@@ -33,9 +34,9 @@ _POLL_S = 0.02
 class EmulatedBench:
     """Use it in a `with` block, or through the fixture `chargectl_bench`."""
 
-    testbed: Testbed  # as the daemon has it
-    config: Path  # its file
-    broker: str  # the URL
+    testbed: Testbed  # the testbed as the daemon has it, pointing at the emulators
+    config: Path  # the file of that testbed
+    broker: str  # the broker's URL
 
     def __init__(
         self,
@@ -85,7 +86,7 @@ class EmulatedBench:
 
     @property
     def environment(self) -> dict[str, str]:
-        """For a program of your own. It has CHARGECTL_CONFIG and CHARGECTL_BROKER."""
+        """The environment for a program of your own on this bench: CHARGECTL_CONFIG and CHARGECTL_BROKER."""
         inherited = {name: value for name, value in os.environ.items() if name not in _NOT_INHERITED}
         return inherited | {
             "CHARGECTL_CONFIG": str(self.config),
@@ -132,7 +133,7 @@ class EmulatedBench:
         )
 
     def wait_until(self, condition: Callable[[], Result], timeout_s: float = 30.0) -> Result:
-        """Returns the condition's first true value. AssertionError has the daemon's log."""
+        """Returns the condition's first true value, or raises AssertionError with the daemon's log."""
         __tracebackhide__ = True
         end = time.monotonic() + timeout_s
         while not (result := condition()):

@@ -23,7 +23,7 @@ from chargectl.controller.web.metrics import CONTENT_TYPE, render
 from chargectl.drivers.callers import Stalls
 from chargectl.drivers.telemetry.payload import BadPayload, parse
 
-_LONGEST_BODY = 65536  # bytes, as for MQTT
+_LONGEST_BODY = 65536  # bytes, the same limit as for an MQTT payload
 SCALES_JS = f"export const SCALES = {json.dumps(SCALES)};"
 
 

@@ -61,7 +61,7 @@ class AccessGuard:
 
 
 def _from_another_page(headers: Headers) -> bool:
-    """Another port of the same host is another page."""
+    """Whether another web page sent this request. A page on another port of the same host counts too."""
     site, origin, host = headers.get("sec-fetch-site"), headers.get("origin"), headers.get("host", "")
     if site not in (None, "none", "same-origin"):
         return True

@@ -11,8 +11,8 @@ from chargectl.model.field import Receiver, receivers, typical_receiver
 _CHARGER_KEYS = {
     "id", "position_m", "eirp_w", "phase_deg", "phase_steps", "beam_deg", "heading_deg", "tilt_deg",
 }  # fmt: skip
-_LEAST_THRESHOLD_W = 1e-6  # the colours need one, though a harvester may have none
-_SAMPLED = 50  # sensors, which are enough to choose the colours by
+_LEAST_THRESHOLD_W = 1e-6  # the colour scale starts at the threshold, which must not be 0
+_SAMPLED_SENSORS = 50  # enough to choose the colour scale by
 
 
 def layout(testbed: Testbed) -> dict[str, Any]:
@@ -33,8 +33,8 @@ def layout(testbed: Testbed) -> dict[str, Any]:
 
 
 def _decades(testbed: Testbed, receiver: Receiver) -> int:
-    """That the colours span above the threshold: one more than a sensor usually gets with everything on."""
-    places = build.positions(testbed.sensors[:: -(-len(testbed.sensors) // _SAMPLED)])
+    """The decades that the colours span above the threshold: one more than is usual with all on."""
+    places = build.positions(testbed.sensors[:: -(-len(testbed.sensors) // _SAMPLED_SENSORS)])
     with np.errstate(invalid="ignore"):  # for whatever has no position
         gains = build.transmitters(testbed).gains(places, receiver.antenna_gain)
     usual_w = float(np.median(np.nansum(np.abs(gains) ** 2, axis=0)))

@@ -14,8 +14,8 @@ from chargectl.drivers.callers import Stalls
 
 log = logging.getLogger(__name__)
 
-_RETRY_S = 2.0  # for a port that is taken
-_STALL_S = 2.0  # uvicorn calls back every second
+_RETRY_S = 2.0  # between tries of a port that is taken
+_STALL_S = 2.0  # uvicorn calls back every second, so a longer gap means that the server was held up
 
 
 def _listen_on(host: str, port: int) -> socket.socket:
@@ -36,7 +36,7 @@ class Server:
         return (self._listen, self._token) == (other._listen, other._token)
 
     def refuse_if_port_taken(self, running: Http) -> None:
-        """A start puts up with that, but a reload would give up a working dashboard and its stop button."""
+        """Refuse a reload onto a taken port, which would lose a working dashboard and its stop button."""
         old, new = running.listen, self._listen
         if new in ("off", old):
             return

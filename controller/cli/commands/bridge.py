@@ -14,7 +14,7 @@ from chargectl.drivers.mqtt import Connection
 from chargectl.drivers.telemetry import powercast
 from chargectl.drivers.telemetry.sources import energy_topic
 
-_MOST_OFFSET_DB = 60  # a million times; more is a slip
+_MOST_OFFSET_DB = 60  # a factor of a million; anything more is a typing error
 _CONNECT_S = 2.0  # so that the first packets are not lost; after that it starts without the broker
 
 

@@ -32,7 +32,7 @@ from chargectl.controller.report.room import MISTIMED, VERDICTS
 from chargectl.controller.report.status import Status
 from chargectl.controller.report.words import counted, duration
 
-_FITS = ((0.1, "fits well"), (0.25, "fits roughly"))  # under each relative error
+_FITS = ((0.1, "fits well"), (0.25, "fits roughly"))  # the words for a relative error under each bound
 
 
 def command(

@@ -63,7 +63,7 @@ def command(
 
 
 def _readiness(testbed: Testbed) -> Iterator[str]:
-    """What only `ctl run` needs. Secrets may well be missing where the file is checked."""
+    """Warnings of what only `ctl run` needs. They are no errors, since secrets may be on another host."""
     if not testbed.boards:
         yield "there are no [[boards]], so it can be planned and simulated, but not run."
     else:

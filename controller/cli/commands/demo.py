@@ -25,7 +25,7 @@ from chargectl.sim.broker import free_port
 from chargectl.sim.serving import served
 from chargectl.sim.world import make_world
 
-_DRAIN_PERIODS = 400  # from full to empty, when the demo keeps running
+_DRAIN_PERIODS = 400  # with --keep-running, a sensor goes from full to empty in this many periods
 
 
 def command(
@@ -95,7 +95,7 @@ def command(
 
 
 def _lamp(charger: ChargerStatus) -> str:
-    """Its phase step as one digit, if it has steps."""
+    """One character for a charger: a dot unless it is on, and then its phase step or "#"."""
     if charger["confirmed"] != "on":
         return "."
     return f"{charger['phase_step']:x}" if "phase_step" in charger else "#"

@@ -18,7 +18,8 @@ def command(config: options.Config = options.DEFAULT_CONFIG, as_json: options.Js
       ctl off -c testbed.toml
     """
     stop, lines = EmergencyStop(StateLocator.of(config)), []
-    if "SERVICE_RESULT" in os.environ:  # after systemd's own daemon has ended; a standby is to go on
+    # Systemd runs this after its daemon ends; a standby must not be stopped.
+    if "SERVICE_RESULT" in os.environ:
         stop.switch_off()
     elif stop.daemon_would_undo_an_off():
         stop.stop(who("off"))

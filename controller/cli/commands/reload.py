@@ -7,7 +7,7 @@ from chargectl.controller.cli.output import report, warn, warn_not_off
 from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.drivers.control import Message
 
-_PATIENCE_S = 85.0  # the daemon gives up on a trial sooner, and systemd on us later
+_PATIENCE_S = 85.0  # longer than the daemon takes to validate a file, and within systemd's 90 s
 
 
 def command(config: options.Config = options.DEFAULT_CONFIG, as_json: options.Json = False) -> None:
@@ -22,7 +22,7 @@ def command(config: options.Config = options.DEFAULT_CONFIG, as_json: options.Js
     """
     found = StateLocator.of(config)
     request = {"command": "reload", "config": str(config.resolve()), "by": who("reload")}
-    if len(ask_daemons(found, {"command": "ping"})) > 1:  # a frozen one is told of in seconds
+    if len(ask_daemons(found, {"command": "ping"})) > 1:  # the ping also finds a frozen daemon in seconds
         _ask_all(found, request | {"step": "try"})
         request["step"] = "take up"
     ours = _ask_all(found, request)

@@ -60,7 +60,7 @@ def _from_a_status(found: StateLocator, name: str, period: int | None) -> tuple[
 def _exposure_point(
     config: Path, found: StateLocator, name: str, period: int | None
 ) -> tuple[dict[str, Any], str] | None:
-    """These are in the testbed file alone, which is slow to load and not needed otherwise."""
+    """Exposure points are only in the testbed file, which is slow to load, so they are tried last."""
     from chargectl.controller.cli.loading import load_testbed
     from chargectl.controller.report.exposure import why_exposure
 

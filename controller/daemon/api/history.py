@@ -21,7 +21,7 @@ _PERIODS = 120  # as many as a timeline can show on a phone
 
 class _Period(NamedTuple):
     row: dict[str, Any]
-    levels: Floats  # by the readings; NaN where none was fresh
+    levels: Floats  # each sensor's last reading as a share of its capacity; NaN where none was fresh
 
 
 class History:
@@ -35,7 +35,7 @@ class History:
         self._periods.append(self._period(status))
 
     def rows(self, sensor: str | None) -> list[dict[str, Any]]:
-        """With the spread of the sensors' levels, and the level of one of them."""
+        """A row for each period, with the lowest, mean and highest level, and the level of `sensor`."""
         self._read_earlier()
         ours = self._periods.copy()
         earlier = [each for each in self._earlier if not ours or each.row["period"] < ours[0].row["period"]]
@@ -46,7 +46,7 @@ class History:
         return [row | {"level": _share(levels[number])} for row, levels in periods]
 
     def _read_earlier(self) -> None:
-        """Only when first asked, so that it costs a start nothing."""
+        """Read the periods from before this run, at the first request, so as not to slow a start."""
         with self._reading:
             record, self._unread = self._unread, None
             try:

@@ -15,7 +15,7 @@ from chargectl.drivers.telemetry.sources import topic_root
 
 Entities = dict[str, dict[str, Any]]
 
-_UNKNOWN = "None"  # Home Assistant's word, which a stale reading must become
+_UNKNOWN = "None"  # Home Assistant shows this as unknown, which a stale reading must become
 _STATES = {"on": "ON", "off": "OFF", "unknown": _UNKNOWN}
 
 
@@ -26,7 +26,7 @@ class HomeAssistant:
         self._prefix = f"{testbed.mqtt.discovery_prefix}/device/"
         self.configs = f"{self._prefix}+/config"
         self._devices = self._describe()
-        self._gone: dict[str, Entities] = {}  # what earlier runs announced and we have not, by device
+        self._gone: dict[str, Entities] = {}  # by device, the entities that only earlier runs announced
         self._shown: dict[str, str] = {}
         self._lock = threading.Lock()  # so that an old state is never sent after a newer one
 
@@ -34,8 +34,9 @@ class HomeAssistant:
         return topic.startswith(self._prefix) and topic.endswith("/config")
 
     def note_config(self, topic: str, payload: bytes) -> None:
-        """The broker's retained copies are the memory of what we have announced, on whichever host."""
-        with suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):  # anybody's text
+        """Note which entities of a retained config are gone. An earlier run on any host may have sent it."""
+        # Anybody may have sent it.
+        with suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
             old = json.loads(payload)
             if old["origin"]["name"] == "chargectl" and old["availability_topic"] == f"{self._root}/status":
                 kept = self._devices[topic]["components"] if topic in self._devices else {}
@@ -44,7 +45,11 @@ class HomeAssistant:
                     self._gone[topic] = gone
 
     def introduce(self) -> None:
-        """A component is removed by a config that has only its platform, and a device by an empty one."""
+        """Publish every device's config and state, and remove the entities that are gone.
+
+        Home Assistant removes an entity whose config has only its platform, and a device whose config is
+        empty.
+        """
         gone, self._gone = self._gone, {}
         for topic, parts in gone.items():
             if device := self._devices.get(topic):
@@ -179,6 +184,6 @@ class HomeAssistant:
 
 
 def _slug(name: str) -> str:
-    """Letters, digits and dashes only, and still distinct."""
+    """The name in letters, digits and dashes. A checksum keeps it distinct if anything was replaced."""
     plain = re.sub(r"[^A-Za-z0-9-]", "-", name)
     return plain if plain == name else f"{plain}-{zlib.crc32(name.encode()):08x}"

@@ -22,12 +22,15 @@ _PERIOD_KEYS = {
     "period", "time", "on", "confirmed", "mode", "reason", "by", "full", "asking",
     "eta_s", "late_s", "dry_run", "goal", "down", "radiated_j", "phase_step",
 }  # fmt: skip
-_LATE_SHARE = 1 / 3  # of stale_after_s, which by default is a period: a reading held up longer is dropped
-_CLOSE_S = 1.0  # for a connection that we have replaced
+_LATE_SHARE = 1 / 3  # a reading that was held up for more than this share of stale_after_s is dropped
+_CLOSE_S = 1.0  # the longest wait for a replaced connection to close
 
 
 def session_name(testbed: Testbed, folder: Path) -> str:
-    """The same at every start, and for all daemons that share a lease. MQTT 3.1.1 promises 23 characters."""
+    """The client id of the persistent session, within the 23 characters that MQTT 3.1.1 promises.
+
+    It is the same at every start, and for all daemons that share a lease.
+    """
     owner = [] if testbed.store.redis_url else [socket.gethostname(), str(folder.absolute())]
     digest = hashlib.sha256(json.dumps([testbed.name, *owner]).encode()).hexdigest()
     return testbed.mqtt.client_id or f"chargectl-{digest[:12]}"
@@ -63,7 +66,7 @@ class MqttApi:
         return {"address": self._connection.address if self._used else None, "connected": self.connected}
 
     def connect(self, speaks: bool) -> None:
-        """A standby only listens: its will must not mark the testbed offline."""
+        """Connect afresh. Unless it `speaks`, it only listens: a standby's will must not mark us offline."""
         old, self._active = self._connection, speaks
         self._connection = self._new_connection()
         self._worker.submit(lambda: old.close(farewell=False))
@@ -76,10 +79,10 @@ class MqttApi:
 
     @contextmanager
     def listening_for_stops(self, timeout_s: float) -> Iterator[None]:
-        """On a connection that lasts for the block, even if ours is closed in it."""
+        """Obey stops on a second connection, which lasts for the block even if the main one is closed."""
 
         def hear(topic: str, payload: bytes, retained: bool) -> None:
-            if not retained:  # the next connection is sent that one too
+            if not retained:  # a retained stop reaches the next connection anyway
                 commands.hear(connection, "stop", payload, retained=False, active=False)
 
         commands = MqttCommands(self._testbed, self._obey)

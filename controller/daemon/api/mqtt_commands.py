@@ -20,7 +20,7 @@ COMMANDS = ("stop", "resume", "hold")
 PROBE = "chargectl selftest "  # with 16 hex digits after it, the one payload on `stop` that is not a stop
 
 _IS_PROBE = re.compile(PROBE.encode() + b"[0-9a-f]{16}").fullmatch
-_MOST_PENDING = 64  # each takes two round trips, and expires if it waits
+_MOST_PENDING = 64  # commands; each takes two round trips to the broker, and expires if it waits
 _BY = "a message over MQTT"
 
 Obey = Callable[[dict[str, Any], Caller], object]
@@ -39,7 +39,7 @@ class MqttCommands:
         self._asking = False
 
     def reset(self) -> None:
-        """At each new connection: the last one's questions will not be answered."""
+        """Call it at each new connection, since the broker will not answer what the last one asked."""
         self._pending.clear()
         self._asking = False
 

@@ -37,9 +37,9 @@ _HOLD_NOT_STORED = (
     "The hold off is in force, but has not been stored, so it may not outlast this daemon. "
     "Check the space and the permissions of the state folder, or use: ctl stop"
 )
-_MOST_STOPS = 16  # in force at once, so that a flood of them cannot fill the folder
-_FRESH_S = 0.2  # however many clients ask, the status is worked out no more often
-_STORE_S = 2.0  # a slower disk is not waited for
+_MOST_STOPS = 16  # stops in force at once, so that a flood of them cannot fill the state folder
+_STATUS_CACHE_S = 0.2  # however many clients ask, the status is worked out no more often
+_STORE_S = 2.0  # the longest that an answer waits for a hold off to reach the disk
 _PASS_S = 0.25  # how long an answer waits for a command to show in the status
 _RELOAD_S = 5.0  # how long a stop's answer waits for the next loop; then `ctl stop` tries the boards itself
 
@@ -61,7 +61,7 @@ class Operator:
         self._stops_heard = 0
 
     def attach(self, loop: Loop, former_boards: FormerBoards | None) -> None:
-        """The first loop, or the one after a reload."""
+        """Direct requests to this loop: the first, or the one after a reload."""
         self._loop, self._components, self.testbed = loop, loop.components, loop.components.testbed
         record = None if self._components.dry_run else RecordReader(self._components.folder)
         self._former_boards, self.history = former_boards, History(self.testbed.sensor_ids, record)
@@ -79,7 +79,7 @@ class Operator:
         return not self._attached.is_set() or self._components.clock() - self._loop.passed_at < DEAD_MAN_S
 
     def answer(self, message: Mapping[str, Any], caller: Caller) -> dict[str, Any]:
-        """For `ctl`, which also needs to know what part this daemon plays."""
+        """Carry out a request from `ctl`. The answer has any error, and whether this daemon is a standby."""
         try:
             answer = self.carry_out(message, caller)
         except (InputError, Fault) as error:
@@ -87,7 +87,7 @@ class Operator:
         return answer | {"standby": bool(self._loop.standby)}
 
     def carry_out(self, message: Mapping[str, Any], caller: Caller, wait: bool = True) -> dict[str, Any]:
-        """With `wait`, it answers once the boards have. A network thread must not."""
+        """With `wait`, this returns only once the boards have answered. A network thread must not wait."""
         match request := parse_request(message):
             case Stop():
                 self._stop(request)
@@ -119,7 +119,7 @@ class Operator:
     def status(self) -> Status:
         with self._describing:
             cached = self._cached
-            if cached is None or self._components.clock() - cached[0] > _FRESH_S:
+            if cached is None or self._components.clock() - cached[0] > _STATUS_CACHE_S:
                 with self._loop.changed:
                     snapshot = self._loop.snapshot()
                 cached = self._cached = snapshot.now, snapshot.status()
@@ -179,7 +179,10 @@ class Operator:
 
     @contextmanager
     def _while_wanted(self, caller: Caller) -> Iterator[None]:
-        """Holds the loop's lock, for a command that permits something."""
+        """Hold the loop's lock for a command that permits something.
+
+        The command is refused if its caller has given up, or if a stop or a reload has come in meanwhile.
+        """
         stops_heard, loop = self._stops_heard, self._loop
         locked = loop.changed.acquire(timeout=caller.left_s)
         try:
@@ -195,7 +198,7 @@ class Operator:
                 loop.changed.release()
 
     def _resume(self, request: Resume, caller: Caller) -> list[str]:
-        """Returns who had given each stop."""
+        """Release every stop, and return who had given each."""
         stops = self._components.stops
         with self._while_wanted(caller):
             given = stops.known()
@@ -209,7 +212,7 @@ class Operator:
         return list(given.values())
 
     def _hold(self, request: HoldRequest, caller: Caller, wait: bool) -> tuple[list[str], list[str]]:
-        """It holds all the chargers that it names, or none. Returns them, and any problem with storing it."""
+        """Hold all the named chargers, or none. Returns their ids, and any problem with storing the hold."""
         loop, core = self._loop, self._loop.core
         known, longest = core.testbed.charger_ids, core.testbed.limits.max_hold_s
         ids, on, seconds = request.chargers(known), request.on, request.for_s

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, AliasChoices, BaseModel, ConfigDict, Field,
 
 from chargectl.config.errors import InputError, printable, suggest
 
-_LONGEST_NAME = 80  # of whoever asks, as the log and the status show it
+_LONGEST_NAME = 80  # characters of a requester's name that the log and the status show
 
 
 class OperatorRequest(BaseModel):
@@ -49,11 +49,11 @@ class HoldRequest(OperatorRequest):
 
     @property
     def permits(self) -> bool:
-        """A length of 0 may end a hold off."""
+        """Whether this could let a charger come on. A length of 0 could, since it ends any hold off."""
         return self.on or not self.for_s
 
     def chargers(self, known: Sequence[str]) -> list[str]:
-        """A charger that is really called "all" is meant alone."""
+        """The ids that are meant. "all" means every charger, unless one has that very id."""
         names = [self.id] if isinstance(self.id, str) else list(dict.fromkeys(self.id))
         if names == ["all"] and "all" not in known:
             return list(known)
@@ -81,7 +81,7 @@ def parse_request(message: Mapping[str, Any]) -> OperatorRequest:
     try:
         return kind.model_validate(message)
     except ValidationError as error:
-        if kind is Stop:  # however it is put
+        if kind is Stop:  # a stop is obeyed even if its details are malformed
             return Stop()
         first = error.errors()[0]
         raise InputError(

@@ -20,7 +20,7 @@ class WatchedFiles:
     """A file counts by its content, so one that is only touched, or is put back, has not been edited."""
 
     def __init__(self, config: Path) -> None:
-        """Before the file is read, so that an edit in between is not missed."""
+        """Make this before the file is loaded, so that an edit in between is not missed."""
         self.config = config
         self._digests: dict[Path, tuple[tuple[int, ...], str]] = {}
         self._loaded = {config: self._content(config)}

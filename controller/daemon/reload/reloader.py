@@ -32,9 +32,9 @@ from chargectl.drivers.callers import Caller
 
 log = logging.getLogger(__name__)
 _POLL_S = 0.05
-_CHANGE_OVER_S = 30.0  # then the watchdog is left to end a daemon that has hung in it
-_SETTLE_S = 10.0  # for the new settings' boards and stored state
-_BROKER_S = 2.0  # for its connection; an absent broker is a fault like any other
+_CHANGE_OVER_S = 30.0  # after this we stop feeding the watchdog, so that it ends a hung reload
+_SETTLE_S = 10.0  # the longest wait for the new loop to try its boards and load the stored state
+_BROKER_S = 2.0  # the longest wait for the broker; after that its absence is a fault like any other
 
 
 class ReloadableService(Service):
@@ -56,7 +56,7 @@ class ReloadableService(Service):
         """`load` reads the file again. `planners` holds the processes of the planner that is in use."""
         super().__init__(policy, options, make_dashboard, files)
         self._load, self._planners = load, planners
-        self._refused: tuple[dict[Path, str], str] | None = None  # how the files stood, and why
+        self._refused: tuple[dict[Path, str], str] | None = None  # the edits that were refused, and why
         self._asked: Future[list[str]] | None = None
         self._under_way = threading.Lock()
 
@@ -85,7 +85,7 @@ class ReloadableService(Service):
         return faults
 
     def _reload(self, request: Reload, caller: Caller) -> dict[str, Any]:
-        if not caller.left_s:  # a file can permit more than the last did
+        if not caller.left_s:  # a new file may permit more than the old, so a late request is refused
             raise Fault(TOO_LATE)
         if not self._under_way.acquire(blocking=False):
             raise Fault("A reload is under way already. Ask again once it is over.")
@@ -109,7 +109,10 @@ class ReloadableService(Service):
         return {"warnings": cautions, "not_off": self._still_not_off()}
 
     def _take_up(self) -> list[str]:
-        """Returns the new file's cautions. It may have changed since it was validated, and be refused."""
+        """Change over to the new file, and return its cautions.
+
+        The file may have changed since it was validated. If it is then refused, the old settings restart.
+        """
         config, old = self.files.config, self.loop.components.planning.policy
         self.close(reloading=True)
         with ExitStack() as new_planners:
@@ -131,7 +134,10 @@ class ReloadableService(Service):
 
     @contextmanager
     def _hearing_stops(self) -> Iterator[None]:
-        """A broker keeps only QoS 1 for us, so a second connection listens while the first is replaced."""
+        """Listen for stops on a second MQTT connection while the first is replaced.
+
+        A broker would keep only the stops that were sent at QoS 1 for an absent client.
+        """
         with self.loop.components.mqtt.listening_for_stops(_BROKER_S):
             try:
                 yield

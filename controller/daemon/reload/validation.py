@@ -52,7 +52,7 @@ def validate_in_subprocess(trial: Callable[[], None]) -> None:
 
 def _serve(daemon: int) -> None:
     answer_fd, problems = os.dup(1), tuple[str, ...]()
-    os.dup2(2, 1)  # what a planner prints must not spoil it
+    os.dup2(2, 1)  # what a planner prints must not spoil the answer
     yield_to_daemon(daemon)
     try:
         pickle.load(sys.stdin.buffer)()
@@ -64,7 +64,7 @@ def _serve(daemon: int) -> None:
 
 
 def refuse_what_needs_a_restart(config: Path, old: Testbed, new: Testbed) -> None:
-    """These changes would part a daemon from its stops, its limits and what it has learned."""
+    """Refuse a move of the state folder or the lease, which hold the stops, limits and learned model."""
     problems, cure = [], "A reload cannot do that. Undo it, or restart the daemon"
     old_folder, new_folder = (state_folder(config, each.name, each.store.dir) for each in (old, new))
     if old_folder.resolve() != new_folder.resolve():

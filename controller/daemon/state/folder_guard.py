@@ -15,7 +15,7 @@ _LOOK_EVERY_S = 0.5
 
 
 class FolderGuard:
-    """The lock, the control socket and the stops."""
+    """Keeps the folder's lock, its control socket and its stops in place, and makes them anew if lost."""
 
     def __init__(self, stops: Stops, shared: bool, mend_others: Callable[[], None]) -> None:
         """Claims the folder, or raises InputError. With `shared`, other daemons may claim it too.
@@ -71,7 +71,8 @@ class FolderGuard:
         while not self._closing.wait(_LOOK_EVERY_S):
             whole = _identity(self._folder) == self._identity and self._stops.stored()
             whole &= bool(self._server and self._server.reachable)
-            if whole or not was_whole:  # not at first sight, which may be in the middle of an `rm -r`
+            # Damage is mended at the second look, since an `rm -r` may be under way.
+            if whole or not was_whole:
                 self._mend(handle)
             was_whole = whole
 

@@ -20,7 +20,7 @@ from chargectl.drivers.relays.reports import OffOutcome
 
 log = logging.getLogger(__name__)
 
-_RETRY_S = 2.0  # as for a degraded board
+_RETRY_S = 2.0  # between tries to switch off a board that was left behind
 
 
 class FormerBoards:
@@ -43,9 +43,9 @@ class FormerBoards:
         self._writing, self._closing = threading.Lock(), threading.Event()
 
     def start(self, tries_now: bool) -> None:
-        """Before the loop opens any port."""
+        """Write the note, and start switching off what was left behind. Call it before any port is opened."""
         self._write()
-        if self._left_behind and tries_now:  # the file's boards too, since their off is to wait for no other
+        if self._left_behind and tries_now:  # the file's boards too, so that their off waits for no other
             self._note_outcomes(switch_off([*self._wirings, *self._left_behind.values()]))
         threading.Thread(target=self._watch, name="note", daemon=True).start()
         if self._left_behind:
@@ -57,7 +57,7 @@ class FormerBoards:
         return self._note.written if self._note.error else None
 
     def outcomes(self) -> dict[str, OffOutcome]:
-        """For each board that was left behind, and is not yet known to be off."""
+        """A failed off for each board that has left the testbed file, and is not yet known to be off."""
         return {board: left_the_file(board, reason) for board, reason in self._reasons.copy().items()}
 
     def has_used(self, board: str) -> bool:
@@ -95,7 +95,7 @@ class FormerBoards:
                 self._note.rewrite_if_lost()
 
     def close(self, outcomes: Mapping[str, OffOutcome]) -> dict[str, OffOutcome]:
-        """Once the ports are free. Returns `outcomes`, with those of the boards left behind."""
+        """Try the boards left behind once more, and add them to `outcomes`. The ports must be free by now."""
         self._closing.set()
         if not self._loop.standby:
             self._note_outcomes(
@@ -106,7 +106,7 @@ class FormerBoards:
         return {**outcomes, **self.outcomes()}
 
     def _watch(self) -> None:
-        """At every pass, so that the note knows of a board's read-back by the time that it is switched on."""
+        """Update the note after each pass of the loop, so it knows of a board's read-back before any on."""
         boards, heard = self._components.boards, set[str]()
         while not self._closing.is_set():
             with self._loop.changed:
@@ -120,7 +120,7 @@ class FormerBoards:
                 self._write()
 
     def _retry(self) -> None:
-        """A port that the daemon itself has is left until its end, or a `ctl stop`."""
+        """Keep trying the boards left behind. One on a port that we hold waits for our end, or `ctl stop`."""
         ours = {bus_of(wiring.board) for wiring in self._wirings}
         while self._reasons and not self._closing.wait(_RETRY_S):
             free = [

@@ -21,7 +21,7 @@ from chargectl.controller.storage.learned import save_learned
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.controller.storage.restraints import Restraint, save_restraints
 
-_RETRY_S = 2.0  # for a state that cannot be read
+_RETRY_S = 2.0  # between tries to read a stored state that could not be read
 _WRITE_PATIENCE_S = 1.0
 
 
@@ -41,19 +41,19 @@ class StatePersistence:
         self.absent: list[Restraint] = []  # those of relays that have no charger in this testbed
 
     def begin_loading(self) -> None:
-        """Nothing is switched on until `poll` has taken it up."""
+        """Start reading the stored state. Nothing is switched on until `poll` has restored it."""
         self.set_aside()
         self._core.interlock.starting = True
         self._loading = self._planning.between_studies(self._read)
 
     def set_aside(self) -> None:
-        """Another daemon has the state now, or may have had it."""
+        """Stop loading and storing the state, since another daemon owns it now or may have changed it."""
         self._loading, self._retry_at, self._has_period = None, math.inf, False
         if self._writer:
             self._writer.writable = False
 
     def poll(self, now: float) -> bool:
-        """Returns True once loading has ended, and periods can begin."""
+        """Restore the state once it has been read. Returns True at the pass from which periods can begin."""
         core = self._core
         if now >= self._retry_at and not self._loading:
             self._loading = self._planning.between_studies(self._read)
@@ -102,7 +102,7 @@ class StatePersistence:
                 self._add_checkpoint(now)
 
     def store_restraints(self, now: float) -> Future[bool]:
-        """Between periods, for a hold or a rest that a crash must not lose. Gives whether that worked."""
+        """Store the holds and rests at once, so that a crash cannot lose them. Gives whether that worked."""
         writer, saved = self._writer, save_restraints(self._core, now, self.absent)
 
         def write() -> bool:

@@ -32,11 +32,11 @@ class EarlierRun:
     estimates: SavedEstimates | None = None
     restraints: SavedRestraints | None = None
     restraints_lost: bool = False
-    unreadable: bool = False  # all of it; it is to be tried again
+    unreadable: bool = False  # the store could not be read at all, and is to be tried again
     former_restraints: SavedRestraints | None = None  # from the state folder that the last run had
 
     def restore(self, core: Core, now: float, *, whole_round: bool) -> list[Restraint]:
-        """Returns the restraints of relays that have no charger now."""
+        """Put this state into the core. Returns the restraints of relays that have no charger now."""
         if self.estimates:
             restore_estimates(core, self.estimates, whole_round=whole_round)
         if self.restraints:
@@ -52,7 +52,7 @@ class EarlierRun:
 
 
 def read_restraints(folder: Path) -> SavedRestraints | None:
-    """Those in a state folder that is not ours, as far as they can be read."""
+    """The restraints in another state folder than ours, or None if they cannot be read."""
     with suppress(InputError, DamagedBlob):
         if blob := RecordReader(folder).live("restraints"):
             return SavedRestraints.unpack(blob)
@@ -86,12 +86,14 @@ def read_earlier_run(
 
 @dataclass(frozen=True)
 class Handover:
+    """The state that a loop passes in memory to the one after a reload, in case the store has lost it."""
+
     estimates: SavedEstimates
     restraints: SavedRestraints
     learned: Future[Arrays | None]
 
     def live(self) -> dict[str, bytes]:
-        """As the store would give it to the next run."""
+        """The same state, packed as the store would give it to the next run."""
         live = {"estimates": self.estimates.pack(), "restraints": self.restraints.pack()}
         if self.learned.done() and not self.learned.exception() and (arrays := self.learned.result()):
             live["learned"] = pack_arrays(arrays)

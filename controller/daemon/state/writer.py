@@ -27,11 +27,16 @@ log = logging.getLogger(__name__)
 LIVE_KEYS = ("learned", "estimates", "restraints")
 
 _MOST_WAITING = 200  # writes to the disk
-_MOST_WAITING_REDIS = 4  # to Redis, where only the newest matters
-_NOT_NEEDED: Any = {"store": True, "mqtt": True, "http": True, "boards": {"__all__": {"port", "options"}}}
+_MOST_WAITING_REDIS = 4  # writes to Redis, where only the newest matters
+_NOT_IN_CHECKPOINTS: Any = {
+    "store": True,
+    "mqtt": True,
+    "http": True,
+    "boards": {"__all__": {"port", "options"}},
+}
 _CHECKPOINT_EVERY_S = 6 * 3600
-_LEAST_CHECKPOINTS = 8  # in keep_days, so that most of the record can be replayed
-_PACKING_SHARE = 0.02  # of the time, for saving the learned model
+_LEAST_CHECKPOINTS = 8  # within keep_days, so that most of the record can be replayed
+_PACKING_SHARE = 0.02  # saving the learned model may take at most this share of the time
 _PACKING_PATIENCE_S = 60.0
 
 
@@ -39,11 +44,11 @@ class StateWriter:
     def __init__(self, testbed: Testbed, folder: Path, redis: "RedisState | None") -> None:
         self._testbed, self._redis, self._record = testbed, redis, RecordWriter(folder)
         self._disk, self._packer, self._network = Worker("record"), Worker("packer"), Worker("redis")
-        self._checkpoint = 0  # none: periods are still recorded, but cannot be replayed
+        self._checkpoint = 0  # 0 is none: periods are still recorded, but cannot be replayed
         self._checkpoint_due = self._learned_due = 0.0
         self._fault: str | None = None
-        self.writable = False  # not until what is stored has been taken up, which would be lost
-        self.found_corrupt = False  # so that what the last run stored is lost
+        self.writable = False  # only once the stored state is loaded, since a write would overwrite it
+        self.found_corrupt = False  # the record was corrupt, so what the last run stored is lost
         self.leading = False  # only the leader writes to Redis
 
     def faults(self) -> Faults:
@@ -72,7 +77,7 @@ class StateWriter:
 
     def add_checkpoint(self, now: float, core: Arrays, learning: Future[Arrays]) -> None:
         self._checkpoint_due = now + min(_CHECKPOINT_EVERY_S, self._keep_s / _LEAST_CHECKPOINTS)
-        settings = self._testbed.model_dump(exclude=_NOT_NEEDED, exclude_defaults=True, mode="json")
+        settings = self._testbed.model_dump(exclude=_NOT_IN_CHECKPOINTS, exclude_defaults=True, mode="json")
 
         def write() -> None:
             self._checkpoint = self._record.add_checkpoint(settings, pack_arrays(core | learning.result()))
@@ -86,14 +91,14 @@ class StateWriter:
         def write() -> None:
             try:
                 self._record.add_period(self._checkpoint, status, write_journal(journal), live)
-            finally:  # above all on a full disk
+            finally:  # pruning matters most when the write has failed on a full disk
                 self._record.prune(status, keep_s=self._keep_s)
             self._fault = None
 
         return self._write(write)
 
     def end_period(self, journal: Sequence[Event], live: Mapping[str, bytes]) -> None:
-        """What has happened since the last period began, at the end of a run."""
+        """At the end of a run, record what has happened since the last period began."""
         self._write_to_redis(live)
         self._write(lambda: self._record.extend_journal(write_journal(journal), live))
 
@@ -108,7 +113,7 @@ class StateWriter:
         return now >= self._learned_due
 
     def save_learned(self, now: float, learned: Future[Arrays | None]) -> None:
-        """It is packed aside, so that no period's write waits."""
+        """Pack and store the learned model. That has a thread of its own, so that no period's write waits."""
         self._learned_due, writable = now + _PACKING_PATIENCE_S, self.writable
 
         def pack() -> None:
@@ -154,7 +159,7 @@ class StateWriter:
             self._network.submit(lambda: redis.set_live(live))
 
     def _write(self, job: Callable[[], None]) -> Future[bool]:
-        """Gives whether it was written."""
+        """Queue a write to the disk. The future gives whether it was written."""
         if self.writable:
             if self._disk.backlog < _MOST_WAITING:
                 return self._disk.submit(lambda: self._guarded(job))

@@ -11,8 +11,8 @@ from chargectl.controller.experiments.plots.style import COLOURS, Picture, style
 from chargectl.model.arrays import Floats
 
 _WIDTH_IN, _ROW_IN, _MARGINS_IN = 7.0, 0.42, 0.95
-_POINTS = 8  # of the type, as in a caption
-_SPREAD = 0.11  # of a row, over which the single runs are scattered
+_FONT_POINTS = 8  # the size of a caption in a paper
+_SCATTER_ROWS = 0.11  # single runs are scattered this far up and down, so that they do not overlap
 _MEASURES = {
     "periods": ("Time to fill all", "periods"),
     "radiated_j": ("Energy radiated", "J"),
@@ -23,7 +23,7 @@ _COUNTS = ("periods", "switchings")
 _LARGER_UNITS = {"J": (("MJ", 1e6), ("kJ", 1e3)), "s": (("h", 3600), ("min", 60))}
 
 
-@styled(font_size=_POINTS, dpi=300)
+@styled(font_size=_FONT_POINTS, dpi=300)
 def draw_comparison(planners: Sequence[str], values: Mapping[str, Floats]) -> Picture:
     """Two measures, each planners x repeats with NaN for a run that is left out. The first is also paired."""
     (first, main), (second, other) = values.items()
@@ -35,7 +35,7 @@ def draw_comparison(planners: Sequence[str], values: Mapping[str, Floats]) -> Pi
     every_axes = figure.subplots(1, len(panels), sharey=True)
     for letter, axes, ((title, unit), numbers) in zip("abc", every_axes, panels, strict=False):
         _panel(axes, numbers, unit, is_difference=numbers is not main and numbers is not other)
-        axes.set_title(f"({letter}) {title}", fontsize=_POINTS, loc="left")
+        axes.set_title(f"({letter}) {title}", fontsize=_FONT_POINTS, loc="left")
     outcome = "finished" if first == "periods" else "none down"
     labels = [
         f"{planner}\n{np.isfinite(row).sum()}/{len(row)} {outcome}"
@@ -44,7 +44,7 @@ def draw_comparison(planners: Sequence[str], values: Mapping[str, Floats]) -> Pi
     every_axes[0].set_yticks(range(len(planners)), labels)
     every_axes[0].set_ylim(len(planners) - 0.5, -0.5)
     figure.supxlabel(
-        "Dots are single runs. Bars are 95% confidence intervals of the mean.", fontsize=_POINTS - 1
+        "Dots are single runs. Bars are 95% confidence intervals of the mean.", fontsize=_FONT_POINTS - 1
     )
     return figure
 
@@ -70,7 +70,7 @@ def _panel(axes: Any, values: Floats, unit: str, *, is_difference: bool) -> None
                 bbox={"fc": "white", "lw": 0, "pad": 1},
             )
             continue
-        heights = number + 0.2 + np.linspace(-_SPREAD, _SPREAD, len(kept))
+        heights = number + 0.2 + np.linspace(-_SCATTER_ROWS, _SCATTER_ROWS, len(kept))
         axes.scatter(kept, heights, s=7, color=colour, alpha=0.5, linewidths=0, clip_on=False)
         axes.errorbar(
             mean.value, number - 0.12, xerr=mean.ci95, fmt="D", color=colour, ms=3.5, lw=1, capsize=2.5

@@ -16,7 +16,7 @@ from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.field import typical_sensor
 
-_POINTS = 200  # of each line, beside those at which the set changes
+_POINTS_A_LINE = 200  # besides those at which the set changes
 
 
 @styled()
@@ -31,7 +31,7 @@ def draw_plan(plan: FillPlan) -> Picture:
     if testbed.placed:
         draw_floor(axes["floor"], testbed, plan.knowledge, plan_coverage(plan))
     draw_sets(axes["sets"], trajectory.ends, plan.drives != 0, testbed.charger_ids)
-    times = np.union1d(trajectory.ends, np.linspace(0, trajectory.ends[-1], _POINTS))
+    times = np.union1d(trajectory.ends, np.linspace(0, trajectory.ends[-1], _POINTS_A_LINE))
     levels = trajectory.at(times) / build.capacities(testbed)
     slowest = np.lexsort((-levels[-1], trajectory.full_after))[-1]
     _filling(axes["energy"], testbed, times, levels, int(slowest))

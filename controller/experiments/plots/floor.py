@@ -17,25 +17,25 @@ from chargectl.model.field import received_w, typical_receiver, typical_sensor
 from chargectl.model.numbers import figure
 
 _MOST_LABELS = 30
-_CROWD = 300  # sensors, from which the marks are small
+_CROWD = 300  # with this many sensors or more, the marks are drawn small
 _MOST_PIXELS = 250_000
 _MOST_TERMS = 8e6  # pixels times chargers, which take about a second
-_SETS_A_TERM = 8  # that cost as much to sum as one charger's gain does to work out
+_SETS_A_TERM = 8  # summing this many sets costs as much as working out one charger's gain
 _PIXELS_A_FRINGE = 2.2  # with fewer to a wavelength, fringes would show as a false pattern
 _WIDE = 2.0  # a room this much wider than deep goes above the other panels
-_FLATTEST = 4.5  # a map is padded to this, so that its colour bar can be read
-_BELOW, _ABOVE = 10, 30  # the colours span these factors about what a sensor needs
+_FLATTEST = 4.5  # a map is padded to at most this aspect ratio, so that its colour bar can be read
+_BELOW, _ABOVE = 10, 30  # the colours run from a sensor's need over the first to its need times the second
 
 
 @dataclass(frozen=True, kw_only=True)
 class Coverage:
-    """The map is the sum over the sets of each one's weight times the watts that it has a sensor store."""
+    """What a floor map shows: the sum over the sets of each one's weight times the watts harvested."""
 
     drives: Drives  # sets x N
     weights: Floats
     title: str
     unit: str
-    need: float  # of the typical sensor, in that unit
+    need: float  # what the typical sensor needs, in that unit
     need_is: str
     unserved: Collection[int]
     unserved_are: str
@@ -93,7 +93,7 @@ def draw_floor(axes: Any, testbed: Testbed, knowledge: Knowledge, coverage: Cove
 
 
 def coverage_map(testbed: Testbed, knowledge: Knowledge, coverage: Coverage) -> tuple[Floats, str]:
-    """Rows from the bottom up, for the typical sensor; and how the chargers were combined."""
+    """The map for the typical sensor, with rows from the bottom up; and how the chargers were combined."""
     drives, which = np.unique(coverage.drives, axis=0, return_inverse=True)
     weights = np.bincount(which.ravel(), coverage.weights, len(drives))
     turned: Complexes = drives.astype(complex) * np.exp(
@@ -121,7 +121,7 @@ def _centres(start: float, end: float, step: float) -> Floats:
 
 
 def corners(testbed: Testbed) -> Floats:
-    """The lower left and the upper right."""
+    """The map's lower left and upper right corners, in metres."""
     places = build.positions([*testbed.chargers, *testbed.sensors, *testbed.limits.exposure])[:, :2]
     low, high = places.min(axis=0), places.max(axis=0)
     size = high - low + 0.1 * (high - low).max() + 0.6

@@ -20,14 +20,14 @@ _MOST_LABELS = 60
 _MOST_POINTS = 3000
 _RANGE_DB = 12
 _FEW_DECADES = 1000  # a range within this factor has ticks at 2 and 5 as well
-_LETTERS_ACROSS = 64  # that fit side by side under a panel
+_LETTERS_ACROSS = 64  # names with more letters in all do not fit side by side, and are turned
 
 
 @styled()
 def draw_room(room: RoomReport) -> Picture:
     figure = Picture(figsize=(14, 8), layout="constrained")
     last = "exposure" if room.exposure else "consumption"
-    links = [link for link in room.links if link.predicted_uw and link.learned_uw]  # none with no positions
+    links = [link for link in room.links if link.predicted_uw and link.learned_uw]  # empty without positions
     first = "powers" if links else "map"
     axes = figure.subplot_mosaic([[first, "map"], ["consumption", last]], height_ratios=(3, 2))
     doubt = "" if room.sure or room.verdict == "undecided" else " (likely, not sure)"

@@ -32,7 +32,7 @@ class Picture(Figure):
 
 
 def shortened(name: str) -> str:
-    """Without its middle, since names often differ only at one end."""
+    """A long name loses its middle, since names often differ only at one end."""
     half = _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
 
@@ -47,7 +47,8 @@ def styled(
                 figure = draw(*arguments, **keywords)
                 for axes in figure.axes:
                     axes.spines[["top", "right"]].set_visible(False)
-                    axes.get_xticklabels(), axes.get_yticklabels()  # ticks are made late, and then unstyled
+                    # Makes the ticks now, while the style holds.
+                    axes.get_xticklabels(), axes.get_yticklabels()
             return figure
 
         return draw_styled

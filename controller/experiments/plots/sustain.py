@@ -15,10 +15,10 @@ from chargectl.model import build
 from chargectl.model.arrays import Floats
 from chargectl.model.numbers import figure
 
-_MOST_ROWS = 12  # of sensors or sets; the neediest, or the most used
-_LEAST_ROWS = 3  # that a panel has room for, so that a lone bar does not fill it
+_MOST_ROWS = 12  # only this many of the neediest sensors, or of the most used sets, are drawn
+_LEAST_ROWS = 3  # a panel has room for this many, so that a lone bar does not fill it
 _LONGEST_SET = 30  # characters; a longer one is given as a count
-_ROOM_FOR_LABELS = 0.13  # of a panel's width, beyond its longest bar
+_ROOM_FOR_LABELS = 0.13  # a panel is wider than its longest bar by this share
 
 
 @styled()

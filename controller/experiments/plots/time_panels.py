@@ -9,11 +9,11 @@ import numpy as np
 from chargectl.controller.experiments.plots.style import BLUE, COLOURS, ORANGE, Picture, shortened
 from chargectl.model.arrays import Bools, Floats
 
-_MOST_BARS = 150  # changes of the set; more would smear, so they are drawn as shares of the time
+_MOST_BARS = 150  # with more changes of the set, bars would smear, so shares of the time are drawn
 _BINS = 100
-_MOST_NAMES = 12  # on an axis
-_MOST_PANELS = 8  # sensors, each with a panel of its own
-_MOST_POINTS = 400  # of a line; more are drawn as the range within each step
+_MOST_NAMES = 12  # chargers' names on an axis
+_MOST_PANELS = 8  # only this many sensors get a panel of their own
+_MOST_POINTS = 400  # a longer line is drawn as the range within each step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +22,7 @@ class Traces:
 
     ids: Sequence[str]
     times: Floats
-    lows: Floats  # since the time before
+    lows: Floats  # the lowest since the time before; `highs` has the highest
     highs: Floats
     floors: Floats
     notes: Sequence[str]  # to go under each name
@@ -112,7 +112,7 @@ def draw_traces(traces: Traces, order: Sequence[int], what: str) -> tuple[Pictur
 
 
 def _thinned(traces: Traces) -> tuple[Floats, Floats, Floats]:
-    """No low or high is lost."""
+    """The times, lows and highs, merged into at most `_MOST_POINTS` steps that keep every extreme."""
     starts = np.arange(0, len(traces.times), -(-len(traces.times) // _MOST_POINTS))
     return traces.times[starts], np.fmin.reduceat(traces.lows, starts), np.fmax.reduceat(traces.highs, starts)
 

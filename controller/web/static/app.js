@@ -62,7 +62,7 @@ async function refresh() {
   if (view.picked === picked && view.period === period) setText($("why"), sentence);
 }
 
-// Beside the polls, so that a slow record cannot make the daemon look lost.
+// This runs apart from the polls, so that a slow record cannot make the daemon look lost.
 async function refreshHistory() {
   const { kind, id } = subject();
   const sensor = kind === "sensor" ? id : sensors.neediest;

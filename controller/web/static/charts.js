@@ -3,13 +3,13 @@ import { COLOURS, surface } from "./looks.js";
 import { percent } from "./words.js";
 
 const LEAST_PERIODS = 24;
-const MOST_ROWS = 40; // of chargers; more are drawn as a count
+const MOST_ROWS = 40; // with more chargers than this, only the number that are on is drawn
 const LONGEST_NAME = 12; // characters
 
 const shortened = (id) => (id.length > LONGEST_NAME ? `…${id.slice(1 - LONGEST_NAME)}` : id);
 const rowNames = (chargers) => (chargers.length > MOST_ROWS ? [`${chargers.length} on`] : chargers.map(({ id }) => shortened(id)));
 
-// With room on the left for these labels.
+// The part of the canvas that is drawn in, which leaves room on the left for these labels.
 function plotArea(canvas, history, labels) {
   const em = parseFloat(getComputedStyle(canvas).fontSize), pen = canvas.getContext("2d");
   const left = Math.max(...labels.map((text) => pen.measureText(text).width)) + 0.6 * em, top = 0.5 * em;

@@ -46,7 +46,7 @@ export class Chips {
     });
   }
 
-  // The lowest rank first. Nothing moves from under the mouse, or while the keyboard is at work here.
+  // Sorts the buttons, the lowest rank first. Nothing moves from under the mouse, or while the keyboard is at work here.
   arrange(ranks) {
     const mouse = matchMedia("(hover: hover)").matches && this.element.matches(":hover");
     if (mouse || this.element.querySelector(":focus-visible")) return;

@@ -2,7 +2,7 @@
 const MOST_TERMS = 12e6; // pixels times chargers
 const BACK_LOBE = 0.01;
 const RADIANS = Math.PI / 180;
-// By decades below the harvesting threshold, and by the share of the scale above it.
+// Each stop is [place, red, green, blue]. A place is in decades below the harvesting threshold, or a share of the scale above it.
 // Brightness only rises, so it reads in grey too.
 const RAMP = [[-1.2, 13, 18, 32], [-0.01, 30, 27, 72], [0, 69, 32, 122], [1 / 3, 165, 50, 126], [2 / 3, 240, 112, 60], [1, 255, 233, 168]];
 

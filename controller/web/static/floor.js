@@ -126,7 +126,7 @@ function fit(places, width, height, margin) {
   return { scale, left: (left + right - width / scale) / 2, top: (top + bottom + height / scale) / 2 };
 }
 
-// To the right of its mark, or to the left where it would run off the map.
+// Draws the text to the right of its mark, or to the left where it would run off the map.
 function label(pen, text, { x, y }, offset) {
   const fits = x + offset + pen.measureText(text).width < pen.canvas.clientWidth - 2 || x < pen.canvas.clientWidth / 2;
   Object.assign(pen, { strokeStyle: COLOURS.page, fillStyle: COLOURS.text, lineWidth: 3.5, textAlign: fits ? "left" : "right" });

@@ -5,7 +5,7 @@ import { counted, duration, energy, percent, power } from "./words.js";
 
 const FEW_SENSORS = 20;
 const FEW_CHARGERS = 8;
-const CHARGERS_IN_SIGHT = 18; // of more, those that are on or in doubt come first
+const CHARGERS_IN_SIGHT = 18; // in a longer list, the chargers that are on or in doubt come first
 const SORT_EVERY_MS = 2000; // so that the rows can be read
 
 export class SensorList extends Chips {

@@ -10,7 +10,7 @@ const SENSOR_LOOKS = {
   down: ["down", "!"], "given up": ["unserved", "✕"], unreachable: ["unserved", "✕"], silent: ["silent", "◌"], unheard: ["silent", "◌"],
 };
 
-// By the last reading, never by the model.
+// A sensor's share of its capacity, by its last reading and never by the model.
 export function level(sensor) {
   return sensor.reading_mj === null ? null : Math.min(sensor.reading_mj / (sensor.capacity_mj || 1), 1);
 }
