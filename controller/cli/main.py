@@ -28,7 +28,7 @@ def main() -> None:
         gc.enable()
         if sys.argv[1:2] in (["stop"], ["off"], ["plan"]):  # these do most of their importing only now
             gc.set_threshold(_YOUNG_OBJECTS)
-        # These run no user's code, so the last collection is skipped.
+        # These load no user's planner, so no garbage has a file to close: skip the collection at exit.
         if sys.argv[1:2] in (["stop"], ["off"]):
             atexit.register(gc.freeze)
         app(prog_name="ctl")

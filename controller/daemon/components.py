@@ -40,7 +40,7 @@ class RunOptions:
     folder: Path  # the state folder
     config: Path | None = None  # the testbed file, if there is one
     dry_run: bool = False
-    # Somebody is watching it, so it ends rather than wait as a standby and begin unwatched.
+    # An attended run ends rather than wait as a standby, since it would then begin with nobody watching.
     attended: bool = False
     label: str | None = None
     # The run ends at the first boundary between periods at which this returns True.

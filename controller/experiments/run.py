@@ -33,8 +33,7 @@ class Run(Result):
     periods: Bools  # periods x N: which chargers were on
     phase_step: Ints  # periods x N: their phase steps, 0 while off
     levels: Floats  # samples x M: each sensor's share of its capacity
-    # How many periods had run at each sample. In a long run, a sample is the lowest level since the one
-    # before.
+    # How many periods had run at each sample. In a long run, a sample is the lowest level since the last.
     sampled: Ints
     judged_levels: Floats  # each sensor's highest level in a round, and its lowest in a lifetime
     down_s: Floats | None  # how long each sensor was down; None for a round

@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 FaultName = Literal["unplugged", "silent", "garbled", "stuck", "dead", "mute", "outage"]
 
 _CTL = (sys.executable, "-P", "-c", "from chargectl.controller.cli.main import main; main()")
-# These would point the daemon at a real systemd service.
+# These variables would point the daemon at a real systemd service.
 _NOT_INHERITED = ("STATE_DIRECTORY", "NOTIFY_SOCKET")
 _PATIENCE_S = 60.0
 _POLL_S = 0.02

@@ -18,7 +18,7 @@ def command(config: options.Config = options.DEFAULT_CONFIG, as_json: options.Js
       ctl off -c testbed.toml
     """
     stop, lines = EmergencyStop(StateLocator.of(config)), []
-    # Systemd runs this after its daemon ends; a standby must not be stopped.
+    # The service runs this after its own daemon has ended, and a standby must then go on.
     if "SERVICE_RESULT" in os.environ:
         stop.switch_off()
     elif stop.daemon_would_undo_an_off():

@@ -35,7 +35,7 @@ class HomeAssistant:
 
     def note_config(self, topic: str, payload: bytes) -> None:
         """Note which entities of a retained config are gone. An earlier run on any host may have sent it."""
-        # Anybody may have sent it.
+        # Anybody may have sent this payload, so it can have any shape.
         with suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
             old = json.loads(payload)
             if old["origin"]["name"] == "chargectl" and old["availability_topic"] == f"{self._root}/status":

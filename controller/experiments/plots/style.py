@@ -47,7 +47,7 @@ def styled(
                 figure = draw(*arguments, **keywords)
                 for axes in figure.axes:
                     axes.spines[["top", "right"]].set_visible(False)
-                    # Makes the ticks now, while the style holds.
+                    # Ticks are otherwise made only when drawn, by which time the style has been undone.
                     axes.get_xticklabels(), axes.get_yticklabels()
             return figure
 
