@@ -68,6 +68,11 @@ class Control(Section):
     patience_periods: Annotated[int, Field(ge=1, le=10**9)] = 30
 
     @property
+    def full_level(self) -> float:
+        """A store is truly full from this share of its capacity. The second margin is for noise."""
+        return 1 - 2 * self.full_margin
+
+    @property
     def budget_s(self) -> float:
         return self.plan_budget_s or min(1.0, self.period_s / 4)
 

@@ -11,11 +11,11 @@ from chargectl.model.arrays import Bools, Floats
 from chargectl.model.down import is_down
 
 _ROUNDING = 1e-9
-# A reading within full_margin of the capacity counts as full if the sensor is very likely within FULL_MARGINS
-# such margins: if the reading is _SURE_READING_SD standard deviations inside them, or the forecast less
-# _SURE_FORECAST_SD standard deviations is within _FORECAST_MARGINS. A run's first reading, and a second
-# full one in a row, count without that.
-FULL_MARGINS, _SURE_READING_SD = 2, 4
+# A reading within full_margin of the capacity counts as full if the sensor is very likely at `full_level`:
+# if the reading is _SURE_READING_SD standard deviations above that, or the forecast less _SURE_FORECAST_SD
+# standard deviations is within _FORECAST_MARGINS margins. A run's first reading, and a second full one in a
+# row, count without that.
+_SURE_READING_SD = 4
 _FORECAST_MARGINS, _SURE_FORECAST_SD = 1.5, 2
 _JUMP_SD = 6  # A full reading this far above its forecast may be a wild one.
 _FALSE_ALARM_MARGINS = 5  # It was wild, if the next reading is this far from full.
@@ -37,6 +37,7 @@ class Estimates:
         self._sustaining, self._period_s = control.goal == "sustain", control.period_s
         self._lead_s = _LEAD_PERIODS * control.period_s + testbed.limits.min_dwell_s
         self._full = (1 - self._margin) * self.capacity
+        self._truly_full = control.full_level * self.capacity
         self._least_asked = np.where(
             self.floor > 0, self.floor + self._margin * self.capacity, control.recharge_below * self.capacity
         )
@@ -85,7 +86,7 @@ class Estimates:
         self.gap_s = np.where(new & self.seen, np.minimum(seconds, self.stale_after_s), self.gap_s)
         sd, asks_below = np.hypot(sd, noise), self.asks_below
         # Noise can lift one reading into the margin, so near its edge we want a second opinion.
-        surely_full = capacity - FULL_MARGINS * margin + _SURE_READING_SD * noise
+        surely_full = self._truly_full + _SURE_READING_SD * noise
         confirmed = (
             (energy >= np.minimum(surely_full, capacity * (1 - _ROUNDING)))
             | (self.reading >= capacity - margin)

@@ -52,7 +52,7 @@ class Run(Result):
     @property
     def short(self) -> list[int]:
         """The sensors that were never truly full in a round."""
-        full = 1 - 2 * self.testbed.control.full_margin - 1e-9
+        full = self.testbed.control.full_level - 1e-9
         return list(np.flatnonzero(self.judged_levels < full).tolist())
 
     @property

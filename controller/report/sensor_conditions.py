@@ -3,7 +3,6 @@
 import numpy as np
 
 from chargectl.controller.core.core import Core
-from chargectl.controller.core.estimates import FULL_MARGINS
 from chargectl.controller.core.reachability import NoGain
 from chargectl.controller.report.status import Condition
 from chargectl.model.arrays import Bools, Floats, Ints
@@ -15,7 +14,7 @@ _TROUBLES: tuple[Condition, ...] = ("given up", "unreachable", "silent", "unhear
 
 def at_capacity(core: Core, now: float) -> Bools:
     """Full by a fresh reading. A sensor that has drained since is not, though it may not ask yet."""
-    estimates, share = core.estimates, 1 - FULL_MARGINS * core.testbed.control.full_margin
+    estimates, share = core.estimates, core.testbed.control.full_level
     return estimates.fresh(now) & estimates.satisfied & (estimates.reading >= share * estimates.capacity)
 
 

@@ -98,10 +98,10 @@ def command(
                     warn(f"{time.strftime('%X')} transmitting: {told or 'none'}", "")
             code = 0
         levels = bench.levels()
+        filled = (levels >= testbed.control.full_level).sum()
         on = sum(bench.powered())
         warn(
-            f"In truth {(levels >= 0.98).sum()} of {len(levels)} sensors were filled, "
-            f"with {counted(on, 'charger')} left on.",
+            f"In truth {filled} of {len(levels)} sensors were filled, with {counted(on, 'charger')} left on.",
             "",
         )
     raise typer.Exit(code or int(bool(program and on)))

@@ -48,7 +48,7 @@ def draw_round(testbed: Testbed, periods: Bools, levels: Floats, title: str) -> 
     figure.suptitle(title)
     draw_sets(top, edges, periods, testbed.charger_ids)
     peaks = np.maximum.accumulate(levels)
-    periods_short = (peaks < 1 - 2 * testbed.control.full_margin).sum(axis=0)
+    periods_short = (peaks < testbed.control.full_level).sum(axis=0)
     _filling(bottom, testbed, edges, levels, int(np.lexsort((-peaks.mean(axis=0), periods_short))[-1]))
     return figure
 
