@@ -16,8 +16,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from chargectl.config.errors import InputError, PlannerError
     from chargectl.config.schema import Testbed
-    from chargectl.controller.experiments.compare import compare
-    from chargectl.controller.experiments.comparison import Comparison
+    from chargectl.controller.experiments.compare import Comparison, compare
     from chargectl.controller.experiments.plan import plan
     from chargectl.controller.experiments.results import Plan
     from chargectl.controller.experiments.run import Run
@@ -42,7 +41,7 @@ __all__ = [
 ]  # fmt: skip
 
 _HOMES = {
-    "Comparison": "controller.experiments.comparison",
+    "Comparison": "controller.experiments.compare",
     "Controller": "controller.library.controller",
     "InputError": "config.errors",
     "Period": "controller.library.controller",

@@ -17,7 +17,8 @@ from chargectl.controller.cli.output import warn
 
 DEFAULT_CONFIG = Path("testbed.toml")
 
-# These work with a broken testbed file, so they do not load it, and would not hear of an ignored column.
+# These commands must work with a broken testbed file, so they do not load it. The warnings about its tables,
+# which loading would have given, are worked out for them afterwards.
 _NOT_LOADING = {"stop", "off", "resume", "reload", "hold", "status", "why", "export", "replay", "ports"}
 
 

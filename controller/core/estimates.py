@@ -23,7 +23,7 @@ _CLIPPED_SD = 3  # A reading this near to full or empty may hide what arrived, o
 _LEAD_PERIODS = 3  # A sensor asks this early, to allow one period for planning and two for its turn.
 _MOST_HARVEST_DOUBT = 0.3  # A span is ignored if its harvest is unsure by this share of the energy used.
 _FIRST_HARVEST_DOUBT = 0.5  # At first the kind of room is unknown, so a harvest is unsure by this share.
-_NEARLY_DOWN = 0.1  # as a share of the usable store
+_NEARLY_DOWN = 0.1  # Under sustain, a sensor below this share of its usable store must be seen to gain.
 
 
 class Estimates:

@@ -71,6 +71,8 @@ class Intake:
                 self._problems[sensor] = outcome
             return
         at = now - outcome.age_s
+        if sensor in self._waiting and at < self._waiting[sensor][2]:  # a later reading has overtaken it
+            return
         if outcome.charge:
             self._waiting.pop(sensor, None)
             self._cycles.note_packet(sensor, at=at, now=now)

@@ -8,8 +8,8 @@ import numpy as np
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Goal, ModelName, Testbed
 from chargectl.controller.core.knowledge import Knowledge
-from chargectl.controller.experiments.added_powers import doubts_phases, with_added_powers
 from chargectl.controller.experiments.fill_plan import plan_fill
+from chargectl.controller.experiments.phase_lock_caveat import doubts_phases, with_added_powers
 from chargectl.controller.experiments.results import Plan
 from chargectl.controller.library.arguments import PlannerChoice, set_up, whole_number
 from chargectl.controller.planners.problem import MAX_PERIODS

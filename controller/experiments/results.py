@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from chargectl.config.errors import printable
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
-from chargectl.controller.experiments.added_powers import caveat
+from chargectl.controller.experiments.phase_lock_caveat import caveat
 from chargectl.controller.experiments.plots.saving import require_matplotlib, save
 from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.set_names import SetNames, as_cells

@@ -88,9 +88,7 @@ class Controller:
         for key in reading.keys() - OWN_KEYS:
             raise InputError(f'A reading has no key "{key}". {suggest(key, OWN_KEYS)}')
         self._message_s = at_s = _seconds(at_s)
-        payload = json.dumps(
-            reading, default=lambda value: value.item() if isinstance(value, np.generic) else repr(value)
-        )
+        payload = json.dumps(reading, default=_plain)
         for outcome in self._intake.accept(energy_topic(self.testbed, sensor), payload.encode()):
             if outcome.kind in ("bad", "absent"):
                 raise InputError(f'The reading of "{sensor}" cannot be used: {outcome.reason}.')
@@ -204,6 +202,14 @@ def _batches(readings: list[Reading]) -> Iterator[ReadingsHeard]:
             batch = {}
         batch[reading.sensor] = reading
     yield ReadingsHeard(list(batch.values()))
+
+
+def _plain(value: Any) -> object:
+    """For JSON, which knows only Python's own numbers. Anything else is refused later, as text."""
+    try:
+        return bool(value) if isinstance(value, np.bool_) else float(value)
+    except (TypeError, ValueError):
+        return repr(value)
 
 
 def _seconds(at_s: object) -> float:

@@ -23,6 +23,7 @@ class RecordedLevels:
     lows: Floats  # steps x M; NaN where there was no fresh reading
     highs: Floats
     floors: Floats
+    went_down: Bools  # by any period's status
     gaps: list[tuple[float, float]]
     edges: Floats  # the times at which the rows of `on` and `unknown` begin and end
     on: Bools
@@ -49,7 +50,7 @@ def recorded_levels(
     """The stretch must have a period."""
     stride = -(-record.count(since, until) // _MOST_STEPS)
     steps: list[tuple[float, dict[str, tuple[float, float]]]] = []
-    gaps, ended = [], np.inf
+    gaps, ended, down = [], np.inf, set[str]()
     for done, (status, _) in enumerate(record.periods(since, until)):
         on_period(done)
         if not done:
@@ -61,6 +62,7 @@ def recorded_levels(
         if resumed or done % stride == 0:
             steps.append((started, {}))
         _widen(steps[-1][1], status)
+        down.update(sensor["id"] for sensor in status["sensors"] if sensor.get("down"))
         ended = started + status["period_s"]
 
     sensors, chargers = [s["id"] for s in status["sensors"]], [c["id"] for c in status["chargers"]]
@@ -74,6 +76,7 @@ def recorded_levels(
         lows=ranges[..., 0],
         highs=ranges[..., 1],
         floors=_floors(record, status),
+        went_down=np.array([name in down for name in sensors]),
         gaps=gaps,
         edges=np.array([*(at for at, _, _ in states), ended]),
         on=np.array([_among(chargers, on) for _, on, _ in states]),

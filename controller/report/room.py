@@ -104,7 +104,7 @@ def _links(testbed: Testbed, learner: Learner) -> list[LinkReport]:
     predicted, placed = np.abs(links.fitted(links.gains)) ** 2 * 1e6, links.fitted(links.placed)
     learned = predicted * np.exp(2 * sizes.mean(axis=1)) * ~learner.suspects.dead[links.near]
     sd = sizes.std(axis=1, ddof=1)
-    # The members share the readings' noise, so their spread leaves that out.
+    # All the learner's candidate fits saw the same noisy readings, so their spread understates the doubt.
     noise_uw = 1e6 * learner.noise_j / learner.harvesters.efficiency / testbed.control.charging_s
     floor = noise_uw[:, None] / 2 / np.maximum(learned, 1e6 * learner.harvesters.threshold_w[:, None] + 1)
     measured = _seen_to_matter(learner, learned, noise_uw) & (sd < _MEASURED_SD)

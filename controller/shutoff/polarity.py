@@ -66,7 +66,8 @@ def _placed(
 def _shown_by_boards(note: WiringNote) -> Polarities:
     """The polarities that a note's boards imply, since those before version 3 have no list of them.
 
-    Only a channel that differs from its board's own setting shows that it had a charger.
+    Such a note does not say which channels had chargers. But only a charger's `inverted` can make a channel
+    differ from its board's, so those that differ had one.
     """
     wirings = filter(None, (board.described() for board in note.boards))
     return {

@@ -107,7 +107,7 @@ class Driver(ABC):
         """Before a sweep: forget what was assumed of the board, and end any half-sent command."""
 
     def expect_status(self) -> None:  # noqa: B027
-        """An earlier run has read this board, so silence is a fault and no sign of plainer firmware."""
+        """An earlier run has read this board, so silence is a fault, not firmware with no read-back."""
 
     def free_at(self) -> float:
         """When the next command may go out."""

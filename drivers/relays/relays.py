@@ -10,10 +10,10 @@ from typing import NamedTuple
 from chargectl.config.boards import Wiring
 from chargectl.drivers import clock
 from chargectl.drivers.relays.driver import BoardError, Coils, Driver, PortError, PortLocked
+from chargectl.drivers.relays.off_sweep import Sweep
 from chargectl.drivers.relays.phase_steps import SentSteps
 from chargectl.drivers.relays.readback import TRIES, ReadBack
 from chargectl.drivers.relays.reports import Report
-from chargectl.drivers.relays.sweep import Sweep
 
 CHARGERS_FIRST_S = 4.0  # the longest that phase steps wait for other boards' chargers to go off
 

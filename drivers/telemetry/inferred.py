@@ -29,7 +29,7 @@ class PowerIntegrals:
         elapsed = max(at - since, 0.0)
         energy += harvest_w * min(elapsed, self._testbed.stale_after_s(sensor))
         energy -= sensor.consumption_uw / 1e6 * elapsed
-        self._totals[index] = min(max(energy, 0.0), sensor.capacity_j), at
+        self._totals[index] = min(max(energy, 0.0), sensor.capacity_j), max(at, since)
         return self._totals[index][0]
 
 
@@ -50,6 +50,8 @@ class ChargeCycles:
         self._packet_at: dict[int, float] = {}
 
     def note_packet(self, index: int, *, at: float, now: float) -> None:
+        if at < self._packet_at.get(index, -math.inf):  # it was overtaken, and must not undo the later one
+            return
         sensor = self._testbed.sensors[index]
         full, spent = (index, sensor.capacity_j, at), (index, sensor.floor_j, at)
         asks_again = now + _FULL_FOR_PERIODS * self._testbed.control.period_s

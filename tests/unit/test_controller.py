@@ -96,6 +96,19 @@ def test_a_packet_for_a_charge_fills_a_node_which_then_asks_again():
     assert controller.period(at_s=40).on
 
 
+@pytest.mark.parametrize("reading", [{"power_mw": np.longdouble(0.1)}, {"charged": np.True_}])
+def test_a_reading_that_was_overtaken_adds_nothing(reading):
+    def sensor_after(times):
+        controller = make(control={"stale_after_s": 600})
+        for at_s in times:
+            controller.hear("s2", at_s=at_s, **reading)
+        for at_s in (20, 40, 60):
+            controller.period(at_s=at_s)
+        return {key: controller.status()["sensors"][1][key] for key in ("state", "reading_mj")}
+
+    assert sensor_after([0, 15, 5, 18, 10]) == sensor_after([0, 15, 18])
+
+
 @pytest.mark.parametrize(
     ("sensor", "message", "said"),
     [

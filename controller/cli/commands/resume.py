@@ -20,7 +20,7 @@ def command(config: options.Config = options.DEFAULT_CONFIG, as_json: options.Js
     problem = share_stops(found, stops)
     given = stops.known()
     # The daemon is asked before any file is touched, so that a resume which fails leaves the stop whole.
-    # The ping keeps a standby on the same folder from releasing it beside a frozen leader.
+    # The ping fails if any daemon is frozen, or else a standby would release the stop for a frozen leader.
     answer = ask_daemon(found, {"command": "ping"})
     answer = answer and ask_daemon(found, {"command": "resume", "by": who("resume")})
     try:

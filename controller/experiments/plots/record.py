@@ -26,7 +26,7 @@ def draw_record(record: RecordedLevels) -> Picture:
     order = record.emptiest_first
     if not np.isnan(lowest[order[0]]):
         notes[order[0]] += "\nthe emptiest"
-    order.sort(key=lambda sensor: not lowest[sensor] < record.floors[sensor])  # those that were down first
+    order.sort(key=lambda sensor: not record.went_down[sensor])
     traces = Traces(
         ids=[sensor["id"] for sensor in last["sensors"]],
         times=(record.times - start) / scale,
