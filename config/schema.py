@@ -1,10 +1,11 @@
 """The testbed file's keys. docs/testbed.md explains each."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, WrapValidator
 
 from chargectl.config.boards import Board, Wiring, channel_list
 from chargectl.config.choices import Goal as Goal
@@ -54,6 +55,13 @@ def _check_name(name: str) -> str:
     return name
 
 
+def _check_wake_periods(value: object, check: Callable[[object], object]) -> object:
+    try:
+        return check(value)
+    except ValidationError:
+        raise ValueError('should be "auto", or a whole number of periods from 0') from None
+
+
 class Control(Section):
     period_s: Positive = 20.0
     goal: Annotated[Goal, Lowercase] = "fill"
@@ -61,7 +69,7 @@ class Control(Section):
     plan_budget_s: Positive | None = None
     recharge_below: Share = 0.5
     stale_after_s: Positive | None = None
-    wake_periods: Count = 0
+    wake_periods: Annotated[Count | Literal["auto"], WrapValidator(_check_wake_periods)] = 0
     quiet_s: NonNegative = 0.0
     full_margin: Annotated[float, Field(ge=0, le=0.5)] = 0.01
     reading_noise: Annotated[float, Field(gt=0, le=0.5)] = 0.004

@@ -13,7 +13,8 @@ ReadingUnit = Literal["J", "mJ", "uJ", "V", "mV", "percent", "W", "mW", "uW", "d
 Factor = Annotated[float, Field(ge=-1e12, le=1e12)]
 
 NEEDS_WAKING = (
-    "a node that speaks only when it is full never starts unless it is woken. Set [control] wake_periods."
+    "a node that speaks only when it is full never starts unless it is woken. "
+    'Set [control] wake_periods = "auto".'
 )
 
 PRESETS: dict[str, dict[str, Any]] = {

@@ -45,7 +45,8 @@ class Sensors:
         reading = np.where(rng.random(count) < given.outliers, rng.random(count) * capacity, reading)
         if step := given.adc_step_mj / 1e3:
             reading = np.round(reading / step) * step
-        heard = (true >= given.silent_below * capacity) & (rng.random(count) >= given.lost)
+        heard = self._room.awake[senders] & (true >= given.silent_below * capacity)
+        heard &= rng.random(count) >= given.lost
         for sensor, value, arrives in zip(senders, reading.tolist(), heard, strict=True):
             if arrives:
                 self._in_flight.append((sensor, max(value, 0.0), at + given.late_s))

@@ -36,6 +36,11 @@ class ConsumptionChange(Section):
     factor: NonNegative
 
 
+class Outage(Section):
+    period: Count
+    periods: Count
+
+
 class Imperfections(Section):
     """Each is off by default. They are keys of a world file, and of `--with KEY=VALUE`."""
 
@@ -57,6 +62,28 @@ class Imperfections(Section):
     charger_gain_db: Annotated[float, Field(ge=-60, le=60)] = 0.0
     redraw_phases: bool = False
     move: Move | None = None
+    brown_out: bool = False
+    overshoot: NonNegative = 0.0
+    store_spread: Annotated[float, Field(ge=0, le=0.9)] = 0.0
+    threshold_rise_db: Annotated[list[NonNegative], Field(min_length=2, max_length=2)] | None = None
+    people_db: Annotated[float, Field(ge=0, le=30)] = 0.0
+    outage: Outage | None = None
+    start_empty: bool = False
+
+
+# The world "powercast" is "free" with nodes that behave as a P2110B does. Its data sheet has them wake at
+# 1.25 V and clamp at 1.8 V. One that AMBIENT-6G measured needed -9.5 dBm at 0.5 V and -4.5 dBm at 1.25 V,
+# where the data sheet's curve starts at -13 dBm. The other figures are our choice.
+_POWERCAST = {
+    "brown_out": True,
+    "overshoot": (1.8 / 1.25) ** 2 - 1,
+    "store_spread": 0.25,
+    "threshold_rise_db": [0.2, 8.5],
+    "people_db": 1.0,
+    "unaligned": True,
+    "lost": 0.1,
+}
+WORLD_NAMES = (*WORLDS, "powercast")
 
 
 class _WorldFile(Imperfections):
@@ -74,11 +101,13 @@ class World:
 
 
 def make_world(testbed: Testbed, name: str, seed: int, settings: list[str] | None = None) -> World:
-    """`name` is one of WORLDS or a file, and `settings` are KEY=VALUE imperfections."""
+    """`name` is one of WORLD_NAMES or a file, and `settings` are KEY=VALUE imperfections."""
     data: Any = {}
-    if name not in WORLDS:
+    if name == "powercast":
+        name, data = "free", _POWERCAST
+    elif name not in WORLDS:
         if not Path(name).is_file():
-            raise InputError(f'There is no world or world file "{name}". {suggest(name, WORLDS)}')
+            raise InputError(f'There is no world or world file "{name}". {suggest(name, WORLD_NAMES)}')
         data = parse_json(Path(name), read_text(Path(name)))
         if not isinstance(data, dict):
             raise InputError(f'{name}: should be a JSON object, with "gains" among its keys.')
@@ -94,8 +123,9 @@ def make_world(testbed: Testbed, name: str, seed: int, settings: list[str] | Non
     if file.gains is not None:
         return World(_given_gains(name, file.gains, testbed), file.coherent, file)
     if name == "exact" and testbed.radio.table and (testbed.radio.model == "table" or not testbed.placed):
-        if file.charger_gain_db:
-            raise InputError("charger_gain_db needs gains, and a table of sets has none. Leave it out.")
+        for key in ("charger_gain_db", "threshold_rise_db", "people_db"):
+            if getattr(file, key):
+                raise InputError(f"{key} needs gains, and a table of sets has none. Leave it out.")
         return World(None, True, file)
     if not testbed.placed:
         raise InputError(

@@ -45,9 +45,9 @@ def _shows_help() -> bool:
 def _world_choices() -> str:
     if not _shows_help():
         return ""
-    from chargectl.sim.channels import WORLDS
+    from chargectl.sim.world import WORLD_NAMES
 
-    return f"{', '.join(WORLDS)}, or a world file."
+    return f"{', '.join(WORLD_NAMES)}, or a world file."
 
 
 def _planner_choices() -> str:

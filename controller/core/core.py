@@ -24,8 +24,9 @@ from chargectl.controller.core.events import (
 )
 from chargectl.controller.core.interlock import Interlock, Reason, Verdict
 from chargectl.controller.core.knowledge import Knowledge
-from chargectl.controller.core.messages import Burst, Grounds, Proposal, Situation
+from chargectl.controller.core.messages import Grounds, Proposal, Situation
 from chargectl.controller.core.observations import Observer
+from chargectl.controller.core.outage import STEADY_TEST_PERIODS, OutageWatch
 from chargectl.controller.core.reachability import Reachability
 from chargectl.controller.core.relay_states import ON, UNKNOWN, RelayTotals
 from chargectl.controller.core.timeline import Timeline
@@ -71,6 +72,7 @@ class Core:
                 _NEGLIGIBLE_RF * threshold_rate * control.charging_s, _NEGLIGIBLE_LEVEL * capacity
             ),
         )
+        self.outage = OutageWatch(sensors)
         self.totals = RelayTotals(build.eirps(testbed))
         self.given_up: dict[int, Shortfall] = {}  # the sensors that an overload leaves unserved
         self.period = self.round_period = 0
@@ -117,7 +119,14 @@ class Core:
 
     def snapshot(self) -> "Core":
         """A copy for another thread to describe."""
-        fixed = (self.testbed, self.testbed.control, self.knowledge, self.proposal, self._observations)
+        fixed = (
+            self.testbed,
+            self.testbed.control,
+            self.knowledge,
+            self.proposal,
+            self._observations,
+            self.outage.held,
+        )
         return copy.deepcopy(self, {id(part): part for part in fixed} | {id(self.journal): []})
 
     @property
@@ -145,6 +154,11 @@ class Core:
         """The sensors that are grounds for switching something on."""
         return self.estimates.short(now) & ~self.reachability.paused(self.period)
 
+    def overdue(self, now: float) -> Bools:
+        """The sensors that have no fresh reading, though they have had time to send one."""
+        estimates = self.estimates
+        return ~estimates.fresh(now) & (estimates.seen | (now - self.started_at > estimates.stale_after_s))
+
     def missing(self, at: float) -> Floats:
         """The joules that each asking sensor lacks. A learned model's forecast is taken on the low side."""
         if not (asking := self.asking(at)).any():
@@ -155,10 +169,7 @@ class Core:
 
     def situation(self, boundary: float) -> Situation:
         interlock, estimates, asking = self.interlock, self.estimates, self.asking(boundary)
-        held_off, bursts = interlock.held(boundary, on=False), interlock.bursts
-        burst = None
-        if interlock.may_wake(boundary, self.period):
-            burst = Burst(number=bursts.fruitless, given_j=bursts.given_j)
+        held_off, may_wake = interlock.held(boundary, on=False), interlock.may_wake(boundary, self.period)
         return Situation(
             period=self.period,
             round_period=self.round_period,
@@ -166,7 +177,7 @@ class Core:
             observations=self._observations,
             stored=estimates.energy(boundary),
             reading=estimates.reading.copy(),
-            silence_s=np.where(estimates.seen, boundary - estimates.read_at, np.nan),
+            silence_s=estimates.silence_s(boundary),
             drain_w=estimates.consumption.drain_w,
             surge_j=estimates.consumption.surge_j,
             paused=self.reachability.paused(self.period),
@@ -176,7 +187,8 @@ class Core:
             starving=asking & self.reachability.starving(),
             probes=self.reachability.probes.copy(),
             probed_last=self.probed,
-            burst=burst,
+            blind_periods=interlock.bursts.blind if may_wake else None,
+            outage_periods=self.outage.declared_for if self.outage.needs_testing else None,
             on=self.planned,
             steps=np.where(self.planned, interlock.planned_steps, self.relays.steps.commanded),
             steps_locked=interlock.steps_locked(),
@@ -195,7 +207,10 @@ class Core:
         woken = not bursts.length or bursts.fruitless >= _WAKING_BURSTS
         lost = (silence > _LOST_AFTER * estimates.stale_after_s) & woken & estimates.fresh(now).any()
         unreachable = self.reachability.unreachable & ~self.relays.failed.any()
-        return bool((estimates.filled | lost | unreachable).all())
+        return (
+            bool((estimates.filled | lost | unreachable).all())
+            or self.outage.declared_for > STEADY_TEST_PERIODS
+        )
 
     def _hear(self, heard: ReadingsHeard) -> None:
         estimates = self.estimates
@@ -203,11 +218,27 @@ class Core:
         new, energy, at = np.zeros_like(estimates.seen), estimates.reading.copy(), estimates.read_at.copy()
         new[sensors], energy[sensors], at[sensors] = True, values, times
         new &= ~estimates.seen | (at >= estimates.read_at)
-        silent = ~estimates.fresh(float(times.max()))
-        estimates.update(new, energy, at, self.knowledge)
+        overdue = self.overdue(float(times.max()))
+        self._watch_for_outage(new, energy, at)
+        # A node may have been dark and using nothing, so a span that had to be charged blind teaches nothing.
+        woken = new & overdue & (self.interlock.bursts.blind > 0)
+        self.observer.start[woken] = np.nan
+        estimates.update(new, energy, at, self.knowledge, shows_use=~woken & (not self.outage.suspected))
         self.reachability.note_readings(estimates.reading, estimates.well, self.knowledge.noise_j)
-        if (new & silent & ~estimates.satisfied & ~self.reachability.unreachable).any():
-            self.interlock.bursts.note_success()
+        asking = ~estimates.satisfied & ~self.reachability.unreachable
+        self.interlock.bursts.note_heard(new, overdue=overdue, asking=asking)
+
+    def _watch_for_outage(self, new: Bools, energy: Floats, at: Floats) -> None:
+        """A full store hides what arrives, and an empty one what is used."""
+        estimates, noise_j = self.estimates, self.knowledge.noise_j
+        rose = energy > estimates.reading
+        self.outage.note_spans(
+            new & estimates.seen & (rose | (energy < estimates.truly_full)),
+            expected_j=self.timeline.expected(estimates.read_at, at)[0],
+            change_j=energy - estimates.reading,
+            used_j=np.minimum(estimates.consumption.drain_w * (at - estimates.read_at), estimates.reading),
+            noise_j=noise_j,
+        )
 
     def _note_report(self, report: BoardReport) -> None:
         relays = self.relays
@@ -242,11 +273,18 @@ class Core:
 
     def _observe(self, boundary: float) -> None:
         estimates, self._observations = self.estimates, []
-        if self._is_unsure():
+        if self._is_unsure() or self.outage.declared_for:
             self.timeline.note_unknown(until=boundary)
         if self.knowledge.model.estimated and not self.dry_run:
             reading = np.where(estimates.seen, estimates.reading, np.nan)
             self._observations = [self.observer.close_spans(reading, estimates.read_at, self.knowledge)]
+        fresh = estimates.fresh(boundary)
+        self._observations = self.outage.close_period(
+            self._observations,
+            witnesses=estimates.seen & (estimates.reading < estimates.truly_full),
+            fresh=fresh,
+            was_on=bool(self.planned.any()),
+        )
 
     def _begin_period(self, at: float, proposal: Proposal | None) -> None:
         asking = self.asking(at)
@@ -255,6 +293,11 @@ class Core:
         if proposal:
             self._take_up(proposal.knowledge or self.knowledge)
             self._note_effort(proposal, asking)
+        if self.blind:
+            silent, silence_s = ~self.estimates.fresh(at), self.estimates.silence_s(at)
+            self.interlock.bursts.note_blind_period(self.period, silent, silence_s)
+        else:
+            self.interlock.bursts.earn(1)
         self.period += 1
         self.round_period = self.round_period + 1 if asking.any() else 0
 
@@ -264,25 +307,20 @@ class Core:
         self.knowledge = knowledge
 
     def _note_effort(self, proposal: Proposal, asking: Bools) -> None:
-        """Count the period as a try for the sensors that it serves, or as part of a waking burst."""
+        """Count the period as a try for the sensors that it serves."""
         knowledge, reachability = self.knowledge, self.reachability
-        for sensor, reason in proposal.hopeless.items():
+        for sensor, reason in () if self.outage.suspected else proposal.hopeless.items():
             reachability.give_up(self.period, sensor, reason)
         if proposal.given_up is not None:
             self.given_up = proposal.given_up
-        if not self.planned.any() or self.scripted:
+        if not self.planned.any() or self.scripted or self.blind or self.outage.suspected:
             return
         trying = asking & ~self.estimates.well
         trying[list(self.given_up)] = False
-        waking = proposal.grounds is Grounds.WAKING and self.interlock.bursts.due(self.period)
-        if not (waking or trying.any()):
+        if not trying.any():
             return
         drive = self.relays.steps.drive(self.planned, self.interlock.planned_steps)
         gain = knowledge.model.forecast(drive[None])[0][0]
-        if waking:
-            self.interlock.bursts.note_period(self.period, gain)
-        if self.blind:
-            return
         if proposal.probe_for is not None:
             reachability.probes[proposal.probe_for] += 1
         if not self.dry_run:

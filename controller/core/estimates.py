@@ -37,7 +37,7 @@ class Estimates:
         self._sustaining, self._period_s = control.goal == "sustain", control.period_s
         self._lead_s = _LEAD_PERIODS * control.period_s + testbed.limits.min_dwell_s
         self._full = (1 - self._margin) * self.capacity
-        self._truly_full = control.full_level * self.capacity
+        self.truly_full = control.full_level * self.capacity
         self._least_asked = np.where(
             self.floor > 0, self.floor + self._margin * self.capacity, control.recharge_below * self.capacity
         )
@@ -51,6 +51,10 @@ class Estimates:
 
     def fresh(self, now: float) -> Bools:
         return self.seen & (now - self.read_at <= self.stale_after_s)
+
+    def silence_s(self, now: float) -> Floats:
+        """The age of each sensor's last reading. NaN for one that has not been heard in this run."""
+        return np.where(self.seen, now - self.read_at, np.nan)
 
     def short(self, now: float) -> Bools:
         """The sensors that are known to want energy."""
@@ -77,16 +81,17 @@ class Estimates:
             return np.asarray(self.reading > self.floor + _NEARLY_DOWN * (self.capacity - self.floor))
         return self.satisfied
 
-    def update(self, new: Bools, energy: Floats, at: Floats, knowledge: Knowledge) -> None:
+    def update(self, new: Bools, energy: Floats, at: Floats, knowledge: Knowledge, shows_use: Bools) -> None:
+        """Take up the `new` readings. Only those that `shows_use` count towards the consumption."""
         capacity, margin, noise = self.capacity, self._margin * self.capacity, knowledge.noise_j
         gain, sd = self._timeline.expected(self.read_at, at)
         seconds = at - self.read_at
         expected = self.reading + gain - self.consumption.drain_w * seconds
-        self._note_spending(new, energy, seconds, (gain, sd), knowledge)
+        self._note_spending(new, shows_use, energy, seconds, (gain, sd), knowledge)
         self.gap_s = np.where(new & self.seen, np.minimum(seconds, self.stale_after_s), self.gap_s)
         sd, asks_below = np.hypot(sd, noise), self.asks_below
         # Noise can lift one reading into the margin, so near its edge we want a second opinion.
-        surely_full = self._truly_full + _SURE_READING_SD * noise
+        surely_full = self.truly_full + _SURE_READING_SD * noise
         confirmed = (
             (energy >= np.minimum(surely_full, capacity * (1 - _ROUNDING)))
             | (self.reading >= capacity - margin)
@@ -114,6 +119,7 @@ class Estimates:
     def _note_spending(
         self,
         new: Bools,
+        shows_use: Bools,
         energy: Floats,
         seconds: Floats,
         harvest: tuple[Floats, Floats],
@@ -132,7 +138,7 @@ class Estimates:
         trusted = self.consumption.habitual & (not knowledge.model.estimated)
         hidden = overflowed & (spent + _CLIPPED_SD * sd + 2 * edge >= usual)
         hidden |= (energy < edge) & (np.where(trusted, spent, self.reading - energy - edge) <= usual)
-        telling = new & self.seen & (self.read_at >= timeline.known_since) & ~hidden
+        telling = new & shows_use & self.seen & (self.read_at >= timeline.known_since) & ~hidden
         if not self._sustaining:
             # Idle spans are plentiful, so we pass over those in which a wrong model could look like spending.
             telling &= ~charged | (energy < self.reading - 2 * edge)

@@ -74,7 +74,7 @@ class Interlock:
         self._control, self._estimates, self.latency_s = testbed.control, estimates, latency_s
         self.limits = build.set_limits(testbed)
         self.relays = RelayStates(testbed)
-        self.bursts = WakeBursts(len(testbed.sensors), testbed.control.wake_periods)
+        self.bursts = WakeBursts(testbed)
         self.conditions = Conditions(stopped=False, connected=False, leader=True)
         self.starting = False
         self.hold_on: Bools = np.zeros(count, bool)
@@ -98,7 +98,7 @@ class Interlock:
         if self.relays.steps.exist:
             new_step = self._steps_of(proposal) != self.relays.steps.commanded
             verdict.refuse(self.steps_locked() & new_step, Reason.MIN_DWELL_S)
-        waking = proposal is not None and proposal.grounds is Grounds.WAKING and self.may_wake(at, period)
+        waking = self._wakes(proposal, at, period)
         scripted = proposal is not None and proposal.grounds is Grounds.SCRIPT
         verdict.refuse(self.script_ended if scripted else not (sensors_ask or waking), Reason.NO_GROUNDS)
         self._keep_set_limits(verdict, first=np.zeros_like(self.hold_on))
@@ -148,7 +148,9 @@ class Interlock:
 
     def may_wake(self, now: float, period: int) -> bool:
         """Blind charging is rationed, and pointless while we could not hear a sensor wake."""
-        return self.conditions.connected and self.bursts.due(period) and not self._estimates.fresh(now).all()
+        if not self.conditions.connected or not self.bursts.periods_left(period):
+            return False
+        return not self._estimates.fresh(now).all()
 
     def available(self) -> SetLimits:
         """The limits on the chargers that work. One that does not, and may be on, counts as on."""
@@ -234,6 +236,9 @@ class Interlock:
         verdict.refuse(self.relays.steps.exist and self.relays.steps.failed, Reason.STEP_FAILED)
         return verdict
 
+    def _wakes(self, proposal: Proposal | None, at: float, period: int) -> bool:
+        return proposal is not None and proposal.grounds is Grounds.WAKING and self.may_wake(at, period)
+
     def _steps_of(self, proposal: Proposal | None) -> Ints:
         if proposal is None or proposal.steps is None:
             return np.zeros_like(self.planned_steps)
@@ -312,7 +317,8 @@ class Interlock:
         # does not keep them, so the charger stays off without a reason that is out of date.
         passing = (self.plan.reasons >= Reason.STOPPED) & (self.plan.reasons <= Reason.STEP_FAILED)
         self.plan.reasons[passing] = Reason.NOT_ASKED
-        self.grounds = Grounds.WAKING if self.plan.on.any() and not sensors_ask else Grounds.SENSORS_ASK
+        is_blind = self.plan.on.any() and self._wakes(proposal, at, period)
+        self.grounds = Grounds.WAKING if is_blind else Grounds.SENSORS_ASK
         if proposal and proposal.grounds is Grounds.SCRIPT:
             self.grounds = Grounds.SCRIPT
         self.charge_until = at + self._control.charging_s

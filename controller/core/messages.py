@@ -15,14 +15,6 @@ from chargectl.model.limits import SetLimits
 
 
 @dataclass(frozen=True, kw_only=True)
-class Burst:
-    """The blind charging that may go on in the next period."""
-
-    number: int  # how many bursts so far have woken nobody
-    given_j: Floats  # what the model expects each sensor to have got in this burst
-
-
-@dataclass(frozen=True, kw_only=True)
 class Situation:
     """The testbed as it will be at the next boundary. Safe to hand to another thread."""
 
@@ -43,8 +35,9 @@ class Situation:
     starving: Bools  # they have gained nothing for so long that probes should be tried
     probes: Ints  # how many probes each sensor has had
     probed_last: bool
-    burst: Burst | None
+    blind_periods: Ints | None  # each sensor's since it was last heard; None if this one may not be blind
 
+    outage_periods: int | None  # how long no charger has had any effect; 0 while that is suspected; else None
     on: Bools
     steps: Ints  # the phase step of each
     steps_locked: Bools  # those that cannot be on in the next period at any other

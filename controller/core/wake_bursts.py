@@ -1,38 +1,110 @@
-"""The ration of blind charging for sensors that are too empty to speak: bursts, ever further apart."""
+"""The ration of blind charging, for sensors that are too empty to speak.
+
+It is a token bucket. A blind period spends one token, and any other period earns a quarter of one, so in the
+long run at most a fifth of the time is blind. The bucket starts full, and is refilled when a sensor wakes.
+"""
+
+import math
 
 import numpy as np
 
+from chargectl.config.schema import Testbed
 from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
-from chargectl.model.arrays import Floats
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats, Ints
 
-# A pause is at least this many bursts long, so blind charging takes at most a fifth of the time.
-_LEAST_PAUSE = 4
+LONGEST_FIRST_BURST_S = 7200.0
+_EARNED = 0.25  # tokens, by each period that is not blind
+SHORT_BURST_PERIODS = int(FIRST_PAUSE * _EARNED)  # Short bursts come often, so returning power is soon seen.
+_PESSIMISM_DB = 10.0  # Walls, aim and a real harvester can cost this much beside the file's figures.
+_PATIENCE_S = 86400.0  # The pause does not grow while a silent sensor has been heard this lately.
 _MOST_DOUBLINGS = 20  # This is far past LONGEST_PAUSE, and only keeps the power of two small.
 
 
+def periods_to_fill(testbed: Testbed, weaker_db: float = 0.0) -> Floats:
+    """How long each empty sensor takes to fill, if powers add and as many chargers are on as may be.
+
+    It is infinite for a sensor that gets nothing, or whose position is unknown.
+    """
+    limits, harvesters = build.set_limits(testbed), build.harvesters(testbed)
+    power_w = np.nan_to_num(np.abs(build.gains(testbed)) ** 2) * 10 ** (-weaker_db / 10)
+    share_on = limits.trim(np.ones(len(power_w), bool), power_w.sum(axis=1)).mean()
+    # Where a limit has the chargers take turns, it is the strongest one's turn for that share of the time.
+    together_w = harvesters.output_w(power_w.sum(axis=0) * share_on)
+    harvest_w = np.maximum(together_w, harvesters.output_w(power_w.max(axis=0)) * share_on)
+    with np.errstate(divide="ignore"):
+        return np.asarray(build.capacities(testbed) / (harvest_w * testbed.control.charging_s))
+
+
+def first_burst_periods(testbed: Testbed) -> int:
+    """The most blind periods in a row, while no sensor wakes."""
+    if isinstance(periods := testbed.control.wake_periods, int):
+        return periods
+    longest = LONGEST_FIRST_BURST_S / testbed.control.period_s
+    needed = min(float(periods_to_fill(testbed, _PESSIMISM_DB).max()), longest)
+    return max(math.ceil(needed), SHORT_BURST_PERIODS)
+
+
 class WakeBursts:
-    def __init__(self, sensors: int, length: int) -> None:
-        self.length = length  # periods
-        self.used = 0  # periods of the present burst
-        self.fruitless = 0  # bursts since one woke a sensor
-        self.next_period = 0
-        self.given_j: Floats = np.zeros(sensors)  # what the model expects this burst to have given
+    def __init__(self, testbed: Testbed) -> None:
+        self._auto, self._period_s = testbed.control.wake_periods == "auto", testbed.control.period_s
+        self.most = first_burst_periods(testbed)  # the tokens in a full bucket
+        self.length = SHORT_BURST_PERIODS if self._auto else self.most  # the periods of each later burst
+        self.spent = 0.0  # the tokens that the bucket lacks
+        self.used = 0  # the periods of the present burst so far
+        self.fruitless = 0  # the bursts since one woke a sensor
+        self.next_period = 0  # the pause lasts until this one
+        self.patient_until = 0  # the pause does not grow before this period
+        self.blind: Ints = np.zeros(
+            len(testbed.sensors), int
+        )  # each sensor's periods since it was last heard
+        self.vouched: Bools = np.zeros(
+            len(testbed.sensors), bool
+        )  # its waking has refilled the bucket already
 
-    def due(self, period: int) -> bool:
-        return self.length > 0 and period >= self.next_period
+    def periods_left(self, period: int) -> int:
+        """How many blind periods may follow in a row, from that one."""
+        if self.starts_at(period) > period:
+            return 0
+        tokens = int(self.most - self.spent)
+        may_be_long = self._auto and (not self.fruitless or period < self.patient_until)
+        return max(tokens if may_be_long else min(tokens, self.length - self.used), 0)
 
-    def note_period(self, period: int, gain_j: Floats) -> None:
-        self.used += 1
-        self.given_j = self.given_j + gain_j
-        if self.used >= self.length:
+    def starts_at(self, period: int) -> int:
+        """The first period, from that one on, in which a burst may go on or begin."""
+        lacking = (1 if self.used else self.length) - (self.most - self.spent)
+        return max(self.next_period, period + max(math.ceil(lacking / _EARNED), 0))
+
+    def note_blind_period(self, period: int, silent: Bools, silence_s: Floats) -> None:
+        """`silence_s` is NaN for a sensor that has not been heard in this run."""
+        if self._auto and not np.isnan(silence_s[silent]).all():
+            patience = (_PATIENCE_S - np.nanmin(silence_s[silent])) / self._period_s
+            self.patient_until = max(self.patient_until, period + int(patience))
+        self.spent, self.used, self.blind = self.spent + 1, self.used + 1, self.blind + silent
+        if not self.periods_left(period + 1):
             self.end(period)
 
-    def end(self, period: int) -> None:
-        pause = min(FIRST_PAUSE * 2 ** min(self.fruitless, _MOST_DOUBLINGS), LONGEST_PAUSE)
-        self.next_period = period + 1 + max(pause, _LEAST_PAUSE * self.length)
-        self.used, self.fruitless, self.given_j = 0, self.fruitless + 1, np.zeros_like(self.given_j)
+    def earn(self, periods: int) -> None:
+        """These periods were not blind."""
+        self.spent = max(self.spent - _EARNED * periods, 0)
+        if not self.spent and not self.fruitless:
+            self.vouched[:] = False
 
-    def note_success(self) -> None:
-        """A silent sensor spoke and asks, so waking works and the others deserve a new burst."""
-        self.used = self.fruitless = self.next_period = 0
-        self.given_j = np.zeros_like(self.given_j)
+    def end(self, period: int) -> None:
+        doublings = 0 if period < self.patient_until else min(self.fruitless, _MOST_DOUBLINGS)
+        self.next_period = period + 1 + min(FIRST_PAUSE * 2**doublings, LONGEST_PAUSE)
+        self.used, self.fruitless = 0, self.fruitless + 1
+
+    def note_heard(self, heard: Bools, *, overdue: Bools, asking: Bools) -> None:
+        """A sensor that speaks after blind charging is evidence that waking works, so the others get more.
+
+        One that was `overdue` refills the whole bucket, but only once, or a sensor that merely reports seldom
+        would keep the chargers on for good. One that asks earns back what it took, every time, since a node
+        that sends a packet for each charge may need that much for each.
+        """
+        woken = heard & (self.blind > 0)
+        if (first := woken & overdue & ~self.vouched).any() or (woken & asking).any():
+            tokens = self.most if first.any() else max(self.blind[woken & asking].max(), self.length)
+            self.spent, self.vouched = min(self.spent, max(self.most - tokens, 0.0)), self.vouched | first
+            self.used = self.fruitless = self.next_period = 0
+        self.blind = self.blind * ~heard

@@ -5,8 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from chargectl.config.checks import cautions
 from chargectl.config.schema import Testbed
+from chargectl.controller.core.wake_bursts import periods_to_fill
 from chargectl.controller.shutoff.polarity import polarity_cautions
 from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.shutoff.stops import Stops
@@ -40,6 +43,7 @@ def why_not_now(stops: Stops, lease: "Lease | None" = None) -> str | None:
 def all_cautions(config: Path, folder: Path, testbed: Testbed) -> Iterator[str]:
     """Warnings about the file itself, what earlier runs knew of its boards, and how slowly they switch."""
     yield from cautions(testbed)
+    yield from _short_bursts(testbed)
     yield from polarity_cautions(StateLocator.at(config, folder).note, testbed.wirings())
     for board in testbed.boards:
         if board.broker and not board.lease_s:
@@ -60,3 +64,14 @@ def all_cautions(config: Path, folder: Path, testbed: Testbed) -> Iterator[str]:
         )
     if store.redis_url and (1 - store.USABLE) * store.lease_s < off_s:
         yield f"{slow}, which could outlast the lease in Redis. Lengthen [store] lease_s."
+
+
+def _short_bursts(testbed: Testbed) -> Iterator[str]:
+    if (periods := testbed.control.wake_periods) in ("auto", 0):
+        return
+    needed = periods_to_fill(testbed)
+    if (longest := needed[np.isfinite(needed)].max(initial=0)) > periods:
+        yield (
+            f"wake_periods = {periods} is too short: even in free space, an empty sensor may need "
+            f'{math.ceil(longest)} periods to fill and speak. Use wake_periods = "auto".'
+        )

@@ -42,6 +42,7 @@ class Simulation:
         """`clock` times only the planner's budget."""
         testbed, rng = policy.testbed, np.random.default_rng([seed, 1])
         self._testbed, self._seed, self.policy = testbed, seed, policy
+        self._starts_empty = world.imperfections.start_empty
         self.room = Room(testbed, world, rng, 0.0)
         self._sensors = Sensors(self.room, world.imperfections, testbed.control.period_s, rng)
         self.controller = Controller.of_policy(policy, clock)
@@ -61,8 +62,8 @@ class Simulation:
         return self._run(max_periods, on_period, is_round=True, stride=1)
 
     def lifetime(self, periods: int, on_period: Callable[[Core], None] = lambda core: None) -> Run:
-        """From full sensors, for that many periods."""
-        self.room.fill()
+        """For that many periods, from full sensors unless the world has them start empty."""
+        self.room.empty() if self._starts_empty else self.room.fill()
         samples = min(_MOST_SAMPLES, _MOST_SAMPLED_LEVELS // len(self.room.capacity))
         return self._run(periods, on_period, is_round=False, stride=math.ceil(periods / samples))
 

@@ -20,6 +20,7 @@ PLANNERS = Plugins(
         "genetic": "chargectl.controller.planners.baselines.genetic:Genetic",
         "exact": "chargectl.controller.planners.baselines.exact:Exact",
         "random": "chargectl.controller.planners.baselines.random:Random",
+        "thermostat": "chargectl.controller.planners.baselines.thermostat:Thermostat",
         "all-on": "chargectl.controller.planners.baselines.all_on:AllOn",
     },
     method="plan",

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from chargectl.controller.core.messages import Grounds, Proposal
+from chargectl.controller.core.messages import Proposal
 from chargectl.controller.planners import wgp
-from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem, Schedule, abilities_of
+from chargectl.controller.planners.problem import Deadline, Planner, Problem, Schedule, abilities_of
 from chargectl.controller.planners.search.reach import best_set, why_unfilled
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.controller.policy.planner_policy import PlannerPolicy, first_of
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.policy.probing import with_probes
-from chargectl.controller.policy.waking import for_the_silent
 from chargectl.model.arrays import Floats, Ints
 from chargectl.model.net_energy import Net, net_of
 from chargectl.model.radio import Model
@@ -25,12 +24,6 @@ _HOPE_SD = 2  # A learned harvest may be too low by this many standard deviation
 
 class Fill(PlannerPolicy):
     _last_net: Model | None = None
-
-    def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
-        return self._proposal(request, self._planner, self.testbed.control.planner, deadline)
-
-    def stand_in(self, request: PlanRequest) -> Proposal:
-        return self._proposal(request, wgp.Wgp(), "wgp", AT_ONCE)
 
     def periods_left(self, request: PlanRequest, deadline: Deadline) -> int | None:
         """For a planner that looks only one period ahead, WGP's length stands in."""
@@ -62,19 +55,16 @@ class Fill(PlannerPolicy):
             self._last_net = last = net_of(gross, uses)
         return last
 
-    def _proposal(self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline) -> Proposal:
-        situation, grounds = request.situation, Grounds.SENSORS_ASK
-        if situation.burst and not situation.asking.any():
-            situation = for_the_silent(situation, situation.burst, self._posed.capacity)
-            grounds = Grounds.WAKING
-            request = replace(request, situation=situation)
-        problem = self._problem(request)
+    def _proposal(
+        self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline, stands_in: bool = False
+    ) -> Proposal:
+        situation, problem = request.situation, self._problem(request)
         if not len(problem.asking):
             return self._nothing(request)
 
         problem = self._with_steps(problem, request, planner)
         schedule = planner.plan(problem, deadline)
-        proposal = first_of(_most_urgent_first(schedule, problem), problem, request, by=by, grounds=grounds)
+        proposal = first_of(_most_urgent_first(schedule, problem), problem, request, by=by)
         if _is_whole(schedule, problem):
             proposal = replace(proposal, periods_left=len(schedule))
         stuck = problem.short(problem.missing) & (not schedule.runs)
@@ -84,7 +74,7 @@ class Fill(PlannerPolicy):
             if stuck.any() and situation.all_available and (losers := _net_losers(problem, situation.probes)):
                 return replace(proposal, hopeless=losers)
             return with_probes(proposal, request, learner, stuck=stuck, seed=self.seed)
-        if stuck.any() and situation.all_available and grounds is Grounds.SENSORS_ASK:
+        if stuck.any() and situation.all_available:
             alone = problem.model.alone()
             return replace(
                 proposal, hopeless={int(s): why_unfilled(problem, s, alone) for s in problem.asking}

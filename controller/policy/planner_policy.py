@@ -1,17 +1,28 @@
 """What the goals share: posing a situation to a planner, and taking the next set from its answer."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.messages import Grounds, Proposal
+from chargectl.controller.core.messages import Proposal
+from chargectl.controller.planners import wgp
 from chargectl.controller.planners.phase_steps import StepChoices, narrowed
-from chargectl.controller.planners.problem import Planner, Problem, Schedule, abilities_of, pose
+from chargectl.controller.planners.problem import (
+    AT_ONCE,
+    Deadline,
+    Planner,
+    Problem,
+    Schedule,
+    abilities_of,
+    pose,
+)
 from chargectl.controller.planners.registry import MakePlanner, make_planner
 from chargectl.controller.planners.time_limits import next_set
 from chargectl.controller.policy.policy import PlanRequest, Policy
+from chargectl.controller.policy.waking import Waking
 
 
 class PlannerPolicy(Policy):
@@ -21,6 +32,23 @@ class PlannerPolicy(Policy):
         self._posed = pose(testbed, model)
         self._planner = make(testbed.control.planner, model)
         self._stepping = StepChoices(testbed)
+        self._waking = Waking(testbed, seed)
+
+    def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
+        name = self.testbed.control.planner
+        return self._blind(request) or self._proposal(request, self._planner, name, deadline)
+
+    def stand_in(self, request: PlanRequest) -> Proposal:
+        return self._blind(request) or self._proposal(request, wgp.Wgp(), "wgp", AT_ONCE, stands_in=True)
+
+    @abstractmethod
+    def _proposal(
+        self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline, stands_in: bool = False
+    ) -> Proposal:
+        """What that planner would have on for the sensors that ask."""
+
+    def _blind(self, request: PlanRequest) -> Proposal | None:
+        return self._waking.propose(request, may_vary=abilities_of(self._planner).allows_probes)
 
     def _next_period(self, request: PlanRequest, **of_the_goal: Any) -> Problem:
         situation = request.situation
@@ -45,9 +73,7 @@ class PlannerPolicy(Policy):
         return Proposal(on=on, by=by, knowledge=request.knowledge, periods_left=0)
 
 
-def first_of(
-    schedule: Schedule, problem: Problem, request: PlanRequest, *, by: str, grounds: Grounds
-) -> Proposal:
+def first_of(schedule: Schedule, problem: Problem, request: PlanRequest, *, by: str) -> Proposal:
     """The first set that needs no resting charger."""
     on, steps = narrowed(next_set(schedule, problem, problem.resting), problem)
-    return Proposal(on=on.copy(), steps=steps, by=by, grounds=grounds, knowledge=request.knowledge)
+    return Proposal(on=on.copy(), steps=steps, by=by, knowledge=request.knowledge)

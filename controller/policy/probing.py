@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from chargectl.controller.core.messages import Grounds, Proposal
+from chargectl.controller.core.messages import Proposal
 from chargectl.controller.planners.search.reach import best_set
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.model.arrays import Bools, Floats
@@ -26,11 +26,11 @@ def with_probes(
 
     A trial is chosen with every charger at phase step 0, so it must not inherit the planner's steps.
     """
-    situation, blind = request.situation, proposal.grounds is Grounds.WAKING
+    situation = request.situation
     if request.retest is not None:
         return replace(proposal, on=np.arange(len(proposal.on)) == request.retest, steps=None, by="probe")
     starving = stuck if stuck.any() else situation.starving
-    if not starving.any() or (situation.probed_last and not stuck.any() and not blind):
+    if not starving.any() or (situation.probed_last and not stuck.any()):
         return proposal
     sensor = int(np.where(starving, situation.probes, np.inf).argmin())
     strength = learner.links.powers(sensor=sensor)
@@ -45,7 +45,7 @@ def with_probes(
     )
     if not on.any():
         on = _probe(strength, cycle, limits, np.random.default_rng([seed, situation.period]))
-    if not on.any() and situation.all_available and not blind and not situation.resting.any():
+    if not on.any() and situation.all_available and not situation.resting.any():
         reason = "the limits allow no charger to be on"
         return replace(proposal, hopeless=dict.fromkeys(np.flatnonzero(starving).tolist(), reason))
     return replace(proposal, on=on, steps=None, by="probe", probe_for=sensor)

@@ -5,15 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from chargectl.controller.core.consumption import SURGES
-from chargectl.controller.core.messages import Grounds, Proposal, Situation
+from chargectl.controller.core.messages import Proposal, Situation
 from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
-from chargectl.controller.planners import wgp
-from chargectl.controller.planners.problem import AT_ONCE, Deadline, Planner, Problem, abilities_of
+from chargectl.controller.planners.problem import Deadline, Planner, Problem, abilities_of
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.controller.policy.planner_policy import PlannerPolicy, first_of
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.policy.probing import with_probes
-from chargectl.controller.policy.waking import for_the_silent
 from chargectl.model.arrays import Bools, Floats
 
 _LARGEST_RESERVE = 0.5  # At most this share of the usable store is kept in hand for bursts of consumption.
@@ -27,32 +25,21 @@ _SILENT_SERVICE_PERIODS = 20  # A sensor is served this long after it falls sile
 
 
 class Sustain(PlannerPolicy):
-    def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
-        return self._proposal(request, self._planner, self.testbed.control.planner, deadline, asks_below=1.0)
-
-    def stand_in(self, request: PlanRequest) -> Proposal:
-        return self._proposal(request, wgp.Wgp(), "wgp", AT_ONCE, asks_below=_STAND_IN_BELOW)
-
     def _proposal(
-        self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline, *, asks_below: float
+        self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline, stands_in: bool = False
     ) -> Proposal:
         situation = request.situation
-        woken = self._served_while_silent(situation) & situation.asking.any()
-        grounds = Grounds.SENSORS_ASK
-        if situation.burst and (situation.silent & ~woken).any():
-            woken, grounds = situation.silent, Grounds.WAKING
-        if situation.halted or not (situation.asking.any() or woken.any()):
+        if situation.halted or not situation.asking.any():
             return self._nothing(request)
 
+        woken, asks_below = self._served_while_silent(situation), _STAND_IN_BELOW if stands_in else 1.0
         problem = self._with_steps(self._problem(request, woken, asks_below), request, planner)
         schedule = planner.plan(problem, deadline)
-        proposal = first_of(schedule, problem, request, by=by, grounds=grounds)
+        proposal = first_of(schedule, problem, request, by=by)
         if schedule.outlook:
             proposal = replace(proposal, given_up=self._as_measured(schedule.outlook.given_up, situation))
         if (learner := self.learning.learner) is None or not abilities_of(planner).allows_probes:
             return proposal
-        if situation.burst and not situation.asking.any():
-            request = replace(request, situation=for_the_silent(situation, situation.burst, problem.capacity))
         return with_probes(proposal, request, learner, stuck=np.zeros_like(woken), seed=self.seed)
 
     def _drain_w(self, request: PlanRequest) -> Floats:
@@ -77,10 +64,11 @@ class Sustain(PlannerPolicy):
 
     def _served_while_silent(self, situation: Situation) -> Bools:
         """The sensors that have fallen silent in this run, and whose turn it is to be served all the same."""
-        if not situation.silent.any():
-            return situation.silent
+        wake_periods = self.testbed.control.wake_periods
+        if wake_periods == "auto" or not situation.silent.any():  # under "auto", waking sees to them
+            return np.zeros_like(situation.silent)
         periods, pause = situation.silence_s / self.testbed.control.period_s, FIRST_PAUSE
-        length = max(_SILENT_SERVICE_PERIODS, self.testbed.control.wake_periods)
+        length = max(_SILENT_SERVICE_PERIODS, wake_periods)
         while pause < LONGEST_PAUSE and (past := periods >= length + pause).any():
             periods = np.where(past, periods - length - pause, np.where(periods < length, 0, np.nan))
             pause = 2 * pause

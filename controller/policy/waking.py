@@ -1,24 +1,103 @@
-"""What to ask for on behalf of sensors that are too empty to speak."""
+"""Which set to switch on for sensors that are too empty to speak.
 
-from dataclasses import replace
+A real harvester needs far more power than its data sheet's threshold, so they get the most that the limits
+allow. If one stays dark for too long, the waves may be cancelling there, and the sets are varied. The same
+kind of sets show whether the chargers have any effect at all.
+"""
+
+from functools import cached_property
 
 import numpy as np
 
-from chargectl.controller.core.messages import Burst, Situation
-from chargectl.model.arrays import Floats
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.messages import Grounds, Proposal, Situation
+from chargectl.controller.core.outage import STEADY_TEST_PERIODS
+from chargectl.controller.core.reachability import FIRST_PAUSE
+from chargectl.controller.core.wake_bursts import SHORT_BURST_PERIODS, periods_to_fill
+from chargectl.controller.planners.search.climbing import climb_in_bulk
+from chargectl.controller.policy.policy import PlanRequest
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.limits import SetLimits
+from chargectl.model.radio import Model
 
-_LEAST_MISSING = 0.1  # A sensor that is still silent lacks at least this share, whatever the model says.
+_LATE = 3  # A sensor is late after this many times the periods that the file's figures give it.
+_LATEST_S = 1200.0  # It is late by then in any case, as is one whose position is unknown.
+_VARIED_SHARE = 0.7  # A varied set has each charger on with this chance.
+_URGENT_PERIODS = 3  # An awake sensor that would be down this soon comes before the silent ones.
 
 
-def for_the_silent(situation: Situation, burst: Burst, capacity: Floats) -> Situation:
-    """The situation as if the silent sensors asked, having been empty when the burst began."""
-    missing = np.maximum(capacity - burst.given_j, _LEAST_MISSING * capacity) * situation.silent
-    # The sensor with the fewest probes is probed next, so one in turn is given one fewer than the rest.
-    turns = np.roll(np.arange(len(capacity)) > 0, situation.period)
-    return replace(
-        situation,
-        missing=missing,
-        # Every second burst is spent on probes, since the model has had its turn and may be wrong.
-        starving=situation.silent & bool(burst.number % 2),
-        probes=turns + burst.number // 2,
-    )
+class Waking:
+    def __init__(self, testbed: Testbed, seed: int) -> None:
+        self._testbed, self._seed = testbed, seed
+        self._capacity, self._floor = build.capacities(testbed), build.floors(testbed)
+
+    def propose(self, request: PlanRequest, *, may_vary: bool) -> Proposal | None:
+        """None if the period is neither to be a blind one, nor a test of the chargers' supply."""
+        situation = request.situation
+        if situation.halted or (situation.blind_periods is None and situation.outage_periods is None):
+            return None
+        rng = np.random.default_rng([self._seed, situation.period])
+        limits = situation.limits.without(situation.unable_to_probe)
+        if situation.blind_periods is not None:
+            on = self._for_the_silent(request, situation.blind_periods, limits, rng, may_vary=may_vary)
+            if on.any() and not self._would_starve_another(on, situation, request.knowledge.model):
+                return Proposal(
+                    on=on, by="wake", grounds=Grounds.WAKING, knowledge=request.knowledge, periods_left=0
+                )
+        if (age := situation.outage_periods) is None or not may_vary:
+            return None
+        on = limits.trim(np.ones_like(situation.on), rng.random(len(situation.on)))
+        if situation.period % 2:
+            on = _varied(on, limits, rng)
+        is_due = age <= STEADY_TEST_PERIODS or age % (FIRST_PAUSE + SHORT_BURST_PERIODS) < SHORT_BURST_PERIODS
+        return Proposal(on=on & is_due, by="probe", knowledge=request.knowledge, periods_left=0)
+
+    def _for_the_silent(
+        self,
+        request: PlanRequest,
+        blind_periods: Ints,
+        limits: SetLimits,
+        rng: np.random.Generator,
+        *,
+        may_vary: bool,
+    ) -> Bools:
+        situation, model = request.situation, request.knowledge.model
+        # A sensor that has been heard fell silent near its floor, and any other may be quite empty.
+        was_heard = ~np.isnan(situation.silence_s)
+        missing = self._capacity - np.where(was_heard, np.minimum(situation.reading, self._floor), 0)
+        late = situation.silent & (blind_periods >= self._late_after * missing / self._capacity)
+        # Where a limit forbids some chargers, the sensors take turns to have their own preferred.
+        sensors = np.flatnonzero(late if late.any() else situation.silent)
+        alone = model.take(sensors[[situation.period % len(sensors)]]).alone()[:, 0]
+        preferred = alone + 1e-12 * rng.random(len(alone))
+        on = limits.trim(np.ones_like(situation.on), preferred)
+        knows_the_room = not model.estimated or was_heard[situation.silent].all()
+        if may_vary and late.any() and not (knows_the_room and situation.period % 2):
+            on = _varied(on, limits, rng)
+        elif may_vary and knows_the_room:
+            weights = rng.random(len(sensors)) ** 2 / missing[sensors]  # so that no sensor is always left out
+            on = climb_in_bulk(
+                model.take(sensors), limits, on, cap=missing[sensors], weights=weights, rng=rng
+            )
+        return on
+
+    @cached_property
+    def _late_after(self) -> Floats:
+        """In periods, from empty."""
+        return np.minimum(_LATE * periods_to_fill(self._testbed), _LATEST_S / self._testbed.control.period_s)
+
+    def _would_starve_another(self, on: Bools, situation: Situation, model: Model) -> bool:
+        uses = situation.drain_w * self._testbed.control.period_s
+        above = situation.stored - self._floor
+        urgent = situation.asking & (above > 0) & (above < _URGENT_PERIODS * uses)
+        return bool(urgent.any() and (model.energy(on[None])[0] < uses)[urgent].any())
+
+
+def _varied(usual: Bools, limits: SetLimits, rng: np.random.Generator) -> Bools:
+    """A random permitted set, which is neither empty nor the `usual` one unless there is little choice."""
+    for _ in range(8):
+        on = limits.trim(rng.random(len(usual)) < _VARIED_SHARE, rng.random(len(usual)))
+        if on.any() and not np.array_equal(on, usual):
+            return on
+    return usual

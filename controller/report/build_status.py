@@ -12,8 +12,11 @@ from chargectl.controller.report.charger_reasons import ChargerReasons
 from chargectl.controller.report.evidence import why_unserved
 from chargectl.controller.report.sensor_conditions import (
     at_capacity,
+    being_woken,
+    burst_ends_in_s,
     conditions,
     need_ranks,
+    next_burst_in_s,
     recent_harvest_w,
     time_until_down,
 )
@@ -25,6 +28,7 @@ from chargectl.controller.report.status import (
     Summary,
     Surroundings,
     Switch,
+    WakingStatus,
 )
 from chargectl.controller.report.words import duration
 from chargectl.model.arrays import Floats
@@ -53,6 +57,7 @@ def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
         "full": int((core.estimates.satisfied & core.estimates.seen).sum()),
         "at_capacity": int(at_capacity(core, now).sum()),
         "asking": int(core.asking(now).sum()),
+        "waking": _waking(core, now, surroundings.get("time", now)),
         "eta_s": _time_to_full(core, now),
         "down": int(core.estimates.down(knowledge.noise_j).sum()),
         "radiated_j": round(float(core.totals.radiated_j(now).sum()), 3),
@@ -85,6 +90,14 @@ def describe_switch(core: Core, now: float, time: float) -> Switch:
         known = SetNames(core.testbed).steps(relays.confirmed == ON, relays.steps.confirmed)
         switch["phase_step"] = {name: None if step < 0 else step for name, step in known.items()}
     return switch
+
+
+def _waking(core: Core, now: float, time: float) -> WakingStatus | None:
+    if not (sensors := being_woken(core, now)):
+        return None
+    if core.blind and not core.interlock.halted:
+        return WakingStatus(sensors=sensors, until=round(time + burst_ends_in_s(core, now), 2), next=None)
+    return WakingStatus(sensors=sensors, until=None, next=round(time + next_burst_in_s(core, now), 2))
 
 
 def _time_to_full(core: Core, now: float) -> float | None:

@@ -7,10 +7,16 @@ import numpy as np
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.report.charger_effects import ChargerEffects
-from chargectl.controller.report.evidence import why_dead
-from chargectl.controller.report.sensor_conditions import at_capacity, time_until_down
+from chargectl.controller.report.evidence import NO_EFFECT, why_dead
+from chargectl.controller.report.sensor_conditions import (
+    at_capacity,
+    being_woken,
+    burst_ends_in_s,
+    next_burst_in_s,
+    time_until_down,
+)
 from chargectl.controller.report.status import Mode
-from chargectl.controller.report.words import counted, duration
+from chargectl.controller.report.words import counted, duration, some
 
 _HALTS: dict[Reason, tuple[Mode, str]] = {
     Reason.STOPPED: ("stopped", "an emergency stop is in force until: ctl resume"),
@@ -42,8 +48,9 @@ class ChargerReasons:
             if core.scripted:
                 return "charging", self._script()
             if core.blind:
-                silent = int((~core.estimates.fresh(self._now)).sum())
-                return "waking", f"charging blind for {counted(silent, 'silent sensor')}"
+                return "waking", self._waking()
+            if core.outage.declared_for:
+                return "charging", f"{NO_EFFECT}. They are being tried"
             if core.testbed.control.goal == "sustain":
                 return "charging", f"keeping sensors alive; {self._neediest()}"
             return "charging", f"{int(asking.sum())} of {counted(len(asking), 'sensor')} ask for energy"
@@ -53,7 +60,7 @@ class ChargerReasons:
             return "charging", "the phase steps are being set"
         if core.planned.any() and self._now >= core.interlock.charge_until:
             return "quiet", _PLAIN[Reason.QUIET]
-        return "idle", self._script() if core.scripted else self._why_idle()
+        return "idle", self._script() if core.scripted else self._why_idle() + self._next_burst()
 
     def charger(self, number: int) -> str:
         core, reason = self._core, Reason(self._verdict[number])
@@ -122,6 +129,23 @@ class ChargerReasons:
         name = core.testbed.sensors[int(seconds.argmin())].id
         return f"{name} has least in hand, {duration(seconds.min())}" if seconds.min() else f"{name} is down"
 
+    def _waking(self) -> str:
+        if not (silent := being_woken(self._core, self._now)):
+            return "every sensor has woken, and the period of blind charging runs to its end"
+        longest = duration(burst_ends_in_s(self._core, self._now))
+        whom = f"{counted(len(silent), 'silent sensor')} ({some(silent, 4)})"
+        return f"charging blind for {whom}, for up to {longest} more"
+
+    def _next_burst(self) -> str:
+        core = self._core
+        if (
+            not core.interlock.conditions.connected
+            or core.relays.failed.all()
+            or not being_woken(core, self._now)
+        ):
+            return ""
+        return f"; the silent are next charged blind in {duration(next_burst_in_s(core, self._now))}"
+
     def _why_idle(self) -> str:
         core, fresh = self._core, self._core.estimates.fresh(self._now)
         if not fresh.any():
@@ -133,6 +157,8 @@ class ChargerReasons:
             )
         if core.relays.failed.all():
             return "no board can be used"
+        if core.outage.declared_for:
+            return f"{NO_EFFECT}. They are tried now and then"
         if not core.estimates.short(self._now).any():
             state = "is full" if at_capacity(core, self._now)[fresh].all() else "has enough for now"
             return f"every sensor {state}" if fresh.all() else f"every sensor that reports {state}"

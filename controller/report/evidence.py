@@ -14,6 +14,9 @@ if TYPE_CHECKING:  # `ctl plan` uses this file, and should not have to import th
     from chargectl.controller.core.core import Core
 
 
+NO_EFFECT = "no charger has any effect: check their supply"
+
+
 def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
     """The evidence against each charger that is taken for dead."""
     texts = {}

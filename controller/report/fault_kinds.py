@@ -14,6 +14,7 @@ class FaultKind(StrEnum):
 
     BOARD = auto()
     RELAY = auto()
+    OUTAGE = auto()
     DEAD = auto()
     SILENT = auto()
     PAYLOAD = auto()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from chargectl.controller.core.core import Core
-from chargectl.controller.report.evidence import why_dead, why_short, why_unreachable
+from chargectl.controller.report.evidence import NO_EFFECT, why_dead, why_short, why_unreachable
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.sensor_conditions import time_until_down
 from chargectl.controller.report.words import duration
@@ -14,6 +14,10 @@ _SOON_S, _SOON_PERIODS = 3600.0, 180  # One that is not being served gets the sh
 
 def core_faults(core: Core, now: float) -> Faults:
     estimates, sensors, found = core.estimates, core.testbed.sensors, Faults()
+    if core.outage.declared_for:
+        found[FaultKind.OUTAGE, ""] = (
+            f"{NO_EFFECT}. The relays switch, but no sensor has gained anything from them"
+        )
     for number, evidence in why_dead(core.testbed, core.knowledge).items():
         charger = core.testbed.chargers[number].id
         found[FaultKind.DEAD, charger] = (
@@ -24,8 +28,8 @@ def core_faults(core: Core, now: float) -> Faults:
         found[FaultKind.UNREACHABLE, sensor] = (
             f'sensor "{sensor}" is unreachable: {why_unreachable(core, number)}'
         )
-    overdue = ~estimates.fresh(now) & (estimates.seen | (now - core.started_at > estimates.stale_after_s))
-    for number in np.flatnonzero(overdue).tolist():
+
+    for number in np.flatnonzero(core.overdue(now)).tolist():
         sensor, limit = sensors[number].id, duration(estimates.stale_after_s[number])
         how = "is stale" if estimates.seen[number] else "has never been seen"
         found[FaultKind.SILENT, sensor] = (

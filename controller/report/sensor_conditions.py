@@ -65,3 +65,23 @@ def time_until_down(core: Core, now: float) -> Floats:
     return np.where(
         estimates.down(core.knowledge.noise_j), 0, np.where(estimates.fresh(now), seconds, np.nan)
     )
+
+
+def burst_ends_in_s(core: Core, now: float) -> float:
+    """The longest that the present burst of blind charging may go on, unless a sensor wakes."""
+    bursts, interlock = core.interlock.bursts, core.interlock
+    periods = bursts.periods_left(core.period)
+    return max(interlock.charge_until - now, 0) + periods * core.testbed.control.period_s
+
+
+def next_burst_in_s(core: Core, now: float) -> float:
+    control = core.testbed.control
+    to_boundary_s = max(core.interlock.charge_until + control.quiet_s - now, 0)
+    return to_boundary_s + (core.interlock.bursts.starts_at(core.period) - core.period) * control.period_s
+
+
+def being_woken(core: Core, now: float) -> list[str]:
+    """The ids of the silent sensors, if they are to be woken at all."""
+    if not core.testbed.control.wake_periods:
+        return []
+    return [core.testbed.sensors[number].id for number in np.flatnonzero(~core.estimates.fresh(now))]

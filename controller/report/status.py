@@ -63,6 +63,12 @@ class FaultStatus(TypedDict):
     since: float
 
 
+class WakingStatus(TypedDict):
+    sensors: list[str]  # the silent ones
+    until: float | None  # the latest end of the present burst, in Unix seconds; None between bursts
+    next: float | None  # the earliest start of the next burst; None during one
+
+
 class Surroundings(TypedDict):
     """What only the daemon knows. Times are Unix seconds."""
 
@@ -104,6 +110,7 @@ class Summary(Surroundings):
     at_capacity: int  # how many are full now, by a fresh reading
     asking: int
     eta_s: float | None
+    waking: WakingStatus | None  # None if no sensor is silent, or wake_periods is 0
     down: int
     radiated_j: float  # in all runs
 

@@ -44,6 +44,14 @@ def _charger(status: Mapping[str, Any], charger: Mapping[str, Any]) -> str:
 
 def _sensor(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
     name, note = sensor["id"], f" {sensor['problem']}." if sensor.get("problem") else ""
+    if (waking := status.get("waking")) and name in waking["sensors"]:
+        when = duration(max((waking["until"] or waking["next"]) - status["time"], 0))
+        blind = (
+            f"being charged blind, for up to {when} more"
+            if waking["until"]
+            else f"next charged blind in {when}"
+        )
+        note += f" It is {blind}."
     if sensor["telemetry"] == "never":
         broker = "" if status["broker"]["connected"] else " The broker is not connected."
         return (

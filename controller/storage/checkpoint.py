@@ -27,6 +27,8 @@ _CONSUMPTION = _under(
     "given mean_w variance scatter usual surge_j surprises falls span unbroken",
 )
 _GROWING = _under("timeline", "timeline", "starts sets rates doubts")  # these have no fixed shape
+_SINCE_VERSION_3 = _under("waking", "interlock.bursts", "spent patient_until blind vouched")
+_SINCE_VERSION_3 |= _under("outage", "outage", "sums_j missed arrived missed_now fruitless declared_for")
 _SINCE_VERSION_2 = _CONSUMPTION | {
     "estimates.gap_s": "estimates.gap_s",
     "timeline.unknown_until": "timeline.unknown_until",
@@ -49,7 +51,6 @@ _SINCE_VERSION_1 = {
     "waking.used": "interlock.bursts.used",
     "waking.bursts": "interlock.bursts.fruitless",
     "waking.next_at": "interlock.bursts.next_period",
-    "waking.given": "interlock.bursts.given_j",
     "switching.barred_until": "interlock.rest_until",
     "switching.latency_s": "interlock.latency_s",
     "switching.offs_at": "relays.last_off_at",
@@ -65,7 +66,7 @@ _CONDITIONS = ("stopped", "connected", "leader")
 
 
 def _paths(core: Core, version: int) -> dict[str, str]:
-    later = _SINCE_VERSION_2 if version > 1 else {}
+    later = (_SINCE_VERSION_2 if version > 1 else {}) | (_SINCE_VERSION_3 if version > 2 else {})
     return _SINCE_VERSION_1 | later | (_WITH_PHASE_STEPS if core.relays.steps.exist else {})
 
 

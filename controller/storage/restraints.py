@@ -28,6 +28,8 @@ class _Bursts(SavedFields):
     used: int
     fruitless: int
     periods_left: int
+    spent: float
+    patient_for: int  # periods
 
 
 class _GivenUp(SavedFields):
@@ -43,13 +45,16 @@ class SavedRestraints(SavedDocument):
     resting_s: dict[str, float | None]  # None for a charger that may have been on
     relays: dict[str, RelayIdentity]  # the relay of each charger in held_off_s or resting_s
     bursts: _Bursts
-    layout: int  # a checksum: once anything has been moved, a sensor that was given up deserves a new try
+    layout: int  # a checksum: after any edit that may help it, a sensor that was given up deserves a new try
     given_up: dict[str, _GivenUp]
 
     @model_validator(mode="before")
     @classmethod
     def _from_version_1(cls, data: Any) -> Any:
-        return data | {"relays": {}} if isinstance(data, dict) and data.get("version") == 1 else data
+        if not (isinstance(data, dict) and data.get("version") == 1 and isinstance(data.get("bursts"), dict)):
+            return data
+        bursts = data["bursts"] | {"spent": data["bursts"].get("used"), "patient_for": 0}
+        return data | {"relays": {}, "bursts": bursts}
 
     def away_s(self, now: float) -> float:
         """The time that has surely passed since these were saved."""
@@ -89,9 +94,13 @@ def save_restraints(core: Core, now: float, absent: Sequence[Restraint] = ()) ->
         },
         relays={r.name: r.relay for r in restraints if r.relay},
         bursts=_Bursts(
-            used=bursts.used, fruitless=bursts.fruitless, periods_left=bursts.next_period - core.period
+            used=bursts.used,
+            fruitless=bursts.fruitless,
+            periods_left=bursts.next_period - core.period,
+            spent=bursts.spent,
+            patient_for=bursts.patient_until - core.period,
         ),
-        layout=_layout(core.testbed) if reachability.unreachable.any() else 0,
+        layout=_layout(core.testbed, version=2) if reachability.unreachable.any() else 0,
         given_up={
             sensors[n].id: _GivenUp(
                 pause=int(reachability.pause[n]), periods_left=int(reachability.retry_at[n] - core.period)
@@ -150,7 +159,12 @@ def restore_back_offs(core: Core, saved: SavedRestraints, now: float, *, whole_r
     bursts = interlock.bursts
     bursts.used, bursts.fruitless = saved.bursts.used, saved.bursts.fruitless
     bursts.next_period = period_then + saved.bursts.periods_left
-    if saved.given_up and not whole_round and saved.layout == _layout(testbed):
+    bursts.spent, bursts.patient_until = (
+        min(saved.bursts.spent, bursts.most),
+        period_then + saved.bursts.patient_for,
+    )
+    bursts.earn(core.period - period_then)
+    if saved.given_up and not whole_round and saved.layout == _layout(testbed, saved.version):
         for number, sensor in enumerate(testbed.sensor_ids):
             if entry := saved.given_up.get(sensor):
                 core.reachability.wait(number, pause=entry.pause, until=period_then + entry.periods_left)
@@ -161,8 +175,13 @@ def assume_the_worst(core: Core, now: float) -> None:
     interlock = core.interlock
     if core.testbed.limits.max_on_s:
         interlock.rest(slice(None), until=now + interlock.rest_s)
+    interlock.bursts.spent = interlock.bursts.most
     interlock.bursts.end(core.period)
 
 
-def _layout(testbed: Testbed) -> int:
-    return zlib.crc32(repr(fingerprints(testbed)).encode())
+def _layout(testbed: Testbed, version: int) -> int:
+    """A checksum of the settings that bear on charging. That of version 1 covered only where things stand."""
+    if version == 1:
+        return zlib.crc32(repr(fingerprints(testbed)).encode())
+    settings = testbed.model_dump_json(exclude={"mqtt", "http", "store"}, exclude_defaults=True)
+    return zlib.crc32(settings.encode())

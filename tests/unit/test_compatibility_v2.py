@@ -70,7 +70,8 @@ def test_the_estimates_with_consumption_and_totals(record):
 
 def test_the_restraints_and_the_note_of_the_wiring(record):
     restraints = SavedRestraints.unpack(record.live("restraints"))
-    assert restraints.model_dump().items() >= (VALUES["restraints"] | {"version": restraints.version}).items()
+    stored = restraints.model_dump(exclude={"bursts": {"spent", "patient_for"}})
+    assert stored.items() >= (VALUES["restraints"] | {"version": restraints.version}).items()
     assert restraints.held_off_s["c3"] > 3500
     (board,) = newest_note([Path("wiring.json")]).boards
     assert (board.id, board.read_back, board.may_be_on, board.wiring().board.channels) == (

@@ -12,11 +12,12 @@ from chargectl.config.tables.energies import read_energies
 from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import LoadNotes, folder_of, with_last_run
 from chargectl.controller.cli.output import report
+from chargectl.controller.core.wake_bursts import first_burst_periods
 from chargectl.controller.daemon.start_checks import all_cautions
 from chargectl.controller.experiments.sustain_plan import plan_sustain
 from chargectl.controller.planners.registry import make_planner
 from chargectl.controller.report.evidence import why_short
-from chargectl.controller.report.words import counted, some
+from chargectl.controller.report.words import counted, duration, some
 from chargectl.drivers.mqtt import Connection
 from chargectl.model import build
 
@@ -50,11 +51,17 @@ def command(
         f"{config} is valid: {', '.join(counted(count, key[:-1]) for key, count in sizes.items())}. "
         f"Its state is kept in {folder}"
     ]
+    if first_wake_s := first_burst_periods(testbed) * testbed.control.period_s:
+        lines.append(
+            f"Silent sensors are charged blind for up to {duration(first_wake_s)} at first, and as "
+            "long again after each that wakes. After that, blind charging takes at most a fifth of the time."
+        )
     document = {
         "valid": True,
         "name": testbed.name,
         **sizes,
         "state": str(folder),
+        "first_wake_s": first_wake_s,
         "errors": [],
         "warnings": notes.warnings + warnings,
         "tables": [table.document() for table in notes.tables],

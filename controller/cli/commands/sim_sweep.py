@@ -21,7 +21,7 @@ from chargectl.controller.experiments.sweep import (
 )
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.controller.record.export import write_csv
-from chargectl.sim.channels import WORLDS
+from chargectl.sim.world import WORLD_NAMES
 
 _MOST = {"chargers": MAX_CHARGERS, "sensors": MAX_SENSORS, "capacity": 1e9}
 
@@ -33,7 +33,7 @@ def command(
     ] = None,
     planners: options.Planners = "refined,wgp,genetic,greedy,random",
     world: Annotated[
-        str | None, typer.Option(metavar="NAME", help=f"Run the closed loop in it: {', '.join(WORLDS)}.")
+        str | None, typer.Option(metavar="NAME", help=f"Run the closed loop in it: {', '.join(WORLD_NAMES)}.")
     ] = None,
     imperfections: options.Imperfections = None,
     model: Annotated[ModelWithoutFile, typer.Option(help="The radio model.")] = "learned",

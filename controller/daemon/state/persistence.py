@@ -98,7 +98,12 @@ class StatePersistence:
             self._has_period = writer.writable
             if writer.wants_learned(now):
                 writer.save_learned(now, self._planning.between_studies(save_learned))
-            if writer.wants_checkpoint(now) and self._core.proposal and not self._planning.busy:
+            if (
+                writer.wants_checkpoint(now)
+                and self._core.proposal
+                and not self._planning.busy
+                and not self._core.outage.held
+            ):
                 self._add_checkpoint(now)
 
     def store_restraints(self, now: float) -> Future[bool]:

@@ -94,7 +94,9 @@ class Handover:
 
     def live(self) -> dict[str, bytes]:
         """The same state, packed as the store would give it to the next run."""
-        live = {"estimates": self.estimates.pack(), "restraints": self.restraints.pack()}
+        # A reload may take up an edited curve or table, so every sensor that was given up gets a new try.
+        retried = self.restraints.model_copy(update={"given_up": {}})
+        live = {"estimates": self.estimates.pack(), "restraints": retried.pack()}
         if self.learned.done() and not self.learned.exception() and (arrays := self.learned.result()):
             live["learned"] = pack_arrays(arrays)
         return live

@@ -1,0 +1,178 @@
+"""Waking nodes that are too empty to speak, and riding out an outage of the chargers' supply."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import chargectl
+from chargectl.config.load import from_data
+from chargectl.controller.core.wake_bursts import first_burst_periods
+from chargectl.controller.experiments.simulate import Simulation
+from chargectl.controller.policy.goals import make_policy
+from chargectl.controller.report.why import why
+from chargectl.sim.world import make_world
+from tests.clocks import counted_clock
+from tests.testbeds import case_data, merged, placed, write
+
+
+def lab(wake="auto", model="learned", farads=0.05, **changes):
+    control = {"wake_periods": wake, "goal": "sustain", "plan_budget_s": 0.02}
+    data = case_data("lab", control=control, radio={"model": model}, harvester={"capacitance_f": farads})
+    return merged(data, changes)
+
+
+def simulation(data, world="powercast", **imperfections):
+    testbed = from_data(data)
+    settings = [f"{key}={json.dumps(value)}" for key, value in imperfections.items()]
+    return Simulation(make_policy(testbed), make_world(testbed, world, 0, settings), 0, counted_clock(1e-3))
+
+
+def periods_until_all_wake(sim, most):
+    sim.room.empty()
+    while not sim.room.has_been_up.all() and sim.core.period < most:
+        sim.period()
+    return sim.core.period
+
+
+def blind_periods(controller, count, report=lambda at_s: None):
+    on = []
+    for number in range(count):
+        report(20.0 * number)
+        controller.period(at_s=20.0 * number)
+        on.append(controller.core.blind)
+    return np.array(on)
+
+
+def pauses(on):
+    gaps = np.diff(np.flatnonzero(on)) - 1
+    return gaps[gaps > 0].tolist()
+
+
+def test_a_dark_bench_wakes_as_fast_as_with_everything_on():
+    ours, all_on = (
+        periods_until_all_wake(simulation(lab(control={"planner": planner}), start_empty=True), 100)
+        for planner in ("refined", "all-on")
+    )
+    assert 3 < all_on < 100
+    assert ours <= 1.25 * all_on + 2
+
+
+@pytest.mark.parametrize("wake", ["auto", 40])
+def test_the_sets_vary_for_a_node_at_which_the_waves_cancel(wake):
+    data = placed([(0, 0), (4, 0)], [(2, 0)], control={"wake_periods": wake}, harvester={"capacity_mj": 1})
+    Path("cancel.json").write_text(json.dumps({"gains": [[[0.015, 0]], [[-0.015, 0]]]}))
+    assert periods_until_all_wake(simulation(data, "cancel.json", brown_out=True, start_empty=True), 40) < 40
+
+
+@pytest.mark.parametrize("limits", [{}, {"max_on": 2}])
+def test_a_round_from_dark_fills_every_node_within_the_limits(limits):
+    run = simulation(lab(control={"goal": "fill"}, limits=limits), "free", brown_out=True).round(300)
+    assert run.complete
+    assert run.periods.sum(axis=1).max() == limits.get("max_on", 4)
+
+
+def test_with_no_sensor_there_it_backs_off_after_one_long_burst():
+    testbed = from_data(lab())
+    on, first = blind_periods(chargectl.Controller(testbed), 700), first_burst_periods(testbed)
+    assert on[: first + 1].tolist() == [True] * first + [False]
+    assert pauses(on)[:3] == [20, 40, 80]
+
+
+def test_the_pause_does_not_grow_for_a_sensor_that_was_heard_lately():
+    testbed = from_data(placed([(0, 0)], [(1, 0)], control={"wake_periods": "auto"}))
+    controller = chargectl.Controller(testbed, "wgp", model="additive")
+    controller.hear("s1", at_s=0, energy_mj=4)
+    on = blind_periods(controller, 300)
+    assert set(pauses(on)) == {20}
+    assert on[-200:].mean() <= 0.2
+
+
+def test_a_sensor_that_reports_seldom_does_not_keep_the_chargers_on():
+    testbed = from_data(placed([(0, 0)], [(1, 0), (2, 0)], control={"wake_periods": "auto"}))
+    controller = chargectl.Controller(testbed, "wgp", model="additive")
+    on = blind_periods(
+        controller, 900, lambda at_s: at_s % 400 or controller.hear("s1", at_s=at_s, energy_mj=4)
+    )
+    assert 0 < on[-500:].mean() <= 0.2
+
+
+def test_the_status_says_whom_it_wakes_and_until_when():
+    controller = chargectl.Controller(from_data(lab(wake=6)))
+    controller.period(at_s=1000)
+    status = controller.status()
+    assert (status["mode"], status["by"]) == ("waking", "wake")
+    assert status["waking"] == {"sensors": controller.testbed.sensor_ids, "until": 1120, "next": None}
+    assert "for up to 2 min more" in status["reason"]
+    for at_s in range(1020, 1140, 20):
+        controller.period(at_s=at_s)
+    assert controller.status()["waking"]["next"] == 1120 + 24 * 20
+    assert "next charged blind in 8 min" in why(controller.status(), "middle")
+
+
+def test_check_says_how_long_a_burst_may_be_and_warns_of_a_number_that_is_too_short(run):
+    write(Path("testbed.toml"), lab(farads=10))
+    assert "charged blind for up to 2 h" in run("check").out
+    write(Path("testbed.toml"), lab(wake=6, farads=1))
+    assert "wake_periods = 6 is too short" in run("check").out
+    write(Path("testbed.toml"), lab(wake="always"))
+    assert 'should be "auto"' in run("check").err
+
+
+@pytest.mark.parametrize("model", ["learned", "additive"])
+def test_an_outage_is_one_fault_and_spoils_nothing_that_was_learned(model):
+    sim = simulation(
+        lab(model=model, farads=0.22), "free", brown_out=True, outage={"period": 30, "periods": 60}
+    )
+    kinds, before = [], []
+
+    def watch(core):
+        kinds.append(
+            {fault["kind"] for fault in sim.controller.status()["faults"]} if core.period % 5 == 0 else set()
+        )
+        if core.period in (30, 130):
+            before.append(
+                (core.knowledge.model.energy(np.ones((1, 4), bool))[0], core.estimates.consumption.drain_w)
+            )
+
+    sim.lifetime(130, watch)
+    assert "outage" in kinds[44] & kinds[84]
+    assert not set().union(*kinds) & {"dead", "unreachable", "overload"}
+    assert kinds[-1] == set()
+    assert sim.room.awake.all()
+    for then, now in zip(*before, strict=True):
+        assert now == pytest.approx(then, rel=0.35)
+
+
+def test_one_dead_charger_is_no_outage():
+    testbed, declared = from_data(lab(farads=0.22)), []
+    world = make_world(testbed, "free", 0, [f"dead={testbed.charger_ids[0]}"])
+    sim = Simulation(make_policy(testbed), world, 0, counted_clock(1e-3))
+    sim.lifetime(60, lambda core: declared.append(core.outage.declared_for))
+    assert not any(declared)
+
+
+def test_a_node_browns_out_and_wakes_with_hysteresis_and_overshoots():
+    room = simulation(lab(), people_db=0).room
+    room.fill()
+    room.advance(3000)
+    assert not room.awake.any()
+    assert room.energy / room.capacity == pytest.approx(
+        (1.02 / 1.25) ** 2, abs=0.02
+    )  # a dark node uses nothing
+    room.switch(3000, np.ones(4, bool))
+    room.advance(3001)
+    assert not room.awake.any()
+    room.advance(9000)
+    assert room.awake.all()
+    assert (room.energy / room.capacity).max() == pytest.approx((1.8 / 1.25) ** 2)
+
+
+def test_the_thermostat_keeps_the_lab_up_on_less_than_all_on():
+    runs = {
+        name: simulation(lab(model="additive", farads=0.22, control={"planner": name}), "free").lifetime(60)
+        for name in ("thermostat", "all-on")
+    }
+    assert runs["thermostat"].complete
+    assert runs["thermostat"].radiated_j < 0.7 * runs["all-on"].radiated_j
