@@ -64,7 +64,7 @@ class Core:
 
         harvesters, capacity = build.harvesters(testbed), self.estimates.capacity
         threshold_rate = harvesters.efficiency * harvesters.threshold_w
-        self.observer = Observer(self.timeline, capacity, threshold_rate)
+        self.observer = Observer(self.timeline, threshold_rate)
         self.reachability = Reachability(
             sensors,
             patience=max(control.patience_periods, 0 if testbed.placed else _PATIENCE_PER_CHARGER * chargers),
@@ -165,7 +165,7 @@ class Core:
             return np.zeros(len(asking))
         caution = 1.0 if self.knowledge.model.estimated else 0.0
         energy = self.estimates.energy(at, caution)
-        return np.where(asking, self.estimates.capacity - energy, 0)
+        return np.where(asking, np.maximum(self.estimates.capacity - energy, 0), 0)
 
     def situation(self, boundary: float) -> Situation:
         interlock, estimates, asking = self.interlock, self.estimates, self.asking(boundary)
@@ -176,6 +176,8 @@ class Core:
             halted=interlock.halted is not None,
             observations=self._observations,
             stored=estimates.energy(boundary),
+            surely_stored=estimates.energy(boundary, caution=1.0),
+            top=estimates.top,
             reading=estimates.reading.copy(),
             silence_s=estimates.silence_s(boundary),
             drain_w=estimates.consumption.drain_w,
@@ -228,12 +230,17 @@ class Core:
         asking = ~estimates.satisfied & ~self.reachability.unreachable
         self.interlock.bursts.note_heard(new, overdue=overdue, asking=asking)
 
+    @property
+    def _level_with_room(self) -> Floats:
+        """Below this, a store has room to show a harvest."""
+        return self.testbed.control.full_level * self.estimates.ceiling
+
     def _watch_for_outage(self, new: Bools, energy: Floats, at: Floats) -> None:
         """A full store hides what arrives, and an empty one what is used."""
         estimates, noise_j = self.estimates, self.knowledge.noise_j
         rose = energy > estimates.reading
         self.outage.note_spans(
-            new & estimates.seen & (rose | (energy < estimates.truly_full)),
+            new & estimates.seen & (rose | (energy < self._level_with_room)),
             expected_j=self.timeline.expected(estimates.read_at, at)[0],
             change_j=energy - estimates.reading,
             used_j=np.minimum(estimates.consumption.drain_w * (at - estimates.read_at), estimates.reading),
@@ -277,11 +284,13 @@ class Core:
             self.timeline.note_unknown(until=boundary)
         if self.knowledge.model.estimated and not self.dry_run:
             reading = np.where(estimates.seen, estimates.reading, np.nan)
-            self._observations = [self.observer.close_spans(reading, estimates.read_at, self.knowledge)]
+            self._observations = [
+                self.observer.close_spans(reading, estimates.read_at, estimates.ceiling, self.knowledge)
+            ]
         fresh = estimates.fresh(boundary)
         self._observations = self.outage.close_period(
             self._observations,
-            witnesses=estimates.seen & (estimates.reading < estimates.truly_full),
+            witnesses=estimates.seen & (estimates.reading < self._level_with_room),
             fresh=fresh,
             was_on=bool(self.planned.any()),
         )

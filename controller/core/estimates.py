@@ -23,6 +23,10 @@ _CLIPPED_SD = 3  # A reading this near to full or empty may hide what arrived, o
 _LEAD_PERIODS = 3  # A sensor asks this early, to allow one period for planning and two for its turn.
 _MOST_HARVEST_DOUBT = 0.3  # A span is ignored if its harvest is unsure by this share of the energy used.
 _FIRST_HARVEST_DOUBT = 0.5  # At first the kind of room is unknown, so a harvest is unsure by this share.
+# A store that is seen to go past full is relied on to this share of the most that it was seen to hold, and to
+# at most this many times its capacity. Further up, a harvester works too differently to learn from.
+_SEEN_SHARE, _HIGHEST_CEILING = 0.9, 1.4
+_TOP_PERIODS = 4  # Under sustain, a store should last this long, and two gaps between its readings.
 _NEARLY_DOWN = 0.1  # Under sustain, a sensor below this share of its usable store must be seen to gain.
 
 
@@ -37,10 +41,15 @@ class Estimates:
         self._sustaining, self._period_s = control.goal == "sustain", control.period_s
         self._lead_s = _LEAD_PERIODS * control.period_s + testbed.limits.min_dwell_s
         self._full = (1 - self._margin) * self.capacity
-        self.truly_full = control.full_level * self.capacity
+        self._truly_full = control.full_level * self.capacity
         self._least_asked = np.where(
             self.floor > 0, self.floor + self._margin * self.capacity, control.recharge_below * self.capacity
         )
+        # The most that each store is known to hold. Real ones go past full_v, and like ones equally far.
+        self.ceiling: Floats = self.capacity.copy()
+        kinds = [(sensor.preset, sensor.full_v) if sensor.full_v else sensor.id for sensor in testbed.sensors]
+        numbers = {kind: number for number, kind in enumerate(kinds)}
+        self._kind = np.array([numbers[kind] for kind in kinds])
         self.gap_s: Floats = np.zeros(count)  # between the last two readings
         self.reading = np.full(count, np.nan)
         self.read_at = np.zeros(count)
@@ -61,10 +70,16 @@ class Estimates:
         return self.fresh(now) & ~self.satisfied
 
     @property
+    def top(self) -> Floats:
+        """What `sustain` counts as a whole store. One that would not last is taken past full if it can."""
+        lasting_j = self.consumption.drain_w * (_TOP_PERIODS * self._period_s + 2 * self.gap_s)
+        return np.asarray(np.clip(self.floor + lasting_j, self.capacity, self.ceiling))
+
+    @property
     def asks_below(self) -> Floats:
         """A sensor that has been full asks again below this, early enough not to go down."""
         if self._sustaining:
-            return self._full
+            return (1 - self._margin) * self.top
         consumption = self.consumption
         ahead = consumption.drain_w * (self._lead_s + self.gap_s) + SURGES * consumption.surge_j
         ahead *= (self.floor > 0) | consumption.habitual
@@ -84,6 +99,7 @@ class Estimates:
     def update(self, new: Bools, energy: Floats, at: Floats, knowledge: Knowledge, shows_use: Bools) -> None:
         """Take up the `new` readings. Only those that `shows_use` count towards the consumption."""
         capacity, margin, noise = self.capacity, self._margin * self.capacity, knowledge.noise_j
+        self._raise_ceilings(np.where(new & self.seen, np.minimum(energy, self.reading), 0))
         gain, sd = self._timeline.expected(self.read_at, at)
         seconds = at - self.read_at
         expected = self.reading + gain - self.consumption.drain_w * seconds
@@ -91,7 +107,7 @@ class Estimates:
         self.gap_s = np.where(new & self.seen, np.minimum(seconds, self.stale_after_s), self.gap_s)
         sd, asks_below = np.hypot(sd, noise), self.asks_below
         # Noise can lift one reading into the margin, so near its edge we want a second opinion.
-        surely_full = self.truly_full + _SURE_READING_SD * noise
+        surely_full = self._truly_full + _SURE_READING_SD * noise
         confirmed = (
             (energy >= np.minimum(surely_full, capacity * (1 - _ROUNDING)))
             | (self.reading >= capacity - margin)
@@ -103,9 +119,9 @@ class Estimates:
         false_alarm = new & self.jumped & far_from_full & (energy >= asks_below)
         self.jumped[new] = (full & self.seen & ~self.satisfied & (energy > expected + _JUMP_SD * sd))[new]
         self.satisfied = (self.satisfied | full) & ~(new & (energy < asks_below)) & ~false_alarm
-        self.filled = (self.filled | (new & self.satisfied)) & ~false_alarm
+        self.filled = (self.filled | full | (new & self.satisfied)) & ~false_alarm
         if self._sustaining:  # a store that does not last a period has to ask even when it is full
-            self.satisfied &= self.floor + self.consumption.drain_w * self._period_s < self._full
+            self.satisfied &= self.floor + self.consumption.drain_w * self._period_s < asks_below
         self.reading, self.read_at = np.where(new, energy, self.reading), np.where(new, at, self.read_at)
         self.seen |= new
 
@@ -114,7 +130,15 @@ class Estimates:
         until = np.maximum(self.read_at, at)
         gain, sd = self._timeline.expected(self.read_at, until)
         change = np.maximum(gain - caution * sd, 0) - self.consumption.drain_w * (until - self.read_at)
-        return np.clip(self.reading + change * self.seen, 0, self.capacity)
+        return np.clip(self.reading + change * self.seen, 0, self.ceiling)
+
+    def _raise_ceilings(self, held_j: Floats) -> None:
+        """`held_j` is the lesser of two readings in a row, so that one wild reading raises nothing."""
+        ceiling_j = np.minimum(_SEEN_SHARE * held_j, _HIGHEST_CEILING * self.capacity)
+        if (higher := ceiling_j > self.ceiling).any():
+            shares = self.ceiling / self.capacity
+            np.maximum.at(shares, self._kind[higher], (ceiling_j / self.capacity)[higher])
+            self.ceiling = shares[self._kind] * self.capacity
 
     def _note_spending(
         self,
@@ -130,8 +154,8 @@ class Estimates:
         spent, usual = self.reading + gain - energy, self.consumption.mean_w * seconds
         charged = gain + sd > 0
         # The store may have filled and then fallen again, but only if the set changed meanwhile.
-        touched = charged & (self.reading + gain + sd > self.capacity) & timeline.switched(self.read_at)
-        overflowed = ((energy > self.capacity - edge) | touched) & timeline.any_on(self.read_at)
+        touched = charged & (self.reading + gain + sd > self.ceiling) & timeline.switched(self.read_at)
+        overflowed = ((energy > self.ceiling - edge) | touched) & timeline.any_on(self.read_at)
         # For a full store `spent` is an upper bound, and for an empty one a lower bound. A bound is used only
         # if it contradicts the usual consumption.
         # A store that stays empty may just get less than the model says, and a learner will find that out.

@@ -24,6 +24,8 @@ class Situation:
     observations: list[Observations]
 
     stored: Floats  # joules, as estimated; NaN for a sensor with no reading
+    surely_stored: Floats  # the same, less one standard deviation of the harvest since the reading
+    top: Floats  # joules that count as a whole store under sustain
     missing: Floats  # joules; 0 for a sensor that does not ask
     reading: Floats  # joules
     silence_s: Floats  # since that reading; NaN for a sensor that has not been heard in this run

@@ -19,13 +19,15 @@ _SHARE_KEPT = 0.97
 class Observer:
     """A span stays open until it says something, so a large, slowly filling store works too."""
 
-    def __init__(self, timeline: Timeline, capacity: Floats, threshold_rate: Floats) -> None:
-        self._timeline, self._capacity = timeline, capacity
+    def __init__(self, timeline: Timeline, threshold_rate: Floats) -> None:
+        self._timeline = timeline
         self._threshold_rate = threshold_rate  # the watts that RF at the threshold would store
-        self.start = np.full(len(capacity), np.nan)
-        self.start_at = np.full(len(capacity), -np.inf)
+        self.start = np.full(len(threshold_rate), np.nan)
+        self.start_at = np.full(len(threshold_rate), -np.inf)
 
-    def close_spans(self, reading: Floats, read_at: Floats, knowledge: Knowledge) -> Observations:
+    def close_spans(
+        self, reading: Floats, read_at: Floats, ceiling: Floats, knowledge: Knowledge
+    ) -> Observations:
         timeline, noise = self._timeline, np.sqrt(2) * knowledge.noise_j
         lost = np.isnan(self.start) | (self.start_at < timeline.known_since)
         start, start_at = np.where(lost, reading, self.start), np.where(lost, read_at, self.start_at)
@@ -46,13 +48,13 @@ class Observer:
         self.start, self.start_at = np.where(closes, reading, start), np.where(closes, read_at, start_at)
 
         # A full store hides what arrives and an empty one what is spent, even part of the way through.
-        filled = (reading >= self._capacity - _CLIPPED_SD * noise) & (charging > 0)
+        filled = (reading >= ceiling - _CLIPPED_SD * noise) & (charging > 0)
         emptied = reading <= _CLIPPED_SD * noise
         if len(rows) > 1:
-            path = np.clip(start, 0, self._capacity) + changes.cumsum(axis=0)
+            path = np.clip(start, 0, ceiling) + changes.cumsum(axis=0)
             on_the_way = overlap[::-1].cumsum(axis=0)[::-1] > overlap
             doubt = (overlap * timeline.doubts[rows]).cumsum(axis=0)
-            filled |= (on_the_way & (path + doubt > self._capacity + noise)).any(axis=0)
+            filled |= (on_the_way & (path + doubt > ceiling + noise)).any(axis=0)
             emptied |= (on_the_way & (path < -noise)).any(axis=0)
 
         longest = np.argsort(-seconds, axis=0, kind="stable")[:SEGMENTS]
@@ -65,7 +67,7 @@ class Observer:
             elapsed=elapsed[sensors],
             gain=gain[sensors],
             expected=expected[sensors],
-            headroom=(self._capacity - _CLIPPED_SD * noise - start)[sensors],
+            headroom=(ceiling - _CLIPPED_SD * noise - start)[sensors],
             filled=filled[sensors],
             emptied=emptied[sensors],
         )

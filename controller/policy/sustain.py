@@ -76,9 +76,9 @@ class Sustain(PlannerPolicy):
 
     def _problem(self, request: PlanRequest, woken: Bools, asks_below: float) -> Problem:
         situation, posed = request.situation, self._posed
-        usable = posed.capacity - posed.floor
+        usable = situation.top - posed.floor
         floor = posed.floor + np.minimum(SURGES * situation.surge_j, _LARGEST_RESERVE * usable)
-        stored = np.where(situation.silent | situation.paused, np.nan, situation.stored)
+        stored = np.where(situation.silent | situation.paused, np.nan, situation.surely_stored)
         if woken.any():
             unaided = np.nan_to_num(situation.reading - situation.drain_w * situation.silence_s)
             stored = np.where(woken, np.maximum(unaided, floor + _SILENT_LEVEL * usable), stored)
@@ -87,8 +87,9 @@ class Sustain(PlannerPolicy):
             request,
             goal="sustain",
             model=request.knowledge.model,
-            missing=np.where(asking, posed.capacity - stored, 0),
+            missing=np.where(asking, situation.top - stored, 0),
             stored=stored,
             floor=floor,
+            capacity=situation.top,
             consumption=self._drain_w(request) * self.testbed.control.period_s,
         )
