@@ -26,6 +26,7 @@ _FIRST_HARVEST_DOUBT = 0.5  # At first the kind of room is unknown, so a harvest
 # A store that is seen to go past full is relied on to this share of the most that it was seen to hold, and to
 # at most this many times its capacity. Further up, a harvester works too differently to learn from.
 _SEEN_SHARE, _HIGHEST_CEILING = 0.9, 1.4
+_SUDDEN = 3  # A fall to empty is sudden if it is this many times the usual consumption.
 _TOP_PERIODS = 4  # Under sustain, a store should last this long, and two gaps between its readings.
 _NEARLY_DOWN = 0.1  # Under sustain, a sensor below this share of its usable store must be seen to gain.
 
@@ -162,6 +163,10 @@ class Estimates:
         trusted = self.consumption.habitual & (not knowledge.model.estimated)
         hidden = overflowed & (spent + _CLIPPED_SD * sd + 2 * edge >= usual)
         hidden |= (energy < edge) & (np.where(trusted, spent, self.reading - energy - edge) <= usual)
+        if not knowledge.model.estimated:
+            # A store that is suddenly empty may have been discharged by hand. If it is truly that hungry, it
+            # will show so by staying empty under a known harvest. A learned harvest offers no such check.
+            hidden |= (energy < edge) & (self.reading > _SUDDEN * usual + 2 * edge)
         telling = new & shows_use & self.seen & (self.read_at >= timeline.known_since) & ~hidden
         if not self._sustaining:
             # Idle spans are plentiful, so we pass over those in which a wrong model could look like spending.

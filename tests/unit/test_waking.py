@@ -176,3 +176,18 @@ def test_the_thermostat_keeps_the_lab_up_on_less_than_all_on():
     }
     assert runs["thermostat"].complete
     assert runs["thermostat"].radiated_j < 0.7 * runs["all-on"].radiated_j
+
+
+@pytest.mark.parametrize("goal", ["fill", "sustain"])
+@pytest.mark.parametrize("consumption_uw", [0, 0.5])
+def test_emptying_the_sensors_by_hand_invents_no_drain(goal, consumption_uw):
+    data = case_data("paper-02", control={"goal": goal, "planner": "wgp"}, radio={"model": "coherent"})
+    data["sensors"] = [sensor | {"consumption_uw": consumption_uw} for sensor in data["sensors"][:10]]
+    sim = simulation(data, "exact")
+    sim.lifetime(1)
+    for _ in range(2):
+        sim.room.empty()
+        for _ in range(12):
+            sim.period()
+            assert sim.core.estimates.consumption.drain_w.max() < 1e-6
+        assert sim.room.levels.min() > 0.98
