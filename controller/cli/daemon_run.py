@@ -22,7 +22,7 @@ from chargectl.controller.daemon.service import Service
 from chargectl.controller.daemon.start_checks import why_not_now
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import Policy
-from chargectl.controller.report.evidence import NO_EFFECT, why_unserved
+from chargectl.controller.report.evidence import why_left_short
 from chargectl.controller.report.words import counted
 from chargectl.controller.shutoff.outcomes import off_lines, off_report
 from chargectl.controller.shutoff.state_locator import StateLocator
@@ -74,10 +74,9 @@ def conclude(
     """Report a run that has ended, and exit with its code."""
     core, ids = service.loop.core, service.loop.core.testbed.sensor_ids
     filled = core.estimates.filled
-    unserved, sustaining = why_unserved(core), core.testbed.control.goal == "sustain"
+    unserved, sustaining = why_left_short(core), core.testbed.control.goal == "sustain"
     short = np.flatnonzero(~filled).tolist() if service.loop.done else sorted(unserved)
-    otherwise = NO_EFFECT if core.outage.declared_for else "it does not report. See: ctl listen"
-    reasons = {ids[s]: unserved.get(s, otherwise) for s in short}
+    reasons = {ids[s]: unserved.get(s, "it does not report. See: ctl listen") for s in short}
     down = [ids[s] for s in np.flatnonzero(core.estimates.down(core.knowledge.noise_j))]
     summary = {
         "periods_run": service.loop.periods_on,

@@ -13,7 +13,7 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.messages import Grounds, Proposal, Situation
 from chargectl.controller.core.outage import STEADY_TEST_PERIODS
 from chargectl.controller.core.reachability import FIRST_PAUSE
-from chargectl.controller.core.wake_bursts import SHORT_BURST_PERIODS, periods_to_fill
+from chargectl.controller.core.wake_bursts import SHORT_BURST_PERIODS, first_burst_periods, periods_to_fill
 from chargectl.controller.planners.search.climbing import climb_in_bulk
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.model import build
@@ -22,8 +22,8 @@ from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
 
 _LATE = 3  # A sensor is late after this many times the periods that the file's figures give it.
-_LATEST_S = 1200.0  # It is late by then in any case, as is one whose position is unknown.
-_VARIED_SHARE = 0.7  # A varied set has each charger on with this chance.
+_LATEST_S = 1200.0  # It is late by then in any case, or after half of the first burst.
+_DRAWS = 8  # of a random set, since with few chargers many draws give the usual one
 _URGENT_PERIODS = 3  # An awake sensor that would be down this soon comes before the silent ones.
 
 
@@ -49,7 +49,7 @@ class Waking:
             return None
         on = limits.trim(np.ones_like(situation.on), rng.random(len(situation.on)))
         if situation.period % 2:
-            on = _varied(on, limits, rng)
+            on = _varied(on, rng.random(len(on)), limits, rng)
         is_due = age <= STEADY_TEST_PERIODS or age % (FIRST_PAUSE + SHORT_BURST_PERIODS) < SHORT_BURST_PERIODS
         return Proposal(on=on & is_due, by="probe", knowledge=request.knowledge, periods_left=0)
 
@@ -72,20 +72,24 @@ class Waking:
         alone = model.take(sensors[[situation.period % len(sensors)]]).alone()[:, 0]
         preferred = alone + 1e-12 * rng.random(len(alone))
         on = limits.trim(np.ones_like(situation.on), preferred)
-        knows_the_room = not model.estimated or was_heard[situation.silent].all()
-        if may_vary and late.any() and not (knows_the_room and situation.period % 2):
-            on = _varied(on, limits, rng)
-        elif may_vary and knows_the_room:
+        usual, is_known = on, not model.estimated or was_heard[situation.silent].all()
+        # A learned model can only guess at a sensor that it has never heard, so it gets every second turn.
+        has_a_guess = late.any() or request.knowledge.observations > 0
+        if may_vary and ((is_known and not late.any()) or (situation.period % 2 and has_a_guess)):
             weights = rng.random(len(sensors)) ** 2 / missing[sensors]  # so that no sensor is always left out
+            on = _varied(usual, preferred, limits, rng) if late.any() else usual
             on = climb_in_bulk(
                 model.take(sensors), limits, on, cap=missing[sensors], weights=weights, rng=rng
             )
+        if may_vary and late.any() and np.array_equal(on, usual):
+            on = _varied(usual, preferred, limits, rng)
         return on
 
     @cached_property
     def _late_after(self) -> Floats:
         """In periods, from empty."""
-        return np.minimum(_LATE * periods_to_fill(self._testbed), _LATEST_S / self._testbed.control.period_s)
+        latest = min(_LATEST_S / self._testbed.control.period_s, first_burst_periods(self._testbed) / 2)
+        return np.minimum(_LATE * periods_to_fill(self._testbed), latest)
 
     def _would_starve_another(self, on: Bools, situation: Situation, model: Model) -> bool:
         uses = situation.drain_w * self._testbed.control.period_s
@@ -94,10 +98,14 @@ class Waking:
         return bool(urgent.any() and (model.energy(on[None])[0] < uses)[urgent].any())
 
 
-def _varied(usual: Bools, limits: SetLimits, rng: np.random.Generator) -> Bools:
-    """A random permitted set, which is neither empty nor the `usual` one unless there is little choice."""
-    for _ in range(8):
-        on = limits.trim(rng.random(len(usual)) < _VARIED_SHARE, rng.random(len(usual)))
+def _varied(usual: Bools, preferred: Floats, limits: SetLimits, rng: np.random.Generator) -> Bools:
+    """The most preferred charger with a random share of the others, and not the `usual` set if that can be.
+
+    A few waves seldom cancel, and many give more, so the sets are of every size.
+    """
+    first = np.arange(len(usual)) == (preferred * limits.addable(np.zeros_like(usual))).argmax()
+    for _ in range(_DRAWS):
+        on = limits.trim(first | (rng.random(len(usual)) < rng.random()), first + rng.random(len(usual)))
         if on.any() and not np.array_equal(on, usual):
             return on
     return usual

@@ -103,7 +103,9 @@ def test_a_sensor_that_gains_nothing_is_probed_given_up_and_retried_ever_more_se
 @pytest.mark.parametrize("world", ["exact", "free"])
 def test_with_every_charger_dead_it_gives_up(world):
     result = simulate(from_data(small()), world, "dead=c1,c2,c3").round(500)
-    assert len(result.given_up) == 4 and len(result.dead) == 3 and len(result.periods) < 70
+    assert list(result.given_up.values()) == ["no charger has any effect: check their supply"] * 4
+    assert not result.dead
+    assert len(result.periods) < 70
 
 
 def test_it_forgets_when_the_room_changes_and_stays_bounded():

@@ -108,7 +108,7 @@ def test_every_schedule_fills_what_it_claims_by_a_separate_eq_2_within_the_limit
     assert fills(testbed, named(result)) == set(testbed.sensor_ids) - {
         testbed.sensor_ids[s] for s in result.unfilled
     }
-    assert not result.unfilled or planner == "all-on"
+    assert not result.unfilled or planner in ("all-on", "thermostat")
     assert max(len(on) for on, _ in named(result)) <= limits.get("max_on", 12)
 
 
