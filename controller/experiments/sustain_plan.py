@@ -14,7 +14,7 @@ from chargectl.controller.experiments.fill_plan import knowledge_for_plan, pose_
 from chargectl.controller.experiments.results import Plan, Row
 from chargectl.controller.planners.phase_steps import StepChoices, narrowed
 from chargectl.controller.planners.problem import Deadline, Problem
-from chargectl.controller.planners.sustain.assessment import Assessment, Terms
+from chargectl.controller.planners.sustain.assessment import Assessment, Options
 from chargectl.controller.planners.sustain.outlook import Outlook
 from chargectl.controller.report.evidence import why_short
 from chargectl.controller.report.set_names import SetNames, as_cells, set_in_words, step_legend
@@ -92,11 +92,11 @@ def plan_sustain(
     knowledge = knowledge_for_plan(testbed, learned)
     problem = replace(pose_known(testbed, knowledge, start_j), goal="sustain", seed=seed)
     problem = StepChoices(testbed).widened(problem)
-    outlook = Assessment(problem, Terms()).finish(deadline.share(_MAIN_BUDGET_SHARE))
+    outlook = Assessment(problem, Options()).finish(deadline.share(_MAIN_BUDGET_SHARE))
     lifted, loads_without = _without_each_limit(problem, outlook) if try_without_limits else {}, {}
     for number, (name, freer) in enumerate(lifted.items()):
-        terms = Terms(most_load=np.inf, known_sets=outlook.sets)
-        load = Assessment(freer, terms).finish(deadline.share(1 / (len(lifted) - number))).load
+        options = Options(most_load=np.inf, known_sets=outlook.sets)
+        load = Assessment(freer, options).finish(deadline.share(1 / (len(lifted) - number))).load
         if load < outlook.load * (1 - _LEAST_LOAD_SHARE):
             loads_without[name] = load
     sets, steps = narrowed(outlook.sets, problem)

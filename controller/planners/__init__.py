@@ -1,1 +1,1 @@
-"""One planner in each file, behind the protocol in `problem`."""
+"""The planners, which turn a problem into a schedule. `problem` has the protocol that they all follow."""

@@ -58,7 +58,7 @@ def _checked(schedule: Schedule, ids: Sequence[str]) -> Schedule:
 
 
 def _read_set(answer: Any, ids: Sequence[str], in_schedule: bool = False) -> Bools:
-    """In a Schedule, a number for each charger has always been read as booleans."""
+    """Within a Schedule, one number for each charger is always read as booleans, never as indices."""
     if isinstance(answer, np.ndarray) and answer.dtype == bool and answer.shape == (len(ids),):
         return answer.copy()
     if isinstance(answer, np.ndarray | np.generic):

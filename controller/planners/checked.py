@@ -15,7 +15,7 @@ from chargectl.controller.planners.problem import Deadline, Problem, Schedule, S
 from chargectl.model.arrays import Bools
 from chargectl.model.net_energy import Net
 
-_MOST_FRUITLESS = 200  # periods in a row that help nobody, after which a planner is no longer asked
+_MOST_FRUITLESS = 200  # a planner is no longer asked after this many periods in a row that help nobody
 
 
 class CheckedPlanner:
@@ -79,7 +79,7 @@ class CheckedPlanner:
 
 
 def _after(problem: Problem, on: Bools) -> Problem:
-    """A period later. A sensor that has been full asks no more."""
+    """The problem after one period of this set. A sensor that has been full asks no more."""
     model = problem.model
     gross, uses = (model.gross, model.uses) if isinstance(model, Net) else (model, 0.0)
     change = np.maximum(gross.energy(on[None])[0] - uses, -np.nan_to_num(problem.stored))

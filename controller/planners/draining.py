@@ -1,4 +1,8 @@
-"""A whole schedule for sensors that drain while they wait their turn. Each has to be full once."""
+"""A whole schedule for sensors that drain while they wait their turn. Each has to be full once.
+
+The planner sees only what each set adds to a store. What is lost in waiting is asked for in a second try, and
+whoever is still short after either try is topped up.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,20 +18,19 @@ from chargectl.model.radio import Model
 # Plans for a problem, and fits the result to the limits on time after the schedule so far.
 PlanAfter = Callable[[Problem, Deadline, Schedule], Schedule]
 
-_FIRST_TRY, _SECOND_TRY, _TOP_UP = 0.35, 0.7, 0.3  # of the time that is left
-_MOST_TOP_UPS = 30  # then the rest are filled one at a time
-_FRUITLESS_TURNS = 3  # for one sensor, which may need a run-up between rests
+_FIRST_TRY, _SECOND_TRY, _TOP_UP = 0.35, 0.7, 0.3  # each gets this share of the time that is left
+_FRUITLESS_TURNS = 3  # a sensor gets this many top-ups to itself, since rests may interrupt its charging
 
 
 @dataclass(frozen=True)
 class EnergyTrajectory:
     """What each sensor holds as a schedule is played. Times are in periods."""
 
-    ends: Floats  # of each run, after a 0
-    energy: Floats  # at those times
-    rates: Floats  # in each run
+    ends: Floats  # a 0, and then the end of each run
+    energy: Floats  # what each sensor holds at those times
+    rates: Floats  # each sensor's net gain a period, in each run
     capacity: Floats
-    full_after: Floats  # with the fraction; infinite for a sensor that is never full
+    full_after: Floats  # not rounded to whole periods; infinite for a sensor that is never full
 
     @classmethod
     def of(
@@ -55,9 +58,6 @@ class EnergyTrajectory:
 
 
 def plan_draining(problem: Problem, model: Net, plan: PlanAfter, deadline: Deadline) -> Schedule:
-    """The planner sees only what each set adds. What is lost in waiting is asked for in a second try,
-    and whoever is still short after either try is topped up."""
-
     def play(schedule: Schedule) -> EnergyTrajectory:
         return EnergyTrajectory.of(
             schedule, model.gross, start=problem.stored, uses=model.uses, capacity=problem.capacity
@@ -89,9 +89,9 @@ def _topped_up(
     plan: PlanAfter,
     deadline: Deadline,
 ) -> Schedule:
-    """Together for as long as that fills somebody, and then one at a time."""
+    """Serve the short sensors together for as long as that fills somebody, and then one at a time."""
     waiting = problem.short(problem.missing) & (problem.model.ceiling() > 0)
-    together, turns = _MOST_TOP_UPS, 0
+    together, turns = True, 0
     while (waiting := waiting & np.isinf((trajectory := play(schedule)).full_after)).any():
         if (periods_left := problem.max_periods - len(schedule)) <= 0:
             break
@@ -108,9 +108,9 @@ def _topped_up(
         for run in plan(rest, deadline.share(_TOP_UP), schedule).runs:
             longer.append(*run)
         if np.isfinite(play(longer).full_after[waiting]).any():
-            schedule, together, turns = longer, max(together - 1, 0), 0
+            schedule, turns = longer, 0
         elif together:
-            together = 0
+            together = False
         elif (turns := turns + 1) < _FRUITLESS_TURNS:
             schedule = longer
         else:

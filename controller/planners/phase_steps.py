@@ -30,7 +30,7 @@ class StepChoices:
         return model.interferes and bool(self._counts.max() > 1)
 
     def widened(self, problem: Problem, steps: Ints | None = None, locked: Bools | None = None) -> Problem:
-        """With a column for each step, if steps matter to its model. `locked` chargers must keep theirs."""
+        """The problem with a column for each step, if steps matter. `locked` chargers keep their `steps`."""
         if not self.matter_to(problem.model):
             return problem
         columns, owners = self._alternatives, self._alternatives.owners
@@ -49,7 +49,7 @@ class StepChoices:
         )
 
     def _stepped(self, model: Model) -> Model:
-        """The same object for the same model, so that a planner can keep its work."""
+        """Returns the same object for the same model, so that a planner can keep its work."""
         if self._last is None or self._last[0] is not model:
             if isinstance(model, Net):
                 self._last = model, Net(Stepped(model.gross, self._alternatives), model.uses)

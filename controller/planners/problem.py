@@ -18,8 +18,8 @@ from chargectl.model.radio import Model
 
 FULL_TOLERANCE = 1e-9  # of the capacity
 MAX_PERIODS = 100_000
-_UNKNOWN: Any = None  # until __post_init__ fills it in
-_ENDLESS = 1e15  # periods; keeps a count that nothing would reach an exact integer
+_UNKNOWN: Any = None  # a default that __post_init__ replaces with an array of the right shape
+_ENDLESS_PERIODS = 1e15  # caps a count of periods, so that a float still holds it exactly
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Problem:
         return np.flatnonzero(self.short(self.missing))
 
     def only(self, sensors: Ints) -> "Problem":
-        if np.array_equal(sensors, np.arange(len(self.missing))):  # a large model is dear to copy
+        if np.array_equal(sensors, np.arange(len(self.missing))):  # a large model is slow to copy
             return self
         return replace(
             self,
@@ -139,7 +139,7 @@ Run = SetRun  # the name under which plug-ins for releases 0.1 and 0.2 may impor
 @dataclass
 class Schedule:
     runs: list[SetRun] = field(default_factory=list)
-    lower_bound: int | None = None  # proven, for filling every sensor that the schedule fills
+    lower_bound: int | None = None  # no schedule can fill the same sensors in fewer periods
     wgp_periods: int | None = None  # what WGP needs for the same sensors
     wgp_in_budget: bool | None = None  # None if WGP had no part in it
     notes: list[str] = field(default_factory=list)  # sentences for whoever reads the plan
@@ -159,7 +159,7 @@ class Schedule:
         self.runs.append(SetRun(on, periods))
 
     def cut_to(self, periods: int) -> "Schedule":
-        """Its first periods, with none of what is said of the whole."""
+        """Its first periods. The bound and the notes are left out, since they describe the whole."""
         first = Schedule()
         for run in self.runs:
             if periods > 0:
@@ -180,13 +180,13 @@ class Abilities:
     """What a planner declares of itself, in a class attribute `abilities`. Nothing goes by its name."""
 
     chooses_steps: bool = False  # it can be given a problem with a column for each phase step
-    lists_all_sets: bool = False  # so it is refused for a testbed that has too many
+    lists_all_sets: bool = False  # it is then refused for a testbed that has too many sets
     repeatable: bool = False  # the same problem gets the same answer, however fast the machine is
     allows_probes: bool = True  # the policy may try sets of its own in place of the planner's
 
 
 def abilities_of(planner: object) -> Abilities:
-    """Of a planner or its class. One that declares nothing has the defaults."""
+    """Takes a planner or its class. One that declares nothing has the defaults."""
     declared = getattr(planner, "abilities", None)
     return declared if isinstance(declared, Abilities) else Abilities()
 
@@ -199,13 +199,14 @@ class Planner(Protocol):
 
 
 def periods_until_one_fills(missing: Floats, gain: Floats, slack: Floats | float = 0.0) -> int:
-    """For sensors that are all short, of which some gain."""
+    """Every sensor given must be short, and at least one of them must gain."""
     gaining = gain > 0
-    return max(1, math.ceil(min(float(((missing - slack)[gaining] / gain[gaining]).min()), _ENDLESS)))
+    periods = float(((missing - slack)[gaining] / gain[gaining]).min())
+    return max(1, math.ceil(min(periods, _ENDLESS_PERIODS)))
 
 
 def pose(testbed: Testbed, model: Model) -> Problem:
-    """With every sensor empty and every charger off. Callers replace what they know better."""
+    """The problem with every sensor empty and every charger off. Callers replace what they know better."""
     capacity, control, limits = build.capacities(testbed), testbed.control, testbed.limits
     return Problem(
         model=model,

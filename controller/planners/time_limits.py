@@ -26,11 +26,11 @@ def pace(schedule: Schedule, problem: Problem, duty: Duty, period_s: float, char
         return replace(schedule, runs=schedule.cut_to(problem.max_periods).runs)
     paced = replace(schedule, runs=[], wgp_periods=None)
     if not duty.min_dwell_s and (schedule.wgp_periods or 0) * period_s <= duty.max_on_s:
-        paced.wgp_periods = schedule.wgp_periods  # which needs no rest
+        paced.wgp_periods = schedule.wgp_periods  # WGP's schedule is too short to need a rest
     sets = np.array([run.on for run in schedule.runs])
     counts = np.array([run.periods for run in schedule.runs])
     gains, missing = schedule.gains(problem.model), problem.missing
-    fillers: dict[bytes, Bools] = {}
+    substitutes: dict[bytes, Bools] = {}
     for period in range(problem.max_periods):
         short = problem.short(missing)
         useful = (counts > 0) & gains[:, short].any(axis=1)
@@ -43,12 +43,12 @@ def pace(schedule: Schedule, problem: Problem, duty: Duty, period_s: float, char
             counts[run] -= 1
         else:
             key = resting.tobytes() + short.tobytes()
-            if key not in fillers:
+            if key not in substitutes:
                 rest = replace(
                     problem, missing=missing, limits=problem.limits.without(resting), next_only=True
                 )
-                fillers[key] = wgp.first_set(rest)
-            on = fillers[key]
+                substitutes[key] = wgp.first_set(rest)
+            on = substitutes[key]
             gain = problem.model.energy(on[None])[0]
         paced.append(on)
         duty.switch(period * period_s, on)

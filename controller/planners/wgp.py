@@ -23,7 +23,7 @@ from chargectl.model.radio import Model
 
 _TIE = 1e-9  # weights this close are equal, whatever order they were summed in
 _RISE = 1e-12  # a smaller relative rise of the total is rounding
-_RETREAT = 4  # a search that overshoots cuts its step by more than it grows it, and so ends
+_RETREAT = 4  # `periods_unchanged` divides its step by this after overshooting; above 2, so that it ends
 
 Picks = tuple[int, ...]
 
@@ -37,7 +37,7 @@ class Wgp:
         schedule = Schedule()
         for run in runs(problem, deadline):
             if is_large(problem.model) and deadline.passed() and not problem.next_only:
-                return _finished_in_haste(schedule, problem)
+                return _completed_greedily(schedule, problem)
             schedule.append(*run)
         schedule.wgp_in_budget = not deadline.passed()
         if not schedule.wgp_in_budget:
@@ -45,16 +45,18 @@ class Wgp:
         return schedule
 
 
-def _finished_in_haste(begun: Schedule, problem: Problem) -> Schedule:
-    from chargectl.controller.planners.refined.greedy_fill import Filler  # refined starts from this module
+def _completed_greedily(begun: Schedule, problem: Problem) -> Schedule:
+    # This is imported late because `refined` itself imports this module.
+    from chargectl.controller.planners.refined.greedy_fill import GreedyFill
 
-    filler = Filler(replace(problem, missing=problem.missing - begun.delivered(problem.model)), problem.rng())
+    rest = replace(problem, missing=problem.missing - begun.delivered(problem.model))
+    greedy = GreedyFill(rest, problem.rng())
     note = (
         f"WGP could not finish within the budget: it planned {len(begun)} of these periods, and a quicker "
         "search the rest. For WGP's own schedule, raise --budget."
     )
     return Schedule(
-        begun.runs + filler.fill(filler.cover([]), AT_ONCE).runs(), wgp_in_budget=False, notes=[note]
+        begun.runs + greedy.fill(greedy.cover([]), AT_ONCE).runs(), wgp_in_budget=False, notes=[note]
     )
 
 
@@ -67,7 +69,7 @@ def first_set(problem: Problem) -> Bools:
 def runs(problem: Problem, deadline: Deadline = NEVER) -> Iterator[SetRun]:
     """WGP's periods, until everyone is full, nothing helps, or the horizon is reached.
 
-    On a large testbed, a set that is not complete by the deadline is completed in strides.
+    On a large testbed, a set that is not complete by the deadline is completed by `climb_in_bulk`.
     """
     deadline = deadline if is_large(problem.model) else NEVER
     missing, left = problem.missing.copy(), problem.horizon
@@ -129,7 +131,7 @@ class _Stage:
             total = self._model.energy(on[None]).sum()
             while len(off := np.flatnonzero(self._limits.addable(on))):
                 if self._deadline.passed():
-                    on = self._in_strides(on)
+                    on = self._completed_in_bulk(on)
                     break
                 totals = self._model.flips(on, off).sum(axis=1)
                 best = totals.argmax()
@@ -143,7 +145,7 @@ class _Stage:
             self._sets[key] = on, gain
         return self._sets[key]
 
-    def _in_strides(self, on: Bools) -> Bools:
+    def _completed_in_bulk(self, on: Bools) -> Bools:
         alike, rng = np.ones(self._model.sensors), np.random.default_rng(0)
         return climb_in_bulk(
             self._model.rough(), self._limits, on, cap=alike * np.inf, weights=alike, rng=rng

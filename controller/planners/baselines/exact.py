@@ -1,4 +1,4 @@
-"""The covering integer program over all sets, by HiGHS, for as long as the budget lasts."""
+"""The covering integer program over all sets, by HiGHS's branch and cut, for as long as the budget lasts."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from chargectl.controller.planners.problem import Abilities, Deadline, Problem, 
 from chargectl.controller.planners.search.covering import DUST, Covering
 from chargectl.controller.planners.search.highs import CoverProgram
 
-_SOLVERS_SHARE = 0.97  # of the time; the rest is for checking its answer
+_SOLVERS_SHARE = 0.97  # the rest of the time is for checking its answer
 
 
 class Exact:

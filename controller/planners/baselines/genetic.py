@@ -11,12 +11,12 @@ from chargectl.controller.planners.search.covering import DUST, Covering
 from chargectl.model.arrays import Floats, Ints
 
 _POPULATION = 24  # small enough for several generations in a second
-_PATIENCE = 10  # generations with no gain, after which it stops
-_MUTATED_GENES = 2  # one alone would just grow back
-_EVOLUTIONS_SHARE = 0.95  # of the time; the rest is for making the schedule
-_SEEDING_SHARE = 0.4  # of that, so that a short budget still leaves time to breed
+_PATIENCE = 10  # it stops after this many generations with no gain
+_MUTATED_GENES = 2  # if only one were knocked out, the same set would grow back
+_EVOLUTIONS_SHARE = 0.95  # the rest of the time is for making the schedule
+_SEEDING_SHARE = 0.4  # seeding ends after this share of the evolution's time, to leave time to breed
 _SCARCITY_POWER = 1.5  # above 1, so that the sensors that are hardest to reach are served first
-_JITTER = 0.5  # of each sensor's weight, which makes the chromosomes differ
+_JITTER = 0.5  # each sensor's weight varies at random by this share, so that the chromosomes differ
 
 
 class Genetic:

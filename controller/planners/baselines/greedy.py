@@ -35,7 +35,7 @@ class Greedy:
         return max(1, int(1 / (energy.max(axis=0) / missing).max()) - 1)
 
 
-_SHARE = 0.25  # of the sensors are favoured, and it is also the weight that every sensor starts with
+_SHARE = 0.25  # this share of the sensors is favoured; it is also the weight that every sensor starts with
 
 
 class Balanced(Greedy):

@@ -6,7 +6,7 @@ from chargectl.controller.planners.problem import Abilities, Deadline, Problem, 
 from chargectl.model.arrays import Bools
 
 _SHARE = 0.8  # the paper's
-_MOST_FRUITLESS = 200  # the same draw can cancel for ever when few chargers are left
+_MOST_FRUITLESS = 200  # draws in a row that help nobody; a few chargers can cancel each other for ever
 
 
 class Random:

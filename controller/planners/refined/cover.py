@@ -33,6 +33,7 @@ class Cover:
         return [SetRun(on, int(count)) for on, count in zip(self.sets, self.counts, strict=True) if count]
 
     def short(self) -> Floats:
+        """The share of its need that each sensor still lacks. It is negative for a surplus."""
         return np.asarray(1 - self.counts @ self.shares)
 
     def add(self, on: Bools, share: Floats, count: int) -> None:
@@ -40,7 +41,10 @@ class Cover:
         self.counts = np.append(self.counts, count)
 
     def fill(self, source: SetSource, weights: Floats, deadline: Deadline) -> "Cover":
-        """Add periods until everyone is full, then drop those that are not needed."""
+        """Add periods greedily until everyone is full, then drop those that are not needed.
+
+        Once time is up, it chooses only among the sets that it has and the neediest sensor's anchor.
+        """
         anchors, rows = source.anchors
         own = np.maximum(anchors.shares[rows, np.arange(len(rows))], DUST)
         while (open_ := (short := self.short()) > DUST).any():
@@ -56,9 +60,8 @@ class Cover:
             gaining = open_ & (share > 0)
             if not gaining.any():
                 break
-            # In a long schedule, one set is good for many periods: halfway to the first sensor filling.
-            repeats = (short[gaining] / share[gaining]).min()
-            self.add(on, share, max(1, int(repeats if deadline.passed() else repeats / 2)))
+            until_one_fills = (short[gaining] / share[gaining]).min()
+            self.add(on, share, max(1, int(until_one_fills)))
         return self.prune()
 
     def prune(self) -> "Cover":

@@ -1,4 +1,4 @@
-"""All the sets of a schedule at once, by gradient ascent on the chance that each charger is on.
+"""All the sets of a schedule at once, by projected gradient ascent with Adam on each charger's chance.
 
 If each charger is on by chance x, a sensor's mean power under Eq. 2 is |Σ x·g|² + Σ x(1 - x)|g|².
 That is three matrix products for a whole schedule, and its maxima lie where each x is 0 or 1.
@@ -15,19 +15,23 @@ from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Coherent
 
 # Tried on random layouts of 200 x 1,000 and 1,000 x 10,000, where halving or doubling any matters little.
-_LEAST_STEPS, _MOST_STEPS = 20, 1000  # fewer give poor sets, so these are taken even late; more gain nothing
-_ATTENDED, _LEAST_ATTENDED = 0.25, 1000  # the share, and the number, of sensors that a step looks at
-_REVIEW_EVERY = 5  # steps, after which those sensors are chosen anew
-_FIRST_STEP, _LAST_STEP = 0.3, 0.09  # in a chance
-_MOMENTUM = 0.6  # smooths the turns as the emptiest sensors change
-_SMOOTHING = 0.9  # of each charger's mean squared gradient, by which its steps are scaled
-_SHARPNESS = 8.0  # a sensor with an eighth less than another counts e times as much
-_LEARNING, _MEMORY = 0.3, 0.95  # how the weight of a sensor that stays short grows, and is kept
-_AMPLE = 2.0  # times what the emptiest get; beyond it, a sensor's weight is as good as nil
-_BELOW_THRESHOLD = 0.25  # the worth of power that is not yet harvested, without which it never would be
-_PUSH = 0.3  # towards 0 or 1 by the end, so that rounding changes little
-_EMPTIEST = 0.01  # the quantile of the sensors that the others are compared with
-_PROJECTIONS = 3  # steps back towards the limits; rounding enforces them
+_LEAST_STEPS = 20  # fewer give poor sets, so these are taken even when time is up
+_MOST_STEPS = 1000  # more gain nothing
+_STEP_SIZE = 0.18  # a step changes a chance by about this much
+_MOMENTUM, _SMOOTHING = 0.6, 0.9  # these are Adam's β1 and β2
+_PUSH = 0.3  # the last steps push each chance this hard towards 0 or 1, so that rounding changes little
+_PROJECTIONS = 3  # each step is moved back towards the limits this often; the final rounding enforces them
+
+# A step attends only to the emptiest sensors: a share of them all, but at least some number.
+_ATTENDED_SHARE, _LEAST_ATTENDED = 0.25, 1000
+_REVIEW_EVERY = 5  # they are chosen anew after this many steps
+
+# A sensor's level is its share of its need, divided by that of the sensor at this quantile.
+_EMPTIEST = 0.01
+_MOST_LEVEL = 2.0  # levels are capped here, where a sensor's weight is as good as nil
+_SHARPNESS = 8.0  # a sensor whose level is an eighth below another's counts e times as much
+_HISTORY_GAIN, _HISTORY_DECAY = 0.3, 0.95  # past levels count too, so one that stays low gains weight
+
 _TINY = 1e-30  # keeps a divisor above 0 in single precision
 
 
@@ -53,7 +57,7 @@ class Ascent:
         self._velocity = np.zeros_like(self._chances)
         self._scale = np.zeros(model.chargers, np.float32)
         self._history = np.zeros(model.sensors, np.float32)
-        self._level = np.zeros(model.sensors, np.float32)  # what each gets, as a multiple of `_emptiest`
+        self._level = np.zeros(model.sensors, np.float32)
         self._emptiest = 1.0
 
     def sets(self, deadline: Deadline) -> Bools:
@@ -72,20 +76,19 @@ class Ascent:
         """The sensors that the next steps attend to. The others have weights that are as good as nil."""
         filled = self._links.outcome(self._chances)[2].sum(axis=0) / self._need
         self._emptiest = max(float(np.quantile(filled, _EMPTIEST)), float(filled.mean()) * _EMPTIEST, _TINY)
-        self._level = np.minimum(filled / self._emptiest, _AMPLE)
+        self._level = np.minimum(filled / self._emptiest, _MOST_LEVEL)
         ranked = np.argsort(_SHARPNESS * filled / self._emptiest - self._history)
-        sensors = np.sort(ranked[: max(_LEAST_ATTENDED, int(_ATTENDED * len(ranked)))])
+        sensors = np.sort(ranked[: max(_LEAST_ATTENDED, int(_ATTENDED_SHARE * len(ranked)))])
         return sensors, _Links.of(self._links.model.take(sensors))
 
     def _gradient(self, sensors: Ints, links: _Links) -> Floats:
-        """That of a soft minimum, over these sensors, of the share of its need that each gets."""
+        """The gradient of a soft minimum of these sensors' levels, as if harvests were linear in power."""
         model, chances, need = links.model, self._chances, self._need[sensors]
         real, imag, energy = links.outcome(chances)
-        self._level[sensors] = np.minimum(energy.sum(axis=0) / need / self._emptiest, _AMPLE)
-        self._history = _MEMORY * self._history - _LEARNING * self._level
+        self._level[sensors] = np.minimum(energy.sum(axis=0) / need / self._emptiest, _MOST_LEVEL)
+        self._history = _HISTORY_DECAY * self._history - _HISTORY_GAIN * self._level
         urgency = (self._history - _SHARPNESS * self._level)[sensors]
-        slopes = np.where(energy > 0, np.float32(1), np.float32(_BELOW_THRESHOLD))
-        slopes *= np.exp(urgency - urgency.max()) * model.harvesters.efficiency / need
+        slopes = (np.exp(urgency - urgency.max()) * model.harvesters.efficiency / need).astype(np.float32)
         slopes /= slopes.sum()
         by_field = (slopes * real) @ model.real.T + (slopes * imag) @ model.imag.T
         return np.asarray(2 * by_field + (1 - 2 * chances) * (slopes @ links.own.T))
@@ -95,8 +98,8 @@ class Ascent:
         self._velocity = _MOMENTUM * self._velocity + (1 - _MOMENTUM) * gradient
         self._scale = _SMOOTHING * self._scale + (1 - _SMOOTHING) * (gradient**2).mean(axis=0)
         typical = np.sqrt(self._scale / (1 - _SMOOTHING ** (step + 1)) + _TINY)
-        stride = (_FIRST_STEP + done * (_LAST_STEP - _FIRST_STEP)) * self._velocity / typical
-        self._chances = self._within_limits(self._chances + stride + _PUSH * done**3 * (self._chances - 0.5))
+        change = _STEP_SIZE * self._velocity / typical
+        self._chances = self._within_limits(self._chances + change + _PUSH * done**3 * (self._chances - 0.5))
 
     def _within_limits(self, wanted: Floats) -> Floats:
         limits = self._limits

@@ -1,4 +1,7 @@
-"""Whole schedules for a large testbed, by adding one good set after another."""
+"""The greedy algorithm for set cover: add one good set after another, each found by `climb_in_bulk`.
+
+Unlike `Cover.fill`, it is quick at any size and gives a fair schedule even when time is up.
+"""
 
 import numpy as np
 
@@ -9,23 +12,26 @@ from chargectl.controller.planners.search.covering import DUST, needs, shares
 from chargectl.controller.planners.search.reach import reaching_sets
 from chargectl.model.arrays import Bools, Floats
 
-_WITNESSES = 16  # random sets, which show most sensors that no charger reaches alone to be reachable
-# Sets are poor without a climb, so some climbs are made even when time is up: about a second's worth.
-_LATE_WORK = 50_000  # sensors attended to, over all such climbs
-_FEW = 400  # a climb for fewer sensors is hardly quicker
-_PORTION = 4  # in a long schedule, a set is kept for a quarter of what is still to come
-_NEEDY = 0.9  # the quantile of the sensors that shows that; the neediest may yet find a far better set
-_NEEDIEST = 2000  # sensors that a climb attends to; the others get what comes their way
+_RANDOM_SETS = 16  # these reach most sensors that no charger reaches alone, which saves a search for each
+_MOST_ATTENDED = 2000  # a climb attends to this many of the neediest sensors, and ignores the others
+
+# Sets are poor without a climb, so about a second's worth of climbs are made even when time is up.
+_LATE_WORK = 50_000  # the sensors attended to, summed over all such climbs
+_LEAST_WORK = 400  # a climb counts as at least this many sensors, since one for fewer is hardly quicker
+
+# In a long schedule, a set is kept for a quarter of the periods that are still to come.
+_PORTIONS = 4
+_NEEDY_QUANTILE = 0.9  # those are judged by this sensor, since the neediest may yet find a far better set
 
 
-class Filler:
+class GreedyFill:
     """Its `problem` has only the sensors that ask and can be filled."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         asking, self._rng = problem.only(problem.asking), rng
         limits, least_j = asking.limits, needs(asking) / problem.max_periods
-        witnesses = np.array([leading(rng.random(len(asking.on)) - 1 / 3, limits) for _ in range(_WITNESSES)])
-        self._anchors, energy, self._nearest = reaching_sets(asking.model, limits, least_j, witnesses)
+        drawn = np.array([leading(rng.random(len(asking.on)) - 1 / 3, limits) for _ in range(_RANDOM_SETS)])
+        self._anchors, energy, self._nearest = reaching_sets(asking.model, limits, least_j, drawn)
         fillable = np.flatnonzero(energy >= least_j)
         self._anchors, self._nearest = self._anchors[fillable], self._nearest[fillable]
         self.problem = asking.only(fillable)
@@ -42,12 +48,12 @@ class Filler:
         short, late_work = start.short(), 0
         most = np.maximum(self._own, start.shares.max(axis=0, initial=0))
         while (open_ := short > DUST).any():
-            takes = short * open_ / most  # periods, with the best set known for each sensor
+            takes = short * open_ / most  # the periods that each would take with its best known set
             neediest, weights = takes.argmax(), takes**2
             repeats = _repeats(takes)
             wanted = np.bincount(self._nearest, weights, len(self.problem.on)).astype(float)
             on = leading(wanted, self.problem.limits)
-            late_work += deadline.passed() * min(max(open_.sum(), _FEW), _NEEDIEST)
+            late_work += deadline.passed() * min(max(open_.sum(), _LEAST_WORK), _MOST_ATTENDED)
             if late_work <= _LATE_WORK:
                 on = self.improved(on, short / repeats, weights)
             share = self.evaluate(on[None])[0]
@@ -68,7 +74,7 @@ class Filler:
         return Cover(np.array(sets), np.array(gains), np.array(counts)).prune() if sets else start
 
     def improved(self, on: Bools, short: Floats, weights: Floats) -> Bools:
-        sensors = np.sort(np.argsort(-weights)[: min(_NEEDIEST, (weights > 0).sum())])
+        sensors = np.sort(np.argsort(-weights)[: min(_MOST_ATTENDED, (weights > 0).sum())])
         need, limits = self.need[sensors], self.problem.limits
         return climb_in_bulk(
             self.rough.take(sensors),
@@ -84,4 +90,4 @@ class Filler:
 
 
 def _repeats(takes: Floats) -> int:
-    return max(1, int(np.quantile(takes[takes > 0], _NEEDY) / _PORTION))
+    return max(1, int(np.quantile(takes[takes > 0], _NEEDY_QUANTILE) / _PORTIONS))

@@ -1,4 +1,8 @@
-"""Local search for a shorter cover: drop a period, then re-choose others until nobody is short."""
+"""Local search with dynamic weights, as in the breakout method: drop a period, then re-choose the others.
+
+Each step gives a random period the set that best fills what the others leave short. Sensors that stay short
+count for more and more, which moves the search out of a local optimum.
+"""
 
 import numpy as np
 
@@ -6,12 +10,17 @@ from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.planners.refined.cover import Cover
 from chargectl.controller.planners.search.covering import DUST
 from chargectl.controller.planners.search.set_sources import SetSource
-from chargectl.model.arrays import Floats
+from chargectl.model.arrays import Bools, Floats
 
-_FREE_PERIODS = 96  # of a longer schedule, the rest stays as it is
-_GROWTH = 1.03  # of the weight of a sensor that is left short: slowly, so that the search does not thrash
-_MEMORY = 0.85  # of a weight, each time that it is drawn back to its price so that none runs away
-_FORGET_EVERY = 50  # steps, in which a weight can grow about fourfold
+_FREE_PERIODS = 96  # only this many periods of a longer schedule are re-chosen
+_GROWTH = 1.03  # a short sensor's weight grows only this much at each step, or the search would thrash
+_MEMORY = 0.996  # a weight keeps this share at each step, and is drawn back to its price by the rest
+
+
+def reweighted(weights: Floats, short: Bools, growth: float, prices: Floats) -> Floats:
+    """Raise the weights of the short sensors, and let none run away. `prices` must have a mean of 1."""
+    weights = np.where(short, growth * weights, weights)
+    return np.asarray(_MEMORY * len(weights) / weights.sum() * weights + (1 - _MEMORY) * prices)
 
 
 def shorten(
@@ -28,11 +37,12 @@ def shorten(
         free = cover.counts
     fixed = Cover(cover.sets, cover.shares, cover.counts - free)
     sets, shares = np.repeat(cover.sets, free, axis=0), np.repeat(cover.shares, free, axis=0)
-    short, weights, step = cover.short(), prices.copy(), 0
+    weights = prices = prices / prices.mean()
+    short = cover.short()
     while len(cover) > bound and len(sets) and not deadline.passed():
         open_ = short > DUST
         if not open_.any():
-            short = fixed.short() - shares.sum(axis=0)  # afresh, free of accumulated rounding
+            short = fixed.short() - shares.sum(axis=0)  # worked out afresh, since rounding accumulates
             if (short > DUST).any():
                 continue
             counts = np.r_[fixed.counts, np.ones(len(sets), int)]
@@ -41,10 +51,7 @@ def shorten(
             short = short + shares[least]
             sets, shares = np.delete(sets, least, axis=0), np.delete(shares, least, axis=0)
             continue
-        step += 1
-        weights[open_] *= _GROWTH
-        if step % _FORGET_EVERY == 0:
-            weights = _MEMORY * weights * (prices.sum() / weights.sum()) + (1 - _MEMORY) * prices
+        weights = reweighted(weights, open_, _GROWTH, prices)
         period = int(rng.random() * len(sets))
         short += shares[period]
         sets[period], shares[period] = source.best(short, weights, sets[period])

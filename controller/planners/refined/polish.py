@@ -1,16 +1,17 @@
-"""Among equally short schedules: less radiated energy, and fewer relay switchings."""
+"""Among equally short schedules: less radiated energy, and fewer relay switchings.
+
+The order of the sets is a travelling salesman's path, found by nearest neighbour and improved by 2-opt.
+"""
 
 import numpy as np
 
 from chargectl.controller.planners.problem import Deadline, Problem, Schedule, SetRun
 from chargectl.controller.planners.refined.cover import Cover
-from chargectl.controller.planners.search.set_sources import SetSource
+from chargectl.controller.planners.search.set_sources import SetSource, spare_charger
 from chargectl.model.arrays import Bools, Floats
 
-_MARGIN = 1.5  # times its need is what a sensor must still be promised when a charger is dropped
-_SAVING_W = 1e-9  # a smaller one is rounding
-_NOT_YET_ON = 2  # a charger that is off now counts double, since dropping it also saves a switching
-_LOYALTY = 1.3  # how much more another set must teach to be worth the switching
+_MARGIN = 1.5  # a charger is dropped only if each sensor is still promised this many times its need
+_SAVING_W = 1e-9  # a smaller saving is rounding
 
 
 def economise(cover: Cover, source: SetSource, eirp_w: Floats, deadline: Deadline) -> Cover:
@@ -40,28 +41,23 @@ def thin_first(runs: list[SetRun], problem: Problem, deadline: Deadline) -> list
     later = np.array([run.periods for run in runs]) @ sure - sure[0]
     need, on = np.minimum(gains[0], _MARGIN * asking.missing - later), runs[0].on.copy()
     while on.sum() > 1 and not deadline.passed():
-        members = np.flatnonzero(on)
-        spare = members[(model.flips(on, members) >= need).all(axis=1)]
-        if not len(spare):
+        if (spare := spare_charger(model, on, need, problem.eirp_w)) is None:
             break
-        on[spare[(problem.eirp_w[spare] * np.where(problem.on[spare], 1, _NOT_YET_ON)).argmax()]] = False
+        on[spare] = False
     if np.array_equal(on, runs[0].on):
         return runs
     return [run for run in (SetRun(on, 1), SetRun(runs[0].on, runs[0].periods - 1), *runs[1:]) if run.periods]
 
 
-def most_telling(cover: Cover, problem: Problem, source: SetSource) -> Bools:
+def most_informative(cover: Cover, problem: Problem, source: SetSource) -> Bools:
     """The set to start from on an estimated model: a surprise costs least while there is time to mend it."""
-    if problem.period == 0:  # the largest set loses least if it turns out that powers just add
-        return np.asarray(cover.sets[(cover.sets != 0).sum(axis=1).argmax()])
     sd = problem.model.forecast(cover.sets)[1][:, source.sensors]
     doubt = np.minimum(sd / problem.missing[source.sensors], 1) @ source.ceiling**-2
-    doubt[(cover.sets == problem.on).all(axis=1)] *= _LOYALTY
     return np.asarray(cover.sets[doubt.argmax()])
 
 
 def order(runs: list[SetRun], start: Bools, deadline: Deadline) -> list[SetRun]:
-    """A short tour from the present set to all off: nearest first, then improved by reversals."""
+    """The runs in an order that takes few switchings, from the set `start` to all off."""
     stops = np.array([start, *(run.on for run in runs), np.zeros_like(start)], np.float32)
     distance = stops @ (1 - stops).T + (1 - stops) @ stops.T
     tour, left = [0], list(range(1, len(runs) + 1))

@@ -1,4 +1,4 @@
-"""The covering LP, by column generation."""
+"""The linear relaxation of the covering program, solved by column generation."""
 
 import math
 from dataclasses import dataclass
@@ -8,23 +8,17 @@ import numpy as np
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.planners.refined.cover import Cover
 from chargectl.controller.planners.search.mix_program import MixProgram
-from chargectl.controller.planners.search.set_sources import Columns, SetSource
+from chargectl.controller.planners.search.set_sources import SetSource
 from chargectl.model.arrays import Floats
 
 _ROUNDING = 1e-7  # HiGHS's own tolerance
-_SCALED_LENGTH = 16  # periods that a long schedule is scaled to, which keeps the coefficients near 1
 
 
 @dataclass(frozen=True)
 class Relaxation:
-    columns: Columns  # the sets that it uses
-    counts: Floats
-    prices: Floats
+    rounded_down: Cover  # it may leave sensors short
+    prices: Floats  # the dual price of each sensor's need
     bound: int  # proven; 0 if the source cannot prove one
-
-    def rounded_down(self) -> Cover:
-        counts = np.floor(self.counts + _ROUNDING).astype(int)
-        return Cover(self.columns.sets[counts > 0], self.columns.shares[counts > 0], counts[counts > 0])
 
 
 def round_up(periods: float) -> int:
@@ -32,19 +26,19 @@ def round_up(periods: float) -> int:
     return math.ceil(periods * (1 - _ROUNDING))
 
 
-def relax(source: SetSource, start: Columns, *, length: int, deadline: Deadline) -> Relaxation | None:
-    """`start` must reach every sensor, and `length` is roughly the answer. None if time runs out at once."""
-    scale = max(1.0, length / _SCALED_LENGTH)
+def relax(source: SetSource, start: Cover, deadline: Deadline) -> Relaxation | None:
+    """`start` must reach every sensor. Returns None if time runs out before the first solution."""
     program = MixProgram(len(source.sensors), np.zeros(start.sets.shape[1]))
-    program.add(start.sets, start.shares * scale)
+    program.add(start.sets, start.shares)
     last, bound, growing = None, 0, True
     while growing and not deadline.passed() and (solution := program.solve(deadline)):
         last = solution
-        growing, most = program.grow(solution, source, np.full(len(source.sensors), scale), deadline)
+        growing, most = program.grow(solution, source, np.ones(len(source.sensors)), deadline)
         if source.exhaustive:  # any prices, scaled until no set is worth over 1, are feasible for the dual
-            bound = max(bound, round_up(scale * solution.prices.sum() / most))
+            bound = max(bound, round_up(solution.prices.sum() / most))
     if last is None:
         return None
-    used = np.flatnonzero(last.shares > 0)
-    columns = Columns(program.sets[used], source.evaluate(program.sets[used]))
-    return Relaxation(columns, last.shares[used] * scale, last.prices * scale, bound)
+    counts = np.floor(last.shares + _ROUNDING).astype(int)
+    used = np.flatnonzero(counts > 0)
+    sets = program.sets[used]
+    return Relaxation(Cover(sets, source.evaluate(sets), counts[used]), last.prices, bound)

@@ -1,6 +1,6 @@
-"""Local search for a shorter cover where chargers have phase steps.
+"""Tabu search with dynamic weights, for a shorter cover where chargers have phase steps.
 
-The sets are far too many to list, and the best for a period hangs on all the others. So every single change
+The sets are far too many to list, and the best for a period depends on all the others. So every single change
 in every period is weighed at once, the best is made, and sensors that stay short count for more and more.
 """
 
@@ -8,28 +8,29 @@ import numpy as np
 
 from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.refined.cover import Cover
+from chargectl.controller.planners.refined.local_search import reweighted
 from chargectl.controller.planners.search.covering import DUST, needs
 from chargectl.controller.planners.search.set_sources import SetSource
 from chargectl.model.arrays import Bools, Floats
 
-# On the paper's layouts, growths of 1.03 to 1.3 and a tabu of 6 all came within a sixth of a period.
-_GROWTH = 1.1  # of the weight of a sensor that is left short, when no change helps
-_MEMORY = 0.995  # of a weight at each such time; the rest is drawn back to its price
-_TABU = 3  # changes for which one is not undone, and up to as many again by chance
-_MOST_CELLS = 2_000_000  # periods x columns x sensors, all of which each change looks at
-_SPARE = 1e-5  # of a need, for the rounding of single precision
+# On the paper's layouts, growths of 1.03 to 1.3 and a tenure of 6 all came within a sixth of a period.
+_GROWTH = 1.1  # a short sensor's weight grows this much whenever no change helps
+_TENURE = 3  # a change is not undone for this many steps, and for up to as many again by chance
+_MOST_CELLS = 2_000_000  # each step looks at all periods x columns x sensors, so more would be too slow
+_SPARE = 1e-5  # this share is added to each need, to allow for the rounding of single precision
 
 
-def suits_retuning(cover: Cover) -> bool:
+def suits_tabu_search(cover: Cover) -> bool:
     return bool(len(cover) * cover.sets.shape[1] * cover.shares.shape[1] <= _MOST_CELLS)
 
 
-class _Periods:
+class _Neighbourhood:
     """What each period gives, and what it would after each single change, as shares of the needs."""
 
     def __init__(self, problem: Problem, sets: Bools) -> None:
         model, self._limits = problem.model, problem.limits
-        self._model = model if model.estimated else model.rough()  # a rough estimate is another estimate
+        # A rough copy of a learned model has fewer rooms, so it would disagree on who is full.
+        self._model = model if model.estimated else model.rough()
         self._per_joule = (1 / needs(problem)).astype(np.float32)
         self._columns = np.arange(model.chargers)
         self.sets = sets
@@ -60,7 +61,7 @@ class _Periods:
             barred[~self._limits.movable(on)] = np.inf
 
 
-def retune(
+def tabu_search(
     cover: Cover,
     source: SetSource,
     problem: Problem,
@@ -70,12 +71,12 @@ def retune(
     deadline: Deadline,
     rng: np.random.Generator,
 ) -> Cover:
-    periods = _Periods(problem.only(source.sensors), np.repeat(cover.sets, cover.counts, axis=0))
+    periods = _Neighbourhood(problem.only(source.sensors), np.repeat(cover.sets, cover.counts, axis=0))
     prices = (prices / prices.mean()).astype(np.float32)
-    weights, step = prices.copy(), 0
+    weights, step = prices, 0
     while len(cover) > bound and len(periods.sets) and not deadline.passed():
         short = 1 + _SPARE - periods.shares.sum(axis=0)
-        wanted = short + periods.shares  # of each period, beside the others
+        wanted = short + periods.shares  # what each period must give, if the others stay as they are
         if len(periods.sets) >= len(cover):
             periods.drop(int((np.maximum(wanted, 0) @ weights).argmin()))
             continue
@@ -90,8 +91,7 @@ def retune(
         costs[periods.barred_until > step] = np.inf
         period, column = divmod(int(costs.argmin()), costs.shape[1])
         if costs[period, column] >= np.maximum(short, 0) @ weights:
-            weights[short > 0] *= _GROWTH
-            weights = _MEMORY * weights / weights.mean() + (1 - _MEMORY) * prices
+            weights = reweighted(weights, short > 0, _GROWTH, prices)
         if costs[period, column] < np.inf:
-            periods.change(period, column, barred_until=step + _TABU * (1 + rng.random()))
+            periods.change(period, column, barred_until=step + _TENURE * (1 + rng.random()))
     return cover

@@ -12,13 +12,13 @@ from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model
 
-_LARGE = 500_000  # chargers x sensors, from which flipping one at a time takes about a second a set
-_CELLS = 1_000_000  # chargers x sensors weighed in one stride, which then takes a few milliseconds
-_PASSES = 3  # over all chargers; a further one gains little
-_LEAST_STRIDES = 8  # where one stride weighs every charger
+_LARGE = 500_000  # above this many chargers x sensors, flipping one at a time takes about a second a set
+_BATCH_CELLS = 1_000_000  # this many chargers x sensors are weighed at once, in a few milliseconds
+_PASSES = 3  # a bulk climb goes over all chargers this often, since a further pass gains little
+_LEAST_BATCHES = 8  # it makes more passes if they come to fewer batches than this
 _RISE = 1e-6  # a smaller relative rise is the rounding of single precision
 
-Worth = Callable[[Floats], Floats]  # of each row of energies, which it may overwrite
+Worth = Callable[[Floats], Floats]  # gives a value for each row of energies, and may overwrite them
 
 
 def is_large(model: Model) -> bool:
@@ -70,7 +70,7 @@ def climb(
         limits.flip(on, movable[best : best + 1])
         value = values[best]
         weighed += len(movable) * model.sensors
-        if weighed > _CELLS and deadline.passed():  # a short climb is finished, since half of one is no use
+        if weighed > _BATCH_CELLS and deadline.passed():  # a quick climb is finished even when late
             break
     return on
 
@@ -78,14 +78,14 @@ def climb(
 def climb_in_bulk(
     model: Model, limits: SetLimits, start: Bools, *, cap: Floats, weights: Floats, rng: "np.random.Generator"
 ) -> Bools:
-    """Raise the weighted, capped energy. Each stride flips as many of the best flips as go well together."""
+    """Raise the weighted, capped energy. Of each batch's best flips, it makes as many as go well together."""
     values = capped_worth(cap, weights / weights.max())
     on, value = start, values(model.energy(start[None]))[0]
-    parts = -(-model.chargers * model.sensors // _CELLS)
-    for _ in range(max(_PASSES, _LEAST_STRIDES // parts)):
+    batches = -(-model.chargers * model.sensors // _BATCH_CELLS)
+    for _ in range(max(_PASSES, _LEAST_BATCHES // batches)):
         before = value
-        for part in np.array_split(rng.permutation(len(on)), parts):
-            movable = part[limits.movable(on)[part]]
+        for batch in np.array_split(rng.permutation(len(on)), batches):
+            movable = batch[limits.movable(on)[batch]]
             rises = values(model.flips(on, movable)) - value
             best_first = movable[np.argsort(-rises)[: (rises > _RISE * value).sum()]]
             if len(best_first):

@@ -1,4 +1,7 @@
-"""The problem as a cover: choose how often to use each set, so that every sensor's shares add up to 1."""
+"""The problem as a covering integer program: choose how often to use each set, so that everyone is filled.
+
+A *share* is what one period of a set gives a sensor, divided by what it needs. Its shares must add up to 1.
+"""
 
 from dataclasses import dataclass
 
@@ -9,7 +12,8 @@ from chargectl.controller.planners.search.listing import listed_sets
 from chargectl.model.arrays import Bools, Floats, Ints
 
 DUST = 1e-12  # a shortfall this small is rounding
-_LEAST_RATE = 0.25  # of its best share is what a sensor is taken to get, so no set is kept too long
+# So that `greedy` keeps no set too long, it takes each sensor to get at least this much of its best share.
+_LEAST_RATE = 0.25
 
 
 def needs(problem: Problem) -> Floats:
@@ -39,7 +43,7 @@ class Covering:
         return cls(sets, share[:, fillable], problem.asking[fillable])
 
     def greedy(self, weights: Floats) -> Ints:
-        """The counts of a quick cover."""
+        """How often to use each set, by the greedy algorithm for set cover."""
         counts, short = np.zeros(len(self.sets), int), np.ones(len(self.sensors))
         most = self.shares.max(axis=0, initial=0)
         while (open_ := short > DUST).any():

@@ -10,19 +10,20 @@ from chargectl.controller.planners.problem import Deadline
 from chargectl.model.arrays import Floats
 
 _INTEGER_OPTIONS: dict[str, str | float | bool] = {
-    "presolve": "off",  # on these dense columns, these three use up the budget and find nothing
+    # With columns as dense as ours, these three steps use up the budget and find nothing.
+    "presolve": "off",
     "mip_detect_symmetry": False,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.99,  # periods are whole, so a gap under 1 is closed
     "mip_feasibility_tolerance": 1e-9,
 }
-_SUB_MIPS_FROM_S = 2.0  # these heuristics are strong, but only with time to finish
+_SUB_MIPS_FROM_S = 2.0  # HiGHS's sub-MIP heuristics are strong, but only with this much time to finish
 _SMALLEST = 1e-9  # HiGHS drops smaller coefficients itself
-_SOLVERS_SHARE = 0.95  # of the time, so that it usually ends before we stop waiting
+_SOLVERS_SHARE = 0.95  # HiGHS is given a little less time than we wait for it, so that it usually ends
 _LONGEST_WAIT_S = 1e6  # a thread cannot be waited for without end
 _LEAST_S = 1e-3  # HiGHS refuses a time limit that is negative
-_ROUNDING = 1e-6  # of a bound, before it is rounded up
+_ROUNDING = 1e-6  # this is taken off a bound before it is rounded up
 
 
 def new_solver() -> highspy.Highs:

@@ -7,7 +7,7 @@ from chargectl.model.radio import Model
 
 MAX_SETS = 1 << 18  # listing more takes longer than a usual budget
 MAX_CELLS = 1 << 24  # sets x sensors: 128 MB of energies
-_CELLS_A_SECOND = 4e6  # how large a list is worth making, for each second of budget
+_CELLS_A_SECOND = 4e6  # each second of budget makes a list of this many sets x sensors worth making
 _LEAST_CELLS = 1 << 19  # a list this small is worth making on any budget: it holds the paper's 12 x 50
 
 

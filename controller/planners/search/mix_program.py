@@ -17,7 +17,7 @@ from chargectl.model.arrays import Bools, Floats, Ints
 
 _NEGLIGIBLE = 1e-7  # HiGHS's own tolerance
 _SETS_A_ROUND = 24  # enough that few rounds are needed, and not so many that each is slow
-_PRIMAL_SIMPLEX = 4  # its basis stays feasible as columns come
+_PRIMAL_SIMPLEX = 4  # HiGHS's code for the primal simplex, whose basis stays feasible as columns are added
 _SOLVED = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kModelEmpty
 
 
@@ -30,10 +30,10 @@ class Aim(Enum):
 @dataclass(frozen=True, kw_only=True)
 class Solution:
     value: float
-    shares: Floats  # of the periods, for each set
-    prices: Floats  # of each sensor's whole consumption
-    charger_costs: Floats  # of having each charger on all the time
-    period_cost: float  # of having anything on all the time
+    shares: Floats  # each set's share of the periods
+    prices: Floats  # the dual price of supplying each sensor's whole consumption
+    charger_costs: Floats  # the cost of having each charger on all the time
+    period_cost: float  # the cost of having anything on all the time
     resting_matters: bool  # the limits on time bind
 
 
@@ -95,7 +95,7 @@ class MixProgram:
         return bool(new.any()), float(worth.max())
 
     def require(self, sensors: Bools) -> None:
-        """Only these have to be supplied."""
+        """From now on, only these sensors have to be supplied."""
         for row in np.flatnonzero(sensors != self._required).tolist():
             self._highs.changeRowBounds(row, 1.0 if sensors[row] else -np.inf, np.inf)
         self._required = sensors.copy()

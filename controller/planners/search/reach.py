@@ -13,12 +13,15 @@ from chargectl.model.net_energy import Net
 from chargectl.model.numbers import figure
 from chargectl.model.radio import Model
 
-_LIST_UP_TO = 1 << 14  # sets, which for one sensor take about a millisecond
-_STARTS = 12  # rankings that are each trimmed to the limits; neighbouring ones give much the same set
+_LIST_UP_TO = 1 << 14  # this many sets can be listed for one sensor in about a millisecond
+_RANKINGS_TRIED = 12  # they are evenly spaced, since neighbouring rankings give much the same set
 
 
 def best_set(model: Model, limits: SetLimits, sensor: int) -> tuple[Bools, float]:
-    """Exact, unless there are many chargers and the limits or a learned model leave only a search."""
+    """The permitted set that gives the sensor most, and that energy.
+
+    With many chargers it may miss the very best, if a limit forbids that or the model is learned.
+    """
     single = model.take(np.array([sensor]))
     charger_rankings = single.charger_rankings(0)
     sets = (charger_rankings > 0) & limits.usable
@@ -26,7 +29,7 @@ def best_set(model: Model, limits: SetLimits, sensor: int) -> tuple[Bools, float
         if single.set_count() <= _LIST_UP_TO:
             sets = single.listing()[0]
         else:
-            spaced = charger_rankings[:: max(1, len(charger_rankings) // _STARTS)]
+            spaced = charger_rankings[:: max(1, len(charger_rankings) // _RANKINGS_TRIED)]
             in_bulk = is_large(model)
             sets = np.array(
                 [leading(row, limits) if in_bulk else limits.trim(row > 0, row) for row in spaced]
@@ -66,7 +69,7 @@ def reaching_sets(model: Model, limits: SetLimits, enough_j: Floats, also_try: B
 
 
 def why_unfilled(problem: Problem, sensor: int, alone: Floats) -> Shortfall | str:
-    """For a sensor that a schedule leaves short. `alone` is the model's."""
+    """Why a schedule leaves this sensor short. `alone` is `model.alone()`, which is slow to work out."""
     model, limits = problem.model, problem.limits
     on, energy = best_set(model, limits, sensor)
     if energy <= 0:

@@ -14,10 +14,9 @@ from chargectl.controller.planners.search.covering import DUST, shares
 from chargectl.controller.planners.search.listing import is_worth_listing, listed_sets
 from chargectl.controller.planners.search.reach import reaching_sets
 from chargectl.model.arrays import Bools, Floats, Ints, highest
+from chargectl.model.radio import Model
 
-_SHORTLIST = 600  # sets of high value; good schedules use no others, and few make each step quick
-_SHAKEN = 0.1  # the share of climbs that start with random flips, to leave a local best
-_SHAKES = 2  # flips; the climb would just undo a single one
+_SHAKES = 2  # this many random flips move a climb off its local optimum; it would just undo a single one
 _SAME_W = 1e-9  # a smaller difference in radiated power is rounding
 
 
@@ -32,7 +31,7 @@ class Anchors(NamedTuple):
     """For each sensor, a set that reaches it. Many sensors share one, so each is kept once."""
 
     columns: Columns
-    rows: Ints  # each sensor's, in `columns`
+    rows: Ints  # each sensor's row in `columns`
 
 
 class SetSource(ABC):
@@ -41,7 +40,7 @@ class SetSource(ABC):
     ceiling: Floats  # for each sensor, a share that no set exceeds
 
     def __init__(self, problem: Problem, sensors: Ints, need_j: Floats) -> None:
-        self.sensors = sensors  # those of the problem that every share is over
+        self.sensors = sensors  # the problem's sensors that are served; shares have a column for each
         self._problem, self._need = problem.only(sensors), need_j
 
     def evaluate(self, sets: Bools) -> Floats:
@@ -61,9 +60,12 @@ class SetSource(ABC):
     ) -> Columns:
         """Up to `count` sets whose shares, at these prices, are worth most beyond their chargers' costs."""
 
-    @abstractmethod
-    def focus(self, prices: Floats) -> None:
-        """Let `best` look only at sets of high value."""
+
+def spare_charger(model: Model, on: Bools, need_j: Floats, eirp_w: Floats) -> int | None:
+    """The strongest charger without which the set still gives every sensor its need."""
+    members = np.flatnonzero(on)
+    spare = members[(model.flips(on, members) >= need_j).all(axis=1)]
+    return int(spare[eirp_w[spare].argmax()]) if len(spare) else None
 
 
 def set_source(
@@ -103,13 +105,13 @@ class _Listed(SetSource):
         distinct, rows = np.unique(self._shares.argmax(axis=0), return_inverse=True)
         self.anchors = Anchors(Columns(self._sets[distinct], self._shares[distinct]), rows)
         self.ceiling = self._shares.max(axis=0)
-        self._shortlist(np.arange(len(self._sets)))
+        self._by_sensor = np.ascontiguousarray(self._shares.T, np.float32)
 
     def best(self, short: Floats, weights: Floats, start: Bools) -> tuple[Bools, Floats]:
         open_ = (short > DUST).nonzero()[0]
         useful = self._by_sensor[open_]
         np.minimum(useful, short[open_, None].astype(np.float32), out=useful)
-        best = self._rows[(weights[open_].astype(np.float32) @ useful).argmax()]
+        best = (weights[open_].astype(np.float32) @ useful).argmax()
         return self._sets[best], self._shares[best]
 
     def cheapest(self, short: Floats, start: Bools) -> tuple[Bools, Floats]:
@@ -128,13 +130,6 @@ class _Listed(SetSource):
         best = highest(values - self._sets @ costs if costs.any() else values, count)
         return Columns(self._sets[best], self._shares[best])
 
-    def focus(self, prices: Floats) -> None:
-        self._shortlist(highest(self._shares @ prices, _SHORTLIST))
-
-    def _shortlist(self, rows: Ints) -> None:
-        self._rows = rows
-        self._by_sensor = np.ascontiguousarray(self._shares[rows].T, np.float32)
-
 
 class _Climbed(SetSource):
     exhaustive = False
@@ -152,18 +147,14 @@ class _Climbed(SetSource):
         open_ = np.flatnonzero(short > DUST)
         per_joule = weights[open_] / self._need[open_]
         worth = capped_worth(short[open_] * self._need[open_], per_joule / per_joule.max())
-        start = self._shaken(start) if self._rng.random() < _SHAKEN else start
         on = climb(self._rough.take(open_), self._limits, start, worth)
         return on, self.evaluate(on[None])[0]
 
     def cheapest(self, short: Floats, start: Bools) -> tuple[Bools, Floats]:
         open_ = np.flatnonzero(short > DUST)
         model, need, on = self._problem.model.take(open_), (short * self._need)[open_], start.copy()
-        while len(members := np.flatnonzero(on)):
-            spare = members[(model.flips(on, members) >= need).all(axis=1)]
-            if not len(spare):
-                break
-            on[spare[self._problem.eirp_w[spare].argmax()]] = False
+        while on.any() and (spare := spare_charger(model, on, need, self._problem.eirp_w)) is not None:
+            on[spare] = False
         share = self.evaluate(on[None])[0]
         return (on, share) if (share >= short - DUST).all() else (start, self.evaluate(start[None])[0])
 
@@ -171,24 +162,15 @@ class _Climbed(SetSource):
         self, prices: Floats, costs: Floats, *, count: int, starts: Bools, deadline: Deadline
     ) -> Columns:
         priced = np.flatnonzero(prices > 0)
-        model, worth = (
-            self._rough.take(priced),
-            capped_worth(self._need[priced], (prices / self._need)[priced]),
-        )
-        found = []
+        model = self._rough.take(priced)
+        worth = capped_worth(self._need[priced], (prices / self._need)[priced])
+        any_costs, found = costs if costs.any() else None, []
         for start in self._rng.permutation(starts)[:count]:
-            found.append(
-                climb(
-                    model, self._limits, self._shaken(start), worth, costs if costs.any() else None, deadline
-                )
-            )
+            found.append(climb(model, self._limits, self._shaken(start), worth, any_costs, deadline))
             if deadline.passed():
                 break
         sets = np.unique(found, axis=0)
         return Columns(sets, self.evaluate(sets))
-
-    def focus(self, prices: Floats) -> None:
-        """A climb has no list to shorten."""
 
     def _shaken(self, start: Bools) -> Bools:
         on = start.copy()

@@ -1,5 +1,6 @@
 """Working out an outlook: the load, whom to give up if it is too high, and the least radiation.
 
+The load and the mix are linear programs, solved by column generation. Sensors are given up greedily.
 The work can be spread over several periods. Its steps are generators, which yield when time is up.
 """
 
@@ -20,33 +21,31 @@ from chargectl.model.arrays import Bools
 Result = TypeVar("Result")
 Steps = Generator[None, None, Result]
 
-_PROMISING = 256  # sets
+_PROMISING_SETS = 256  # an outlook offers this many sets to the steering, beside those of its mix
 _ROUNDING = 1e-7
-_NOMINAL_USE = 1e-3  # of its best energy: gives a price to a sensor that seems to use nothing
-_FEEBLE = 1e-5  # of its consumption; a sensor that can get no more is out of reach
-_AMPLE = 4  # times its consumption; a single charger that gives less may need others beside it
-_CANDIDATES = 3  # of the most demanding sensors, each is tried as the one to give up
-_FEW = 64  # sensors; among more, the most demanding go several at a time
-_TAKEN_BACK = 0.95  # of the limit, for a sensor that has been given up, so that it does not come and go
+_FEEBLE = 1e-5  # a sensor that can get no more than this share of its consumption is out of reach
+_AMPLE = 4  # if no single charger gives a sensor this many times its consumption, its best set is sought
+_CANDIDATES = 3  # this many of the most demanding sensors are each tried as the one to give up
+_FEW_SENSORS = 64  # among more, the most demanding are given up several at a time
+_TAKEN_BACK = 0.95  # a sensor is taken back only below this share of the limit, or it would come and go
 
 
 @dataclass(frozen=True, kw_only=True)
-class Terms:
+class Options:
     """How thorough to be, and how quick to give up."""
 
     most_load: float = 1.0
-    roomy: float = 0.0  # below this load, a lower one is not looked for
-    rounds: int = 10**6  # of looking for better sets, for each program
-    optimism: float = 0.0  # standard deviations of an estimated harvest, in a sensor's favour
-    price_idle_sensors: bool = False
+    roomy_load: float = 0.0  # below this load, a lower one is not looked for
+    rounds: int = 10**6  # how often each program may look for better sets
+    optimism_sd: float = 0.0  # an estimated harvest is raised by this much before a sensor is given up
     known_sets: Bools | None = None
     given_up: frozenset[int] = field(default_factory=frozenset)
 
 
 class Assessment:
-    def __init__(self, problem: Problem, terms: Terms) -> None:
+    def __init__(self, problem: Problem, options: Options) -> None:
         """Sensors whose stored energy is unknown take no part."""
-        self._problem, self._terms = problem, terms
+        self._problem, self._options = problem, options
         self._deadline = self._search_until = NEVER
         self._converged = True
         self._steps = self._assess()
@@ -69,7 +68,7 @@ class Assessment:
         return outlook
 
     def _assess(self) -> Steps[Outlook]:
-        problem, terms = self._problem, self._terms
+        problem, options = self._problem, self._options
         uses = problem.consumption * ~np.isnan(problem.stored)
         self._most_j = np.maximum(problem.capacity - problem.floor, uses)
         self._source = source = set_source(
@@ -82,30 +81,29 @@ class Assessment:
         )
         columns, rows = source.anchors
         anchors, best_j = columns.sets[rows], columns.shares[rows, source.sensors] * self._most_j
-        if terms.price_idle_sensors:
-            uses = np.maximum(uses, _NOMINAL_USE * best_j * ~np.isnan(problem.stored))
         self._per_joule = np.divide(1, uses, out=np.zeros_like(uses), where=uses > 0)
         served = (uses > 0) & (best_j > _FEEBLE * uses)
         start = [anchors[served], problem.limits.trim(np.ones_like(problem.on), problem.eirp_w)[None]]
-        if terms.known_sets is not None:
-            start.append(terms.known_sets[problem.limits.permits(terms.known_sets)])
-        self._program = self._new_program(np.unique(np.vstack(start), axis=0), optimism=0)
+        if options.known_sets is not None:
+            start.append(options.known_sets[problem.limits.permits(options.known_sets)])
+        self._program = self._new_program(np.unique(np.vstack(start), axis=0), optimism_sd=0)
         self._program.require(served)
 
-        whole = yield from self._optimise(enough=terms.roomy, share=0.5)
+        whole = yield from self._optimise(enough=options.roomy_load, share=0.5)
         proven = self._source.exhaustive and self._converged
         given_up = {int(s): Shortfall(uses[s], 0.0, np.inf) for s in np.flatnonzero((uses > 0) & ~served)}
         kept, least = served, whole
-        if whole.value > terms.most_load * (_TAKEN_BACK if terms.given_up else 1) + _ROUNDING:
-            loads = yield from self._triage(served)
+        if whole.value > options.most_load * (_TAKEN_BACK if options.given_up else 1) + _ROUNDING:
+            loads = yield from self._give_up(served)
             for sensor, load in loads.items():
                 at_most = best_set(problem.model, problem.limits, sensor)[1] * problem.duty
                 given_up[sensor] = Shortfall(uses[sensor], at_most, load)
             kept = served & ~np.isin(np.arange(len(uses)), list(loads))
             self._program.require(kept)
-            least = yield from self._optimise(enough=terms.roomy, share=0.3)
+            least = yield from self._optimise(enough=options.roomy_load, share=0.3)
         most_load, load = max(least.value * (1 + 10 * _ROUNDING), 1.0), whole.value
-        if whole.resting_matters and load <= 1 and not terms.roomy:  # chargers can rest in the spare periods
+        if whole.resting_matters and load <= 1 and not options.roomy_load:
+            # Chargers can rest in the spare periods, so the load is only the share with something on.
             self._program.aim_at(Aim.PERIODS, most_load)
             load = (yield from self._optimise(share=0.3)).value
         self._program.aim_at(Aim.RADIATION, most_load)
@@ -113,11 +111,11 @@ class Assessment:
 
         used, prices = mix.shares > _ROUNDING, mix.prices * self._per_joule
         sets = self._program.sets[: len(used)][used]
-        promising = self._program.sets[-_PROMISING:]
+        promising = self._program.sets[-_PROMISING_SETS:]
         if self._source.exhaustive:
             per_share = prices * self._most_j
             promising = source.most_valuable(
-                per_share, mix.charger_costs, count=_PROMISING, starts=sets, deadline=NEVER
+                per_share, mix.charger_costs, count=_PROMISING_SETS, starts=sets, deadline=NEVER
             ).sets
         out_of_reach = (uses > 0) & ~served
         return Outlook(
@@ -134,10 +132,10 @@ class Assessment:
             promising=promising,
         )
 
-    def _new_program(self, sets: Bools, optimism: float) -> MixProgram:
+    def _new_program(self, sets: Bools, optimism_sd: float) -> MixProgram:
         problem, energy = self._problem, (self._source.evaluate(sets) * self._most_j)
-        if optimism:
-            energy = np.minimum(energy + optimism * problem.model.forecast(sets)[1], self._most_j)
+        if optimism_sd:
+            energy = np.minimum(energy + optimism_sd * problem.model.forecast(sets)[1], self._most_j)
         columns = alternatives_of(problem)
         program = MixProgram(
             len(problem.capacity), problem.eirp_w, problem.duty, columns.owners if columns else None
@@ -153,7 +151,7 @@ class Assessment:
     def _optimise(self, *, share: float, enough: float = -np.inf) -> Steps[Solution]:
         """Column generation, for that share of the time for searching."""
         program, until = self._program, self._search_until.share(share)
-        for _ in range(self._terms.rounds):
+        for _ in range(self._options.rounds):
             solution = yield from self._solve(program)
             self._converged = not solution.prices.any()
             if (
@@ -170,14 +168,14 @@ class Assessment:
                 return solution
         return (yield from self._solve(program))
 
-    def _triage(self, served: Bools) -> Steps[dict[int, float]]:
+    def _give_up(self, served: Bools) -> Steps[dict[int, float]]:
         """As few sensors as we can find whose going brings the load within its limit.
 
         Returns for each the load that there would be with it.
         """
-        terms, kept = self._terms, served.copy()
-        kept[list(terms.given_up)] = False
-        doubt = terms.optimism * self._problem.model.estimated
+        options, kept = self._options, served.copy()
+        kept[list(options.given_up)] = False
+        doubt = options.optimism_sd * self._problem.model.estimated
 
         def load_of(sensors: Bools, *, search: bool) -> Steps[Solution]:
             self._program.require(sensors)
@@ -190,10 +188,10 @@ class Assessment:
             return solution
 
         everyone = np.arange(len(kept))
-        while (solution := (yield from load_of(kept, search=True))).value > terms.most_load + _ROUNDING:
+        while (solution := (yield from load_of(kept, search=True))).value > options.most_load + _ROUNDING:
             demanding = np.argsort(-solution.prices)[: np.count_nonzero(solution.prices > _ROUNDING)]
-            if kept.sum() > _FEW:
-                excess = 1 - terms.most_load / solution.value
+            if kept.sum() > _FEW_SENSORS:
+                excess = 1 - options.most_load / solution.value
                 kept[demanding[: max(1, int(len(demanding) * excess / 2))]] = False
                 continue
             loads = []
@@ -202,7 +200,7 @@ class Assessment:
             kept[demanding[int(np.argmin(loads))]] = False
         loads_with = {}
         for sensor in np.flatnonzero(served & ~kept).tolist():
-            limit = terms.most_load * (_TAKEN_BACK if sensor in terms.given_up else 1)
+            limit = options.most_load * (_TAKEN_BACK if sensor in options.given_up else 1)
             load = (yield from load_of(kept | (everyone == sensor), search=self._source.exhaustive)).value
             if load <= limit + _ROUNDING:
                 kept[sensor] = True

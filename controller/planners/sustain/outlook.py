@@ -11,13 +11,13 @@ class Shortfall(NamedTuple):
     """Why a sensor is given up. Energies are joules a period."""
 
     uses: float
-    at_most: float  # with every period to itself
-    load_with: float = math.inf  # of the sensors that are kept, and this one
+    at_most: float  # what it would get with every period to itself
+    load_with: float = math.inf  # the load if it were served beside the sensors that are kept
 
 
 @dataclass(frozen=True, kw_only=True)
 class Outlook:
-    load: float  # of all the sensors; infinite if one that consumes gets nothing
+    load: float  # with all the sensors; infinite if one that consumes gets nothing
     proven: bool  # otherwise better sets may exist, and the true load and radiation may be lower
     limiting: Floats  # each sensor's share of the load
     resting_matters: bool  # max_on_s or min_dwell_s raises the load
@@ -26,7 +26,7 @@ class Outlook:
     # The mix that keeps the other sensors alive on the least radiation.
     kept_load: float
     sets: Bools
-    shares: Floats  # of the periods
+    shares: Floats  # each set's share of the periods
     harvest_j: Floats  # each sensor's mean for a period
     prices: Floats  # radiated watts for one more joule a period
     promising: Bools  # other sets that are nearly worth their radiation

@@ -1,4 +1,4 @@
-"""How good each set is for the next period.
+"""How good each set is for the next period: a one-step look-ahead in the manner of drift-plus-penalty.
 
 Energy is worth its price in the linear program at a middling level, more when a store is low, and less when
 it is high. That alone settles near the least radiation. A steep penalty guards the last of each store.
@@ -9,16 +9,16 @@ import numpy as np
 from chargectl.controller.planners.problem import Problem
 from chargectl.model.arrays import Bools, Floats
 
-_MIDDLING = 0.55  # of the usable store
+_MIDDLING_LEVEL = 0.55  # at this share of the usable store, energy is worth just its price
 _STEEPNESS = 2.0  # energy is worth e^2 times as much to an empty store as to a full one
-_LEAST_PRICE = 0.03  # of the mean; a sensor that the mix supplies for free must still count
-_RESERVE_PERIODS = 2.5  # of consumption: a sensor may have to wait while others are served
-_RESERVE_RANGE = (0.12, 0.5)  # of the usable store
-_PENALTY = 30.0  # chargers' worth of radiation, for having no reserve left
-_SWITCHING = 0.1  # the same, for one relay's change
-_CAUTION = 1.0  # standard deviations of the harvest that the reserve does not rely on
-_CURIOSITY = 1.0  # standard deviations that a doubtful set is credited with, for what it teaches
-_HOPE = 0.3  # the weight of that credit in the penalty, or a sensor with no sure set would get none
+_LEAST_PRICE = 0.03  # a sensor that the mix supplies for free still counts for this share of the mean
+_RESERVE_PERIODS = 2.5  # the reserve lasts this long, since a sensor may have to wait while others are served
+_RESERVE_RANGE = (0.12, 0.5)  # the least and the most of the usable store that the reserve may be
+_PENALTY_CHARGERS = 30.0  # having no reserve left costs as much as the radiation of this many chargers
+_SWITCHING_CHARGERS = 0.1  # switching one relay costs as much as the radiation of this many
+_CAUTION_SD = 1.0  # the reserve counts on a harvest this far below the estimate
+_CURIOSITY_SD = 1.0  # a doubtful set is credited with a harvest this far above it, for what it teaches
+_HOPE = 0.3  # that credit has this weight in the penalty, or a sensor with no sure set would get none
 
 
 class Steering:
@@ -27,8 +27,8 @@ class Steering:
         usable, charger_w = problem.capacity - problem.floor, float(problem.eirp_w.mean())
         self._problem = problem
         # Having a charger on costs its radiation, and a switching more or less than having it off.
-        self.costs_w = problem.eirp_w + _SWITCHING * charger_w * np.where(problem.on, -1, 1)
-        self._penalty_w = _PENALTY * charger_w * kept
+        self.costs_w = problem.eirp_w + _SWITCHING_CHARGERS * charger_w * np.where(problem.on, -1, 1)
+        self._penalty_w = _PENALTY_CHARGERS * charger_w * kept
         self._per_joule = 1 / usable
         self._left = np.where(kept, problem.stored - problem.floor - problem.consumption, 0) * self._per_joule
         self._reserve = np.clip(_RESERVE_PERIODS * problem.consumption * self._per_joule, *_RESERVE_RANGE)
@@ -43,8 +43,9 @@ class Steering:
         hoped = feared = level
         if sd is not None and self._problem.model.estimated:
             doubt = sd * self._per_joule
-            hoped, feared = level + _CURIOSITY * doubt, np.maximum(level - _CAUTION * doubt, self._left)
-        want = np.exp(_STEEPNESS * (_MIDDLING - np.clip(hoped, 0, 1))) @ self._worth
+            hoped = level + _CURIOSITY_SD * doubt
+            feared = np.maximum(level - _CAUTION_SD * doubt, self._left)
+        want = np.exp(_STEEPNESS * (_MIDDLING_LEVEL - np.clip(hoped, 0, 1))) @ self._worth
         danger = (1 - _HOPE) * self._danger(feared) + _HOPE * self._danger(hoped)
         return np.asarray(-want - danger)
 
