@@ -90,6 +90,7 @@ class Refined:
             bound = max(bound, relaxed.bound)
             prices = relaxed.prices + _PRICE_FLOOR * scarcity * relaxed.prices.sum() / scarcity.sum()
             cover = min(cover, relaxed.rounded_down.fill(source, prices, working), key=len)
+            source.focus(prices)
         if climbs_steps and len(cover) <= _LONG_PERIODS and suits_tabu_search(cover):
             cover = tabu_search(cover, source, problem, prices=prices, bound=bound, deadline=working, rng=rng)
         else:

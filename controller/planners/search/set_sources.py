@@ -16,6 +16,7 @@ from chargectl.controller.planners.search.reach import reaching_sets
 from chargectl.model.arrays import Bools, Floats, Ints, highest
 from chargectl.model.radio import Model
 
+_SHORTLIST = 600  # good schedules use only the most valuable sets, and so few make each step quick
 _SHAKES = 2  # this many random flips move a climb off its local optimum; it would just undo a single one
 _SAME_W = 1e-9  # a smaller difference in radiated power is rounding
 
@@ -59,6 +60,10 @@ class SetSource(ABC):
         self, prices: Floats, costs: Floats, *, count: int, starts: Bools, deadline: Deadline
     ) -> Columns:
         """Up to `count` sets whose shares, at these prices, are worth most beyond their chargers' costs."""
+
+    @abstractmethod
+    def focus(self, prices: Floats) -> None:
+        """Let `best` look only at sets of high value."""
 
 
 def spare_charger(model: Model, on: Bools, need_j: Floats, eirp_w: Floats) -> int | None:
@@ -105,13 +110,13 @@ class _Listed(SetSource):
         distinct, rows = np.unique(self._shares.argmax(axis=0), return_inverse=True)
         self.anchors = Anchors(Columns(self._sets[distinct], self._shares[distinct]), rows)
         self.ceiling = self._shares.max(axis=0)
-        self._by_sensor = np.ascontiguousarray(self._shares.T, np.float32)
+        self._shortlist(np.arange(len(self._sets)))
 
     def best(self, short: Floats, weights: Floats, start: Bools) -> tuple[Bools, Floats]:
         open_ = (short > DUST).nonzero()[0]
         useful = self._by_sensor[open_]
         np.minimum(useful, short[open_, None].astype(np.float32), out=useful)
-        best = (weights[open_].astype(np.float32) @ useful).argmax()
+        best = self._rows[(weights[open_].astype(np.float32) @ useful).argmax()]
         return self._sets[best], self._shares[best]
 
     def cheapest(self, short: Floats, start: Bools) -> tuple[Bools, Floats]:
@@ -129,6 +134,13 @@ class _Listed(SetSource):
         values = self._shares @ prices
         best = highest(values - self._sets @ costs if costs.any() else values, count)
         return Columns(self._sets[best], self._shares[best])
+
+    def focus(self, prices: Floats) -> None:
+        self._shortlist(highest(self._shares @ prices, _SHORTLIST))
+
+    def _shortlist(self, rows: Ints) -> None:
+        self._rows = rows
+        self._by_sensor = np.ascontiguousarray(self._shares[rows].T, np.float32)
 
 
 class _Climbed(SetSource):
@@ -171,6 +183,9 @@ class _Climbed(SetSource):
                 break
         sets = np.unique(found, axis=0)
         return Columns(sets, self.evaluate(sets))
+
+    def focus(self, prices: Floats) -> None:
+        """A climb has no list to shorten."""
 
     def _shaken(self, start: Bools) -> Bools:
         on = start.copy()
