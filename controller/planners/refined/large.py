@@ -12,6 +12,7 @@ from chargectl.controller.planners.problem import AT_ONCE, Deadline, SetRun
 from chargectl.controller.planners.refined.cover import Cover
 from chargectl.controller.planners.refined.gradient_ascent import Ascent
 from chargectl.controller.planners.refined.greedy_fill import GreedyFill
+from chargectl.controller.planners.refined.local_search import reweighted
 from chargectl.controller.planners.search.climbing import leading
 from chargectl.controller.planners.search.covering import DUST
 from chargectl.model.net_energy import gross_of
@@ -26,7 +27,7 @@ _INHERITED = 0.6  # an ascent starts this far towards the sets of the one before
 _LEAST_ON = 0.3  # if the limits allow a smaller share of the chargers on, an ascent has too few sets
 _STRAGGLERS = 0.01  # this share of the sensors is left for mending
 _GROWTH = 2.0  # a short sensor's weight grows fast, since there is time for only a few steps
-_MOST_WEIGHT = 1e4  # beside a larger weight, the others would be lost in single precision
+_CUT = 0.01  # a long schedule is shortened by this share at a time
 
 
 def shortest_cover(
@@ -35,10 +36,10 @@ def shortest_cover(
     """The kept runs made whole, or else a new schedule, shortened for as long as there is time."""
     start = greedy.cover(kept) if kept else _ascended(greedy, deadline.share(_ASCENT_SHARE), rng)
     best = greedy.fill(start, deadline)
-    trial = start if not kept and 0 < len(start) < len(best) else _one_shorter(best)
+    trial = start if not kept and 0 < len(start) < len(best) else _shortened(best)
     while len(best) > bound and len(trial) and _mend(trial, greedy, deadline, rng):
         best = trial.prune()
-        trial = _one_shorter(best)
+        trial = _shortened(best)
     return min(best, greedy.fill(trial, AT_ONCE), key=len) if len(best) - len(trial) > 1 else best
 
 
@@ -64,21 +65,26 @@ def _ascended(greedy: GreedyFill, deadline: Deadline, rng: np.random.Generator) 
     return cover
 
 
-def _one_shorter(cover: Cover) -> Cover:
-    """A copy without the period that is missed least."""
-    counts = cover.counts.copy()
-    if len(counts):
-        counts[np.maximum(cover.short() + cover.shares, 0).sum(axis=1).argmin()] -= 1
+def _shortened(cover: Cover) -> Cover:
+    """A copy without the periods that are missed least."""
+    counts, short = cover.counts.copy(), cover.short()
+    for _ in range(min(max(1, int(_CUT * len(cover))), len(counts))):
+        missed = np.maximum(short + cover.shares, 0).sum(axis=1)
+        row = np.where(counts > 0, missed, np.inf).argmin()
+        periods = min(counts[row], max(1, int(_CUT * counts[row])))
+        counts[row] -= periods
+        short = short + periods * cover.shares[row]
     return Cover(cover.sets[counts > 0], cover.shares[counts > 0], counts[counts > 0])
 
 
 def _mend(cover: Cover, greedy: GreedyFill, deadline: Deadline, rng: np.random.Generator) -> bool:
     """Choose each set anew, in place, until nobody is short. False if time runs out first."""
-    weights, rows = np.ones(len(greedy.need)), list[int]()
+    weights = alike = np.ones(len(greedy.need))
+    rows: list[int] = []
     while (open_ := (short := cover.short()) > DUST).any():
         if deadline.passed():
             return False
-        weights[open_] = np.minimum(weights[open_] * _GROWTH, _MOST_WEIGHT)
+        weights = reweighted(weights, open_, _GROWTH, alike)
         rows = rows or rng.permutation(len(cover.counts)).tolist()
         row = rows.pop()
         wanted = short / cover.counts[row] + cover.shares[row]

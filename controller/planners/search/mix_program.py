@@ -17,7 +17,6 @@ from chargectl.model.arrays import Bools, Floats, Ints
 
 _NEGLIGIBLE = 1e-7  # HiGHS's own tolerance
 _SETS_A_ROUND = 24  # enough that few rounds are needed, and not so many that each is slow
-_PRIMAL_SIMPLEX = 4  # HiGHS's code for the primal simplex, whose basis stays feasible as columns are added
 _SOLVED = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kModelEmpty
 
 
@@ -74,7 +73,6 @@ class MixProgram:
             row.astype(np.int32),
             columns[column, row],
         )
-        self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX if len(self.sets) else 1)
         self.sets = np.vstack([self.sets, sets])
         self._known.update(on.tobytes() for on in sets)
 
@@ -116,7 +114,6 @@ class MixProgram:
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:  # a warm start can lose its way
             highs.clearSolver()
             highs.setOptionValue("time_limit", np.inf)
-            highs.setOptionValue("simplex_strategy", 1)
             run_solver(highs)
         if (status := highs.getModelStatus()) not in _SOLVED:
             raise ArithmeticError(f"HiGHS could not solve for the mix of sets: {status}")
