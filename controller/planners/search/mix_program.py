@@ -17,6 +17,7 @@ from chargectl.model.arrays import Bools, Floats, Ints
 
 _NEGLIGIBLE = 1e-7  # HiGHS's own tolerance
 _SETS_A_ROUND = 24  # enough that few rounds are needed, and not so many that each is slow
+_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4  # HiGHS's codes; a primal basis stays feasible as columns are added
 _SOLVED = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kModelEmpty
 
 
@@ -73,6 +74,7 @@ class MixProgram:
             row.astype(np.int32),
             columns[column, row],
         )
+        self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX if len(self.sets) else _DUAL_SIMPLEX)
         self.sets = np.vstack([self.sets, sets])
         self._known.update(on.tobytes() for on in sets)
 
@@ -114,6 +116,7 @@ class MixProgram:
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:  # a warm start can lose its way
             highs.clearSolver()
             highs.setOptionValue("time_limit", np.inf)
+            highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
             run_solver(highs)
         if (status := highs.getModelStatus()) not in _SOLVED:
             raise ArithmeticError(f"HiGHS could not solve for the mix of sets: {status}")

@@ -12,7 +12,8 @@ from chargectl.model.arrays import Bools, Floats
 _MIDDLING_LEVEL = 0.55  # at this share of the usable store, energy is worth just its price
 _STEEPNESS = 2.0  # energy is worth e^2 times as much to an empty store as to a full one
 _LEAST_PRICE = 0.03  # a sensor that the mix supplies for free still counts for this share of the mean
-_RESERVE = 0.25  # the penalty begins when less than this share of the usable store is left
+_RESERVE_PERIODS = 2.5  # the reserve lasts this long, since a sensor may have to wait while others are served
+_RESERVE_RANGE = (0.12, 0.5)  # the least and the most of the usable store that the reserve may be
 _PENALTY_CHARGERS = 30.0  # having no reserve left costs as much as the radiation of this many chargers
 _SWITCHING_CHARGERS = 0.1  # switching one relay costs as much as the radiation of this many
 _CAUTION_SD = 1.0  # the reserve counts on a harvest this far below the estimate
@@ -30,6 +31,7 @@ class Steering:
         self._penalty_w = _PENALTY_CHARGERS * charger_w * kept
         self._per_joule = 1 / usable
         self._left = np.where(kept, problem.stored - problem.floor - problem.consumption, 0) * self._per_joule
+        self._reserve = np.clip(_RESERVE_PERIODS * problem.consumption * self._per_joule, *_RESERVE_RANGE)
         worth = prices * usable * kept
         self._worth = np.maximum(worth, _LEAST_PRICE * worth.sum() / max(kept.sum(), 1)) * kept / _STEEPNESS
 
@@ -48,4 +50,4 @@ class Steering:
         return np.asarray(-want - danger)
 
     def _danger(self, level: Floats) -> Floats:
-        return np.asarray(np.maximum(1 - level / _RESERVE, 0) ** 2 @ self._penalty_w)
+        return np.asarray(np.maximum(1 - level / self._reserve, 0) ** 2 @ self._penalty_w)
