@@ -15,6 +15,7 @@ from chargectl.controller.planners.refined.greedy_fill import GreedyFill
 from chargectl.controller.planners.refined.local_search import reweighted
 from chargectl.controller.planners.search.climbing import leading
 from chargectl.controller.planners.search.covering import DUST
+from chargectl.model.arrays import Floats
 from chargectl.model.net_energy import gross_of
 from chargectl.model.radio import Coherent
 
@@ -79,8 +80,8 @@ def _shortened(cover: Cover) -> Cover:
 
 def _mend(cover: Cover, greedy: GreedyFill, deadline: Deadline, rng: np.random.Generator) -> bool:
     """Choose each set anew, in place, until nobody is short. False if time runs out first."""
-    weights = alike = np.ones(len(greedy.need))
-    rows: list[int] = []
+    alike: Floats = np.ones(len(greedy.need))
+    weights, rows = alike, list[int]()
     while (open_ := (short := cover.short()) > DUST).any():
         if deadline.passed():
             return False
