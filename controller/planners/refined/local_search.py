@@ -14,7 +14,7 @@ from chargectl.model.arrays import Bools, Floats
 
 _FREE_PERIODS = 96  # only this many periods of a longer schedule are re-chosen
 _GROWTH = 1.03  # a short sensor's weight grows only this much at each step, or the search would thrash
-_MEMORY = 0.996  # a weight keeps this share at each step, and is drawn back to its price by the rest
+_MEMORY = 0.999  # a weight keeps this share at each step, and is drawn back to its price by the rest
 
 
 def reweighted(weights: Floats, short: Bools, growth: float, prices: Floats) -> Floats:
