@@ -9,7 +9,8 @@ Bools = NDArray[np.bool_]
 Ints = NDArray[np.integer[Any]]
 Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
-# Sets; or with phase steps, what multiplies each charger's gains, which is 0 if it is off.
+# A drive is what multiplies each charger's gains: 0 if it is off, else the phasor of its phase step.
+# Where no step is in use, it is simply the set.
 Drives = NDArray[Any]
 
 

@@ -29,14 +29,14 @@ def typical_sensor(testbed: Description) -> int:
 
 
 def typical_receiver(testbed: Description) -> Receiver:
-    """That of the typical sensor, at the sensors' median height."""
+    """The typical sensor's receiver, at the sensors' median height."""
     every = receivers(testbed)
     height_m = float(np.median([every[sensor].height_m for sensor in _placed(testbed)]))
     return every[typical_sensor(testbed)]._replace(height_m=height_m)
 
 
 def _placed(testbed: Description) -> list[int]:
-    """Or all of the sensors, if none is."""
+    """The sensors that have a position, or all of them if none has."""
     placed = [number for number, sensor in enumerate(testbed.sensors) if sensor.position_m]
     return placed or list(range(len(testbed.sensors)))
 

@@ -48,7 +48,7 @@ class SetLimits:
         on[chargers] ^= True
 
     def compatible(self, ranked: Ints) -> Ints:
-        """Those of them that no earlier one rules out by itself."""
+        """Those that can be flipped together: all, unless several are phase steps of one charger."""
         return ranked
 
     def lifted(self) -> Self:

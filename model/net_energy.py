@@ -9,8 +9,10 @@ from chargectl.model.radio import Model
 
 
 class Net(Model):
-    """A set that gives a sensor less than it uses counts as giving nothing, so no schedule can do better
-    in truth than on this model. What such periods take away is left to whoever plays the schedule."""
+    """A set that gives a sensor less than it uses counts as giving nothing, so this model is optimistic.
+
+    Whoever plays the schedule must allow for what the store loses in such periods.
+    """
 
     def __init__(self, gross: Model, uses: Floats) -> None:
         """`uses` is each sensor's consumption, in joules a period."""

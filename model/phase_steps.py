@@ -29,7 +29,7 @@ class Alternatives:
 
     counts: Ints  # N: the steps that each charger has
     owners: Ints  # W, rising: each column's charger
-    steps: Ints  # W: its step, which is 0 for a charger's first
+    steps: Ints  # W: each column's step; a charger's first column has step 0
 
     @classmethod
     def of(cls, counts: Ints, most: int) -> Self:
@@ -54,7 +54,7 @@ class Alternatives:
         return np.asarray(np.logical_or.reduceat(sets, self.firsts, axis=-1))
 
     def steps_of(self, sets: Bools) -> Ints:
-        """0 for a charger that is off."""
+        """Each charger's step, or 0 if it is off."""
         return np.asarray(np.add.reduceat(sets * self.steps, self.firsts, axis=-1))
 
     def drives(self, sets: Bools) -> Complexes:

@@ -10,13 +10,15 @@ from chargectl.model.arrays import Bools, Complexes, Drives, Floats, Ints, all_s
 from chargectl.model.harvest import Harvesters
 
 _MANY_CHARGERS = 256  # beyond this, work that grows with their square is avoided
-_FEW_ON = 0.2  # of the chargers; for fewer, picking out their rows is quicker than multiplying by all
-_UNMEASURED_SD = 0.5  # of the energy: how far a real room may be from a model that has not learned it
-_BEST_SETS = 16  # of a table, for a sensor; the limits may forbid the very best
-_SPACED_RANKINGS = 12  # kept beside the strongest, for when the limits forbid that one
+_FEW_ON_SHARE = 0.2  # with fewer chargers on, picking out their rows is quicker than multiplying by all
+_UNMEASURED_RELATIVE_SD = 0.5  # how far a real room's energy may be from a model that has not learned it
+# Each sensor is offered several good sets, since the limits may forbid the very best.
+_BEST_SETS_OF_A_TABLE = 16
+_SPACED_RANKINGS = 12
 
 
 def retunings(drive: Drives, chargers: Ints, to: Complexes) -> Complexes:
+    """One copy of the drive for each of these chargers, in which it has its entry of `to`."""
     return np.where(np.arange(len(drive)) == chargers[:, None], to[:, None], drive)
 
 
@@ -78,7 +80,7 @@ class Model(ABC):
     def forecast(self, sets: Drives) -> tuple[Floats, Floats]:
         """The energy, and its standard deviation in a real room."""
         energy = self.energy(sets)
-        return energy, _UNMEASURED_SD * energy
+        return energy, _UNMEASURED_RELATIVE_SD * energy
 
     def rough(self) -> "Model":
         """A faster and less exact copy, to search with."""
@@ -144,7 +146,10 @@ class Coherent(PowerModel):
             field = sets.astype(self._gains.dtype) @ self._gains
             return np.asarray(field.real**2 + field.imag**2)
         weights, real, imag = sets.astype(self.real.dtype), self.real, self.imag
-        if self.chargers > _MANY_CHARGERS and (used := np.atleast_2d(sets).any(axis=0)).mean() < _FEW_ON:
+        if (
+            self.chargers > _MANY_CHARGERS
+            and (used := np.atleast_2d(sets).any(axis=0)).mean() < _FEW_ON_SHARE
+        ):
             weights, real, imag = weights[..., used], real[used], imag[used]
         return np.asarray((weights @ real) ** 2 + (weights @ imag) ** 2)
 
@@ -251,13 +256,13 @@ class Table(Model):
         return np.asarray(self._padded.max(axis=0))
 
     def charger_rankings(self, sensor: int) -> Floats:
-        return self.sets[np.argsort(-self.energies[:, sensor])[:_BEST_SETS]].astype(float)
+        return self.sets[np.argsort(-self.energies[:, sensor])[:_BEST_SETS_OF_A_TABLE]].astype(float)
 
     def set_count(self) -> int:
         return len(self.sets)
 
     def listing_cost(self, sensors: int) -> int:
-        """A table is a list already."""
+        """Nothing, since a table is a listing already."""
         return 0
 
     def listing(self) -> tuple[Bools, Floats]:

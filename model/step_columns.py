@@ -43,18 +43,18 @@ class Stepped(Model):
         return Stepped(self.plain.rough(), self.alternatives)
 
     def ceiling(self) -> Floats:
-        """The plain model's has every wave in phase, so it holds for any steps."""
+        """The plain model's ceiling has every wave in phase, so it holds for any steps."""
         return self.plain.ceiling()
 
     def set_count(self) -> int:
         return math.prod((np.bincount(self.alternatives.owners) + 1).tolist())
 
     def listing_cost(self, sensors: int) -> int:
-        return self.set_count() * (sensors + 2 * self.chargers)  # each column's phasor too
+        return self.set_count() * (sensors + 2 * self.chargers)  # the phasors must be summed too
 
     def listing(self) -> tuple[Bools, Floats]:
         columns = self.alternatives
-        choices = np.bincount(columns.owners) + 1  # the last is off
+        choices = np.bincount(columns.owners) + 1  # a charger's last choice is to be off
         picks = np.arange(self.set_count())[:, None] // (choices.cumprod() // choices) % choices
         sets = picks[:, columns.owners] == np.arange(self.chargers) - columns.firsts[columns.owners]
         return sets, self.energy(sets)
