@@ -69,7 +69,8 @@ class _Replay:
         self.core = Core(self.testbed, self._policy.learning.knowledge, 0.0)
         arrays = unpack_arrays(checkpoint.state)
         restore_checkpoint(arrays, self.core, self._policy.learning)
-        self._other_fit = checkpoint_version(arrays) == 1 and self.testbed.radio.model == "learned"
+        # The learners that wrote versions 1 and 2 fitted the same readings differently.
+        self._other_fit = checkpoint_version(arrays) < 3 and self.testbed.radio.model == "learned"
         self.as_recorded = False
         self._request: PlanRequest | None = None
         self.stood_in = False  # whether WGP stood in for the planner in the period last played

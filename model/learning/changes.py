@@ -7,7 +7,6 @@ from chargectl.model.learning.likelihood import OUTLIER_SD, Sensing
 from chargectl.model.learning.memory import Remembered
 
 _RECENT = 6  # observations, which must all be outliers
-_TOO_MUCH = 1.5  # what one of too much energy counts for, since no burst of spending explains it
 SINCE_THE_CHANGE = 4  # observations, at the least
 
 
@@ -17,5 +16,4 @@ def in_a_changed_room(seen: Remembered, residuals: Floats, gained: Bools, sensin
     spent = seen.gain < -drained - 2 * OUTLIER_SD * sensing.noise_j[:, None]
     outlier = (np.abs(residuals) > OUTLIER_SD) & ~spent
     newest = np.argsort(-seen.stamp * (gained | outlier), axis=1)[:, :_RECENT]
-    counts = outlier * np.where(residuals < 0, _TOO_MUCH, 1)
-    return np.asarray(np.take_along_axis(counts, newest, 1).sum(axis=1) >= _RECENT)
+    return np.asarray(np.take_along_axis(outlier, newest, 1).sum(axis=1) == _RECENT)

@@ -6,7 +6,6 @@ from chargectl.model.arrays import Floats
 from chargectl.model.learning.likelihood import Likelihood, misfit, trust
 
 _LONGEST_STEP = 1.2  # in any log amplitude or phase; the linear model holds no further
-_SHORT_STEP = 0.35  # tried beside the whole step
 _FIRST_DAMPING = 1.0
 
 
@@ -44,11 +43,10 @@ def descend(
         diagonal[..., :-1] += damping[..., None]
         step = -np.linalg.solve(curvature, gradient[..., None])[..., 0]
         step /= np.maximum(np.abs(step[..., :-1]).max(axis=2, keepdims=True) / _LONGEST_STEP, 1)
-        whole, short = cost_of(parameters + step), cost_of(parameters + _SHORT_STEP * step)
-        before, cost = cost, np.fmin(cost, np.fmin(whole, short))
-        length = np.where(whole == cost, 1, np.float32(_SHORT_STEP) * (short == cost))
-        parameters = np.where(length[..., None] > 0, parameters + length[..., None] * step, parameters)
-        damping *= np.where(length == 1, 0.4, np.where(length > 0, 4, 30))
+        tried = cost_of(parameters + step)
+        before, cost, improved = cost, np.fmin(cost, tried), tried <= cost
+        parameters = np.where(improved[..., None], parameters + step, parameters)
+        damping *= np.where(improved, 0.4, 30)
     return parameters, cost, before - cost
 
 

@@ -18,7 +18,6 @@ MEMBERS = 12
 _STEPS = 3  # in one fit
 _MODEL_CELLS = 1_000_000  # links times members, beyond which planners get fewer members
 _POOR_FACTOR, _POOR_MARGIN = 1.3, 5.0  # a misfit this far above the best member's is a wrong local minimum
-_POOR_COST = 20.0  # and so is a whole cost this far above
 _LOOSE = 0.03  # a variance of the links' gains, below which Occam's factor moves nothing
 _SLOW = 0.15  # of its excess misfit; a poor member that loses less in a step is stuck
 
@@ -80,7 +79,7 @@ class Ensemble:
             # A fit ignores how improbable that is, so the gradient of Occam's factor moves its anchor.
             settled = settled_share(likelihood, start, precision)
             anchors[..., :count] -= settled @ covariance[:, :count, :count]
-        members, cost, fell = descend(likelihood, start, anchors, precision, _STEPS)
+        members, _, fell = descend(likelihood, start, anchors, precision, _STEPS)
         residuals, away = likelihood.residuals(members), deviation(members, mean + prior.by_rank(members))
         misfits = misfit(residuals)
         best = (misfits + ((away @ precision) * away).sum(axis=2) / 2).argmin(axis=1)
@@ -88,8 +87,6 @@ class Ensemble:
 
         least = misfits.min(axis=1, keepdims=True)
         poor = misfits > _POOR_FACTOR * least + _POOR_MARGIN
-        poor |= cost > cost.min(axis=1, keepdims=True) + _POOR_COST
-        poor[rows, misfits.argmin(axis=1)] = False
         stuck = poor & (fell < _SLOW * (misfits - least))
         donors = (rng.random((*poor.shape, MEMBERS)) + poor[:, None]).argmin(axis=2)
         self.members[sensors] = np.where(stuck[..., None], members[rows[:, None], donors], members)

@@ -34,7 +34,7 @@ _GUESSES = (_AS_FILED, _LOOSER._replace(charger_phase=ANY_PHASE_VARIANCE), _LOOS
 _PANEL_SENSORS, _PANEL_LINKS = 200, 12  # enough for the few shared settings
 _ROUND_COST = 8  # in steps of one candidate, for each sensor of the panel
 _MOST_ROUNDS, _LATER_ROUNDS = 5, 2
-YOUNG = 4  # periods' worth of observations, in which the settings still move far
+_YOUNG = 4  # periods' worth of observations, in which the settings still move far
 _GROWTH, _LONGEST_WAIT = 1.15, 500  # they are fitted again once the age has grown by this factor, or amount
 _RECOUNT_GROWTH = 1.9  # and at these ages, those far behind are too, and the phases are guessed afresh
 _FAR_BEHIND = 50.0  # nats
@@ -45,13 +45,7 @@ _POOR_FIT, _UNSTABLE_DOUBT = 0.3, 16.0  # that is this times the links' variance
 _LEAST_LOOSE = 0.01  # added to that variance
 _SHIFTED = 0.2**2  # a variance of the chargers' phases
 _EXACT = 0.015  # the sum of the variances; only many observations can bring it this low
-# Variances of the links' gains: the most that needs no widening, and the least that a room with walls has.
-_WIDE = (0.13**2, 0.25**2)
-_WIDER_GAIN, _WIDER_PHASE = 0.35, 0.9  # what such a room's variances gain at first,
-_WIDENING_AGE = 15.0  # and the age at which that is halved
-_WALLS_HANDICAP = 20.0  # nats; in such a room, errors of position can mimic chargers' phases for a while
-_FIRST_HARVEST_ERROR = 0.015
-_AS_NOISY = (0.4, 1.6)  # within these factors of its variance, the file's figure for the noise stands
+_AS_NOISY = (0.4, 1.6)
 
 
 class Hypotheses:
@@ -106,17 +100,9 @@ class Hypotheses:
 
     def assumed(self) -> Shared:
         """The leader's settings, as the members are to be fitted under them."""
-        shared, spreads = self.shared, self.shared.spreads
-        # Laplace's approximation sees one mode of several. So at first it finds wide spreads too narrow,
-        # and takes for noise what they would explain.
-        youth = 1 / (1 + self.fitted_at / _WIDENING_AGE)
-        widening = youth * _walls(spreads) * (not self.unstable)
-        spreads = spreads._replace(
-            link_gain=spreads.link_gain + widening * _WIDER_GAIN,
-            link_phase=spreads.link_phase + widening * youth * _WIDER_PHASE,
-            harvest=min(spreads.harvest, (_FIRST_HARVEST_ERROR / youth) ** 2),
-            reading=1.0 if _AS_NOISY[0] < spreads.reading < _AS_NOISY[1] else spreads.reading,
-            fading=float(self.unstable),
+        shared, reading = self.shared, self.shared.spreads.reading
+        spreads = shared.spreads._replace(
+            reading=1.0 if _AS_NOISY[0] < reading < _AS_NOISY[1] else reading, fading=float(self.unstable)
         )
         return replace(shared, coherent=shared.coherent and not self.unstable, spreads=spreads)
 
@@ -135,7 +121,7 @@ class Hypotheses:
             Likelihood(seen, self._links, sensing),
             Prior(self._links, size, sensing.expected_drain_w, sensing.drain_sd_w),
         )
-        young = thorough or self.age <= YOUNG
+        young = thorough or self.age <= _YOUNG
         recount = thorough or self.age > min(
             _RECOUNT_GROWTH * self.recounted_at, self.recounted_at + _LONGEST_WAIT
         )
@@ -193,10 +179,4 @@ class Hypotheses:
         if np.isfinite(lead := evidence[ADDING] - evidence[:ADDING].max()):
             self.adding_lead = float(lead)
         evidence[ADDING] -= self.adding_margin
-        evidence[AS_FILED] -= _WALLS_HANDICAP * _walls(self.explanations[AS_FILED].shared.spreads)
         self.leader = int(evidence.argmax())
-
-
-def _walls(spreads: Spreads) -> float:
-    """From 0 in free space to 1 in a room with reflections and shadows."""
-    return float(np.interp(spreads.link_gain, _WIDE, (0, 1)))

@@ -10,7 +10,7 @@ from chargectl.model.learning.changes import SINCE_THE_CHANGE, in_a_changed_room
 from chargectl.model.learning.consumption import Consumption
 from chargectl.model.learning.dead_chargers import DeadChargers
 from chargectl.model.learning.ensemble import MEMBERS, Ensemble
-from chargectl.model.learning.hypotheses import YOUNG, Hypotheses
+from chargectl.model.learning.hypotheses import Hypotheses
 from chargectl.model.learning.likelihood import Likelihood, Sensing
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.memory import Memory, Observations
@@ -24,8 +24,8 @@ _LEAST_SHARED_WORK = 2e6  # the first periods decide much, so a small budget is 
 _SHARED_SHARE, _SHARED_COUNTS = 0.8, 0.6  # of the work may go to the shared settings; so much of it counts
 _WORK_OF_A_RESTORE, _RESTORING_PASSES = 8e6, 5  # what is left of a large testbed is refitted later
 _BATCH, _BATCHES = 96, 3  # the most sensors in one, and the fewest that the work is spread over
-_JOINS_AT = 0.3  # of a refit: a sensor that is owed this much joins a batch that is fitted anyway
-_MOST_OWED, _OWED_AFTER_A_FIT = 8.0, 0.7  # so a fit that never settles is not repeated for ever
+_JOINS_AT = 0.3
+_OWED_AFTER_A_FIT = 0.7
 _EAGER, _EAGER_AGE = 0.5, 100  # until that age, even an expected harvest is owed this share of a refit
 _AFTER_A_CHANGE = 3  # refits that a sensor is owed when its old fit no longer holds
 _FULL_PERIOD = 1 / 3  # of the sensors; news from so many adds 1 to the age
@@ -172,7 +172,7 @@ class Learner:
             max(_SHARED_SHARE * work, _LEAST_SHARED_WORK),
             thorough,
         )
-        if first or hypotheses.age < YOUNG or was_coherent != hypotheses.shared.coherent:
+        if first or was_coherent != hypotheses.shared.coherent:
             ensemble.scatter(hypotheses.assumed())
             self.owed += _AFTER_A_CHANGE
         modes = hypotheses.explanations[hypotheses.leader].modes
@@ -187,14 +187,8 @@ class Learner:
         shared = self.hypotheses.assumed()
         each = self.ensemble.work_of_a_fit(shared)
         size = int(np.clip(work / each / _BATCHES, 1, _BATCH))
-        # The weakest sensors decide the plan, so they go first.
-        amplitude = np.abs(self.links.fitted(self.links.gains)) * np.exp(
-            self.ensemble.best[:, : self.links.count]
-        )
-        urgency = 1 / amplitude.sum(axis=1)
-        self.owed = np.minimum(self.owed, _MOST_OWED)
         while work > each / 2 and self.owed.max() >= 1:
-            order = np.lexsort((-self.owed * urgency, self.owed < 1))[:size]
+            order = np.argsort(-self.owed, kind="stable")[:size]
             sensors = order[self.owed[order] >= _JOINS_AT]
             self._fit(sensors, shared)
             work -= each * len(sensors) + _WORK_OF_A_BATCH

@@ -32,9 +32,8 @@ _LEAST = np.array(Spreads(1e-5, 1e-5, 1e-5, 1e-8, 1e-5, 1e-5, 1e-3, 1e-5, 1e-6, 
 _MOST = Spreads(1.0, 3.3, 0.5, 0.06**2, 0.3**2, 3.3, 1e3, 0.1**2, 1.5, WORST_JITTER_S**2)
 _LONGEST_STEP = 1.0  # in any offset
 _FIRST_STEPS = 3  # for the modes to take in the new observations, which would else pass for noise
-_OUTLIER_COST = 5.0  # nats, on top of the misfit: true outliers cost every explanation the same
 _MOSTLY = 0.7  # of an observation's variance
-_SETTLED = 0.3  # nats; a round that changes the evidence by less is the last
+_SETTLED = 0.3
 _PHASE_WRAP = 0.8  # a precision, added to each phase's: a wide one has several modes, and Laplace sees one
 
 
@@ -114,11 +113,8 @@ class _Step:
         wraps = np.diag(np.repeat([0, _PHASE_WRAP, 0], [count, count, 1]))
         narrowing = _log_volume(self._curvature + wraps) - _log_volume(self._precision + wraps)
         narrowing += _log_volume(self._pooled) + np.log(self._variances).sum()
-        # Where nothing arrived, wider noise than the reading's only makes that an even chance.
-        widths = np.log(likelihood.variance / likelihood.noises[0])
-        widths = np.where(likelihood.gained, widths, np.minimum(widths, np.log(4 * shared.spreads.reading)))
-        misfits = misfit(self._residuals).sum() + _OUTLIER_COST * (np.abs(self._residuals) > OUTLIER_SD).sum()
-        return float(-misfits - (squares + narrowing + widths[likelihood.exact].sum()) / 2)
+        widths = np.log(likelihood.variance / likelihood.noises[0])[likelihood.exact].sum()
+        return float(-misfit(self._residuals).sum() - (squares + narrowing + widths) / 2)
 
     def spreads(self, guess: Spreads) -> Spreads:
         """MacKay's rule: each is the squares that it accounts for, over their degrees of freedom."""
