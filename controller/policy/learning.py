@@ -13,13 +13,13 @@ from chargectl.model.arrays import Bools, Ints
 from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.memory import Observations
 
-_WORK_A_SECOND = 13e6  # of budget, in the learner's count; leaves over half of it to the planner
+_WORK_A_SECOND = 13e6  # the learner's work for each second of budget, which leaves the planner over half
 _LEAST_WORK, _MOST_WORK = 5e5, 4e7
-_DISAPPOINTING = 0.5  # of the expected gain; less is put down to a bad draw of the phases
-_REDRAWN = slice(-4, -1)  # the three chargers after the strongest; one alone changes too little
-_ROOM_TO_SHOW = 0.2  # of its capacity, that a sensor must miss to show a retested charger's energy
-_CLEAR_FALL = 6  # standard deviations of a reading
-_STRONG_ENOUGH = 1.5  # thresholds, that the charger should give that sensor alone
+_DISAPPOINTING = 0.5  # less than this share of the expected gain is put down to a bad draw of the phases
+_REDRAWN = slice(-4, -1)  # the three chargers after the strongest are rested; one alone changes too little
+# A sensor can witness a charger's retest if it misses this share of its capacity, or falls each period by
+# so many times a reading's noise. The charger alone must also give it so many times its threshold.
+_ROOM_TO_SHOW, _CLEAR_FALL, _STRONG_ENOUGH = 0.2, 6, 1.5
 
 
 def make_learner(testbed: Testbed) -> Learner:

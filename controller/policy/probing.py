@@ -1,7 +1,7 @@
 """Sets to try for a sensor that the plan does nothing for.
 
-Every other one is the best set in one of the rooms that the learner holds possible. The rest trust the
-model as little as they can.
+Every other one is the best set in one of the rooms that the learner holds possible (Thompson
+sampling). The rest trust the model as little as they can.
 """
 
 from dataclasses import replace
@@ -15,8 +15,8 @@ from chargectl.model.arrays import Bools, Floats
 from chargectl.model.learning.learner import Learner
 from chargectl.model.limits import SetLimits
 
-_TURNS = 3  # in each cycle: two single chargers, and then many together
-_RANDOM_SHARE = 0.6  # of the chargers, in such a set; the first has them all
+_TURNS = 3  # each cycle tries two single chargers, and then many together
+_RANDOM_SHARE = 0.6  # that last set has this share of the chargers, or all of them in the first cycle
 
 
 def with_probes(

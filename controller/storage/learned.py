@@ -137,7 +137,7 @@ def _strike_rewired(marks: list[str], stored: list[str], testbed: Testbed) -> No
 
 
 def learning_checkpoint(learning: Learning) -> Arrays:
-    """Its whole state, so that a replay goes on exactly as the run did."""
+    """The whole state of the learning, so that a replay goes on exactly as the run did."""
     arrays = copied(
         {"work": learning.work, "retest_at": learning.retest_at, "retest_pause": learning.retest_pause}
     )
@@ -199,7 +199,7 @@ def _restore_state(learner: Learner, stored: Stored, version: int) -> None:
 
 
 def _own_arrays(learner: Learner) -> Arrays:
-    """Not copies, so that they can be filled."""
+    """The learner's arrays themselves, not copies, so that restoring can fill them."""
     consumption, suspects = learner.consumption, learner.suspects
     return _of_memory(learner.memory, VERSION) | {
         "owed": learner.owed,

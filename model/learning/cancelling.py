@@ -1,13 +1,14 @@
-"""A test that needs no fit: where powers add, more chargers never give less."""
+"""A test of monotonicity, which needs no fit: where powers add, more chargers never give less."""
 
 import numpy as np
 
 from chargectl.model.arrays import Floats
 from chargectl.model.learning.memory import Remembered
 
-_ONE_SET = 0.9  # of a span's charging time, for it to count as one set's
+_ONE_SET = 0.9  # a span counts as one set's if that set had this share of its charging time
 _CLEAR_SD, _CLEAR_SHARE = 6.0, 0.25  # a loss must exceed this much noise, and this share of the gain
-_OFTEN, _AT_LEAST = 0.2, 4  # wild readings and bursts of spending are fewer
+# Wild readings and bursts of spending look like losses too, but are rarer than this.
+_LEAST_SHARE_OF_LOSSES, _LEAST_LOSSES = 0.2, 4
 
 
 def waves_cancel(seen: Remembered, drain_w: Floats, noise_j: Floats) -> bool:
@@ -22,4 +23,4 @@ def waves_cancel(seen: Remembered, drain_w: Floats, noise_j: Floats) -> bool:
     least = (is_part * surely[:, None]).max(axis=2)
     tested = usable & ~seen.filled & (least > 0)
     losses = np.count_nonzero(tested & (rate < least))
-    return bool(losses >= max(_AT_LEAST, _OFTEN * np.count_nonzero(tested)))
+    return bool(losses >= max(_LEAST_LOSSES, _LEAST_SHARE_OF_LOSSES * np.count_nonzero(tested)))

@@ -1,4 +1,7 @@
-"""What each sensor spends. A steady drain is fitted with the gains; this watches for bursts and changes."""
+"""What each sensor spends. A steady drain is fitted with the gains; this watches for bursts and changes.
+
+Changes are found by Page's two-sided CUSUM, and bursts by the variance in a ledger that slowly forgets.
+"""
 
 import numpy as np
 
@@ -6,16 +9,20 @@ from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.learning.memory import Memory
 
 _FILE_ERROR = 0.7  # relative: how far a sensor's drain may be from the file's
-_LEAST_DOUBT = 0.3  # of a reading's noise a period, even where the file says that nothing is spent
-_SHARED_NOISE = 0.15  # of the same: the members share the readings' noise, so their spread leaves it out
+# These two are shares of a reading's noise over one period. The first is the doubt about a drain that the
+# file gives as 0. The second is added to the members' spread, which leaves out the noise that they share.
+_LEAST_DOUBT, _SHARED_NOISE = 0.3, 0.15
 _WANDER = 0.02  # relative; a change this small goes unnoticed
-_KEPT = 0.995  # of the ledger at each span, so it covers the last few hundred
-_BURSTY = 4.0  # times the variance that noise explains
-_SIGNIFICANT = 3.0  # standard deviations, for a drain that the file does not have
-_CUSUM_CLIP, _CUSUM_SLACK, _CUSUM_ALARM = 3.0, 0.5, 9.0  # four spans in a row, since one is only a burst
+_KEPT = 0.995  # each span keeps this share of the ledger, which thus covers the last few hundred
+_BURSTY = 4.0  # spending is bursty if its variance is this many times what noise explains
+_SIGNIFICANT = 3.0  # standard deviations by which a drain that the file does not have must show
+# With these, an alarm takes at least four spans in a row, since one alone is only a burst.
+_CUSUM_CLIP, _CUSUM_SLACK, _CUSUM_ALARM = 3.0, 0.5, 9.0
 _CUSUM_SUSPECT = 2.0
 _UNCERTAIN = 0.7  # the weight of a span in which the gains might be what changed
-_SCALE_STEP = 0.15  # the noise is scaled until a quarter of the errors exceed it, and the reading's on top
+# A sensor's noise is scaled, in steps of this size, until a quarter of its errors exceed the scaled noise
+# plus the unscaled.
+_SCALE_STEP = 0.15
 
 
 class Consumption:

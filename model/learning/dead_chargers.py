@@ -1,7 +1,8 @@
 """Chargers whose relay closes but whose energy never arrives.
 
 A charger is dead if it lifts no sensor when it is on alone, and more of its links are weak than shadows
-could explain. Each link counts once, however often it is seen, since a shadow stays.
+could explain. Each link counts once, however often it is seen, since a shadow stays. The evidence is
+a heuristic score in the manner of a log likelihood ratio, summed over the charger's links.
 """
 
 import numpy as np
@@ -9,21 +10,23 @@ import numpy as np
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.harvest import Harvesters
 from chargectl.model.learning.links import Links
-from chargectl.model.learning.prior import Shared
+from chargectl.model.learning.prior import SharedSettings
 
-_DOUBTED, _GUILTY = 5.0, 8.5  # nats
-_MOST_A_LINK = 4.0  # any one link may be behind a cabinet
-_NEW_DOUBT = 3.0  # more than when it was last seen to work
-_SPREADS = (0.15, 0.7)  # of a link's log amplitude: at least 1.3 dB, and at most an ordinary room's
-_LOGISTIC = 1.7  # a logistic tail like a normal one near the middle, but as heavy as Rayleigh fading's
-_MEASURED = 1.5  # spreads: a link whose members all lie within this range has been measured
-_PRESENT, _SIGN_OF_LIFE = 1.0, 1.5  # if it is then less than 9 dB weak, it counts this much for the charger
-_LIFTS = 1.5  # thresholds: a charger that is believed to give a sensor this much is not suspected
+# Evidence is in nats. At the first level a charger is tried alone, and at the second it can be called dead.
+_DOUBTED, _GUILTY = 5.0, 8.5
+_MOST_A_LINK = 4.0  # no link counts for more, since any one may be behind a cabinet
+_NEW_DOUBT = 3.0  # a charger that worked alone is tried again once the evidence has grown by this much
+_SPREADS = (0.15, 0.7)  # a link's log amplitude is taken to stray by between 1.3 dB and an ordinary room's
+_LOGISTIC = 1.7  # gives a tail like a normal one near the middle, but as heavy as Rayleigh fading's
+# A link is measured if its members lie within so many spreads. If its log amplitude is then less than
+# _PRESENT (9 dB) below the common gain, it counts in the charger's favour by _SIGN_OF_LIFE.
+_MEASURED, _PRESENT, _SIGN_OF_LIFE = 1.5, 1.0, 1.5
+_LIFTS = 1.5  # a charger that is believed to give a sensor this many times its threshold is not suspected
 # Few chargers' phases can mimic a dead one, so on a small bench that is unlike its file, each is tried alone.
 _FEW_CHARGERS, _UNLIKE_THE_FILE = 6, 0.3**2
 _NOT_YET, _DUE, _DONE = range(3)
 _VISIBLE_SD, _MOST_THRESHOLDS = 4.0, 2.0
-_WITNESS = 0.25  # thresholds: a sensor that should get less can only show noise
+_WITNESS = 0.25  # a sensor that should get less than this share of its threshold can only show noise
 
 
 class DeadChargers:
@@ -58,8 +61,11 @@ class DeadChargers:
         elif (~bounded & (share > 1)).any():
             self.silent[charger], self.tried_alone[charger] = True, _DONE
 
-    def weigh(self, members: Floats, shared: Shared, anything_arrived: bool) -> None:
-        """By the strongest that each link could still be. With no energy at all, the file is the measure."""
+    def weigh(self, members: Floats, shared: SharedSettings, anything_arrived: bool) -> None:
+        """Update the evidence, taking each link to be as strong as any member has it.
+
+        Links are compared with the common gain, or with the file if no energy has arrived anywhere.
+        """
         links, spreads = self._links, shared.spreads
         common, spread = 0.0, _SPREADS[0]
         if anything_arrived:

@@ -5,7 +5,7 @@ import numpy as np
 from chargectl.model.arrays import Floats
 from chargectl.model.learning.likelihood import Likelihood, misfit, trust
 
-_LONGEST_STEP = 1.2  # in any log amplitude or phase; the linear model holds no further
+_LONGEST_STEP = 1.2  # the linear model holds no further than this in a log amplitude or a phase
 _FIRST_DAMPING = 1.0
 
 
@@ -39,7 +39,7 @@ def descend(
         curvature = weighted @ slopes.swapaxes(2, 3)
         curvature += precision[:, None]
         diagonal = np.einsum("mkpp->mkp", curvature)
-        diagonal *= 1 + 1e-5  # more than single precision's rounding, so that none is singular
+        diagonal *= 1 + 1e-5  # this exceeds single precision's rounding, so no matrix is singular
         diagonal[..., :-1] += damping[..., None]
         step = -np.linalg.solve(curvature, gradient[..., None])[..., 0]
         step /= np.maximum(np.abs(step[..., :-1]).max(axis=2, keepdims=True) / _LONGEST_STEP, 1)

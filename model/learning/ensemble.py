@@ -12,23 +12,23 @@ from chargectl.model.arrays import Complexes, Floats, Ints
 from chargectl.model.learning.descent import descend, deviation, settled_share
 from chargectl.model.learning.likelihood import Likelihood, misfit
 from chargectl.model.learning.links import MICROWATT, Links, factors
-from chargectl.model.learning.prior import ANY_PHASE_VARIANCE, UNPLACED_GAIN_VARIANCE, Prior, Shared
+from chargectl.model.learning.prior import ANY_PHASE_VARIANCE, UNPLACED_GAIN_VARIANCE, Prior, SharedSettings
 
 MEMBERS = 12
-_STEPS = 3  # in one fit
-_MODEL_CELLS = 1_000_000  # links times members, beyond which planners get fewer members
+_STEPS_IN_A_FIT = 3
+_MODEL_CELLS = 1_000_000  # planners get fewer members if links times members would exceed this
 _POOR_FACTOR, _POOR_MARGIN = 1.3, 5.0  # a misfit this far above the best member's is a wrong local minimum
-_LOOSE = 0.03  # a variance of the links' gains, below which Occam's factor moves nothing
-_SLOW = 0.15  # of its excess misfit; a poor member that loses less in a step is stuck
+_LOOSE = 0.03  # while the variance of the links' gains is below this, Occam's factor is not worth its cost
+_SLOW = 0.15  # a poor member is stuck if its last step removed less than this share of its excess misfit
 
 
-class Fit(NamedTuple):
+class FitQuality(NamedTuple):
     unsettled: Floats  # for each sensor, from 0 up; over 1, another fit would help
-    residuals: Floats  # m x T, of the best member
+    residuals: Floats  # m x T: the best member's
 
 
 class Ensemble:
-    def __init__(self, links: Links, shared: Shared, drain_w: Floats, drain_sd_w: Floats) -> None:
+    def __init__(self, links: Links, shared: SharedSettings, drain_w: Floats, drain_sd_w: Floats) -> None:
         self._links, self._placed = links, bool(links.placed.all())
         sensors, size = len(links.near), 2 * links.count + 1
         half = np.random.default_rng(0).normal(size=(MEMBERS // 2, size))
@@ -45,11 +45,10 @@ class Ensemble:
         """M x K."""
         return self.members[..., -1].astype(float) * MICROWATT
 
-    def work_of_a_fit(self, shared: Shared) -> int:
-        """For one sensor."""
-        return (_STEPS + self._is_loose(shared)) * MEMBERS * int(self.best.shape[1]) ** 2
+    def work_for_a_sensor(self, shared: SharedSettings) -> int:
+        return (_STEPS_IN_A_FIT + self._is_loose(shared)) * MEMBERS * int(self.best.shape[1]) ** 2
 
-    def scatter(self, shared: Shared) -> None:
+    def scatter(self, shared: SharedSettings) -> None:
         """Start every link again, from about its prior."""
         links, spreads = self._links, shared.spreads
         unplaced = ~links.fitted(links.placed)
@@ -66,9 +65,9 @@ class Ensemble:
         sensors: Ints,
         likelihood: Likelihood,
         prior: Prior,
-        shared: Shared,
+        shared: SharedSettings,
         rng: np.random.Generator,
-    ) -> Fit:
+    ) -> FitQuality:
         rows, start = np.arange(len(sensors)), self.members[sensors]
         mean, covariance = prior.mean(shared)[:, None], prior.whole_covariance(shared)
         precision, count = np.linalg.inv(covariance), self._links.count
@@ -79,7 +78,7 @@ class Ensemble:
             # A fit ignores how improbable that is, so the gradient of Occam's factor moves its anchor.
             settled = settled_share(likelihood, start, precision)
             anchors[..., :count] -= settled @ covariance[:, :count, :count]
-        members, _, fell = descend(likelihood, start, anchors, precision, _STEPS)
+        members, _, fell = descend(likelihood, start, anchors, precision, _STEPS_IN_A_FIT)
         residuals, away = likelihood.residuals(members), deviation(members, mean + prior.by_rank(members))
         misfits = misfit(residuals)
         best = (misfits + ((away @ precision) * away).sum(axis=2) / 2).argmin(axis=1)
@@ -90,21 +89,21 @@ class Ensemble:
         stuck = poor & (fell < _SLOW * (misfits - least))
         donors = (rng.random((*poor.shape, MEMBERS)) + poor[:, None]).argmin(axis=2)
         self.members[sensors] = np.where(stuck[..., None], members[rows[:, None], donors], members)
-        return Fit(np.log1p(fell.mean(axis=1) + 6 * poor.mean(axis=1)), residuals[rows, best])
+        return FitQuality(np.log1p(fell.mean(axis=1) + 6 * poor.mean(axis=1)), residuals[rows, best])
 
-    def gains(self, shared: Shared) -> Complexes:
+    def gains(self, shared: SharedSettings) -> Complexes:
         """N x K x M, for planners."""
         count = int(np.clip(_MODEL_CELLS // self._links.gains.size // 2 * 2, 2, MEMBERS))
         return self._gains(shared, self.members[:, :count])
 
-    def likeliest_gains(self, shared: Shared) -> Complexes:
+    def likeliest_gains(self, shared: SharedSettings) -> Complexes:
         """N x M."""
         return self._gains(shared, self.best[:, None])[:, 0]
 
-    def _is_loose(self, shared: Shared) -> bool:
+    def _is_loose(self, shared: SharedSettings) -> bool:
         return shared.spreads.link_gain > _LOOSE or not self._placed
 
-    def _gains(self, shared: Shared, parameters: Floats) -> Complexes:
+    def _gains(self, shared: SharedSettings, parameters: Floats) -> Complexes:
         """A link that is not fitted is as the shared settings expect."""
         links = self._links
         gains = np.repeat(shared.expected_gains(links).T[:, None], parameters.shape[1], axis=1)

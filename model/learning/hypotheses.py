@@ -1,4 +1,8 @@
-"""The shared settings, fitted from three starts: a descent cannot get from one of them to another."""
+"""Bayesian model selection: are the chargers' phases as filed or unknown, or do their powers just add?
+
+The shared settings are fitted from each of these starts, since a descent cannot get from one to another.
+The explanation with the most evidence leads.
+"""
 
 from dataclasses import replace
 
@@ -11,7 +15,13 @@ from chargectl.model.learning.links import Links
 from chargectl.model.learning.memory import Memory
 from chargectl.model.learning.phase_guess import likely_phases
 from chargectl.model.learning.pooling import Explanation, Panel, improve
-from chargectl.model.learning.prior import ANY_PHASE_VARIANCE, UNPLACED_GAIN_VARIANCE, Prior, Shared, Spreads
+from chargectl.model.learning.prior import (
+    ANY_PHASE_VARIANCE,
+    UNPLACED_GAIN_VARIANCE,
+    Prior,
+    SharedSettings,
+    Spreads,
+)
 
 AS_FILED, ANY_PHASES, ADDING = range(3)
 _AS_FILED = Spreads(
@@ -26,26 +36,27 @@ _AS_FILED = Spreads(
     fading=1e-3,
     timing=USUAL_JITTER_S**2,
 )
-# Once the file looks right, the doubt of that first guess would only blur it.
+# Once the file looks right, this tighter guess replaces that one, whose doubt would only blur the fit.
 _EXACTLY = Spreads(*np.multiply(_AS_FILED, 0.02).tolist())._replace(reading=1.0, timing=_AS_FILED.timing)
 _LOOSER = _AS_FILED._replace(link_gain=0.2**2, link_phase=0.2**2, position=0.005**2)
 _GUESSES = (_AS_FILED, _LOOSER._replace(charger_phase=ANY_PHASE_VARIANCE), _LOOSER._replace(fading=0.0))
 
-_PANEL_SENSORS, _PANEL_LINKS = 200, 12  # enough for the few shared settings
-_ROUND_COST = 8  # in steps of one candidate, for each sensor of the panel
-_MOST_ROUNDS, _LATER_ROUNDS = 5, 2
-_YOUNG = 4  # periods' worth of observations, in which the settings still move far
-_GROWTH, _LONGEST_WAIT = 1.15, 500  # they are fitted again once the age has grown by this factor, or amount
-_RECOUNT_GROWTH = 1.9  # and at these ages, those far behind are too, and the phases are guessed afresh
-_FAR_BEHIND = 50.0  # nats
-_CATCHING_UP = 2  # more rounds, for a fresh guess
-_FRESH_FADING = 0.1  # leaves a fresh guess at the phases room to be wrong
-_UNSTABLE = 0.06  # of fading, beyond what a poor fit of a steady room would leave
-_POOR_FIT, _UNSTABLE_DOUBT = 0.3, 16.0  # that is this times the links' variance, and this more over the age
-_LEAST_LOOSE = 0.01  # added to that variance
-_SHIFTED = 0.2**2  # a variance of the chargers' phases
-_EXACT = 0.015  # the sum of the variances; only many observations can bring it this low
-_AS_NOISY = (0.4, 1.6)
+_PANEL_SENSORS, _PANEL_LINKS = 200, 12  # a sample of this size is enough to fit the few shared settings
+_ROUND_COST = 8  # for each sensor of the panel, a round costs as much as so many steps of one candidate
+# Age counts periods' worth of observations. While it is young the settings move far, and get more rounds.
+_YOUNG, _MOST_ROUNDS, _LATER_ROUNDS = 4, 5, 2
+_GROWTH, _LONGEST_WAIT = 1.15, 500  # a refit is due once the age has grown by this factor, or by this amount
+# An explanation that is so many nats behind is refitted only at a recount, which is due once the age has
+# grown by this factor. The phases are then guessed afresh too.
+_FAR_BEHIND, _RECOUNT_GROWTH = 50.0, 1.9
+# A fresh guess at the phases gets more rounds, and starts with some fading, which leaves it room to be wrong.
+_CATCHING_UP, _FRESH_FADING = 2, 0.1
+# A poor fit of a steady room looks like fading: the more so, the wider the links' spread and the lower the
+# age. The room is unstable if its fading exceeds what that could mimic by _UNSTABLE.
+_UNSTABLE, _POOR_FIT, _UNSTABLE_DOUBT, _LEAST_LOOSE = 0.06, 0.3, 16.0, 0.01
+_SHIFTED = 0.2**2  # with less variance than this, the chargers' phases count as those in the file
+_EXACT = 0.015  # the file is right if the variances sum to less, which takes many observations
+_AS_NOISY = (0.4, 1.6)  # the file's figure for the noise stands while the fitted variance is in this ratio
 
 
 class Hypotheses:
@@ -54,10 +65,10 @@ class Hypotheses:
         self.sensors: Ints = np.linspace(0, sensors - 1, min(sensors, _PANEL_SENSORS)).round().astype(int)
         self._links = links.take(self.sensors).strongest(_PANEL_LINKS)
         kept = np.arange(self._links.count)
-        self.parameters: Ints = np.r_[kept, links.count + kept, -1]  # those of a sensor that the panel fits
+        self.parameters: Ints = np.r_[kept, links.count + kept, -1]  # those that the panel fits
         modes = np.zeros((len(self.sensors), len(self.parameters)), np.float32)
         self.explanations = [
-            Explanation(Shared.first(links, start != ADDING, guess), modes)
+            Explanation(SharedSettings.first(links, start != ADDING, guess), modes)
             for start, guess in enumerate(_GUESSES)
         ]
         self.leader = AS_FILED
@@ -65,7 +76,7 @@ class Hypotheses:
         self.age = self.fitted_at = self.recounted_at = 0.0  # in periods' worth of observations
 
     @property
-    def shared(self) -> Shared:
+    def shared(self) -> SharedSettings:
         return self.explanations[self.leader].shared
 
     @property
@@ -98,7 +109,7 @@ class Hypotheses:
         shared = self.assumed()
         return float(np.exp(-shared.phase_variance(self._links))) * shared.coherent
 
-    def assumed(self) -> Shared:
+    def assumed(self) -> SharedSettings:
         """The leader's settings, as the members are to be fitted under them."""
         shared, reading = self.shared, self.shared.spreads.reading
         spreads = shared.spreads._replace(
@@ -107,7 +118,7 @@ class Hypotheses:
         return replace(shared, coherent=shared.coherent and not self.unstable, spreads=spreads)
 
     def grow_younger(self, forgotten: float) -> None:
-        """This share of the sensors have found their room changed."""
+        """Make refits frequent again, since this share of the sensors have found their room changed."""
         self.age, self.fitted_at, self.recounted_at = (
             age * (1 - forgotten) ** 4 for age in (self.age, self.fitted_at, self.recounted_at)
         )
@@ -154,14 +165,14 @@ class Hypotheses:
         return cost * rounds * (len(refitted) + guesses)
 
     def _file_is_right(self) -> bool:
-        """So nearly that no other start could do better."""
+        """Whether the room is so nearly as filed that no other start could do better."""
         shared = self.explanations[AS_FILED].shared
         spreads = shared.spreads
         loose = spreads.link_gain + spreads.fading + shared.phase_variance(self._links)
         return bool(loose < _EXACT and self._links.placed.all())
 
     def _guess_phases(self, panel: Panel, phases: Floats, rounds: int) -> None:
-        shared = Shared.first(self._links, True, _GUESSES[ANY_PHASES]._replace(fading=_FRESH_FADING))
+        shared = SharedSettings.first(self._links, True, _GUESSES[ANY_PHASES]._replace(fading=_FRESH_FADING))
         shared.offsets[0] = self.shared.offsets[0]
         shared.of_chargers(self._links.chargers)[:, 1] = phases
         start = Explanation(shared, panel.prior.mean(shared).astype(np.float32))
@@ -170,7 +181,7 @@ class Hypotheses:
             self.explanations[ANY_PHASES] = fresh
 
     def _choose(self, starts: list[int]) -> None:
-        """Among those that have seen the newest observations. The rest stay out until the next recount."""
+        """Pick the leader among the starts just refitted. The rest stay out until the next recount."""
         self.explanations = [
             each if start in starts else replace(each, evidence=-np.inf)
             for start, each in enumerate(self.explanations)

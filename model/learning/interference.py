@@ -1,4 +1,4 @@
-"""Whether the chargers interfere or add, as far as the observations can tell."""
+"""Whether the chargers interfere or add: a Bayes factor, with checks that the observations could tell."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -9,13 +9,15 @@ from chargectl.model.arrays import Bools
 from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.likelihood import WORST_JITTER_S
 
-_LIKELY, _CLEAR = 3.0, 6.0  # nats by which interference must lead; and by which either must exceed its mark
+_LIKELY = 3.0  # interference must lead by this many nats
+_CLEAR = 6.0  # either verdict is sure if it has this many more than it needs
 _ENOUGH_TO_BE_SURE = 4  # telling observations
 _VISIBLE_SD = 3.0
 _UNPLACED_OBSERVATIONS = 3  # with no geometry, one set says something only beside others
-_SAME = 0.2  # relative: repeats within this agree
-_MISTIMED = 0.15  # of a typical span's charging time; with more jitter, it can pass for any verdict
-_MISTIMED_AS_INTERFERENCE = 0.075  # it passes for interference sooner, since free phases can absorb it
+_SAME = 0.2  # repeats of a set agree if they differ by less than this share
+# Jitter of more than this share of a typical span's charging time can pass for any verdict. It passes for
+# interference sooner, since free phases can absorb it.
+_MISTIMED, _MISTIMED_AS_INTERFERENCE = 0.15, 0.075
 _ONE_SET = 0.05  # a span counts as one set's if the next set had less than this share of its time
 
 

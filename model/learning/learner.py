@@ -1,4 +1,7 @@
-"""Observations in, the model `learned` out. Its work is counted, not timed, so that a replay is exact."""
+"""Observations in, the model `learned` out: empirical Bayes, with an ensemble for each sensor's posterior.
+
+This file decides what is refitted when. Work is counted, not timed, so that a replay is exact.
+"""
 
 from dataclasses import replace
 
@@ -6,7 +9,7 @@ import numpy as np
 
 from chargectl.model.arrays import Bools, Complexes, Floats, Ints
 from chargectl.model.harvest import Harvesters
-from chargectl.model.learning.changes import SINCE_THE_CHANGE, in_a_changed_room
+from chargectl.model.learning.changes import KEPT_AFTER_A_CHANGE, in_a_changed_room
 from chargectl.model.learning.consumption import Consumption
 from chargectl.model.learning.dead_chargers import DeadChargers
 from chargectl.model.learning.ensemble import MEMBERS, Ensemble
@@ -15,23 +18,28 @@ from chargectl.model.learning.likelihood import Likelihood, Sensing
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.memory import Memory, Observations
 from chargectl.model.learning.posterior import Doubt, Learned
-from chargectl.model.learning.prior import Prior, Shared
-from chargectl.model.learning.surprises import Attention, Comparison, WildReadings
+from chargectl.model.learning.prior import Prior, SharedSettings
+from chargectl.model.learning.surprises import Attention, PredictionErrors, WildReadings
 
 # A step of one candidate with P parameters is P² of work. One core does about 30 million a second.
-_WORK_OF_A_BATCH = 100_000  # however small it is
+_OVERHEAD_OF_A_BATCH = 100_000
 _LEAST_SHARED_WORK = 2e6  # the first periods decide much, so a small budget is overrun for them
-_SHARED_SHARE, _SHARED_COUNTS = 0.8, 0.6  # of the work may go to the shared settings; so much of it counts
+_SHARED_SHARE = 0.8  # the shared settings may use this share of a period's work
+_SHARED_COUNTS = 0.6  # only this share of what they use is taken from the sensors' fits
 _WORK_OF_A_RESTORE, _RESTORING_PASSES = 8e6, 5  # what is left of a large testbed is refitted later
-_BATCH, _BATCHES = 96, 3  # the most sensors in one, and the fewest that the work is spread over
-_JOINS_AT = 0.3
-_OWED_AFTER_A_FIT = 0.7
-_EAGER, _EAGER_AGE = 0.5, 100  # until that age, even an expected harvest is owed this share of a refit
-_AFTER_A_CHANGE = 3  # refits that a sensor is owed when its old fit no longer holds
-_FULL_PERIOD = 1 / 3  # of the sensors; news from so many adds 1 to the age
-_BURST_PERIODS, _CLEAR_GAIN = 3, 8  # of drain, that a burst may hold; and readings' deviations
-_FADED = 0.6  # about the relative spread of a harvest over new phases
-_SHARED_NOISE = 0.7  # of a reading's: what is left of it in a set that has been seen a few times
+_MOST_IN_A_BATCH, _FEWEST_BATCHES = 96, 3
+
+# Each observation adds to the refits that its sensor is owed, and at 1 a refit is due.
+_JOINS_AT = 0.3  # a sensor that is owed this much joins a batch that is fitted anyway
+_OWED_AFTER_A_FIT = 0.7  # at most this share remains, so a fit that never settles is not repeated for ever
+_EAGER, _EAGER_AGE = 0.5, 100  # until that age, even an expected harvest adds this much
+_AFTER_A_CHANGE = 3  # a sensor is owed this many when its old fit no longer holds
+
+_FULL_PERIOD = 1 / 3  # news from this share of the sensors adds 1 to the age
+_BURST_PERIODS = 3  # one burst of spending may hold this many periods' drain
+_CLEAR_GAIN_SD = 8  # a gain of so many times a reading's noise shows that energy has arrived
+_FADED = 0.6  # this is about the relative spread of a harvest when the phases are drawn anew
+_SHARED_NOISE = 0.7  # this share of a reading's noise is left in a set that has been seen a few times
 
 
 class Learner:
@@ -65,7 +73,7 @@ class Learner:
 
     @property
     def reading_noise_j(self) -> Floats:
-        """`noise_j` is that of the spans. Where bursts of spending may be its cause, the file's stands."""
+        """The fitted noise, but no more than the file's where bursts of spending may have inflated it."""
         spending = self.noise_j < _BURST_PERIODS * self.drain_w * self._seconds
         return np.asarray(np.where(spending, np.minimum(self.noise_j, self._filed_noise_j), self.noise_j))
 
@@ -91,12 +99,12 @@ class Learner:
     def observe(self, new: Observations) -> None:
         if not len(new.sensors) or not self.attention.wants(new, self.noise_j):
             return
-        seen = Comparison(new, self._model, self._drains_w, self.noise_j * self.consumption.noise_scale)
-        self._note_trials(seen)
+        seen = PredictionErrors(new, self._model, self._drains_w, self.noise_j * self.consumption.noise_scale)
+        self._note_solo_tests(seen)
         undone, last_gain = self.wild.undone(seen)
         if undone.any():
             self.memory.retract(new.sensors[undone], last_gain[undone])
-        burst = seen.fell & self.consumption.bursty(self.noise_j)[new.sensors]  # it hides the harvest
+        burst = seen.fell & self.consumption.bursty(self.noise_j)[new.sensors]  # a burst hides the harvest
         news = seen.news & ~undone & ~burst
         if self.suspects.dead.any():
             new = replace(new, sets=new.sets * ~self.suspects.dead)
@@ -118,7 +126,7 @@ class Learner:
         return True
 
     def refit_all(self, settled: bool = False) -> None:
-        """From the remembered observations. Unless the fit was `settled`, that takes several passes."""
+        """Fit the remembered observations again. Unless the fit was `settled`, that takes several passes."""
         self.hypotheses.age = max(self.hypotheses.age, float((self.memory.stamp > 0).sum(axis=1).max()))
         for _ in range(1 if settled else _RESTORING_PASSES):
             if not settled:
@@ -127,13 +135,13 @@ class Learner:
             self._fit_sensors(_WORK_OF_A_RESTORE)
         self._conclude()
 
-    def _note_trials(self, seen: Comparison) -> None:
-        for trial in seen.trials_alone():
-            was_dead = self.suspects.dead[trial.charger]
-            self.suspects.note_alone(*trial)
-            self._stale |= bool(was_dead != self.suspects.dead[trial.charger] or self.suspects.guilty.any())
+    def _note_solo_tests(self, seen: PredictionErrors) -> None:
+        for test in seen.solo_tests():
+            was_dead = self.suspects.dead[test.charger]
+            self.suspects.note_alone(*test)
+            self._stale |= bool(was_dead != self.suspects.dead[test.charger] or self.suspects.guilty.any())
 
-    def _note_consumption(self, seen: Comparison, undone: Bools) -> None:
+    def _note_consumption(self, seen: PredictionErrors, undone: Bools) -> None:
         sensors, consumption = seen.new.sensors, self.consumption
         changed = consumption.note_spans(
             sensors,
@@ -185,15 +193,15 @@ class Learner:
 
     def _fit_sensors(self, work: float) -> None:
         shared = self.hypotheses.assumed()
-        each = self.ensemble.work_of_a_fit(shared)
-        size = int(np.clip(work / each / _BATCHES, 1, _BATCH))
+        each = self.ensemble.work_for_a_sensor(shared)
+        size = int(np.clip(work / each / _FEWEST_BATCHES, 1, _MOST_IN_A_BATCH))
         while work > each / 2 and self.owed.max() >= 1:
             order = np.argsort(-self.owed, kind="stable")[:size]
             sensors = order[self.owed[order] >= _JOINS_AT]
             self._fit(sensors, shared)
-            work -= each * len(sensors) + _WORK_OF_A_BATCH
+            work -= each * len(sensors) + _OVERHEAD_OF_A_BATCH
 
-    def _fit(self, sensors: Ints, shared: Shared) -> None:
+    def _fit(self, sensors: Ints, shared: SharedSettings) -> None:
         self._note_falls(sensors)
         seen, links, sensing = (
             self.memory.of(sensors),
@@ -209,13 +217,14 @@ class Learner:
         moved = sensors[in_a_changed_room(seen, fit.residuals, likelihood.gained, sensing)]
         moved = moved[~self.consumption.rising[moved]]
         if len(moved):
-            self.memory.keep_newest(moved, SINCE_THE_CHANGE)
+            self.memory.keep_newest(moved, KEPT_AFTER_A_CHANGE)
             self.hypotheses.grow_younger(len(moved) / len(self.owed))
             self.owed[moved] += _AFTER_A_CHANGE
 
     def _conclude(self) -> None:
         suspects, was_dead = self.suspects, self.suspects.dead
-        arrived = ((self.memory.gain > _CLEAR_GAIN * self.noise_j[:, None]) & (self.memory.stamp > 0)).any()
+        clear = self.memory.gain > _CLEAR_GAIN_SD * self.noise_j[:, None]
+        arrived = (clear & (self.memory.stamp > 0)).any()
         suspects.weigh(self.ensemble.members, self.hypotheses.assumed(), bool(arrived))
         for charger in np.flatnonzero(suspects.dead & ~was_dead):
             self.memory.forget_charger(int(charger))

@@ -1,5 +1,6 @@
 """How far some parameters are from explaining the remembered observations of a batch of sensors.
 
+This is a censored Student's t likelihood: a store that filled or emptied gives only a bound.
 Arrays are m sensors x K candidates x S segments x T observations, or those of these axes that apply.
 """
 
@@ -11,23 +12,23 @@ from chargectl.model.arrays import Bools, Complexes, Drives, Floats, Ints
 from chargectl.model.harvest import Harvesters
 from chargectl.model.learning.links import MICROWATT, Links, factors
 from chargectl.model.learning.memory import Remembered
-from chargectl.model.learning.prior import NOISE_SPREADS, Shared
+from chargectl.model.learning.prior import NOISE_SPREADS, SharedSettings
 
 OUTLIER_SD = 4.0
-USUAL_JITTER_S = 0.015  # between when a relay or a reading is timed, and when it happened
-WORST_JITTER_S = 0.12  # the same, on a busy host
-_TAILS = 6  # degrees of freedom of the Student's t, which lets an outlier be
-_GAIN_SD = (2.5, 6.0)  # a gain of the first may well be noise, and one of the second surely is not
+# The time that we have for a switching or a reading is out by about this much: usually, and on a busy host.
+USUAL_JITTER_S, WORST_JITTER_S = 0.015, 0.12
+_FREEDOM = 6  # so few degrees of freedom give heavy tails, in which an outlier pulls little
+_GAIN_SD = (2.5, 6.0)  # in standard deviations, a gain of the first may be noise, and of the second is not
 
 
 def misfit(residuals: Floats) -> Floats:
     """The negative log likelihood, summed over the observations."""
-    return np.asarray((_TAILS + 1) / 2 * np.log1p(residuals * residuals / _TAILS).sum(axis=-1))
+    return np.asarray((_FREEDOM + 1) / 2 * np.log1p(residuals * residuals / _FREEDOM).sum(axis=-1))
 
 
 def trust(residuals: Floats) -> Floats:
     """The weight with which least squares has the gradient of `misfit`."""
-    return (_TAILS + 1) / (_TAILS + residuals * residuals)
+    return (_FREEDOM + 1) / (_FREEDOM + residuals * residuals)
 
 
 class Sensing(NamedTuple):
@@ -82,7 +83,7 @@ class Likelihood:
         self._knee, self._target = _single(knee)[:, None], _single(np.arcsinh(seen.gain / knee))[:, None]
         self._stretch = np.hypot(knee, seen.gain)
 
-    def assume(self, shared: Shared, typical: Floats) -> None:
+    def assume(self, shared: SharedSettings, typical: Floats) -> None:
         """Set the noise, and the links that are not fitted. `typical` is m x P, and need only be rough."""
         self._coherent, spreads = shared.coherent, shared.spreads
         powers = np.abs(self._gains * factors(typical[:, None])) ** 2
@@ -100,7 +101,7 @@ class Likelihood:
         self.gained = clarity > np.mean(_GAIN_SD)
         crossed = np.maximum(total**2 - squares, 0)  # the variance of the power over all phases
         matters = (total + np.sqrt(crossed) > self._threshold[..., None]) | self.gained[:, None, None]
-        self.noises = np.array(  # the variance for 1 of each of NOISE_SPREADS
+        self.noises = np.array(  # the variance that one unit of each of NOISE_SPREADS adds
             [
                 np.broadcast_to(self._noise_j**2, self.used.shape),
                 self._harvested**2,

@@ -16,9 +16,9 @@ _ALL = slice(None)
 
 MICROWATT = 1e-6
 
-_FITTED_LINKS = 20  # the strongest of each sensor; its remembered observations could not settle more
+_FITTED_LINKS = 20  # a sensor's remembered observations could not settle more than its strongest so many
 _FITTED_UNPLACED_LINKS = 48  # with no geometry, any link may be the strong one
-_UNPLACED_POWER = 0.25  # of the threshold: the first guess for a link with no geometry
+_UNPLACED_POWER = 0.25  # a link with no geometry is first guessed to bring this share of the threshold
 _LEAST_THRESHOLD_W = 1e-5
 
 
@@ -57,13 +57,13 @@ class Links:
         return type(self)(*(array[sensors] for array in vars(self).values()))
 
     def strongest(self, count: int) -> Self:
-        """With only so many links fitted, if the geometry tells which."""
+        """The same, with only so many links fitted. With no geometry to tell which, none is dropped."""
         if not self.placed.all():
             return self
         return type(self)(self.gains, self.placed, self.near[:, :count], self.bearings[:, :count])
 
     def powers(self, *, sensor: Index = _ALL, charger: Index = _ALL) -> Floats:
-        """By the geometry, and 0 where that is unknown."""
+        """The watts that the geometry predicts, and 0 where a position is unknown."""
         return np.asarray(np.abs(self.gains[sensor, charger]) ** 2 * self.placed[sensor, charger])
 
     def fitted(self, of_links: np.ndarray) -> np.ndarray:

@@ -11,9 +11,9 @@ from chargectl.model.learning.step_patterns import StepPatterns
 
 SLOTS = 64
 SEGMENTS = 4  # the most sets that one observation can span
-_REPEATS = 3  # of one set; more would push out what is known of the others
-_REPEAT_AGE = SLOTS  # observations; a set that was tried only once is known from nothing else
-_IDLE_REPEATS = 8  # spans with everything off, which show the drain alone
+_REPEATS = 3  # more observations of one set would push out what is known of the others
+_IDLE_REPEATS = 8  # more spans with everything off are kept, since they show the drain alone
+_REPEAT_AGE = SLOTS  # an observation is evicted this much sooner if its set has been seen again since
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Memory:
         self.stamp[sensors[false], newest[false]] = 0
 
     def adopt(self, old: "Memory", chargers: Ints, sensors: Ints) -> None:
-        """Take over what still holds after an edit. Each of our own is given its old number, or -1."""
+        """Keep what still holds after an edit. The arrays give each one's number in `old`, or -1."""
         gone = ~np.isin(np.arange(old.chargers), chargers)
         self.shifts.patterns = old.shifts.patterns[:, chargers] * (chargers >= 0)
         for sensor in np.flatnonzero(sensors >= 0):
@@ -140,7 +140,7 @@ class Memory:
         self.sets[..., charger // 8] &= np.uint8(~(0x80 >> charger % 8) & 0xFF)
 
     def _most_spare(self, sensors: Ints) -> Ints:
-        """The oldest slot, where a charging set that was seen again since counts as that much older."""
+        """The slot to evict: the oldest, but for a bias against charging sets that were seen again."""
         stamps, sets = self.stamp[sensors], self.sets[sensors, :, 0]
         marks = (
             sets @ np.random.default_rng(0).random(sets.shape[2]) + np.pi * self.shifts.numbers[sensors, :, 0]

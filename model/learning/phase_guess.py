@@ -1,4 +1,4 @@
-"""A first guess at each charger's phase, for a descent to start from."""
+"""A first guess at each charger's phase, by spectral initialisation as in phase retrieval."""
 
 import numpy as np
 
@@ -7,9 +7,9 @@ from chargectl.model.learning.likelihood import Sensing
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.memory import Remembered
 
-_CLEAR_SD = 5.0  # of a reading, for a gain to be one
-_UNSEEN = 0.5  # of the threshold: the power that no gain is taken for
-_GAIN_ERROR = 0.1  # the relative variance of the added power, beside that of the interference
+_CLEAR_SD = 5.0  # a gain of fewer times a reading's noise counts as none
+_UNSEEN = 0.5  # a sensor that gained nothing is taken to have had at most this share of its threshold
+_GAIN_ERROR = 0.1  # the relative variance of the summed powers, which adds to that of the interference
 
 
 def likely_phases(seen: Remembered, links: Links, sensing: Sensing, common_gain: float) -> Floats:

@@ -1,4 +1,8 @@
-"""The shared settings that make all sensors' observations likeliest, by Laplace's approximation."""
+"""The shared settings that make all sensors' observations likeliest (type-II maximum likelihood).
+
+Each sensor's own parameters are integrated out by Laplace's approximation. The offsets then take
+Gauss-Newton steps, and the spreads follow MacKay's fixed-point rule.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +23,7 @@ from chargectl.model.learning.prior import (
     NOISE_SPREADS,
     SENSOR_SPREADS,
     Prior,
-    Shared,
+    SharedSettings,
     Spreads,
     offset_kinds,
     offset_variances,
@@ -30,11 +34,13 @@ _WEIGHT_OF_GUESS = np.array(Spreads(0.3, 0.3, 1, 0.3, 1, 1, 3, 1, 0.3, 1))
 # In the order of `Spreads`: what keeps the matrices regular, and what is physically plausible.
 _LEAST = np.array(Spreads(1e-5, 1e-5, 1e-5, 1e-8, 1e-5, 1e-5, 1e-3, 1e-5, 1e-6, USUAL_JITTER_S**2))
 _MOST = Spreads(1.0, 3.3, 0.5, 0.06**2, 0.3**2, 3.3, 1e3, 0.1**2, 1.5, WORST_JITTER_S**2)
-_LONGEST_STEP = 1.0  # in any offset
-_FIRST_STEPS = 3  # for the modes to take in the new observations, which would else pass for noise
-_MOSTLY = 0.7  # of an observation's variance
-_SETTLED = 0.3
-_PHASE_WRAP = 0.8  # a precision, added to each phase's: a wide one has several modes, and Laplace sees one
+_LONGEST_STEP = 1.0  # no offset moves further in one round
+_FIRST_STEPS = 3  # the modes must first take in the new observations, which would otherwise pass for noise
+_MOSTLY = 0.7  # an observation tells of the readings' noise only if that is this share of its variance
+_SETTLED = 0.3  # a round that changes the evidence by fewer nats is the last
+# A wide phase has several modes, of which Laplace's approximation sees one. Adding this to each phase's
+# precision keeps the evidence from charging for more than a turn.
+_PHASE_WRAP = 0.8
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,7 @@ class Panel:
 class Explanation:
     """Shared settings, with the likeliest parameters of each sensor of the panel under them."""
 
-    shared: Shared
+    shared: SharedSettings
     modes: Floats
     evidence: float = 0.0  # the log probability of the panel's observations, but for a constant
 
@@ -80,7 +86,9 @@ def improve(
 class _Step:
     """A Gauss-Newton step for the offsets, in which every sensor's own parameters are free to follow."""
 
-    def __init__(self, panel: Panel, shared: Shared, modes: Floats, away: Floats, precision: Floats) -> None:
+    def __init__(
+        self, panel: Panel, shared: SharedSettings, modes: Floats, away: Floats, precision: Floats
+    ) -> None:
         """`away` is the modes less their prior mean, and `precision` is that prior's."""
         self._panel, self._shared, self._away, self._precision = panel, shared, away, precision
         prior, size = panel.prior, len(shared.offsets)
@@ -106,7 +114,7 @@ class _Step:
         self._own_step = alone + self.following
 
     def evidence(self) -> float:
-        """For the settings before the step."""
+        """The log evidence for the settings as they were before the step."""
         likelihood, shared, count = self._panel.likelihood, self._shared, self._panel.links.count
         squares = (self._away * _times(self._precision, self._away)).sum()
         squares += (shared.offsets**2 / self._variances).sum()

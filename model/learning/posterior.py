@@ -1,4 +1,7 @@
-"""The model `learned`: several rooms that all explain the observations. Where they differ, we do not know."""
+"""The model `learned`: several rooms that all explain the observations, as samples of the posterior.
+
+Predictions are Monte Carlo means over them. Where they differ, we do not know.
+"""
 
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -9,9 +12,9 @@ from chargectl.model.arrays import Bools, Complexes, Drives, Floats, Ints, all_s
 from chargectl.model.harvest import Harvesters
 from chargectl.model.radio import Coherent, PowerModel, power_once_retuned
 
-_CELLS = 1 << 16  # to work on at once, so that they stay in the processor's cache
+_CELLS = 1 << 16  # so many numbers are worked on at once, which stay in the processor's cache
 _ROUGH_MEMBERS = 4
-_ROUNDING = 1.0001  # more than single precision's
+_ROUNDING = 1.0001  # this keeps a ceiling above single precision's rounding
 
 
 class Doubt(NamedTuple):

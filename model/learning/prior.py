@@ -1,4 +1,7 @@
-"""How the room differs from the testbed file as a whole, and the prior that this gives each sensor."""
+"""How the room differs from the testbed file as a whole, and the prior that this gives each sensor.
+
+It is a hierarchical normal model, whose hyperparameters are the shared settings.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -10,10 +13,11 @@ from chargectl.model.learning.links import MICROWATT, Links
 
 _MOST_CHARGERS = 256  # beyond this, settings for each cost too much, and the links' spread covers them
 _COMMON_GAIN_VARIANCE = 0.5**2  # about 4 dB, for all chargers together
-UNPLACED_GAIN_VARIANCE = 0.8**2  # on top of the spread: distances differ by a factor of 2 or so
-_RANKED_VARIANCE = 0.35  # the part of that which a link's rank accounts for
+UNPLACED_GAIN_VARIANCE = 0.8**2  # a link with no geometry adds this, as distances differ by about twofold
+_RANKED_VARIANCE = 0.35  # a link's rank accounts for this much of that variance
 _NEAREST = 0.75  # a sensor is put near some charger, so its strongest link stands out by this much more
-_COMMON_TOO_HIGH = 0.55  # of the strongest link's lead, which draws up a common gain fitted with no ranks
+# The common gain is fitted with no ranks, so it comes out too high by this share of the strongest's lead.
+_COMMON_TOO_HIGH = 0.55
 ANY_PHASE_VARIANCE = np.pi**2 / 3  # that of a uniform phase
 
 
@@ -33,15 +37,12 @@ class Spreads(NamedTuple):
 
 
 SENSOR_SPREADS, NOISE_SPREADS = slice(0, 4), slice(6, 10)
-_COMMON = 2  # offsets: the gain of all links with a geometry, and of all with none
+_COMMON = 2  # the first offsets are the gain of all links with a geometry, and that of all with none
 
 
 @dataclass(frozen=True)
-class Shared:
-    """The settings that all sensors share.
-
-    `offsets` holds two common gains, then for each charger its gain, its phase and its error of position.
-    """
+class SharedSettings:
+    """`offsets` holds two common gains, then each charger's gain, phase and error of position."""
 
     coherent: bool
     spreads: Spreads
@@ -63,7 +64,7 @@ class Shared:
         return self.offsets[_COMMON:].reshape(chargers, -1) if self.has_chargers else np.zeros((chargers, 2))
 
     def phase_variance(self, links: Links) -> float:
-        """Of a link's phase around the geometry, once its charger's phase is allowed for."""
+        """How far a link's phase strays from the geometry, once its charger's phase is allowed for."""
         per_metre = float((links.bearings[:, 0] ** 2).sum(axis=1).max())
         return self.spreads.link_phase + 2 * per_metre * self.spreads.position
 
@@ -106,7 +107,7 @@ class Prior:
             for axis in range(each - 2):
                 self.effects[:, phases, first + 2 + axis] = links.bearings[..., axis]
 
-        self.shapes = np.zeros((4, sensors, size, size))  # the covariance for 1 of each of SENSOR_SPREADS
+        self.shapes = np.zeros((4, sensors, size, size))  # the covariance for a unit of each SENSOR_SPREADS
         self.shapes[0][:, gains, gains] = 1
         self.shapes[1][:, phases, phases] = ~unplaced
         self.shapes[2][:, :count, :count] = 1
@@ -122,17 +123,17 @@ class Prior:
         """A matrix over all offsets, as m x E x E."""
         return matrix[self.columns[:, :, None], self.columns[:, None]]
 
-    def mean(self, shared: Shared) -> Floats:
+    def mean(self, shared: SharedSettings) -> Floats:
         mean = self.effect_of(shared.offsets)
         mean[:, -1] = self._drain
         return mean
 
-    def covariance(self, shared: Shared) -> Floats:
-        """If the offsets are right."""
+    def covariance(self, shared: SharedSettings) -> Floats:
+        """The covariance if the offsets are taken as exact."""
         return np.asarray(self._fixed + np.tensordot(shared.spreads[SENSOR_SPREADS], self.shapes, 1))
 
-    def whole_covariance(self, shared: Shared) -> Floats:
-        """With the doubt about the offsets, and without what `by_rank` accounts for."""
+    def whole_covariance(self, shared: SharedSettings) -> Floats:
+        """The covariance with the doubt about the offsets, less what `by_rank` accounts for."""
         doubt = self.effects @ self.bearing_on_each(shared.doubt) @ self.effects.swapaxes(1, 2)
         gains = np.arange(self._unplaced.shape[1])
         doubt[:, gains, gains] -= self._unplaced.all(axis=1, keepdims=True) * _RANKED_VARIANCE

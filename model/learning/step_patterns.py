@@ -1,4 +1,4 @@
-"""The phase steps under which the remembered observations were made."""
+"""The phase steps under which the remembered observations were made, dictionary-encoded."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,7 @@
-"""New observations, held against what the members predict: what to remember, and what is surprising."""
+"""New observations, held against what the members predict: what to remember, and what is surprising.
+
+These are gates on the prediction errors, like those on a tracking filter's innovations.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -9,16 +12,17 @@ from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.learning.memory import Observations
 from chargectl.model.learning.posterior import Learned
 
-_MODEL_ERROR = 0.02  # relative; a miss by less is no surprise
+_MODEL_ERROR = 0.02  # a miss by less than this share of the harvest is no surprise
 _CLEAR_SD = 3.0
 _IMPOSSIBLE_SD = 8.0
-_ALONE_SHARE = 0.4  # of a span's charging time, for it to test a charger alone
+_ALONE_SHARE = 0.4  # a span tests a charger if that was on alone for this share of the charging time
 _SURPRISE_SD = 4.5  # a miss by this much is owed a refit at once
-_CALM_SD, _CALM_AFTER, _STUDIED_WHEN_CALM = 4.0, 50, 6  # then one period in six is looked at
-_ROUTINE = 1 / 64  # of a refit, that any observation is owed
+# After 50 periods with no miss of 4 standard deviations, only one period in six is learned from.
+_CALM_SD, _CALM_AFTER, _STUDIED_WHEN_CALM = 4.0, 50, 6
+_ROUTINE = 1 / 64  # even an observation that was expected is owed this share of a refit
 
 
-class Comparison:
+class PredictionErrors:
     """Arrays have one row for each observation."""
 
     def __init__(self, new: Observations, model: Learned, drains_w: Floats, noise_j: Floats) -> None:
@@ -56,7 +60,10 @@ class Comparison:
 
     @cached_property
     def harvest_known(self) -> Bools:
-        """And it had room. That must not depend on what was spent, or only spans with a burst would count."""
+        """Whether the members agree on the harvest, and the store had room for it.
+
+        The test for room must not depend on what was spent, or only spans with a burst would count.
+        """
         new, sure = self.new, self._harvest_sd < self.noise + _MODEL_ERROR * self.harvest
         had_room = (self.harvest < self.noise) | (~new.filled & (self.harvest - self.drained < new.headroom))
         return np.asarray(sure & had_room & ~new.emptied)
@@ -66,7 +73,7 @@ class Comparison:
         """No error in the gains could make the drain look wrong."""
         return np.asarray(self.fell | (self.harvest_known & (self.harvest < self.noise)))
 
-    def trials_alone(self) -> list["Trial"]:
+    def solo_tests(self) -> list["SoloTest"]:
         new = self.new
         lasted = new.seconds > _ALONE_SHARE * new.seconds.sum(axis=1, keepdims=True)
         rows, segments = np.nonzero(lasted & (np.count_nonzero(new.sets, axis=2) == 1))
@@ -75,14 +82,14 @@ class Comparison:
         chargers = (new.sets[rows, segments] != 0).argmax(axis=1)
         others = (self._harvests[rows].sum(axis=1) - self._harvests[rows, segments]).max(axis=1)
         arrived = self.harvested[rows] > 2 * others + 2 * _CLEAR_SD * self.noise[rows]
-        trials = []
+        tests = []
         for charger in np.unique(chargers).tolist():
             own = chargers == charger
-            trials.append(Trial(charger, new.sensors[rows[own]], arrived[own], new.filled[rows[own]]))
-        return trials
+            tests.append(SoloTest(charger, new.sensors[rows[own]], arrived[own], new.filled[rows[own]]))
+        return tests
 
 
-class Trial(NamedTuple):
+class SoloTest(NamedTuple):
     """What some sensors saw of one charger alone."""
 
     charger: int
@@ -95,9 +102,9 @@ class WildReadings:
     """One wild reading spoils two spans: a fall that cannot be, and beside it a rise of about as much."""
 
     def __init__(self, sensors: int) -> None:
-        self.last = np.zeros((3, sensors))  # of each sensor's last span: its gain, its error, and its fall
+        self.last = np.zeros((3, sensors))  # the gain, the error and the fall of each sensor's last span
 
-    def undone(self, seen: Comparison) -> tuple[Bools, Floats]:
+    def undone(self, seen: PredictionErrors) -> tuple[Bools, Floats]:
         """Which observations undo the one before, and what that one gained."""
         sensors, fall = seen.new.sensors, -seen.harvested * seen.fell
         last_gain, last_error, last_fall = self.last[:, sensors]
