@@ -137,6 +137,7 @@ def findings(testbed: Testbed, learner: Learner, had_backlog: bool = False) -> C
 def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:
     """The model's relative error over the observations with several chargers on, where models differ."""
     memory, wrong, total = learner.memory, 0.0, 0.0
+    harvested_j = learner.harvested_j
     for sensor in range(len(memory.gain)):
         sets = memory.drives_of(sensor)
         rates: Floats = (
@@ -146,7 +147,7 @@ def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:
             (memory.stamp[sensor] > 0) & ~memory.filled[sensor] & (np.count_nonzero(sets[:, 0], axis=1) > 1)
         )
         expected = (rates * memory.seconds[sensor]).sum(axis=1)[used]
-        seen = (memory.gain[sensor] + learner.drain_w[sensor] * memory.elapsed[sensor])[used]
+        seen = harvested_j[sensor, used]
         telling = np.maximum(expected, seen) > _TELLING_SD * learner.noise_j[sensor]
         wrong += np.abs(expected - seen)[telling].sum()
         total += np.maximum(expected, seen)[telling].sum()

@@ -3,11 +3,14 @@
 A Kalman filter weighs each span by how well its harvest is known, so it needs no time with everything off.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.learning.spending import FILE_ERROR
 
 # Room for this many of a sensor's largest bursts is kept above its floor, since one can follow another.
 SURGES = 2
@@ -24,6 +27,12 @@ _SIGNIFICANT = 3
 _CHANGED_AFTER = 3  # After this many surprises in a row, all the same way, the consumption has changed.
 _HABIT = 8  # A sensor that has clearly spent in this many spans is taken to consume regularly.
 _SURGE_FADES = 0.998  # This is applied at each span, so a burst is remembered for some hundreds of them.
+
+
+class Measured(NamedTuple):
+    mean_w: Floats
+    sd_w: Floats
+    bursty: Bools
 
 
 class Consumption:
@@ -43,9 +52,9 @@ class Consumption:
         self.drain_w = self._significant()
 
     def resume(self, mean_w: Floats) -> None:
-        """Start from an earlier run's figures, NaN where there is none. Sensors may have changed since."""
+        """Start from an earlier run's figures. Sensors may have changed since."""
         self.given = self.given | (mean_w > 0)
-        self.mean_w = np.where(np.isnan(mean_w), self.mean_w, mean_w)
+        self.mean_w = mean_w
         self.refresh()
 
     @property
@@ -56,6 +65,17 @@ class Consumption:
     @property
     def unmeasured(self) -> Bools:
         return np.asarray(self.falls < _CHANGED_AFTER)
+
+    @property
+    def measured(self) -> Measured:
+        sd_w = np.hypot(np.sqrt(self.variance), self.mean_w - self.drain_w)
+        return Measured(self.drain_w, sd_w, bursty=(self.surge_j > 0) & (self.drain_w > 0))
+
+    @property
+    def doubt_w(self) -> Floats:
+        """How far the spending in a usual span may be from `drain_w`, which leaves out an unsure mean."""
+        spread_w = np.minimum(np.sqrt(self.variance + self.scatter), FILE_ERROR * self.mean_w)
+        return np.asarray(np.hypot(spread_w, self.mean_w - self.drain_w))
 
     def refresh(self) -> None:
         self.drain_w = self._significant()
@@ -115,6 +135,6 @@ class Consumption:
         self.refresh()
 
     def _significant(self) -> Floats:
-        """Noise must not pass for consumption, which would change the schedules of a bench that has none."""
+        """Noise or a wild reading must not pass for consumption, on a bench that has none."""
         sure = self.mean_w**2 > _SIGNIFICANT**2 * self.variance
-        return np.asarray(self.mean_w * (self.given | sure | (self.surge_j > 0)))
+        return np.asarray(self.mean_w * (self.given | (~self.unmeasured & (sure | (self.surge_j > 0)))))

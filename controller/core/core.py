@@ -283,10 +283,7 @@ class Core:
         if self._is_unsure() or self.outage.declared_for:
             self.timeline.note_unknown(until=boundary)
         if self.knowledge.model.estimated and not self.dry_run:
-            reading = np.where(estimates.seen, estimates.reading, np.nan)
-            self._observations = [
-                self.observer.close_spans(reading, estimates.read_at, estimates.ceiling, self.knowledge)
-            ]
+            self._observations = [self.observer.close_spans(estimates, self.knowledge.noise_j)]
         fresh = estimates.fresh(boundary)
         self._observations = self.outage.close_period(
             self._observations,

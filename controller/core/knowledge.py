@@ -22,7 +22,6 @@ class MissingPower(NamedTuple):
 class Knowledge:
     model: Model
     noise_j: Floats
-    drain_w: Floats
     dead: dict[int, MissingPower] = field(default_factory=dict)  # by charger
     phases: Floats | None = None  # radians to add to each charger, if the learner found them
     observations: int = 0  # how many the model has learned from
@@ -34,6 +33,5 @@ class Knowledge:
         return cls(
             model=build.fixed_model(testbed, model),
             noise_j=testbed.control.reading_noise * build.capacities(testbed),
-            drain_w=build.drains(testbed),
             coherence=float(model == "coherent"),
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chargectl.controller.core.knowledge import Knowledge
+from chargectl.controller.core.estimates import Estimates
 from chargectl.controller.core.timeline import Timeline
 from chargectl.model.arrays import Drives, Floats
 from chargectl.model.learning.memory import SEGMENTS, Observations
@@ -25,10 +25,10 @@ class Observer:
         self.start = np.full(len(threshold_rate), np.nan)
         self.start_at = np.full(len(threshold_rate), -np.inf)
 
-    def close_spans(
-        self, reading: Floats, read_at: Floats, ceiling: Floats, knowledge: Knowledge
-    ) -> Observations:
-        timeline, noise = self._timeline, np.sqrt(2) * knowledge.noise_j
+    def close_spans(self, estimates: Estimates, noise_j: Floats) -> Observations:
+        reading, read_at = np.where(estimates.seen, estimates.reading, np.nan), estimates.read_at
+        ceiling, consumption = estimates.ceiling, estimates.consumption
+        timeline, noise = self._timeline, np.sqrt(2) * noise_j
         lost = np.isnan(self.start) | (self.start_at < timeline.known_since)
         start, start_at = np.where(lost, reading, self.start), np.where(lost, read_at, self.start_at)
         elapsed, gain = read_at - start_at, reading - start
@@ -38,7 +38,7 @@ class Observer:
         overlap = overlap[rows]
         sets, seconds = _by_set(timeline.sets[rows], overlap)
         charging = seconds.sum(axis=0)
-        changes = overlap * (timeline.rates[rows] - knowledge.drain_w)
+        changes = overlap * (timeline.rates[rows] - consumption.drain_w)
         expected = changes.sum(axis=0)
         closes = (elapsed > 0) & (
             (np.maximum(np.abs(gain), np.abs(expected)) > _CLEAR_SD * noise)
@@ -68,6 +68,8 @@ class Observer:
             gain=gain[sensors],
             expected=expected[sensors],
             headroom=(ceiling - _CLIPPED_SD * noise - start)[sensors],
+            drain_w=consumption.drain_w[sensors],
+            drain_doubt_w=consumption.doubt_w[sensors],
             filled=filled[sensors],
             emptied=emptied[sensors],
         )

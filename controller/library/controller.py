@@ -156,8 +156,7 @@ class Controller:
     def restart(self, now: float) -> None:
         """Forget the readings, as a new run would. What was learned of the room and of consumption stays."""
         earlier, self.core = self.core, self._new_core(now)
-        drain_w = earlier.estimates.consumption.drain_w
-        self.core.estimates.consumption.resume(np.where(drain_w > 0, drain_w, np.nan))
+        self.core.estimates.consumption.resume(earlier.estimates.consumption.drain_w)
         self.core.period, self._latest_s, self._waiting, self._off_at_s = earlier.period, now, [], None
 
     def _new_core(self, now: float) -> Core:

@@ -37,9 +37,6 @@ class Fill(PlannerPolicy):
     def _problem(self, request: PlanRequest) -> Problem:
         situation = request.situation
         consumption = situation.drain_w * self.testbed.control.period_s
-        if self.learning.learner:
-            # A poor harvest or a wild reading can pass for consumption, so the learner must have seen it too.
-            consumption *= request.knowledge.drain_w > 0
         return self._next_period(
             request,
             model=self._net(request.knowledge.model, consumption),

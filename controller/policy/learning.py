@@ -1,7 +1,5 @@
 """What a policy knows of the room: a fixed model, or what the learner makes of the observations."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from chargectl.config.schema import Testbed
@@ -57,7 +55,6 @@ class Learning:
             self.knowledge = Knowledge(
                 model=learner.model(),
                 noise_j=learner.reading_noise_j,
-                drain_w=learner.drain_w,
                 dead={int(c): _missing_power(learner, int(c)) for c in np.flatnonzero(learner.suspects.dead)},
                 observations=learner.observations,
                 phases=learner.hypotheses.phases,
@@ -70,8 +67,6 @@ class Learning:
                 learner.observe(observations)
             if learner.refit(self.work):
                 self.refresh()
-            elif not np.array_equal(self.knowledge.drain_w, learner.drain_w):
-                self.knowledge = replace(self.knowledge, drain_w=learner.drain_w)
 
     def left_out(self, situation: Situation) -> Bools:
         """The chargers that are not to be planned with."""
@@ -91,7 +86,7 @@ class Learning:
         self.retest_pause[newly], self.retest_at[newly] = FIRST_PAUSE, situation.period + 2 * FIRST_PAUSE
         usable = situation.limits.addable(np.zeros_like(dead)) & ~situation.unable_to_probe
         # A store that is nearly full shows an absence too, by falling.
-        falling = learner.drain_w * self.testbed.control.period_s > _CLEAR_FALL * learner.noise_j
+        falling = situation.drain_w * self.testbed.control.period_s > _CLEAR_FALL * learner.noise_j
         witnesses = (situation.missing > _ROOM_TO_SHOW * self._capacity) | (falling & situation.asking.any())
         witnesses &= ~situation.silent & (not situation.halted)
         for charger in np.flatnonzero(doubted & usable & (self.retest_at <= situation.period)):

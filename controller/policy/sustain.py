@@ -8,11 +8,10 @@ from chargectl.controller.core.consumption import SURGES
 from chargectl.controller.core.messages import Proposal, Situation
 from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
 from chargectl.controller.planners.problem import Deadline, Planner, Problem, abilities_of
-from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.controller.policy.planner_policy import PlannerPolicy, first_of
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.policy.probing import with_probes
-from chargectl.model.arrays import Bools, Floats
+from chargectl.model.arrays import Bools
 
 _LARGEST_RESERVE = 0.5  # At most this share of the usable store is kept in hand for bursts of consumption.
 # A silent sensor is planned for as if it held at least this share of its usable store, which makes it urgent,
@@ -20,7 +19,6 @@ _LARGEST_RESERVE = 0.5  # At most this share of the usable store is kept in hand
 _SILENT_LEVEL = 0.03
 # WGP stands in only for sensors below this share of the usable store, or it would keep them all brimming.
 _STAND_IN_BELOW = 0.7
-_EMPTY_SD = 3  # A reading within this many standard deviations of zero counts as empty.
 _SILENT_SERVICE_PERIODS = 20  # A sensor is served this long after it falls silent, and after each pause.
 
 
@@ -37,30 +35,10 @@ class Sustain(PlannerPolicy):
         schedule = planner.plan(problem, deadline)
         proposal = first_of(schedule, problem, request, by=by)
         if schedule.outlook:
-            proposal = replace(proposal, given_up=self._as_measured(schedule.outlook.given_up, situation))
+            proposal = replace(proposal, given_up=schedule.outlook.given_up)
         if (learner := self.learning.learner) is None or not abilities_of(planner).allows_probes:
             return proposal
         return with_probes(proposal, request, learner, stuck=np.zeros_like(woken), seed=self.seed)
-
-    def _drain_w(self, request: PlanRequest) -> Floats:
-        """Each sensor's consumption. For an empty store it is the learner's figure, if that is higher.
-
-        An empty store shows only its harvest less its consumption. The learner has fitted the two together,
-        so its harvest is right only beside its own figure for the consumption.
-        """
-        situation, knowledge = request.situation, request.knowledge
-        empty = knowledge.model.estimated & (situation.reading < _EMPTY_SD * knowledge.noise_j)
-        return np.maximum(situation.drain_w, knowledge.drain_w * empty)
-
-    def _as_measured(self, given_up: dict[int, Shortfall], situation: Situation) -> dict[int, Shortfall]:
-        """The same shortfalls, scaled to the consumption that the status shows."""
-        uses = situation.drain_w * self.testbed.control.period_s
-        return {
-            sensor: short._replace(uses=uses[sensor], at_most=short.at_most * uses[sensor] / short.uses)
-            if 0 < uses[sensor] < short.uses
-            else short
-            for sensor, short in given_up.items()
-        }
 
     def _served_while_silent(self, situation: Situation) -> Bools:
         """The sensors that have fallen silent in this run, and whose turn it is to be served all the same."""
@@ -91,5 +69,5 @@ class Sustain(PlannerPolicy):
             stored=stored,
             floor=floor,
             capacity=situation.top,
-            consumption=self._drain_w(request) * self.testbed.control.period_s,
+            consumption=situation.drain_w * self.testbed.control.period_s,
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from chargectl.config.schema import Testbed
+from chargectl.controller.core.consumption import Measured
 from chargectl.controller.report.exposure import Exposure, exposures
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
@@ -59,8 +60,7 @@ class RoomReport:
     exposure: list[Exposure]
 
 
-def describe_room(testbed: Testbed, learner: Learner, measured_w: Floats) -> RoomReport:
-    """`measured_w` is the consumption that the daemon has measured, or else the file's."""
+def describe_room(testbed: Testbed, learner: Learner, measured: Measured) -> RoomReport:
     verdict, shared = judge(learner), learner.hypotheses.shared
     compared = learner.observations and learner.links.placed.any()
     return RoomReport(
@@ -78,7 +78,7 @@ def describe_room(testbed: Testbed, learner: Learner, measured_w: Floats) -> Roo
         chargers=list(testbed.charger_ids),
         dead=np.array(testbed.charger_ids)[learner.suspects.dead].tolist(),
         links=_links(testbed, learner),
-        sensors=_sensors(testbed, learner, measured_w),
+        sensors=_sensors(testbed, learner, measured),
         exposure=exposures(testbed),
     )
 
@@ -91,7 +91,7 @@ def as_world(testbed: Testbed, learner: Learner, measured_w: Floats) -> dict[str
         "coherent": learner.hypotheses.shared.coherent,
         "redraw_phases": judge(learner).kind == "unstable",
         "noise_mj": _rounded(np.median(learner.reading_noise_j) * 1e3),
-        "consumption_uw": [_rounded(watts * 1e6) for watts in _drains_w(testbed, learner, measured_w)],
+        "consumption_uw": [_rounded(watts * 1e6) for watts in measured_w],
         "dead": np.array(testbed.charger_ids)[learner.suspects.dead].tolist(),
         "gains": np.stack([gains.real, gains.imag], axis=2).round(9).tolist(),
     }
@@ -125,29 +125,22 @@ def _links(testbed: Testbed, learner: Learner) -> list[LinkReport]:
 def _seen_to_matter(learner: Learner, power_uw: Floats, noise_uw: Floats) -> Bools:
     """M x L: the link's charger was on while the sensor gained, and could change that by more than noise."""
     memory, links = learner.memory, learner.links
-    harvested = memory.gain + learner.drain_w[:, None] * memory.elapsed
+    harvested = learner.harvested_j
     gained = (memory.stamp > 0) & ~memory.filled & (harvested > _VISIBLE_SD * learner.noise_j[:, None])
     was_on = np.unpackbits(np.bitwise_or.reduce(memory.sets[:, :, 0] * gained[..., None], axis=1), axis=1)
     cross_uw = 2 * np.sqrt(power_uw * learner.harvesters.threshold_w[:, None] * 1e6) * learner.shared.coherent
     return np.asarray((links.fitted(was_on) > 0) & (power_uw + cross_uw > _VISIBLE_SD * noise_uw[:, None]))
 
 
-def _drains_w(testbed: Testbed, learner: Learner, measured_w: Floats) -> Floats:
-    """The status's figure where there is one, since that counts spans which the learner passes over."""
-    return np.where(measured_w != build.drains(testbed), measured_w, learner.drain_w)
-
-
-def _sensors(testbed: Testbed, learner: Learner, measured_w: Floats) -> list[SensorReport]:
-    drain_w = _drains_w(testbed, learner, measured_w)
-    sd_w = np.maximum(learner.drain_sd_w, np.abs(drain_w - learner.drain_w))
-    bursty, filed_w = learner.consumption.bursty(learner.noise_j), build.drains(testbed)
+def _sensors(testbed: Testbed, learner: Learner, measured: Measured) -> list[SensorReport]:
+    filed_w = build.drains(testbed)
     return [
         SensorReport(
             id=name,
-            consumption_uw=_rounded(drain_w[sensor] * 1e6),
-            consumption_sd_uw=_rounded(sd_w[sensor] * 1e6),
+            consumption_uw=_rounded(measured.mean_w[sensor] * 1e6),
+            consumption_sd_uw=_rounded(measured.sd_w[sensor] * 1e6),
             filed_uw=_rounded(filed_w[sensor] * 1e6),
-            bursty=bool(bursty[sensor] and drain_w[sensor]),
+            bursty=bool(measured.bursty[sensor]),
             observations=int((learner.memory.stamp[sensor] > 0).sum()),
         )
         for sensor, name in enumerate(testbed.sensor_ids)

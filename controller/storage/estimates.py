@@ -6,14 +6,18 @@ import numpy as np
 from pydantic import model_validator
 
 from chargectl.config.schema import Testbed
+from chargectl.controller.core.consumption import Measured
 from chargectl.controller.core.core import Core
 from chargectl.controller.storage.documents import SavedDocument, SavedFields
-from chargectl.model.arrays import Floats
+from chargectl.model import build
+from chargectl.model.learning.spending import FILE_ERROR
 
 
 class _Consumption(SavedFields):
     measured_uw: float
     given_uw: float  # the testbed file's figure; if that is edited, the measured one is dropped
+    sd_uw: float | None  # None if the version was 2
+    bursty: bool
 
 
 class _Totals(SavedFields):
@@ -22,7 +26,7 @@ class _Totals(SavedFields):
 
 
 class SavedEstimates(SavedDocument):
-    version: Literal[1, 2]
+    version: Literal[1, 2, 3]
     period: int
     sensors: dict[str, tuple[float, bool]]  # joules, and whether it counted as full
     consumption: dict[str, _Consumption]
@@ -30,25 +34,32 @@ class SavedEstimates(SavedDocument):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_version_1(cls, data: Any) -> Any:
-        is_old = isinstance(data, dict) and data.get("version") == 1
-        return data | {"consumption": {}, "chargers": {}} if is_old else data
+    def _from_earlier_versions(cls, data: Any) -> Any:
+        version = data.get("version") if isinstance(data, dict) else None
+        if version == 1:
+            return data | {"consumption": {}, "chargers": {}}
+        if version == 2 and isinstance(entries := data.get("consumption"), dict):
+            added = {"sd_uw": None, "bursty": False}
+            return data | {"consumption": {name: added | dict(entry) for name, entry in entries.items()}}
+        return data
 
 
 def save_estimates(core: Core, now: float) -> SavedEstimates:
     estimates, testbed = core.estimates, core.testbed
     readings = zip(testbed.sensor_ids, estimates.reading.tolist(), estimates.satisfied.tolist(), strict=True)
-    drains = zip(testbed.sensors, (estimates.consumption.drain_w * 1e6).tolist(), strict=True)
+    drains = zip(testbed.sensors, *(array.tolist() for array in estimates.consumption.measured), strict=True)
     switchings, radiated_j = core.totals.switchings.tolist(), core.totals.radiated_j(now).tolist()
     totals = zip(testbed.charger_ids, switchings, radiated_j, strict=True)
     return SavedEstimates(
-        version=2,
+        version=3,
         period=core.period,
         sensors={sensor: (joules, full) for sensor, joules, full in readings if not np.isnan(joules)},
         consumption={
-            sensor.id: _Consumption(measured_uw=drain_uw, given_uw=sensor.consumption_uw)
-            for sensor, drain_uw in drains
-            if drain_uw or sensor.consumption_uw
+            sensor.id: _Consumption(
+                measured_uw=mean_w * 1e6, given_uw=sensor.consumption_uw, sd_uw=sd_w * 1e6, bursty=bursty
+            )
+            for sensor, mean_w, sd_w, bursty in drains
+            if mean_w or sensor.consumption_uw
         },
         chargers={name: _Totals(switchings=count, radiated_j=joules) for name, count, joules in totals},
     )
@@ -61,22 +72,18 @@ def restore_estimates(core: Core, saved: SavedEstimates, *, whole_round: bool) -
         if sensor in saved.sensors and not estimates.seen[number]:
             estimates.reading[number], full = saved.sensors[sensor]
             estimates.satisfied[number] = full and not whole_round
-    estimates.consumption.resume(_measured_uw(core.testbed, saved) / 1e6)
+    estimates.consumption.resume(measured_consumption(core.testbed, saved).mean_w)
     for number, charger in enumerate(core.testbed.charger_ids):
         if totals := saved.chargers.get(charger):
             core.totals.resume(number, switchings=totals.switchings, radiated_j=totals.radiated_j)
 
 
-def with_measured_consumption(testbed: Testbed, saved: SavedEstimates) -> Testbed:
-    sensors = [
-        sensor if np.isnan(measured) else sensor.model_copy(update={"consumption_uw": measured})
-        for sensor, measured in zip(testbed.sensors, _measured_uw(testbed, saved).tolist(), strict=True)
-    ]
-    return testbed.model_copy(update={"sensors": sensors})
-
-
-def _measured_uw(testbed: Testbed, saved: SavedEstimates) -> Floats:
-    entries = ((saved.consumption.get(sensor.id), sensor.consumption_uw) for sensor in testbed.sensors)
-    return np.array(
-        [entry.measured_uw if entry and entry.given_uw == given else np.nan for entry, given in entries]
-    )
+def measured_consumption(testbed: Testbed, saved: SavedEstimates | None) -> Measured:
+    """What an earlier run measured, and the file's figures for the sensors of which it says nothing."""
+    mean_w = build.drains(testbed)
+    sd_w, bursty = np.full_like(mean_w, np.nan), np.zeros(len(mean_w), bool)
+    for number, sensor in enumerate(testbed.sensors):
+        if saved and (entry := saved.consumption.get(sensor.id)) and entry.given_uw == sensor.consumption_uw:
+            mean_w[number], bursty[number] = entry.measured_uw / 1e6, entry.bursty
+            sd_w[number] = np.nan if entry.sd_uw is None else entry.sd_uw / 1e6
+    return Measured(mean_w, np.where(np.isnan(sd_w), FILE_ERROR * mean_w, sd_w), bursty)

@@ -8,6 +8,7 @@ from chargectl.config.schema import Testbed
 
 if TYPE_CHECKING:
     from chargectl.controller.policy.learning import Learning
+    from chargectl.controller.storage.estimates import SavedEstimates
 
 
 def read_live(testbed: Testbed, folder: Path, key: str) -> bytes | None:
@@ -28,11 +29,25 @@ def read_live(testbed: Testbed, folder: Path, key: str) -> bytes | None:
 
 def as_measured(testbed: Testbed, folder: Path) -> Testbed:
     """The testbed with each sensor's consumption as the last run measured it."""
-    if not (blob := read_live(testbed, folder, "estimates")):
+    if (saved := last_estimates(testbed, folder)) is None:
         return testbed
-    from chargectl.controller.storage.estimates import SavedEstimates, with_measured_consumption
+    from chargectl.controller.storage.estimates import measured_consumption
 
-    return with_measured_consumption(testbed, SavedEstimates.unpack(blob))
+    sensors = [
+        sensor.model_copy(update={"consumption_uw": mean_w * 1e6})
+        for sensor, mean_w in zip(
+            testbed.sensors, measured_consumption(testbed, saved).mean_w.tolist(), strict=True
+        )
+    ]
+    return testbed.model_copy(update={"sensors": sensors})
+
+
+def last_estimates(testbed: Testbed, folder: Path) -> "SavedEstimates | None":
+    if not (blob := read_live(testbed, folder, "estimates")):
+        return None
+    from chargectl.controller.storage.estimates import SavedEstimates
+
+    return SavedEstimates.unpack(blob)
 
 
 def learned_so_far(testbed: Testbed, folder: Path) -> "Learning | None":

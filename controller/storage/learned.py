@@ -18,7 +18,7 @@ from chargectl.model.learning.memory import Memory
 from chargectl.model.learning.pooling import Explanation
 
 # Version 1 held another method's fit, of which only the observations are still of use.
-# Version 3 adds how each charger was wired, and the spread of the timing.
+# Version 3 adds how each charger was wired, the spread of the timing, and the consumption that was assumed.
 VERSION = 3
 _SPREADS = (
     "link_gain", "link_phase", "sensor_gain", "position", "charger_gain", "charger_phase", "reading",
@@ -34,6 +34,7 @@ _ATTRIBUTES = {
         for name in ("leader", "adding_lead", "age", "fitted_at", "recounted_at")
     },
 }
+_SINCE_VERSION_3 = {"consumption.mean_w": "spending.mean_w", "consumption.sd_w": "spending.sd_w"}
 
 
 def save_learned(learning: Learning) -> Arrays | None:
@@ -161,7 +162,7 @@ def restore_learning_checkpoint(learning: Learning, stored: Stored, version: int
 
 def _state_of(learner: Learner, prefix: str = "") -> Arrays:
     explanations = learner.hypotheses.explanations
-    values = attributes(learner, _ATTRIBUTES) | {
+    values = attributes(learner, _ATTRIBUTES | _SINCE_VERSION_3) | {
         "near": learner.links.near,
         "rivals.evidence": [each.evidence for each in explanations],
         "rivals.modes": [each.modes for each in explanations],
@@ -178,6 +179,7 @@ def _restore_state(learner: Learner, stored: Stored, version: int) -> None:
     spreads = [name for name in _SPREADS if version > 2 or name != "timing"]
     _fill(_own_arrays(learner), stored)
     stored.restore(learner, _ATTRIBUTES, any_shape=["memory.shift_patterns"])
+    _restore_spending(learner, stored, version)
     hypotheses, stored = learner.hypotheses, stored.under("rivals.")
     for start, fresh in enumerate(hypotheses.explanations):
 
@@ -198,20 +200,24 @@ def _restore_state(learner: Learner, stored: Stored, version: int) -> None:
     learner.take_up()
 
 
+def _restore_spending(learner: Learner, stored: Stored, version: int) -> None:
+    if version > 2:
+        stored.restore(learner, _SINCE_VERSION_3)
+    else:  # the drains that were fitted then stand in, until the core gives its own
+        spending, drains_w = learner.spending, learner.ensemble.drains_w
+        spending.mean_w = np.maximum(drains_w.mean(axis=1), 0)
+        spending.sd_w = np.hypot(spending.sd_w, drains_w.std(axis=1))
+
+
 def _own_arrays(learner: Learner) -> Arrays:
     """The learner's arrays themselves, not copies, so that restoring can fill them."""
-    consumption, suspects = learner.consumption, learner.suspects
+    suspects = learner.suspects
     return _of_memory(learner.memory, VERSION) | {
         "owed": learner.owed,
         "last_spans": learner.wild.last,
         "members": learner.ensemble.members,
         "best": learner.ensemble.best,
-        "consumption.falls_w": consumption.falls_w,
-        "consumption.ledger": consumption.ledger,
-        "consumption.drift": consumption.drift,
-        "consumption.usual_j": consumption.usual_j,
-        "consumption.drifting_for": consumption.drifting_for,
-        "consumption.noise_scale": consumption.noise_scale,
+        "consumption.noise_scale": learner.spending.noise_scale,
         "suspects.weakness": suspects.weakness,
         "suspects.cleared_at": suspects.cleared_at,
         "suspects.tried_alone": suspects.tried_alone,

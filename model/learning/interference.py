@@ -73,8 +73,8 @@ def _repeats_disagree(learner: Learner) -> bool:
     memory, differs = learner.memory, []
     clean = (memory.stamp > 0) & ~memory.filled & (memory.seconds[..., 1] < _ONE_SET * memory.seconds[..., 0])
     clean &= np.bitwise_count(memory.sets[:, :, 0]).sum(axis=2) > 1
-    harvested = memory.gain + learner.drain_w[:, None] * memory.elapsed
-    noise_j = learner.noise_j * learner.consumption.noise_scale
+    harvested = learner.harvested_j
+    noise_j = learner.noise_j * learner.spending.noise_scale
     repeats = defaultdict(list)
     for sensor, slot in zip(*np.nonzero(clean), strict=True):
         seconds = memory.seconds[sensor, slot, 0]

@@ -7,10 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from chargectl.model.arrays import Bools, Complexes, Floats, Ints
+from chargectl.model.arrays import Complexes, Floats, Ints
 from chargectl.model.harvest import Harvesters
 from chargectl.model.learning.changes import KEPT_AFTER_A_CHANGE, in_a_changed_room
-from chargectl.model.learning.consumption import Consumption
 from chargectl.model.learning.dead_chargers import DeadChargers
 from chargectl.model.learning.ensemble import MEMBERS, Ensemble
 from chargectl.model.learning.hypotheses import Hypotheses
@@ -19,6 +18,7 @@ from chargectl.model.learning.links import Links
 from chargectl.model.learning.memory import Memory, Observations
 from chargectl.model.learning.posterior import Doubt, Learned
 from chargectl.model.learning.prior import Prior, SharedSettings
+from chargectl.model.learning.spending import Spending
 from chargectl.model.learning.surprises import Attention, PredictionErrors, WildReadings
 
 # A step of one candidate with P parameters is P² of work. One core does about 30 million a second.
@@ -34,6 +34,7 @@ _JOINS_AT = 0.3  # a sensor that is owed this much joins a batch that is fitted 
 _OWED_AFTER_A_FIT = 0.7  # at most this share remains, so a fit that never settles is not repeated for ever
 _EAGER, _EAGER_AGE = 0.5, 100  # until that age, even an expected harvest adds this much
 _AFTER_A_CHANGE = 3  # a sensor is owed this many when its old fit no longer holds
+_SPANS_OF_A_CHANGE = 2  # the core notices a new drain at its third span, so the two before are of it too
 
 _FULL_PERIOD = 1 / 3  # news from this share of the sensors adds 1 to the age
 _BURST_PERIODS = 3  # one burst of spending may hold this many periods' drain
@@ -59,10 +60,10 @@ class Learner:
         self.links = Links.of(gains, bearings, harvesters.threshold_w)
         self.memory, self.wild = Memory(chargers, sensors), WildReadings(sensors)
         self.attention = Attention()
-        self.consumption = Consumption(drain_w, noise_j / seconds)
+        self.spending = Spending(drain_w, noise_j / seconds)
         self.suspects = DeadChargers(self.links, harvesters, noise_j / seconds)
         self.hypotheses = Hypotheses(self.links)
-        self.ensemble = Ensemble(self.links, self.hypotheses.shared, drain_w, self.consumption.prior_sd_w())
+        self.ensemble = Ensemble(self.links, self.hypotheses.shared, drain_w, self.spending.sd_w)
         self.owed = np.zeros(sensors)  # from 1 up, a sensor is due for a refit
         self.batches = 0
         self.take_up()
@@ -74,8 +75,13 @@ class Learner:
     @property
     def reading_noise_j(self) -> Floats:
         """The fitted noise, but no more than the file's where bursts of spending may have inflated it."""
-        spending = self.noise_j < _BURST_PERIODS * self.drain_w * self._seconds
+        spending = self.noise_j < _BURST_PERIODS * self.spending.mean_w * self._seconds
         return np.asarray(np.where(spending, np.minimum(self.noise_j, self._filed_noise_j), self.noise_j))
+
+    @property
+    def harvested_j(self) -> Floats:
+        """M x SLOTS: the remembered gains, with what the fit takes to have been spent meanwhile."""
+        return np.asarray(self.memory.gain + self._drains_w.mean(axis=1)[:, None] * self.memory.elapsed)
 
     def model(self) -> Learned:
         """The same object, until something changes."""
@@ -93,19 +99,19 @@ class Learner:
         )
         self._model = Learned(gains, self.shared.coherent, doubt, self.harvesters, self._seconds)
         self._drains_w, self._stale = self.ensemble.drains_w, False
-        self._steady_w = self._drains_w.mean(axis=1), self._drains_w.std(axis=1)
-        self.drain_w, self.drain_sd_w = self.consumption.estimate(*self._steady_w, self.noise_j)
 
     def observe(self, new: Observations) -> None:
+        if len(changed := self.spending.follow(new)):
+            self.memory.settle_drain(changed, self._drains_w[changed].mean(axis=1), _SPANS_OF_A_CHANGE)
+            self.owed[changed] += _AFTER_A_CHANGE
         if not len(new.sensors) or not self.attention.wants(new, self.noise_j):
             return
-        seen = PredictionErrors(new, self._model, self._drains_w, self.noise_j * self.consumption.noise_scale)
+        seen = PredictionErrors(new, self._model, self._drains_w, self.noise_j * self.spending.noise_scale)
         self._note_solo_tests(seen)
         undone, last_gain = self.wild.undone(seen)
         if undone.any():
             self.memory.retract(new.sensors[undone], last_gain[undone])
-        burst = seen.fell & self.consumption.bursty(self.noise_j)[new.sensors]  # a burst hides the harvest
-        news = seen.news & ~undone & ~burst
+        news = seen.news & ~undone & ~seen.fell  # a burst of spending hides the harvest
         if self.suspects.dead.any():
             new = replace(new, sets=new.sets * ~self.suspects.dead)
         self.memory.add(new.where(news))
@@ -113,7 +119,8 @@ class Learner:
         self.owed[new.sensors] += (seen.owed + eager) * (news | undone)
         charged = np.count_nonzero(news & (new.seconds[:, 0] > 0))
         self.hypotheses.age += min(1, charged / len(self.owed) / _FULL_PERIOD)
-        self._note_consumption(seen, undone)
+        noise_j = np.sqrt(2) * self.noise_j[new.sensors]
+        self.spending.note_errors(new.sensors, seen.error, noise_j, seen.harvest_known)
 
     def refit(self, work: float) -> bool:
         """Fit those that are owed it most, with about this much work. Returns whether the model changed."""
@@ -141,38 +148,19 @@ class Learner:
             self.suspects.note_alone(*test)
             self._stale |= bool(was_dead != self.suspects.dead[test.charger] or self.suspects.guilty.any())
 
-    def _note_consumption(self, seen: PredictionErrors, undone: Bools) -> None:
-        sensors, consumption = seen.new.sensors, self.consumption
-        changed = consumption.note_spans(
-            sensors,
-            elapsed=seen.new.elapsed,
-            spent=seen.harvest - seen.new.gain,
-            steady=seen.drained,
-            mean_w=self.drain_w[sensors],
-            noise_j=np.sqrt(2) * self.noise_j[sensors],
-            known=seen.harvest_known,
-            certain=seen.drain_certain & ~undone,
-        )
-        if changed.any():
-            sensors = sensors[changed]
-            self.memory.settle_drain(sensors, self._steady_w[0][sensors], consumption.drifting_for[sensors])
-            self.owed[sensors] += _AFTER_A_CHANGE
-        self.drain_w, self.drain_sd_w = consumption.estimate(*self._steady_w, self.noise_j)
-
     def _sensing(self) -> Sensing:
-        drains_w, consumption = self.ensemble.drains_w, self.consumption
+        drains_w, spending = self.ensemble.drains_w, self.spending
         return Sensing(
             harvesters=self.harvesters,
-            noise_j=self._filed_noise_j * consumption.noise_scale,
+            noise_j=self._filed_noise_j * spending.noise_scale,
             least_drain_w=np.maximum(drains_w.mean(axis=1) - 2 * drains_w.std(axis=1), 0),
-            expected_drain_w=consumption.filed_w,
-            drain_sd_w=consumption.prior_sd_w(),
+            expected_drain_w=spending.mean_w,
+            drain_sd_w=spending.sd_w,
         )
 
     def _fit_shared(self, work: float, thorough: bool) -> float:
         hypotheses, ensemble, was_coherent = self.hypotheses, self.ensemble, self.hypotheses.shared.coherent
         first = not hypotheses.fitted_at
-        self._note_falls(hypotheses.sensors)
         done = hypotheses.refit(
             self.memory,
             self._sensing(),
@@ -188,9 +176,6 @@ class Learner:
         self.owed[hypotheses.sensors] += 1
         return done
 
-    def _note_falls(self, sensors: Ints) -> None:
-        self.consumption.note_falls(sensors, self.memory, np.sqrt(2) * self.noise_j[sensors])
-
     def _fit_sensors(self, work: float) -> None:
         shared = self.hypotheses.assumed()
         each = self.ensemble.work_for_a_sensor(shared)
@@ -202,7 +187,6 @@ class Learner:
             work -= each * len(sensors) + _OVERHEAD_OF_A_BATCH
 
     def _fit(self, sensors: Ints, shared: SharedSettings) -> None:
-        self._note_falls(sensors)
         seen, links, sensing = (
             self.memory.of(sensors),
             self.links.take(sensors),
@@ -215,7 +199,6 @@ class Learner:
         self.owed[sensors] = np.minimum(fit.unsettled, _OWED_AFTER_A_FIT * self.owed[sensors])
 
         moved = sensors[in_a_changed_room(seen, fit.residuals, likelihood.gained, sensing)]
-        moved = moved[~self.consumption.rising[moved]]
         if len(moved):
             self.memory.keep_newest(moved, KEPT_AFTER_A_CHANGE)
             self.hypotheses.grow_younger(len(moved) / len(self.owed))

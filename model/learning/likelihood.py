@@ -37,7 +37,7 @@ class Sensing(NamedTuple):
     harvesters: Harvesters
     noise_j: Floats  # of one reading, before the shared factor
     least_drain_w: Floats
-    expected_drain_w: Floats  # before any observation
+    expected_drain_w: Floats  # the core's estimate
     drain_sd_w: Floats
 
     def take(self, sensors: Ints) -> "Sensing":
@@ -68,7 +68,10 @@ class Likelihood:
         self._gains = links.fitted(links.gains)[:, None]
         self._seconds = _single(seen.seconds.transpose(0, 2, 1) * seen.used[:, None])[:, None]
         self._charging_s = self._seconds.sum(axis=2)
-        self._drained = _single(seen.elapsed * MICROWATT)[:, None]
+        # An empty store shows only that its harvest is below its drain, and a fit could explain that by
+        # raising both. Planners set the harvest against the core's estimate, so that is the drain here.
+        gain = seen.gain + sensing.expected_drain_w[:, None] * seen.elapsed * seen.emptied
+        self._drained = _single(seen.elapsed * ~seen.emptied * MICROWATT)[:, None]
         self._threshold = _single(self._harvesters.threshold_w)[:, None, None]
         self._efficiency = _single(self._harvesters.efficiency)[:, None, None]
         self._noise_j = np.sqrt(2) * sensing.noise_j[:, None]
@@ -79,9 +82,9 @@ class Likelihood:
         )
         # Errors are compared on a scale that is logarithmic for large gains, as the parameters are.
         at_threshold = (self._efficiency * self._threshold * self._charging_s)[:, 0]
-        knee = at_threshold + np.maximum(-seen.gain, 0) + 5 * self._noise_j
-        self._knee, self._target = _single(knee)[:, None], _single(np.arcsinh(seen.gain / knee))[:, None]
-        self._stretch = np.hypot(knee, seen.gain)
+        knee = at_threshold + np.maximum(-gain, 0) + 5 * self._noise_j
+        self._knee, self._target = _single(knee)[:, None], _single(np.arcsinh(gain / knee))[:, None]
+        self._stretch = np.hypot(knee, gain)
 
     def assume(self, shared: SharedSettings, typical: Floats) -> None:
         """Set the noise, and the links that are not fitted. `typical` is m x P, and need only be rough."""

@@ -27,6 +27,8 @@ class Observations:
     gain: Floats  # joules, net of what the sensor spent
     expected: Floats  # the gain, by the model of the time
     headroom: Floats  # the joules that there was room for
+    drain_w: Floats  # the core's estimate of the sensor's consumption
+    drain_doubt_w: Floats  # how far the spending in a usual span may be from that
     filled: Bools  # then the gain is only a lower bound
     emptied: Bools  # then it is only an upper bound
 
@@ -128,9 +130,9 @@ class Memory:
     def keep_newest(self, sensors: Ints, count: int) -> None:
         self.stamp[sensors] *= self._newest(sensors, count)
 
-    def settle_drain(self, sensors: Ints, drain_w: Floats, but_newest: Ints) -> None:
+    def settle_drain(self, sensors: Ints, drain_w: Floats, but_newest: int) -> None:
         """Their drain has changed. The older observations keep the old one, and say no more about it."""
-        old = ~self._newest(sensors, but_newest[:, None])
+        old = ~self._newest(sensors, but_newest)
         self.gain[sensors] += old * self.elapsed[sensors] * drain_w[:, None]
         self.elapsed[sensors] *= ~old
         self.stamp[sensors] *= ~old | (self.seconds[sensors, :, 0] > 0)
@@ -150,7 +152,7 @@ class Memory:
         )
         return np.asarray((stamps - _REPEAT_AGE * (repeated & sets.any(axis=2))).argmin(axis=1))
 
-    def _newest(self, sensors: Ints, count: Ints | int) -> Bools:
+    def _newest(self, sensors: Ints, count: int) -> Bools:
         stamps = self.stamp[sensors]
         return np.asarray(stamps > stamps.max(axis=1, keepdims=True) - count)
 

@@ -3,7 +3,6 @@
 These are gates on the prediction errors, like those on a tracking filter's innovations.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +31,7 @@ class PredictionErrors:
         rates = model.harvest_rates(new.sensors, new.sets[:, :segments])
         self._harvests = rates * new.seconds[:, :segments, None]  # by segment and member
         harvests, drained = self._harvests.sum(axis=1), drains_w[new.sensors] * new.elapsed[:, None]
+        drained[new.emptied] = (new.drain_w * new.elapsed)[new.emptied, None]  # as in the likelihood
         members = harvests.shape[1]
         self.harvest = harvests.sum(axis=1) / members
         self._harvest_sd = np.sqrt(((harvests - self.harvest[:, None]) ** 2).sum(axis=1) / members)
@@ -58,7 +58,7 @@ class PredictionErrors:
         squares = self._squares.sum(axis=1) / self._squares.shape[1] / variance
         return np.asarray(_ROUTINE + np.log2(1 + (squares / _SURPRISE_SD**2) ** 2))
 
-    @cached_property
+    @property
     def harvest_known(self) -> Bools:
         """Whether the members agree on the harvest, and the store had room for it.
 
@@ -67,11 +67,6 @@ class PredictionErrors:
         new, sure = self.new, self._harvest_sd < self.noise + _MODEL_ERROR * self.harvest
         had_room = (self.harvest < self.noise) | (~new.filled & (self.harvest - self.drained < new.headroom))
         return np.asarray(sure & had_room & ~new.emptied)
-
-    @property
-    def drain_certain(self) -> Bools:
-        """No error in the gains could make the drain look wrong."""
-        return np.asarray(self.fell | (self.harvest_known & (self.harvest < self.noise)))
 
     def solo_tests(self) -> list["SoloTest"]:
         new = self.new

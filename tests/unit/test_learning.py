@@ -219,7 +219,7 @@ def test_a_sensor_is_not_given_up_while_the_learner_expects_something_of_a_set()
     "setting, factor, tolerance",
     [('consumption_change={"period":60,"factor":2}', 2, 0.1), ("burst_every_s=120", 1, 0.5)],
 )
-def test_an_unknown_drain_is_fitted_with_the_gains(setting, factor, tolerance):
+def test_an_unknown_drain_is_measured_while_the_gains_are_learned(setting, factor, tolerance):
     testbed, drains_uw = from_data(small(control={"goal": "sustain"})), np.array([3, 4, 5, 8])
     settings = f"consumption_uw={drains_uw.tolist()}", setting
     simulation = simulate(testbed, "phases", *settings, policy=make_policy(testbed, 1))
@@ -228,9 +228,12 @@ def test_an_unknown_drain_is_fitted_with_the_gains(setting, factor, tolerance):
     sets, learner = simulation.lifetime(200).periods[-40:], simulation.policy.learning.learner
     # Some thirty random bursts can add up to a third less than their mean.
     true_uw = np.sum(spent, axis=0) / simulation.now * 1e6 if factor == 1 else factor * drains_uw
-    assert learner.drain_w * 1e6 == pytest.approx(true_uw, rel=tolerance)
-    assert (np.abs(learner.drain_w - simulation.room.drain_w) < 4 * learner.drain_sd_w).all()
-    true, learned = (np.minimum(m.energy(sets), 4e-3) for m in (simulation.room.model, learner.model()))
+    measured = simulation.core.estimates.consumption.measured
+    assert measured.mean_w * 1e6 == pytest.approx(true_uw, rel=tolerance)
+    assert (np.abs(measured.mean_w - simulation.room.drain_w) < 4 * measured.sd_w).all()
+    # A harvest shows only as far as the store ever had room for it.
+    room_j = simulation.room.capacity - simulation.room.lowest
+    true, learned = (np.minimum(m.energy(sets), room_j) for m in (simulation.room.model, learner.model()))
     assert np.abs(learned - true).sum() < 0.1 * true.sum()
 
 
@@ -250,4 +253,4 @@ def test_a_checkpoint_goes_on_exactly_as_the_run_did():
     learning.observe = lambda batches: (observe(batches), twin.observe(batches))
     simulation.round(25)
     assert np.array_equal(twin.knowledge.model.gains, learning.knowledge.model.gains)
-    assert np.array_equal(twin.knowledge.drain_w, learning.knowledge.drain_w)
+    assert np.array_equal(twin.learner.spending.sd_w, learning.learner.spending.sd_w)

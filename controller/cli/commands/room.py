@@ -12,8 +12,8 @@ from chargectl.controller.experiments.plots.saving import save
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.report.room import as_world, describe_room
 from chargectl.controller.storage.blobs import DamagedBlob
-from chargectl.controller.storage.last_run import as_measured, learned_so_far
-from chargectl.model import build
+from chargectl.controller.storage.estimates import measured_consumption
+from chargectl.controller.storage.last_run import last_estimates, learned_so_far
 
 
 def command(
@@ -44,11 +44,12 @@ def command(
             raise InputError(f"The stored learned model is damaged ({error}). ctl run learns anew.") from None
     assert learning.learner
     try:
-        measured_w = build.drains(as_measured(testbed, folder))
+        estimates = last_estimates(testbed, folder)
     except DamagedBlob as error:
         warn(f"the measured consumption is left out: {error}")
-        measured_w = build.drains(testbed)
-    room = describe_room(testbed, learning.learner, measured_w)
+        estimates = None
+    measured = measured_consumption(testbed, estimates)
+    room = describe_room(testbed, learning.learner, measured)
     lines = list(room_lines(room))
     if save_world:
         if not room.observations:
@@ -58,7 +59,7 @@ def command(
         if not room.sure:
             warn("it is not sure whether the chargers interfere or add, so the world may be wrong in that.")
         with writing(save_world) as file:
-            print(json.dumps(as_world(testbed, learning.learner, measured_w)), file=file)
+            print(json.dumps(as_world(testbed, learning.learner, measured.mean_w)), file=file)
         lines += ["", f"Wrote {save_world}. Try it with: ctl sim run --world {save_world}"]
     if plot:
         from chargectl.controller.experiments.plots.room import draw_room
