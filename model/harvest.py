@@ -71,6 +71,11 @@ class Harvesters:
             power[..., uses] = np.interp(output[..., uses], curve.output_w, curve.input_w)
         return power
 
+    def needing(self, factor: float) -> Self:
+        """The same harvesters, if each loses so much power that its threshold is `factor` times as high."""
+        curves = tuple(Curve(c.input_w + (factor - 1) * c.input_w[0], c.output_w) for c in self.curves)
+        return replace(self, threshold_w=factor * self.threshold_w, curves=curves)
+
     def take(self, sensors: Ints) -> Self:
         return type(self)(
             self.efficiency[sensors], self.threshold_w[sensors], self.curve_of[sensors], self.curves

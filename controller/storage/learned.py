@@ -18,7 +18,7 @@ from chargectl.model.learning.memory import Memory
 from chargectl.model.learning.pooling import Explanation
 
 # Version 1 held another method's fit, of which only the observations are still of use.
-# Version 3 adds how each charger was wired, the spread of the timing, and the consumption that was assumed.
+# Version 3 adds how each charger was wired, the spread of the timing, the threshold and the consumption.
 VERSION = 3
 _SPREADS = (
     "link_gain", "link_phase", "sensor_gain", "position", "charger_gain", "charger_phase", "reading",
@@ -167,6 +167,7 @@ def _state_of(learner: Learner, prefix: str = "") -> Arrays:
         "rivals.evidence": [each.evidence for each in explanations],
         "rivals.modes": [each.modes for each in explanations],
         "rivals.offsets": [each.shared.offsets for each in explanations],
+        "rivals.threshold": [each.shared.threshold for each in explanations],
         "rivals.doubt": [each.shared.doubt for each in explanations],
     }
     for name in _SPREADS:
@@ -193,6 +194,7 @@ def _restore_state(learner: Learner, stored: Stored, version: int) -> None:
             ),
             offsets=own("offsets", fresh.shared.offsets),
             doubt=own("doubt", fresh.shared.doubt),
+            threshold=float(own("threshold", 1.0)) if version > 2 else 1.0,
         )
         hypotheses.explanations[start] = Explanation(
             shared, own("modes", fresh.modes), float(own("evidence", 0))

@@ -97,7 +97,8 @@ class Learner:
             relative=np.sqrt(spreads.harvest) + _FADED * spreads.fading,
             joules=_SHARED_NOISE * self.noise_j,
         )
-        self._model = Learned(gains, self.shared.coherent, doubt, self.harvesters, self._seconds)
+        harvesters = self.harvesters.needing(self.shared.threshold)
+        self._model = Learned(gains, self.shared.coherent, doubt, harvesters, self._seconds)
         self._drains_w, self._stale = self.ensemble.drains_w, False
 
     def observe(self, new: Observations) -> None:

@@ -56,7 +56,7 @@ class _Prediction(NamedTuple):
 
 class Likelihood:
     def __init__(self, seen: Remembered, links: Links, sensing: Sensing) -> None:
-        self._links, self._harvesters = links, sensing.harvesters.single_precision()
+        self._links, self._filed = links, sensing.harvesters.single_precision()
         self.used, self.slots = seen.used, seen.sets.shape[1]
         self.exact = seen.used & ~seen.filled & ~seen.emptied
         # Powers add over the sets, and waves over the drives, which have the phase steps in them.
@@ -72,8 +72,7 @@ class Likelihood:
         # raising both. Planners set the harvest against the core's estimate, so that is the drain here.
         gain = seen.gain + sensing.expected_drain_w[:, None] * seen.elapsed * seen.emptied
         self._drained = _single(seen.elapsed * ~seen.emptied * MICROWATT)[:, None]
-        self._threshold = _single(self._harvesters.threshold_w)[:, None, None]
-        self._efficiency = _single(self._harvesters.efficiency)[:, None, None]
+        self._efficiency = _single(self._filed.efficiency)[:, None, None]
         self._noise_j = np.sqrt(2) * sensing.noise_j[:, None]
         self._harvested = np.maximum(seen.gain + sensing.least_drain_w[:, None] * seen.elapsed, 0)
         self._least, self._most = (
@@ -81,7 +80,7 @@ class Likelihood:
             for other, limit in ((seen.emptied, -np.inf), (seen.filled, np.inf))
         )
         # Errors are compared on a scale that is logarithmic for large gains, as the parameters are.
-        at_threshold = (self._efficiency * self._threshold * self._charging_s)[:, 0]
+        at_threshold = (self._filed.efficiency * self._filed.threshold_w)[:, None] * self._charging_s[:, 0]
         knee = at_threshold + np.maximum(-gain, 0) + 5 * self._noise_j
         self._knee, self._target = _single(knee)[:, None], _single(np.arcsinh(gain / knee))[:, None]
         self._stretch = np.hypot(knee, gain)
@@ -89,6 +88,8 @@ class Likelihood:
     def assume(self, shared: SharedSettings, typical: Floats) -> None:
         """Set the noise, and the links that are not fitted. `typical` is m x P, and need only be rough."""
         self._coherent, spreads = shared.coherent, shared.spreads
+        self._harvesters = self._filed.needing(shared.threshold)
+        self._threshold = _single(self._harvesters.threshold_w)[:, None, None]
         powers = np.abs(self._gains * factors(typical[:, None])) ** 2
         total, squares = self._summed(powers), self._summed(powers**2)
         self._far: Complexes | Floats | float = 0.0
@@ -122,12 +123,8 @@ class Likelihood:
     def linearise(self, parameters: Floats) -> tuple[Floats, Floats]:
         """The residuals, and their derivatives as m x K x P x T."""
         at, count = self._predict(parameters), self._links.count
-        outer = self._weight * at.binding / (self._knee * np.sqrt(1 + at.scaled**2))
-        rate = self._seconds * self._harvesters.slope(at.power.T).T
-        if at.shortfall.any():
-            best = at.power >= at.power.max(axis=2, keepdims=True)
-            rate += best * ((at.shortfall < 0) * self._sure * self._efficiency * self._charging_s)[:, :, None]
-        rate *= 2 * outer[:, :, None]
+        outer, rate = self._outer_slopes(at)
+        rate *= 2
         slopes = np.empty((*parameters.shape, self.slots), np.float32)
         slopes[:, :, -1] = -outer * self._drained
         if at.field is None:
@@ -138,6 +135,20 @@ class Likelihood:
             both *= at.gains.conj()[..., None]
             slopes[:, :, :count], slopes[:, :, count:-1] = both.real, both.imag
         return at.residuals, slopes
+
+    def threshold_slopes(self, parameters: Floats) -> Floats:
+        """m x K x T: the residuals' derivatives by the logarithm of the threshold."""
+        return np.asarray(-self._threshold * self._outer_slopes(self._predict(parameters))[1].sum(axis=2))
+
+    def _outer_slopes(self, at: _Prediction) -> tuple[Floats, Floats]:
+        """The residuals' derivatives by the net gain, and by each segment's power."""
+        outer = self._weight * at.binding / (self._knee * np.sqrt(1 + at.scaled**2))
+        rate = self._seconds * self._harvesters.slope(at.power.T).T
+        if at.shortfall.any():
+            best = at.power >= at.power.max(axis=2, keepdims=True)
+            rate += best * ((at.shortfall < 0) * self._sure * self._efficiency * self._charging_s)[:, :, None]
+        rate *= outer[:, :, None]
+        return outer, rate
 
     def _predict(self, parameters: Floats) -> _Prediction:
         gains = self._gains * factors(parameters)

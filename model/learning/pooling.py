@@ -35,6 +35,9 @@ _WEIGHT_OF_GUESS = np.array(Spreads(0.3, 0.3, 1, 0.3, 1, 1, 3, 1, 0.3, 1))
 _LEAST = np.array(Spreads(1e-5, 1e-5, 1e-5, 1e-8, 1e-5, 1e-5, 1e-3, 1e-5, 1e-6, USUAL_JITTER_S**2))
 _MOST = Spreads(1.0, 3.3, 0.5, 0.06**2, 0.3**2, 3.3, 1e3, 0.1**2, 1.5, WORST_JITTER_S**2)
 _LONGEST_STEP = 1.0  # no offset moves further in one round
+# A real harvester may need several dB more than its data sheet says. This is the variance of the logarithm of
+# that factor, which is never taken to be below 1.
+_THRESHOLD_VARIANCE = 0.8**2
 _FIRST_STEPS = 3  # the modes must first take in the new observations, which would otherwise pass for noise
 _MOSTLY = 0.7  # an observation tells of the readings' noise only if that is this share of its variance
 _SETTLED = 0.3  # a round that changes the evidence by fewer nats is the last
@@ -76,7 +79,13 @@ def improve(
         modes = modes[np.arange(len(modes)), costs.argmin(axis=1)][:, None]
         step = _Step(panel, shared, modes, deviation(modes[:, 0], mean), precision)
         before, evidence = evidence, step.evidence()
-        shared = replace(shared, spreads=step.spreads(guess), offsets=step.offsets, doubt=step.doubt)
+        shared = replace(
+            shared,
+            spreads=step.spreads(guess),
+            offsets=step.offsets,
+            doubt=step.doubt,
+            threshold=step.threshold,
+        )
         modes = modes + step.following[:, None].astype(np.float32)
         if abs(evidence - before) < _SETTLED:
             break
@@ -112,15 +121,32 @@ class _Step:
         self.offsets, self._moved = shared.offsets + step, prior.effect_of(step)
         self.following = _times(follows, self._moved)
         self._own_step = alone + self.following
+        self._step_threshold(panel.likelihood.threshold_slopes(modes)[:, 0].astype(float))
+
+    def _step_threshold(self, slopes: Floats) -> None:
+        """The same kind of step for the logarithm of the threshold, on what the offsets' step leaves."""
+        old, weighted = np.log(self._shared.threshold), slopes * trust(self._residuals)
+        left = self._residuals + (self._own_step[:, None] @ self._slopes)[:, 0]
+        coupling = _times(self._weighted, slopes)
+        follows = -_times(self._covariance, coupling)
+        information = (weighted * slopes).sum() + (coupling * follows).sum()
+        self._threshold_narrowing = np.log1p(information * _THRESHOLD_VARIANCE)
+        step = -((weighted * left).sum() + old / _THRESHOLD_VARIANCE) / (
+            information + 1 / _THRESHOLD_VARIANCE
+        )
+        step = max(np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), -old)
+        self.threshold = float(np.exp(old + step))
+        self.following = self.following + follows * step
 
     def evidence(self) -> float:
         """The log evidence for the settings as they were before the step."""
         likelihood, shared, count = self._panel.likelihood, self._shared, self._panel.links.count
         squares = (self._away * _times(self._precision, self._away)).sum()
         squares += (shared.offsets**2 / self._variances).sum()
+        squares += np.log(shared.threshold) ** 2 / _THRESHOLD_VARIANCE
         wraps = np.diag(np.repeat([0, _PHASE_WRAP, 0], [count, count, 1]))
         narrowing = _log_volume(self._curvature + wraps) - _log_volume(self._precision + wraps)
-        narrowing += _log_volume(self._pooled) + np.log(self._variances).sum()
+        narrowing += _log_volume(self._pooled) + np.log(self._variances).sum() + self._threshold_narrowing
         widths = np.log(likelihood.variance / likelihood.noises[0])[likelihood.exact].sum()
         return float(-misfit(self._residuals).sum() - (squares + narrowing + widths) / 2)
 

@@ -48,6 +48,7 @@ class SharedSettings:
     spreads: Spreads
     offsets: Floats
     doubt: Floats  # the covariance of the offsets
+    threshold: float = 1.0  # the harvesters' threshold, as a multiple of the file's
 
     @classmethod
     def first(cls, links: Links, coherent: bool, spreads: Spreads) -> Self:

@@ -42,7 +42,8 @@ class PredictionErrors:
         errors *= np.where(errors < 0, ~new.filled[:, None], ~new.emptied[:, None])
         self._squares = errors * errors
         # No radio can take energy away.
-        self.fell = new.gain + drained.max(axis=1) < -_IMPOSSIBLE_SD * self.noise
+        most_drained = np.maximum(drained.max(axis=1), new.drain_w * new.elapsed)
+        self.fell = new.gain + most_drained < -_IMPOSSIBLE_SD * self.noise
 
     @property
     def news(self) -> Bools:
