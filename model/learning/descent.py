@@ -6,6 +6,7 @@ from chargectl.model.arrays import Floats
 from chargectl.model.learning.likelihood import Likelihood, misfit, trust
 
 _LONGEST_STEP = 1.2  # the linear model holds no further than this in a log amplitude or a phase
+_SHORT_STEP = 0.35  # this share of each step is tried beside the whole of it
 _FIRST_DAMPING = 1.0
 
 
@@ -43,10 +44,11 @@ def descend(
         diagonal[..., :-1] += damping[..., None]
         step = -np.linalg.solve(curvature, gradient[..., None])[..., 0]
         step /= np.maximum(np.abs(step[..., :-1]).max(axis=2, keepdims=True) / _LONGEST_STEP, 1)
-        tried = cost_of(parameters + step)
-        before, cost, improved = cost, np.fmin(cost, tried), tried <= cost
-        parameters = np.where(improved[..., None], parameters + step, parameters)
-        damping *= np.where(improved, 0.4, 30)
+        whole, short = cost_of(parameters + step), cost_of(parameters + _SHORT_STEP * step)
+        before, cost = cost, np.fmin(cost, np.fmin(whole, short))
+        length = np.where(whole == cost, 1, np.float32(_SHORT_STEP) * (short == cost))
+        parameters = np.where(length[..., None] > 0, parameters + length[..., None] * step, parameters)
+        damping *= np.where(length == 1, 0.4, np.where(length > 0, 4, 30))
     return parameters, cost, before - cost
 
 

@@ -44,7 +44,7 @@ _GUESSES = (_AS_FILED, _LOOSER._replace(charger_phase=ANY_PHASE_VARIANCE), _LOOS
 _PANEL_SENSORS, _PANEL_LINKS = 200, 12  # a sample of this size is enough to fit the few shared settings
 _ROUND_COST = 8  # for each sensor of the panel, a round costs as much as so many steps of one candidate
 # Age counts periods' worth of observations. While it is young the settings move far, and get more rounds.
-_YOUNG, _MOST_ROUNDS, _LATER_ROUNDS = 4, 5, 2
+YOUNG, _MOST_ROUNDS, _LATER_ROUNDS = 4, 5, 2
 _GROWTH, _LONGEST_WAIT = 1.15, 500  # a refit is due once the age has grown by this factor, or by this amount
 # An explanation that is so many nats behind is refitted only at a recount, which is due once the age has
 # grown by this factor. The phases are then guessed afresh too.
@@ -135,7 +135,7 @@ class Hypotheses:
             Likelihood(seen, self._links, sensing),
             Prior(self._links, size, sensing.expected_drain_w, sensing.drain_sd_w),
         )
-        young = thorough or self.age <= _YOUNG
+        young = thorough or self.age <= YOUNG
         recount = thorough or self.age > min(
             _RECOUNT_GROWTH * self.recounted_at, self.recounted_at + _LONGEST_WAIT
         )

@@ -12,7 +12,7 @@ from chargectl.model.harvest import Harvesters
 from chargectl.model.learning.changes import KEPT_AFTER_A_CHANGE, in_a_changed_room
 from chargectl.model.learning.dead_chargers import DeadChargers
 from chargectl.model.learning.ensemble import MEMBERS, Ensemble
-from chargectl.model.learning.hypotheses import Hypotheses
+from chargectl.model.learning.hypotheses import YOUNG, Hypotheses
 from chargectl.model.learning.likelihood import Likelihood, Sensing
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.memory import Memory, Observations
@@ -169,7 +169,7 @@ class Learner:
             max(_SHARED_SHARE * work, _LEAST_SHARED_WORK),
             thorough,
         )
-        if first or was_coherent != hypotheses.shared.coherent:
+        if first or hypotheses.age < YOUNG or was_coherent != hypotheses.shared.coherent:
             ensemble.scatter(hypotheses.assumed())
             self.owed += _AFTER_A_CHANGE
         modes = hypotheses.explanations[hypotheses.leader].modes

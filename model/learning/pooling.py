@@ -39,6 +39,9 @@ _LONGEST_STEP = 1.0  # no offset moves further in one round
 # that factor, which is never taken to be below 1.
 _THRESHOLD_VARIANCE = 0.8**2
 _FIRST_STEPS = 3  # the modes must first take in the new observations, which would otherwise pass for noise
+# Each outlier costs so many nats on top of its misfit. True ones cost every explanation the same, but added
+# powers could otherwise pass off cancelling waves as outliers.
+_OUTLIER_COST = 5.0
 _MOSTLY = 0.7  # an observation tells of the readings' noise only if that is this share of its variance
 _SETTLED = 0.3  # a round that changes the evidence by fewer nats is the last
 # A wide phase has several modes, of which Laplace's approximation sees one. Adding this to each phase's
@@ -147,8 +150,11 @@ class _Step:
         wraps = np.diag(np.repeat([0, _PHASE_WRAP, 0], [count, count, 1]))
         narrowing = _log_volume(self._curvature + wraps) - _log_volume(self._precision + wraps)
         narrowing += _log_volume(self._pooled) + np.log(self._variances).sum() + self._threshold_narrowing
-        widths = np.log(likelihood.variance / likelihood.noises[0])[likelihood.exact].sum()
-        return float(-misfit(self._residuals).sum() - (squares + narrowing + widths) / 2)
+        # Where nothing arrived, wider noise than the reading's only makes that an even chance.
+        widths = np.log(likelihood.variance / likelihood.noises[0])
+        widths = np.where(likelihood.gained, widths, np.minimum(widths, np.log(4 * shared.spreads.reading)))
+        misfits = misfit(self._residuals).sum() + _OUTLIER_COST * (np.abs(self._residuals) > OUTLIER_SD).sum()
+        return float(-misfits - (squares + narrowing + widths[likelihood.exact].sum()) / 2)
 
     def spreads(self, guess: Spreads) -> Spreads:
         """MacKay's rule: each is the squares that it accounts for, over their degrees of freedom."""
