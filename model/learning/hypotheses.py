@@ -57,7 +57,6 @@ _UNSTABLE, _POOR_FIT, _UNSTABLE_DOUBT, _LEAST_LOOSE = 0.06, 0.3, 16.0, 0.01
 _SHIFTED = 0.2**2  # with less variance than this, the chargers' phases count as those in the file
 _EXACT = 0.015  # the file is right if the variances sum to less, which takes many observations
 _AS_NOISY = (0.4, 1.6)  # the file's figure for the noise stands while the fitted variance is in this ratio
-_AS_SENSITIVE = 1.2  # its threshold stands while the fitted one is within this factor
 
 
 class Hypotheses:
@@ -116,9 +115,7 @@ class Hypotheses:
         spreads = shared.spreads._replace(
             reading=1.0 if _AS_NOISY[0] < reading < _AS_NOISY[1] else reading, fading=float(self.unstable)
         )
-        threshold = shared.threshold if shared.threshold > _AS_SENSITIVE else 1.0
-        coherent = shared.coherent and not self.unstable
-        return replace(shared, coherent=coherent, spreads=spreads, threshold=threshold)
+        return replace(shared, coherent=shared.coherent and not self.unstable, spreads=spreads)
 
     def grow_younger(self, forgotten: float) -> None:
         """Make refits frequent again, since this share of the sensors have found their room changed."""

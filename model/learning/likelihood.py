@@ -57,6 +57,7 @@ class _Prediction(NamedTuple):
 class Likelihood:
     def __init__(self, seen: Remembered, links: Links, sensing: Sensing) -> None:
         self._links, self._filed = links, sensing.harvesters.single_precision()
+        self.has_curves = bool(sensing.harvesters.curves)
         self.used, self.slots = seen.used, seen.sets.shape[1]
         self.exact = seen.used & ~seen.filled & ~seen.emptied
         # Powers add over the sets, and waves over the drives, which have the phase steps in them.

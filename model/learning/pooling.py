@@ -35,8 +35,8 @@ _WEIGHT_OF_GUESS = np.array(Spreads(0.3, 0.3, 1, 0.3, 1, 1, 3, 1, 0.3, 1))
 _LEAST = np.array(Spreads(1e-5, 1e-5, 1e-5, 1e-8, 1e-5, 1e-5, 1e-3, 1e-5, 1e-6, USUAL_JITTER_S**2))
 _MOST = Spreads(1.0, 3.3, 0.5, 0.06**2, 0.3**2, 3.3, 1e3, 0.1**2, 1.5, WORST_JITTER_S**2)
 _LONGEST_STEP = 1.0  # no offset moves further in one round
-# A real harvester may need several dB more than its data sheet says. This is the variance of the logarithm of
-# that factor, which is never taken to be below 1.
+# A harvester's curve is measured under the best conditions, and on a bench it may need several dB more. This
+# is the variance of the logarithm of that factor, which is never below 1. A plain threshold is trusted.
 _THRESHOLD_VARIANCE = 0.8**2
 _FIRST_STEPS = 3  # the modes must first take in the new observations, which would otherwise pass for noise
 # Each outlier costs so many nats on top of its misfit. True ones cost every explanation the same, but added
@@ -124,7 +124,9 @@ class _Step:
         self.offsets, self._moved = shared.offsets + step, prior.effect_of(step)
         self.following = _times(follows, self._moved)
         self._own_step = alone + self.following
-        self._step_threshold(panel.likelihood.threshold_slopes(modes)[:, 0].astype(float))
+        self.threshold, self._threshold_narrowing = shared.threshold, 0.0
+        if panel.likelihood.has_curves:
+            self._step_threshold(panel.likelihood.threshold_slopes(modes)[:, 0].astype(float))
 
     def _step_threshold(self, slopes: Floats) -> None:
         """The same kind of step for the logarithm of the threshold, on what the offsets' step leaves."""
