@@ -230,21 +230,18 @@ class Core:
         asking = ~estimates.satisfied & ~self.reachability.unreachable
         self.interlock.bursts.note_heard(new, overdue=overdue, asking=asking)
 
-    @property
-    def _level_with_room(self) -> Floats:
-        """Below this, a store has room to show a harvest."""
-        return self.testbed.control.full_level * self.estimates.ceiling
+    def _has_room(self, energy: Floats) -> Bools:
+        return np.asarray(energy < self.testbed.control.full_level * self.estimates.ceiling)
 
     def _watch_for_outage(self, new: Bools, energy: Floats, at: Floats) -> None:
-        """A full store hides what arrives, and an empty one what is used."""
-        estimates, noise_j = self.estimates, self.knowledge.noise_j
-        rose = energy > estimates.reading
+        estimates = self.estimates
         self.outage.note_spans(
-            new & estimates.seen & (rose | (energy < self._level_with_room)),
+            new & estimates.seen,
             expected_j=self.timeline.expected(estimates.read_at, at)[0],
             change_j=energy - estimates.reading,
             used_j=np.minimum(estimates.consumption.drain_w * (at - estimates.read_at), estimates.reading),
-            noise_j=noise_j,
+            noise_j=self.knowledge.noise_j,
+            has_room=self._has_room(energy),
         )
 
     def _note_report(self, report: BoardReport) -> None:
@@ -287,7 +284,8 @@ class Core:
         fresh = estimates.fresh(boundary)
         self._observations = self.outage.close_period(
             self._observations,
-            witnesses=estimates.seen & (estimates.reading < self._level_with_room),
+            witnesses=estimates.seen
+            & (self._has_room(estimates.reading) | (estimates.consumption.drain_w > 0)),
             fresh=fresh,
             was_on=bool(self.planned.any()),
         )
@@ -302,6 +300,8 @@ class Core:
         if self.blind:
             silent, silence_s = ~self.estimates.fresh(at), self.estimates.silence_s(at)
             self.interlock.bursts.note_blind_period(self.period, silent, silence_s)
+            if self.outage.suspected:
+                self.interlock.bursts.note_no_effect()
         else:
             self.interlock.bursts.earn(1)
         self.period += 1

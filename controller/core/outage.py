@@ -25,9 +25,8 @@ class OutageWatch:
         self.arrived = self.missed_now = False  # in this period
         self.fruitless = 0  # periods with a miss, since a harvest last arrived anywhere
         self.declared_for = 0  # periods; 0 while there is no outage
-        self.held: list[
-            Observations
-        ] = []  # kept from the learner until it is clear whether this is an outage
+        # These are kept from the learner until it is clear whether this is an outage.
+        self.held: list[Observations] = []
 
     @property
     def suspected(self) -> bool:
@@ -39,38 +38,39 @@ class OutageWatch:
         return self.suspected and self.fruitless >= _TESTED_FROM
 
     def note_spans(
-        self, telling: Bools, *, expected_j: Floats, change_j: Floats, used_j: Floats, noise_j: Floats
+        self,
+        new: Bools,
+        *,
+        expected_j: Floats,
+        change_j: Floats,
+        used_j: Floats,
+        noise_j: Floats,
+        has_room: Bools,
     ) -> None:
-        """What each `telling` sensor should have harvested between its last two readings, gained and used."""
-        self.sums_j += np.where(telling, [expected_j, change_j + used_j, used_j], 0)
+        """What each sensor with a `new` reading should have harvested since its last, gained and used."""
+        self.sums_j += np.where(new, [expected_j, change_j + used_j, used_j], 0)
         expected_j, harvest_j, used_j = self.sums_j
         doubt_j = _ARRIVED_SD * noise_j + _DRAIN_DOUBT * used_j
         arrived = harvest_j > doubt_j
-        missed = ~arrived & (expected_j > _MISSED * doubt_j)
-        self.sums_j[:, arrived | missed | (expected_j == 0)] = 0
-        self.arrived, self.missed_now = (
-            self.arrived or bool(arrived.any()),
-            self.missed_now or bool(missed.any()),
-        )
+        # A full store hides what arrives, unless it is falling.
+        fell = used_j - harvest_j > _ARRIVED_SD * noise_j
+        missed = ~arrived & (expected_j > _MISSED * doubt_j) & (has_room | fell)
+        self.sums_j[:, arrived | missed | (expected_j == 0) | (~has_room & (harvest_j >= used_j))] = 0
+        self.arrived |= bool(arrived.any())
+        self.missed_now |= bool(missed.any())
         self.missed = self.missed | missed
 
     def close_period(
         self, observations: list[Observations], *, witnesses: Bools, fresh: Bools, was_on: bool
     ) -> list[Observations]:
-        """Returns what the learner may have now. `witnesses` are the sensors with room to show a harvest."""
+        """Returns what the learner may have now. `witnesses` are the sensors that could show a harvest."""
         self.held += observations
         if self.declared_for:
             self.held, self.declared_for = [], self.declared_for + 1
         self.fruitless += self.missed_now
-        enough = (
-            _DECLARED_FROM if fresh.any() else _TESTED_FROM
-        )  # Nodes that have gone dark will show no more.
-        if (
-            not self.declared_for
-            and self.fruitless >= enough
-            and _are_most(self.missed, fresh)
-            and not self.arrived
-        ):
+        # Nodes that have gone dark will show no more, so less evidence must then do.
+        is_clear = self.fruitless >= (_DECLARED_FROM if fresh.any() else _TESTED_FROM)
+        if is_clear and _are_most(self.missed, fresh) and not (self.declared_for or self.arrived):
             self.held, self.declared_for = [], 1
         if self.arrived or not (self.declared_for or (was_on and _are_most(witnesses, fresh))):
             self.fruitless = self.declared_for = 0

@@ -55,12 +55,9 @@ class WakeBursts:
         self.fruitless = 0  # the bursts since one woke a sensor
         self.next_period = 0  # the pause lasts until this one
         self.patient_until = 0  # the pause does not grow before this period
-        self.blind: Ints = np.zeros(
-            len(testbed.sensors), int
-        )  # each sensor's periods since it was last heard
-        self.vouched: Bools = np.zeros(
-            len(testbed.sensors), bool
-        )  # its waking has refilled the bucket already
+        sensors = len(testbed.sensors)
+        self.blind: Ints = np.zeros(sensors, int)  # each sensor's blind periods since it was last heard
+        self.vouched: Bools = np.zeros(sensors, bool)  # its waking has refilled the bucket already
 
     def periods_left(self, period: int) -> int:
         """How many blind periods may follow in a row, from that one."""
@@ -83,6 +80,10 @@ class WakeBursts:
         self.spent, self.used, self.blind = self.spent + 1, self.used + 1, self.blind + silent
         if not self.periods_left(period + 1):
             self.end(period)
+
+    def note_no_effect(self) -> None:
+        """Nothing has been arriving anywhere, so no sensor is late in waking."""
+        self.blind = np.minimum(self.blind, 1)
 
     def earn(self, periods: int) -> None:
         """These periods were not blind."""

@@ -33,11 +33,11 @@ from chargectl.model.learning.prior import (
 _WEIGHT_OF_GUESS = np.array(Spreads(0.3, 0.3, 1, 0.3, 1, 1, 3, 1, 0.3, 1))
 # In the order of `Spreads`: what keeps the matrices regular, and what is physically plausible.
 _LEAST = np.array(Spreads(1e-5, 1e-5, 1e-5, 1e-8, 1e-5, 1e-5, 1e-3, 1e-5, 1e-6, USUAL_JITTER_S**2))
-_MOST = Spreads(1.0, 3.3, 0.5, 0.06**2, 0.3**2, 3.3, 1e3, 0.1**2, 1.5, WORST_JITTER_S**2)
+_MOST = Spreads(1.0, 3.3, 0.5, 0.06**2, 0.3**2, 3.3, 1e3, 0.3**2, 1.5, WORST_JITTER_S**2)
 _LONGEST_STEP = 1.0  # no offset moves further in one round
 # A harvester's curve is measured under the best conditions, and on a bench it may need several dB more. This
 # is the variance of the logarithm of that factor, which is never below 1. A plain threshold is trusted.
-_THRESHOLD_VARIANCE = 0.8**2
+_THRESHOLD_VARIANCE, _MOST_THRESHOLD = 0.8**2, 16.0
 _FIRST_STEPS = 3  # the modes must first take in the new observations, which would otherwise pass for noise
 # Each outlier costs so many nats on top of its misfit. True ones cost every explanation the same, but added
 # powers could otherwise pass off cancelling waves as outliers.
@@ -139,7 +139,7 @@ class _Step:
         step = -((weighted * left).sum() + old / _THRESHOLD_VARIANCE) / (
             information + 1 / _THRESHOLD_VARIANCE
         )
-        step = max(np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), -old)
+        step = np.clip(step, max(-_LONGEST_STEP, -old), min(_LONGEST_STEP, np.log(_MOST_THRESHOLD) - old))
         self.threshold = float(np.exp(old + step))
         self.following = self.following + follows * step
 
