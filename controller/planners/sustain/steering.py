@@ -13,7 +13,8 @@ _MIDDLING_LEVEL = 0.55  # at this share of the usable store, energy is worth jus
 _STEEPNESS = 2.0  # energy is worth e^2 times as much to an empty store as to a full one
 _LEAST_PRICE = 0.03  # a sensor that the mix supplies for free still counts for this share of the mean
 _RESERVE_PERIODS = 2.5  # the reserve lasts this long, since a sensor may have to wait while others are served
-_RESERVE_RANGE = (0.12, 0.5)  # the least and the most of the usable store that the reserve may be
+_LEAST_RESERVE, _MOST_RESERVE = 0.12, 0.5  # as shares of the usable store
+_BROWN_OUT_RESERVE = 0.25  # a node with a floor keeps at least this, since it is slow to wake once it is down
 _PENALTY_CHARGERS = 30.0  # having no reserve left costs as much as the radiation of this many chargers
 _SWITCHING_CHARGERS = 0.1  # switching one relay costs as much as the radiation of this many
 _CAUTION_SD = 1.0  # the reserve counts on a harvest this far below the estimate
@@ -31,7 +32,10 @@ class Steering:
         self._penalty_w = _PENALTY_CHARGERS * charger_w * kept
         self._per_joule = 1 / usable
         self._left = np.where(kept, problem.stored - problem.floor - problem.consumption, 0) * self._per_joule
-        self._reserve = np.clip(_RESERVE_PERIODS * problem.consumption * self._per_joule, *_RESERVE_RANGE)
+        least = np.where(problem.floor > 0, _BROWN_OUT_RESERVE, _LEAST_RESERVE)
+        self._reserve = np.clip(
+            _RESERVE_PERIODS * problem.consumption * self._per_joule, least, _MOST_RESERVE
+        )
         worth = prices * usable * kept
         self._worth = np.maximum(worth, _LEAST_PRICE * worth.sum() / max(kept.sum(), 1)) * kept / _STEEPNESS
 
