@@ -52,8 +52,9 @@ _FAR_BEHIND, _RECOUNT_GROWTH = 50.0, 1.9
 # A fresh guess at the phases gets more rounds, and starts with some fading, which leaves it room to be wrong.
 _CATCHING_UP, _FRESH_FADING = 2, 0.1
 # A poor fit of a steady room looks like fading: the more so, the wider the links' spread and the lower the
-# age. The room is unstable if its fading exceeds what that could mimic by _UNSTABLE.
-_UNSTABLE, _POOR_FIT, _UNSTABLE_DOUBT, _LEAST_LOOSE = 0.06, 0.3, 16.0, 0.01
+# age. The room is unstable if its fading exceeds what that could mimic by _UNSTABLE, which is more
+# than people who move about a steady room give.
+_UNSTABLE, _POOR_FIT, _UNSTABLE_DOUBT, _LEAST_LOOSE = 0.2, 0.3, 16.0, 0.01
 _SHIFTED = 0.2**2  # with less variance than this, the chargers' phases count as those in the file
 _EXACT = 0.015  # the file is right if the variances sum to less, which takes many observations
 _AS_NOISY = (0.4, 1.6)  # the file's figure for the noise stands while the fitted variance is in this ratio
