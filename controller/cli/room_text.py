@@ -10,6 +10,7 @@ from chargectl.controller.report.words import counted, left_to_json, some, table
 from chargectl.model.numbers import figure
 
 _MOST_ROWS = 100
+_WORTH_SAYING_DB = 2.0  # a smaller rise of the threshold may be only the noise of the fit
 _STRONGER_DB = 1.0  # links surely this much stronger than the file says put its exposure in doubt
 _LONGEST_ODDS = 6  # odds beyond this power of ten are given as "over a million"
 
@@ -50,6 +51,8 @@ def _summary(room: RoomReport) -> Iterator[str]:
             f"Against the geometry, the links are {room.gain_db:+.1f} ± {room.gain_sd_db:.1f} dB as a whole, "
             f"and each differs from that by about {room.spread_db:.1f} dB."
         )
+    if room.threshold_rise_db >= _WORTH_SAYING_DB:
+        yield f"The harvesters start about {room.threshold_rise_db:.0f} dB higher than their curve says."
     if room.dead:
         yield f"No energy arrives from {some(room.dead, 1000)}. Check the power supply and the antenna."
 

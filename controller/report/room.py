@@ -52,6 +52,7 @@ class RoomReport:
     gain_db: float | None  # of all links together, against the geometry
     gain_sd_db: float | None
     spread_db: float | None  # of one link around that
+    threshold_rise_db: float  # how much more power the harvesters need than their curves say
     noise_mj: float
     chargers: list[str]
     dead: list[str]
@@ -74,6 +75,7 @@ def describe_room(testbed: Testbed, learner: Learner, measured: Measured) -> Roo
         gain_db=round(float(_DB * shared.offsets[0]), 2) if compared else None,
         gain_sd_db=round(float(_DB * shared.doubt[0, 0] ** 0.5), 2) if compared else None,
         spread_db=round(float(_DB * shared.spreads.link_gain**0.5), 2) if compared else None,
+        threshold_rise_db=_threshold_rise_db(learner),
         noise_mj=_rounded(np.median(learner.reading_noise_j) * 1e3),
         chargers=list(testbed.charger_ids),
         dead=np.array(testbed.charger_ids)[learner.suspects.dead].tolist(),
@@ -86,6 +88,7 @@ def describe_room(testbed: Testbed, learner: Learner, measured: Measured) -> Roo
 def as_world(testbed: Testbed, learner: Learner, measured_w: Floats) -> dict[str, Any]:
     """A world file of the likeliest room. It is one room that fits, where the readings allow several."""
     gains = learner.ensemble.likeliest_gains(learner.shared).astype(complex)
+    rise_db = _threshold_rise_db(learner)
     return {
         "version": 1,
         "coherent": learner.hypotheses.shared.coherent,
@@ -94,7 +97,11 @@ def as_world(testbed: Testbed, learner: Learner, measured_w: Floats) -> dict[str
         "consumption_uw": [_rounded(watts * 1e6) for watts in measured_w],
         "dead": np.array(testbed.charger_ids)[learner.suspects.dead].tolist(),
         "gains": np.stack([gains.real, gains.imag], axis=2).round(9).tolist(),
-    }
+    } | ({"threshold_rise_db": [rise_db, rise_db]} if rise_db else {})
+
+
+def _threshold_rise_db(learner: Learner) -> float:
+    return round(float(10 * np.log10(learner.shared.threshold)), 1)
 
 
 def _links(testbed: Testbed, learner: Learner) -> list[LinkReport]:

@@ -11,7 +11,9 @@ from chargectl.config.load import from_data
 from chargectl.controller.core.wake_bursts import first_burst_periods
 from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.policy.goals import make_policy
+from chargectl.controller.report.room import describe_room
 from chargectl.controller.report.why import why
+from chargectl.controller.storage.restraints import restore_back_offs, save_restraints
 from chargectl.sim.world import make_world
 from tests.clocks import counted_clock
 from tests.testbeds import case_data, merged, placed, write
@@ -191,3 +193,36 @@ def test_emptying_the_sensors_by_hand_invents_no_drain(goal, consumption_uw):
             sim.period()
             assert sim.core.estimates.consumption.drain_w.max() < 1e-6
         assert sim.room.levels.min() > 0.98
+
+
+def test_an_outage_shows_in_stores_that_are_past_full():
+    data = lab(farads=0.22, harvester={"consumption_uw": 100})
+    sim = simulation(data, "free", overshoot=1.0, outage={"period": 0, "periods": 60})
+    sim.room.fill()
+    sim.room.energy = 2 * sim.room.capacity
+    sim.room.energy[0] = 0.8 * sim.room.capacity[0]  # only this one asks
+    while sim.core.period < 40 and not sim.core.outage.declared_for:
+        sim.period()
+    assert sim.core.outage.declared_for
+
+
+def test_a_harvester_that_needs_more_than_its_curve_is_not_taken_for_interference():
+    sim = simulation(lab(farads=0.22, harvester={"consumption_uw": 100}), "free", threshold_rise_db=[7, 7])
+    sim.lifetime(120)
+    room = describe_room(
+        sim.core.testbed, sim.policy.learning.learner, sim.core.estimates.consumption.measured
+    )
+    assert room.verdict == "add"
+    assert room.threshold_rise_db == pytest.approx(7, abs=2)
+
+
+@pytest.mark.parametrize(
+    "edit, is_retried",
+    [({}, False), ({"limits": {"max_on": 3}}, True), ({"harvester": {"consumption_uw": 1}}, True)],
+)
+def test_an_edit_that_may_help_a_given_up_sensor_has_it_tried_again(edit, is_retried):
+    old = simulation(lab(limits={"max_on": 1})).core
+    old.reachability.wait(0, pause=5000, until=5000)
+    new = simulation(merged(lab(limits={"max_on": 1}), edit)).core
+    restore_back_offs(new, save_restraints(old, 0.0), 0.0, whole_round=False)
+    assert new.reachability.paused(1)[0] != is_retried
