@@ -1,6 +1,7 @@
 """Waking nodes that are too empty to speak, and riding out an outage of the chargers' supply."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -226,3 +227,11 @@ def test_an_edit_that_may_help_a_given_up_sensor_has_it_tried_again(edit, is_ret
     new = simulation(merged(lab(limits={"max_on": 1}), edit)).core
     restore_back_offs(new, save_restraints(old, 0.0), 0.0, whole_round=False)
     assert new.reachability.paused(1)[0] != is_retried
+
+
+def test_with_no_time_to_plan_it_still_finds_chargers_that_reach_a_sensor_only_together():
+    harvester = {"threshold_uw": 500, "consumption_uw": 5}
+    data = placed([(0, 0), (6, 0)], [(3, 0)], radio={"model": "additive"}, harvester=harvester)
+    testbed = from_data(merged(data, {"control": {"goal": "sustain"}}))
+    world = replace(make_world(testbed, "exact", 0, []), coherent=False)
+    assert Simulation(make_policy(testbed), world, 0, counted_clock(100)).lifetime(80).complete

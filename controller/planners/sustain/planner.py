@@ -107,7 +107,8 @@ class SustainPlanner:
         """Sets that are worth scoring in every period, with their energy and its doubt."""
         model, outlook = problem.model, self._outlook
         if self._pool is None or self._pool[0] is not model or self._pool[1] is not outlook:
-            parts = [np.zeros_like(problem.on)[None]]
+            # No climb gets from all off to a set whose chargers reach a sensor only together.
+            parts = [np.zeros_like(problem.on), problem.limits.trim(np.ones_like(problem.on), problem.eirp_w)]
             if outlook:
                 parts += [outlook.sets, outlook.promising]
             sets = np.vstack(parts)
