@@ -45,6 +45,7 @@ def flaws_of(error: ValidationError, root: type[BaseModel]) -> list[Flaw]:
             text = "is missing. Add it."
         else:
             wanted = item["msg"].removeprefix("Input ").removeprefix("Value error, ")
+            wanted = wanted.partition(" after validation")[0]  # what follows repeats the input's length
             wanted = {"model_type": "should be a table of keys"}.get(kind, wanted)
             if kind == "string_type" and not isinstance(item["input"], dict | list):
                 wanted = "should be text in quotes"

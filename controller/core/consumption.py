@@ -25,6 +25,7 @@ _CLEAR = 6  # Spending is clear of the noise at this many standard deviations of
 # as far from zero to be believed.
 _SIGNIFICANT = 3
 _CHANGED_AFTER = 3  # After this many surprises in a row, all the same way, the consumption has changed.
+_NO_HARVEST = 0.4  # A harvest has failed if what is missing is within this share of the whole of it.
 _HABIT = 8  # A sensor that has clearly spent in this many spans is taken to consume regularly.
 _SURGE_FADES = 0.998  # This is applied at each span, so a burst is remembered for some hundreds of them.
 
@@ -48,6 +49,7 @@ class Consumption:
         self.falls: Ints = np.zeros(len(given_w), int)  # spans in which it clearly spent
         # The open span: joules spent, seconds, the doubt of its harvest, and the variance of its readings.
         self.span: Floats = np.zeros((4, len(given_w)))
+        self.harvest_j: Floats = np.zeros_like(given_w)  # what it should have had in that span
         self.unbroken: Bools = np.zeros(len(given_w), bool)  # no reading was left out since the span's last
         self.drain_w = self._significant()
 
@@ -86,6 +88,7 @@ class Consumption:
         heard: Bools,
         telling: Bools,
         spent_j: Floats,
+        harvest_j: Floats,
         seconds: Floats,
         doubt_j: Floats,
         noise_j: Floats,
@@ -93,14 +96,21 @@ class Consumption:
     ) -> None:
         """Take in what happened between each heard sensor's last two readings, where that is `telling`."""
         self.span += np.where(telling, [spent_j, seconds, doubt_j, 2 * noise_j**2 * ~self.unbroken], 0)
+        self.harvest_j += np.where(telling, harvest_j, 0)
         self.unbroken = telling | (self.unbroken & ~heard)
         spent_j, seconds = self.span[:2]
         clear = np.maximum(np.abs(spent_j), self.mean_w * seconds) > _CLEAR * noise_j
         ended = seconds >= np.where(clear, _SHORTEST_SPAN, _LONGEST_SPAN) * self._period_s
         if ended.any():
             self.falls += ended & (spent_j > _CLEAR * noise_j)
-            self._learn(ended, emptied)
-            self.span[:, ended], self.unbroken[ended] = 0, False
+            self._learn(ended & ~self._harvest_failed(noise_j), emptied)
+            self.span[:, ended], self.harvest_j[ended], self.unbroken[ended] = 0, 0, False
+
+    def _harvest_failed(self, noise_j: Floats) -> Bools:
+        """Whether the store fell just as it does with nothing on, as in an outage or behind a person."""
+        excess_j = self.span[0] - self.mean_w * self.span[1]
+        as_if_off = np.abs(excess_j - self.harvest_j) < _NO_HARVEST * self.harvest_j
+        return np.asarray(as_if_off & (self.harvest_j > _SIGNIFICANT * noise_j) & (self.drain_w > 0))
 
     def _learn(self, ended: Bools, emptied: Bools) -> None:
         spent_j, seconds, doubt_j, noise = self.span

@@ -41,6 +41,7 @@ _WAKING_BURSTS = 3  # It first waits for this many bursts of blind charging to f
 _PATIENCE_PER_CHARGER = 4
 # A gain is negligible below both of these shares: of what RF at the threshold gives, and of the capacity.
 _NEGLIGIBLE_RF, _NEGLIGIBLE_LEVEL = 0.02, 1e-3
+_GAIN_SD = 3  # A reading shows a gain if it is this many standard deviations above the last.
 _AFTER_A_LAPSE_S = 0.5  # For this long after a lapse, queued readings are still arriving with untrue times.
 
 
@@ -225,10 +226,12 @@ class Core:
         # A node may have been dark and using nothing, so a span that had to be charged blind teaches nothing.
         woken = new & overdue & (self.interlock.bursts.blind > 0)
         self.observer.start[woken] = np.nan
+        # A first reading may follow any gain, and one that is already full shows none.
+        least_gain = _GAIN_SD * self.testbed.control.reading_noise * estimates.capacity
+        gained = ~(energy <= estimates.reading + least_gain) & ~estimates.satisfied
         estimates.update(new, energy, at, self.knowledge, shows_use=~woken & (not self.outage.suspected))
         self.reachability.note_readings(estimates.reading, estimates.well, self.knowledge.noise_j)
-        asking = ~estimates.satisfied & ~self.reachability.unreachable
-        self.interlock.bursts.note_heard(new, overdue=overdue, asking=asking)
+        self.interlock.bursts.note_heard(new, overdue=overdue, gained=gained)
 
     def _has_room(self, energy: Floats) -> Bools:
         return np.asarray(energy < self.testbed.control.full_level * self.estimates.ceiling)

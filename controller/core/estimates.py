@@ -163,10 +163,11 @@ class Estimates:
         trusted = self.consumption.habitual & (not knowledge.model.estimated)
         hidden = overflowed & (spent + _CLIPPED_SD * sd + 2 * edge >= usual)
         hidden |= (energy < edge) & (np.where(trusted, spent, self.reading - energy - edge) <= usual)
-        if not knowledge.model.estimated:
-            # A store that is suddenly empty may have been discharged by hand. If it is truly that hungry, it
-            # will show so by staying empty under a known harvest. A learned harvest offers no such check.
-            hidden |= (energy < edge) & (self.reading > _SUDDEN * usual + 2 * edge)
+        # A store that is suddenly empty may have been discharged by hand. If it is truly that hungry, it will
+        # show so by staying empty under a known harvest. A learned harvest offers no such check, so then the
+        # fall is believed unless the sensor has been measured before.
+        sudden = (energy < edge) & (self.reading > _SUDDEN * usual + 2 * edge)
+        hidden |= sudden & ~(self.consumption.unmeasured & knowledge.model.estimated)
         telling = new & shows_use & self.seen & (self.read_at >= timeline.known_since) & ~hidden
         if not self._sustaining:
             # Idle spans are plentiful, so we pass over those in which a wrong model could look like spending.
@@ -178,6 +179,7 @@ class Estimates:
             heard=new,
             telling=telling,
             spent_j=spent,
+            harvest_j=gain,
             seconds=seconds,
             doubt_j=sd,
             noise_j=knowledge.noise_j,

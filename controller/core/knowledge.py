@@ -26,6 +26,7 @@ class Knowledge:
     phases: Floats | None = None  # radians to add to each charger, if the learner found them
     observations: int = 0  # how many the model has learned from
     coherence: float = 1.0  # how much of Eq. 2's interference to believe
+    surely_interferes: bool = False  # whether the readings, or a fixed model, rule out that powers just add
 
     @classmethod
     def fixed(cls, testbed: Testbed, model: str) -> Self:
@@ -34,4 +35,5 @@ class Knowledge:
             model=build.fixed_model(testbed, model),
             noise_j=testbed.control.reading_noise * build.capacities(testbed),
             coherence=float(model == "coherent"),
+            surely_interferes=model != "additive",
         )

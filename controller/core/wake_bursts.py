@@ -96,16 +96,16 @@ class WakeBursts:
         self.next_period = period + 1 + min(FIRST_PAUSE * 2**doublings, LONGEST_PAUSE)
         self.used, self.fruitless = 0, self.fruitless + 1
 
-    def note_heard(self, heard: Bools, *, overdue: Bools, asking: Bools) -> None:
-        """A sensor that speaks after blind charging is evidence that waking works, so the others get more.
+    def note_heard(self, heard: Bools, *, overdue: Bools, gained: Bools) -> None:
+        """A sensor that has gained by blind charging is evidence that waking works, so the others get more.
 
         One that was `overdue` refills the whole bucket, but only once, or a sensor that merely reports seldom
-        would keep the chargers on for good. One that asks earns back what it took, every time, since a node
-        that sends a packet for each charge may need that much for each.
+        would keep the chargers on for good. Otherwise it earns back what it took, since a node that sends a
+        packet for each charge may need that much for each.
         """
-        woken = heard & (self.blind > 0)
-        if (first := woken & overdue & ~self.vouched).any() or (woken & asking).any():
-            tokens = self.most if first.any() else max(self.blind[woken & asking].max(), self.length)
+        if (woken := heard & gained & (self.blind > 0)).any():
+            first = woken & overdue & ~self.vouched
+            tokens = self.most if first.any() else max(self.blind[woken].max(), self.length)
             self.spent, self.vouched = min(self.spent, max(self.most - tokens, 0.0)), self.vouched | first
             self.used = self.fruitless = self.next_period = 0
         self.blind = self.blind * ~heard

@@ -59,6 +59,7 @@ class Learning:
                 observations=learner.observations,
                 phases=learner.hypotheses.phases,
                 coherence=learner.hypotheses.coherence,
+                surely_interferes=learner.hypotheses.adding_lead < -learner.hypotheses.adding_margin,
             )
 
     def observe(self, batches: list[Observations]) -> None:

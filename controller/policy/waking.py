@@ -66,16 +66,26 @@ class Waking:
         # A sensor that has been heard fell silent near its floor, and any other may be quite empty.
         was_heard = ~np.isnan(situation.silence_s)
         missing = self._capacity - np.where(was_heard, np.minimum(situation.reading, self._floor), 0)
-        late = situation.silent & (blind_periods >= self._late_after * missing / self._capacity)
+        # While none has woken, the whole room is likelier to be weak than all their waves to cancel.
+        is_weak = situation.silent.all() and len(missing) > 1
+        late_after = self._latest if is_weak else self._late_after
+        late = situation.silent & (blind_periods >= late_after * missing / self._capacity)
+        turn = situation.period
+        if (
+            not request.knowledge.surely_interferes
+        ):  # If powers add, the most is best: it keeps half the turns.
+            turn, is_usual = divmod(turn, 2)
+            late &= not is_usual
         # Where a limit forbids some chargers, the sensors take turns to have their own preferred.
         sensors = np.flatnonzero(late if late.any() else situation.silent)
         alone = model.take(sensors[[situation.period % len(sensors)]]).alone()[:, 0]
         preferred = alone + 1e-12 * rng.random(len(alone))
         on = limits.trim(np.ones_like(situation.on), preferred)
-        usual, is_known = on, not model.estimated or was_heard[situation.silent].all()
+        usual, knows_them = on, not model.estimated or was_heard[situation.silent].all()
+        is_known = knows_them and request.knowledge.surely_interferes
         # A learned model can only guess at a sensor that it has never heard, so it gets every second turn.
         has_a_guess = late.any() or request.knowledge.observations > 0
-        if may_vary and ((is_known and not late.any()) or (situation.period % 2 and has_a_guess)):
+        if may_vary and ((is_known and not late.any()) or (turn % 2 and has_a_guess)):
             weights = rng.random(len(sensors)) ** 2 / missing[sensors]  # so that no sensor is always left out
             on = _varied(usual, preferred, limits, rng) if late.any() else usual
             on = climb_in_bulk(
@@ -86,10 +96,13 @@ class Waking:
         return on
 
     @cached_property
+    def _latest(self) -> float:
+        return min(_LATEST_S / self._testbed.control.period_s, first_burst_periods(self._testbed) / 2)
+
+    @cached_property
     def _late_after(self) -> Floats:
         """In periods, from empty."""
-        latest = min(_LATEST_S / self._testbed.control.period_s, first_burst_periods(self._testbed) / 2)
-        return np.minimum(_LATE * periods_to_fill(self._testbed), latest)
+        return np.minimum(_LATE * periods_to_fill(self._testbed), self._latest)
 
     def _would_starve_another(self, on: Bools, situation: Situation, model: Model) -> bool:
         uses = situation.drain_w * self._testbed.control.period_s

@@ -198,6 +198,6 @@ class ChargerReasons:
             return self._dead[number]
         if not self._on.any() or self.mode[0] == "held":
             return self.mode[1]
-        if proposal and proposal.by in _TRIALS:
+        if self._core.blind or (proposal and proposal.by in _TRIALS):
             return "it is not part of the set that is being tried"
         return self._effects.of_adding(number)

@@ -29,11 +29,15 @@ def core_faults(core: Core, now: float) -> Faults:
             f'sensor "{sensor}" is unreachable: {why_unreachable(core, number)}'
         )
 
+    in_vain = core.interlock.bursts.fruitless and not estimates.fresh(now).any()
+    advice = "See what arrives with: ctl listen"
+    if in_vain:
+        advice = f"Blind charging has woken no sensor, so check the chargers' supply. {advice}"
     for number in np.flatnonzero(core.overdue(now)).tolist():
         sensor, limit = sensors[number].id, duration(estimates.stale_after_s[number])
         how = "is stale" if estimates.seen[number] else "has never been seen"
         found[FaultKind.SILENT, sensor] = (
-            f'sensor "{sensor}" {how}: no fresh reading within {limit}. See what arrives with: ctl listen'
+            f'sensor "{sensor}" {how}: no fresh reading within {limit}. {advice}'
         )
     if trouble := core.proposal and core.proposal.trouble:
         planner = core.testbed.control.planner

@@ -7,6 +7,7 @@ A hold off or a rest goes to the charger on the same relay, and to the one with 
 charger on its relay is kept until its time is over, since the charger may be only commented out.
 """
 
+import json
 import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
@@ -100,7 +101,7 @@ def save_restraints(core: Core, now: float, absent: Sequence[Restraint] = ()) ->
             spent=bursts.spent,
             patient_for=bursts.patient_until - core.period,
         ),
-        layout=_layout(core.testbed, version=2) if reachability.unreachable.any() else 0,
+        layout=_layout(core.testbed, version=2) if reachability.unreachable.any() or bursts.fruitless else 0,
         given_up={
             sensors[n].id: _GivenUp(
                 pause=int(reachability.pause[n]), periods_left=int(reachability.retry_at[n] - core.period)
@@ -157,14 +158,16 @@ def restore_back_offs(core: Core, saved: SavedRestraints, now: float, *, whole_r
     interlock, testbed = core.interlock, core.testbed
     period_then = core.period - int(saved.away_s(now) // testbed.control.period_s)
     bursts = interlock.bursts
-    bursts.used, bursts.fruitless = saved.bursts.used, saved.bursts.fruitless
-    bursts.next_period = period_then + saved.bursts.periods_left
+    is_edited = saved.layout and saved.layout != _layout(testbed, saved.version)
+    if not is_edited:  # An edit ends the pause, but the ration still holds.
+        bursts.used, bursts.fruitless = saved.bursts.used, saved.bursts.fruitless
+        bursts.next_period = period_then + saved.bursts.periods_left
     bursts.spent, bursts.patient_until = (
         min(saved.bursts.spent, bursts.most),
         period_then + saved.bursts.patient_for,
     )
     bursts.earn(core.period - period_then)
-    if saved.given_up and not whole_round and saved.layout == _layout(testbed, saved.version):
+    if not (whole_round or is_edited):
         for number, sensor in enumerate(testbed.sensor_ids):
             if entry := saved.given_up.get(sensor):
                 core.reachability.wait(number, pause=entry.pause, until=period_then + entry.periods_left)
@@ -183,5 +186,7 @@ def _layout(testbed: Testbed, version: int) -> int:
     """A checksum of the settings that bear on charging. That of version 1 covered only where things stand."""
     if version == 1:
         return zlib.crc32(repr(fingerprints(testbed)).encode())
-    settings = testbed.model_dump_json(exclude={"mqtt", "http", "store"}, exclude_defaults=True)
-    return zlib.crc32(settings.encode())
+    settings = testbed.model_dump(mode="json", exclude={"mqtt", "http", "store"}, exclude_defaults=True)
+    for key in ("chargers", "sensors"):
+        settings[key] = sorted(map(json.dumps, settings[key]))  # Their order makes no difference.
+    return zlib.crc32(json.dumps(settings).encode())

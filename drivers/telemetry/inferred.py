@@ -56,10 +56,6 @@ class ChargeCycles:
         full, spent = (index, sensor.capacity_j, at), (index, sensor.floor_j, at)
         asks_again = now + _FULL_FOR_PERIODS * self._testbed.control.period_s
         steps = deque([_DueReading(now, full), _DueReading(asks_again, spent)])
-        if at - self._packet_at.get(index, -math.inf) > self._testbed.stale_after_s(sensor):
-            # Waking backs off until a silent sensor speaks and asks for energy. This one did need its charge,
-            # so it is shown as asking before it is shown as full.
-            steps.appendleft(_DueReading(now, spent))
         self._steps[index], self._packet_at[index] = steps, at
 
     def forget(self, index: int) -> None:

@@ -66,7 +66,8 @@ def test_restraints_and_what_was_learned_are_kept_even_if_the_store_has_lost_the
     assert interlock.held(now + 599, on=False).tolist() == [False, False, True]
     assert not interlock.held(now, on=True).any()
     assert interlock.rest_until[0] >= now + 39.9 and interlock.relays.duty.dwelling(now + 49).all()
-    assert interlock.bursts.next_period == old.core.interlock.bursts.next_period > 0
+    assert old.core.interlock.bursts.next_period > 0
+    assert interlock.bursts.next_period == (0 if moved else old.core.interlock.bursts.next_period)
     assert new.core.estimates.filled.tolist() == [not moved, True, False, False]
     assert np.any(new.components.planning.policy.learning.learner.memory.gain == 0.125)
 

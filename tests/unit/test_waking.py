@@ -26,6 +26,11 @@ def lab(wake="auto", model="learned", farads=0.05, **changes):
     return merged(data, changes)
 
 
+def hungry_lab(farads):
+    data = lab(farads=farads)
+    return data | {"sensors": [sensor | {"consumption_uw": 150} for sensor in data["sensors"]]}
+
+
 def simulation(data, world="powercast", **imperfections):
     testbed = from_data(data)
     settings = [f"{key}={json.dumps(value)}" for key, value in imperfections.items()]
@@ -181,6 +186,46 @@ def test_the_thermostat_keeps_the_lab_up_on_less_than_all_on():
     assert runs["thermostat"].radiated_j < 0.7 * runs["all-on"].radiated_j
 
 
+def test_emptying_a_measured_sensor_by_hand_invents_no_drain_on_the_learned_model():
+    sim = simulation(lab(), "free")
+    sim.lifetime(40)
+    sim.room.empty()
+    for _ in range(10):
+        sim.period()
+    assert sim.core.estimates.consumption.drain_w == pytest.approx(sim.room.drain_w, rel=0.3)
+
+
+def test_an_outage_is_not_taken_for_consumption_in_large_stores():
+    data = hungry_lab(farads=2)
+    sim = simulation(data, "free", outage={"period": 60, "periods": 200})
+    sim.lifetime(200)
+    assert sim.core.outage.declared_for
+    assert sim.core.estimates.consumption.drain_w == pytest.approx(sim.room.drain_w, rel=0.3)
+
+
+@pytest.mark.parametrize("others", [0, 2])
+def test_a_sensor_that_reports_seldom_and_never_gains_earns_no_blind_time(others):
+    data = lab()
+    controller = chargectl.Controller(from_data(data | {"sensors": data["sensors"][: 1 + others]}))
+    name = data["sensors"][0]["id"]
+    on = blind_periods(
+        controller, 500, lambda at_s: at_s % 180 or controller.hear(name, at_s=at_s, voltage_v=1.1)
+    )
+    assert on[250:].mean() <= 0.22
+
+
+def test_in_a_weak_room_where_powers_add_it_wakes_nearly_as_fast_as_all_on():
+    def periods(planner):
+        control = {"planner": planner, "wake_periods": "auto"}
+        harvester = {"threshold_uw": 5, "capacity_mj": 20}
+        data = placed([(0, 0), (6, 0)], [(2, 0), (3, 1), (4, 0)], control=control, harvester=harvester)
+        data["radio"] = {"model": "learned"}
+        sim = simulation(data, "free", brown_out=True, charger_gain_db=-8, start_empty=True)
+        return periods_until_all_wake(sim, 200)
+
+    assert periods("refined") <= 1.25 * periods("all-on") + 2 < 200
+
+
 @pytest.mark.parametrize("goal", ["fill", "sustain"])
 @pytest.mark.parametrize("consumption_uw", [0, 0.5])
 def test_emptying_the_sensors_by_hand_invents_no_drain(goal, consumption_uw):
@@ -197,7 +242,7 @@ def test_emptying_the_sensors_by_hand_invents_no_drain(goal, consumption_uw):
 
 
 def test_an_outage_shows_in_stores_that_are_past_full():
-    data = lab(farads=0.22, harvester={"consumption_uw": 100})
+    data = hungry_lab(farads=0.22)
     sim = simulation(data, "free", overshoot=1.0, outage={"period": 0, "periods": 60})
     sim.room.fill()
     sim.room.energy = 2 * sim.room.capacity
@@ -208,7 +253,7 @@ def test_an_outage_shows_in_stores_that_are_past_full():
 
 
 def test_a_harvester_that_needs_more_than_its_curve_is_not_taken_for_interference():
-    sim = simulation(lab(farads=0.22, harvester={"consumption_uw": 100}), "free", threshold_rise_db=[7, 7])
+    sim = simulation(hungry_lab(farads=0.22), "free", threshold_rise_db=[7, 7])
     sim.lifetime(120)
     room = describe_room(
         sim.core.testbed, sim.policy.learning.learner, sim.core.estimates.consumption.measured
