@@ -6,9 +6,9 @@ INSTALL = $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check 
 demo: $(VENV)/.run
 	$(VENV)/bin/ctl demo
 
-# Without cached bytecode, each of the four workers would compile pytest's plug-ins again.
+# Without cached bytecode, each of the five workers would compile pytest's plug-ins again.
 test: $(VENV)/.test
-	PYTHONDONTWRITEBYTECODE= $(VENV)/bin/python -m pytest -n 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(VENV)/bin/python -m pytest -n 5 --dist worksteal
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .

@@ -9,6 +9,7 @@ import signal
 import sys
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import groupby
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -40,6 +41,16 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         for folder in ("chargectl", "config", "controller", "drivers", "model", "sim"):
             compileall.compile_dir(ROOT / folder, quiet=2)
+
+
+def pytest_collection_modifyitems(items):
+    """System tests mostly wait and unit tests compute, so mixing their files keeps the cores busy."""
+    paths = sorted({item.path for item in items})
+    places = {}
+    for _, group in groupby(paths, key=lambda path: path.parent):
+        files = list(group)
+        places |= {path: number / len(files) for number, path in enumerate(files)}
+    items.sort(key=lambda item: places[item.path])
 
 
 @pytest.hookimpl(wrapper=True)

@@ -34,7 +34,7 @@ def simulation(data, *settings, world="exact"):
     """Its clock moves only when it is read, so the result does not depend on the machine."""
     testbed, ticks = from_data(data), itertools.count()
     world = make_world(testbed, world, 0, list(settings))
-    return Simulation(make_policy(testbed, 0), world, 0, lambda: next(ticks) * 1e-4)
+    return Simulation(make_policy(testbed, 0), world, 0, lambda: next(ticks) * 4e-4)
 
 
 def status(sim):
@@ -48,7 +48,7 @@ def down(sim, run):
 @pytest.mark.parametrize(("world", "load"), [("exact", 0.9), ("free", 0.5)])
 def test_nobody_goes_down_and_the_radiation_is_near_the_least(world, load):
     ticks = itertools.count()
-    result = run_trial(Trial(world, load, first=40, last=90), 0, lambda: next(ticks) * 1e-4)
+    result = run_trial(Trial(world, load, first=40, last=90), 0, lambda: next(ticks) * 4e-4)
     assert result.down == 0 and result.radiation < 1.1
 
 
