@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from chargectl.controller.experiments.results import Plan
     from chargectl.controller.experiments.run import Run
     from chargectl.controller.experiments.simulate import simulate
+    from chargectl.controller.experiments.sweep import layouts
     from chargectl.controller.library.controller import Controller, Period
     from chargectl.controller.library.load import load
     from chargectl.controller.planners.problem import Problem, Schedule
@@ -37,7 +38,7 @@ else:  # so that a type checker still catches a misspelt name
 
 __all__ = [
     "Comparison", "Controller", "InputError", "Period", "Plan", "PlannerError", "Problem", "Run", "Schedule",
-    "Testbed", "compare", "load", "plan", "simulate",
+    "Testbed", "compare", "layouts", "load", "plan", "simulate",
 ]  # fmt: skip
 
 _HOMES = {
@@ -52,6 +53,7 @@ _HOMES = {
     "Schedule": "controller.planners.problem",
     "Testbed": "config.schema",
     "compare": "controller.experiments.compare",
+    "layouts": "controller.experiments.sweep",
     "load": "controller.library.load",
     "plan": "controller.experiments.plan",
     "simulate": "controller.experiments.simulate",

@@ -49,6 +49,8 @@ def cautions(testbed: Testbed) -> Iterator[str]:
         yield "stale_after_s is shorter than a period, so sensors must report several times in each."
     if testbed.has_steps and testbed.radio.model in ("additive", "table"):
         yield f'the model "{testbed.radio.model}" knows no phases, so every phase step stays at 0.'
+    if testbed.radio.range_m and (testbed.radio.model == "table" or not testbed.placed):
+        yield "range_m has no effect on a table of sets, or on a charger or sensor with no position."
     yield from _missing_heights(testbed)
     if any(source.unit == "charge" for source in testbed.telemetry) and not testbed.control.wake_periods:
         yield telemetry.NEEDS_WAKING

@@ -95,6 +95,7 @@ class Radio(Section):
     frequency_mhz: Positive | None = None
     model: Annotated[ModelName, Lowercase] = "learned"
     table: str | None = None
+    range_m: Positive | None = None
 
     @property
     def wavelength(self) -> float:

@@ -51,6 +51,7 @@ def transmitters(testbed: Description) -> geometry.Transmitters:
         np.array([geometry.axis(np.radians(c.heading_deg or 0), np.radians(c.tilt_deg)) for c in chargers]),
         np.radians([c.beam_deg or np.inf for c in chargers]),
         testbed.radio.wavelength,
+        testbed.radio.range_m or np.inf,
     )
 
 

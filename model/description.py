@@ -60,6 +60,8 @@ class Limits(Protocol):
 
 
 class Radio(Protocol):
+    range_m: float | None
+
     @property
     def wavelength(self) -> float: ...
 

@@ -21,6 +21,7 @@ class Transmitters:
     axes: Floats  # N x 3 unit vectors
     beam_rad: Floats
     wavelength_m: float
+    range_m: float  # a longer link has no gain; exposure is worked out by `towards`, which ignores this
 
     def towards(self, points: Floats) -> tuple[Floats, Floats]:
         """The EIRP towards each point, and the distance to it, both N x points."""
@@ -48,7 +49,7 @@ class Transmitters:
         eirp, distance = self.towards(points)
         amplitude = np.sqrt(eirp * antenna_gain) * self.wavelength_m / (4 * np.pi * distance)
         phase = self.phase_rad[:, None] - 2 * np.pi * distance / self.wavelength_m
-        gains: Complexes = amplitude * np.exp(1j * phase)
+        gains: Complexes = amplitude * (distance <= self.range_m) * np.exp(1j * phase)
         return gains
 
     def bearings(self, points: Floats) -> Floats:

@@ -14,6 +14,7 @@ from chargectl.config.schema import Testbed
 from chargectl.config.section import Count, Id, NonNegative, Position, Positive, Section, Share, flaws_of
 from chargectl.config.tables.formats import parse_json
 from chargectl.config.text import read_text
+from chargectl.model import build
 from chargectl.model.arrays import Complexes
 from chargectl.sim.channels import ADDING_WORLDS, WORLDS, draw_gains
 
@@ -183,4 +184,4 @@ def _given_gains(name: str, gains: list[list[list[float]]], testbed: Testbed) ->
         raise InputError(
             f"{name}: gains should be {chargers} chargers x {sensors} sensors x [re, im], as the testbed is."
         )
-    return np.asarray(np.array(gains) @ [1, 1j])
+    return np.where(build.gains(testbed) == 0, 0, np.array(gains) @ [1, 1j])  # 0 is beyond range_m

@@ -1,6 +1,6 @@
 """Follows a docs page in the working folder as a reader would: `python walk_through.py PAGE`.
 
-A `python` block that begins with a comment naming a file is saved so, and each line of an `sh` block
+A block that begins with a comment naming a file is saved so, and each line of an `sh` block
 is run. This imports nothing of ours, so that .ci/wheel can use it on an installed wheel.
 """
 
@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-PAGES = ("experiments.md", "testing.md", "controller.md")
+PAGES = ("experiments.md", "testing.md", "controller.md", "paper.md")
 
 
 def follow(page):
@@ -20,8 +20,10 @@ def follow(page):
         )
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, block in re.findall(r"```(\w+)\n(.*?)```", Path(page).read_text(), re.DOTALL):
-        block = re.sub(r"(repeats.)8", r"\g<1>2", block)  # which is as good a test, and much quicker
-        if language == "python" and (named := re.match(r"# (\w+\.py)\n", block)):
+        block = re.sub(
+            r"(repeats.|count=)(8|20)", r"\g<1>2", block
+        )  # which is as good a test, and much quicker
+        if named := re.match(r"# (\w+\.\w+)\n", block):
             Path(named[1]).write_text(block)
         for line in block.splitlines() if language == "sh" else ():
             subprocess.run(line, shell=True, check=True, env=environment, stdin=subprocess.DEVNULL)

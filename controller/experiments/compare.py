@@ -1,18 +1,21 @@
-"""`chargectl.compare`: several planners simulated on the same seeds, and what can be said of them."""
+"""`chargectl.compare`: several planners tried on the same layouts and seeds, and what can be said of them."""
 
 import os
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Goal, ModelName, Testbed
+from chargectl.controller.experiments.fill_plan import FillPlan
 from chargectl.controller.experiments.intervals import Mean, mean_of
 from chargectl.controller.experiments.parallel import in_parallel
-from chargectl.controller.experiments.results import Result, Row
+from chargectl.controller.experiments.plan import plan
+from chargectl.controller.experiments.results import Result, Row, how_counted
+from chargectl.controller.experiments.run import Run
 from chargectl.controller.experiments.simulate import (
     MAX_ROUND_PERIODS,
     Imperfections,
@@ -44,13 +47,26 @@ class Comparison(Result):
     The others are counted apart, and are in no mean but that of `down_s`.
     """
 
-    name: str  # the testbed's name
-    goal: str
-    model: str
-    world: str
+    testbed: Testbed  # the first, if there are several layouts
+    layouts: int
+    world: str | None  # None where one plan is counted and nothing is simulated
+    is_ideal: bool  # the world is exactly as the testbed says
     duration_s: float | None  # None where each run goes from empty to full
     planners: list[str]  # the first is the baseline
-    runs: list[Row]  # one for each planner and repeat
+    runs: list[Row]  # one for each planner, layout and repeat
+
+    @property
+    def name(self) -> str:
+        return self.testbed.name
+
+    @property
+    def goal(self) -> str:
+        return self.testbed.control.goal
+
+    @property
+    def model(self) -> str:
+        name = self.testbed.radio.model
+        return "coherent" if name == "learned" and self.world is None else name
 
     @property
     def rows(self) -> list[Row]:
@@ -64,7 +80,7 @@ class Comparison(Result):
         return "periods", "radiated_j", "switchings"
 
     def array(self, measure: str) -> Floats:
-        """Planners x repeats, with NaN for a run that is left out."""
+        """Planners x runs, layout by layout, with NaN for a run that is left out."""
         values = [run[measure] if run["finished"] or measure == "down_s" else np.nan for run in self.runs]
         return np.array(values, float).reshape(len(self.planners), -1)
 
@@ -79,7 +95,7 @@ class Comparison(Result):
 
     @property
     def differences(self) -> list[Row]:
-        """Each later planner less the baseline, seed by seed, over the `pairs` in which both finished."""
+        """Each later planner less the baseline, run by run, over the `pairs` in which both finished."""
         finished, values = self._finished, {measure: self.array(measure) for measure in self._measures}
         return [
             {
@@ -93,6 +109,7 @@ class Comparison(Result):
 
     def to_dict(self) -> dict[str, Any]:
         setting = {"goal": self.goal, "model": self.model, "world": self.world, "duration_s": self.duration_s}
+        setting |= {"closed_loop": self.world is not None, "layouts": self.layouts}
         return setting | {"means": self.means, "differences": self.differences, "runs": self.runs}
 
     def lines(self) -> list[str]:
@@ -102,18 +119,33 @@ class Comparison(Result):
         else:
             task, counts = "from empty to full", ("Finished", "Unfinished")
             left_out = "Unfinished runs are left out"
-        repeats = counted(len(self.runs) // len(self.planners), "repeat")
+        repeats = len(self.runs) // len(self.planners) // self.layouts
+        what = self.name if self.layouts == 1 else f"{self.layouts} layouts"
+        where = f" in the world {self.world}," if self.world else ", planned"
         titles = [_TITLES[measure] for measure in self._measures]
         means = [(m["planner"], m["finished"], m["unfinished"], *self._cells(m)) for m in self.means]
         differences = [(d["planner"], d["pairs"], *self._cells(d)) for d in self.differences]
         return [
-            f"{self.name} in the world {self.world}, on the model {self.model}, {task}: {repeats}",
+            f"{what}{where} on the model {self.model}, {task}: {counted(repeats, 'repeat')}",
             "",
             *table(("Planner", *counts, *titles), means),
             *["", *table((f"Minus {self.planners[0]}", "Pairs", *titles), differences)] * bool(differences),
             "",
-            f"Means with 95% intervals. {left_out}.",
+            f"{self._on_intervals(repeats)} {left_out}.",
+            *[how_counted(self.testbed, closed_loop=self.world is not None)] * (not self.duration_s),
         ]
+
+    def _on_intervals(self, repeats: int) -> str:
+        if self.layouts == 1 and self.is_ideal:
+            return (
+                "Nothing is random in this world, so repeats differ only if a planner draws lots or works "
+                "against the clock, and only then is there a 95% interval. To vary the runs, use a world "
+                "such as survey, or several layouts."
+            )
+        over = "the repeats" if self.layouts == 1 else "the layouts"
+        if self.layouts * repeats == 1:
+            return "One run gives no interval."
+        return f"Means with 95% intervals over {over}. A figure that never varied has none."
 
     @property
     def _finished(self) -> Any:
@@ -122,8 +154,13 @@ class Comparison(Result):
     def _columns(self, values: dict[str, Floats]) -> Row:
         columns: Row = {}
         for measure, each in values.items():
-            columns[f"mean_{measure}"], columns[f"ci95_{measure}"] = mean_of(each[~np.isnan(each)].tolist())
+            columns[f"mean_{measure}"], columns[f"ci95_{measure}"] = mean_of(self._samples(each).tolist())
         return columns
+
+    def _samples(self, values: Floats) -> Floats:
+        """The independent figures among one planner's runs. A layout's repeats count as their mean."""
+        groups = values.reshape(self.layouts if self.layouts > 1 else len(values), -1)
+        return np.asarray(np.nanmean(groups[~np.isnan(groups).all(axis=1)], axis=1))
 
     def _cells(self, row: Row) -> list[Mean]:
         return [Mean(row[f"mean_{measure}"], row[f"ci95_{measure}"]) for measure in self._measures]
@@ -134,25 +171,28 @@ class Comparison(Result):
         first, other = self._measures[:2]
         if any(run["down_s"] for run in self.runs):
             other = "down_s"
-        return draw_comparison(self.planners, {first: self.array(first), other: self.array(other)})
+        return draw_comparison(
+            self.planners, {first: self.array(first), other: self.array(other)}, self._samples
+        )
 
 
 @dataclass(frozen=True)
 class _Trial:
     label: str
     setup: Setup
+    layout: int
     repeat: int
     seed: int
     options: dict[str, Any]  # for `simulate`
 
 
 def compare(
-    testbed: Testbed,
+    testbed: Testbed | Iterable[Testbed],
     planners: Iterable[PlannerChoice] | Mapping[str, PlannerChoice] = ("wgp", "refined"),
     *,
-    world: str | os.PathLike[str] = "exact",
+    world: str | os.PathLike[str] | None = "exact",
     imperfections: Imperfections = (),
-    repeats: int = 10,
+    repeats: int | None = None,
     seed: int = 0,
     model: ModelName | None = None,
     goal: Goal | None = None,
@@ -163,21 +203,39 @@ def compare(
     jobs: int | None = None,
     on_progress: OnProgress | None = None,
 ) -> Comparison:
-    """Simulate each planner `repeats` times, as `ctl sim compare` does. The first is the baseline.
+    """Simulate each planner on a testbed or on a list of them, as `ctl sim compare` does.
 
-    Repeat k has the seed `seed + k` for every planner, and so the same room. A dictionary of planners gives
+    The first planner is the baseline. `repeats` is by default 10 for one testbed, and 1 for each of a list.
+    A planner's run k has the seed `seed + k`, so all planners meet the same rooms. With `world=None` nothing
+    is simulated, and each run is one `plan`, which is how the paper counts. A dictionary of planners gives
     them names. `jobs` is the number of processes, by default one for each core. The rest is as in `simulate`.
     """
-    goal = goal_for(goal, rounds, duration_s)
+    is_list = isinstance(testbed, Iterable) and not isinstance(testbed, Testbed | str)
+    testbeds: list[Any] = list(testbed) if is_list else [testbed]
+    if not testbeds:
+        raise InputError("The list of testbeds is empty. Give at least one.")
+    goal, settings = goal_for(goal, rounds, duration_s), settings_of(imperfections)
+    if world is None and (settings or rounds or duration_s or goal == "sustain"):
+        raise InputError("Imperfections, rounds, a duration and sustain need a world, such as exact.")
+    world, goal = (None, "fill") if world is None else (os.fspath(world), goal)
     seed = whole_number(seed, "seed", 0)
-    repeats = whole_number(repeats, "repeats", 1)
-    setups = {
-        label: set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
-        for label, planner in _labelled(planners).items()
-    }
-    testbed, settings = next(iter(setups.values())).testbed, settings_of(imperfections)
-    periods = length_of(testbed, duration_s)
-    make_world(testbed, os.fspath(world), seed, settings)  # so that a wrong one is refused at once
+    repeats = whole_number((1 if is_list else 10) if repeats is None else repeats, "repeats", 1)
+    labelled = _labelled(planners)
+    setups = [
+        {
+            label: set_up(each, planner, model=model, goal=goal, budget_s=budget_s)
+            for label, planner in labelled.items()
+        }
+        for each in testbeds
+    ]
+    first, *others = (next(iter(each.values())).testbed for each in setups)
+    if any(
+        (each.control.goal, each.radio.model) != (first.control.goal, first.radio.model) for each in others
+    ):
+        raise InputError("The testbeds differ in their goal or their model. Give goal= and model= for all.")
+    periods = length_of(first, duration_s)
+    if world:
+        make_world(first, world, seed, settings)  # so that a wrong one is refused at once
     options = {
         "world": world,
         "imperfections": settings,
@@ -187,9 +245,10 @@ def compare(
     }
     # Repeat by repeat, so that a planner that fails does so early, and all meet the same load on the machine.
     trials = [
-        _Trial(label, setup, repeat, seed + repeat, options)
+        _Trial(label, setup, layout, repeat, seed + layout * repeats + repeat, options)
+        for layout, each in enumerate(setups)
         for repeat in range(repeats)
-        for label, setup in setups.items()
+        for label, setup in each.items()
     ]
     runs: list[Row] = []
     for run in in_parallel(_run, trials, None if jobs is None else whole_number(jobs, "jobs", 1)):
@@ -197,13 +256,13 @@ def compare(
         if on_progress:
             on_progress(len(runs) / len(trials), f"{len(runs)} of {len(trials)} runs")
     return Comparison(
-        name=testbed.name,
-        goal=testbed.control.goal,
-        model=testbed.radio.model,
-        world=os.fspath(world),
-        duration_s=periods and periods * testbed.control.period_s,
-        planners=list(setups),
-        runs=[run for label in setups for run in runs if run["planner"] == label],
+        testbed=first,
+        layouts=len(testbeds),
+        world=world,
+        is_ideal=world in (None, "exact") and not settings,
+        duration_s=periods and periods * first.control.period_s,
+        planners=list(labelled),
+        runs=[run for label in labelled for run in runs if run["planner"] == label],
     )
 
 
@@ -225,9 +284,17 @@ def _labelled(planners: Iterable[PlannerChoice] | Mapping[str, PlannerChoice]) -
 
 
 def _run(trial: _Trial) -> Row:
-    started = time.perf_counter()
-    run = simulate(trial.setup.testbed, trial.setup.planner, seed=trial.seed, **trial.options)
-    down_s = run.down_s
+    started, testbed, planner = time.perf_counter(), trial.setup.testbed, trial.setup.planner
+    run: Run | FillPlan
+    if trial.options["world"] is None:
+        run = cast(
+            FillPlan, plan(testbed, planner, seed=trial.seed, max_periods=trial.options["max_periods"])
+        )
+        switchings = np.diff(run.sets, axis=0, prepend=False, append=False).sum()
+        lowest, down_s = run.levels.max(axis=0).min(), None
+    else:
+        run = simulate(testbed, planner, seed=trial.seed, **trial.options)
+        switchings, lowest, down_s = run.switchings, run.judged_levels.min(), run.down_s
     return {
         "planner": trial.label,
         "repeat": trial.repeat,
@@ -235,9 +302,10 @@ def _run(trial: _Trial) -> Row:
         "finished": run.complete,
         "periods": len(run.periods),
         "radiated_j": run.radiated_j,
-        "switchings": run.switchings,
-        "lowest_level": round(float(run.judged_levels.min()), 4),
+        "switchings": int(switchings),
+        "lowest_level": round(float(lowest), 4),
         "sensors_down": None if down_s is None else int((down_s > 0).sum()),
         "down_s": None if down_s is None else float(down_s.sum()),
         "computing_s": round(time.perf_counter() - started, 3),
+        "layout": trial.layout,
     }

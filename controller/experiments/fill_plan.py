@@ -10,7 +10,7 @@ import numpy as np
 from chargectl.config.plugins import short_name
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
-from chargectl.controller.experiments.results import Plan, Row, period_rows
+from chargectl.controller.experiments.results import Plan, Row, how_counted, period_rows
 from chargectl.controller.planners.draining import EnergyTrajectory, plan_draining
 from chargectl.controller.planners.phase_steps import StepChoices, alternatives_of, duty_of, narrowed_schedule
 from chargectl.controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule, abilities_of, pose
@@ -175,6 +175,7 @@ def plan_document(plan: FillPlan) -> dict[str, Any]:
         "planner": testbed.control.planner,
         "model": model.name,
         "periods": [each for run, each in runs for _ in range(run.periods)],
+        "closed_loop": False,
         "complete": not plan.unfilled,
         "unreachable": [sensors[sensor] for sensor in plan.unfilled],
         "reasons": {sensors[sensor]: reason for sensor, reason in plan.unfilled.items()},
@@ -208,6 +209,7 @@ def _plan_lines(plan: FillPlan) -> Iterator[str]:
     yield from left_to_json(len(schedule.runs), _MOST_ROWS, "rows")
     yield ""
     yield _headline(plan)
+    yield how_counted(testbed, closed_loop=False)
     yield from schedule.notes
     if any(sensor.consumption_uw for sensor in testbed.sensors):
         yield "This allows for consumption, and fills each sensor once. --goal sustain keeps them alive."

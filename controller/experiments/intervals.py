@@ -11,7 +11,7 @@ _T95 = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262)  # t for
 
 class Mean(NamedTuple):
     value: float | None  # None for no values
-    ci95: float | None  # half the interval's width; None for fewer than two
+    ci95: float | None  # half the interval's width; None unless the values vary
 
     def __str__(self) -> str:
         if self.value is None:
@@ -22,7 +22,7 @@ class Mean(NamedTuple):
 
 
 def mean_of(values: Sequence[float]) -> Mean:
-    if (freedom := len(values) - 1) < 1:
+    if (freedom := len(values) - 1) < 1 or np.allclose(values, values[0], rtol=1e-9, atol=0):
         return Mean(float(values[0]) if values else None, None)
     # Beyond the table, a series in 1 / freedom that is within 0.002 of it.
     t = _T95[freedom - 1] if freedom <= len(_T95) else 1.96 + 2.37 / freedom + 3.1 / freedom**2

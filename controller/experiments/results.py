@@ -141,6 +141,17 @@ class Plan(Result):
         raise AttributeError("Under sustain a plan has sets and shares. For levels, use chargectl.simulate.")
 
 
+def how_counted(testbed: Testbed, *, closed_loop: bool) -> str:
+    """A plan and a simulated run of one planner can differ by a period or two, so each says which it is."""
+    if not closed_loop:
+        return "Periods are counted as in the paper: those of one plan, until each store is 100% full."
+    learning = ", while the model learns" * (testbed.radio.model == "learned")
+    return (
+        f"Periods are counted in the closed loop{learning}, until each sensor has reported "
+        f"{100 - 100 * testbed.control.full_margin:g}% of its capacity. For the paper's count, use ctl plan."
+    )
+
+
 def period_rows(testbed: Testbed, periods: Bools, steps: Ints) -> list[Row]:
     names, control = SetNames(testbed), testbed.control
     radiated_j = build.radiated_j(testbed, periods)

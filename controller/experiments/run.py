@@ -8,7 +8,7 @@ import numpy as np
 
 from chargectl.config.plugins import short_name
 from chargectl.config.schema import Testbed
-from chargectl.controller.experiments.results import Result, Row, period_rows
+from chargectl.controller.experiments.results import Result, Row, how_counted, period_rows
 from chargectl.controller.report.set_names import SetNames
 from chargectl.controller.report.words import counted, duration, energy, left_to_json, power, some, table
 from chargectl.model.arrays import Bools, Floats, Ints
@@ -70,7 +70,7 @@ class Run(Result):
     def to_dict(self) -> dict[str, Any]:
         control = self.testbed.control
         setting = {"goal": control.goal, "planner": control.planner, "model": self.testbed.radio.model}
-        document = setting | {"world": self.world, "seed": self.seed}
+        document = setting | {"world": self.world, "seed": self.seed, "closed_loop": True}
         if self.down_s is not None:
             return document | _lifetime_document(self, self.down_s)
         return document | {"rounds": list(map(round_document, [*self.earlier_rounds, self]))}
@@ -118,6 +118,7 @@ def _round_lines(rounds: Sequence[Run]) -> Iterator[str]:
         verdict = "all full" if result["complete"] else f"UNFINISHED: {short}"
         rows.append((number, periods, *costs, f"{result['lowest_level']:.1%}", verdict))
     yield from ["", *table(("Round", "Periods", "Time", "Radiated", "Emptiest", "Result"), rows)]
+    yield from ["", how_counted(testbed, closed_loop=True)]
     for key, label in (("dead", "charger {}"), ("reasons", "sensor {} is unreachable")):
         found = {name: evidence for result in reversed(results) for name, evidence in result[key].items()}
         yield from (f"{label.format(name)}: {evidence}" for name, evidence in found.items())

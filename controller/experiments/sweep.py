@@ -1,94 +1,141 @@
-"""Planners against each other over seeded layouts."""
+"""`chargectl.layouts`, and sweeps: comparisons over such layouts while one of their sizes varies."""
 
-from collections import Counter
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
-from typing import Any, Literal, cast
+from numbers import Real
+from typing import Any, Literal
 
 from chargectl.config.errors import InputError
-from chargectl.controller.experiments.fill_plan import FillPlan
-from chargectl.controller.experiments.intervals import mean_of
-from chargectl.controller.experiments.plan import plan
-from chargectl.controller.experiments.simulate import simulate
+from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS, Testbed
+from chargectl.controller.experiments.compare import compare
+from chargectl.controller.experiments.results import Row
+from chargectl.controller.library.arguments import whole_number
 from chargectl.controller.planners.registry import planner_class
 from chargectl.model import build
 from chargectl.sim.layouts import random_testbed
 
 Axis = Literal["chargers", "sensors", "capacity"]
 
+PAPERS_RANGE_M = 6.78
 # The paper prints no axis ranges in its text, so these are ours, around its default setting.
-FIGURE_5: dict[Axis, Sequence[float]] = {
+AXES: dict[Axis, Sequence[float]] = {
     "chargers": (6, 8, 10, 12, 14),
     "sensors": (30, 40, 50, 60, 70),
     "capacity": (2, 3, 4, 5, 6),
 }
 
 
-@dataclass(frozen=True)
-class SweepTrial:
-    vary: Axis
-    value: float
-    planner: str
-    seed: int
-    budget_s: float
-    max_periods: int
-    model: str = "learned"
-    world: str | None = None  # with none, the plan on the model is counted and nothing is simulated
-    imperfections: tuple[str, ...] = ()
+def layouts(
+    chargers: int = 12,
+    sensors: int = 50,
+    count: int = 20,
+    seed: int = 0,
+    side_m: float = 50.0,
+    range_m: float | None = None,
+    *,
+    capacity_mj: float = 4.0,
+    first_chargers: int | None = None,
+) -> list[Testbed]:
+    """Random testbeds in the paper's setting, for `compare`. Layout k has the seed `seed + k`.
 
-
-@dataclass(frozen=True)
-class TrialOutcome:
-    trial: SweepTrial
-    result: Literal["finished", "unfinished", "refused"]
-    periods: int | None = None
-    radiated_j: float | None = None
-    planning_s: float | None = None
+    The chargers stand anywhere on a square floor, and each sensor is 0.5 m to 6 m from the nearest.
+    `range_m` is the testbed's key of that name. With `first_chargers`, the sensors are placed round only so
+    many, and the other chargers are added among them, so that the sensors stay as `chargers` grows.
+    """
+    for name, size in {"side_m": side_m, "capacity_mj": capacity_mj, "range_m": range_m}.items():
+        if not (size is None and name == "range_m") and not (isinstance(size, Real) and 0 < size < math.inf):
+            raise InputError(f"{name} should be a positive number, not {size!r}.")
+    first = whole_number(seed, "seed", 0)
+    sizes: dict[str, Any] = {
+        "chargers": whole_number(chargers, "chargers", 1, MAX_CHARGERS),
+        "sensors": whole_number(sensors, "sensors", 1, MAX_SENSORS),
+        "first_chargers": None
+        if first_chargers is None
+        else whole_number(first_chargers, "first_chargers", 1),
+        "capacity_mj": float(capacity_mj),
+        "side_m": float(side_m),
+        "range_m": range_m and float(range_m),
+    }
+    return [random_testbed(first + number, **sizes) for number in range(whole_number(count, "count", 1))]
 
 
 @dataclass(frozen=True)
 class SweepPoint:
-    """One planner's results at one value of what is varied. The mean is over the finished runs alone."""
+    """One planner's results at one value of what is varied. The means are over the finished runs alone."""
 
     vary: Axis
     value: float
     planner: str
-    finished: int
-    unfinished: int
-    refused: int
-    mean_periods: float | None
-    ci95: float | None
+    finished: int = 0
+    unfinished: int = 0
+    refused: int = 0
+    mean_periods: float | None = None
+    ci95: float | None = None
+    range_m: float | None = None
+    baseline: str | None = None  # the difference is this planner's periods less the baseline's, by layout
+    pairs: int | None = None
+    mean_difference: float | None = None
+    ci95_difference: float | None = None
 
 
-def run_trial(trial: SweepTrial) -> TrialOutcome:
-    sizes = {"chargers": 12, "sensors": 50, "capacity": 4.0, trial.vary: trial.value}
-    testbed = random_testbed(trial.seed, int(sizes["chargers"]), int(sizes["sensors"]), sizes["capacity"])
-    try:  # this also imports the planner, which is no part of its budget
-        planner_class(trial.planner, build.fixed_model(testbed, "additive"))
+def sweep_at(
+    vary: Axis, value: float, planners: Sequence[str], setting: Mapping[str, Any], options: Mapping[str, Any]
+) -> tuple[list[SweepPoint], list[Row]]:
+    """A point for each planner, and every run. `setting` is for `layouts`, and `options` for `compare`."""
+    varied: dict[str, Any] = {"capacity_mj": value} if vary == "capacity" else {vary: int(value)}
+    testbeds, seed = layouts(**setting, **varied), setting["seed"]
+    able = {name: name for name in planners if _accepts(name, testbeds[0])}
+    table = compare(testbeds, able, seed=seed, **options) if able else None
+    means = {row["planner"]: row for row in table.means} if table else {}
+    differences = {row["planner"]: row for row in table.differences} if table else {}
+    points, runs = [], []
+    for name in planners:
+        mean, difference = means.get(name, {}), differences.get(name, {})
+        points.append(
+            SweepPoint(
+                vary,
+                value,
+                name,
+                finished=mean.get("finished", 0),
+                unfinished=mean.get("unfinished", 0),
+                refused=0 if mean else len(testbeds),
+                mean_periods=mean.get("mean_periods"),
+                ci95=mean.get("ci95_periods"),
+                range_m=setting["range_m"],
+                baseline=difference.get("baseline"),
+                pairs=difference.get("pairs"),
+                mean_difference=difference.get("mean_periods"),
+                ci95_difference=difference.get("ci95_periods"),
+            )
+        )
+        own = [run for run in table or () if run["planner"] == name]
+        for number, run in enumerate(own or [{}] * len(testbeds)):
+            finished = run if run.get("finished") else {}
+            runs.append(
+                {
+                    "vary": vary,
+                    "value": value,
+                    "planner": name,
+                    "seed": seed + number,
+                    "result": "finished" if finished else "unfinished" if run else "refused",
+                    "periods": finished.get("periods"),
+                    "radiated_j": finished.get("radiated_j"),
+                    "planning_s": None if options["world"] else run.get("computing_s"),
+                    "range_m": setting["range_m"],
+                }
+            )
+    return points, runs
+
+
+def range_in_words(range_m: float | None) -> str:
+    return f"A charger beyond {range_m:g} m adds nothing" if range_m else "Every charger's field counts"
+
+
+def _accepts(planner: str, testbed: Testbed) -> bool:
+    """The planners that list every set refuse a large testbed."""
+    try:
+        planner_class(planner, build.fixed_model(testbed, "additive"))
     except InputError:
-        return TrialOutcome(trial, "refused")
-    options: dict[str, Any] = {
-        key: getattr(trial, key) for key in ("model", "budget_s", "max_periods", "seed")
-    }
-    if trial.world:
-        options |= {"world": trial.world, "imperfections": trial.imperfections}
-        run = simulate(testbed, trial.planner, **options)
-        if not run.complete:
-            return TrialOutcome(trial, "unfinished")
-        return TrialOutcome(trial, "finished", len(run.periods), run.radiated_j)
-    made = cast(FillPlan, plan(testbed, trial.planner, **options))
-    if not made.complete:
-        return TrialOutcome(trial, "unfinished", planning_s=made.planning_s)
-    return TrialOutcome(trial, "finished", len(made.schedule), made.radiated_j, made.planning_s)
-
-
-def summarise(outcomes: Sequence[TrialOutcome]) -> list[SweepPoint]:
-    points = []
-    for key, group in groupby(outcomes, lambda o: (o.trial.vary, o.trial.value, o.trial.planner)):
-        runs = list(group)
-        periods = [run.periods for run in runs if run.periods is not None]
-        counts = Counter(run.result for run in runs)
-        tally = counts["finished"], counts["unfinished"], counts["refused"]
-        points.append(SweepPoint(*key, *tally, *mean_of(periods)))
-    return points
+        return False
+    return True

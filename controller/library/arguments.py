@@ -77,10 +77,11 @@ def label_of(planner: PlannerChoice) -> str:
     return repr(planner).rpartition("<locals>.")[2] if is_dataclass(planner) else type(planner).__name__
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: Any, name: str, least: int, most: int | None = None) -> int:
     """Check an integer argument, which may be one of numpy's."""
-    if not hasattr(value, "__index__") or value < least:
-        raise InputError(f"{name} should be a whole number from {least}, not {value!r}.")
+    if not hasattr(value, "__index__") or not least <= value <= (most or value):
+        limit = f" to {most}" if most else ""
+        raise InputError(f"{name} should be a whole number from {least}{limit}, not {value!r}.")
     return int(value)
 
 

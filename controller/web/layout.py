@@ -19,6 +19,7 @@ def layout(testbed: Testbed) -> dict[str, Any]:
     typical = typical_receiver(testbed)
     return {
         "wavelength_m": testbed.radio.wavelength,
+        "range_m": testbed.radio.range_m,
         "threshold_w": typical.threshold_w,
         "receiver": typical._asdict(),
         "least_threshold_w": _LEAST_THRESHOLD_W,

@@ -98,7 +98,10 @@ def test_every_command_in_the_docs_and_the_help_has_only_real_options():
             assert set(re.findall(r"--[a-z-]+", rest.partition(" -- ")[0])) <= known, shlex.join([name, rest])
 
 
-@pytest.mark.parametrize("block", blocks(EVERYTHING, "toml"), ids=lambda block: block.split()[0])
+EXCERPTS = [block for block in blocks(EVERYTHING, "toml") if not block.startswith("# ")]  # not whole files
+
+
+@pytest.mark.parametrize("block", EXCERPTS, ids=lambda block: block.split()[0])
 def test_toml_examples_are_valid(run, tmp_path, block):
     (tmp_path / "motes.csv").write_text("mac,x,y\n00-01,1,1\n")
     write(tmp_path / "testbed.toml", merged(small(), tomllib.loads(block)))

@@ -37,7 +37,7 @@ def command(
     """Compare planners on your own testbed, with the same seeds for each.
 
     It gives means and paired differences from the first planner, with 95% intervals. Unfinished runs
-    are counted apart.
+    are counted apart. With --world none nothing is simulated, and each run is one plan, as in the paper.
 
     \b
     Examples:
@@ -51,7 +51,7 @@ def command(
         comparison = compare(
             testbed,
             options.planner_names(planners),
-            world=world,
+            world=None if world == "none" else world,
             imperfections=imperfections or [],
             repeats=repeats,
             seed=seed,

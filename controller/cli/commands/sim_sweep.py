@@ -1,37 +1,51 @@
+from collections.abc import Iterator
 from dataclasses import asdict, fields
+from itertools import groupby
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from chargectl.config.choices import ModelWithoutFile
 from chargectl.config.errors import InputError
-from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS
+from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS, Radio, Testbed
 from chargectl.controller.cli import options
 from chargectl.controller.cli.output import check_plot, check_target, progress, report, table, writing
-from chargectl.controller.experiments.parallel import in_parallel
+from chargectl.controller.experiments.intervals import Mean
 from chargectl.controller.experiments.plots.saving import save
+from chargectl.controller.experiments.results import how_counted
 from chargectl.controller.experiments.sweep import (
-    FIGURE_5,
+    AXES,
+    PAPERS_RANGE_M,
     Axis,
     SweepPoint,
-    SweepTrial,
-    run_trial,
-    summarise,
+    range_in_words,
+    sweep_at,
 )
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.controller.record.export import write_csv
 from chargectl.sim.world import WORLD_NAMES
 
+_PLANNERS, _PAPERS_PLANNERS = "refined,wgp,genetic,greedy,random", "wgp,genetic,random,refined"
+_PAPERS_AXES = AXES | {"chargers": (4, *AXES["chargers"])}
 _MOST = {"chargers": MAX_CHARGERS, "sensors": MAX_SENSORS, "capacity": 1e9}
 
 
 def command(
-    vary: Annotated[Axis | None, typer.Option(help="[default: all three, as in the paper's Fig. 5]")] = None,
+    vary: Annotated[Axis | None, typer.Option(help="[default: all three]")] = None,
     values: Annotated[
         str | None, typer.Option(metavar="A,B,...", help="Of what is varied; capacity is in mJ.")
     ] = None,
-    planners: options.Planners = "refined,wgp,genetic,greedy,random",
+    paper: Annotated[
+        bool, typer.Option("--paper", help="Redraw the paper's Fig. 5, with and without its range of 6.78 m.")
+    ] = False,
+    planners: Annotated[
+        str | None, typer.Option(metavar="A,B,...", help=f"The first is the baseline. [default: {_PLANNERS}]")
+    ] = None,
+    range_m: Annotated[
+        float | None,
+        typer.Option(metavar="METRES", help="A charger further from a sensor adds nothing there."),
+    ] = None,
     world: Annotated[
         str | None, typer.Option(metavar="NAME", help=f"Run the closed loop in it: {', '.join(WORLD_NAMES)}.")
     ] = None,
@@ -51,54 +65,83 @@ def command(
 ) -> None:
     """Compare planners over seeded layouts in the paper's setting.
 
-    With no --vary it redraws the paper's Fig. 5 (a), (b) and (c). No testbed file is read.
+    It gives each planner's mean periods, and its difference from the first, paired by layout. No
+    testbed file is read. Under --paper the sensors stay where they are while chargers are added.
 
     \b
     Examples:
-      ctl sim sweep --plot fig5.png --csv fig5.csv
+      ctl sim sweep --paper --plot fig5.png --csv fig5.csv
       ctl sim sweep --vary chargers --values 8,12 --planners wgp,refined --layouts 5
       ctl sim sweep --vary sensors --values 20,40 --world room --with noise_mj=0.015
     """
     check_plot(plot)
-    names = options.planner_names(planners)
+    names = options.planner_names(planners or (_PAPERS_PLANNERS if paper else _PLANNERS))
     check_target(csv, runs)
     for name in names:
         PLANNERS.load(name)
     if values and not vary:
         raise InputError("--values needs --vary, to say what they are values of.")
-    axes = {vary: _values(vary, values) if values else FIGURE_5[vary]} if vary else FIGURE_5
-    budget_s, settings = options.positive(budget, "--budget"), tuple(imperfections or ())
-    if settings and not world:
+    if imperfections and not world:
         raise InputError("--with needs a --world to be imperfect, such as: --world exact")
-    trials = [
-        SweepTrial(axis, value, name, seed + layout, budget_s, max_periods, model, world, settings)
-        for axis in axes for value in axes[axis] for name in names for layout in range(layouts)
-    ]  # fmt: skip
-    outcomes = []
-    with progress("Sweeping", len(trials)) as show:
-        for outcome in in_parallel(run_trial, trials, jobs):
-            outcomes.append(outcome)
-            show(len(outcomes), f"{outcome.trial.vary} = {outcome.trial.value:g}")
-    points = summarise(outcomes)
+    axes = _PAPERS_AXES if paper else AXES
+    axes = {vary: _values(vary, values) if values else axes[vary]} if vary else axes
+    range_m = None if range_m is None else options.positive(range_m, "--range-m")
+    ranges = [range_m or PAPERS_RANGE_M, None] if paper else [range_m]
+    places = [(cut, axis, value) for cut in ranges for axis in axes for value in axes[axis]]
+    comparing: dict[str, Any] = {
+        "world": world,
+        "imperfections": imperfections or (),
+        "model": model,
+        "budget_s": options.positive(budget, "--budget"),
+        "max_periods": max_periods,
+        "jobs": jobs,
+    }
+    points, every_run = [], []
+    with progress("Sweeping", len(places), logged=paper) as show:
+        for done, (cut, axis, value) in enumerate(places):
+            note = f"point {done + 1} of {len(places)}, {axis} = {value:g}"
+            comparing["on_progress"] = lambda share, _, done=done, note=note: show(done + share, note)
+            first_chargers = int(axes[axis][0]) if paper and axis == "chargers" else None
+            setting = {"count": layouts, "seed": seed, "range_m": cut, "first_chargers": first_chargers}
+            more_points, more_runs = sweep_at(axis, value, names, setting, comparing)
+            points += more_points
+            every_run += more_runs
     if csv:
         with writing(csv) as file:
             write_csv(file, [field.name for field in fields(SweepPoint)], map(asdict, points))
     if runs:
         with writing(runs) as file:
-            columns = ("vary", "value", "planner", "seed", "result", "periods", "radiated_j", "planning_s")
-            write_csv(file, columns, (vars(outcome.trial) | vars(outcome) for outcome in outcomes))
+            write_csv(file, list(every_run[0]), every_run)
     if plot:
         from chargectl.controller.experiments.plots.sweep import draw_sweep
 
         save(draw_sweep(points), plot)
-    rows = [
-        (p.vary, f"{p.value:g}", p.planner, _mean(p), p.finished, p.unfinished, p.refused) for p in points
-    ]
-    report(
-        as_json,
-        {"world": world, "points": list(map(asdict, points))},
-        table(("Vary", "Value", "Planner", "Periods (95%)", "Finished", "Unfinished", "Refused"), rows),
+    document = {"world": world, "closed_loop": bool(world), "points": list(map(asdict, points))}
+    counted = how_counted(Testbed(radio=Radio(model=model)), closed_loop=bool(world))
+    report(as_json, document, [*_tables(points), counted])
+
+
+def _tables(points: list[SweepPoint]) -> Iterator[str]:
+    titles = (
+        "Vary",
+        "Value",
+        "Planner",
+        "Periods (95%)",
+        "Finished",
+        "Unfinished",
+        "Refused",
+        "Paired difference",
     )
+    for range_m, group in groupby(points, lambda point: point.range_m):
+        rows = [
+            (
+                *(p.vary, f"{p.value:g}", p.planner, Mean(p.mean_periods, p.ci95)),
+                *(p.finished, p.unfinished, p.refused),
+                f"{Mean(p.mean_difference, p.ci95_difference)} from {p.baseline}" if p.pairs else None,
+            )
+            for p in group
+        ]
+        yield from [f"{range_in_words(range_m)}:", *table(titles, rows), ""]
 
 
 def _values(axis: Axis, text: str) -> list[float]:
@@ -112,9 +155,3 @@ def _values(axis: Axis, text: str) -> list[float]:
             "whole for a count, such as 8,10,12."
         )
     return values
-
-
-def _mean(point: SweepPoint) -> str | None:
-    if point.mean_periods is None:
-        return None
-    return f"{point.mean_periods:.1f}" + ("" if point.ci95 is None else f" +- {point.ci95:.1f}")

@@ -1,6 +1,6 @@
 """Planners side by side, in a figure as wide as a paper's two columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,13 @@ _LARGER_UNITS = {"J": (("MJ", 1e6), ("kJ", 1e3)), "s": (("h", 3600), ("min", 60)
 
 
 @styled(font_size=_FONT_POINTS, dpi=300)
-def draw_comparison(planners: Sequence[str], values: Mapping[str, Floats]) -> Picture:
-    """Two measures, each planners x repeats with NaN for a run that is left out. The first is also paired."""
+def draw_comparison(
+    planners: Sequence[str], values: Mapping[str, Floats], samples: Callable[[Floats], Floats]
+) -> Picture:
+    """Two measures, each planners x runs with NaN for a run that is left out. The first is also paired.
+
+    `samples` gives the independent figures among one planner's runs.
+    """
     (first, main), (second, other) = values.items()
     figure = Picture(figsize=(_WIDTH_IN, _MARGINS_IN + _ROW_IN * len(planners)), layout="constrained")
     panels = [(_MEASURES[first], main), (_MEASURES[second], other)]
@@ -34,7 +39,7 @@ def draw_comparison(planners: Sequence[str], values: Mapping[str, Floats]) -> Pi
         panels.insert(1, (("Paired difference", _MEASURES[first][1]), paired))
     every_axes = figure.subplots(1, len(panels), sharey=True)
     for letter, axes, ((title, unit), numbers) in zip("abc", every_axes, panels, strict=False):
-        _panel(axes, numbers, unit, is_difference=numbers is not main and numbers is not other)
+        _panel(axes, numbers, samples, unit, is_difference=numbers is not main and numbers is not other)
         axes.set_title(f"({letter}) {title}", fontsize=_FONT_POINTS, loc="left")
     outcome = "finished" if first == "periods" else "none down"
     labels = [
@@ -49,12 +54,14 @@ def draw_comparison(planners: Sequence[str], values: Mapping[str, Floats]) -> Pi
     return figure
 
 
-def _panel(axes: Any, values: Floats, unit: str, *, is_difference: bool) -> None:
+def _panel(
+    axes: Any, values: Floats, samples: Callable[[Floats], Floats], unit: str, *, is_difference: bool
+) -> None:
     largest = np.abs(np.nan_to_num(values)).max()
     unit, size = next((pair for pair in _LARGER_UNITS.get(unit, ()) if largest >= 3 * pair[1]), (unit, 1))
     for number, row in enumerate(values / size):
         kept, colour = row[np.isfinite(row)], COLOURS[number % len(COLOURS)]
-        mean = mean_of(kept.tolist())
+        mean = mean_of(samples(row).tolist())
         if mean.value is None:
             text = "baseline" if is_difference and not number else "no pairs" if is_difference else "no runs"
             where = axes.get_yaxis_transform()

@@ -1,15 +1,17 @@
 """A picture of a sweep, as the paper's Fig. 5."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from chargectl.controller.experiments.plots.style import COLOURS, Picture, styled
-from chargectl.controller.experiments.sweep import SweepPoint
+from chargectl.controller.experiments.sweep import SweepPoint, range_in_words
 
 _MARKERS = "osD^v<>P"
 _AXES = {"chargers": "Chargers", "sensors": "Sensors", "capacity": "Capacity (mJ)"}
+_LABELS = {"genetic": "genetic (the paper's OPT)", "random": "random (the paper's RA)"}
 _NOTE = (
     "Means of the finished runs, with 95% confidence intervals. (n) counts the unfinished runs, "
     "which are left out."
@@ -18,15 +20,19 @@ _NOTE = (
 
 @styled()
 def draw_sweep(points: Sequence[SweepPoint]) -> Picture:
-    panels, planners = (list(dict.fromkeys(getattr(p, key) for p in points)) for key in ("vary", "planner"))
-    figure = Picture(figsize=(max(5 * len(panels), 8), 5.2), layout="constrained")
-    every_axes = figure.subplots(1, len(panels), squeeze=False)[0]
-    for letter, vary, axes in zip("abc", panels, every_axes, strict=False):
-        panel = [point for point in points if point.vary == vary]
+    ranges, panels, planners = (
+        list(dict.fromkeys(getattr(p, key) for p in points)) for key in ("range_m", "vary", "planner")
+    )
+    figure = Picture(figsize=(max(4.6 * len(panels), 8), 1 + 4 * len(ranges)), layout="constrained")
+    every_axes = figure.subplots(len(ranges), len(panels), squeeze=False)
+    for letter, (range_m, vary), axes in zip(
+        "abcdef", product(ranges, panels), every_axes.flat, strict=False
+    ):
+        panel = [point for point in points if (point.range_m, point.vary) == (range_m, vary)]
         for number, planner in enumerate(planners):
             _line(axes, [point for point in panel if point.planner == planner], number)
         axes.set(xlabel=_AXES[vary], xticks=sorted({p.value for p in panel}), ylabel="Charging periods")
-        axes.set_title(f"({letter}) " * (len(panels) > 1) + f"Periods against {vary}")
+        axes.set_title(f"({letter}) " * (every_axes.size > 1) + range_in_words(range_m))
         _scale(axes, panel)
         axes.grid(alpha=0.25)
     handles = axes.get_legend_handles_labels()
@@ -39,7 +45,11 @@ def draw_sweep(points: Sequence[SweepPoint]) -> Picture:
 def _line(axes: Any, line: list[SweepPoint], number: int) -> None:
     colour, marker = COLOURS[number % len(COLOURS)], _MARKERS[number % len(_MARKERS)]
     x, mean, error = np.array([(p.value, p.mean_periods, p.ci95) for p in line], float).T
-    axes.errorbar(x, mean, error, capsize=3, label=line[0].planner, color=colour, marker=marker, markersize=5)
+    # Markers are hollow and of falling size, so that planners with the same result all stay visible.
+    style = {"color": colour, "marker": marker, "markersize": max(10 - 2 * number, 4), "fillstyle": "none"}
+    axes.errorbar(
+        x, mean, error, capsize=3, lw=1.2, label=_LABELS.get(name := line[0].planner, name), **style
+    )
     for point in (p for p in line if p.unfinished and p.mean_periods):
         where, text = (point.value, point.mean_periods), f"({point.unfinished})"
         axes.annotate(text, where, (5, 4), textcoords="offset points", fontsize=8, color=colour)

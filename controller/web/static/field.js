@@ -21,6 +21,7 @@ onmessage = ({ data: job }) => {
       for (const from of sources) {
         const x = job.frame.left + (column + 0.5) * step - from.x, y = job.frame.top - (row + 0.5) * step - from.y;
         const distance = Math.sqrt(x * x + y * y + from.z * from.z) + 1e-6;
+        if (distance > (job.range_m ?? Infinity)) continue;
         let amplitude = from.amplitude / distance;
         if (from.beam) {
           const offAxis = Math.acos((x * from.axis[0] + y * from.axis[1] + from.z * from.axis[2]) / distance);

@@ -110,8 +110,8 @@ export class Floor {
     const chargers = layout.chargers
       .map((charger, index) => ({ ...charger, turn: turn(charger, index) }))
       .filter((charger, index) => charger.position_m && status.chargers[index].confirmed === "on");
-    const { wavelength_m, decades } = layout, { receiver } = this.#subject;
-    const job = { frame, width, height, chargers, wavelength_m, decades, receiver, coherence: status.coherence };
+    const { wavelength_m, range_m, decades } = layout, { receiver } = this.#subject;
+    const job = { frame, width, height, chargers, wavelength_m, range_m, decades, receiver, coherence: status.coherence };
     if (this.#busy || JSON.stringify(job) === this.#asked) return;
     [this.#asked, this.#busy] = [JSON.stringify(job), true];
     this.#worker.postMessage(job);
