@@ -97,7 +97,7 @@ def run_trial(trial, number, clock=time.process_time):
 
 def planned(data):
     testbed = from_data(data | {"control": data["control"] | {"plan_budget_s": 20}})
-    return plan_sustain(testbed, build.capacities(testbed), try_without_limits=False, clock=time.process_time)
+    return plan_sustain(testbed, build.capacities(testbed), clock=time.process_time)
 
 
 def week_of_the_lab():

@@ -10,13 +10,23 @@ from chargectl.config import phase_steps, telemetry
 from chargectl.config.errors import Flaw, Place, suggest
 from chargectl.config.schema import Testbed, split_address
 from chargectl.model import build
-from chargectl.model.description import Placed
+from chargectl.model.description import Aimed, Placed
 
 _USUAL_WAVELENGTHS_M = (0.003, 3.0)  # 100 GHz to 100 MHz
 
 
 def flaws(testbed: Testbed) -> Iterator[Flaw]:
-    for check in (_ids, _chargers, _wiring, phase_steps.flaws, _sensors, _geometry, _settings, _network):
+    for check in (
+        _ids,
+        _chargers,
+        _wiring,
+        phase_steps.flaws,
+        _sensors,
+        _geometry,
+        _headings,
+        _settings,
+        _network,
+    ):
         yield from check(testbed)
     yield from telemetry.flaws(testbed.telemetry, testbed.sensor_ids)
 
@@ -100,7 +110,11 @@ def _repeats(where: Place, key: str, names: Sequence[str]) -> Iterator[Flaw]:
 def _ids(testbed: Testbed) -> Iterator[Flaw]:
     for key, ids in (("chargers", testbed.charger_ids), ("sensors", testbed.sensor_ids)):
         if not ids:
-            yield Flaw((key,), f"there are none. Add [[{key}]] entries, or a [{key[:-1]}_table].")
+            yield Flaw(
+                (key,),
+                f"there are none. Add [[{key}]] entries, or a [{key[:-1]}_table].",
+                of_placement=key == "chargers",
+            )
         yield from _repeats((key,), "id", ids)
     if len(set(testbed.sensor_ids)) == len(testbed.sensors):
         yield from _repeats(("sensors",), "device", [s.device_name for s in testbed.sensors])
@@ -113,10 +127,12 @@ def _chargers(testbed: Testbed) -> Iterator[Flaw]:
         here = ("chargers", number)
         if charger.eirp_w is None:
             yield Flaw((*here, "eirp_w"), "is missing. Give it or a preset, here or in [transmitter].")
-        if charger.beam_deg and charger.position_m and charger.heading_deg is None:
-            yield Flaw((*here, "heading_deg"), "is missing. Say where the beam points: 0 is +x, 90 is +y.")
         if testbed.limits.exposure and not charger.position_m:
-            yield Flaw((*here, "position_m"), "is missing, and the exposure limits need it. Add it.")
+            yield Flaw(
+                (*here, "position_m"),
+                "is missing, and the exposure limits need it. Add it.",
+                of_placement=True,
+            )
 
 
 def _wiring(testbed: Testbed) -> Iterator[Flaw]:
@@ -164,7 +180,16 @@ def _geometry(testbed: Testbed) -> Iterator[Flaw]:
             text = f'is on top of charger "{charger.id}". Move it at least {nearest * 100:.1f} cm away.'
             if doubt := frequency_doubt(testbed):
                 text = f'is too near charger "{charger.id}" for this wavelength: {doubt}'
-            yield Flaw(("sensors", int(number), "position_m"), text)
+            yield Flaw(("sensors", int(number), "position_m"), text, of_placement=True)
+
+
+def _headings(testbed: Testbed) -> Iterator[Flaw]:
+    kinds: dict[str, Sequence[Aimed]] = {"chargers": testbed.chargers, "sensors": testbed.sensors}
+    for key, entries in kinds.items():
+        for number, entry in enumerate(entries):
+            if entry.beam_deg and entry.position_m and entry.heading_deg is None:
+                text = "is missing. Say where the beam points: 0 is +x, 90 is +y."
+                yield Flaw((key, number, "heading_deg"), text, of_placement=key == "chargers")
 
 
 def _settings(testbed: Testbed) -> Iterator[Flaw]:

@@ -108,6 +108,10 @@ def _cure(path: Path, text: str, error: ValueError) -> str:
     return "Mend that line: text and ids need straight quotes, and numbers a decimal point."
 
 
+def plain_key(key: str) -> str:
+    return key.strip().lower().replace(" ", "_")
+
+
 def _lower_keys(path: Path, node: Any) -> Any:
     if isinstance(node, list):
         return [_lower_keys(path, item) for item in node]
@@ -115,7 +119,7 @@ def _lower_keys(path: Path, node: Any) -> Any:
         return node
     lowered = {}
     for key, value in node.items():
-        name = key.strip().lower().replace(" ", "_")
+        name = plain_key(key)
         if name in lowered:
             raise InputError(f'{path}: "{key}" is given twice, spelt differently. Keep one spelling.')
         lowered[name] = value if name in _FREE_KEYS else _lower_keys(path, value)

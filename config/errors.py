@@ -12,6 +12,7 @@ class Flaw(NamedTuple):
 
     place: Place
     text: str
+    of_placement: bool = False  # `ctl place` mends it, and so does not refuse the file for it
 
 
 _MOST_CHOICES = 24  # This lists the keys of any section, but not every id of a large testbed.

@@ -41,6 +41,16 @@ _PATH_KEYS = {
     "cert_file",
     "key_file",
 }
+_KEYS_WITH_PARTS = (
+    "position_m",
+    "outline_m",
+    "columns",
+    "id_column",
+    "read_as",
+    "ignore",
+    "select",
+    "origin_deg",
+)
 
 
 def load(path: Path, extra_checks: Iterable[Check] = ()) -> Testbed:
@@ -53,23 +63,30 @@ def from_data(data: dict[str, Any]) -> Testbed:
 
 
 def load_document(
-    document: TomlDocument, extra_checks: Iterable[Check] = (), on_table: OnTable = TableAccount.warn
+    document: TomlDocument,
+    extra_checks: Iterable[Check] = (),
+    on_table: OnTable = TableAccount.warn,
+    *,
+    to_be_placed: bool = False,
 ) -> Testbed:
+    """If the chargers are `to_be_placed`, there may be none yet, and where they stand is not checked."""
     data = copy.deepcopy(document.data)
     if type(version := data.get("version")) is int:
         refuse_if_later(document.path, version, 1)
-    rows, problems, unread = _add_tables(data, document.path.parent, on_table)
+    rows, problems, unread = add_tables(data, document.path.parent, on_table)
     problems += document.respelt_ids()
     for key, most in MOST.items():
         if isinstance(data.get(key), list) and len(data[key]) > most:
             raise InputError(f"{document.path}: has more than the limit of {most} {key}. Split the testbed.")
-    _anchor_paths(data, document.path.absolute().parent)
+    anchor_paths(data, document.path.absolute().parent)
     testbed, flaws = _salvage(data)
     testbed = _with_whole_boards(inherit(testbed), document.path.absolute().parent)
     mentioned = {flaw.place[:3] for flaw in flaws} | unread
     for check in (checks.flaws, *extra_checks):
         flaws += [flaw for flaw in check(testbed) if not _follows_from(flaw, mentioned)]
     for flaw in flaws:
+        if to_be_placed and flaw.of_placement:
+            continue
         row = rows.get(flaw.place[:2])
         problems.append(f"{row}: {flaw.place[2]}: {flaw.text}" if row else document.describe(flaw))
     try:
@@ -119,7 +136,7 @@ def _follows_from(flaw: Flaw, mentioned: set[Place]) -> bool:
     return flaw.place in mentioned or flaw.place[:2] in mentioned or bool(defaults & mentioned)
 
 
-def _add_tables(
+def add_tables(
     data: dict[str, Any], folder: Path, on_table: OnTable
 ) -> tuple[dict[Place, str], list[str], set[Place]]:
     """Appends the rows of [charger_table] and [sensor_table] to the lists of entries in `data`.
@@ -160,7 +177,7 @@ def _add_tables(
     return rows, problems, unread
 
 
-def _anchor_paths(data: dict[str, Any], folder: Path) -> None:
+def anchor_paths(data: dict[str, Any], folder: Path) -> None:
     for value in data.values():
         for section in value if isinstance(value, list) else [value]:
             for key in _PATH_KEYS.intersection(section) if isinstance(section, dict) else ():
@@ -185,10 +202,8 @@ def _salvage(data: dict[str, Any]) -> tuple[Testbed, list[Flaw]]:
 
 def _repair(data: dict[str, Any], place: Place) -> None:
     """Removes the bad value at that place, or puts a placeholder where a required key is missing."""
-    while isinstance(place[-1], int) and place[-2] in ("position_m", "columns"):
-        place = place[:-1]
-    for key_with_parts in ("id_column", "read_as", "ignore", "select", "origin_deg"):
-        if key_with_parts in place[1:3]:
+    for key_with_parts in _KEYS_WITH_PARTS:
+        if key_with_parts in place[1:]:
             place = place[: place.index(key_with_parts, 1) + 1]
     parent: Any = data
     for key in place[:-1]:

@@ -30,6 +30,7 @@ from chargectl.config.tables.account import OnTable
 from chargectl.config.telemetry import TelemetrySource
 from chargectl.model.geometry import SPEED_OF_LIGHT
 from chargectl.model.harvest import Curve
+from chargectl.model.outline import Outline
 from chargectl.model.radio import Table
 
 MAX_CHARGERS = 1_000
@@ -53,6 +54,14 @@ def _check_name(name: str) -> str:
     if any(mark in name for mark in "/+#\\") or name.startswith("."):
         raise ValueError("is part of topics and folders, so it should hold no / + # \\ or leading dot")
     return name
+
+
+def _check_outline(corners: list[list[float]]) -> list[list[float]]:
+    corners = [corner for n, corner in enumerate(corners) if corner != corners[n - 1]]
+    is_shaped = 3 <= len(corners) <= 1000 and all(len(c) == 2 and max(map(abs, c)) <= 1e7 for c in corners)
+    if not is_shaped or not Outline(corners).is_simple:
+        raise ValueError("should go once round the room's corners, as in [[0, 0], [6, 0], [6, 5], [0, 5]]")
+    return corners
 
 
 def _check_wake_periods(value: object, check: Callable[[object], object]) -> object:
@@ -102,12 +111,19 @@ class Radio(Section):
         return self.wavelength_m or SPEED_OF_LIGHT / ((self.frequency_mhz or 915.0) * 1e6)
 
 
-class Transmitter(Section):
-    preset: Annotated[Literal["tx91501"], Lowercase] | None = None
-    eirp_w: Positive | None = None
+class Room(Section):
+    outline_m: Annotated[list[list[float]], AfterValidator(_check_outline)] | None = None
+
+
+class Antenna(Section):
     beam_deg: Annotated[float, Field(gt=0, le=360)] | None = None
     heading_deg: float | None = None
     tilt_deg: Annotated[float, Field(ge=-90, le=90)] = 0.0
+
+
+class Transmitter(Antenna):
+    preset: Annotated[Literal["tx91501"], Lowercase] | None = None
+    eirp_w: Positive | None = None
     phase_deg: float = 0.0
     phase_steps: Annotated[int, Field(ge=1, le=16)] = 1
     phase_hot_switch: bool = False  # its step may change while it transmits
@@ -140,7 +156,7 @@ class Charger(Transmitter):
         return (self.channel or 1) - 1
 
 
-class Harvester(Section):
+class Harvester(Antenna):
     preset: Annotated[Literal["p2110b"], Lowercase] | None = None
     efficiency: Annotated[float, Field(gt=0, le=1)] = 0.25
     threshold_uw: NonNegative = 60.0
@@ -229,6 +245,7 @@ class Testbed(Section):
     name: Annotated[Id, AfterValidator(_check_name)] = "testbed"
     control: Control = Field(default_factory=Control)
     radio: Radio = Field(default_factory=Radio)
+    room: Room = Field(default_factory=Room)
     transmitter: Transmitter = Field(default_factory=Transmitter)
     harvester: Harvester = Field(default_factory=Harvester)
     limits: Limits = Field(default_factory=Limits)
@@ -264,6 +281,10 @@ class Testbed(Section):
     def placed(self) -> bool:
         """Whether every charger and sensor has a position."""
         return all(c.position_m for c in self.chargers) and all(s.position_m for s in self.sensors)
+
+    @property
+    def outline(self) -> Outline | None:
+        return Outline(self.room.outline_m) if self.room.outline_m else None
 
     def stale_after_s(self, sensor: Sensor) -> float:
         return sensor.stale_after_s or self.control.stale_after_s or 3 * self.control.period_s

@@ -6,7 +6,7 @@ import numpy as np
 
 from chargectl.model import exposure, geometry
 from chargectl.model.arrays import Bools, Complexes, Floats, Ints
-from chargectl.model.description import Description, Placed
+from chargectl.model.description import Aimed, Description, ExposurePoint, Placed
 from chargectl.model.harvest import Harvesters
 from chargectl.model.limits import SetLimits
 from chargectl.model.numbers import figure
@@ -42,14 +42,18 @@ def hot_switched(testbed: Description) -> Bools:
     return np.array([charger.phase_hot_switch for charger in testbed.chargers], bool)
 
 
+def beams(entries: Sequence[Aimed]) -> geometry.Beams:
+    angles = [(entry.beam_deg or np.inf, entry.heading_deg or 0, entry.tilt_deg) for entry in entries]
+    return geometry.Beams.of(*np.array(angles, float).reshape(-1, 3).T)
+
+
 def transmitters(testbed: Description) -> geometry.Transmitters:
     chargers = testbed.chargers
     return geometry.Transmitters(
         positions(chargers),
         eirps(testbed),
         np.radians([c.phase_deg for c in chargers]),
-        np.array([geometry.axis(np.radians(c.heading_deg or 0), np.radians(c.tilt_deg)) for c in chargers]),
-        np.radians([c.beam_deg or np.inf for c in chargers]),
+        beams(chargers),
         testbed.radio.wavelength,
         testbed.radio.range_m or np.inf,
     )
@@ -59,10 +63,13 @@ def antenna_gains(testbed: Description) -> Floats:
     return np.asarray(10 ** (np.array([sensor.gain_dbi for sensor in testbed.sensors]) / 10))
 
 
-def gains(testbed: Description) -> Complexes:
-    """N x M, NaN where the charger or the sensor has no position."""
+def gains(testbed: Description, others: geometry.Transmitters | None = None) -> Complexes:
+    """N x M, NaN where a position is missing. `others` take the place of the testbed's chargers."""
     with np.errstate(invalid="ignore"):
-        return transmitters(testbed).gains(positions(testbed.sensors), antenna_gains(testbed))
+        sensors = testbed.sensors
+        return (others or transmitters(testbed)).gains(
+            positions(sensors), antenna_gains(testbed), beams(sensors)
+        )
 
 
 def harvesters(testbed: Description) -> Harvesters:
@@ -88,15 +95,26 @@ def fixed_model(testbed: Description, name: str) -> Model:
     return Coherent.from_gains(gains(testbed), harvesters(testbed), testbed.control.charging_s)
 
 
-def exposure_loads(testbed: Description) -> list[tuple[str, float, Floats]]:
+def exposure_level(testbed: Description, point: ExposurePoint) -> float:
+    return point.limit_w_m2 or exposure.public_level(point.level, testbed.radio.wavelength)
+
+
+def exposure_loads(
+    testbed: Description, others: geometry.Transmitters | None = None
+) -> list[tuple[str, float, Floats]]:
     """Each point's id, its limit in W/m², and each charger's field there as a share of the limit's."""
     loads = []
     for point in testbed.limits.exposure:
-        level = point.limit_w_m2 or exposure.public_level(point.level, testbed.radio.wavelength)
-        fields = exposure.fields(transmitters(testbed), point.position_m or ())
+        level = exposure_level(testbed, point)
+        fields = exposure.fields(others or transmitters(testbed), point.position_m or ())
         load = fields * np.sqrt(point.reflection / level)
         loads.append((point.id, level, load))
     return loads
+
+
+def exposure_is_met(testbed: Description) -> bool:
+    """Whether every exposure point is within its limit with all chargers on."""
+    return all(load.sum() <= 1 for _, _, load in exposure_loads(testbed))
 
 
 def set_limits(testbed: Description) -> SetLimits:

@@ -14,18 +14,21 @@ class Placed(Protocol):
     def position_m(self) -> Sequence[float] | None: ...
 
 
-class Charger(Placed, Protocol):
-    eirp_w: float | None
+class Aimed(Placed, Protocol):
     beam_deg: float | None
     heading_deg: float | None
     tilt_deg: float
+
+
+class Charger(Aimed, Protocol):
+    eirp_w: float | None
     phase_deg: float
     phase_steps: int
     phase_hot_switch: bool
     board: str | None
 
 
-class Sensor(Placed, Protocol):
+class Sensor(Aimed, Protocol):
     efficiency: float
     threshold_uw: float
     curve: str | None

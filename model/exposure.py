@@ -7,7 +7,7 @@ import numpy as np
 from chargectl.model.arrays import Floats
 from chargectl.model.geometry import SPEED_OF_LIGHT, Transmitters
 
-_PERSON_HEIGHTS_M = np.linspace(0.0, 2.0, 201)
+PERSON_HEIGHTS_M = np.linspace(0.0, 2.0, 201)
 
 
 def public_level(rule: str, wavelength_m: float) -> float:
@@ -21,8 +21,8 @@ def fields(transmitters: Transmitters, point: Sequence[float]) -> Floats:
 
     A point with no height stands for a person, so each charger counts at the height that is worst for it.
     """
-    level_with_chargers = transmitters.positions[:, 2].clip(_PERSON_HEIGHTS_M[0], _PERSON_HEIGHTS_M[-1])
-    heights = np.union1d(_PERSON_HEIGHTS_M, level_with_chargers)
+    level_with_chargers = transmitters.positions[:, 2].clip(PERSON_HEIGHTS_M[0], PERSON_HEIGHTS_M[-1])
+    heights = np.union1d(PERSON_HEIGHTS_M, level_with_chargers)
     points = np.array([point] if len(point) == 3 else [[*point, height] for height in heights], float)
     eirp, distance = transmitters.towards(points)
     field: Floats = (np.sqrt(eirp / (4 * np.pi)) / distance).max(axis=1)

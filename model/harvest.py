@@ -76,6 +76,11 @@ class Harvesters:
         curves = tuple(Curve(c.input_w + (factor - 1) * c.input_w[0], c.output_w) for c in self.curves)
         return replace(self, threshold_w=factor * self.threshold_w, curves=curves)
 
+    def behind(self, loss: float) -> Self:
+        """The same harvesters, if the RF power is divided by `loss` before it reaches them."""
+        curves = tuple(Curve(loss * c.input_w, c.output_w) for c in self.curves)
+        return type(self)(self.efficiency / loss, loss * self.threshold_w, self.curve_of, curves)
+
     def take(self, sensors: Ints) -> Self:
         return type(self)(
             self.efficiency[sensors], self.threshold_w[sensors], self.curve_of[sensors], self.curves

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 import numpy as np
-import tomli_w
+import tomlkit
 
 from chargectl.config.boards import Board
 from chargectl.config.checks import is_loopback
@@ -99,7 +99,7 @@ def served(
 
 
 def as_toml(testbed: Testbed) -> str:
-    return tomli_w.dumps(testbed.model_dump(exclude_unset=True, exclude_none=True))
+    return tomlkit.dumps(testbed.model_dump(exclude_unset=True, exclude_none=True))
 
 
 def _plain(testbed: Testbed, url: str) -> Mqtt:

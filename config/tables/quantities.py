@@ -75,6 +75,11 @@ WIRING = (
     Quantity("channel"),
     *(Quantity(key, text=True) for key in ("inverted", "phase_board", "phase_channels")),
 )
+_BEAM = (
+    _angle("beam_deg", "beam|(?:3db|halfpower)?beamwidth|hpbw"),
+    _angle("heading_deg", "heading"),
+    _angle("tilt_deg", "tilt"),
+)
 _RADIATED = "(?:tx|max|transmit|charger)?{0}(?:power|max)?|(?:tx)?power{0}"
 CHARGERS = (
     *_place("charger|transmitter|tx"),
@@ -82,9 +87,7 @@ CHARGERS = (
     Quantity("preset", text=True),
     Quantity("eirp_w", _RADIATED.format("eirp"), units.POWER, "w"),
     Quantity("erp_w", _RADIATED.format("erp"), units.POWER, "w"),
-    _angle("beam_deg", "beam|(?:3db|halfpower)?beamwidth|hpbw"),
-    _angle("heading_deg", "heading"),
-    _angle("tilt_deg", "tilt"),
+    *_BEAM,
     _angle("phase_deg", "phase(?:offset|shift)?"),
     Quantity("phase_steps"),
     Quantity("phase_hot_switch", text=True),
@@ -98,6 +101,7 @@ SENSORS = (
     *_place("sensor|mote|tag|rx|receiver"),
     *(Quantity(key, text=True) for key in ("preset", "curve", "device")),
     EFFICIENCY,
+    *_BEAM,
     Quantity(
         "threshold_uw",
         "(?:rf|power|harvest(?:ing)?)?(?:threshold|thresh|thr)(?:power)?|sensitivity",

@@ -11,7 +11,7 @@ from chargectl.config.schema import Testbed
 from chargectl.config.tables.account import OnTable, TableAccount
 from chargectl.config.text import InputWarning
 from chargectl.controller.cli.options import positive
-from chargectl.controller.cli.output import warn
+from chargectl.controller.cli.output import warn, writing
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.library.load import check_planner, load_checked
 from chargectl.controller.storage.blobs import DamagedBlob
@@ -63,6 +63,21 @@ class LoadNotes:
                 told = (str(each.message).replace(str(config), str(shown_as or config)) for each in caught)
                 for warning in dict.fromkeys(told):
                     self.warn(warning)
+
+    def write_if_valid(self, config: Path, text: str) -> Testbed:
+        draft = config.with_name(f".{config.name}.new")
+        try:
+            with writing(draft) as file:
+                file.write(text)
+            testbed = self.load(draft, shown_as=config)
+            draft.replace(config)
+        except InputError as error:
+            raise InputError(
+                *(problem.replace(str(draft), str(config)) for problem in error.problems)
+            ) from None
+        finally:
+            draft.unlink(missing_ok=True)
+        return testbed
 
     def warn(self, warning: str) -> None:
         self.warnings.append(warning)

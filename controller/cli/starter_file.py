@@ -1,18 +1,21 @@
-"""The part of a new testbed file that comes from a table of sensors: the table, and chargers to suit it."""
+"""A new testbed file from an example and a table of sensors, with chargers roughly placed for them."""
 
-import json
 import os
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
-import numpy as np
+import tomlkit
 
+from chargectl.config.document import TomlDocument
+from chargectl.config.load import anchor_paths, load_document
+from chargectl.config.placed_file import placed_text
 from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS
 from chargectl.config.table_settings import TableSettings
 from chargectl.config.tables.layout import read_layout
-from chargectl.sim.layouts import charger_spots
+from chargectl.controller.experiments.placement.place import Placer
+from chargectl.controller.experiments.placement.poses import Site
 
 
 @dataclass(frozen=True)
@@ -21,27 +24,36 @@ class StarterFile:
     shortcoming: str | None  # why its chargers may not reach every sensor
 
     @classmethod
-    def of(cls, table: TableSettings, folder: Path) -> Self:
-        """The table's path counts from here, and the testbed file will be in `folder`."""
+    def of(
+        cls, example: str, table: TableSettings, config: Path, outline_m: list[list[float]] | None
+    ) -> Self:
+        """The table's path counts from here. Of the example, the settings stay and the layout goes."""
         with warnings.catch_warnings(action="ignore"):  # they come again when the new file is loaded
             layout = read_layout(table, Path(), "sensors", most=MAX_SENSORS)
         stays = Path(table.file).is_absolute() or table.file.startswith("~")
         settings = table.model_dump(exclude_defaults=True)
-        settings["file"] = table.file if stays else os.path.relpath(table.file, folder)
+        settings["file"] = table.file if stays else os.path.relpath(table.file, config.absolute().parent)
         if layout.origin_deg:
             settings["origin_deg"] = layout.origin_deg
-        lines = ["[sensor_table]", *(f"{key} = {_toml(value)}" for key, value in settings.items()), ""]
-
-        placed = [
-            [*entry["position_m"], 0.0, 0.0][:3] for _, entry in layout.entries if "position_m" in entry
-        ]
-        spots = charger_spots(np.array(placed)) if placed else []
-        lines.append(
-            "# Suggested chargers. To switch them, add [[boards]] and give each a board and a channel."
+        root: Any = tomlkit.parse(example.partition("\n")[2])  # its first line describes its layout
+        for key in ("chargers", "sensors", "boards", "room"):
+            root.pop(key, None)
+        root.get("limits", {}).pop("exposure", None)
+        if outline_m:
+            root["room"] = {"outline_m": outline_m}
+        placed = [entry for _, entry in layout.entries if "position_m" in entry]
+        data = root.unwrap() | {"sensors": placed or [{"id": "s1", "position_m": [1, 0]}]}
+        anchor_paths(data, config.absolute().parent)
+        with warnings.catch_warnings(action="ignore"):
+            testbed = Placer(
+                load_document(TomlDocument(config, "", data), to_be_placed=True), Site()
+            ).roughly()
+        root["sensor_table"] = settings
+        text = (
+            f"{tomlkit.dumps(root)}\n# To switch the chargers, add [[boards]], and give each a board and a "
+            "channel.\n"
         )
-        positions = [f"position_m = {spot}" for spot in spots] or ["# position_m = [0.0, 0.0]"]
-        for number, position in enumerate(positions, 1):
-            lines += ["[[chargers]]", f'id = "spot{number}"', position, ""]
+        text += placed_text(TomlDocument(config, "", {}), testbed, config.parent)
 
         shortcoming = None
         if not placed:
@@ -52,14 +64,8 @@ class StarterFile:
             )
         elif len(placed) < len(layout.entries):
             shortcoming = "the suggested chargers take no account of the sensors that have no position."
-        elif len(spots) == MAX_CHARGERS:
+        elif len(testbed.chargers) == MAX_CHARGERS:
             shortcoming = (
                 f"the limit of {MAX_CHARGERS} chargers may be too few for these sensors. Check the unit."
             )
-        return cls("\n".join(lines), shortcoming)
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False)
+        return cls(text, shortcoming)

@@ -14,7 +14,7 @@ from chargectl.controller.experiments.fill_plan import FillPlan
 from chargectl.controller.experiments.intervals import Mean, mean_of
 from chargectl.controller.experiments.parallel import in_parallel
 from chargectl.controller.experiments.plan import plan
-from chargectl.controller.experiments.results import Result, Row, how_counted
+from chargectl.controller.experiments.results import Result, Row, how_counted, range_in_words
 from chargectl.controller.experiments.run import Run
 from chargectl.controller.experiments.simulate import (
     MAX_ROUND_PERIODS,
@@ -131,11 +131,19 @@ class Comparison(Result):
             *table(("Planner", *counts, *titles), means),
             *["", *table((f"Minus {self.planners[0]}", "Pairs", *titles), differences)] * bool(differences),
             "",
-            f"{self._on_intervals(repeats)} {left_out}.",
-            *[how_counted(self.testbed, closed_loop=self.world is not None)] * (not self.duration_s),
+            f"{left_out}.",
+            *self._method(),
         ]
 
-    def _on_intervals(self, repeats: int) -> str:
+    def _method(self) -> list[str]:
+        range_m, closed_loop = self.testbed.radio.range_m, self.world is not None
+        return [
+            self._on_intervals(),
+            *[how_counted(self.testbed, closed_loop=closed_loop)] * (not self.duration_s),
+            *[f"{range_in_words(range_m)}."] * bool(range_m),
+        ]
+
+    def _on_intervals(self) -> str:
         if self.layouts == 1 and self.is_ideal:
             return (
                 "Nothing is random in this world, so repeats differ only if a planner draws lots or works "
@@ -143,7 +151,7 @@ class Comparison(Result):
                 "such as survey, or several layouts."
             )
         over = "the repeats" if self.layouts == 1 else "the layouts"
-        if self.layouts * repeats == 1:
+        if len(self.runs) == len(self.planners):
             return "One run gives no interval."
         return f"Means with 95% intervals over {over}. A figure that never varied has none."
 
@@ -172,7 +180,10 @@ class Comparison(Result):
         if any(run["down_s"] for run in self.runs):
             other = "down_s"
         return draw_comparison(
-            self.planners, {first: self.array(first), other: self.array(other)}, self._samples
+            self.planners,
+            {first: self.array(first), other: self.array(other)},
+            self._samples,
+            " ".join(self._method()),
         )
 
 
@@ -215,6 +226,7 @@ def compare(
     if not testbeds:
         raise InputError("The list of testbeds is empty. Give at least one.")
     goal, settings = goal_for(goal, rounds, duration_s), settings_of(imperfections)
+    world = None if world == "none" else world
     if world is None and (settings or rounds or duration_s or goal == "sustain"):
         raise InputError("Imperfections, rounds, a duration and sustain need a world, such as exact.")
     world, goal = (None, "fill") if world is None else (os.fspath(world), goal)
@@ -308,4 +320,5 @@ def _run(trial: _Trial) -> Row:
         "down_s": None if down_s is None else float(down_s.sum()),
         "computing_s": round(time.perf_counter() - started, 3),
         "layout": trial.layout,
+        "closed_loop": isinstance(run, Run),
     }

@@ -10,7 +10,7 @@ import numpy as np
 from chargectl.config.plugins import short_name
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
-from chargectl.controller.experiments.results import Plan, Row, how_counted, period_rows
+from chargectl.controller.experiments.results import Plan, Row, how_counted, period_rows, range_in_words
 from chargectl.controller.planners.draining import EnergyTrajectory, plan_draining
 from chargectl.controller.planners.phase_steps import StepChoices, alternatives_of, duty_of, narrowed_schedule
 from chargectl.controller.planners.problem import MAX_PERIODS, Deadline, Problem, Schedule, abilities_of, pose
@@ -223,6 +223,8 @@ def _plan_lines(plan: FillPlan) -> Iterator[str]:
     for reason in dict.fromkeys(plan.unfilled.values()):
         names = [sensors[sensor] for sensor, why in plan.unfilled.items() if why == reason]
         yield f"Cannot be filled: {some(names, 1000)}: {reason}."
+    if plan.unfilled and testbed.radio.range_m:
+        yield f"{range_in_words(testbed.radio.range_m)}, since the file sets range_m."
 
 
 def _sets(plan: FillPlan) -> list[dict[str, Any]]:

@@ -7,13 +7,7 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.report.words import counted, some
 from chargectl.model.numbers import figure
 
-_FREE_RUNNING = "tx91501"  # the preset of a charger that is probably not phase-locked to the others
 _BUDGET_SHARE = 0.25  # added powers are quick to plan for
-
-
-def doubts_phases(testbed: Testbed, model: str) -> bool:
-    free = any(charger.preset == _FREE_RUNNING for charger in testbed.chargers)
-    return free and len(testbed.chargers) > 1 and model == "coherent"
 
 
 def with_added_powers(testbed: Testbed) -> Testbed:

@@ -2,20 +2,26 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Goal, ModelName, Testbed
-from chargectl.controller.core.knowledge import Knowledge
+from chargectl.controller.core.knowledge import Knowledge, probably_free_running
 from chargectl.controller.experiments.fill_plan import plan_fill
-from chargectl.controller.experiments.phase_lock_caveat import doubts_phases, with_added_powers
+from chargectl.controller.experiments.phase_lock_caveat import with_added_powers
 from chargectl.controller.experiments.results import Plan
 from chargectl.controller.library.arguments import PlannerChoice, set_up, whole_number
 from chargectl.controller.planners.problem import MAX_PERIODS
 from chargectl.controller.planners.registry import MakePlanner
 from chargectl.model import build
 from chargectl.model.arrays import Floats
+
+if TYPE_CHECKING:
+    from chargectl.model.learning.posterior import Learned
 
 
 def plan(
@@ -28,6 +34,7 @@ def plan(
     start_j: Mapping[str, float] | Sequence[float] | Floats | None = None,
     max_periods: int = MAX_PERIODS,
     seed: int = 0,
+    charger_gain_db: float = 0.0,
     _learned: Knowledge | None = None,
     _make: MakePlanner | None = None,
 ) -> Plan:
@@ -36,10 +43,13 @@ def plan(
     `planner` is a name, "mine.py:Mine", a class or an instance. `start_j` is each sensor's stored energy, in
     order or by id; by default they are empty, or full under sustain. No stored state is read, so the model
     "learned" is Eq. 2. Under sustain the answer is the best that any planner could do, and none is asked.
+    `charger_gain_db=-7` asks what would happen if every sensor got 7 dB less.
     """
     setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
     testbed, seed = setup.testbed, whole_number(seed, "seed", 0)
     start = _start(testbed, start_j)
+    if charger_gain_db:
+        testbed, _learned = _amplified(testbed, _learned, charger_gain_db)
     if testbed.control.goal == "sustain" and planner is not None:
         warnings.warn("Under sustain, plan asks no planner. To try one, use simulate.", stacklevel=2)
 
@@ -52,9 +62,24 @@ def plan(
         return plan_sustain(testbed, start, _learned, seed=seed)
 
     made = plan_for(testbed)
-    if doubts_phases(testbed, made.model):
+    made.gain_db = charger_gain_db
+    if made.model == "coherent" and probably_free_running(testbed):
         made.if_powers_add = plan_for(with_added_powers(testbed))
-    return made
+    return made.with_forecast()
+
+
+def _amplified(
+    testbed: Testbed, learned: Knowledge | None, gain_db: float
+) -> tuple[Testbed, Knowledge | None]:
+    """The gain goes to the sensors' antennas, so that the radiation and the exposure stay as they are."""
+    if not isinstance(gain_db, Real) or not abs(gain_db) <= 60:
+        raise InputError(f"charger_gain_db should be a number from -60 to 60, not {gain_db!r}.")
+    if testbed.radio.model == "table":
+        raise InputError("charger_gain_db needs gains, and a table of sets has none. Leave it out.")
+    sensors = [each.model_copy(update={"gain_dbi": each.gain_dbi + gain_db}) for each in testbed.sensors]
+    if learned:
+        learned = replace(learned, model=cast("Learned", learned.model).amplified(gain_db))
+    return testbed.model_copy(update={"sensors": sensors}), learned
 
 
 def _start(testbed: Testbed, given: Mapping[str, float] | Sequence[float] | Floats | None) -> Floats:

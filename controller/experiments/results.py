@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.phase_lock_caveat import caveat
 from chargectl.controller.experiments.plots.saving import require_matplotlib, save
 from chargectl.controller.report.evidence import why_dead
+from chargectl.controller.report.exposure import exposure_lines, exposures
 from chargectl.controller.report.set_names import SetNames, as_cells
 from chargectl.controller.report.words import counted
 from chargectl.model import build
@@ -84,6 +85,7 @@ class Plan(Result):
     sets: Bools  # K x N: the sets that are used
     set_steps: Ints  # K x N: their phase steps
     shares: Floats  # K: each set's share of the periods
+    gain_db: float = 0.0  # the plan supposes that every sensor gets this much more than the model says
     if_powers_add: "Plan | None" = None  # the plan for added powers, if the chargers may not be phase-locked
 
     @property
@@ -98,11 +100,22 @@ class Plan(Result):
 
     def to_dict(self) -> dict[str, Any]:
         added = self.if_powers_add
-        return self._document() | ({} if added is None else {"if_powers_add": caveat(added.to_dict())[0]})
+        exposure = {"exposure": list(map(asdict, exposures(self.testbed)))}
+        return (
+            self._document()
+            | exposure
+            | ({} if added is None else {"if_powers_add": caveat(added.to_dict())[0]})
+        )
 
     def lines(self) -> list[str]:
         added = self.if_powers_add
-        return list(self._lines()) + ([] if added is None else [caveat(added.to_dict())[1]])
+        return [*self._lines(), *exposure_lines(self.testbed)] + (
+            [] if added is None else [caveat(added.to_dict())[1]]
+        )
+
+    def with_forecast(self) -> "Plan":
+        """Only a plan for the goal sustain has a forecast."""
+        return self
 
     def heading(self, how: str) -> Iterator[str]:
         """The first lines of the text. `how` names the planner or the goal."""
@@ -110,9 +123,14 @@ class Plan(Result):
         if self.knowledge.observations:
             model = f"learned, from {self.knowledge.observations} observations"
         elif model == "coherent":
-            model += " (Eq. 2)"
+            model += " (interfering waves)"
             if testbed.radio.model == "learned":
                 model += ", since nothing has been learned yet"
+        if self.gain_db:
+            model += (
+                f", with every charger {abs(self.gain_db):g} dB "
+                f"{'weaker' if self.gain_db < 0 else 'stronger'}"
+            )
         sizes = f"{counted(len(testbed.chargers), 'charger')}, {counted(len(testbed.sensors), 'sensor')}"
         yield f"{testbed.name}: {sizes}, periods of {testbed.control.period_s:g} s"
         yield f"{how}, in {self.planning_s:.2f} s. Model: {model}"
@@ -141,8 +159,12 @@ class Plan(Result):
         raise AttributeError("Under sustain a plan has sets and shares. For levels, use chargectl.simulate.")
 
 
+def range_in_words(range_m: float | None) -> str:
+    return f"A charger beyond {range_m:g} m adds nothing" if range_m else "Every charger's field counts"
+
+
 def how_counted(testbed: Testbed, *, closed_loop: bool) -> str:
-    """A plan and a simulated run of one planner can differ by a period or two, so each says which it is."""
+    """A plan and a simulated run of one planner can differ, so each says which it is."""
     if not closed_loop:
         return "Periods are counted as in the paper: those of one plan, until each store is 100% full."
     learning = ", while the model learns" * (testbed.radio.model == "learned")

@@ -4,18 +4,20 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.fill_plan import knowledge_for_plan, pose_known
+from chargectl.controller.experiments.forecast import Forecast, forecast
 from chargectl.controller.experiments.results import Plan, Row
 from chargectl.controller.planners.phase_steps import StepChoices, narrowed
 from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.sustain.assessment import Assessment, Options
 from chargectl.controller.planners.sustain.outlook import Outlook
+from chargectl.controller.planners.sustain.rehearsal import Obstacle, obstacle_of, rehearse
 from chargectl.controller.report.evidence import why_short
 from chargectl.controller.report.set_names import SetNames, as_cells, set_in_words, step_legend
 from chargectl.controller.report.words import counted, duration, energy, left_to_json, power, some, table
@@ -29,6 +31,7 @@ _MOST_ROWS = 30
 _DAY_S = 86400
 _MAIN_BUDGET_SHARE = 0.6  # the rest is for solving it again without each limit
 _LEAST_LOAD_SHARE = 0.005  # a sensor or a limit that accounts for less of the load is not named
+_AMPLE_STORES = 64  # stores this many times as large stand for stores that never overflow
 _ROUNDING = 1e-6
 
 
@@ -39,6 +42,26 @@ class SustainPlan(Plan):
     problem: Problem
     outlook: Outlook
     loads_without: dict[str, float]  # for each limit that holds the bench back, the load if it were lifted
+    obstacle: Obstacle | None  # why sensors go down, if the stores or the limits on time are the cause
+    rehearsed_w: float  # what the planner radiated in a rehearsal, while charging; NaN if it failed
+    forecast: Forecast | None = None
+
+    def with_forecast(self) -> Self:
+        """Where the chargers are probably not phase-locked, the rehearsal with added powers is the truer."""
+        likelier = self.if_powers_add if isinstance(self.if_powers_add, SustainPlan) else self
+        if not self.problem.consumption.any():
+            return self
+        least_w = likelier.shares @ likelier.sets @ build.eirps(self.testbed)
+        waste = float(np.nan_to_num(likelier.rehearsed_w / least_w)) if least_w else 1.0
+        problem = replace(
+            pose_known(self.testbed, self.knowledge, self.problem.stored),
+            goal="sustain",
+            seed=self.problem.seed,
+        )
+        found = forecast(self.testbed, self.knowledge, problem, waste)
+        return replace(
+            self, forecast=replace(found, chance_sustainable=0.0) if found and likelier.obstacle else found
+        )
 
     @property
     def radiated_w(self) -> float:
@@ -84,7 +107,6 @@ def plan_sustain(
     learned: Knowledge | None = None,
     *,
     seed: int = 0,
-    try_without_limits: bool = True,
     clock: Callable[[], float] = time.perf_counter,
 ) -> SustainPlan:
     """`start_j` matters only for when a sensor that is given up goes down."""
@@ -93,7 +115,7 @@ def plan_sustain(
     problem = replace(pose_known(testbed, knowledge, start_j), goal="sustain", seed=seed)
     problem = StepChoices(testbed).widened(problem)
     outlook = Assessment(problem, Options()).finish(deadline.share(_MAIN_BUDGET_SHARE))
-    lifted, loads_without = _without_each_limit(problem, outlook) if try_without_limits else {}, {}
+    lifted, loads_without = _without_each_limit(problem, outlook), {}
     for number, (name, freer) in enumerate(lifted.items()):
         options = Options(most_load=np.inf, known_sets=outlook.sets)
         load = Assessment(freer, options).finish(deadline.share(1 / (len(lifted) - number))).load
@@ -101,8 +123,16 @@ def plan_sustain(
             loads_without[name] = load
     sets, steps = narrowed(outlook.sets, problem)
     used = sets.any(axis=1)
+    obstacle, rehearsed_w = None, np.nan
+    if outlook.load > 1 + _ROUNDING:
+        obstacle = _overflow(problem, outlook, deadline)
+    elif problem.consumption.any():
+        down, rehearsed_w = rehearse(testbed, problem, outlook)
+        obstacle = obstacle_of(testbed, problem, outlook, down) if len(down) else None
     return SustainPlan(
-        complete=bool(outlook.load <= 1 + _ROUNDING),
+        complete=bool(outlook.load <= 1 + _ROUNDING and not obstacle),
+        obstacle=obstacle,
+        rehearsed_w=rehearsed_w,
         sets=sets[used],
         set_steps=np.zeros(sets[used].shape, int) if steps is None else steps[used],
         shares=outlook.shares[used],
@@ -113,6 +143,18 @@ def plan_sustain(
         loads_without=loads_without,
         planning_s=clock() - started,
     )
+
+
+def _overflow(problem: Problem, outlook: Outlook, deadline: Deadline) -> Obstacle | None:
+    """A store takes no more than it holds in one period, and that alone can put the load over 1."""
+    usable = problem.capacity - problem.floor
+    if math.isinf(outlook.load) or not (problem.model.ceiling() > usable).any():
+        return None
+    roomy = replace(problem, capacity=problem.floor + _AMPLE_STORES * usable)
+    if Assessment(roomy, Options(most_load=np.inf, known_sets=outlook.sets)).finish(deadline).load > 1:
+        return None
+    sensors = np.flatnonzero(outlook.limiting > _LEAST_LOAD_SHARE).tolist()
+    return Obstacle(sensors=sensors, cause="store", factor=None)
 
 
 def _without_each_limit(problem: Problem, outlook: Outlook) -> dict[str, Problem]:
@@ -134,6 +176,13 @@ def _sustain_document(plan: SustainPlan) -> dict[str, Any]:
         "model": plan.model,
         "sustainable": plan.complete,
         "load": _finite(outlook.load),
+        "forecast": plan.forecast and plan.forecast.document(),
+        "obstacle": plan.obstacle
+        and {
+            "cause": plan.obstacle.cause,
+            "sensors": [sensors[sensor] for sensor in plan.obstacle.sensors],
+            "reason": why_obstructed(plan, plan.obstacle),
+        },
         "proven": outlook.proven and not plan.knowledge.model.estimated,
         "radiated_w": plan.radiated_w,
         "radiated_j_per_day": plan.radiated_w * _DAY_S,
@@ -161,6 +210,8 @@ def _sustain_document(plan: SustainPlan) -> dict[str, Any]:
 
 def _sustain_lines(plan: SustainPlan) -> Iterator[str]:
     testbed, outlook, sensors = plan.testbed, plan.outlook, plan.testbed.sensor_ids
+    if plan.forecast:
+        yield from [plan.forecast.sentence(), ""]
     yield from plan.heading("Goal: sustain")
     if not plan.problem.consumption.any():
         yield "No sensor is known to use anything, so nothing need be radiated. Give them a consumption_uw."
@@ -177,7 +228,7 @@ def _sustain_lines(plan: SustainPlan) -> Iterator[str]:
     yield _verdict(plan)
     whom = f" for the other {len(sensors) - len(outlook.given_up)}" * bool(outlook.given_up)
     daily = energy(plan.radiated_w * _DAY_S)
-    yield f"Radiated{whom}: {power(plan.radiated_w)} on average (EIRP), {daily} a day."
+    yield f"The least radiation{whom}: {power(plan.radiated_w)} on average (EIRP), {daily} a day."
     if plan.set_steps.any():
         yield "These figures need a planner that chooses phase steps, such as refined."
     yield f"The load is set by {some([sensors[sensor] for sensor in plan.limiting])}."
@@ -194,13 +245,46 @@ def _verdict(plan: SustainPlan) -> str:
     outlook = plan.outlook
     load = f"{outlook.load:.2f}" if outlook.proven else f"at most {outlook.load:.2f}"
     if plan.complete:
-        return f"Sustainable: the load is {load}, where 1 is all that the bench can carry."
+        return f"Sustainable on this model: the load is {load}, where 1 is all that the bench can carry."
+    if plan.obstacle:
+        return f"NOT SUSTAINABLE: the load is {load}, and {why_obstructed(plan, plan.obstacle)}"
     lost = counted(len(outlook.given_up), "sensor")
     if outlook.load == math.inf:
         return f"NOT SUSTAINABLE: some sensor gets nothing, and {lost} must be given up."
     if outlook.proven:
         return f"NOT SUSTAINABLE: the load is {load}, and the bench can carry 1, so it gives up {lost}."
     return f"PERHAPS NOT SUSTAINABLE: the load is {load}. A longer --budget may find a better mix."
+
+
+def why_obstructed(plan: SustainPlan, obstacle: Obstacle) -> str:
+    """The cause, and then a sentence with the cure."""
+    testbed, problem, factor = plan.testbed, plan.problem, obstacle.factor
+    limits, period_s = testbed.limits, testbed.control.period_s
+    lasts_s = (
+        (problem.capacity - problem.floor)[obstacle.sensors]
+        / problem.consumption[obstacle.sensors]
+        * period_s
+    )
+    sensor = testbed.sensor_ids[obstacle.sensors[lasts_s.argmin()]]
+    start = f"{sensor} goes down, because its store lasts only {duration(lasts_s.min())}"
+    if obstacle.cause == "min_dwell_s":
+        cure = f"Lower min_dwell_s to {limits.min_dwell_s // factor:g}" if factor else "Remove min_dwell_s"
+        return (
+            f"{start} and min_dwell_s keeps a charger off for {duration(limits.min_dwell_s)}. {cure}, or "
+            "use larger stores."
+        )
+    if obstacle.cause == "max_on_s":
+        return f"{start} and max_on_s makes its chargers rest. Remove max_on_s, or use larger stores."
+    stores = f"Use stores {factor} times as large" if factor else "Use larger stores"
+    shorter = (
+        f"lower period_s to {period_s / factor:g}"
+        if factor and not limits.min_dwell_s
+        else "a shorter period_s"
+    )
+    return (
+        f"{start}, which is too short to wait for its turn in periods of {period_s:g} s. {stores}, or "
+        f"{shorter}."
+    )
 
 
 def _percent(share: float) -> str:

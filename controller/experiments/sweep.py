@@ -18,6 +18,7 @@ from chargectl.sim.layouts import random_testbed
 Axis = Literal["chargers", "sensors", "capacity"]
 
 PAPERS_RANGE_M = 6.78
+FIRST_CHARGERS = 4  # in our Fig. 5 (a), the sensors are placed round this many chargers
 # The paper prints no axis ranges in its text, so these are ours, around its default setting.
 AXES: dict[Axis, Sequence[float]] = {
     "chargers": (6, 8, 10, 12, 14),
@@ -40,8 +41,8 @@ def layouts(
     """Random testbeds in the paper's setting, for `compare`. Layout k has the seed `seed + k`.
 
     The chargers stand anywhere on a square floor, and each sensor is 0.5 m to 6 m from the nearest.
-    `range_m` is the testbed's key of that name. With `first_chargers`, the sensors are placed round only so
-    many, and the other chargers are added among them, so that the sensors stay as `chargers` grows.
+    `range_m` is the testbed's key of that name, and moves nothing. With `first_chargers`, the sensors are
+    placed round only so many, and the others are added among them, so the sensors stay as `chargers` grows.
     """
     for name, size in {"side_m": side_m, "capacity_mj": capacity_mj, "range_m": range_m}.items():
         if not (size is None and name == "range_m") and not (isinstance(size, Real) and 0 < size < math.inf):
@@ -126,10 +127,6 @@ def sweep_at(
                 }
             )
     return points, runs
-
-
-def range_in_words(range_m: float | None) -> str:
-    return f"A charger beyond {range_m:g} m adds nothing" if range_m else "Every charger's field counts"
 
 
 def _accepts(planner: str, testbed: Testbed) -> bool:

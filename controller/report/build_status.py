@@ -51,6 +51,7 @@ def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
         "by": core.proposal.by if core.proposal else None,
         "model": knowledge.model.name,
         "coherence": knowledge.coherence,
+        "known_to_interfere": knowledge.known_to_interfere(testbed),
         "phases": None if knowledge.phases is None else np.round(knowledge.phases, 6).tolist(),
         "on": [ids[number] for number in np.flatnonzero(relays.commanded)],
         "confirmed": [ids[number] for number in np.flatnonzero(relays.confirmed == ON)],

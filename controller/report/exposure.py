@@ -37,6 +37,10 @@ def exposures(testbed: Testbed) -> list[Exposure]:
     ]
 
 
+def exposure_lines(testbed: Testbed) -> list[str]:
+    return [f'Exposure point "{point.id}": {with_all_on(point)}' for point in exposures(testbed)]
+
+
 def with_all_on(point: Exposure) -> str:
     """What every charger on would do."""
     sentence = f"With every charger on it would get at most {_against(point.all_on_w_m2, point.margin_db)}"

@@ -102,6 +102,7 @@ class Summary(Surroundings):
     by: str | None
     model: str
     coherence: float
+    known_to_interfere: bool
     phases: list[float] | None
     on: list[str]
     phase_step: NotRequired[dict[str, int]]  # for those that are on, if any charger has steps

@@ -101,7 +101,9 @@ def fingerprints(testbed: Testbed) -> tuple[list[str], list[str]]:
         for c in testbed.chargers
     ]
     sensors = [
-        [s.id, s.position_m, s.capacitance_f, round(testbed.radio.wavelength, 6)] for s in testbed.sensors
+        [s.id, s.position_m, s.capacitance_f, round(testbed.radio.wavelength, 6)]
+        + ([s.beam_deg, s.heading_deg, s.tilt_deg] if s.beam_deg else [])
+        for s in testbed.sensors
     ]
     return list(map(json.dumps, chargers)), list(map(json.dumps, sensors))
 

@@ -148,13 +148,15 @@ class Hypotheses:
         rounds = int(np.clip(work / cost / (len(starts) + 1), 1, _MOST_ROUNDS if young else _LATER_ROUNDS))
         offered, refitted = best[self.sensors][:, self.parameters], []
         for start in starts:
+            # Once the file is right, added powers are still weighed until the readings have ruled them out.
+            is_open = start == ADDING and self.adding_lead >= -self.adding_margin
+            if AS_FILED in refitted and not thorough and not is_open and self._file_is_right():
+                continue
             old = self.explanations[start]
             alike = self.fitted_at > 0 and old.shared.coherent == self.shared.coherent
             guess = _EXACTLY if start == AS_FILED and self._file_is_right() else _GUESSES[start]
             self.explanations[start] = improve(old, guess, panel, rounds, offered if alike else None)
             refitted.append(start)
-            if start == AS_FILED and not thorough and self._file_is_right():
-                break
         self._choose(refitted)
         guesses = ANY_PHASES in refitted and (recount or young) and self.adding_lead < _FAR_BEHIND
         if guesses and self.shared.has_chargers:

@@ -103,6 +103,11 @@ class Learned(PowerModel):
         gains = self.gains[:, [member % self.members]]
         return Learned(gains, self.coherent, self.doubt, self.harvesters, self.seconds)
 
+    def amplified(self, gain_db: float) -> "Learned":
+        return Learned(
+            self.gains * 10 ** (gain_db / 20), self.coherent, self.doubt, self.harvesters, self.seconds
+        )
+
     def rough(self) -> "Learned":
         gains = self.gains[:, :_ROUGH_MEMBERS]
         return Learned(gains, self.coherent, self.doubt, self.harvesters.single_precision(), self.seconds)

@@ -44,7 +44,10 @@ def test_a_plan_says_what_was_gained_and_what_is_proven(run, monkeypatch):
     monkeypatch.setenv("CHARGECTL_CONFIG", str(CASES / "paper-02.toml"))
     text = run("plan", "--dry-run", "--budget", 60, "--plot", "plan.png").out
     assert "12 periods (WGP alone: 18; no schedule can beat 12)" in text
-    assert all(part in text for part in ("Total time: 4 min", "Energy radiated", "Slowest sensors", "Eq. 2"))
+    assert all(
+        part in text
+        for part in ("Total time: 4 min", "Energy radiated", "Slowest sensors", "interfering waves")
+    )
     assert Path("plan.png").read_bytes().startswith(b"\x89PNG")
     document = run("plan", "--dry-run", "--json", "--planner", "wgp").json
     assert (

@@ -68,7 +68,7 @@ def test_added_chargers_leave_the_sensors_and_the_other_chargers_where_they_were
 
 
 @pytest.mark.parametrize(
-    "wrong", [{"chargers": 0}, {"sensors": 2.5}, {"count": "3"}, {"side_m": -1}, {"range_m": 0.2}]
+    "wrong", [{"chargers": 0}, {"sensors": 2.5}, {"count": "3"}, {"side_m": -1}, {"side_m": 0.2}]
 )
 def test_a_wrong_argument_of_layouts_is_named(wrong):
     with pytest.raises(chargectl.InputError, match=next(iter(wrong))):

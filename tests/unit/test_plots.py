@@ -36,7 +36,7 @@ def test_the_map_gives_each_sensor_what_the_whole_plan_does(monkeypatch):
     mapped_mj = at_the_sensors(testbed, plan.knowledge, plan_coverage(plan))
     assert mapped_mj == pytest.approx(1e3 * plan.schedule.delivered(plan.knowledge.model), rel=0.06)
 
-    upkeep = plan_sustain(testbed, build.capacities(testbed), try_without_limits=False)
+    upkeep = plan_sustain(testbed, build.capacities(testbed))
     mapped_uw = at_the_sensors(testbed, upkeep.knowledge, mix_coverage(upkeep))
     mean_j = upkeep.outlook.shares @ upkeep.knowledge.model.energy(upkeep.outlook.sets)
     assert mapped_uw == pytest.approx(1e6 * mean_j / 20, rel=0.06)
@@ -89,4 +89,4 @@ def test_the_whiskers_of_a_sweep_are_the_intervals_of_its_table(interval):
     (axes,) = draw_sweep(points).axes
     whisker, none = axes.containers[0].lines[2][0].get_segments()
     assert whisker[:, 1].tolist() == [40 - interval, 40 + interval] and not len(none)
-    assert axes.get_ylim()[0] < 40 - interval and (axes.get_yscale() == "linear" or interval < 40)
+    assert axes.get_ylim()[0] <= max(40 - interval, 0) and (axes.get_yscale() == "linear" or interval < 40)

@@ -1,10 +1,12 @@
 from collections.abc import Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 
 from chargectl.config import phase_steps
+from chargectl.config.design_checks import design_warnings
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
 from chargectl.config.secrets import read_secret
@@ -14,9 +16,10 @@ from chargectl.controller.cli.loading import LoadNotes, folder_of, with_last_run
 from chargectl.controller.cli.output import report
 from chargectl.controller.core.wake_bursts import first_burst_periods
 from chargectl.controller.daemon.start_checks import all_cautions
-from chargectl.controller.experiments.sustain_plan import plan_sustain
+from chargectl.controller.experiments.sustain_plan import plan_sustain, why_obstructed
 from chargectl.controller.planners.registry import make_planner
 from chargectl.controller.report.evidence import why_short
+from chargectl.controller.report.exposure import exposure_lines, exposures
 from chargectl.controller.report.words import counted, duration, some
 from chargectl.drivers.mqtt import Connection
 from chargectl.model import build
@@ -41,7 +44,13 @@ def command(
         read_energies(energy, testbed, notes.add)
     folder = folder_of(config, testbed)
     cautions = all_cautions(config, folder, testbed)
-    warnings = [*cautions, *_readiness(testbed), *_reach(testbed), *_overload(config, testbed)]
+    warnings = [
+        *cautions,
+        *_readiness(testbed),
+        *_reach(testbed),
+        *design_warnings(testbed),
+        *_overload(config, testbed),
+    ]
     sizes = {
         "chargers": len(testbed.chargers),
         "sensors": len(testbed.sensors),
@@ -62,11 +71,16 @@ def command(
         **sizes,
         "state": str(folder),
         "first_wake_s": first_wake_s,
+        "exposure": list(map(asdict, exposures(testbed))),
         "errors": [],
         "warnings": notes.warnings + warnings,
         "tables": [table.document() for table in notes.tables],
     }
-    report(as_json, document, lines + notes.lines() + [f"warning: {warning}" for warning in warnings])
+    report(
+        as_json,
+        document,
+        lines + exposure_lines(testbed) + notes.lines() + [f"warning: {warning}" for warning in warnings],
+    )
 
 
 def _readiness(testbed: Testbed) -> Iterator[str]:
@@ -104,8 +118,10 @@ def _overload(config: Path, testbed: Testbed) -> Iterator[str]:
     testbed, learned = with_last_run(config, testbed)
     if not build.drains(testbed).any() or not (testbed.placed or testbed.radio.model == "table"):
         return
-    plan = plan_sustain(testbed, build.capacities(testbed), learned, try_without_limits=False)
-    if not plan.complete:
+    plan = plan_sustain(testbed, build.capacities(testbed), learned)
+    if plan.obstacle:
+        yield f"the bench cannot keep every sensor alive: {why_obstructed(plan, plan.obstacle)}"
+    elif not plan.complete:
         ids, period_s, outlook = testbed.sensor_ids, testbed.control.period_s, plan.outlook
         load = f"{outlook.load:.2f}" if np.isfinite(outlook.load) else "infinite"
         reasons = [f"{ids[s]} {why_short(short, period_s)}" for s, short in outlook.given_up.items()]

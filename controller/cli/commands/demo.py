@@ -84,7 +84,7 @@ def command(
     peers = {name: plan_fill(_testbed(period, name), np.zeros(count)) for name in ("wgp", "all-on")}
     wgp, starved = len(peers["wgp"].schedule), len(peers["all-on"].unfilled)
     lines = [
-        f"On Eq. 2, the paper's WGP needs {wgp} periods, "
+        f"With these interfering waves, the paper's WGP needs {wgp} periods, "
         f"and switching everything on never fills {starved} of the sensors."
     ]
     if phase_steps > 1:

@@ -1,3 +1,4 @@
+import re
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Literal
@@ -5,11 +6,10 @@ from typing import Annotated, Literal
 import typer
 
 from chargectl.config.errors import InputError
-from chargectl.config.schema import Testbed
 from chargectl.config.table_settings import TableSettings
 from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import LoadNotes
-from chargectl.controller.cli.output import report, writing
+from chargectl.controller.cli.output import report
 from chargectl.controller.cli.starter_file import StarterFile
 from chargectl.controller.report.words import counted
 
@@ -32,6 +32,10 @@ def command(
     ignore: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="A column to leave unread.")
     ] = None,
+    room: Annotated[
+        str | None,
+        typer.Option(metavar="WIDTHxDEPTH", help="The room's size in metres from (0, 0), such as 6x5."),
+    ] = None,
     example: Annotated[
         Literal["bench", "paper", "powercast"], typer.Option(help="Which example to start from.")
     ] = "bench",
@@ -45,16 +49,15 @@ def command(
     Examples:
       ctl init
       ctl init --example powercast -c bench.toml
-      ctl init --sensors motes.csv -c motes.toml
+      ctl init --sensors motes.csv --example powercast --room 6x5
       ctl init --sensors motes.txt --columns id,-,x_cm,y_cm
     """
     if config.exists() and not force:
         raise InputError(f"{config} exists already. Name another file with -c, or replace it with --force.")
-    if sensors and example != "bench":
-        raise InputError("--sensors starts from the example bench. Leave --example out.")
-    if not sensors and (id_column or columns or read_as or ignore):
+    if not sensors and (id_column or columns or read_as or ignore or room):
         raise InputError(
-            "--id-column, --columns, --read-as and --ignore speak of a table. Name it with --sensors."
+            "--id-column, --columns, --read-as, --ignore and --room go with a table of sensors. Name it "
+            "with --sensors."
         )
     text = files("chargectl.config").joinpath(f"examples/{example}.toml").read_text("utf-8")
     starter = None
@@ -66,10 +69,10 @@ def command(
             read_as=dict(map(_pair, read_as or [])),
             ignore=ignore or [],
         )
-        starter = StarterFile.of(table, config.absolute().parent)
-        text = text[: text.index("[[boards]]")] + starter.toml
+        starter = StarterFile.of(text, table, config, _outline(room) if room else None)
+        text = starter.toml
     notes = LoadNotes()
-    testbed = _write_if_valid(config, text, notes)
+    testbed = notes.write_if_valid(config, text)
     if starter and starter.shortcoming:
         notes.warn(starter.shortcoming)
     sizes = {"chargers": len(testbed.chargers), "sensors": len(testbed.sensors)}
@@ -79,10 +82,17 @@ def command(
         *notes.lines(),
     ]
     if starter and not starter.shortcoming:
-        lines.append("The chargers are suggestions that reach every sensor. Put your own in their place.")
+        lines.append(f"The chargers are roughly placed. To place them well, run: ctl place{option} --fewest")
     lines.append(f"Edit it, then run: ctl check{option} && ctl plan --dry-run{option}")
     tables = [table.document() for table in notes.tables]
     report(as_json, {"config": str(config), **sizes, "tables": tables, "warnings": notes.warnings}, lines)
+
+
+def _outline(size: str) -> list[list[float]]:
+    if not (found := re.fullmatch(r"(\d*\.?\d+) *[x\u00d7] *(\d*\.?\d+) *m?", size.strip().lower())):
+        raise InputError(f"--room {size}: give the width and the depth in metres, such as 6x5.")
+    width, depth = map(float, found.groups())
+    return [[0, 0], [width, 0], [width, depth], [0, depth]]
 
 
 def _pair(option: str) -> tuple[str, str]:
@@ -90,17 +100,3 @@ def _pair(option: str) -> tuple[str, str]:
     if not column or not name:
         raise InputError(f'--read-as {option}: give the column and what it holds, such as "Across=x (cm)".')
     return column.strip(), name.strip()
-
-
-def _write_if_valid(config: Path, text: str, notes: LoadNotes) -> Testbed:
-    draft = config.with_name(f".{config.name}.new")
-    try:
-        with writing(draft) as file:
-            file.write(text)
-        testbed = notes.load(draft, shown_as=config)
-        draft.replace(config)
-    except InputError as error:
-        raise InputError(*(problem.replace(str(draft), str(config)) for problem in error.problems)) from None
-    finally:
-        draft.unlink(missing_ok=True)
-    return testbed

@@ -1,4 +1,4 @@
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -31,6 +31,10 @@ def command(
     max_periods: Annotated[
         int, typer.Option(min=1, max=10**7, metavar="N", help="The longest schedule.")
     ] = MAX_PERIODS,
+    what_if: Annotated[
+        str | None,
+        typer.Option("--with", metavar="charger_gain_db=DB", help="What if every sensor got that much more?"),
+    ] = None,
     goal: options.Goal = None,
     planner: options.Planner = None,
     model: options.Model = None,
@@ -48,12 +52,13 @@ def command(
     \b
     Examples:
       ctl plan --dry-run
-      ctl plan --dry-run --goal sustain
+      ctl plan --dry-run --goal sustain --with charger_gain_db=-7
       ctl plan --dry-run --planner wgp --plot plan.png
     """
     if energy and live:
         raise InputError("--energy and --live both say where to start. Give one of them.")
     check_plot(plot)
+    gain_db = _gain_db(what_if, dry_run) if what_if else 0.0
     as_given = load_testbed(config, planner, model, budget, wired=not dry_run, goal=goal)
     if planner and dry_run and as_given.control.goal == "sustain":
         warn(
@@ -63,19 +68,38 @@ def command(
     start_j, (testbed, learned) = _start(as_given, energy, live, wait), with_last_run(config, as_given)
     with progress("Planning", None, worthwhile=testbed.control.budget_s > 1.5), _planners(dry_run) as make:
         made = plan(
-            testbed, start_j=start_j, max_periods=max_periods, seed=seed, _learned=learned, _make=make
+            testbed,
+            start_j=start_j,
+            max_periods=max_periods,
+            seed=seed,
+            charger_gain_db=gain_db,
+            _learned=learned,
+            _make=make,
         )
     if plot:
         made.plot(plot)
     document, lines = made.to_dict(), made.lines()
     if testbed.sensors != as_given.sensors:
-        lines.insert(2, "Consumption is as the last run measured it.")
+        lines.append("Consumption is as the last run measured it.")
     if not dry_run:
         _charge(as_given, config, document, lines, yes=yes, as_json=as_json)
         return
     report(as_json, document, lines)
     if not made.complete:
         raise typer.Exit(3)
+
+
+def _gain_db(what_if: str, dry_run: bool) -> float:
+    if not dry_run:
+        raise InputError("--with only asks what would happen, so it needs --dry-run.")
+    key, _, value = what_if.partition("=")
+    with suppress(ValueError):
+        if key == "charger_gain_db":
+            return float(value)
+    raise InputError(
+        f"--with {what_if}: a plan takes only a gain, as in charger_gain_db=-7. For the rest, use ctl sim "
+        "run."
+    )
 
 
 def _planners(dry_run: bool) -> AbstractContextManager[MakePlanner | None]:

@@ -51,7 +51,7 @@ def command(
         comparison = compare(
             testbed,
             options.planner_names(planners),
-            world=None if world == "none" else world,
+            world=world,
             imperfections=imperfections or [],
             repeats=repeats,
             seed=seed,

@@ -1,5 +1,5 @@
 from collections.abc import Iterator
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,13 +13,13 @@ from chargectl.controller.cli import options
 from chargectl.controller.cli.output import check_plot, check_target, progress, report, table, writing
 from chargectl.controller.experiments.intervals import Mean
 from chargectl.controller.experiments.plots.saving import save
-from chargectl.controller.experiments.results import how_counted
+from chargectl.controller.experiments.results import how_counted, range_in_words
 from chargectl.controller.experiments.sweep import (
     AXES,
+    FIRST_CHARGERS,
     PAPERS_RANGE_M,
     Axis,
     SweepPoint,
-    range_in_words,
     sweep_at,
 )
 from chargectl.controller.planners.registry import PLANNERS
@@ -27,7 +27,7 @@ from chargectl.controller.record.export import write_csv
 from chargectl.sim.world import WORLD_NAMES
 
 _PLANNERS, _PAPERS_PLANNERS = "refined,wgp,genetic,greedy,random", "wgp,genetic,random,refined"
-_PAPERS_AXES = AXES | {"chargers": (4, *AXES["chargers"])}
+_PAPERS_AXES = AXES | {"chargers": (FIRST_CHARGERS, *AXES["chargers"])}
 _MOST = {"chargers": MAX_CHARGERS, "sensors": MAX_SENSORS, "capacity": 1e9}
 
 
@@ -81,6 +81,7 @@ def command(
         PLANNERS.load(name)
     if values and not vary:
         raise InputError("--values needs --vary, to say what they are values of.")
+    world = None if world == "none" else world
     if imperfections and not world:
         raise InputError("--with needs a --world to be imperfect, such as: --world exact")
     axes = _PAPERS_AXES if paper else AXES
@@ -96,29 +97,30 @@ def command(
         "max_periods": max_periods,
         "jobs": jobs,
     }
+    model_name = "coherent" if model == "learned" and not world else model
+    about = {"world": world, "closed_loop": bool(world), "model": model_name}
+    counted = how_counted(Testbed(radio=Radio(model=model)), closed_loop=bool(world))
+    caption = f"The model is {model_name}{f', in the world {world}' * bool(world)}. {counted}"
     points, every_run = [], []
     with progress("Sweeping", len(places), logged=paper) as show:
         for done, (cut, axis, value) in enumerate(places):
             note = f"point {done + 1} of {len(places)}, {axis} = {value:g}"
             comparing["on_progress"] = lambda share, _, done=done, note=note: show(done + share, note)
-            first_chargers = int(axes[axis][0]) if paper and axis == "chargers" else None
+            first_chargers = FIRST_CHARGERS if paper and axis == "chargers" else None
             setting = {"count": layouts, "seed": seed, "range_m": cut, "first_chargers": first_chargers}
             more_points, more_runs = sweep_at(axis, value, names, setting, comparing)
             points += more_points
             every_run += more_runs
-    if csv:
-        with writing(csv) as file:
-            write_csv(file, [field.name for field in fields(SweepPoint)], map(asdict, points))
-    if runs:
-        with writing(runs) as file:
-            write_csv(file, list(every_run[0]), every_run)
+    for path, rows in ((csv, list(map(asdict, points))), (runs, every_run)):
+        if path:
+            with writing(path) as file:
+                write_csv(file, [*rows[0], *about], (row | about for row in rows))
     if plot:
         from chargectl.controller.experiments.plots.sweep import draw_sweep
 
-        save(draw_sweep(points), plot)
-    document = {"world": world, "closed_loop": bool(world), "points": list(map(asdict, points))}
-    counted = how_counted(Testbed(radio=Radio(model=model)), closed_loop=bool(world))
-    report(as_json, document, [*_tables(points), counted])
+        save(draw_sweep(points, caption), plot)
+    lines = [*_tables(points), "A figure that was the same on every layout has no interval.", caption]
+    report(as_json, about | {"points": list(map(asdict, points))}, lines)
 
 
 def _tables(points: list[SweepPoint]) -> Iterator[str]:
@@ -154,4 +156,4 @@ def _values(axis: Axis, text: str) -> list[float]:
             f"--values should be positive numbers up to {_MOST[axis]:.0f}, "
             "whole for a count, such as 8,10,12."
         )
-    return values
+    return values if axis == "capacity" else list(map(int, values))

@@ -1,6 +1,7 @@
 """Planners side by side, in a figure as wide as a paper's two columns."""
 
 from collections.abc import Callable, Mapping, Sequence
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from chargectl.controller.experiments.intervals import mean_of
 from chargectl.controller.experiments.plots.style import COLOURS, Picture, styled
 from chargectl.model.arrays import Floats
 
-_WIDTH_IN, _ROW_IN, _MARGINS_IN = 7.0, 0.42, 0.95
+_WIDTH_IN, _ROW_IN, _MARGINS_IN = 7.0, 0.42, 1.2
 _FONT_POINTS = 8  # the size of a caption in a paper
 _SCATTER_ROWS = 0.11  # single runs are scattered this far up and down, so that they do not overlap
 _MEASURES = {
@@ -25,7 +26,7 @@ _LARGER_UNITS = {"J": (("MJ", 1e6), ("kJ", 1e3)), "s": (("h", 3600), ("min", 60)
 
 @styled(font_size=_FONT_POINTS, dpi=300)
 def draw_comparison(
-    planners: Sequence[str], values: Mapping[str, Floats], samples: Callable[[Floats], Floats]
+    planners: Sequence[str], values: Mapping[str, Floats], samples: Callable[[Floats], Floats], caption: str
 ) -> Picture:
     """Two measures, each planners x runs with NaN for a run that is left out. The first is also paired.
 
@@ -48,9 +49,7 @@ def draw_comparison(
     ]
     every_axes[0].set_yticks(range(len(planners)), labels)
     every_axes[0].set_ylim(len(planners) - 0.5, -0.5)
-    figure.supxlabel(
-        "Dots are single runs. Bars are 95% confidence intervals of the mean.", fontsize=_FONT_POINTS - 1
-    )
+    figure.supxlabel(fill(f"Dots are single runs. {caption}", 130), fontsize=_FONT_POINTS - 1)
     return figure
 
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm
+from matplotlib.patches import Polygon, Wedge
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import NullFormatter
 
 from chargectl.config.schema import Testbed
@@ -13,7 +15,13 @@ from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.plots.style import Picture, shortened
 from chargectl.model import build
 from chargectl.model.arrays import Complexes, Drives, Floats
-from chargectl.model.field import received_w, typical_receiver, typical_sensor
+from chargectl.model.field import (
+    floor_corners,
+    over_exposure_limit,
+    received_w,
+    typical_receiver,
+    typical_sensor,
+)
 from chargectl.model.numbers import figure
 
 _MOST_LABELS = 30
@@ -22,6 +30,8 @@ _MOST_PIXELS = 250_000
 _MOST_TERMS = 8e6  # pixels times chargers, which take about a second
 _SETS_A_TERM = 8  # summing this many sets costs as much as working out one charger's gain
 _PIXELS_A_FRINGE = 2.2  # with fewer to a wavelength, fringes would show as a false pattern
+_BEAM_LENGTH = 0.12  # as a share of the map's longer side
+_WALL, _SENSOR, _EXPOSURE = "#9aa5b1", "#56e0e9", "#00b84a"
 _WIDE = 2.0  # a room this much wider than deep goes above the other panels
 _FLATTEST = 4.5  # a map is padded to at most this aspect ratio, so that its colour bar can be read
 _BELOW, _ABOVE = 10, 30  # the colours run from a sensor's need over the first to its need times the second
@@ -57,7 +67,9 @@ def with_floor(
     return picture, picture.subplot_mosaic(mosaic, height_ratios=ratios)
 
 
-def draw_floor(axes: Any, testbed: Testbed, knowledge: Knowledge, coverage: Coverage) -> None:
+def draw_floor(
+    axes: Any, testbed: Testbed, knowledge: Knowledge, coverage: Coverage, *, with_legend: bool = True
+) -> None:
     (left, bottom), (right, top) = corners(testbed)
     values, how = coverage_map(testbed, knowledge, coverage)
     middle = coverage.need or max(float(values.mean()), 1.0)
@@ -80,13 +92,16 @@ def draw_floor(axes: Any, testbed: Testbed, knowledge: Knowledge, coverage: Cove
         bar.ax.axhline(coverage.need, color="white", lw=2)
     axes.set(title=f"{coverage.title}\n(computed for free space, {how})", xlabel="x (m)", ylabel="y (m)")
     size = 1.0 if len(testbed.sensors) < _CROWD else 0.25
+    _room(axes, testbed)
     _marks(axes, testbed, coverage, size)
+    if not with_legend:
+        return
     handles, labels = axes.get_legend_handles_labels()
     axes.figure.legend(
         handles,
         labels,
         loc="outside lower left",
-        ncols=len(labels),
+        ncols=min(len(labels), 8),
         frameon=False,
         markerscale=1 / np.sqrt(size),
     )
@@ -102,16 +117,17 @@ def coverage_map(testbed: Testbed, knowledge: Knowledge, coverage: Coverage) -> 
     (left, bottom), (right, top) = corners(testbed)
     pixels = min(_MOST_PIXELS, _MOST_TERMS / (len(testbed.chargers) + len(drives) / _SETS_A_TERM))
     step_m = np.sqrt((right - left) * (top - bottom) / pixels)
-    coherence = knowledge.coherence if step_m < testbed.radio.wavelength / _PIXELS_A_FRINGE else 0
+    interferes = knowledge.known_to_interfere(testbed)
+    coherence = knowledge.coherence * (interferes and step_m < testbed.radio.wavelength / _PIXELS_A_FRINGE)
 
-    transmitters, receiver = build.transmitters(testbed), typical_receiver(testbed)
+    receiver = typical_receiver(testbed)
     harvester = build.harvesters(testbed).take(np.array([typical_sensor(testbed)]))
     xs, rows = _centres(left, right, step_m), []
     for y in _centres(bottom, top, step_m):
         points = np.column_stack(np.broadcast_arrays(xs, y, receiver.height_m))
-        power_w = received_w(transmitters.gains(points, receiver.antenna_gain), turned, coherence)
+        power_w = received_w(receiver.gains(testbed, points), turned, coherence)
         rows.append(weights @ harvester.output_w(power_w[..., None])[..., 0])
-    how = "interference averaged" if knowledge.coherence else "powers added"
+    how = "interference averaged" if interferes else "powers added"
     return np.array(rows), "with interference" if coherence else how
 
 
@@ -122,11 +138,45 @@ def _centres(start: float, end: float, step: float) -> Floats:
 
 def corners(testbed: Testbed) -> Floats:
     """The map's lower left and upper right corners, in metres."""
-    places = build.positions([*testbed.chargers, *testbed.sensors, *testbed.limits.exposure])[:, :2]
-    low, high = places.min(axis=0), places.max(axis=0)
+    low, high = floor_corners(testbed, testbed.outline)
     size = high - low + 0.1 * (high - low).max() + 0.6
     size = np.maximum(size, size.max() / _FLATTEST)
     return np.array([low + high - size, low + high + size]) / 2
+
+
+def _room(axes: Any, testbed: Testbed) -> None:
+    """The walls, the beams, and the area that is over the exposure limit."""
+    low, high = corners(testbed)
+    if outline := testbed.outline:
+        axes.add_patch(Polygon(outline.corners, fill=False, color=_WALL, lw=2.5, label="wall"))
+    length, label = _BEAM_LENGTH * (high - low).max(), "beam"
+    for entries, radius, colour in (
+        (testbed.chargers, length, "white"),
+        (testbed.sensors, length / 3, _SENSOR),
+    ):
+        for entry in entries[:_CROWD]:
+            if entry.beam_deg and entry.position_m:
+                heading, half = entry.heading_deg or 0, entry.beam_deg / 2
+                wedge = Wedge(
+                    (entry.position_m[0], entry.position_m[1]),
+                    radius,
+                    heading - half,
+                    heading + half,
+                    label=label,
+                )
+                wedge.set(
+                    fill=False, color=colour, lw=1, path_effects=[withStroke(linewidth=2, foreground="0.2")]
+                )
+                axes.add_patch(wedge)
+                label = "_listed already"
+    xs, ys, over = over_exposure_limit(testbed, low, high)
+    if over.any():
+        area = axes.contourf(xs, ys, over, [0.5, 1.5], colors="none", hatches=["////"])
+        area.set(edgecolor=_EXPOSURE, linewidth=0.8)
+        axes.fill(
+            [], [], fill=False, color=_EXPOSURE, hatch="////", label="over the exposure limit with all on"
+        )
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
 
 
 def _marks(axes: Any, testbed: Testbed, coverage: Coverage, size: float) -> None:
@@ -134,11 +184,11 @@ def _marks(axes: Any, testbed: Testbed, coverage: Coverage, size: float) -> None
     chargers, sensors, points = map(build.positions, groups)
     short, used = np.isin(np.arange(len(sensors)), list(coverage.unserved)), coverage.drives.any(axis=0)
     for places, label, marker, area, colour in (
-        (sensors[~short], "sensor", "o", 32, "#56e0e9"),
+        (sensors[~short], "sensor", "o", 32, _SENSOR),
         (chargers[used], "charger, used", "^", 100, "white"),
         (chargers[~used], "charger, never on", "v", 100, "#999999"),
         (sensors[short], f"sensor, {coverage.unserved_are}", "X", 100, "#ff4d4d"),
-        (points, "exposure point", "D", 40, "#7dff8a"),
+        (points, "exposure point", "D", 40, _EXPOSURE),
     ):
         if len(places):
             style = {"marker": marker, "c": colour, "edgecolors": "black", "linewidths": 0.7 * size}

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import product
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
 
 from chargectl.controller.experiments.plots.style import COLOURS, Picture, styled
-from chargectl.controller.experiments.sweep import SweepPoint, range_in_words
+from chargectl.controller.experiments.results import range_in_words
+from chargectl.controller.experiments.sweep import SweepPoint
 
 _MARKERS = "osD^v<>P"
 _AXES = {"chargers": "Chargers", "sensors": "Sensors", "capacity": "Capacity (mJ)"}
@@ -19,7 +21,7 @@ _NOTE = (
 
 
 @styled()
-def draw_sweep(points: Sequence[SweepPoint]) -> Picture:
+def draw_sweep(points: Sequence[SweepPoint], caption: str = "") -> Picture:
     ranges, panels, planners = (
         list(dict.fromkeys(getattr(p, key) for p in points)) for key in ("range_m", "vary", "planner")
     )
@@ -38,7 +40,12 @@ def draw_sweep(points: Sequence[SweepPoint]) -> Picture:
     handles = axes.get_legend_handles_labels()
     figure.legend(*handles, loc="outside upper center", ncols=min(len(planners), 8), frameon=False)
     never = [planner for planner in planners if not any(p.finished for p in points if p.planner == planner)]
-    figure.supxlabel(_NOTE + (f"\nNever finished: {', '.join(never)}." if never else ""), fontsize=9)
+    figure.supxlabel(
+        _NOTE
+        + "".join(f"\n{line}" for line in wrap(caption, 130))
+        + (f"\nNever finished: {', '.join(never)}." if never else ""),
+        fontsize=9,
+    )
     return figure
 
 
@@ -59,6 +66,7 @@ def _scale(axes: Any, panel: list[SweepPoint]) -> None:
     """Logarithmic where that shows every interval whole, which one that reaches down to nothing rules out."""
     lows = [point.mean_periods - (point.ci95 or 0) for point in panel if point.mean_periods is not None]
     if not lows or min(lows) < 1:
+        axes.set_ylim(bottom=0)
         return
     axes.set_yscale("log")
     low, high = axes.get_ylim()

@@ -29,8 +29,8 @@ _RECOVERY = 1e-4  # the limit rises again by this much each period
 
 
 class SustainPlanner:
-    def __init__(self) -> None:
-        self._outlook: Outlook | None = None
+    def __init__(self, outlook: Outlook | None = None) -> None:
+        self._outlook = outlook
         self._assessment: Assessment | None = None
         self._assessed: Problem | None = None
         self._periods = self._assessed_at = 0
@@ -41,12 +41,18 @@ class SustainPlanner:
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         self._periods += 1
         self._keep_outlook_current(problem, deadline.share(_ASSESSING_SHARE))
+        self._note_strain(problem, self._kept(problem))
+        return Schedule([SetRun(self.steer(problem, deadline), 1)], outlook=self._outlook)
+
+    def steer(self, problem: Problem, deadline: Deadline) -> Bools:
+        """The next set, by the present outlook."""
+        prices = self._outlook.prices if self._outlook else np.zeros(len(problem.stored))
+        return self._best_set(problem, Steering(problem, prices, self._kept(problem)), deadline)
+
+    def _kept(self, problem: Problem) -> Bools:
         kept = ~np.isnan(problem.stored)
-        if outlook := self._outlook:
-            kept[list(outlook.given_up)] = False
-        self._note_strain(problem, kept)
-        steering = Steering(problem, outlook.prices if outlook else np.zeros(len(kept)), kept)
-        return Schedule([SetRun(self._best_set(problem, steering, deadline), 1)], outlook=outlook)
+        kept[list(self._outlook.given_up if self._outlook else ())] = False
+        return kept
 
     def _keep_outlook_current(self, problem: Problem, deadline: Deadline) -> None:
         outlook = self._outlook

@@ -13,6 +13,7 @@ onmessage = ({ data: job }) => {
   // Fringes finer than the pixels would show as a false pattern, so there we show the average.
   const coherence = step < job.wavelength_m / 2.2 ? job.coherence : 0;
   const sources = job.chargers.map((charger) => source(charger, job));
+  const antenna = beamOf(job.receiver);
   const wavenumber = (2 * Math.PI) / job.wavelength_m;
   const watts = new Float32Array(image.width * image.height);
   for (let row = 0, index = 0; row < image.height; row++) {
@@ -22,11 +23,7 @@ onmessage = ({ data: job }) => {
         const x = job.frame.left + (column + 0.5) * step - from.x, y = job.frame.top - (row + 0.5) * step - from.y;
         const distance = Math.sqrt(x * x + y * y + from.z * from.z) + 1e-6;
         if (distance > (job.range_m ?? Infinity)) continue;
-        let amplitude = from.amplitude / distance;
-        if (from.beam) {
-          const offAxis = Math.acos((x * from.axis[0] + y * from.axis[1] + from.z * from.axis[2]) / distance);
-          amplitude *= Math.sqrt(Math.max(0.5 ** (((2 * offAxis) / from.beam) ** 2), BACK_LOBE));
-        }
+        const amplitude = (from.amplitude / distance) * towards(from, x, y, from.z, distance) * towards(antenna, -x, -y, -from.z, distance);
         added += amplitude * amplitude;
         if (!coherence) continue;
         real += amplitude * Math.cos(from.phase - wavenumber * distance);
@@ -41,14 +38,24 @@ onmessage = ({ data: job }) => {
 };
 
 function source({ position_m: [x, y, z = 0], ...charger }, job) {
-  const [heading, tilt] = [(charger.heading_deg ?? 0) * RADIANS, charger.tilt_deg * RADIANS];
   return {
     x, y, z: job.receiver.height_m - z,
     amplitude: (Math.sqrt(charger.eirp_w * job.receiver.antenna_gain) * job.wavelength_m) / (4 * Math.PI),
     phase: charger.phase_deg * RADIANS + charger.turn,
-    beam: (charger.beam_deg ?? 0) * RADIANS,
-    axis: [Math.cos(tilt) * Math.cos(heading), Math.cos(tilt) * Math.sin(heading), Math.sin(tilt)],
+    ...beamOf(charger),
   };
+}
+
+function beamOf({ beam_deg, heading_deg, tilt_deg }) {
+  const [heading, tilt] = [(heading_deg ?? 0) * RADIANS, tilt_deg * RADIANS];
+  return { beam: (beam_deg ?? 0) * RADIANS, axis: [Math.cos(tilt) * Math.cos(heading), Math.cos(tilt) * Math.sin(heading), Math.sin(tilt)] };
+}
+
+// The share of its amplitude that an antenna has in one direction.
+function towards({ beam, axis }, x, y, z, distance) {
+  if (!beam) return 1;
+  const offAxis = Math.acos((x * axis[0] + y * axis[1] + z * axis[2]) / distance);
+  return Math.sqrt(Math.max(0.5 ** (((2 * offAxis) / beam) ** 2), BACK_LOBE));
 }
 
 function paint(pixels, index, place) {

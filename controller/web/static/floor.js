@@ -31,6 +31,7 @@ export class Floor {
 
   setLayout(layout) {
     const places = [...layout.chargers, ...layout.sensors, ...layout.points].map((entry) => entry.position_m).filter(Boolean);
+    places.push(...(layout.outline_m ?? []));
     Object.assign(this, { layout, places, status: null });
     document.body.classList.toggle("unplaced", !places.length);
     this.#asked = null;
@@ -48,6 +49,7 @@ export class Floor {
     this.#askForField(frame, width, height);
     if (this.#field) pen.drawImage(this.#field.bitmap, 0, 0, width, height);
     drawGrid(pen, frame, width, height, em);
+    drawRoom(pen, this.layout, at, frame.scale);
     const radius = Math.max(2.5, Math.min(0.7 * em, Math.sqrt((width * height) / sensors.length) / 7));
     for (const point of points) {
       label(pen, "◇", at(point.position_m), -0.3 * em);
@@ -60,11 +62,11 @@ export class Floor {
         this.#marks.push({ kind, id: entry.id, ...spot });
         pen.save();
         pen.translate(spot.x, spot.y);
-        draw(pen, status[`${kind}s`][index], radius, entry);
+        draw(pen, status[`${kind}s`][index], radius);
         pen.restore();
         if (entries.length > MOST_LABELS[kind]) return;
         if (!entry.beam_deg) return label(pen, entry.id, spot, 1.7 * radius);
-        const behind = Math.sin((entry.heading_deg / 360) * TURN) > 0 ? 1.9 : -2.3; // clear of the beam's arc
+        const behind = Math.sin((entry.heading_deg / 360) * TURN) > 0 ? 1.9 : -2.3; // clear of the beam
         label(pen, entry.id, { x: spot.x, y: spot.y + behind * radius }, -radius);
       });
     }
@@ -86,7 +88,7 @@ export class Floor {
 
   #describe() {
     const { name, receiver } = this.#subject;
-    const how = this.#field?.fringes ? "with interference" : this.status.coherence ? "interference averaged" : "powers added";
+    const how = this.#field?.fringes ? "with interference" : this.status.known_to_interfere ? "interference averaged" : "powers added";
     const anyOn = this.status.confirmed.length > 0;
     setText($("field-note"), anyOn ? `computed RF for ${name}, ${how}` : "no charger reads back as on");
     setText($("least"), `threshold ${power(1e6 * receiver.threshold_w)}`);
@@ -111,7 +113,7 @@ export class Floor {
       .map((charger, index) => ({ ...charger, turn: turn(charger, index) }))
       .filter((charger, index) => charger.position_m && status.chargers[index].confirmed === "on");
     const { wavelength_m, range_m, decades } = layout, { receiver } = this.#subject;
-    const job = { frame, width, height, chargers, wavelength_m, range_m, decades, receiver, coherence: status.coherence };
+    const job = { frame, width, height, chargers, wavelength_m, range_m, decades, receiver, coherence: status.known_to_interfere ? status.coherence : 0 };
     if (this.#busy || JSON.stringify(job) === this.#asked) return;
     [this.#asked, this.#busy] = [JSON.stringify(job), true];
     this.#worker.postMessage(job);
@@ -132,6 +134,33 @@ function label(pen, text, { x, y }, offset) {
   Object.assign(pen, { strokeStyle: COLOURS.page, fillStyle: COLOURS.text, lineWidth: 3.5, textAlign: fits ? "left" : "right" });
   pen.strokeText(text, fits ? x + offset : x - offset, y);
   pen.fillText(text, fits ? x + offset : x - offset, y);
+}
+
+// The walls, each beam, and where a person would be over the exposure limit with all chargers on.
+function drawRoom(pen, { outline_m, over_exposure_limit, chargers, sensors }, at, scale) {
+  pen.fillStyle = "#2bff7a70";
+  pen.beginPath();
+  for (const [left, bottom, width, depth] of over_exposure_limit) {
+    const { x, y } = at([left, bottom + depth]);
+    pen.rect(x, y, width * scale, depth * scale);
+  }
+  pen.fill();
+  Object.assign(pen, { strokeStyle: COLOURS.text, lineWidth: 2 });
+  pen.beginPath();
+  for (const { x, y } of (outline_m ?? []).map(at)) pen.lineTo(x, y);
+  pen.closePath();
+  pen.stroke();
+  pen.lineWidth = 1;
+  for (const [entries, length] of [[chargers, 0.11 * pen.canvas.clientWidth], [sensors, 0.05 * pen.canvas.clientWidth]]) {
+    for (const { position_m, beam_deg, heading_deg } of entries.filter((entry) => entry.position_m && entry.beam_deg)) {
+      const { x, y } = at(position_m);
+      pen.beginPath();
+      pen.moveTo(x, y);
+      pen.arc(x, y, length, (-(heading_deg + beam_deg / 2) / 360) * TURN, (-(heading_deg - beam_deg / 2) / 360) * TURN);
+      pen.closePath();
+      pen.stroke();
+    }
+  }
 }
 
 function drawSensor(pen, sensor, radius) {
@@ -158,18 +187,13 @@ function drawSensor(pen, sensor, radius) {
   if (sign) pen.stroke(new Path2D(sign));
 }
 
-function drawCharger(pen, charger, radius, { beam_deg, heading_deg }) {
+function drawCharger(pen, charger, radius) {
   const { kind } = chargerLook(charger);
   const shape = new Path2D("M0 -14L13 9H-13Z");
   pen.scale(Math.max(radius, 3.5) / 10, Math.max(radius, 3.5) / 10);
   Object.assign(pen, { strokeStyle: COLOURS.page, lineWidth: 6, fillStyle: kind === "on" ? COLOURS.on : COLOURS.page });
   pen.stroke(shape);
   Object.assign(pen, { strokeStyle: kind === "on" ? COLOURS.on : COLOURS.dim, lineWidth: 2 });
-  if (beam_deg) {
-    pen.beginPath();
-    pen.arc(0, 0, 24, (-(heading_deg + beam_deg / 2) / 360) * TURN, (-(heading_deg - beam_deg / 2) / 360) * TURN);
-    pen.stroke();
-  }
   pen.fill(shape);
   pen.stroke(shape);
   Object.assign(pen, { fillStyle: COLOURS.text, textAlign: "center", font: "bold 13px sans-serif" });

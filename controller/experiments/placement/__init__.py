@@ -1,0 +1,1 @@
+"""`ctl place`: where chargers may go, the search among those places, and the result."""
