@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from pydantic import ValidationError
 
 from chargectl.config import checks, phase_steps
 from chargectl.config.boards import completed
+from chargectl.config.design_checks import unlikely_figures
 from chargectl.config.document import TomlDocument, read_document
 from chargectl.config.errors import Flaw, InputError, Place, refuse_if_later
 from chargectl.config.folders import anchored
@@ -70,10 +72,10 @@ def load_document(
     to_be_placed: bool = False,
 ) -> Testbed:
     """If the chargers are `to_be_placed`, there may be none yet, and where they stand is not checked."""
-    data = copy.deepcopy(document.data)
+    data, accounts = copy.deepcopy(document.data), list[TableAccount]()
     if type(version := data.get("version")) is int:
         refuse_if_later(document.path, version, 1)
-    rows, problems, unread = add_tables(data, document.path.parent, on_table)
+    rows, problems, unread = add_tables(data, document.path.parent, accounts.append)
     problems += document.respelt_ids()
     for key, most in MOST.items():
         if isinstance(data.get(key), list) and len(data[key]) > most:
@@ -84,6 +86,10 @@ def load_document(
     mentioned = {flaw.place[:3] for flaw in flaws} | unread
     for check in (checks.flaws, *extra_checks):
         flaws += [flaw for flaw in check(testbed) if not _follows_from(flaw, mentioned)]
+    if lighter := _without_unusable_column(document, flaws, rows, accounts):
+        return load_document(lighter, extra_checks, on_table, to_be_placed=to_be_placed)
+    for account in accounts:
+        on_table(account)
     for flaw in flaws:
         if to_be_placed and flaw.of_placement:
             continue
@@ -100,6 +106,25 @@ def load_document(
     return phase_steps.wired_on_sim_boards(testbed)
 
 
+def _without_unusable_column(
+    document: TomlDocument, flaws: list[Flaw], rows: dict[Place, str], accounts: list[TableAccount]
+) -> TomlDocument | None:
+    """The document with one more column of its sensors ignored, if an optional one has caused a flaw."""
+    optional = next((account.optional for account in accounts if account.holds == "sensors"), {})
+    for flaw in flaws:
+        key = {"heading_deg": "beam_deg"}.get(str(flaw.place[-1]), flaw.place[-1])  # a beam needs a heading
+        if flaw.place[0] == "sensors" and flaw.place[:2] in rows and (title := optional.get(str(key))):
+            table = document.data["sensor_table"]
+            table = table | {"ignore": [*table.get("ignore", []), title]}
+            warning = (
+                f'{rows[flaw.place[:2]]}: the column "{title}" is passed over, since {flaw.place[-1]} '
+                f"{flaw.text} To confirm, add the column to `ignore` in [sensor_table]."
+            )
+            warnings.warn(warning, InputWarning, stacklevel=1)
+            return replace(document, data=document.data | {"sensor_table": table})
+    return None
+
+
 def _read_measurements(testbed: Testbed, on_table: OnTable, *, with_sets: bool) -> None:
     for curve in dict.fromkeys(sensor.curve for sensor in testbed.sensors if sensor.curve):
         testbed.read_curve(curve, on_table)
@@ -111,6 +136,7 @@ def _doubts(testbed: Testbed) -> Iterator[str]:
     radio = testbed.radio
     if doubt := checks.frequency_doubt(testbed):
         yield doubt
+    yield from unlikely_figures(testbed)
     if radio.table and radio.model != "table":
         absent = "" if os.path.exists(radio.table) else ", and there is no such file"  # noqa: PTH110
         yield (

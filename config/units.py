@@ -73,7 +73,7 @@ POWER = (
 )
 ENERGY = _metric("J", "joule") | _metric("Wh", "watthour", 3600.0)
 CAPACITANCE = _metric("F", "farad")
-VOLTAGE = _metric("V", "volt")
+VOLTAGE = _metric("V", "volt") | {"vdc": Unit("V")}
 ANGLE = _spelt(Unit("deg"), "degree") | _spelt(Unit("rad", 180 / math.pi), "radian")
 LATITUDE = ANGLE | _spelt(Unit("°N"), "N") | _spelt(Unit("°S", -1.0), "S")
 LONGITUDE = ANGLE | _spelt(Unit("°E"), "E") | _spelt(Unit("°W", -1.0), "W")
@@ -88,3 +88,17 @@ TIME = (
 FREQUENCY = {squashed(f"{p}Hz"): Unit(f"{p}Hz", 1e3**n) for n, p in enumerate(("", "k", "M", "G"))}
 
 EVERY_UNIT = LENGTH | POWER | ENERGY | CAPACITANCE | VOLTAGE | ANGLE | SHARE | GAIN | TIME | FREQUENCY
+
+# These spellings are also ordinary words, so in a sentence they are units only if something announces them.
+_ALSO_WORDS = {"in", "min", "second", "share", "ratio", "fraction", "foot", "yard", "pm", "pf", "db", "meter"}
+_WORD = re.compile(r"(\bin +|\bunits?\W+|[(\[/] *|(?<![\w.])(?<!\d ))([^\W\d_]+|%)", re.IGNORECASE)
+
+
+def units_named_in(text: str) -> list[Unit]:
+    """The units that a title or a comment speaks of. One that follows a number is only part of a remark."""
+    words = [(bool(announced), squashed(word)) for announced, word in _WORD.findall(text.replace("_", " "))]
+    return [
+        EVERY_UNIT[word]
+        for announced, word in words
+        if word in EVERY_UNIT and (announced or (len(word) > 1 and word not in _ALSO_WORDS))
+    ]

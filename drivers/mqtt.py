@@ -9,11 +9,13 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
 from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.matcher import MQTTMatcher
 
 from chargectl.config.schema import Mqtt
 from chargectl.config.secrets import read_secret
@@ -31,7 +33,9 @@ _STALL_S = 1.0  # This is ten turns of the network thread, which is more than a 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0
 _STEADY_S = 5.0  # After a connection that lasted this long, the pause starts again from the shortest.
 _CLOSE_S = 1.0  # Closing waits this long for our last messages to go out.
-_LOST = "the connection was lost. Check the broker, any TLS certificate of ours, and that no other has our id"
+_COPY_S = 0.5  # A broker sends all its copies of one message within this time.
+_LOST = "the connection was lost. Check the broker, that no other client has our id, and that we may publish"
+_NOT_ACCEPTED = "the connection was lost as it opened. Check the broker, and any TLS certificate of ours"
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,11 @@ class Connection:
         self.fault: str | None = None
         self.late_s = 0.0  # how long the message that is being handed over may have waited for us
         self._refusal: str | None = None
+        self._unanswered: list[str] = []  # the filters whose subscription the broker has yet to answer
+        self._matcher = MQTTMatcher()  # type: ignore[no-untyped-call]
+        for topic in filters:
+            self._matcher[topic] = topic
+        self._copies: dict[tuple[str, bytes, bool], tuple[float, int]] = {}  # until when, and how many more
         self._unsent: deque[MQTTMessageInfo] = deque()
         self._awaited: dict[int, Callable[[list[Any]], None]] = {}  # callbacks, by the id of their SUBSCRIBE
         self._stalls, self._catching_up = Stalls(_STALL_S), 0
@@ -145,10 +154,10 @@ class Connection:
         """Keeps connecting, with a new client each time so that nothing of a dead one is left over."""
         pause_s = 0.0
         while not self._closing.wait(pause_s):
-            started, self._refusal = time.monotonic(), None
+            started, self._refusal, self._unanswered = time.monotonic(), None, []
             try:
                 self._session()
-                cause = self._refusal or _LOST
+                cause = self._refusal or self._why_lost()
             except ssl.SSLError as error:
                 cause = (
                     f"TLS failed ({getattr(error, 'verify_message', error.reason)}). "
@@ -160,6 +169,15 @@ class Connection:
             self.fault = f"broker {self.address}: {cause}"
             doubled = min(2 * pause_s or _FIRST_PAUSE_S, _LONGEST_PAUSE_S)
             pause_s = doubled if time.monotonic() - started < _STEADY_S else _FIRST_PAUSE_S
+
+    def _why_lost(self) -> str:
+        """Some brokers, such as AWS IoT, answer whatever their policy forbids by closing the connection."""
+        if self._unanswered:
+            return (
+                f"it closed the connection when we subscribed to {self._unanswered}. "
+                f"{_cure_for(self._unanswered)}"
+            )
+        return _LOST if self.connected.is_set() else _NOT_ACCEPTED
 
     def _session(self) -> None:
         client = self._new_client()
@@ -216,16 +234,27 @@ class Connection:
         elif flags.session_present:
             # Some brokers keep every message for a session, whatever its QoS, so these may be of any age.
             self.late_s = math.inf
-            self._subscribe(self._filters, lambda reasons: self._catch_up(0, lambda: self._ready(reasons)))
+            self._subscribe_to_each(lambda refused: self._catch_up(0, lambda: self._ready(refused)))
         else:
-            self._subscribe(self._filters, self._ready)
+            self._subscribe_to_each(self._ready)
 
-    def _ready(self, reasons: list[Any]) -> None:
-        refused = [topic for topic, reason in zip(self._filters, reasons, strict=False) if reason.is_failure]
-        cure = "Check its ACL"
-        if any(topic.startswith("chargectl/") for topic in refused):
-            cure += ". If it allows only its own topics, set [mqtt] telemetry_only = true"
-        self.fault = f"broker {self.address}: it refuses us {refused}. {cure}" if refused else None
+    def _subscribe_to_each(self, then: Callable[[list[str]], None]) -> None:
+        """Each filter has a request of its own, which shows at which one a broker hangs up."""
+        self._unanswered, refused = list(self._filters), list[str]()
+
+        def answered(topic: str, reasons: list[Any]) -> None:
+            self._unanswered.remove(topic)
+            refused.extend(topic for reason in reasons if reason.is_failure)
+            if not self._unanswered:
+                then(refused)
+
+        for topic in self._filters:
+            self._subscribe([topic], partial(answered, topic))
+
+    def _ready(self, refused: list[str]) -> None:
+        self.fault = (
+            f"broker {self.address}: it refuses us {refused}. {_cure_for(refused)}" if refused else None
+        )
         self.connected.set()
         self._on_connect()
 
@@ -236,7 +265,24 @@ class Connection:
 
     def _message(self, client: Client, data: Any, message: MQTTMessage) -> None:
         self._notice_stall()
-        _guarded(lambda: self._on_message(message.topic, bytes(message.payload), bool(message.retain)))
+        _guarded(lambda: self._hand_over(message.topic, bytes(message.payload), bool(message.retain)))
+
+    def _hand_over(self, topic: str, payload: bytes, retained: bool) -> None:
+        """A broker may send a message once for each of our filters that it matches. We pass on the first."""
+        if (matches := len(list(self._matcher.iter_match(topic)))) > 1:  # type: ignore[no-untyped-call]
+            now, key = time.monotonic(), (topic, payload, retained)
+            while self._copies and self._copies[oldest := next(iter(self._copies))][0] < now:
+                del self._copies[oldest]
+            until, left = self._copies.get(key, (now + _COPY_S, 0))
+            self._copies[key] = until, (left or matches) - 1
+            if left:
+                return
+        self._on_message(topic, payload, retained)
+
+
+def _cure_for(refused: list[str]) -> str:
+    ours = any(topic.startswith("chargectl/") for topic in refused)
+    return "Check its ACL" + ". If it allows only its own topics, set [mqtt] telemetry_only = true" * ours
 
 
 def _guarded(callback: Callable[[], None]) -> None:

@@ -1,5 +1,6 @@
 """An account of how a table was read, so that no column or row is dropped unseen."""
 
+import json
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
@@ -33,9 +34,27 @@ class TableAccount:
     notes: list[str]
     ignored: list[str]  # warnings about ignored columns
     doubts: list[str]  # other warnings
+    section: str  # of the testbed file, which says how this table is read
+    optional: dict[str, str]  # by key, the titles of the columns that the file does not depend on
+    confirming: dict[str, Any]  # the settings for that section that would state what has been guessed
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self._guesses(), *self.ignored, *self.doubts]
+
+    def _guesses(self) -> Iterator[str]:
+        if self.confirming:
+            keys = (
+                f"{key} = {json.dumps(value, ensure_ascii=False, separators=(', ', ' = '))}"
+                for key, value in self.confirming.items()
+            )
+            yield (
+                f"{self.path}: part of its meaning is a guess. Confirm or correct it in {self.section}: "
+                f"{' and '.join(keys)}"
+            )
 
     def warn(self) -> None:
-        for warning in (*self.ignored, *self.doubts):
+        for warning in self.warnings:
             warnings.warn(warning, InputWarning, stacklevel=1)
 
     def document(self) -> dict[str, Any]:
@@ -46,6 +65,7 @@ class TableAccount:
             "columns": [asdict(column) for column in self.columns],
             "skipped": [{"place": row.place, "why": row.why, "text": row.text} for row in self.skipped],
             "notes": self.notes,
+            "guessed": self.confirming,
         }
 
     def lines(self) -> Iterator[str]:

@@ -95,21 +95,22 @@ class TextTable:
         if grouped := _GROUPED.fullmatch(text):
             if not _NUMBER.fullmatch(text):
                 text = text.replace(grouped[1], "")
-            elif not self._is_decimal(grouped[1]):
-                raise InputError(
-                    f'{self.where(row, column)} is ambiguous: "{grouped[1]}" could mark decimals or '
-                    "thousands. Write numbers with a decimal point and no thousands separator."
-                )
+            elif grouped[1] not in (self._decimal_marks or (".," if self.delimiter == ";" else ".")):
+                raise self.ambiguous(row, column)
         value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
         if not math.isfinite(value):
             raise InputError(f"{self.where(row, column)} is not a number. Write one such as 1.25.")
         return value
 
-    def _is_decimal(self, mark: str) -> bool:
-        """Whether the mark in a number like 1,234 is a decimal one, going by the rest of the file."""
-        if self._decimal_marks:
-            return mark in self._decimal_marks
-        return mark == "." or self.delimiter == ";"
+    def could_be_thousands(self, text: str) -> bool:
+        """Whether it is like 1.240, and no other number in the file shows what such a mark means."""
+        return bool(_GROUPED.fullmatch(text) and _NUMBER.fullmatch(text)) and not self._decimal_marks
+
+    def ambiguous(self, row: TextRow, column: int) -> InputError:
+        return InputError(
+            f"{self.where(row, column)} is ambiguous: its mark could be for decimals or for thousands. "
+            "Write numbers with a decimal point and no thousands separator."
+        )
 
     @cached_property
     def _decimal_marks(self) -> set[str]:

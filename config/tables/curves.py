@@ -23,8 +23,6 @@ _AGREEMENT = 0.03  # Efficiencies at one level that are this close are repeated 
 # A zigzag is a rise and a fall in efficiency, each by more than this. A real rectifier's curve has one or
 # two, whereas several curves that are mixed together have many.
 _ZIGZAG, _MOST_ZIGZAGS = 0.05, 2
-# Sweeps count as separate curves if they share more than this much of the shortest one's range of levels.
-_OVERLAP = 0.5
 _BAND = re.compile(r"(\d+(?:[.,]\d+)?)[ _]?([kMG]Hz)|(?<![\d.])(\d{3,5})(?![\d.])", re.IGNORECASE)
 
 
@@ -91,11 +89,17 @@ class CurveFile:
         for column in sheet.free():
             if band := _band_of(sheet.titles.names[column]):
                 mhz, title = band
-                measure = measure_of(sheet.table, column, EFFICIENCY, title=title, unit_titles={})
+                measure = measure_of(sheet.table, column, EFFICIENCY, title)
                 if mhz in bands or not measure:
                     return {}
                 bands[mhz] = measure
-                sheet.adopt(measure, f"efficiency at {mhz:g} MHz")
+                name = f"efficiency at {mhz:g} MHz"
+                sheet.adopt(
+                    measure,
+                    name,
+                    is_plain=units.squashed(sheet.titles.names[column]).startswith(units.squashed(name)),
+                    read_as=name,
+                )
         return bands
 
     def _nearest(self, frequencies: Iterable[float], wanted: float) -> float:
@@ -153,15 +157,23 @@ def _grouped(pairs: Iterable[tuple[Key, CurvePoint]]) -> dict[Key, list[CurvePoi
 
 
 def _separates_curves(points: list[CurvePoint], column: int) -> bool:
-    """Whether each value in the column has a sweep of its own, over much the same levels."""
-    sweeps = _grouped((point.row.cells[column], point) for point in points).values()
-    spans = [(sweep[0].dbm, sweep[-1].dbm) for sweep in sweeps]
-    if len(spans) < 2:
+    """Whether the column's values sort the points into sweeps that disagree where they overlap."""
+    sweeps = list(_grouped((point.row.cells[column], point) for point in points).values())
+    if not all(point.row.cells[column] and len(sweep) > 1 for sweep in sweeps for point in sweep):
         return False
-    shared = min(high for _, high in spans) - max(low for low, _ in spans)
-    return shared > _OVERLAP * min(high - low for low, high in spans) > 0 and all(
-        point.row.cells[column] for point in points
-    )
+    for first, second in pairwise(sweeps):
+        low, high = max(first[0].dbm, second[0].dbm), min(first[-1].dbm, second[-1].dbm)
+        levels = sorted(point.dbm for point in first + second if low <= point.dbm <= high)
+        gaps = [_efficiency_at(dbm, first) - _efficiency_at(dbm, second) for dbm in levels]
+        # Two samplings of one bent curve lie above each other in turn, so neighbouring gaps cancel.
+        if low < high and fmean(abs(a + b) / 2 for a, b in pairwise(gaps)) > _AGREEMENT:
+            return True
+    return False
+
+
+def _efficiency_at(dbm: float, sweep: list[CurvePoint]) -> float:
+    low, high = next((low, high) for low, high in pairwise(sweep) if dbm <= high.dbm)
+    return low.efficiency + (high.efficiency - low.efficiency) * (dbm - low.dbm) / (high.dbm - low.dbm or 1)
 
 
 def _clash(points: list[CurvePoint]) -> tuple[CurvePoint, CurvePoint] | None:

@@ -16,6 +16,7 @@ from chargectl.config.tables.cells import (
     holds_number,
     is_number,
 )
+from chargectl.config.units import units_named_in
 
 IsKnownTitle = Callable[[str], bool]  # whether a title is one that this kind of table has
 
@@ -24,8 +25,6 @@ _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 20_000  # enough to tell the delimiter
 _RULE = re.compile(r"(?=.*[-=]{3})[-=:|+ \t]*|```\w*")  # This matches the rules and code fences of Markdown.
 _SEARCHED_LINES = 30  # a header is not looked for below a longer preamble
 _LONGEST_TITLE = 5  # words, as in "RF input power in dBm"
-# Units that a table with no header is never read in. One that follows a number is only part of a remark.
-_UNIT = re.compile(r"(?<!\d )\b([mµμun]?W|[µμun]?J|[cm]m|ft|feet|inches)\b")
 
 
 @dataclass(frozen=True)
@@ -96,13 +95,13 @@ def _split(path: Path, texts: list[str], delimiter: str) -> Iterator[TextLine]:
         for raw in reader:
             place, text = f"{path}:{first + 1}", fed[first]
             further, first = fed[first + 1 : reader.line_num], reader.line_num
-            swallows_rows = any(_is_like_a_row(text, line, delimiter) for line in further)
+            swallows_rows = any(_is_like(text, line, delimiter) for line in further)
             if further and (first == len(fed) or swallows_rows):
                 raise InputError(
                     f"{place}: a quote is opened and not closed, so it would swallow the rows below. "
                     "Close it, or remove it."
                 )
-            cells = [_unwrapped(cell.strip()) for cell in raw]
+            cells = [_unwrapped(cell.strip().replace("\n", " ")) for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
@@ -120,21 +119,17 @@ def _unwrapped(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
-def _is_like_a_row(start: str, line: str, delimiter: str) -> bool:
-    """Whether a line inside a quoted cell looks like a row of data, which betrays an unclosed quote."""
-
-    def numbers(text: str) -> int:
-        return sum(is_number(cell.strip()) for cell in text.split(delimiter))
-
-    (before, _, after), inside = start.rpartition('"'), line.partition('"')[0]
-    if delimiter != " " and numbers(after) > 1:  # The quote has swallowed the x and y of its own row.
-        return True
-    return delimiter in inside and numbers(inside) >= max(numbers(before), 1)
+def _is_like(start: str, line: str, delimiter: str) -> bool:
+    """Whether a line inside a quoted cell has numbers where its row has, which betrays an unclosed quote."""
+    first, other = ([is_number(cell.strip(' "')) for cell in text.split(delimiter)] for text in (start, line))
+    reached = max(start.rpartition('"')[0].count(delimiter) + 1, min(len(first), len(other)))
+    return delimiter in line.partition('"')[0] and any(first) and first[:reached] == other[:reached]
 
 
 def _fit(path: Path, sample: list[str], delimiter: str) -> tuple[int, bool, int]:
     """Ranks a delimiter by how many rows then have a number, and next by whether it splits cleanly."""
-    closed = [line.replace('"', "") if line.count('"') % 2 else line for line in sample]
+    joined = re.sub(r'(?m)(^|[\t;,|])("[^"]*")', lambda cell: cell[0].replace("\n", " "), "\n".join(sample))
+    closed = [line.replace('"', "") if line.count('"') % 2 else line for line in joined.split("\n")]
     try:
         rows = [row for row in _split(path, closed, delimiter) if len(row.cells) > 1]
     except InputError:
@@ -158,46 +153,76 @@ def find_header(
     lines: list[TextLine], known: IsKnownTitle, *, by_blanks: bool
 ) -> tuple[list[str] | None, int, list[Skipped]]:
     """The header if there is one, the line at which the data starts, and the titles above."""
-    top = lines[:_SEARCHED_LINES]
-    width = usual_width([line for line in lines[: 10 * len(top)] if _is_data(line)])
+    top, data = lines[:_SEARCHED_LINES], [line for line in lines[: 10 * _SEARCHED_LINES] if _is_data(line)]
+    width = usual_width(data)
+    numeric = [n for n in range(width) if 2 * sum(_has_number_at(line, n) for line in data) > len(data)]
+    first_row = next((n for n, line in enumerate(top) if _fits(line, numeric)), len(top))
     titles = [_titles(line, width, known, by_blanks) for line in top]
-    scores = [sum(map(known, cells)) * (len(cells) > 1) for cells in titles]
-    if any(scores):
-        # A comment may name the same columns as the header below it, so on a tie the header wins.
-        scoring = [number for number, score in enumerate(scores) if score]
-        best = max(scoring, key=lambda n: (scores[n], len(titles[n]) == width, not top[n].is_comment))
-        # An id or a note in the data can be a column's name by chance.
-        if scores[best] > 1 or not any(map(is_number, titles[best])):
-            if by_blanks and len(titles[best]) > width > 0 and re.search(r"[(\[]", top[best].text):
-                raise _unfitting(top[best], width)
-            return titles[best], best + 1, _above(top[:best])
+
+    def over_numbers(cells: list[str]) -> list[str]:
+        return [cells[n] for n in numeric if n < len(cells) and cells[n]]
+
+    def score(number: int) -> int:
+        """An id or a note in the data can be a column's name by chance, but it never stands over numbers."""
+        cells = titles[number]
+        is_sure = any(known(cell) and not is_number(cell) for cell in over_numbers(cells))
+        is_possible = (
+            number <= first_row
+            and all(map(known, filter(is_number, cells)))
+            and (over_numbers(cells) or not numeric or all(map(known, cells)))
+        )
+        return sum(map(known, cells)) if len(cells) > 1 and (is_sure or is_possible) else 0
+
+    # A comment may name the same columns as the header below it, so on a tie the header wins.
+    best = max(
+        range(len(top)), key=lambda n: (score(n), len(titles[n]) == width, not top[n].is_comment), default=0
+    )
+    if top and score(best):
+        if by_blanks and len(titles[best]) > width > 0 and re.search(r"[(\[]", top[best].text):
+            raise InputError(
+                f'{top[best].place}: "{top[best].text[:80]}" names a unit, but cannot be matched to '
+                f"the {width} columns below. Write a header with one title for each, such as x_cm."
+            )
+        return titles[best], best + 1, _above(top[:best], numeric)
     start = next((n for n, line in enumerate(top) if _is_data(line)), None)
     if start is None:
         start = next((n for n, line in enumerate(top) if has_number(line.cells)), len(top))
-    if start and not top[start - 1].is_comment:
-        above = titles[start - 1]
-        is_sentence = by_blanks and any(map(_UNIT.fullmatch, above))
-        if len(above) == usual_width(lines[start:]) and not is_sentence:
-            return above, start, _above(top[: start - 1])
-    for line in top[:start]:
-        if _UNIT.search(line.text) and start < len(lines):
-            raise _unfitting(line, width)
-    return None, start, _above(top[:start])
+    if (
+        start
+        and not top[start - 1].is_comment
+        and len(above := titles[start - 1]) == usual_width(lines[start:])
+    ):
+        if numeric and not over_numbers(above):  # it is a row that leaves its numbers out
+            start -= 1
+        elif not (by_blanks and units_named_in(top[start - 1].text)):
+            return above, start, _above(top[: start - 1], numeric)
+    return None, start, _above(top[:start], numeric)
 
 
 def _is_data(line: TextLine) -> bool:
     return len(line.cells) > 1 and has_number(line.cells) and not line.is_comment
 
 
-def _above(lines: list[TextLine]) -> list[Skipped]:
-    return [Skipped(line.place, "a comment" if line.is_comment else "a title", line.text) for line in lines]
+def _has_number_at(line: TextLine, column: int) -> bool:
+    return column < len(line.cells) and holds_number(line.cells[column])
 
 
-def _unfitting(line: TextLine, width: int) -> InputError:
-    return InputError(
-        f'{line.place}: "{line.text[:80]}" names a unit, but cannot be matched to the {width} columns below. '
-        "Write a header with one title for each column, such as x_cm, or remove the line."
-    )
+def _fits(line: TextLine, numeric: list[int]) -> bool:
+    """Whether it has numbers wherever the rows of data have."""
+    return bool(numeric) and not line.is_comment and all(_has_number_at(line, column) for column in numeric)
+
+
+def _above(lines: list[TextLine], numeric: list[int]) -> list[Skipped]:
+    dropped = "looks like a row of data, but is above the header and so is left out. Move it down."
+    return [
+        Skipped(
+            line.place,
+            "a comment" if line.is_comment else "a title",
+            line.text,
+            f"{line.place}: {dropped}" if _fits(line, numeric) else None,
+        )
+        for line in lines
+    ]
 
 
 def _titles(line: TextLine, width: int, known: IsKnownTitle, by_blanks: bool) -> list[str]:

@@ -4,14 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
+from chargectl.config.design_checks import UNIT_SLIP
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Sensor, Testbed
 from chargectl.config.table_settings import section_of, settings_for
 from chargectl.config.tables.account import OnTable, TableAccount
 from chargectl.config.tables.cells import TextRow
+from chargectl.config.tables.ids import claim_ids
 from chargectl.config.tables.number_columns import MeasureColumn
-from chargectl.config.tables.quantities import ENERGIES, ENERGY, VOLTS
-from chargectl.config.tables.sheet import Sheet, TableKind, claim_ids, is_id_title, titled
+from chargectl.config.tables.quantities import ENERGIES, ENERGY, VOLTS, is_id_title
+from chargectl.config.tables.sheet import Sheet, TableKind, titled
+from chargectl.model import build
 from chargectl.model.arrays import Floats
 
 _MOST_SUGGESTIONS = 20  # Each suggestion is a search through every id, so their number is limited.
@@ -42,6 +45,14 @@ def read_energies(path: Path, testbed: Testbed, on_table: OnTable = TableAccount
             problems += error.problems
     if problems:
         raise InputError(*problems)
+    levels = energy / build.capacities(testbed)
+    if (levels > 0).any() and len(
+        tiny := np.flatnonzero((levels > 0) & (levels < UNIT_SLIP * np.median(levels[levels > 0])))
+    ):
+        sheet.warnings.append(
+            f'{path}: "{testbed.sensor_ids[tiny[0]]}" holds only {levels[tiny[0]]:.2g} of its capacity, '
+            "which is far less than the others. Check its unit."
+        )
     on_table(sheet.account())
     return energy
 

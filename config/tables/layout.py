@@ -12,9 +12,11 @@ from chargectl.config.table_settings import TableSettings
 from chargectl.config.tables import quantities
 from chargectl.config.tables.account import TableAccount
 from chargectl.config.tables.cells import MAX_ROWS, TextRow, TextTable, is_number
+from chargectl.config.tables.ids import claim_ids, is_distinct
 from chargectl.config.tables.number_columns import MeasureColumn
 from chargectl.config.tables.positions import PLACE_KEYS, Positions
-from chargectl.config.tables.sheet import Sheet, TableKind, claim_ids, is_distinct, is_id_title
+from chargectl.config.tables.quantities import is_id_title
+from chargectl.config.tables.sheet import Sheet, TableKind
 from chargectl.config.units import column_key
 
 Role = Literal["chargers", "sensors"]
@@ -118,7 +120,7 @@ def _measures(sheet: Sheet) -> list[MeasureColumn]:
     found: dict[str, MeasureColumn] = {}
     for quantity in sheet.kind.quantities:
         is_wanted = quantity.key not in PLACE_KEYS and not (quantity.key == "erp_w" and "eirp_w" in found)
-        if is_wanted and (measure := sheet.find(quantity)):
+        if is_wanted and (measure := sheet.find(quantity, optional=_is_optional(sheet, quantity.key))):
             found[quantity.key] = measure
     if sheet.kind.holds == "chargers" and not found.keys() & {"eirp_w", "erp_w"}:
         # Exposure limits rest on the EIRP, so a default must not replace a column that could not be read.
@@ -132,6 +134,11 @@ def _measures(sheet: Sheet) -> list[MeasureColumn]:
     return list(found.values())
 
 
+def _is_optional(sheet: Sheet, key: str) -> bool:
+    """All of a charger's columns but its phase bear on its power or on exposure."""
+    return sheet.kind.holds == "sensors" or key == "phase_deg"
+
+
 def _number_the_rows(sheet: Sheet) -> None:
     """Notes that row numbers will serve as ids. Raises instead if an unread column could well hold them."""
     free = [column for column in sheet.free() if is_distinct(sheet, column)]
@@ -142,20 +149,12 @@ def _number_the_rows(sheet: Sheet) -> None:
             f"{', '.join(likely)}. To have the rows numbered instead, ignore those columns."
         )
     sheet.notes.append("It has no ids, so the rows are numbered from 1.")
-    if sheet.assumed:
-        sheet.warnings.append(
-            f"{sheet.path}: has no header, and is read as {', '.join(sheet.titles.names)} with the rows "
-            "numbered. To confirm or correct that, add a header line, or `columns` in the testbed file."
-        )
 
 
 def _tell_origin(sheet: Sheet, origin_deg: list[float], *, given: bool) -> None:
     sheet.notes.append(f"Positions are metres east (x) and north (y) of latitude and longitude {origin_deg}.")
-    if not given:
-        sheet.warnings.append(
-            f"{sheet.path}: positions count from its first row. So that they stay put when the table "
-            f"changes, write in {sheet.kind.section}: origin_deg = {origin_deg}"
-        )
+    if not given:  # it is the first row's, and would move if the table were changed
+        sheet.other_guesses["origin_deg"] = origin_deg
 
 
 def _entry(row: TextRow, measures: list[MeasureColumn]) -> LayoutEntry:

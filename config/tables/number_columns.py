@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from chargectl.config.errors import InputError
 from chargectl.config.tables.cells import TextRow, TextTable, is_number, split_list, split_unit
@@ -24,6 +25,7 @@ class MeasureColumn:
     titled: Unit | None = None
     unit_column: int | None = None
     otherwise: Unit | None = None  # for a number that is given no unit
+    unit_is_guessed: bool = False
 
     def not_negative(self, row: TextRow) -> float:
         if (value := self.value(row)) < 0:
@@ -34,7 +36,24 @@ class MeasureColumn:
         """In the quantity's own unit. `part` is one number of a cell that lists several."""
         text, written = split_unit(row.cells[self.column] if part is None else part)
         number = self.table.number(row, self.column, text)
-        return self._unit(row, written).convert(number, self.quantity.unit)
+        value = self._unit(row, written).convert(number, self.quantity.unit)
+        if self.table.could_be_thousands(text) and (
+            self._has_hundreds or abs(value) < self.quantity.likely[0]
+        ):
+            raise self.table.ambiguous(row, self.column)
+        return value
+
+    @cached_property
+    def _has_hundreds(self) -> bool:
+        """Beside a whole number such as 850, 1.240 is more likely to be 1240."""
+        return any(re.fullmatch(r"-?\d{3}", split_unit(row.cells[self.column])[0]) for row in self.table.rows)
+
+    def plain_title(self, name: str) -> str:
+        """A title that says all that has been made of this column."""
+        unit = self.titled or (
+            self.otherwise if self.unit_column is None and not self.stated_units() else None
+        )
+        return f"{name} ({unit.name})" if unit and unit.name else name
 
     def values(self, row: TextRow) -> list[float]:
         return [self.value(row, part) for part in split_list(row.cells[self.column])]
@@ -77,17 +96,18 @@ class MeasureColumn:
 
 
 def measure_of(
-    table: TextTable, column: int, quantity: Quantity, *, title: str, unit_titles: dict[int, str]
+    table: TextTable, column: int, quantity: Quantity, title: str, unit_column: int | None = None
 ) -> MeasureColumn | None:
-    """None if the column's unit is not given. `unit_titles` are the titles of columns that may hold units."""
+    """None if the column's unit is not given."""
     titled = quantity.match(title)[1]
-    measure = MeasureColumn(table, column, quantity, titled, _unit_column(table, quantity, unit_titles))
+    measure = MeasureColumn(table, column, quantity, titled, unit_column)
     if not quantity.units:
         return replace(measure, otherwise=quantity.unit)
     if titled:
         return measure
     if quantity is EFFICIENCY and measure.unit_column is None:
-        return replace(measure, otherwise=_share_or_percent(measure))
+        unit = _share_or_percent(measure)
+        return replace(measure, otherwise=unit, unit_is_guessed=unit != quantity.unit)
     stated = measure.stated_units()
     if quantity.implied:
         return measure if stated - {quantity.unit} else replace(measure, otherwise=quantity.unit)
@@ -96,19 +116,7 @@ def measure_of(
     if quantity is FREQUENCY:
         highest = max((number for _, number in _bare_numbers(measure)), default=0)
         fitting = [unit for unit in quantity.units.values() if highest * unit.size >= _LOWEST_HZ]
-        return replace(measure, otherwise=fitting[0]) if fitting else None
-    return None
-
-
-def _unit_column(table: TextTable, quantity: Quantity, titles: dict[int, str]) -> int | None:
-    """The column that gives this quantity's units. It is called `unit`, or something like `x_unit`."""
-    for column, title in sorted(titles.items(), key=lambda item: -len(item[1])):
-        owner = re.fullmatch(r"(.*?)units?", squashed(title))
-        general = ("", "length", "distance", "pos", "position", "coord", "coordinate", "power")
-        if owner and (owner[1] in general or quantity.match(owner[1])[0]):
-            spellings = {row.cells[column] for row in table.rows}
-            if any(squashed(spelling) in quantity.units for spelling in spellings if not is_number(spelling)):
-                return column
+        return replace(measure, otherwise=fitting[0], unit_is_guessed=True) if fitting else None
     return None
 
 

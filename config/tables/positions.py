@@ -1,7 +1,6 @@
 """Where a table's rows stand: by x, y and z, by one column that lists them, or by latitude and longitude."""
 
 import math
-import re
 from collections.abc import Sequence
 
 from chargectl.config.errors import InputError
@@ -14,7 +13,7 @@ from chargectl.config.units import column_key
 PLACE_KEYS = ("x", "y", "z", "position", "altitude", "latitude", "longitude")
 
 _EQUATOR_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_99e-3  # WGS 84
-_OTHER_LENGTH = re.compile(r"(?<!\d )\b([cm]m|(centi|milli)met(re|er)s|ft|feet|inches)\b")
+_WIDEST_DEG = 0.01  # listed coordinates that are all this close together are degrees, not metres
 _FURTHEST_M = 100_000.0  # No testbed is this wide, so a row that is further from the origin is a mistake.
 
 
@@ -23,15 +22,17 @@ class Positions:
         self._sheet, self.origin_deg = sheet, origin_deg
         self._quantities: dict[str, Quantity] = {q.key: q for q in sheet.kind.quantities}
         self._plane = self._pair("x", "y")
-        self._listed = None if self._plane or not self._lists_positions() else self._find("position")
-        self._globe = [] if self._plane or self._listed else self._pair("latitude", "longitude")
-        self.found = bool(self._plane or self._listed or self._globe)
-        self._height = (
-            (self._find("z") or (self._find("altitude") if self._globe else None)) if self.found else None
+        self._globe = [] if self._plane else self._pair("latitude", "longitude")
+        self._listed = (
+            None if self._plane or self._globe or not self._lists_positions() else self._find("position")
         )
+        self.found = bool(self._plane or self._listed or self._globe)
+        self._refuse_listed_degrees()
+        # A charger's height bears on exposure, so that column is never passed over.
+        self._is_vital = sheet.kind.holds == "chargers"
+        self._height = self._find_height() if self.found else None
         self._refuse_unknown_units()
-        self._refuse_half_given_units()
-        self._doubt_metres()
+        self._refuse_half_given_units(*self._plane, self._height)
         if not self.found:
             sheet.notes.append(f"No position is read, since no columns are x and y. {sheet.titles.seen()}")
 
@@ -43,19 +44,31 @@ class Positions:
         position = self._listed.values(row) if self._listed else [m.value(row) for m in measures]
         if self._globe:
             position = self._local(row, *position)
-        if self._height and row.cells[self._height.column]:
+        if self._height and row.cells[self._height.column] and len(position) == 2:
             position.append(self._height.value(row))
         return position
 
     def _find(self, key: str) -> MeasureColumn | None:
         return self._sheet.find(self._quantities[key])
 
+    def _find_height(self) -> MeasureColumn | None:
+        keys = ("z", "altitude") if self._globe else ("z",)
+        return next(
+            filter(
+                None, (self._sheet.find(self._quantities[key], optional=not self._is_vital) for key in keys)
+            ),
+            None,
+        )
+
     def _pair(self, first: str, second: str) -> list[MeasureColumn]:
         pair = [measure for key in (first, second) if (measure := self._find(key))]
-        if len(pair) == 1:
-            lacking = second if pair[0].quantity.key == first else first
+        if len(pair) != 1:
+            return pair
+        lacking, names = second if pair[0].quantity.key == first else first, self._sheet.titles.names
+        if first == "x" and pair[0].quantity.is_plain(names[pair[0].column]):
             raise self._sheet.missing(f'"{lacking}", and a position needs both {first} and {second}', lacking)
-        return pair
+        self._sheet.pass_over(pair[0].column, f"A position needs a column for {lacking} too.")
+        return []
 
     def _lists_positions(self) -> bool:
         """Whether some cell lists coordinates. A column called `location` may just hold a room's number."""
@@ -66,6 +79,8 @@ class Positions:
     def _refuse_unknown_units(self) -> None:
         sheet = self._sheet
         unread = {"z"} if self.found else {"x", "y", "z"}
+        if self.found and not self._is_vital:
+            return
         for column in sheet.free():
             axis, *rest = column_key(sheet.titles.names[column]).split("_")
             if rest and axis in unread - ({"z"} if self._height else set()):
@@ -74,26 +89,34 @@ class Positions:
                     f'"{axis} (m)" or "{axis} (cm)", or list it under `ignore` in {sheet.kind.section}.'
                 )
 
-    def _refuse_half_given_units(self) -> None:
+    def _refuse_half_given_units(self, *measures: MeasureColumn | None) -> None:
         """In `x (cm), y, z`, the unit may well be meant for all three."""
         others = [m.titled for m in self._plane if m.titled and m.titled != m.quantity.unit]
-        for measure in filter(None, (*self._plane, self._height)):
+        for measure in filter(None, measures):
             if others and measure.otherwise and measure.filled:
                 title = self._sheet.titles.shown(measure.column)
-                raise InputError(
-                    f'{self._sheet.path}: is "{title}" in metres, or in {others[0].name} like its neighbour? '
+                doubt = (
+                    f'Is "{title}" in metres, or in {others[0].name} like its neighbour? '
                     f'Put the unit in its title, as in "{title} ({others[0].name})".'
                 )
+                if measure is not self._height or self._is_vital or column_key(title) == "z":
+                    raise InputError(f"{self._sheet.path}: {doubt}")
+                self._sheet.pass_over(measure.column, doubt)
+                self._height = None
 
-    def _doubt_metres(self) -> None:
-        """Warns if positions are read as metres, while a title or a comment mentions another unit."""
-        if any(measure.otherwise for measure in self._plane):
-            for row in self._sheet.skipped:
-                if row.why in ("a title", "a comment") and (unit := _OTHER_LENGTH.search(row.text)):
-                    self._sheet.warnings.append(
-                        f"{row.place}: speaks of {unit[0]}, but positions are read as metres. Put the unit "
-                        'in the header, as in "x (cm)" or "x (m)".'
-                    )
+    def _refuse_listed_degrees(self) -> None:
+        """Some write the latitude first and some the longitude, so a list of degrees cannot be read."""
+        if not (listed := self._listed) or listed.titled:
+            return
+        places = {tuple(listed.values(row)[:2]) for row in listed.filled}
+        are_close = len(places) > 1 and all(
+            max(axis) - min(axis) < _WIDEST_DEG for axis in zip(*places, strict=False)
+        )
+        if are_close or "gps" in self._sheet.titles.names[listed.column].lower():
+            raise InputError(
+                f'{self._sheet.path}: "{self._sheet.titles.shown(listed.column)}" seems to hold degrees. '
+                'Split it into the columns latitude and longitude; or for metres, call it "position (m)".'
+            )
 
     def _local(self, row: TextRow, latitude: float, longitude: float) -> list[float]:
         """Metres east and north of the origin, on the plane that touches the Earth there."""

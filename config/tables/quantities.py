@@ -1,12 +1,17 @@
-"""What the columns of each kind of table can hold, and the names that people give them."""
+"""What the columns of each kind of table can hold, and the names that people give them.
 
+A title is *plain* if it is a key of the testbed file, or that key's name with any unit. Any other is a guess.
+"""
+
+import math
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from chargectl.config import units
-from chargectl.config.units import Unit, Units, squashed
+from chargectl.config.units import Unit, Units, column_key, squashed
 
+PLAIN_ID_TITLES = ("id", "name", "sensor", "charger", "node", "sensor_id", "charger_id", "node_id")
 ID_COLUMNS = ("id", "sensor_id", "charger_id", "node_id", "moteid", "mote_id", "name", "sensor", "charger",
               "node", "mote", "mac", "dev_eui", "label", "network_address",
               "address", "hostname", "uid")  # fmt: skip
@@ -14,6 +19,9 @@ OTHER_ID_NAMES = re.compile(
     r"(sensor|charger|node|mote|device|tag|tx|transmitter)?(id|name|no|nr|number)"
     r"|tag|tx|transmitter|serial(no|number)?|(dev)?eui(64)?|macaddress|identifier|index"
 )
+
+
+_LIKELY_M, _LIKELY_VOLTS = (0.01, 1e7), (0.01, 100)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +35,22 @@ class Quantity:
     implied: bool = False  # a title with no unit means `base`
     text: bool = False
     usual: tuple[str, ...] = ()  # the titles that are preferred, after the key, if several columns match
+    likely: tuple[float, float] = (0, math.inf)  # the sizes that it has on any real bench, unless it is 0
+
+    @cached_property
+    def name(self) -> str:
+        """Its key without the unit."""
+        stem, _, unit = self.key.rpartition("_")
+        return stem if unit in self.units else self.key
+
+    def is_plain(self, title: str) -> bool:
+        unit = squashed(title).removeprefix(squashed(self.name))
+        return column_key(title) == self.key or (
+            unit != squashed(title) and bool({unit, unit.removeprefix("in")} & self.units.keys())
+        )
+
+    def is_likely(self, value: float) -> bool:
+        return not value or self.likely[0] <= abs(value) <= self.likely[1]
 
     @cached_property
     def unit(self) -> Unit:
@@ -54,7 +78,9 @@ def _place(owner: str) -> tuple[Quantity, ...]:
     before = f"(?:{owner}|node|device|antenna)?{word}?"
 
     def length(key: str, names: str, *usual: str) -> Quantity:
-        return Quantity(key, f"{before}(?:{names}){word}?", units.LENGTH, "m", implied=True, usual=usual)
+        return Quantity(
+            key, f"{before}(?:{names}){word}?", units.LENGTH, "m", implied=True, usual=usual, likely=_LIKELY_M
+        )
 
     def axis(key: str, others: str) -> Quantity:
         return length(key, f"{key}|{others}", f"{key}_m", f"{key}_location", f"pos_{key}", f"{key}_pos")
@@ -97,18 +123,20 @@ _EFFICIENCY = (
     "(?:rf(?:to)?dc)?(?:power)?(?:conversion|harvest(?:er|ing)|rectifier)?(?:efficiency|eff)|pce|eta|η"
 )
 EFFICIENCY = Quantity("efficiency", f"(?:measured)?(?:{_EFFICIENCY})", units.SHARE, "share", implied=True)
+THRESHOLD = Quantity(
+    "threshold_uw",
+    "(?:rf|power|harvest(?:ing)?)?(?:threshold|thresh|thr)(?:power)?|sensitivity",
+    units.POWER,
+    "uw",
+    likely=(0.03, 1e5),  # -45 dBm to 20 dBm; a radio's sensitivity is far lower
+)
 SENSORS = (
     *_place("sensor|mote|tag|rx|receiver"),
     *(Quantity(key, text=True) for key in ("preset", "curve", "device")),
     EFFICIENCY,
     *_BEAM,
-    Quantity(
-        "threshold_uw",
-        "(?:rf|power|harvest(?:ing)?)?(?:threshold|thresh|thr)(?:power)?|sensitivity",
-        units.POWER,
-        "uw",
-    ),
-    Quantity("gain_dbi", "(?:rx)?(?:ant|antenna)?gain|g(?=db)", units.GAIN, "dbi"),
+    THRESHOLD,
+    Quantity("gain_dbi", "(?:rx)?(?:ant|antenna)?gain|g(?=db)", units.GAIN, "dbi", likely=(0, 30)),
     Quantity("capacity_mj", "(?:energy|storage|battery)?(?:capacity|cap)|storage", units.ENERGY, "mj"),
     Quantity(
         "capacitance_f",
@@ -116,8 +144,8 @@ SENSORS = (
         units.CAPACITANCE,
         "f",
     ),
-    Quantity("full_v", "(?:full|max)(?:voltage)?|v(?:full|max)", units.VOLTAGE, "v"),
-    Quantity("low_v", "(?:low|min)(?:voltage)?|v(?:low|min)", units.VOLTAGE, "v"),
+    Quantity("full_v", "(?:full|max)(?:voltage)?|v(?:full|max)", units.VOLTAGE, "v", likely=_LIKELY_VOLTS),
+    Quantity("low_v", "(?:low|min)(?:voltage)?|v(?:low|min)", units.VOLTAGE, "v", likely=_LIKELY_VOLTS),
     Quantity(
         "consumption_uw", "(?:avg|average|mean)?(?:power)?(?:consumption|drain|draw)", units.POWER, "uw"
     ),
@@ -125,8 +153,8 @@ SENSORS = (
 )
 
 ENERGY = Quantity("energy_mj", "(?:stored|initial|start|residual)?energy(?:stored)?|e", units.ENERGY, "mj")
-VOLTS = Quantity("voltage_v", "(?:cap|capacitor)?voltage|vcap", units.VOLTAGE, "v")
-FULLNESS = Quantity("level", "soc|stateofcharge|charge|level|energy|battery", units.SHARE, "share")
+VOLTS = Quantity("voltage_v", "(?:cap|capacitor)?voltage|vcap", units.VOLTAGE, "v", likely=_LIKELY_VOLTS)
+FULLNESS = Quantity("soc", "soc|stateofcharge|charge|level|energy|battery", units.SHARE, "share")
 ENERGIES = (ENERGY, VOLTS, FULLNESS)
 
 LEVEL = Quantity(
@@ -142,3 +170,7 @@ OUTPUT = Quantity(
 )
 FREQUENCY = Quantity("frequency_mhz", "frequency|freq|f|band|(?=[kmg]?hz)", units.FREQUENCY, "mhz")
 CURVES = (LEVEL, EFFICIENCY, OUTPUT, FREQUENCY)
+
+
+def is_id_title(title: str) -> bool:
+    return title == "#" or column_key(title) in ID_COLUMNS or bool(OTHER_ID_NAMES.fullmatch(squashed(title)))

@@ -42,16 +42,16 @@ def _warnings(data: dict[str, Any], folder: Path) -> Iterator[str]:
         if (table := data.get(f"{role[:-1]}_table")) and is_quick(table["file"]):
             layout = read_layout(TableSettings.model_validate(table), folder, role)
             sensors += [entry for _, entry in layout.entries if role == "sensors"]
-            yield from layout.account.ignored
+            yield from layout.account.warnings
     tables = [
         TableSettings.model_validate(t | {"file": anchored(folder, t["file"])})
         for t in data.get("tables", [])
     ]
     for name in filter(is_quick, _curves(data, sensors)):
-        yield from CurveFile(settings_for(Path(anchored(folder, name)), tables)).account().ignored
+        yield from CurveFile(settings_for(Path(anchored(folder, name)), tables)).account().warnings
     if sets and is_quick(sets):
         settings = settings_for(Path(anchored(folder, sets)), tables)
-        yield from SetFile(settings, [str(sensor["id"]) for sensor in sensors]).sheet.account().ignored
+        yield from SetFile(settings, [str(sensor["id"]) for sensor in sensors]).sheet.account().warnings
 
 
 def _curves(data: dict[str, Any], sensors: list[dict[str, Any]]) -> list[str]:

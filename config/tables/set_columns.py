@@ -9,7 +9,7 @@ from chargectl.config import units
 from chargectl.config.errors import InputError
 from chargectl.config.table_settings import TableSettings, section_of
 from chargectl.config.tables.cells import TextTable
-from chargectl.config.tables.number_columns import MeasureColumn, measure_of
+from chargectl.config.tables.number_columns import MeasureColumn
 from chargectl.config.tables.quantities import Quantity
 from chargectl.config.tables.sheet import Sheet, TableKind
 from chargectl.config.units import column_key
@@ -34,7 +34,6 @@ class SetFile:
         )
         # The columns are indexed three ways: by exact title, by `column_key`, and by that without its unit.
         self._by_title: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(3)]
-        self._unit_titles = sheet.unit_titles()
         for column in sheet.free():
             title = sheet.titles.names[column]
             for index, key in zip(self._by_title, (title, column_key(title), _split(title)[0]), strict=True):
@@ -63,12 +62,8 @@ class SetFile:
         sheet, (column, has_unit) = self.sheet, self._column(sensor)
         title = f"value {_split(sheet.titles.names[column])[1] if has_unit else ''}"
         for quantity in (RATE, PER_PERIOD):
-            if quantity.match(title)[0] and (
-                measure := measure_of(
-                    sheet.table, column, quantity, title=title, unit_titles=self._unit_titles
-                )
-            ):
-                sheet.adopt(measure, f'what "{sensor}" stores')
+            if quantity.match(title)[0] and (measure := sheet.measure(column, quantity, title)):
+                sheet.adopt(measure, sensor, is_plain=True, read_as=f'what "{sensor}" stores')
                 return measure
         raise AssertionError("a column with no other unit is in mJ")
 

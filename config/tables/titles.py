@@ -19,12 +19,13 @@ class Titles:
             raise InputError(
                 f"{table.path}: has {table.width} columns. Give that many names in `columns` or --columns."
             )
-        self._given = settings.columns
+        self._given, self.read_as = settings.columns, settings.read_as
         self.unwanted = {n for n, name in enumerate(settings.columns or []) if name in _UNNAMED}
         self.unwanted.update(column for title in settings.ignore for column in self._called(title))
         renamed = {self.require(title): name for title, name in settings.read_as.items()}
         self.selecting = {self.require(title): value for title, value in settings.select.items()}
         self.named_outright = set(renamed)
+        self.stated = set(range(table.width)) if settings.columns else set(renamed)
         self.names = [renamed.get(column, name) for column, name in enumerate(self.names)]
 
     def shown(self, column: int) -> str:

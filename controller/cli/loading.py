@@ -88,7 +88,7 @@ class LoadNotes:
 
     def add(self, table: TableAccount) -> None:
         self.tables.append(table)
-        for warning in (*table.ignored, *table.doubts):
+        for warning in table.warnings:
             self.warn(warning)
 
 

@@ -2,70 +2,64 @@
 
 import os
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import tomlkit
 
 from chargectl.config.document import TomlDocument
-from chargectl.config.load import anchor_paths, load_document
+from chargectl.config.load import load_document
 from chargectl.config.placed_file import placed_text
-from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS
+from chargectl.config.schema import MAX_CHARGERS, Testbed
 from chargectl.config.table_settings import TableSettings
-from chargectl.config.tables.layout import read_layout
+from chargectl.config.tables.account import TableAccount
 from chargectl.controller.experiments.placement.place import Placer
 from chargectl.controller.experiments.placement.poses import Site
 
+_ON_WIRING = "# To switch the chargers, add [[boards]], and give each charger a board and a channel."
 
-@dataclass(frozen=True)
-class StarterFile:
-    toml: str
-    shortcoming: str | None  # why its chargers may not reach every sensor
 
-    @classmethod
-    def of(
-        cls, example: str, table: TableSettings, config: Path, outline_m: list[list[float]] | None
-    ) -> Self:
-        """The table's path counts from here. Of the example, the settings stay and the layout goes."""
-        with warnings.catch_warnings(action="ignore"):  # they come again when the new file is loaded
-            layout = read_layout(table, Path(), "sensors", most=MAX_SENSORS)
-        stays = Path(table.file).is_absolute() or table.file.startswith("~")
-        settings = table.model_dump(exclude_defaults=True)
-        settings["file"] = table.file if stays else os.path.relpath(table.file, config.absolute().parent)
-        if layout.origin_deg:
-            settings["origin_deg"] = layout.origin_deg
-        root: Any = tomlkit.parse(example.partition("\n")[2])  # its first line describes its layout
-        for key in ("chargers", "sensors", "boards", "room"):
-            root.pop(key, None)
-        root.get("limits", {}).pop("exposure", None)
-        if outline_m:
-            root["room"] = {"outline_m": outline_m}
-        placed = [entry for _, entry in layout.entries if "position_m" in entry]
-        data = root.unwrap() | {"sensors": placed or [{"id": "s1", "position_m": [1, 0]}]}
-        anchor_paths(data, config.absolute().parent)
-        with warnings.catch_warnings(action="ignore"):
-            testbed = Placer(
-                load_document(TomlDocument(config, "", data), to_be_placed=True), Site()
-            ).roughly()
-        root["sensor_table"] = settings
-        text = (
-            f"{tomlkit.dumps(root)}\n# To switch the chargers, add [[boards]], and give each a board and a "
-            "channel.\n"
+def starter_file(
+    example: str, table: TableSettings, config: Path, outline_m: list[list[float]] | None
+) -> tuple[str, str | None]:
+    """The file's text, and why its chargers may not reach every sensor.
+
+    The example's settings stay and its layout goes. What was guessed of the table is written down.
+    """
+    root: Any = tomlkit.parse(example.partition("\n")[2])  # the first line describes its layout
+    for key in ("chargers", "sensors", "boards", "room"):
+        root.pop(key, None)
+    root.get("limits", {}).pop("exposure", None)
+    if outline_m:
+        root["room"] = {"outline_m": outline_m}
+    settings, accounts = table.model_dump(exclude_defaults=True), list[TableAccount]()
+    with warnings.catch_warnings(action="ignore"):  # they come again when the new file is loaded
+        document = TomlDocument(Path(config.name), "", root.unwrap() | {"sensor_table": settings})
+        testbed = load_document(document, on_table=accounts.append, to_be_placed=True)
+    if not (Path(table.file).is_absolute() or table.file.startswith("~")):
+        settings["file"] = os.path.relpath(table.file, config.absolute().parent)
+    root["sensor_table"] = tomlkit.table()
+    for key, value in (settings | accounts[0].confirming).items():
+        root["sensor_table"][key] = tomlkit.inline_table() if isinstance(value, dict) else value
+        if isinstance(value, dict):
+            root["sensor_table"][key].update(value)
+
+    placed = [sensor for sensor in testbed.sensors if sensor.position_m]
+    stand_in = testbed.sensors[0].model_copy(update={"position_m": [1.0, 1.0]})
+    rough = Placer(testbed.model_copy(update={"sensors": placed or [stand_in]}), Site()).roughly()
+    chargers = placed_text(TomlDocument(config, "", {}), rough, config.parent)
+    return f"{tomlkit.dumps(root)}\n{_ON_WIRING}\n{chargers}", _shortcoming(testbed, rough, accounts[0])
+
+
+def _shortcoming(whole: Testbed, rough: Testbed, account: TableAccount) -> str | None:
+    if not any(sensor.position_m for sensor in whole.sensors):
+        return (
+            f"{account.path}: no position was read, so the charger is only a placeholder. It has the "
+            f"columns {', '.join(use.column for use in account.columns[:16])}. If some are "
+            'coordinates, say so, as in: --read-as "Across=x (cm)"'
         )
-        text += placed_text(TomlDocument(config, "", {}), testbed, config.parent)
-
-        shortcoming = None
-        if not placed:
-            shortcoming = (
-                f"{table.file}: no position was read, so the one charger is only a placeholder. It has the "
-                f"columns {', '.join(use.column for use in layout.account.columns[:16])}. If some are "
-                'coordinates, say so, as in: --read-as "Across=x (cm)"'
-            )
-        elif len(placed) < len(layout.entries):
-            shortcoming = "the suggested chargers take no account of the sensors that have no position."
-        elif len(testbed.chargers) == MAX_CHARGERS:
-            shortcoming = (
-                f"the limit of {MAX_CHARGERS} chargers may be too few for these sensors. Check the unit."
-            )
-        return cls(text, shortcoming)
+    if len(rough.sensors) < len(whole.sensors):
+        return "the chargers are placed with no regard to the sensors that have no position."
+    if len(rough.chargers) == MAX_CHARGERS:
+        return f"the limit of {MAX_CHARGERS} chargers may be too few for these sensors. Check the unit."
+    return None

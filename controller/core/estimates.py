@@ -17,7 +17,9 @@ _ROUNDING = 1e-9
 # row, count without that.
 _SURE_READING_SD = 4
 _FORECAST_MARGINS, _SURE_FORECAST_SD = 1.5, 2
-_JUMP_SD = 6  # A full reading this far above its forecast may be a wild one.
+_JUMP_SD = 6  # A reading this far from its forecast may be a wild one.
+_DROP = 0.5  # A fall is doubted only if it takes this share of what the sensor had in hand.
+_WILDLY_FULL = 2.5  # A first reading of this many times the capacity is doubted, since no clamp is so high.
 _FALSE_ALARM_MARGINS = 5  # It was wild, if the next reading is this far from full.
 _CLIPPED_SD = 3  # A reading this near to full or empty may hide what arrived, or what was spent.
 _LEAD_PERIODS = 3  # A sensor asks this early, to allow one period for planning and two for its turn.
@@ -58,6 +60,9 @@ class Estimates:
         self.satisfied = np.zeros(count, bool)  # has been full, and has not drained since
         self.filled = np.zeros(count, bool)  # has been full in this run
         self.jumped = np.zeros(count, bool)  # just became full, far above its forecast
+        self.dropped = np.zeros(count, bool)  # just fell far below its forecast
+        self.before_doubt = np.full((2, count), [[np.nan], [0.0]])  # the reading before those, and its time
+        self.unchanged = np.zeros(count, int)  # how many readings in a row were just like the one before
 
     def fresh(self, now: float) -> Bools:
         return self.seen & (now - self.read_at <= self.stale_after_s)
@@ -87,8 +92,10 @@ class Estimates:
         return np.asarray(np.minimum(np.maximum(self._least_asked, self.floor + ahead), self._full))
 
     def down(self, noise_j: Floats) -> Bools:
-        """Which sensors are down, by their last readings in this run."""
-        return self.seen & is_down(self.reading, self.floor, self.consumption.drain_w, noise_j)
+        """Which sensors are down, by their last readings in this run. A sudden drop needs a second."""
+        return (
+            self.seen & ~self.dropped & is_down(self.reading, self.floor, self.consumption.drain_w, noise_j)
+        )
 
     @property
     def well(self) -> Bools:
@@ -104,9 +111,21 @@ class Estimates:
         gain, sd = self._timeline.expected(self.read_at, at)
         seconds = at - self.read_at
         expected = self.reading + gain - self.consumption.drain_w * seconds
-        self._note_spending(new, shows_use, energy, seconds, (gain, sd), knowledge)
+        sd, was_doubted = np.hypot(sd, noise), self.jumped | self.dropped
+        # A reading that the model cannot explain is acted on. But it takes a second to end a round, to raise
+        # a fault, or to count as consumption.
+        rose = np.where(self.seen, energy > expected + _JUMP_SD * sd, energy > _WILDLY_FULL * capacity)
+        fell = (
+            self.seen
+            & ~was_doubted
+            & (expected - energy > np.maximum(_JUMP_SD * sd, _DROP * (self.reading - self.floor)))
+        )
+        before = np.where(was_doubted, self.before_doubt, [self.reading, self.read_at])
+        after = np.where(self.dropped & ~rose, [self.reading, self.read_at], [energy, at])  # a drop was true
+        self._note_spending(new, shows_use & ~fell, (before[0], after[0]), (before[1], after[1]), knowledge)
+        self.dropped[new], self.before_doubt = fell[new], before
         self.gap_s = np.where(new & self.seen, np.minimum(seconds, self.stale_after_s), self.gap_s)
-        sd, asks_below = np.hypot(sd, noise), self.asks_below
+        asks_below = self.asks_below
         # Noise can lift one reading into the margin, so near its edge we want a second opinion.
         surely_full = self._truly_full + _SURE_READING_SD * noise
         confirmed = (
@@ -118,9 +137,10 @@ class Estimates:
         full = new & confirmed & (energy >= (capacity - margin) * (1 - _ROUNDING))
         far_from_full = energy < capacity - _FALSE_ALARM_MARGINS * margin
         false_alarm = new & self.jumped & far_from_full & (energy >= asks_below)
-        self.jumped[new] = (full & self.seen & ~self.satisfied & (energy > expected + _JUMP_SD * sd))[new]
+        self.jumped[new] = (full & rose & ~self.satisfied)[new]
+        self.unchanged = np.where(new, (self.unchanged + 1) * (energy == self.reading), self.unchanged)
         self.satisfied = (self.satisfied | full) & ~(new & (energy < asks_below)) & ~false_alarm
-        self.filled = (self.filled | full | (new & self.satisfied)) & ~false_alarm
+        self.filled |= (full | (new & self.satisfied)) & ~self.jumped
         if self._sustaining:  # a store that does not last a period has to ask even when it is full
             self.satisfied &= self.floor + self.consumption.drain_w * self._period_s < asks_below
         self.reading, self.read_at = np.where(new, energy, self.reading), np.where(new, at, self.read_at)
@@ -145,36 +165,38 @@ class Estimates:
         self,
         new: Bools,
         shows_use: Bools,
-        energy: Floats,
-        seconds: Floats,
-        harvest: tuple[Floats, Floats],
+        readings: tuple[Floats, Floats],
+        times: tuple[Floats, Floats],
         knowledge: Knowledge,
     ) -> None:
-        """Pass on what each sensor spent between its last two readings, if those two can show it."""
-        (gain, sd), edge, timeline = harvest, _CLIPPED_SD * knowledge.noise_j, self._timeline
-        spent, usual = self.reading + gain - energy, self.consumption.mean_w * seconds
+        """Pass on what each sensor spent between two readings, if those two can show it."""
+        (earlier, energy), (since, at), timeline = readings, times, self._timeline
+        (gain, sd), seconds, edge = timeline.expected(since, at), at - since, _CLIPPED_SD * knowledge.noise_j
+        spent, usual = earlier + gain - energy, self.consumption.mean_w * seconds
         charged = gain + sd > 0
         # The store may have filled and then fallen again, but only if the set changed meanwhile.
-        touched = charged & (self.reading + gain + sd > self.ceiling) & timeline.switched(self.read_at)
-        overflowed = ((energy > self.ceiling - edge) | touched) & timeline.any_on(self.read_at)
+        touched = charged & (earlier + gain + sd > self.ceiling) & timeline.switched(since)
+        overflowed = ((energy > self.ceiling - edge) | touched) & timeline.any_on(since)
         # For a full store `spent` is an upper bound, and for an empty one a lower bound. A bound is used only
         # if it contradicts the usual consumption.
         # A store that stays empty may just get less than the model says, and a learner will find that out.
         trusted = self.consumption.habitual & (not knowledge.model.estimated)
         hidden = overflowed & (spent + _CLIPPED_SD * sd + 2 * edge >= usual)
-        hidden |= (energy < edge) & (np.where(trusted, spent, self.reading - energy - edge) <= usual)
+        hidden |= (energy < edge) & (np.where(trusted, spent, earlier - energy - edge) <= usual)
         # A store that is suddenly empty may have been discharged by hand. If it is truly that hungry, it will
         # show so by staying empty under a known harvest. A learned harvest offers no such check, so then the
         # fall is believed unless the sensor has been measured before.
-        sudden = (energy < edge) & (self.reading > _SUDDEN * usual + 2 * edge)
+        sudden = (energy < edge) & (earlier > _SUDDEN * usual + 2 * edge)
         hidden |= sudden & ~(self.consumption.unmeasured & knowledge.model.estimated)
-        telling = new & shows_use & self.seen & (self.read_at >= timeline.known_since) & ~hidden
+        telling = (
+            new & shows_use & self.seen & np.isfinite(earlier) & (since >= timeline.known_since) & ~hidden
+        )
         if not self._sustaining:
             # Idle spans are plentiful, so we pass over those in which a wrong model could look like spending.
-            telling &= ~charged | (energy < self.reading - 2 * edge)
+            telling &= ~charged | (energy < earlier - 2 * edge)
         elif knowledge.model.estimated:  # A learned model grows surer, so we can wait for better spans.
             doubt = np.maximum(sd, _FIRST_HARVEST_DOUBT * gain * self.consumption.unmeasured)
-            telling &= doubt < _MOST_HARVEST_DOUBT * np.maximum(usual, self.reading - energy) + edge
+            telling &= doubt < _MOST_HARVEST_DOUBT * np.maximum(usual, earlier - energy) + edge
         self.consumption.note(
             heard=new,
             telling=telling,

@@ -54,13 +54,16 @@ class Reachability:
     def paused(self, period: int) -> Bools:
         return np.asarray(self.retry_at > period)
 
+    def should_show_a_gain(self, noise: Floats) -> Bools:
+        return np.asarray(self.expected > 2 * _CLEAR_GAIN_SD * noise)
+
     def starving(self) -> Bools:
         return np.asarray(self.strikes >= 2 * self._patience // 3)
 
     def note_period(self, period: int, asking: Bools, gain: Floats, noise: Floats, probing: bool) -> None:
         """Count a period with something on. `gain` is what the model expects each sensor to get."""
         self.expected += gain * asking
-        owed = (self.expected > 2 * _CLEAR_GAIN_SD * noise) & (gain > 0)
+        owed = self.should_show_a_gain(noise) & (gain > 0)
         for_nobody = not (gain > self._negligible)[asking].any()
         self.strikes += asking & (owed | for_nobody)
         if probing:  # While the learner still expects something of its sets, giving up is put off.

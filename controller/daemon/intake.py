@@ -20,10 +20,6 @@ _LOG_EVERY_S = 60.0  # a sensor may send the same bad payload many times a secon
 _MOST_REASONS_LOGGED = 8  # in each such interval; further bad payloads are only counted
 _TOPIC_LOGGED = 200  # characters; a topic may have 65,535
 _TIMELY_SHARE = 0.1  # a reading is mistimed if it waited for more than this share of the charging time
-_FAULTS = {
-    "bad": (FaultKind.PAYLOAD, "sends bad payloads"),
-    "coarse": (FaultKind.COARSE, "cannot show that it is full"),
-}
 
 
 class Intake:
@@ -39,6 +35,7 @@ class Intake:
         self._counts: Counter[str] = Counter(dict.fromkeys(get_args(OutcomeKind), 0))
         self._problems: dict[int, MessageOutcome] = {}  # each sensor's worst since its last fresh reading
         self._fresh_until: dict[int, float] = {}  # has only the sensors that have reported over MQTT
+        self._wild: set[int] = set()  # the sensors that have sent a wild value since their last fresh one
         self._logged: set[object] = set()
         self._logged_at = clock()
         self._timely_s = max(2 * WORST_JITTER_S, _TIMELY_SHARE * testbed.control.charging_s)
@@ -67,6 +64,10 @@ class Intake:
 
     def _note(self, sensor: int, outcome: MessageOutcome, now: float) -> None:
         if outcome.kind != "fresh" or outcome.energy_j is None:
+            is_first = sensor in self._fresh_until and sensor not in self._wild
+            self._wild |= {sensor} if outcome.is_wild else set()
+            if outcome.is_wild and is_first:  # one glitch among good readings is no fault
+                return
             if _urgency(outcome) >= _urgency(self._problems.get(sensor, outcome)):
                 self._problems[sensor] = outcome
             return
@@ -81,6 +82,7 @@ class Intake:
             self._waiting[sensor] = sensor, outcome.energy_j, at
         self._fresh_until[sensor] = at + self._testbed.stale_after_s(self._testbed.sensors[sensor])
         self._problems.pop(sensor, None)
+        self._wild.discard(sensor)
 
     def simulated(self, sensor: int, joules: float) -> None:
         """Take a simulated reading, unless a real sensor of that id has reported over MQTT."""
@@ -120,8 +122,8 @@ class Intake:
             problems = list(self._problems.items())
         faults = Faults()
         for sensor, outcome in problems:
-            if outcome.kind in _FAULTS:
-                name, (kind, what) = self._testbed.sensors[sensor].id, _FAULTS[outcome.kind]
+            if fault := _fault_of(outcome):
+                name, (kind, what) = self._testbed.sensors[sensor].id, fault
                 faults[kind, name] = f'sensor "{name}" {what}: {outcome.reason}'
         return faults
 
@@ -134,6 +136,15 @@ class Intake:
             log.warning("bad payload on %s is ignored: %s (%d so far)", shown, reason, count)
 
 
+def _fault_of(outcome: MessageOutcome) -> tuple[FaultKind, str] | None:
+    if outcome.is_slow_clock:
+        return FaultKind.CLOCK, "is not believed"
+    return {
+        "bad": (FaultKind.PAYLOAD, "sends bad payloads"),
+        "coarse": (FaultKind.COARSE, "cannot show that it is full"),
+    }.get(outcome.kind)
+
+
 def _urgency(outcome: MessageOutcome) -> tuple[bool, bool]:
     """Ranks a sensor's problems: a fault is highest, and a message that held no reading is lowest."""
-    return outcome.kind in _FAULTS, outcome.kind != "absent"
+    return bool(_fault_of(outcome)), outcome.kind != "absent"

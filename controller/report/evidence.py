@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # `ctl plan` uses this file, and should not have to import th
 
 
 NO_EFFECT = "no charger has any effect: check their supply"
+_UNCHANGED_READINGS = 10
 
 
 def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
@@ -31,7 +32,27 @@ def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
     return texts
 
 
+def why_unchanging(core: "Core") -> dict[int, str]:
+    """For each sensor that is not empty, and whose readings are all alike although it should have gained."""
+    estimates = core.estimates
+    suspects = (estimates.unchanged >= _UNCHANGED_READINGS) & (estimates.reading > 0) & ~estimates.satisfied
+    suspects &= core.reachability.should_show_a_gain(core.knowledge.noise_j) & (not core.outage.declared_for)
+    return {
+        sensor: (
+            f"its value has not changed at all in {estimates.unchanged[sensor] + 1} readings, though it was "
+            "being charged. "
+            "Its gateway may be repeating a cached value, as Zigbee2MQTT does beside fields that change. "
+            "Watch the field "
+            "with ctl listen, and have the device report it. If the value is true, no power reaches the "
+            "sensor"
+        )
+        for sensor in np.flatnonzero(suspects).tolist()
+    }
+
+
 def why_unreachable(core: "Core", sensor: int) -> str:
+    if unchanging := why_unchanging(core).get(sensor):
+        return unchanging
     evidence = core.reachability.evidence.get(sensor, "it gained nothing before the daemon was restarted")
     if not isinstance(evidence, NoGain):
         return why_unfillable(evidence, core.testbed.control.period_s)

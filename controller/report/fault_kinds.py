@@ -19,6 +19,8 @@ class FaultKind(StrEnum):
     SILENT = auto()
     PAYLOAD = auto()
     COARSE = auto()
+    CLOCK = auto()
+    UNCHANGING = auto()
     UNREACHABLE = auto()
     OVERLOAD = auto()
     DOWN = auto()

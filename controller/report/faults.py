@@ -3,7 +3,13 @@
 import numpy as np
 
 from chargectl.controller.core.core import Core
-from chargectl.controller.report.evidence import NO_EFFECT, why_dead, why_short, why_unreachable
+from chargectl.controller.report.evidence import (
+    NO_EFFECT,
+    why_dead,
+    why_short,
+    why_unchanging,
+    why_unreachable,
+)
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.sensor_conditions import time_until_down
 from chargectl.controller.report.words import duration
@@ -23,6 +29,10 @@ def core_faults(core: Core, now: float) -> Faults:
         found[FaultKind.DEAD, charger] = (
             f'charger "{charger}": {evidence}. It is planned around. Check its supply and wiring'
         )
+    unchanging = why_unchanging(core)
+    for number, evidence in unchanging.items():
+        if not core.reachability.unreachable[number]:
+            found[FaultKind.UNCHANGING, sensors[number].id] = f'sensor "{sensors[number].id}": {evidence}'
     for number in np.flatnonzero(core.reachability.unreachable).tolist():
         sensor = sensors[number].id
         found[FaultKind.UNREACHABLE, sensor] = (

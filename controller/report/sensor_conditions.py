@@ -63,7 +63,9 @@ def time_until_down(core: Core, now: float) -> Floats:
     estimates = core.estimates
     seconds = seconds_until_down(estimates.energy(now), estimates.floor, estimates.consumption.drain_w)
     return np.where(
-        estimates.down(core.knowledge.noise_j), 0, np.where(estimates.fresh(now), seconds, np.nan)
+        estimates.down(core.knowledge.noise_j),
+        0,
+        np.where(estimates.fresh(now) & ~estimates.dropped, seconds, np.nan),
     )
 
 

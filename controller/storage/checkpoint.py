@@ -28,7 +28,7 @@ _CONSUMPTION = _under(
 )
 _GROWING = _under("timeline", "timeline", "starts sets rates doubts")  # these have no fixed shape
 _SINCE_VERSION_3 = _under("waking", "interlock.bursts", "spent patient_until blind vouched")
-_SINCE_VERSION_3 |= _under("estimates", "estimates", "ceiling consumption.harvest_j")
+_SINCE_VERSION_3 |= _under("estimates", "estimates", "ceiling consumption.harvest_j dropped before_doubt")
 _SINCE_VERSION_3 |= _under("outage", "outage", "sums_j missed arrived missed_now fruitless declared_for")
 _SINCE_VERSION_2 = _CONSUMPTION | {
     "estimates.gap_s": "estimates.gap_s",

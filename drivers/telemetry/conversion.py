@@ -3,26 +3,25 @@
 import math
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 from chargectl.config.schema import Sensor
 from chargectl.config.telemetry import TelemetrySource
-from chargectl.config.units import ENERGY, POWER, VOLTAGE, column_key
+from chargectl.config.units import ENERGY, POWER, SHARE, VOLTAGE, Units, squashed
 from chargectl.drivers.telemetry.payload import NUMBER, BadPayload, Sample, number
 from chargectl.model.numbers import figure
 
-VOLTS = {name: VOLTAGE[name.lower()].size for name in ("V", "mV")}
-_JOULES = {name: ENERGY[name.lower()].size for name in ("J", "mJ", "uJ")}
-POWERS = ("W", "mW", "uW", "dBm")
-_QUANTITIES = (VOLTS, _JOULES, POWERS, ("percent",))
-
-# These units may follow a number. Case is ignored, since nobody here means megavolts.
-_SUFFIXES = {unit.lower(): unit for units in _QUANTITIES for unit in units}
-_SUFFIXES |= {"volt": "V", "volts": "V", "vdc": "V"}
+_FAMILIES = (VOLTAGE, ENERGY, POWER, {"percent": SHARE["percent"]})
+_UNITS = {spelling: unit for family in _FAMILIES for spelling, unit in family.items()}
 _SUFFIXED = re.compile(rf"(?P<digits>{NUMBER.pattern}) *(?P<suffix>\S+)", re.ASCII)
 # A reading outside these multiples of the capacity has the wrong unit, or comes from a broken sensor.
 _PLAUSIBLE = (-0.1, 10.0)
 _MOST_POWER_W = 10.0  # more than any one charger sends
 _VOLTS_BELOW = 20.0  # A fractional "mV" below this is really volts: no store runs on so few millivolts.
+
+
+class WildValue(BadPayload):
+    """A value that no store could hold. One such may be a glitch."""
 
 
 @dataclass(frozen=True)
@@ -32,9 +31,20 @@ class Measurement:
     digits: str  # the raw number, as it was written
     scale: float = 1.0  # how much `value` changes for each 1 of the raw number
 
+    def is_in(self, family: Units) -> bool:
+        return _spelling(self.unit) in family
+
+    @property
+    def size(self) -> float:
+        """Its unit, in volts, in joules, or as a share."""
+        return _UNITS[_spelling(self.unit)].size
+
+
+_spelling = lru_cache(maxsize=256)(squashed)
+
 
 def same_quantity(unit: str | None, other: str | None) -> bool:
-    return any(unit in units and other in units for units in _QUANTITIES)
+    return any({_spelling(unit or ""), _spelling(other or "")} <= family.keys() for family in _FAMILIES)
 
 
 def measure(sample: Sample, source: TelemetrySource | None) -> Measurement:
@@ -52,22 +62,22 @@ def measure(sample: Sample, source: TelemetrySource | None) -> Measurement:
 def _split(value: object) -> tuple[str, str]:
     """The number and the unit of a value such as "2.91 V"."""
     text = str(value).strip()
-    if (match := _SUFFIXED.fullmatch(text)) and (unit := _SUFFIXES.get(column_key(match["suffix"]))):
-        return match["digits"], unit
+    if (match := _SUFFIXED.fullmatch(text)) and (unit := _UNITS.get(squashed(match["suffix"]))):
+        return match["digits"], unit.name
     return text, ""
 
 
 def joules(measured: Measurement, sensor: Sensor) -> float:
     value, unit = measured.value, measured.unit
-    if unit in VOLTS:
+    if measured.is_in(VOLTAGE):
         if not sensor.capacitance_f:
             raise BadPayload("it is a voltage, and the sensor has no capacitance_f. Add that")
-        energy = math.copysign(sensor.energy_at(value * VOLTS[unit]), value)
+        energy = math.copysign(sensor.energy_at(value * measured.size), value)
     else:
-        energy = value * (sensor.capacity_j / 100 if unit == "percent" else _JOULES[unit])
+        energy = value * measured.size * (1 if measured.is_in(ENERGY) else sensor.capacity_j)
     share = energy / sensor.capacity_j
     if not _PLAUSIBLE[0] <= share <= _PLAUSIBLE[1]:
-        raise BadPayload(
+        raise WildValue(
             f"{figure(value, 6)} {unit} would be {figure(share)} times the sensor's capacity. "
             "Check the unit; a raw count needs `scale`"
         )
@@ -78,7 +88,7 @@ def joules(measured: Measurement, sensor: Sensor) -> float:
 
 def watts(measured: Measurement) -> float:
     value, unit = measured.value, measured.unit
-    power = POWER[unit.lower()].convert(value, to=POWER["w"])
+    power = POWER[_spelling(unit)].convert(value, to=POWER["w"])
     if not 0 <= power <= _MOST_POWER_W:
-        raise BadPayload(f"{figure(value, 6)} {unit} is no power that a sensor receives. Check the unit")
+        raise WildValue(f"{figure(value, 6)} {unit} is no power that a sensor receives. Check the unit")
     return power

@@ -55,7 +55,8 @@ class ChargeCycles:
         sensor = self._testbed.sensors[index]
         full, spent = (index, sensor.capacity_j, at), (index, sensor.floor_j, at)
         asks_again = now + _FULL_FOR_PERIODS * self._testbed.control.period_s
-        steps = deque([_DueReading(now, full), _DueReading(asks_again, spent)])
+        # The controller wants a second reading of a sudden rise, and a packet is proof enough for both.
+        steps = deque([_DueReading(now, full), _DueReading(now, full), _DueReading(asks_again, spent)])
         self._steps[index], self._packet_at[index] = steps, at
 
     def forget(self, index: int) -> None:

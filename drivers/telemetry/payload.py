@@ -21,6 +21,8 @@ Finder = Callable[[str], int | None]  # from a device's name to its sensor
 
 NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)([eE][-+]?\d++)?", re.ASCII)
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NAN = re.compile(rb"[-+]?\b(?:nan|inf|infinity|ovf)\b", re.IGNORECASE)
+_STRING_OR_NAN = re.compile(b"(%s)|%s" % (_STRING.pattern, _NAN.pattern), re.DOTALL | re.IGNORECASE)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
 
@@ -63,7 +65,11 @@ def parse(payload: bytes, *, keep_digits: bool = False) -> object:
         if any(depth > MAX_DEPTH for depth in accumulate(1 if b in b"[{" else -1 for b in brackets)):
             raise BadPayload(f"it is nested deeper than the limit of {MAX_DEPTH}")
     try:
-        return json.loads(payload.decode("utf-8-sig").rstrip("\0"), parse_float=str if keep_digits else None)
+        # Firmware prints a missing number as a bare nan, which must not cost us the other fields.
+        mended = (
+            _STRING_OR_NAN.sub(lambda found: found[1] or b"NaN", payload) if _NAN.search(payload) else payload
+        )
+        return json.loads(mended.decode("utf-8-sig").rstrip("\0"), parse_float=str if keep_digits else None)
     except ValueError:
         raise BadPayload(f"it is not JSON: {payload[:_QUOTED].decode(errors='replace')}") from None
 

@@ -4,11 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from chargectl.config.schema import Testbed
+from chargectl.config.units import POWER, VOLTAGE
 from chargectl.drivers.telemetry import conversion
+from chargectl.drivers.telemetry.history import History
 from chargectl.drivers.telemetry.inferred import PowerIntegrals
 from chargectl.drivers.telemetry.payload import BadPayload, Sample, moment
 from chargectl.drivers.telemetry.resolution import Resolution
 from chargectl.drivers.telemetry.sources import Route, routes
+from chargectl.model.numbers import figure
 
 OutcomeKind = Literal["fresh", "retained", "repeat", "old", "coarse", "bad", "absent", "foreign"]
 
@@ -25,6 +28,8 @@ class MessageOutcome:
     age_s: float = 0.0
     reason: str = ""
     charge: bool = False  # the message stands for one completed charge
+    is_slow_clock: bool = False  # it is old only because its sender's clock is behind
+    is_wild: bool = False  # it is bad only because no store could hold that much
 
     @property
     def rank(self) -> int:
@@ -42,7 +47,7 @@ class _Arrival:
 class Reader:
     def __init__(self, testbed: Testbed) -> None:
         self._testbed, self._routes = testbed, routes(testbed)
-        self._last: dict[int, tuple[object, object, object]] = {}  # sequence, time and value
+        self._histories = [History() for _ in testbed.sensors]
         self._resolutions: dict[tuple[Route, int], Resolution] = {}
         self._integrals = PowerIntegrals(testbed)
 
@@ -88,7 +93,7 @@ class Reader:
                         "absent", sensor, reason="it says false, so no charge was completed"
                     )
                 energy = settings.capacity_j
-            elif (measured := conversion.measure(sample, source)).unit in conversion.POWERS:
+            elif (measured := conversion.measure(sample, source)).is_in(POWER):
                 power_w = conversion.watts(measured)
             else:
                 energy = conversion.joules(measured, settings)
@@ -98,33 +103,40 @@ class Reader:
                     "Have the gateway send that, or set require_time = false"
                 )
         except BadPayload as error:
-            return MessageOutcome("bad", sensor, reason=str(error))
+            return MessageOutcome(
+                "bad", sensor, reason=str(error), is_wild=isinstance(error, conversion.WildValue)
+            )
         sent = None if sample.time is None else moment(sample.time)
         # A sender's clock can only make a reading older, never newer.
         age_s = max(sample.age_s, 0 if sent is None else arrival.wall - sent)
         fresh = MessageOutcome("fresh", sensor, energy_j=energy, age_s=age_s, charge=measured is None)
-        repeated = self._repeats(sensor, sample, measured.value if measured else sample.value)
+        history, stale_after_s = self._histories[sensor], self._testbed.stale_after_s(settings)
+        if not arrival.retained and history.is_overtaken(sample, arrival.now, stale_after_s / 2):
+            return replace(fresh, kind="old", reason="a reading with a later time has come already")
+        repeated = history.repeats(sample, measured.value if measured else sample.value)
         if arrival.retained:
             return replace(fresh, kind="retained", reason="it is the broker's retained copy, of unknown age")
         if repeated:
             return replace(
-                fresh, kind="repeat", reason="its value, time and sequence number are the last one's"
+                fresh, kind="repeat", reason="its value and its counter or time are the last one's"
             )
-        if age_s > self._testbed.stale_after_s(settings):
-            return replace(fresh, kind="old", reason=f"its own time says that it is {age_s:.0f} s old")
+        if age_s > stale_after_s:
+            if sent is None or not history.is_steadily_behind(sent, age_s):
+                return replace(fresh, kind="old", reason=f"its own time says that it is {age_s:.0f} s old")
+            cure = 'set time_field = "" and require_time = false' if source else "leave the time out"
+            reason = (
+                f"every reading is dated {figure(age_s / 60, 2)} min ago, so its sender's clock seems to be "
+                f"that far behind ours. Set both clocks by NTP and check their time zones, or else {cure}"
+            )
+            return replace(fresh, kind="old", reason=reason, is_slow_clock=True)
         if power_w is not None:
             return replace(fresh, energy_j=self._integrals.add(sensor, power_w, arrival.now - age_s))
         if measured and (objection := self._too_coarse(route, sensor, measured)):
             return replace(fresh, kind="coarse", reason=objection)
         return fresh
 
-    def _repeats(self, sensor: int, sample: Sample, value: object) -> bool:
-        """A brown-out restarts a node's counter and clock, so neither alone shows a repeat."""
-        last, self._last[sensor] = self._last.get(sensor), (sample.sequence, sample.time, value)
-        return last == self._last[sensor] and (sample.sequence is not None or sample.time is not None)
-
     def _too_coarse(self, route: Route, sensor: int, measured: conversion.Measurement) -> str | None:
-        if measured.unit not in conversion.VOLTS:
+        if not measured.is_in(VOLTAGE):
             return None
         if (route, sensor) not in self._resolutions:
             self._resolutions[route, sensor] = Resolution(

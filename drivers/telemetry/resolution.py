@@ -7,7 +7,7 @@ import math
 
 from chargectl.config.schema import Sensor
 from chargectl.config.telemetry import TelemetrySource
-from chargectl.drivers.telemetry.conversion import VOLTS, Measurement
+from chargectl.drivers.telemetry.conversion import Measurement
 
 # Many senders drop trailing zeros, so one round value may be chance. Three in a row, or three different
 # ones, come from a finer sensor about once in a thousand times.
@@ -32,7 +32,7 @@ class Resolution:
 
     def objection(self, measured: Measurement) -> str | None:
         """Takes note of a reading. Says why it is no use, if a full store would read the same."""
-        volts, first = measured.value * VOLTS[measured.unit], not self._values
+        volts, first = measured.value * measured.size, not self._values
         self._place = min(self._place, _last_place(measured.digits))
         self._unchanged = self._unchanged + 1 if volts == self._last_v else 1
         self._last_v = volts
@@ -41,7 +41,7 @@ class Resolution:
         if len(self._values) < _ENOUGH and self._place < 0:
             return None
         place = self._place if len(self._values) == _ENOUGH else 0
-        step_v = 10.0**place * abs(measured.scale) * VOLTS[measured.unit]
+        step_v = 10.0**place * abs(measured.scale) * measured.size
         may_be_full = volts < self._counts_as_full_v and volts + step_v / 2 >= self._full_v - _ROUNDING
         settled = self._unchanged >= _ENOUGH or (self._tasmota and (first or self._unchanged > 1))
         if not (may_be_full and settled):

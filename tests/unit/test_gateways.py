@@ -224,17 +224,17 @@ def test_a_coarse_voltage_is_a_named_fault_and_a_steady_one_is_not(keys, reading
 def test_a_packet_is_a_full_store_and_then_a_spent_one_both_dated_at_the_packet():
     lab = Listener({"topic": "t/{id}", "unit": "charge"}, harvester=P2110B)
     full, spent = (pytest.approx(0.025 * level**2) for level in (1.25, 1.02))
-    assert lab.hear({"temperature": 21}) + lab.intake.take() == [(0, full, 0)]
+    assert lab.hear({"temperature": 21}) + lab.intake.take() == [(0, full, 0)] * 2
     lab.now = 20
     assert not lab.intake.waiting()
     lab.now = 25
     assert lab.intake.waiting() == [0] and lab.intake.take() == [(0, spent, 0)]
-    assert lab.hear({"temperature": 21}) == [(0, full, 25)]
+    assert lab.hear({"temperature": 21}) + lab.intake.take() == [(0, full, 25)] * 2
     lab.now = 999
     assert lab.intake.take() == [(0, spent, 25)]
     assert not lab.intake.take() and not lab.hear({"charged": False}, OWN)
     woken = lab.hear({"charged": True}, OWN) + lab.intake.take()
-    assert woken == [(0, full, 999)]
+    assert woken == [(0, full, 999)] * 2
     lab.now = 1999
     assert lab.hear({"energy_mj": 5}, OWN) + lab.intake.take() == [(0, 0.005, 1999)]
 

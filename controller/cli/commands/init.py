@@ -10,7 +10,7 @@ from chargectl.config.table_settings import TableSettings
 from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import LoadNotes
 from chargectl.controller.cli.output import report
-from chargectl.controller.cli.starter_file import StarterFile
+from chargectl.controller.cli.starter_file import starter_file
 from chargectl.controller.report.words import counted
 
 
@@ -60,7 +60,7 @@ def command(
             "with --sensors."
         )
     text = files("chargectl.config").joinpath(f"examples/{example}.toml").read_text("utf-8")
-    starter = None
+    shortcoming = None
     if sensors:
         table = TableSettings(
             file=str(sensors),
@@ -69,19 +69,18 @@ def command(
             read_as=dict(map(_pair, read_as or [])),
             ignore=ignore or [],
         )
-        starter = StarterFile.of(text, table, config, _outline(room) if room else None)
-        text = starter.toml
+        text, shortcoming = starter_file(text, table, config, _outline(room) if room else None)
     notes = LoadNotes()
     testbed = notes.write_if_valid(config, text)
-    if starter and starter.shortcoming:
-        notes.warn(starter.shortcoming)
+    if shortcoming:
+        notes.warn(shortcoming)
     sizes = {"chargers": len(testbed.chargers), "sensors": len(testbed.sensors)}
     option = "" if config == options.DEFAULT_CONFIG else f" -c {config}"
     lines = [
         f"Wrote {config}, with {' and '.join(counted(count, key[:-1]) for key, count in sizes.items())}.",
         *notes.lines(),
     ]
-    if starter and not starter.shortcoming:
+    if sensors and not shortcoming:
         lines.append(f"The chargers are roughly placed. To place them well, run: ctl place{option} --fewest")
     lines.append(f"Edit it, then run: ctl check{option} && ctl plan --dry-run{option}")
     tables = [table.document() for table in notes.tables]
