@@ -10,7 +10,7 @@ from chargectl.model.numbers import figure
 
 _DIPOLE_DBI = 3.0  # an antenna with more gain than this cannot have it in all directions
 _OFF_BEAM = 0.2  # a sensor that gets less than this share of the beam's peak, 7 dB down, is not in the beam
-_CLOSEST_M, _SMALLEST_BENCH_M = 0.001, 0.02
+_CLOSEST_M, _SMALLEST_BENCH_M = 0.001, 0.05
 _LEAST_THRESHOLD_W = 3e-8  # -45 dBm
 UNIT_SLIP = 1 / 300  # a store this much smaller than is usual was probably read in the wrong unit
 _USUAL_STORES_F = (1e-6, 5.0)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import tomlkit
+from tomlkit.items import AoT
 
 from chargectl.config.document import TomlDocument, plain_key
 from chargectl.config.load import add_tables, anchor_paths
@@ -27,6 +28,10 @@ def placed_text(document: TomlDocument, placed: Testbed, folder: Path) -> str:
         root[key] = tomlkit.aot()
         root[key].extend(data.get("chargers", []))
     entries = root[key]
+    # Comments after the last charger head the next section, though tomlkit files them under that charger.
+    trailing, body = list[Any](), entries[-1].value.body if isinstance(entries, AoT) and entries else []
+    while body and body[-1][0] is None:
+        trailing.insert(0, body.pop()[1])
     del entries[len(placed.chargers) :]
     last = {plain_key(name): value for name, value in entries[-1].unwrap().items()} if entries else {}
     for charger in placed.chargers[len(entries) :]:
@@ -34,14 +39,18 @@ def placed_text(document: TomlDocument, placed: Testbed, folder: Path) -> str:
             {"id": charger.id} | {name: last[name] for name in Transmitter.model_fields if name in last}
         )
     for entry, charger in zip(entries, placed.chargers, strict=True):
-        entry[_spelling(entry, "position_m")] = charger.position_m
+        if entry.get(_spelling(entry, "position_m")) != charger.position_m:
+            entry[_spelling(entry, "position_m")] = charger.position_m
         if charger.beam_deg:
             entry[_spelling(entry, "heading_deg")] = charger.heading_deg
         if charger.tilt_deg != placed.transmitter.tilt_deg or _spelling(entry, "tilt_deg") in entry:
             entry[_spelling(entry, "tilt_deg")] = charger.tilt_deg
+    for item in trailing:
+        entries[-1].add(item)
     if folder.resolve() != document.path.parent.resolve():
         anchor_paths(root, document.path.absolute().parent)
-    return tomlkit.dumps(root)
+    has_crlf = bool(document.text) and b"\r\n" in document.path.read_bytes()
+    return tomlkit.dumps(root).replace("\n", "\r\n" if has_crlf else "\n")
 
 
 def _spelling(table: Any, key: str) -> str:

@@ -59,8 +59,8 @@ LENGTH = (
     _spelt(Unit("m"), "metre", "meter")
     | _spelt(Unit("km", 1e3), "kilometre", "kilometer")
     | _spelt(Unit("dm", 0.1))
-    | _spelt(Unit("cm", 0.01), "centimetre", "centimeter")
-    | _spelt(Unit("mm", 1e-3), "millimetre", "millimeter")
+    | _spelt(Unit("cm", 0.01), "centimetre", "centimeter", "cm")
+    | _spelt(Unit("mm", 1e-3), "millimetre", "millimeter", "mm")
     | _spelt(Unit("in", 0.0254), "inch", "inches")
     | _spelt(Unit("ft", 0.3048), "foot", "feet")
     | _spelt(Unit("yd", 0.9144), "yard")
@@ -94,11 +94,14 @@ _ALSO_WORDS = {"in", "min", "second", "share", "ratio", "fraction", "foot", "yar
 _WORD = re.compile(r"(\bin +|\bunits?\W+|[(\[/] *|(?<![\w.])(?<!\d ))([^\W\d_]+|%)", re.IGNORECASE)
 
 
-def units_named_in(text: str) -> list[Unit]:
-    """The units that a title or a comment speaks of. One that follows a number is only part of a remark."""
+def units_named_in(text: str, *, plainly: bool = False) -> list[Unit]:
+    """The units that a title or a comment speaks of. One that follows a number is only part of a remark.
+
+    A unit is named `plainly` if it follows "in" or "units", or stands in brackets.
+    """
     words = [(bool(announced), squashed(word)) for announced, word in _WORD.findall(text.replace("_", " "))]
     return [
         EVERY_UNIT[word]
         for announced, word in words
-        if word in EVERY_UNIT and (announced or (len(word) > 1 and word not in _ALSO_WORDS))
+        if word in EVERY_UNIT and (announced or (not plainly and len(word) > 1 and word not in _ALSO_WORDS))
     ]

@@ -9,7 +9,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -77,7 +76,7 @@ class Connection:
         self.fault: str | None = None
         self.late_s = 0.0  # how long the message that is being handed over may have waited for us
         self._refusal: str | None = None
-        self._unanswered: list[str] = []  # the filters whose subscription the broker has yet to answer
+        self._unanswered: list[str] = []  # the filter whose subscription the broker has yet to answer
         self._matcher = MQTTMatcher()  # type: ignore[no-untyped-call]
         for topic in filters:
             self._matcher[topic] = topic
@@ -238,18 +237,20 @@ class Connection:
         else:
             self._subscribe_to_each(self._ready)
 
-    def _subscribe_to_each(self, then: Callable[[list[str]], None]) -> None:
-        """Each filter has a request of its own, which shows at which one a broker hangs up."""
-        self._unanswered, refused = list(self._filters), list[str]()
-
-        def answered(topic: str, reasons: list[Any]) -> None:
-            self._unanswered.remove(topic)
-            refused.extend(topic for reason in reasons if reason.is_failure)
-            if not self._unanswered:
-                then(refused)
-
-        for topic in self._filters:
-            self._subscribe([topic], partial(answered, topic))
+    def _subscribe_to_each(
+        self, then: Callable[[list[str]], None], refused: Sequence[str] = (), done: int = 0
+    ) -> None:
+        """One filter after another, which shows at which one a broker hangs up."""
+        self._unanswered = list(self._filters[done : done + 1])
+        if not (asked := self._unanswered):
+            then(list(refused))
+            return
+        self._subscribe(
+            asked,
+            lambda reasons: self._subscribe_to_each(
+                then, [*refused, *asked * reasons[0].is_failure], done + 1
+            ),
+        )
 
     def _ready(self, refused: list[str]) -> None:
         self.fault = (

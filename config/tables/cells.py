@@ -109,7 +109,7 @@ class TextTable:
     def ambiguous(self, row: TextRow, column: int) -> InputError:
         return InputError(
             f"{self.where(row, column)} is ambiguous: its mark could be for decimals or for thousands. "
-            "Write numbers with a decimal point and no thousands separator."
+            "Write 1240 with no mark, or 1.24 or 1.2400 with a decimal point."
         )
 
     @cached_property

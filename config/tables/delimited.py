@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from chargectl.config.errors import InputError
@@ -24,6 +24,7 @@ _DELIMITERS = "\t;,| "
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 20_000  # enough to tell the delimiter
 _RULE = re.compile(r"(?=.*[-=]{3})[-=:|+ \t]*|```\w*")  # This matches the rules and code fences of Markdown.
 _SEARCHED_LINES = 30  # a header is not looked for below a longer preamble
+_NO_VALUE = ("", "-", "?", "n/a", "na", "nan", "none", "null", "tbd")  # no column has such a title
 _LONGEST_TITLE = 5  # words, as in "RF input power in dBm"
 
 
@@ -160,7 +161,7 @@ def find_header(
     titles = [_titles(line, width, known, by_blanks) for line in top]
 
     def over_numbers(cells: list[str]) -> list[str]:
-        return [cells[n] for n in numeric if n < len(cells) and cells[n]]
+        return [cells[n] for n in numeric if n < len(cells) and cells[n].lower() not in _NO_VALUE]
 
     def score(number: int) -> int:
         """An id or a note in the data can be a column's name by chance, but it never stands over numbers."""
@@ -186,7 +187,7 @@ def find_header(
         return titles[best], best + 1, _above(top[:best], numeric)
     start = next((n for n, line in enumerate(top) if _is_data(line)), None)
     if start is None:
-        start = next((n for n, line in enumerate(top) if has_number(line.cells)), len(top))
+        start = next((n for n, line in enumerate(top) if has_number(line.cells)), 0)
     if (
         start
         and not top[start - 1].is_comment
@@ -196,7 +197,14 @@ def find_header(
             start -= 1
         elif not (by_blanks and units_named_in(top[start - 1].text)):
             return above, start, _above(top[: start - 1], numeric)
-    return None, start, _above(top[:start], numeric)
+    skipped = _above(top[:start], numeric)
+    if skipped and skipped[-1].why == "a title" and skipped[-1].text.endswith((",", ";")):
+        warning = (
+            f"{skipped[-1].place}: may be a row with only an id, but is left out as a title. Start it with "
+            "# if it is one."
+        )
+        skipped[-1] = replace(skipped[-1], warning=warning)
+    return None, start, skipped
 
 
 def _is_data(line: TextLine) -> bool:

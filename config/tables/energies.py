@@ -45,6 +45,8 @@ def read_energies(path: Path, testbed: Testbed, on_table: OnTable = TableAccount
             problems += error.problems
     if problems:
         raise InputError(*problems)
+    if values.quantity is VOLTS and not all(VOLTS.is_likely(values.value(row)) for row in sheet.rows):
+        sheet.warnings.append(f"{path}: has voltages that no store would have. Check their unit.")
     levels = energy / build.capacities(testbed)
     if (levels > 0).any() and len(
         tiny := np.flatnonzero((levels > 0) & (levels < UNIT_SLIP * np.median(levels[levels > 0])))

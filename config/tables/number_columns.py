@@ -37,15 +37,15 @@ class MeasureColumn:
         text, written = split_unit(row.cells[self.column] if part is None else part)
         number = self.table.number(row, self.column, text)
         value = self._unit(row, written).convert(number, self.quantity.unit)
-        if self.table.could_be_thousands(text) and (
-            self._has_hundreds or abs(value) < self.quantity.likely[0]
-        ):
-            raise self.table.ambiguous(row, self.column)
+        if self.table.could_be_thousands(text):
+            # Whoever writes 850 with no decimals would not pad 1.2 to 1.200.
+            is_out_of_style = self._has_hundreds and (text.endswith("0") or self.table.delimiter == ";")
+            if is_out_of_style or abs(value) < self.quantity.likely[0] <= 1000 * abs(value):
+                raise self.table.ambiguous(row, self.column)
         return value
 
     @cached_property
     def _has_hundreds(self) -> bool:
-        """Beside a whole number such as 850, 1.240 is more likely to be 1240."""
         return any(re.fullmatch(r"-?\d{3}", split_unit(row.cells[self.column])[0]) for row in self.table.rows)
 
     def plain_title(self, name: str) -> str:
@@ -89,7 +89,10 @@ class MeasureColumn:
             given.add(unit)
         if len(given) > 1:
             both = " and in ".join(sorted(unit.name for unit in given))
-            raise InputError(f"{self.table.where(row, self.column)} is said to be in {both}. Keep one unit.")
+            raise InputError(
+                f"{self.table.where(row, self.column)} is said to be in {both}. Keep one, or list the other "
+                "column under `ignore`."
+            )
         if not given:
             raise InputError(f"{self.table.where(row, self.column)} has no unit, though others have. Add it.")
         return given.pop()

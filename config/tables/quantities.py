@@ -21,7 +21,7 @@ OTHER_ID_NAMES = re.compile(
 )
 
 
-_LIKELY_M, _LIKELY_VOLTS = (0.01, 1e7), (0.01, 100)
+_LIKELY_M, _LIKELY_VOLTS, _LIKELY_W, _LIKELY_MJ = (0.01, 1e7), (0.01, 100), (0.02, 1e4), (0.02, 1e9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +111,8 @@ CHARGERS = (
     *_place("charger|transmitter|tx"),
     *WIRING,
     Quantity("preset", text=True),
-    Quantity("eirp_w", _RADIATED.format("eirp"), units.POWER, "w"),
-    Quantity("erp_w", _RADIATED.format("erp"), units.POWER, "w"),
+    Quantity("eirp_w", _RADIATED.format("eirp"), units.POWER, "w", likely=_LIKELY_W),
+    Quantity("erp_w", _RADIATED.format("erp"), units.POWER, "w", likely=_LIKELY_W),
     *_BEAM,
     _angle("phase_deg", "phase(?:offset|shift)?"),
     Quantity("phase_steps"),
@@ -137,7 +137,13 @@ SENSORS = (
     *_BEAM,
     THRESHOLD,
     Quantity("gain_dbi", "(?:rx)?(?:ant|antenna)?gain|g(?=db)", units.GAIN, "dbi", likely=(0, 30)),
-    Quantity("capacity_mj", "(?:energy|storage|battery)?(?:capacity|cap)|storage", units.ENERGY, "mj"),
+    Quantity(
+        "capacity_mj",
+        "(?:energy|storage|battery)?(?:capacity|cap)|storage",
+        units.ENERGY,
+        "mj",
+        likely=_LIKELY_MJ,
+    ),
     Quantity(
         "capacitance_f",
         "(?:storage|super)?(?:capacitance|capacitor|capacity|cap)|c(?=.?f)",
@@ -152,7 +158,13 @@ SENSORS = (
     Quantity("stale_after_s", "staleafter", units.TIME, "s"),
 )
 
-ENERGY = Quantity("energy_mj", "(?:stored|initial|start|residual)?energy(?:stored)?|e", units.ENERGY, "mj")
+ENERGY = Quantity(
+    "energy_mj",
+    "(?:stored|initial|start|residual)?energy(?:stored)?|e",
+    units.ENERGY,
+    "mj",
+    likely=_LIKELY_MJ,
+)
 VOLTS = Quantity("voltage_v", "(?:cap|capacitor)?voltage|vcap", units.VOLTAGE, "v", likely=_LIKELY_VOLTS)
 FULLNESS = Quantity("soc", "soc|stateofcharge|charge|level|energy|battery", units.SHARE, "share")
 ENERGIES = (ENERGY, VOLTS, FULLNESS)

@@ -38,6 +38,9 @@ _GENERAL_UNITS = (
     "power",
 )  # as in pos_unit
 _READ_WITHOUT_A_HEADER = ("x", "energy_mj", "voltage_v", "soc", "level_dbm", "output_w")
+_OF_READINGS = re.compile(  # titles and units that show that a table tells what its sensors measure
+    r"measur\w+|quantity|reading|value|variable|deg[cf]|percent|percentrh|lu?x|[hk]?pa|ppm|mv|ma|dbm?"
+)
 _ROOM_M = (0.5, 500)  # the largest coordinate of a testbed is in this range
 _MOST_WARNINGS = 10  # So many skipped rows get a warning. The account lists them all.
 
@@ -135,6 +138,8 @@ class Sheet:
         for column in named:
             is_meant = column in self.titles.stated or column_key(names[column]) in usual
             if not is_meant and not quantity.text and not self.holds_numbers(column):
+                if quantity.key == "z" and not optional:
+                    self.pass_over(column, "It holds no numbers, so no height is read from it.")
                 continue  # under such a title, text means something else: a location may be "kitchen"
             try:
                 if sum(rank(other) == rank(column) and names[other] == names[column] for other in named) > 1:
@@ -156,7 +161,10 @@ class Sheet:
 
     def measure(self, column: int, quantity: Quantity, title: str) -> MeasureColumn | None:
         """The column as that quantity, with the column of its units if the table has one."""
-        for units, owner in sorted(self._unit_owners.items(), key=lambda item: -len(item[1])):
+        is_settled = column in self.titles.stated and quantity.match(title)[1]
+        for units, owner in (
+            [] if is_settled else sorted(self._unit_owners.items(), key=lambda item: -len(item[1]))
+        ):
             spellings = {squashed(cell) for cell in self.cells(units) if not is_number(cell)}
             if spellings & quantity.units.keys() and (owner in _GENERAL_UNITS or quantity.match(owner)[0]):
                 measure = measure_of(self.table, column, quantity, title, units)
@@ -176,11 +184,18 @@ class Sheet:
 
     def _surely_serves(self, units: int, quantity: Quantity) -> bool:
         """Whether a column of units names its owner, or comes straight after numbers that have such units."""
-        if self._unit_owners[units] or units in self.titles.stated or not units:
+        if self._unit_owners[units] or units in self.titles.stated:
             return True
-        before = self.titles.names[units - 1]
+        if self._is_of_readings(units, quantity):
+            return False
+        before = self.titles.names[units - 1] if units else quantity.name
         kin = (other for other in self.kind.quantities if other.units is quantity.units)
         return any(other.match(before)[0] for other in kin) or not self.kind.quantities
+
+    def _is_of_readings(self, units: int, quantity: Quantity) -> bool:
+        """Whether a column of units seems to be for what the sensors measure, and not for where they are."""
+        words = (*self.titles.names, *self.cells(units))
+        return quantity.units is LENGTH and any(_OF_READINGS.fullmatch(squashed(word)) for word in words)
 
     def _may_serve(self, units: int, measure: MeasureColumn) -> bool:
         """A column of units that stands elsewhere may be for something else, so its result must be likely."""
@@ -190,7 +205,11 @@ class Sheet:
             largest = max((abs(value) for row in measure.filled for value in measure.values(row)), default=0)
         except InputError:
             largest = None
-        if largest is None or (measure.quantity.units is LENGTH and not _ROOM_M[0] <= largest <= _ROOM_M[1]):
+        if (
+            largest is None
+            or self._is_of_readings(units, measure.quantity)
+            or (measure.quantity.units is LENGTH and not _ROOM_M[0] <= largest <= _ROOM_M[1])
+        ):
             self._unusable[units] = (
                 f'"{self.titles.shown(units)}" does not seem to be the unit of what is read.'
             )
@@ -200,13 +219,16 @@ class Sheet:
         """A line above the table may name another unit than the one that a column is taken to be in."""
         for row in self.skipped[:_MOST_WARNINGS]:
             for unit in units_named_in(row.text) if row.why in ("a title", "a comment") else ():
-                is_other = unit in measure.quantity.units.values() and unit != measure.otherwise
-                if is_other and measure.otherwise and not self.assumed:
+                is_kin = unit in measure.quantity.units.values() or (measure.quantity.key, unit.name) == (
+                    "x",
+                    "deg",
+                )
+                if is_kin and measure.otherwise and measure.otherwise != unit:
                     name, taken = measure.quantity.name, measure.otherwise.name
                     self.warnings.append(
                         f"{row.place}: speaks of {unit.name}, but {name} is read in {taken}. Put the unit "
                         "in its "
-                        f'title, as in "{name} ({unit.name})" or "{name} ({taken})".'
+                        f'title, as in "{name} ({taken})".'
                     )
 
     def _refuse_other_units(self) -> None:
@@ -217,7 +239,9 @@ class Sheet:
         }
         for row in self.skipped[:_MOST_WARNINGS]:
             if others := [
-                unit.name for unit in units_named_in(row.text) if unit in readable and unit.name not in taken
+                unit.name
+                for unit in units_named_in(row.text, plainly=True)
+                if unit in readable and unit.name not in taken
             ]:
                 raise InputError(
                     f'{row.place}: "{row.text[:80]}" names a unit, {others[0]}, and the table has no header. '
@@ -314,6 +338,11 @@ class Sheet:
                     return f'"{used[quantity.key]}" is read as {quantity.key}, in place of "{title}".'
                 if not quantity.implied and not quantity.match(name)[1]:
                     return f'"{title}" needs a unit, as "{quantity.key}" has.'
+        if self.kind.holds == "chargers" and "power" in name.lower() and "eirp_w" not in used:
+            return (
+                "A transmit power leaves out the antenna, so it is NOT taken for the EIRP that limits "
+                "exposure."
+            )
         keys = {quantity.key for quantity in self.kind.quantities} - used.keys() - {"position", "altitude"}
         close = get_close_matches(column_key(name), keys, n=1, cutoff=_LIKENESS)
         return f'Did you mean "{close[0]}" for "{title}"?' if close else None

@@ -130,7 +130,7 @@ def _sensor_cells(sensor: Entry) -> dict[str, str | None]:
         "Reading": None if held is None else energy(held / 1e3),
         "Volts": None if volts is None else f"{volts:.2f}",
         "Level": None if held is None else f"{held / capacity:.0%}",
-        "Floor": f"{sensor['floor_mj'] / capacity:.0%}" if sensor["floor_mj"] else None,
+        "Down below": f"{sensor['floor_mj'] / capacity:.0%}" if sensor["floor_mj"] else None,
         "Age": None if age is None else duration(age),
         "Harvest": None if harvest is None else microwatts(harvest),
         "Uses": microwatts(uses) if uses else None,

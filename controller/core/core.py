@@ -76,6 +76,8 @@ class Core:
         self.outage = OutageWatch(sensors)
         self.totals = RelayTotals(build.eirps(testbed))
         self.given_up: dict[int, Shortfall] = {}  # the sensors that an overload leaves unserved
+        self.lately_kept_off = np.zeros(chargers, bool)  # held off or failed, around the latest planning
+        self._failed_before = np.zeros(chargers, bool)
         self.period = self.round_period = 0
         self.started_at = now
         self.proposal: Proposal | None = None  # for this period
@@ -209,7 +211,9 @@ class Core:
         silence = now - np.where(estimates.seen, estimates.read_at, self.started_at)
         woken = not bursts.length or bursts.fruitless >= _WAKING_BURSTS
         lost = (silence > _LOST_AFTER * estimates.stale_after_s) & woken & estimates.fresh(now).any()
-        unreachable = self.reachability.unreachable & ~self.relays.failed.any()
+        unreachable = (
+            self.reachability.unreachable & ~(self.relays.failed | self.interlock.held(now, on=False)).any()
+        )
         return (
             bool((estimates.filled | lost | unreachable).all())
             or self.outage.declared_for > STEADY_TEST_PERIODS
@@ -279,7 +283,12 @@ class Core:
             self.timeline.switch(at, drive, self.knowledge.model, self.testbed.control.charging_s)
 
     def _observe(self, boundary: float) -> None:
-        estimates, self._observations = self.estimates, []
+        estimates, self._observations, interlock = self.estimates, [], self.interlock
+        held_before = interlock.held(boundary - self.testbed.control.period_s, on=False)
+        self.lately_kept_off = held_before | self.relays.failed | self._failed_before
+        self._failed_before = self.relays.failed.copy()
+        if (held_before & ~interlock.held(boundary, on=False)).any():  # that hold may have been the cause
+            self.reachability.reset(self.reachability.unreachable.copy())
         if self._is_unsure() or self.outage.declared_for:
             self.timeline.note_unknown(until=boundary)
         if self.knowledge.model.estimated and not self.dry_run:

@@ -10,6 +10,7 @@ from typing import get_args
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
+from chargectl.controller.report.status import HowHeard
 from chargectl.drivers.telemetry.inferred import ChargeCycles, TimedEnergy
 from chargectl.drivers.telemetry.reader import MessageOutcome, OutcomeKind, Reader
 from chargectl.model.learning.likelihood import WORST_JITTER_S
@@ -36,6 +37,7 @@ class Intake:
         self._problems: dict[int, MessageOutcome] = {}  # each sensor's worst since its last fresh reading
         self._fresh_until: dict[int, float] = {}  # has only the sensors that have reported over MQTT
         self._wild: set[int] = set()  # the sensors that have sent a wild value since their last fresh one
+        self._in_volts: set[int] = set()
         self._logged: set[object] = set()
         self._logged_at = clock()
         self._timely_s = max(2 * WORST_JITTER_S, _TIMELY_SHARE * testbed.control.charging_s)
@@ -83,6 +85,7 @@ class Intake:
         self._fresh_until[sensor] = at + self._testbed.stale_after_s(self._testbed.sensors[sensor])
         self._problems.pop(sensor, None)
         self._wild.discard(sensor)
+        (self._in_volts.add if outcome.in_volts else self._in_volts.discard)(sensor)
 
     def simulated(self, sensor: int, joules: float) -> None:
         """Take a simulated reading, unless a real sensor of that id has reported over MQTT."""
@@ -104,18 +107,17 @@ class Intake:
         with self._lock:
             return dict(self._counts)
 
-    def problems(self) -> dict[int, str]:
-        """Why each sensor's last message was not used.
-
-        A message that held no reading is mentioned only while the sensor has no fresh one.
-        """
-        now = self._clock()
+    def how_heard(self) -> dict[int, HowHeard]:
+        """A message that held no reading is a problem only while the sensor has no fresh one."""
+        now, sensors = self._clock(), self._testbed.sensors
         with self._lock:
-            return {
-                sensor: f"Its last message was not used: {outcome.reason}"
-                for sensor, outcome in self._problems.items()
-                if outcome.kind != "absent" or now > self._fresh_until.get(sensor, -math.inf)
-            }
+            notes = {n: HowHeard(converted_with_f=sensors[n].capacitance_f or 0) for n in self._in_volts}
+            for sensor, outcome in self._problems.items():
+                if outcome.kind != "absent" or now > self._fresh_until.get(sensor, -math.inf):
+                    notes.setdefault(sensor, {})["problem"] = (
+                        f"Its last message was not used: {outcome.reason}"
+                    )
+        return notes
 
     def faults(self) -> Faults:
         with self._lock:

@@ -169,7 +169,7 @@ class Loop:
             planning_s=round(components.planning.planning_s, 4),
         )
         return Snapshot(
-            self.core.snapshot(), now, surroundings, components.intake.problems(), self.persistence.absent
+            self.core.snapshot(), now, surroundings, components.intake.how_heard(), self.persistence.absent
         )
 
     def _record_the_end(self, outcomes: dict[str, OffOutcome], reason: str) -> None:

@@ -15,7 +15,7 @@ from chargectl.controller.daemon.state.writer import StateWriter
 from chargectl.controller.daemon.worker import Result, Worker
 from chargectl.controller.report.build_status import describe, summarise
 from chargectl.controller.report.set_names import at_step
-from chargectl.controller.report.status import Status, Surroundings, Switch
+from chargectl.controller.report.status import HowHeard, Status, Surroundings, Switch
 from chargectl.controller.report.words import duration, some
 from chargectl.controller.storage.estimates import save_estimates
 from chargectl.controller.storage.restraints import Restraint, save_restraints
@@ -33,11 +33,11 @@ class Snapshot:
     core: Core
     now: float
     surroundings: Surroundings
-    problems: dict[int, str]  # why each sensor's last message was not used
+    heard: dict[int, HowHeard]
     absent_restraints: list[Restraint]  # those of relays that have no charger in this testbed
 
     def status(self) -> Status:
-        return describe(self.core, self.now, self.surroundings, self.problems)
+        return describe(self.core, self.now, self.surroundings, self.heard)
 
     def live(self) -> dict[str, bytes]:
         """The live state, packed for the store, from which the next run starts."""

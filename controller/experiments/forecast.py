@@ -11,6 +11,7 @@ from chargectl.controller.core.knowledge import Knowledge, probably_free_running
 from chargectl.controller.planners.phase_steps import StepChoices
 from chargectl.controller.planners.problem import NEVER, Problem
 from chargectl.controller.planners.sustain.assessment import Assessment, Options
+from chargectl.controller.planners.sustain.rehearsal import lives
 from chargectl.controller.report.words import power
 from chargectl.model import build
 from chargectl.model.arrays import Floats
@@ -62,8 +63,13 @@ class Forecast:
         )
 
 
-def forecast(testbed: Testbed, knowledge: Knowledge, problem: Problem, waste: float) -> Forecast | None:
-    """`problem` has no phase steps yet. `waste` is what the controller radiates over the least it could."""
+def forecast(
+    testbed: Testbed, knowledge: Knowledge, problem: Problem, waste: float, least_life: float
+) -> Forecast | None:
+    """`problem` has no phase steps yet. `waste` is what the controller radiates over the least it could.
+
+    A room cannot be sustained if some store lasts for fewer periods than `least_life`.
+    """
     if (links := len(testbed.chargers) * len(testbed.sensors)) > _MOST_LINKS:
         return None
     rng, steps, outcomes = np.random.default_rng(problem.seed), StepChoices(testbed), []
@@ -79,12 +85,12 @@ def forecast(testbed: Testbed, knowledge: Knowledge, problem: Problem, waste: fl
         outlook = Assessment(room, Options(most_load=np.inf, rounds=_ROUNDS)).finish(NEVER)
         least_w = outlook.shares @ outlook.sets @ room.eirp_w / max(outlook.shares.sum(), 1)
         wasteful_w = min(least_w * max(waste, _LEAST_WASTE), build.eirps(testbed).sum())
-        outcomes.append((outlook.load, wasteful_w * share_charging))
-    loads, radiated_w = np.array(outcomes).T
+        outcomes.append((outlook.load, wasteful_w * share_charging, lives(room).min()))
+    loads, radiated_w, life = np.array(outcomes).T
     return Forecast(
         load_range=_range(loads),
-        chance_sustainable=float((loads <= _SAFE_LOAD).mean()),
-        radiated_w_range=_range(radiated_w),
+        chance_sustainable=float(((loads <= _SAFE_LOAD) & (life >= least_life)).mean()),
+        radiated_w_range=_range(radiated_w[np.isfinite(loads) | np.isinf(loads).all()]),
     )
 
 

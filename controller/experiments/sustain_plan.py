@@ -17,7 +17,12 @@ from chargectl.controller.planners.phase_steps import StepChoices, narrowed
 from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.sustain.assessment import Assessment, Options
 from chargectl.controller.planners.sustain.outlook import Outlook
-from chargectl.controller.planners.sustain.rehearsal import Obstacle, obstacle_of, rehearse
+from chargectl.controller.planners.sustain.rehearsal import (
+    Obstacle,
+    lives,
+    obstacle_of,
+    rehearse,
+)
 from chargectl.controller.report.evidence import why_short
 from chargectl.controller.report.set_names import SetNames, as_cells, set_in_words, step_legend
 from chargectl.controller.report.words import counted, duration, energy, left_to_json, power, some, table
@@ -58,10 +63,10 @@ class SustainPlan(Plan):
             goal="sustain",
             seed=self.problem.seed,
         )
-        found = forecast(self.testbed, self.knowledge, problem, waste)
-        return replace(
-            self, forecast=replace(found, chance_sustainable=0.0) if found and likelier.obstacle else found
-        )
+        # A store should outlast a charger's rest, and the two periods that it takes to notice and to act.
+        wait = 2 + self.testbed.limits.min_dwell_s / self.testbed.control.period_s
+        least_life = math.inf if likelier.obstacle else min(wait, lives(problem).min())
+        return replace(self, forecast=forecast(self.testbed, self.knowledge, problem, waste, least_life))
 
     @property
     def radiated_w(self) -> float:
@@ -124,7 +129,9 @@ def plan_sustain(
     sets, steps = narrowed(outlook.sets, problem)
     used = sets.any(axis=1)
     obstacle, rehearsed_w = None, np.nan
-    if outlook.load > 1 + _ROUNDING:
+    if _never_on(testbed) and problem.consumption.any():
+        obstacle = Obstacle(sensors=list(outlook.given_up), cause="max_on_s", factor=None)
+    elif outlook.load > 1 + _ROUNDING:
         obstacle = _overflow(problem, outlook, deadline)
     elif problem.consumption.any():
         down, rehearsed_w = rehearse(testbed, problem, outlook)
@@ -143,6 +150,10 @@ def plan_sustain(
         loads_without=loads_without,
         planning_s=clock() - started,
     )
+
+
+def _never_on(testbed: Testbed) -> bool:
+    return (testbed.limits.max_on_s or math.inf) < testbed.control.charging_s
 
 
 def _overflow(problem: Problem, outlook: Outlook, deadline: Deadline) -> Obstacle | None:
@@ -247,7 +258,8 @@ def _verdict(plan: SustainPlan) -> str:
     if plan.complete:
         return f"Sustainable on this model: the load is {load}, where 1 is all that the bench can carry."
     if plan.obstacle:
-        return f"NOT SUSTAINABLE: the load is {load}, and {why_obstructed(plan, plan.obstacle)}"
+        also = f"the load is {load}, and " if math.isfinite(outlook.load) else ""
+        return f"NOT SUSTAINABLE: {also}{why_obstructed(plan, plan.obstacle)}"
     lost = counted(len(outlook.given_up), "sensor")
     if outlook.load == math.inf:
         return f"NOT SUSTAINABLE: some sensor gets nothing, and {lost} must be given up."
@@ -260,11 +272,9 @@ def why_obstructed(plan: SustainPlan, obstacle: Obstacle) -> str:
     """The cause, and then a sentence with the cure."""
     testbed, problem, factor = plan.testbed, plan.problem, obstacle.factor
     limits, period_s = testbed.limits, testbed.control.period_s
-    lasts_s = (
-        (problem.capacity - problem.floor)[obstacle.sensors]
-        / problem.consumption[obstacle.sensors]
-        * period_s
-    )
+    if _never_on(testbed):
+        return "max_on_s is shorter than a period, so no charger may come on. Raise it, or lower period_s."
+    lasts_s = lives(problem)[obstacle.sensors] * period_s
     sensor = testbed.sensor_ids[obstacle.sensors[lasts_s.argmin()]]
     start = f"{sensor} goes down, because its store lasts only {duration(lasts_s.min())}"
     if obstacle.cause == "min_dwell_s":

@@ -138,7 +138,7 @@ class Controller:
             late_s=0.0,
             planning_s=round(self._planning_s, 4),
         )
-        return {**describe(core, now, surroundings, self._intake.problems()), "running": True}
+        return {**describe(core, now, surroundings, self._intake.how_heard()), "running": True}
 
     # The rest is for the simulator.
 

@@ -1,6 +1,7 @@
 """The record as tidy tables: one row for each observation, one column for each variable."""
 
 import csv
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any, TextIO
@@ -29,7 +30,7 @@ COLUMNS = {
     "sensors": ("time", "period", "id", *_SENSOR, *_LIFETIME),
     "periods": ("time", "period", *_PERIOD, "goal", "down", "radiated_j"),
     "switches": ("time", "period", "on", "unknown", "mode", "reason"),
-    "readings": ("time", "period", "id", "energy_mj"),
+    "readings": ("time", "period", "id", "energy_mj", "voltage_v"),
     "runs": runs.COLUMNS,
 }
 
@@ -79,10 +80,21 @@ def _readings(status: Status, journal: list[Any]) -> list[Row]:
         ) from None
     offset = next((status["started"] - event.at for event in events if isinstance(event, PeriodBegan)), 0.0)
     heard = (reading for event in events if isinstance(event, ReadingsHeard) for reading in event.readings)
-    return [
-        {"heard": at + offset, "id": status["sensors"][s]["id"], "energy_mj": round(j * 1e3, 9)}
-        for s, j, at in heard
-    ]
+    rows = []
+    for number, joules, at in heard:
+        sensor = status["sensors"][number]
+        volts = (
+            round(math.sqrt(2 * joules / farads), 6) if (farads := sensor.get("converted_with_f")) else None
+        )
+        rows.append(
+            {
+                "heard": at + offset,
+                "id": sensor["id"],
+                "energy_mj": round(joules * 1e3, 9),
+                "voltage_v": volts,
+            }
+        )
+    return rows
 
 
 def write_csv(file: TextIO, columns: Sequence[str], rows: Iterable[Row]) -> None:

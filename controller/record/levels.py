@@ -25,6 +25,7 @@ class RecordedLevels:
     floors: Floats
     went_down: Bools  # by any period's status
     gaps: list[tuple[float, float]]
+    events: dict[str, list[tuple[float, float]]]  # when each stop, standby, hold and kind of fault lasted
     edges: Floats  # the times at which the rows of `on` and `unknown` begin and end
     on: Bools
     unknown: Bools
@@ -50,7 +51,7 @@ def recorded_levels(
     """The stretch must have a period."""
     stride = -(-record.count(since, until) // _MOST_STEPS)
     steps: list[tuple[float, dict[str, tuple[float, float]]]] = []
-    gaps, ended, down = [], np.inf, set[str]()
+    gaps, ended, down, events = [], np.inf, set[str](), dict[str, list[tuple[float, float]]]()
     for done, (status, _) in enumerate(record.periods(since, until)):
         on_period(done)
         if not done:
@@ -64,12 +65,19 @@ def recorded_levels(
         _widen(steps[-1][1], status)
         down.update(sensor["id"] for sensor in status["sensors"] if sensor.get("down"))
         ended = started + status["period_s"]
+        for name in _events_in(status):
+            spans = events.setdefault(name, [])
+            goes_on = spans and started < spans[-1][1] + (_GAP_PERIODS - 1) * status["period_s"]
+            spans.append((spans.pop()[0] if goes_on else started, ended))
 
     sensors, chargers = [s["id"] for s in status["sensors"]], [c["id"] for c in status["chargers"]]
     ranges = np.array([[known.get(name, (np.nan, np.nan)) for name in sensors] for _, known in steps])
     unknown_at_first = [charger["id"] for charger in first["chargers"] if charger["confirmed"] == "unknown"]
     states = [(first["started"], first["confirmed"], unknown_at_first)]
     states += [(s["time"], s["on"], s["unknown"]) for s in record.switches(first["started"], ended)]
+    for switch in record.switches(first["started"], ended):  # a stop may begin and end within one period
+        if switch["mode"] == "stopped":
+            events.setdefault("stop", []).append((switch["time"], switch["time"] + status["period_s"] / 2))
     return RecordedLevels(
         last=status,
         times=np.array([at for at, _ in steps]),
@@ -78,10 +86,17 @@ def recorded_levels(
         floors=_floors(record, status),
         went_down=np.array([name in down for name in sensors]),
         gaps=gaps,
+        events=events,
         edges=np.array([*(at for at, _, _ in states), ended]),
         on=np.array([_among(chargers, on) for _, on, _ in states]),
         unknown=np.array([_among(chargers, unknown) for _, _, unknown in states]),
     )
+
+
+def _events_in(status: Status) -> list[str]:
+    names = [f"hold {held}" for charger in status["chargers"] if (held := charger.get("held"))]
+    names += {"stopped": ["stop"], "standby": ["standby"]}.get(status["mode"], [])
+    return list(dict.fromkeys(names + [f"fault: {fault['kind']}" for fault in status["faults"]]))
 
 
 def _widen(ranges: dict[str, tuple[float, float]], status: Status) -> None:

@@ -10,6 +10,7 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.relay_states import OFF, ON, UNKNOWN
 from chargectl.controller.report.charger_reasons import ChargerReasons
 from chargectl.controller.report.evidence import why_unserved
+from chargectl.controller.report.hindrances import hindrances
 from chargectl.controller.report.sensor_conditions import (
     at_capacity,
     being_woken,
@@ -23,6 +24,7 @@ from chargectl.controller.report.sensor_conditions import (
 from chargectl.controller.report.set_names import SetNames
 from chargectl.controller.report.status import (
     ChargerStatus,
+    HowHeard,
     SensorStatus,
     Status,
     Summary,
@@ -69,11 +71,10 @@ def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
     return summary
 
 
-def describe(core: Core, now: float, surroundings: Surroundings, problems: Mapping[int, str]) -> Status:
-    """`problems` says, for each sensor whose last message was not used, why not."""
+def describe(core: Core, now: float, surroundings: Surroundings, heard: Mapping[int, HowHeard]) -> Status:
     sensors = _sensors(core, now)
-    for number, problem in problems.items():
-        sensors[number]["problem"] = problem
+    for number, notes in heard.items():
+        sensors[number] = {**sensors[number], **notes}
     return {
         **summarise(core, now, surroundings),
         "chargers": _chargers(core, now),
@@ -141,7 +142,8 @@ def _sensors(core: Core, now: float) -> list[SensorStatus]:
     estimates, reachability, on = core.estimates, core.reachability, core.relays.commanded_drive
     fresh, seen = estimates.fresh(now), estimates.seen
     gain = core.knowledge.model.forecast(on[None])[0][0] if on.any() else np.zeros(len(seen))
-    unserved = why_unserved(core)
+    causes = hindrances(core, now)
+    unserved = {sensor: reason for sensor, reason in why_unserved(core).items() if sensor not in causes}
     cases = [~seen, estimates.satisfied, np.isin(np.arange(len(seen)), list(unserved)), fresh]
     states = np.select(cases, ["unknown", "full", "unreachable", "asking"], "unknown").tolist()
     telemetry = np.select([fresh, seen], ["fresh", "stale"], "never").tolist()
@@ -155,7 +157,10 @@ def _sensors(core: Core, now: float) -> list[SensorStatus]:
     consumption_uw = (1e6 * estimates.consumption.drain_w).round(3).tolist()
     harvest_uw = (1e6 * recent_harvest_w(core, now)).round(1).tolist()
     down, left_s = estimates.down(core.knowledge.noise_j).tolist(), time_until_down(core, now)
-    words, down_in_s = conditions(core, now), left_s.round(1).tolist()
+    words, down_in_s = (
+        conditions(core, now, np.isin(np.arange(len(seen)), list(causes))),
+        left_s.round(1).tolist(),
+    )
     need = need_ranks(core, words, left_s).tolist()
     age_s = np.where(seen, np.maximum(now - estimates.read_at, 0), np.nan).round(2).tolist()
     sensors = [
@@ -180,6 +185,8 @@ def _sensors(core: Core, now: float) -> list[SensorStatus]:
         )
         for n, name in enumerate(core.testbed.sensor_ids)
     ]
+    for number, cause in causes.items():
+        sensors[number]["held_back"] = cause
     for number, reason in unserved.items():
         wait_s = (reachability.retry_at[number] - core.period) * core.testbed.control.period_s
         retry = f"It is tried again in {duration(wait_s)}" if wait_s > 0 else "It is being tried again"

@@ -8,6 +8,7 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.report.charger_effects import ChargerEffects
 from chargectl.controller.report.evidence import NO_EFFECT, why_dead
+from chargectl.controller.report.hindrances import HALTS, hindrances, in_one_clause
 from chargectl.controller.report.sensor_conditions import (
     at_capacity,
     being_woken,
@@ -18,18 +19,14 @@ from chargectl.controller.report.sensor_conditions import (
 from chargectl.controller.report.status import Mode
 from chargectl.controller.report.words import counted, duration, some
 
-_HALTS: dict[Reason, tuple[Mode, str]] = {
-    Reason.STOPPED: ("stopped", "an emergency stop is in force until: ctl resume"),
-    Reason.STANDBY: ("standby", "this daemon does not hold the lease in Redis"),
-    Reason.STARTING: ("idle", "the stored state is being read"),
-}
+_HALTED_MODES: dict[Reason, Mode] = {Reason.STOPPED: "stopped", Reason.STANDBY: "standby"}
 _PLAIN = {
     Reason.QUIET: "everything is off for quiet_s, so that sensors can be heard",
     Reason.OVERDUE: "its plan is over a period old, and no new one has come",
     Reason.LAPSED: "the controller was held up, so everything is off until the next period",
     Reason.OFFS_FIRST: "it waits for other chargers to be confirmed off",
     Reason.STEP_FIRST: "it waits for its phase step to be set and confirmed",
-} | {reason: text for reason, (_, text) in _HALTS.items()}
+} | HALTS
 _TRIALS = ("probe", "calibrate")
 
 
@@ -41,9 +38,19 @@ class ChargerReasons:
     @cached_property
     def mode(self) -> tuple[Mode, str]:
         """A word, and the reason for it."""
+        core, (mode, reason) = self._core, self._activity
+        is_deaf = not core.interlock.conditions.connected
+        if core.interlock.halted or core.scripted or is_deaf or not (causes := hindrances(core, self._now)):
+            return mode, reason
+        # With nothing on for sensors that report, the planner's own view would only distract from the cause.
+        is_all = mode == "idle" and core.estimates.fresh(self._now).any()
+        return mode, in_one_clause(core, causes) + ("" if is_all else f"; {reason}")
+
+    @cached_property
+    def _activity(self) -> tuple[Mode, str]:
         core, asking = self._core, self._asking
         if halted := core.interlock.halted:
-            return _HALTS[halted]
+            return _HALTED_MODES.get(halted, "idle"), HALTS[halted]
         if (self._on & core.planned).any():
             if core.scripted:
                 return "charging", self._script()
@@ -86,7 +93,7 @@ class ChargerReasons:
             case Reason.MIN_DWELL_S if needed:
                 return f"held by min_dwell_s = {limits.min_dwell_s:g}"
             case Reason.QUIET if not core.planned.any() and not needed:
-                return self.mode[1]
+                return self._activity[1]
             case Reason.SET_LIMIT | Reason.NOT_ASKED if needed and (
                 obstacle := core.interlock.obstacle(number)
             ):
@@ -177,7 +184,7 @@ class ChargerReasons:
     def _use(self, number: int) -> str:
         core, proposal = self._core, self._core.proposal
         if core.blind or core.scripted:
-            return self.mode[1]
+            return self._activity[1]
         if proposal and proposal.probe_for is not None:
             sensor = core.testbed.sensors[proposal.probe_for].id
             return f"it is being tried for {sensor}, which has gained nothing lately"
@@ -196,8 +203,8 @@ class ChargerReasons:
             return late if proposal.on[number] else f"it is not in row {proposal.script_row} of the script"
         if number in self._dead:
             return self._dead[number]
-        if not self._on.any() or self.mode[0] == "held":
-            return self.mode[1]
+        if not self._on.any() or self._activity[0] == "held":
+            return self._activity[1]
         if self._core.blind or (proposal and proposal.by in _TRIALS):
             return "it is not part of the set that is being tried"
         return self._effects.of_adding(number)

@@ -23,6 +23,7 @@ class FaultKind(StrEnum):
     UNCHANGING = auto()
     UNREACHABLE = auto()
     OVERLOAD = auto()
+    HELD_BACK = auto()
     DOWN = auto()
     PLANNER = auto()
     LEARNER = auto()

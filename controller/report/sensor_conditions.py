@@ -18,15 +18,15 @@ def at_capacity(core: Core, now: float) -> Bools:
     return estimates.fresh(now) & estimates.satisfied & (estimates.reading >= share * estimates.capacity)
 
 
-def conditions(core: Core, now: float) -> list[Condition]:
+def conditions(core: Core, now: float, held_back: Bools) -> list[Condition]:
     estimates, drain_w = core.estimates, core.estimates.consumption.drain_w
     sustaining = core.testbed.control.goal == "sustain"
     cases: dict[Condition, Bools] = {
         "unheard": ~estimates.seen,
         "silent": ~estimates.fresh(now),
         "full": at_capacity(core, now),
-        "given up": np.isin(np.arange(len(drain_w)), list(core.given_up)),
-        "unreachable": core.reachability.unreachable,
+        "given up": np.isin(np.arange(len(drain_w)), list(core.given_up)) & ~held_back,
+        "unreachable": core.reachability.unreachable & ~held_back,
         "down": estimates.down(core.knowledge.noise_j),
         "charging": core.timeline.rates[-1] > drain_w,
         "draining": (drain_w > 0) & sustaining,

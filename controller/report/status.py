@@ -22,7 +22,14 @@ class ChargerStatus(TypedDict):
     radiated_j: float
 
 
-class SensorStatus(TypedDict):
+class HowHeard(TypedDict, total=False):
+    """What only a sensor's messages show."""
+
+    problem: str  # why its last message was not used
+    converted_with_f: float  # it reports volts, which this capacitance turns into energy
+
+
+class SensorStatus(HowHeard):
     id: str
     state: Literal["asking", "full", "unreachable", "unknown"]  # "full" lasts until it asks again
     condition: Condition  # the word for people
@@ -41,7 +48,7 @@ class SensorStatus(TypedDict):
     down: bool
     down_in_s: float | None  # if it got nothing more
     note: NotRequired[str]  # why it is unreachable
-    problem: NotRequired[str]  # why its last message was not used
+    held_back: NotRequired[str]  # the stop, standby, hold, failed board or limit that keeps it short
 
 
 class BoardStatus(TypedDict):

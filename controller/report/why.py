@@ -13,7 +13,9 @@ def why(status: Mapping[str, Any], name: str) -> str:
     """A charger and a sensor may share an id, and then both are told of."""
     sentences = [_charger(status, entry) for entry in status["chargers"] if entry["id"] == name]
     sentences += [
-        _sensor(status, entry) + _consumption(entry) for entry in status["sensors"] if entry["id"] == name
+        _hindrance(entry) + _sensor(status, entry) + _consumption(entry)
+        for entry in status["sensors"]
+        if entry["id"] == name
     ]
     if not sentences:
         known = [entry["id"] for entry in (*status["chargers"], *status["sensors"])]
@@ -40,6 +42,10 @@ def _charger(status: Mapping[str, Any], charger: Mapping[str, Any]) -> str:
         switched, radiated = counted(charger["switchings"], "time"), energy(charger["radiated_j"])
         sentence += f" It has been switched {switched}, and has radiated {radiated}."
     return f"{sentence} The board's fault: {board['fault']}" if board.get("fault") else sentence
+
+
+def _hindrance(sensor: Mapping[str, Any]) -> str:
+    return f"{sensor['id']} is kept short because {sensor['held_back']}. " if "held_back" in sensor else ""
 
 
 def _sensor(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
@@ -76,6 +82,8 @@ def _sensor(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
         return f"{name} is charging: it holds {level}, and this set should give it {gain}.{note}"
     if sensor["gain_mj"] > 0:
         return f"{name} holds {level}. This set should give it {gain}, which is less than it uses.{note}"
+    if "held_back" in sensor:
+        return f"{name} holds {level} and {heard}.{note}"
     cause = (
         "this set serves other sensors and leaves it below its threshold"
         if status["on"]

@@ -1,24 +1,24 @@
 """What a sensor's earlier messages show of its latest: a copy, one out of order, or a slow clock."""
 
 import math
-from contextlib import suppress
+from collections import deque
 
-from chargectl.drivers.telemetry.payload import EARLIEST, BadPayload, Sample, clock_reading, number
+from chargectl.drivers.telemetry.payload import EARLIEST, Sample, clock_reading
 
+# A node whose counter restarts at each waking starts from one of the first counts, and does not get far.
+_FIRST_COUNTS, _SHORT_RUN = (0, 1), 8
+_REMEMBERED = 4  # a gateway may send its last few packets again
 _STEADY_MESSAGES = 3
-_STEADY_S, _STEADY_SHARE = 1.5, 0.1  # a clock's offset is steady within this, or this share of the time seen
+_STEADY_S, _STEADY_SHARE = 1.5, 0.05  # a clock's offset is steady within this, or within this share of it
 
 
 class History:
     def __init__(self) -> None:
-        self._last = Sample("")
-        self._last_value: object = None
-        self._counter_advances = False
-        self._restarts_at: float | None = None  # the count to which the counter last fell back
+        self._last: tuple[object, object, object] = None, None, None  # its sequence number, value and time
+        self._counted: deque[tuple[int, object]] = deque(maxlen=_REMEMBERED)  # counts, with their values
+        self._counter_advances = self._counter_restarts = False
         self._newest, self._newest_arrived = -math.inf, -math.inf
-        self._old: list[
-            tuple[float, float]
-        ] = []  # the sender's time and the age of the latest that were too old
+        self._old: list[tuple[float, float]] = []  # the sender's time and the age of some that were too old
 
     def is_overtaken(self, sample: Sample, now: float, window_s: float) -> bool:
         """Whether a later reading came within the window. After that, the clock may have been set back."""
@@ -31,24 +31,32 @@ class History:
         return False
 
     def repeats(self, sample: Sample, value: object) -> bool:
-        """A gateway may stamp a copy with a new time, so a counter that has been seen to advance decides.
-
-        A brown-out restarts a node's counter and clock, so the count at which it restarts proves nothing.
-        """
-        last, is_same = self._last, (sample.sequence, value) == (self._last.sequence, self._last_value)
-        self._last, self._last_value, count = sample, value, None
-        with suppress(BadPayload):
-            count, before = number(sample.sequence), number(last.sequence)
-            self._counter_advances |= count > before
-            self._restarts_at = count if count < before else self._restarts_at
-        if count is not None and self._counter_advances and count != self._restarts_at:
-            return is_same
-        return is_same and sample.time == last.time and (sample.sequence, sample.time) != (None, None)
+        """A gateway may stamp a copy with a new time, so a counter that has been seen to advance decides."""
+        last, self._last = self._last, (sample.sequence, value, sample.time)
+        is_copy = last == self._last and (sample.sequence, sample.time) != (None, None)
+        if (count := _count_of(sample.sequence)) is None:
+            return is_copy
+        recent = list(self._counted)[0 if count >= _SHORT_RUN else -1 :]
+        before = recent[-1][0] if recent else count
+        self._counted.append((count, value))
+        self._counter_advances |= count > before
+        if count < before:
+            self._counter_restarts = count in _FIRST_COUNTS and before < _SHORT_RUN
+        may_have_restarted = self._counter_restarts and count == min(count for count, _ in self._counted)
+        return is_copy or (self._counter_advances and not may_have_restarted and (count, value) in recent)
 
     def is_steadily_behind(self, sent: float, age_s: float) -> bool:
-        """For a reading that is too old: whether its time moves on while its age stays the same."""
-        first_sent, first_age_s = self._old[0] if self._old else (sent, math.inf)
-        if abs(age_s - first_age_s) > max(_STEADY_S, _STEADY_SHARE * (sent - first_sent)):
+        """For a reading that is too old: whether its time moves on as ours does."""
+        if self._old and abs(age_s - self._old[0][1]) > max(_STEADY_S, _STEADY_SHARE * age_s):
             self._old = []
         self._old = [*self._old[: _STEADY_MESSAGES - 1], (sent, age_s)]
-        return len(self._old) == _STEADY_MESSAGES and sent > first_sent
+        theirs_s, ours_s = sent - self._old[0][0], sent + age_s - sum(self._old[0])
+        return len(self._old) == _STEADY_MESSAGES and 0 < ours_s / 2 <= theirs_s <= 2 * ours_s + _STEADY_S
+
+
+def _count_of(sequence: object) -> int | None:
+    text = str(sequence).strip().lower()[:20]
+    try:
+        return int(text, 16) if text.startswith("0x") else int(float(text))
+    except (ValueError, OverflowError):
+        return None

@@ -21,7 +21,7 @@ Finder = Callable[[str], int | None]  # from a device's name to its sensor
 
 NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)([eE][-+]?\d++)?", re.ASCII)
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
-_NAN = re.compile(rb"[-+]?\b(?:nan|inf|infinity|ovf)\b", re.IGNORECASE)
+_NAN = re.compile(rb"[-+]?\b(?:nan|inf|infinity|ovf)\b(?:\(ind\))?", re.IGNORECASE)
 _STRING_OR_NAN = re.compile(b"(%s)|%s" % (_STRING.pattern, _NAN.pattern), re.DOTALL | re.IGNORECASE)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 

@@ -28,6 +28,7 @@ class MessageOutcome:
     age_s: float = 0.0
     reason: str = ""
     charge: bool = False  # the message stands for one completed charge
+    in_volts: bool = False
     is_slow_clock: bool = False  # it is old only because its sender's clock is behind
     is_wild: bool = False  # it is bad only because no store could hold that much
 
@@ -109,7 +110,14 @@ class Reader:
         sent = None if sample.time is None else moment(sample.time)
         # A sender's clock can only make a reading older, never newer.
         age_s = max(sample.age_s, 0 if sent is None else arrival.wall - sent)
-        fresh = MessageOutcome("fresh", sensor, energy_j=energy, age_s=age_s, charge=measured is None)
+        fresh = MessageOutcome(
+            "fresh",
+            sensor,
+            energy_j=energy,
+            age_s=age_s,
+            charge=measured is None,
+            in_volts=bool(measured and measured.is_in(VOLTAGE)),
+        )
         history, stale_after_s = self._histories[sensor], self._testbed.stale_after_s(settings)
         if not arrival.retained and history.is_overtaken(sample, arrival.now, stale_after_s / 2):
             return replace(fresh, kind="old", reason="a reading with a later time has come already")

@@ -96,7 +96,7 @@ def _own_sample(device: str, document: object) -> Sample:
         raise BadPayload(f"it should be like {example}; it has {rows.keys(document)}")
     time = next((document[key] for key in _OWN_TIMES if key in document), None)
     sequence = next((document[key] for key in _OWN_SEQUENCES if key in document), None)
-    for key, unit in _OWN_FIELDS.items():
+    for key, unit in sorted(_OWN_FIELDS.items(), key=lambda field: str(document.get(field[0])) == "nan"):
         if (value := document.get(key)) is not None:
             return Sample(device, value, unit=unit, time=time, sequence=sequence)
     return Sample(device, absent="its value is null")

@@ -128,8 +128,8 @@ def test_chargers_on_the_ceiling_are_tilted_down_and_share_no_spot(placing):
 
 def test_the_fewest_are_safe_and_one_fewer_is_not(placing):
     _, testbed = placing(corners(chargers=[], room={"outline_m": ELL}), "--fewest")
-    assert place.worst_load(testbed) <= 1
-    assert place.worst_load(placing(corners(), "--count", len(testbed.chargers) - 1)[1]) > 1
+    assert not place.unsafe_sensors(testbed)
+    assert place.unsafe_sensors(placing(corners(), "--count", len(testbed.chargers) - 1)[1])
 
 
 @pytest.mark.parametrize("in_a_table", [False, True])
@@ -157,7 +157,7 @@ def test_the_rest_of_the_file_is_kept_even_in_another_folder(run, in_a_table):
 def test_init_places_beams_for_the_powercast_example(run):
     shutil.copy(CASES / "design/motes.csv", ".")
     assert run("init", "--sensors", "motes.csv", "--example", "powercast", "--room", "6x5").code == 0
-    assert place.worst_load(chargectl.load()) <= 1
+    assert not place.unsafe_sensors(chargectl.load())
 
 
 @pytest.mark.parametrize(
@@ -195,7 +195,7 @@ def test_a_learned_room_narrows_the_forecast_round_the_truth():
     simulation = Simulation(make_policy(testbed, 0), make_world(testbed, "exact", 0, ["coherent=false"]), 0)
     simulation.lifetime(80)
     truth = chargectl.plan(testbed, model="additive")
-    low, high = forecast(testbed, simulation.policy.learning.knowledge, truth.problem, 1).load_range
+    low, high = forecast(testbed, simulation.policy.learning.knowledge, truth.problem, 1, 1).load_range
     assert low < truth.outlook.load < high < 1.6 * low
 
 
@@ -238,3 +238,31 @@ def test_a_few_periods_show_whether_the_chargers_interfere(world, known):
     assert not simulation.core.knowledge.known_to_interfere(testbed)
     simulation.round(4)
     assert simulation.core.knowledge.known_to_interfere(testbed) == known
+
+
+def test_a_sensor_beyond_reach_of_the_walls_ends_the_search_for_the_fewest(run):
+    hall = {"outline_m": [[0, 0], [30, 0], [30, 30], [0, 30]]}
+    sensors = [{"id": "far", "position_m": [15, 15]}, {"id": "near", "position_m": [1, 1]}]
+    write(Path("testbed.toml"), corners(room=hall, sensors=sensors))
+    result = run("place", "--fewest")
+    assert (result.code, "gives far" in result.out) == (3, True)
+
+
+def test_a_dwell_that_a_store_only_just_outlasts_has_a_low_chance():
+    plan = chargectl.plan(chargectl.load(CASES / "design/dwell.toml", {"limits": {"min_dwell_s": 150}}))
+    assert plan.forecast.chance_sustainable < 0.5
+
+
+def test_a_max_on_s_below_a_period_is_named():
+    assert "max_on_s is shorter than a period" in str(
+        chargectl.plan(from_data(corners(limits={"max_on_s": 5})))
+    )
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_comment_stays_above_its_section(run, count):
+    chargers = "".join(f'[[chargers]]\nid = "{name}"\neirp_w = 3\n\n' for name in "ab")
+    rest = '# mind these\n[[sensors]]\nid = "s"\nposition_m = [1, 1]\ncapacity_mj = 4\n'
+    Path("testbed.toml").write_text(chargers + rest, newline="\r\n")
+    assert run("place", "--count", count, "--out", "new.toml").code == 0
+    assert Path("new.toml").read_bytes().endswith(rest.replace("\n", "\r\n").encode())

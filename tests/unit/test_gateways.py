@@ -181,12 +181,12 @@ def test_a_message_without_the_value_is_no_fault(source, topic, message):
 def test_a_missing_field_is_pointed_out_only_while_there_is_no_reading_and_hides_no_fault():
     lab, topic = Listener(TASMOTA), "tele/s1/SENSOR"
     lab.hear({"INA219": {"voltage": 2.5}}, topic)
-    assert 'did you mean "INA219.voltage"?' in lab.intake.problems()[0]
+    assert 'did you mean "INA219.voltage"?' in lab.intake.how_heard()[0]["problem"]
     lab.hear({"INA219": {"Voltage": 2.5}}, topic)
     lab.hear({"ANALOG": {"A0": 5}}, topic)
-    assert not lab.intake.problems()
+    assert "problem" not in lab.intake.how_heard()[0]
     lab.now += 61
-    assert "it has ANALOG.A0" in lab.intake.problems()[0]
+    assert "it has ANALOG.A0" in lab.intake.how_heard()[0]["problem"]
     lab.hear({"INA219": {"Voltage": "?"}}, topic)
     lab.hear({}, topic)
     assert list(lab.intake.faults()) == [("payload", "s1")]
@@ -216,7 +216,10 @@ def test_a_coarse_voltage_is_a_named_fault_and_a_steady_one_is_not(keys, reading
     taken = [bool(lab.hear(f'{{"v": {value}}}')) for value in readings.split()]
     assert taken == [n < used for n in range(len(taken))]
     if used < len(taken):
-        assert "VoltRes 3" in lab.intake.faults()["coarse", "s1"] and "too coarse" in lab.intake.problems()[0]
+        assert (
+            "VoltRes 3" in lab.intake.faults()["coarse", "s1"]
+            and "too coarse" in lab.intake.how_heard()[0]["problem"]
+        )
         assert lab.hear(f'{{"v": {float(readings.split()[-1]):.3f}}}')
     assert not lab.intake.faults()
 

@@ -37,7 +37,15 @@ class Gateway:
 @pytest.mark.parametrize("unit", ["V", "charge"])
 @pytest.mark.parametrize(
     ("counts", "last"),
-    [([7, 8, 8], "repeat"), ([0, 0, 0], "fresh"), ([0, 1, 0, 0], "fresh"), ([0, 1, 0, 1, 1], "repeat")],
+    [
+        ([7, 8, 8], "repeat"),
+        ([0, 0, 0], "fresh"),
+        ([0, 1, 0, 0], "fresh"),
+        ([0, 1, 0, 1, 1], "repeat"),
+        ([254, 255, 0, 0], "repeat"),
+        ([40, 41, 42, 41], "repeat"),
+        (["0x1a", "0x1b", "0x1b"], "repeat"),
+    ],
 )
 def test_a_counter_that_has_advanced_shows_a_copy_with_a_new_time(unit, counts, last):
     gateway = Gateway(unit=unit)
@@ -59,7 +67,7 @@ def test_a_clock_that_is_set_back_is_soon_believed():
     assert [gateway.send(20) for _ in range(2)] == ["old", "fresh"]
 
 
-@pytest.mark.parametrize("missing", ["nan", "-nan", "NAN", "inf", "-Infinity"])
+@pytest.mark.parametrize("missing", ["nan", "-nan", "NAN", "inf", "-Infinity", "-nan(ind)"])
 def test_a_bare_nan_costs_only_its_own_field(missing):
     intake = Gateway().intake
     good, bad = f'{{"note": "nan", "temp":{missing}, "v": 1.5}}', f'{{"v": {missing}}}'

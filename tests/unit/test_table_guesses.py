@@ -186,3 +186,27 @@ def test_a_clean_table_written_any_way_gives_the_same_testbed_and_its_guesses_ca
         if guess := re.search(r"is a guess.*\[sensor_table\]: (.*)", said):
             confirmed, said = sensors_from(text, **tomllib.loads(guess[1]))
             assert (confirmed.sensors, "guess" in said) == (testbed.sensors, False), text
+
+
+@pytest.mark.parametrize(
+    ("text", "settings"),
+    [
+        ("id,x,y,unit,measures\na,1.5,2,ft,level\nb,3,2.5,mm,rain\n", {}),
+        ("id,x,y,unit\na,1.5,2,mm\nb,3,2.5,degC\n", {}),
+        ("id,x,y,unit\na,1.5,2,mm\nb,3,2.5,mm\n", {"read_as": {"x": "x (m)", "y": "y (m)"}}),
+        ("Lab in Bldg 4, room MM\na,1.5,2\nb,3,2.5\n", {}),
+    ],
+)
+def test_a_unit_that_is_for_something_else_moves_no_sensor(text, settings):
+    assert [s.position_m for s in sensors_from(text, **settings)[0].sensors] == [[1.5, 2], [3, 2.5]]
+
+
+def test_three_decimals_beside_a_whole_number_are_decimals_but_a_tiny_store_is_in_doubt():
+    assert sensors_from("id,x,y,capacity_mj\na,1,2,3.125\nb,3,1,250\n")[0].sensors[0].capacity_mj == 3.125
+    assert "ambiguous" in sensors_from("id;x;y;capacity (uJ)\na;1;2;4.000\nb;3;1;12.500\n")[1]
+
+
+@pytest.mark.parametrize("first", ["a,,", "a,n/a,n/a"])
+def test_a_first_row_with_no_numbers_does_not_vanish(first):
+    result, said = sensors_from(f"{first}\nb,3,1\nc,2,2\n", columns=["id", "x", "y"])
+    assert "s.csv:1" in said + str(result)

@@ -124,11 +124,14 @@ def _words(found: CalibrationResult) -> Iterator[str]:
     elif not found.sure:
         yield "That is likely but not sure, since few readings come from within reach of two chargers."
     if found.eq2_error is None or found.additive_error is None:
-        yield "How well Eq. 2 fits is unknown: that needs every position, and pairs that gave some energy."
+        yield (
+            "How well interfering waves fit is unknown: that needs every position, and pairs that gave "
+            "some energy."
+        )
     else:
         fit = next((words for error, words in _FITS if found.eq2_error < error), "does not fit")
         yield (
-            f"Eq. 2 {fit}: for pairs it is off by {found.eq2_error:.0%}, "
+            f"The model of interfering waves {fit}: for pairs it is off by {found.eq2_error:.0%}, "
             f"and added powers by {found.additive_error:.0%}."
         )
     yield f"The learned model now holds {found.observations} observations, which ctl run and ctl plan use."

@@ -14,10 +14,11 @@ from chargectl.config.tables.layout import read_layout
 from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import LoadNotes
 from chargectl.controller.cli.output import check_plot, check_target, progress, report, warn
-from chargectl.controller.experiments.placement.place import Placer, worst_load
+from chargectl.controller.experiments.placement.place import Placer, unsafe_sensors
 from chargectl.controller.experiments.placement.placement import Placement
 from chargectl.controller.experiments.placement.poses import Site
 from chargectl.controller.experiments.plots.saving import save
+from chargectl.controller.report.words import some
 from chargectl.model import build
 
 
@@ -65,6 +66,8 @@ def command(
         )
     if out and out.exists() and not force:
         raise InputError(f"{out} exists already. Name another file, or replace it with --force.")
+    if out and plot and out.resolve() == plot.resolve():
+        raise InputError("--out and --plot name the same file. Give each its own.")
     check_plot(plot)
     check_target(out)
     document = read_document(config)
@@ -86,14 +89,14 @@ def command(
         lines.append("No better places were found, so the chargers stay where they are.")
     if not (old.outline or spots or aim_only):
         lines.append("To keep the chargers along the walls, give the room's corners as [room] outline_m.")
-    is_safe = not fewest or worst_load(placement.new) <= 1
-    if fewest:
-        margin = "serve every sensor in a poor room"
+    unsafe = unsafe_sensors(placement.new) if fewest else []
+    if unsafe:
         lines.append(
-            f"These are the fewest found that would {margin}."
-            if is_safe
-            else f"No number of chargers was found that would {margin}. Try --anywhere, or move the sensors."
+            f"No number of chargers was found that gives {some(unsafe)} enough power in a poor room. Try "
+            "--anywhere or --spots, or move those sensors."
         )
+    elif fewest:
+        lines.append("These are the fewest found that give every sensor enough power in a poor room.")
     if out:
         LoadNotes().write_if_valid(out, placed_text(document, placement.new, out.absolute().parent))
     lines.append(
@@ -108,12 +111,18 @@ def command(
 
         save(draw_placement(placement), plot)
     report(as_json, placement.to_dict() | {"out": out and str(out)}, lines)
-    if not (placement.after.complete and is_safe):
+    if unsafe or not placement.after.complete:
         raise typer.Exit(3)
 
 
 def _spots(path: Path, testbed: Testbed) -> tuple[tuple[float, ...], ...]:
-    layout = read_layout(settings_for(path, testbed.tables), Path(), "chargers", most=MAX_CHARGERS)
+    settings = settings_for(path, testbed.tables)
+    layout = read_layout(settings, Path(), "chargers", most=MAX_CHARGERS)
+    if (
+        layout.account.confirming.get("columns") == ["id", "x (m)", "y (m)"]
+        and layout.entries[0][1]["id"].isdecimal()
+    ):
+        layout = read_layout(settings.model_copy(update={"columns": list("xyz")}), Path(), "chargers")
     layout.account.warn()
     if not (spots := [tuple(entry["position_m"]) for _, entry in layout.entries if "position_m" in entry]):
         raise InputError(f"{path}: has no positions. Give it the columns x, y and perhaps z.")

@@ -16,6 +16,7 @@ from chargectl.drivers.telemetry.sources import topic_root
 Entities = dict[str, dict[str, Any]]
 
 _UNKNOWN = "None"  # Home Assistant shows this as unknown, which a stale reading must become
+_LONGEST_STATE = 255  # Home Assistant refuses a state of more characters
 _STATES = {"on": "ON", "off": "OFF", "unknown": _UNKNOWN}
 
 
@@ -81,7 +82,8 @@ class HomeAssistant:
         self._show(texts | self._mode(status), everything=True)
 
     def _mode(self, news: Status | Switch) -> dict[str, str]:
-        return {f"{self._root}/ha/mode": json.dumps({"mode": news["mode"], "reason": news["reason"]})}
+        reason = news["reason"][:_LONGEST_STATE]
+        return {f"{self._root}/ha/mode": json.dumps({"mode": news["mode"], "reason": reason})}
 
     def _show(self, texts: dict[str, str], *, everything: bool) -> None:
         with self._lock:
@@ -164,6 +166,15 @@ class HomeAssistant:
                 "state_topic": f"{root}/{topic}",
                 "value_template": f"{{{{ value_json.{key} }}}}",
             }
+        parts["problem"] = {
+            "platform": "binary_sensor",
+            "name": "Problem",
+            "device_class": "problem",
+            "state_topic": f"{root}/faults",
+            "value_template": "{{ 'ON' if value_json['count'] else 'OFF' }}",
+            "json_attributes_topic": f"{root}/faults",
+            "json_attributes_template": "{{ {'faults': value_json.lines} | tojson }}",
+        }
         parts["eta_s"] |= {"device_class": "duration", "unit_of_measurement": "s"}
         parts["radiated_j"] |= {"unit_of_measurement": "J", "state_class": "total_increasing"}
         for charger in self._testbed.charger_ids:

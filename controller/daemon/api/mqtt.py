@@ -23,6 +23,7 @@ _PERIOD_KEYS = {
     "eta_s", "late_s", "dry_run", "goal", "down", "radiated_j", "phase_step",
 }  # fmt: skip
 _LATE_SHARE = 1 / 3  # a reading that was held up for more than this share of stale_after_s is dropped
+_MOST_FAULTS = 100  # a message lists only so many, and its `lines` sum up the rest
 _CLOSE_S = 1.0  # the longest wait for a replaced connection to close
 
 
@@ -97,6 +98,10 @@ class MqttApi:
     def announce(self, summary: Summary) -> None:
         period = {key: value for key, value in summary.items() if key in _PERIOD_KEYS}
         self._publish(f"{self._root}/period", json.dumps(period), False)
+        faults = {"time": summary["time"], "count": len(summary["faults"]), "lines": summary["fault_lines"]}
+        self._publish(
+            f"{self._root}/faults", json.dumps(faults | {"faults": summary["faults"][:_MOST_FAULTS]}), True
+        )
 
     def update_home_assistant(self, status: Status) -> None:
         if self._home:

@@ -12,13 +12,14 @@ from chargectl.controller.experiments.forecast import real_harvesters
 from chargectl.controller.experiments.placement.poses import SPACING_M, Poses, Site
 from chargectl.controller.experiments.placement.search import Choice, Search
 from chargectl.model import build
-from chargectl.model.arrays import Ints
+from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.harvest import Harvesters
 
 # A placement is safe if it would still serve every sensor in a poor room, as `poor_harvesters` describes it.
 _WEAKER_DB, _P2110B_SHORTFALL_DB = 3.0, 8.5
 _MOVES_FOR_EACH_CHARGER, _MOST_MOVES = 400, 5000
 _TRYING_SHARE = 0.1  # each number of chargers is tried with this share of the work
+_PATIENCE, _PROGRESS = 3, 0.8  # it stops once so many more chargers leave this share of the shortfall
 _MOST_LINKS = 5000  # chargers times sensors; beyond this, the search would take minutes
 _SENSORS_IN_A_BLOCK, _LINKS_IN_A_BLOCK = 256, 100_000  # a large floor is covered block by block, and coarsely
 
@@ -64,18 +65,19 @@ class Placer:
         return self._with(chargers, poses, self._near_their_old_places(chargers, poses, self._choice))
 
     def fewest(self) -> Testbed:
-        """If no number is safe, the number after which more chargers stopped helping."""
+        """If no number is safe, the one that serves the most sensors."""
         self._harvesters = poor_harvesters(self._testbed)
-        best = self.place(1, _TRYING_SHARE)
-        best_choice = self._choice
+        best, best_choice = self.place(1, _TRYING_SHARE), self._choice
         for number in range(2, self._most() + 1):
-            if worst_load(best) <= 1 or number > len(best.chargers) + len(best.sensors):
+            if not unsafe_sensors(best) or number > min(
+                len(best.chargers) + _PATIENCE, 2 * len(best.sensors) + 2
+            ):
                 break
             tried = self.place(number, _TRYING_SHARE / number, [*self._choice, None])
-            if worst_load(tried) <= worst_load(best) and build.exposure_is_met(tried):
+            if _is_better(tried, than=best):
                 best, best_choice = tried, self._choice
         polished = self.place(len(best.chargers), start=best_choice)
-        return polished if worst_load(polished) <= max(worst_load(best), 1) else best
+        return best if unsafe_sensors(polished) and not unsafe_sensors(best) else polished
 
     def roughly(self) -> Testbed:
         """A greedy cover: it adds the charger that helps most until the sensors are safe. It is quick."""
@@ -160,23 +162,28 @@ def poor_harvesters(testbed: Testbed) -> Harvesters:
     return real_harvesters(testbed, _P2110B_SHORTFALL_DB).behind(10 ** (_WEAKER_DB / 10))
 
 
-def worst_load(testbed: Testbed) -> float:
-    """The highest of the sensors' loads in a poor room, with powers added.
+def unsafe_sensors(testbed: Testbed) -> list[str]:
+    return [testbed.sensors[number].id for number in np.flatnonzero(_shortfalls(testbed) >= 1)]
 
-    The chargers take turns as far as the limits require. Under `fill` it is at most 1 if every sensor gains.
+
+def _is_better(tried: Testbed, than: Testbed) -> bool:
+    new, old = _shortfalls(tried), _shortfalls(than)
+    return bool((new >= 1).sum() < (old >= 1).sum() or new.max() < _PROGRESS * old.max())
+
+
+def _shortfalls(testbed: Testbed) -> Floats:
+    """The RF power that each sensor needs in a poor room, over what it gets with the powers added.
+
+    Where the limits keep some chargers off, groups of them take turns, and a sensor counts on its best turn.
     """
     control, limits = testbed.control, build.set_limits(testbed)
-    power_w = np.abs(build.gains(testbed)) ** 2
-    turns, left = [], limits.addable(np.zeros(len(power_w), bool))
-    while left.any():
+    turns, left = list[Bools](), limits.addable(np.zeros(len(testbed.chargers), bool))
+    while left.any() or not turns:
         turns.append(limits.trim(left, np.zeros(len(left))))
-        left &= ~turns[-1]
-    if not turns:
-        return np.inf
-    harvest_w = poor_harvesters(testbed).output_w(np.array(turns) @ power_w).mean(axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        loads = build.drains(testbed) * control.period_s / control.charging_s / harvest_w
-    return float(np.nan_to_num(loads, nan=np.inf, posinf=np.inf).max())
+        left = left & ~turns[-1]
+    power_w = (np.array(turns) @ np.abs(build.gains(testbed)) ** 2).max(axis=0)
+    uses_w = build.drains(testbed) * len(turns) * control.period_s / control.charging_s
+    return np.asarray((poor_harvesters(testbed).input_w(uses_w) + 1e-12) / (power_w + 1e-30))
 
 
 def _blocks(testbed: Testbed, sensors: Ints) -> Iterator[Ints]:

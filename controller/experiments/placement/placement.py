@@ -41,6 +41,8 @@ class Placement:
         """Whether the chargers did better where they were, in a way that the user may keep."""
         if self.before is None or len(self.old.chargers) != len(self.new.chargers):
             return False
+        if self.old.outline and self.old.outline.excludes(build.positions(self.old.chargers)).any():
+            return False
         is_allowed = build.exposure_is_met(self.old) or not build.exposure_is_met(self.new)
         return is_allowed and _badness(self.before) < _badness(self.after)
 
@@ -60,7 +62,7 @@ class Placement:
             for c in self.new.chargers
         ]
         yield from table(("Charger", "x (m)", "y (m)", "Height (m)", "Stand it", "Aim it"), rows)
-        yield from ["", "In free space, with the chargers' powers added:"]
+        yield from ["", "In free space, where no wall blocks a beam, and with the chargers' powers added:"]
         for name, plan in (("Before", self.before), ("After", self.after)):
             if plan is not None:
                 yield f"  {name}, with {counted(len(plan.testbed.chargers), 'charger')}: {outcome(plan)}."
@@ -85,6 +87,8 @@ class Placement:
     def _where(self, charger: Charger) -> str | None:
         if not (outline := self.new.outline):
             return None
+        if outline.excludes(build.positions([charger]))[0]:
+            return "OUTSIDE THE ROOM"
         along, away = (each[0] for each in outline.nearest(build.positions([charger])))
         wall = away.argmin()
         start, end = (_point(outline.corners[(wall + step) % len(away)]) for step in (0, 1))

@@ -96,7 +96,13 @@ def draw_floor(
     _marks(axes, testbed, coverage, size)
     if not with_legend:
         return
-    handles, labels = axes.get_legend_handles_labels()
+    named = {
+        label: handle
+        for each in axes.figure.axes
+        for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
+        if each.images
+    }
+    handles, labels = list(named.values()), list(named)
     axes.figure.legend(
         handles,
         labels,

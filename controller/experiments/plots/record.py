@@ -1,6 +1,7 @@
 """A picture of a stretch of the record."""
 
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from chargectl.controller.experiments.plots.time_panels import (
     time_unit,
 )
 from chargectl.controller.record.levels import RecordedLevels
+from chargectl.model.arrays import Floats
+
+_IMPOSED, _YELLOW = {"stop", "standby", "hold off"}, "#e6b800"
 
 
 @styled()
@@ -35,7 +39,15 @@ def draw_record(record: RecordedLevels) -> Picture:
         floors=record.floors,
         notes=notes,
     )
-    picture, panels = draw_traces(traces, order, "readings")
+    picture, panels = draw_traces(
+        traces, order, "readings", strip=len(record.events) and 0.3 + 0.25 * len(record.events)
+    )
+    if record.events:
+        _mark_events(
+            panels.pop(),
+            panels,
+            {name: (np.array(spans) - start) / scale for name, spans in record.events.items()},
+        )
     edges = (record.edges - start) / scale
     draw_sets(panels[0], edges, record.on, [charger["id"] for charger in last["chargers"]])
     draw_bars(panels[0], edges, record.unknown, color=ORANGE)
@@ -47,9 +59,24 @@ def draw_record(record: RecordedLevels) -> Picture:
         "A band is the range within each step.": bool((record.lows < record.highs).any()),
         "A line breaks where no reading was fresh.": bool(np.isnan(record.lows).any()),
         "Grey is a time with no record.": bool(record.gaps),
+        "Yellow is a stop, a standby or a hold off.": bool(_IMPOSED & record.events.keys()),
         "An orange bar is a relay of unknown state.": bool(record.unknown.any()),
     }
     picture.supxlabel(" ".join(text for text, applies in keys.items() if applies), fontsize=9)
     picture.suptitle(f"{last['name']}: the record")
     panels[-1].set_xlabel(f"{unit} since {datetime.fromtimestamp(start).astimezone():%Y-%m-%d %H:%M:%S %Z}")
     return picture
+
+
+def _mark_events(strip: Any, panels: list[Any], events: dict[str, Floats]) -> None:
+    """A row for each. What an operator imposed also shades the panels, since it explains what they show."""
+    names = sorted(events, key=lambda name: (name.startswith("fault"), name))
+    for row, name in enumerate(names):
+        bars = [(begin, end - begin) for begin, end in events[name]]
+        strip.broken_barh(bars, (row - 0.4, 0.8), lw=0, color=ORANGE if name.startswith("fault") else _YELLOW)
+        for axes in panels if name in _IMPOSED else ():
+            axes.broken_barh(
+                bars, (0, 1), transform=axes.get_xaxis_transform(), color="#fbf0c0", lw=0, zorder=0
+            )
+    strip.set_yticks(range(len(names)), names, fontsize=8)
+    strip.set(ylim=(len(names) - 0.5, -0.5), title="Stops, holds and faults")

@@ -81,12 +81,19 @@ def draw_filling(
     axes.legend([line for _, line in named], [name for name, _ in named], fontsize=8, **place)
 
 
-def draw_traces(traces: Traces, order: Sequence[int], what: str) -> tuple[Picture, list[Any]]:
-    """A panel for each sensor, in this order, or for all together and the first few. The top one is empty."""
+def draw_traces(
+    traces: Traces, order: Sequence[int], what: str, strip: float = 0
+) -> tuple[Picture, list[Any]]:
+    """A panel for each sensor, in this order, or for all together and the first few. The top one is empty.
+
+    With a `strip`, one more empty panel of that height is at the very top, and last in the list.
+    """
     count, shown = len(traces.ids), order[:_MOST_PANELS]
     heights = [2.2] + [1.6] * (count > len(shown)) + [1] * len(shown)
+    heights = [strip] * bool(strip) + heights
     picture = Picture(figsize=(12, 1.5 + 0.85 * sum(heights)), layout="constrained")
     panels = list(picture.subplots(len(heights), sharex=True, height_ratios=heights))
+    strips = [panels.pop(0)] if strip else []
     times, lows, highs = _thinned(traces)
     if count > len(shown):
         low, high = np.fmin.reduce(lows, axis=1), np.fmax.reduce(highs, axis=1)
@@ -108,7 +115,7 @@ def draw_traces(traces: Traces, order: Sequence[int], what: str) -> tuple[Pictur
     dashed = "; the dashed line is low_v" if traces.floors[list(shown)].any() else ""
     panels[-len(shown)].set_title(f"{which} {what}, in % of capacity{dashed}")
     picture.align_ylabels(panels)
-    return picture, panels
+    return picture, panels + strips
 
 
 def _thinned(traces: Traces) -> tuple[Floats, Floats, Floats]:

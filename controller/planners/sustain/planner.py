@@ -1,5 +1,7 @@
 """`refined` under the goal `sustain`: keep the outlook current, and steer by its prices."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from chargectl.controller.planners.problem import Deadline, Problem, Schedule, SetRun
@@ -55,7 +57,11 @@ class SustainPlanner:
         return kept
 
     def _keep_outlook_current(self, problem: Problem, deadline: Deadline) -> None:
-        outlook = self._outlook
+        outlook, old = self._outlook, self._assessed
+        if outlook and outlook.given_up and old and (problem.limits.usable & ~old.limits.usable).any():
+            # A charger is back, so those that were given up for want of it are served again at once.
+            self._outlook = outlook = replace(outlook, given_up={})
+            self._assessment = self._assessed = None
         if self._assessment is None and self._is_out_of_date(problem):
             options = Options(
                 most_load=self._most_load,

@@ -14,13 +14,14 @@ from chargectl.controller.planners.phase_steps import duty_of
 from chargectl.controller.planners.problem import NEVER, Problem
 from chargectl.controller.planners.sustain.outlook import Outlook
 from chargectl.controller.planners.sustain.planner import SustainPlanner
-from chargectl.model.arrays import Ints
+from chargectl.model.arrays import Floats, Ints
 
 _PERIODS = 150  # the longest stretch of on-time and rest is added to this
 _MOST_PERIODS, _MOST_LINK_PERIODS = 1000, 4e5  # these keep it short, however large the testbed is
 _SETTLING = 1 / 3  # the radiation is measured after this share of the run
 # A large store starts at the level that the planner steers it to, and a small one with so many periods' use.
 _STARTING_LEVEL, _STARTING_PERIODS = 0.55, 30
+_DWELLS_IN_A_LIFE = 3  # a dwell that is advised leaves room for a sensor that uses more than was guessed
 _FACTORS = (2, 4, 8, 16, 64)  # each cure is tried at these strengths
 
 
@@ -69,6 +70,11 @@ def rehearse(testbed: Testbed, problem: Problem, outlook: Outlook, stores: float
     return Rehearsal(np.zeros(0, int), float(np.mean(settled)) if settled else np.nan)
 
 
+def lives(problem: Problem) -> Floats:
+    """How many periods each full store lasts."""
+    return np.asarray((problem.capacity - problem.floor) / np.maximum(problem.consumption, 1e-30))
+
+
 def obstacle_of(testbed: Testbed, problem: Problem, outlook: Outlook, down: Ints) -> Obstacle:
     """Finds the cause of a failed rehearsal, by easing one thing after another until it succeeds."""
     limits, sensors = testbed.limits, down.tolist()
@@ -78,7 +84,9 @@ def obstacle_of(testbed: Testbed, problem: Problem, outlook: Outlook, down: Ints
         return not len(rehearse(changed, problem, outlook, stores).down)
 
     if limits.min_dwell_s and succeeds(min_dwell_s=0.0):
-        factor = next((f for f in _FACTORS if succeeds(min_dwell_s=limits.min_dwell_s / f)), None)
+        longest_s = lives(problem).min() * testbed.control.period_s / _DWELLS_IN_A_LIFE
+        short = (f for f in _FACTORS if limits.min_dwell_s / f <= longest_s)
+        factor = next((f for f in short if succeeds(min_dwell_s=limits.min_dwell_s / f)), None)
         return Obstacle(sensors=sensors, cause="min_dwell_s", factor=factor)
     if limits.max_on_s and succeeds(max_on_s=None):
         return Obstacle(sensors=sensors, cause="max_on_s", factor=None)

@@ -1,0 +1,133 @@
+"""What keeps a sensor short through no fault of the room: a stop, a standby, a hold, a board or a limit.
+
+Each is told with when it ends and how to end it. It comes before any other explanation, and a sensor that it
+keeps short is not called unreachable or given up.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from chargectl.controller.core.core import Core
+from chargectl.controller.core.interlock import Reason
+from chargectl.controller.planners.search.reach import best_set
+from chargectl.controller.report.words import duration, some, spaced
+from chargectl.model.arrays import Bools, Floats
+from chargectl.model.radio import Model, PowerModel
+
+HALTS = {
+    Reason.STOPPED: "an emergency stop is in force until: ctl resume",
+    Reason.STANDBY: "this daemon does not hold the lease in Redis, and is on standby until it can take it",
+    Reason.STARTING: "the stored state is being read",
+}
+_EASING = "ease it under [limits], and run: ctl reload"
+# Chargers that are kept off are the cause if they bring the first share of a sensor's power. For a sensor
+# that is already in trouble, the second is enough.
+_MOST_OF_ITS_POWER, _SOME_OF_ITS_POWER = 0.5, 0.1
+_MOST_LINKS = 200_000  # on a larger testbed, every charger is taken to matter to every sensor
+_MOST_SEARCHES = 16  # the best set is sought for only so many sensors
+
+
+class KeptOff(NamedTuple):
+    chargers: Bools
+    cause: str
+    is_brief: bool = False  # it is part of normal running, and so explains no lasting trouble
+
+
+def hindrances(core: Core, now: float) -> dict[int, str]:
+    """For each sensor that is kept short by one of these things, a clause that says so."""
+    estimates = core.estimates
+    unserved = core.reachability.unreachable.copy()
+    unserved[list(core.given_up)] = True
+    needy = unserved | ~(estimates.satisfied & estimates.fresh(now))
+    if halted := core.interlock.halted:
+        return dict.fromkeys(np.flatnonzero(needy).tolist(), HALTS[halted])
+    down = estimates.down(core.knowledge.noise_j)
+    needy &= unserved | down | (core.timeline.rates[-1] <= estimates.consumption.drain_w)
+    causes: dict[int, str] = {}
+    if needy.any() and (groups := list(_kept_off(core, now))):
+        powers = _power_shares(core.knowledge.model)
+        shares = np.array([group.chargers @ powers for group in groups]) * np.ones(len(needy))
+        brief = np.array([group.is_brief for group in groups])
+        shares[brief] *= ~unserved & estimates.fresh(now) & (down | (core.testbed.control.goal == "fill"))
+        enough = np.where(unserved | down, _SOME_OF_ITS_POWER, _MOST_OF_ITS_POWER)
+        for sensor in np.flatnonzero(needy & (shares.sum(axis=0) >= enough)).tolist():
+            causes[sensor] = groups[shares[:, sensor].argmax()].cause
+    if (freed := core.lately_kept_off & ~core.relays.failed & ~core.interlock.held(now, on=False)).any():
+        for sensor in np.flatnonzero(
+            unserved & (freed @ _power_shares(core.knowledge.model) >= _SOME_OF_ITS_POWER)
+        ).tolist():
+            causes.setdefault(
+                sensor, "its chargers were kept off until just now (the next period can use them)"
+            )
+    for sensor in np.flatnonzero(unserved & needy)[:_MOST_SEARCHES].tolist():
+        if sensor not in causes and (limit := _limit_that_starves(core, sensor)):
+            causes[sensor] = f"{limit} leaves too little power ({_EASING})"
+    return causes
+
+
+def in_one_clause(core: Core, causes: dict[int, str]) -> str:
+    """The first of the causes, and whom it keeps short."""
+    cause = next(iter(causes.values()))
+    names = [core.testbed.sensors[sensor].id for sensor, its in causes.items() if its == cause]
+    return f"{cause}, which keeps {some(names, 4)} short"
+
+
+def _kept_off(core: Core, now: float) -> Iterator[KeptOff]:
+    """No charger is in two groups."""
+    interlock, relays, testbed = core.interlock, core.relays, core.testbed
+
+    def ids(chargers: Bools) -> list[str]:
+        return [testbed.chargers[number].id for number in np.flatnonzero(chargers)]
+
+    def named(chargers: Bools) -> str:
+        return "every charger" if chargers.all() else some(ids(chargers), 4)
+
+    if (taken := interlock.held(now, on=False)).any():
+        left, which = duration(interlock.hold_until[taken].min() - now), spaced(ids(taken))
+        cure = f"end that with: ctl hold {'all' if taken.all() or taken.sum() > 8 else which} off --for 0"
+        yield KeptOff(taken, f"an operator holds {named(taken)} off for {left} more ({cure})")
+    if (failed := (relays.failed | relays.steps.failed) & ~taken).any():
+        chargers = enumerate(testbed.chargers)
+        boards = dict.fromkeys(
+            f'"{c.board if relays.failed[n] else c.step_board}"' for n, c in chargers if failed[n]
+        )
+        cause = f"the board {some(list(boards), 4)} cannot switch {named(failed)} until it answers properly"
+        yield KeptOff(failed, f"{cause} (check its cable and its supply)")
+    taken, nothing = taken | failed, np.zeros_like(taken)
+    if (barred := ~interlock.limits.addable(nothing) & ~taken).any():
+        limit = interlock.limits.obstacle(nothing, int(barred.argmax())) or "a max_on_s below the period"
+        yield KeptOff(barred, f"{limit} always keeps {named(barred)} off ({_EASING})")
+    ends = np.maximum(relays.duty.since + testbed.limits.min_dwell_s, interlock.rest_until)
+    if (resting := ~relays.commanded & (ends > now) & ~(taken | barred)).any():
+        key = "min_dwell_s" if relays.duty.dwelling(now)[resting].any() else "max_on_s"
+        left = duration(ends[resting].min() - now)
+        yield KeptOff(resting, f"{key} rests {named(resting)} for {left} more ({_EASING})", is_brief=True)
+
+
+@lru_cache(maxsize=1)
+def _power_shares(model: Model) -> Floats:
+    """N x M: the share of each sensor's power that each charger brings."""
+    if model.chargers * model.sensors > _MOST_LINKS:
+        return np.full((model.chargers, 1), 1 / model.chargers)
+    nothing, each = np.zeros(model.chargers, bool), np.arange(model.chargers)
+    power = (model.flipped_power(nothing, each) if isinstance(model, PowerModel) else model.alone()) + 1e-30
+    return np.asarray(power / power.sum(axis=0))
+
+
+def _limit_that_starves(core: Core, sensor: int) -> str | None:
+    """The limit, if a sensor that cannot be served could be without it."""
+    limits, model, control = core.interlock.limits, core.knowledge.model, core.testbed.control
+    binding = [limits.names[row] for row in np.flatnonzero(limits.load.sum(axis=1) > limits.room)]
+    duty = core.relays.duty.share(control.period_s, control.charging_s)
+    if not binding and duty == 1:
+        return None
+    uses_j = core.estimates.consumption.drain_w[sensor] * control.period_s
+    limited_j, free_j = (best_set(model, each, sensor)[1] for each in (limits, limits.lifted()))
+    # Where powers add, all-on would suit everyone, so only a limit can make sensors compete for periods.
+    competes = bool(binding) and sensor in core.given_up and not model.interferes
+    if free_j <= uses_j or not (limited_j * duty <= uses_j or competes):
+        return None
+    return some(binding, 2) if limited_j <= uses_j or competes else "the rest after max_on_s or min_dwell_s"

@@ -1,0 +1,130 @@
+"""Whatever keeps a sensor short is said first: in the headline, the fault, `why` and the log."""
+
+import json
+import logging
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from chargectl.controller.core.events import Conditions
+from chargectl.controller.experiments.plots.record import draw_record
+from chargectl.controller.record.export import batches
+from chargectl.controller.record.levels import recorded_levels
+from chargectl.controller.report.why import why
+from chargectl.controller.storage.record_reader import RecordReader
+from tests.testbeds import merged
+from tests.virtual_lab import BOARDS, VirtualLab, two_chargers
+
+DESK = {"exposure": [{"id": "desk", "position_m": [1, 0], "limit_w_m2": 0.01}]}
+
+
+def bench(goal, **changes):
+    """One sensor beside two chargers, whose store lasts for 20 s."""
+    control = {"goal": goal, "planner": "refined", "patience_periods": 3, "plan_budget_s": 0.01}
+    harvester = {"capacity_mj": 2, "consumption_uw": 100}
+    return merged(two_chargers(BOARDS["modbus"], control=control, harvester=harvester), changes)
+
+
+@pytest.fixture
+def start(monkeypatch, caplog):
+    caplog.set_level(logging.INFO)
+    with ExitStack() as stack:
+        yield lambda data: VirtualLab(stack, monkeypatch, data, world="free").start()
+
+
+def stand_by(lab):
+    core = lab.service.loop.core
+    handle = core.handle
+    core.handle = lambda event: handle(
+        Conditions(False, True, leader=False) if isinstance(event, Conditions) else event
+    )
+
+
+CAUSES = {
+    "stop": ({}, lambda lab: lab.ask("stop"), "an emergency stop", "ctl resume"),
+    "hold": ({}, lambda lab: lab.hold("all", False), "an operator holds every charger off for", "--for 0"),
+    "board": ({}, lambda lab: setattr(lab.device, "gone_until", 1e12), 'the board "rack"', "check its cable"),
+    "standby": ({}, stand_by, "this daemon does not hold the lease", "until"),
+    "exposure": ({"limits": DESK}, None, 'the exposure limit at "desk"', "ctl reload"),
+    "max_on": (
+        {"limits": {"max_on": 1}, "harvester": {"consumption_uw": 500}},
+        None,
+        "max_on = 1",
+        "ctl reload",
+    ),
+}
+
+
+@pytest.mark.parametrize("goal", ["fill", "sustain"])
+@pytest.mark.parametrize("cause", CAUSES)
+def test_the_cause_comes_first_everywhere_and_nobody_is_given_up(start, caplog, goal, cause):
+    changes, impose, first, cure = CAUSES[cause]
+    lab = start(bench(goal, **changes))
+    lab.wait(8)
+    if impose:
+        impose(lab)
+    lab.wait(44)
+    status = lab.ask("status")
+    faults = [fault for fault in status["faults"] if fault["id"] == "s1"]
+    places = [status["reason"], why(status, "s1").removeprefix("s1 is kept short because ")]
+    places += [fault["text"] for fault in faults]
+    assert [text for text in places if not text.startswith(first) or cure not in text] == []
+    assert set() < {fault["kind"] for fault in faults} <= {"down", "held_back"}
+    assert status["sensors"][0]["state"] != "unreachable"
+    assert f": {first}" in caplog.text
+    assert [word for word in ("Move it", "move it", "given up", "unreachable") if word in caplog.text] == []
+
+
+def test_a_dwell_is_named_while_it_keeps_a_sensor_down(start):
+    lab = start(bench("fill", limits={"min_dwell_s": 200}))
+    lab.wait(60)
+    assert lab.ask("status")["reason"].startswith("min_dwell_s rests")
+    assert lab.faults().startswith("min_dwell_s rests")
+
+
+@pytest.mark.parametrize("goal", ["fill", "sustain"])
+def test_service_resumes_as_soon_as_a_hold_ends(start, caplog, goal):
+    lab = start(bench(goal))
+    lab.hold("all", False, for_s=60)
+    lab.wait(60)
+    lab.until(lambda: any(lab.powered()), seconds=8.5)
+    assert "given up" not in caplog.text
+
+
+def test_a_true_overload_is_not_blamed_on_the_hold_of_a_distant_charger(start):
+    data = bench("sustain", harvester={"consumption_uw": 5000})
+    data["chargers"][1]["position_m"] = [30, 0]
+    lab = start(data)
+    lab.hold("c2", False)
+    lab.wait(20)
+    assert "Move it" in lab.faults()
+
+
+def test_faults_are_published_with_the_worst_first(start):
+    sensors = [{"id": f"s{n}", "position_m": [1, 1 + n / 10], "capacity_mj": 9 - n} for n in range(1, 9)]
+    lab = start(bench("sustain", sensors=sensors))
+    lab.wait(40)
+    lab.ask("stop")
+    lab.wait(32)
+    told = [json.loads(text) for topic, text in lab.devices.published if topic == "chargectl/lab/faults"][-1]
+    states = ["is down" in fault["text"] for fault in told["faults"] if fault["kind"] == "down"]
+    assert states == sorted(states, reverse=True)
+    assert (states[0], states[-1], told["count"]) == (True, False, 8)
+    assert "is down" in told["lines"][0]
+
+
+def test_the_plot_marks_holds_stops_and_faults_and_volts_are_exported(start):
+    lab = start(bench("sustain", harvester={"capacitance_f": 0.004}))
+    lab.hold("all", False, for_s=24)
+    lab.wait(40)
+    lab.ask("stop")
+    lab.muted.add(0)
+    lab.report("s1", voltage_v=0.731)
+    lab.wait(8)
+    lab.end()
+    record = RecordReader(Path("state"))
+    strip = draw_record(recorded_levels(record, 0, 1e12)).axes[0]
+    assert {"hold off", "stop", "fault: down"} <= {label.get_text() for label in strip.get_yticklabels()}
+    volts = [row["voltage_v"] for rows in batches(record, "readings", 0, 1e12) for row in rows]
+    assert (volts[0], volts[-1]) == (None, 0.731)
