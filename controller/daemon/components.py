@@ -101,7 +101,7 @@ class Components:
             faults |= self.writer.faults()
         if self.lease and self.lease.error:
             faults[FaultKind.REDIS, ""] = (
-                f"{self.lease.error}. Without the lease, everything is off. Check [store] redis_url"
+                f"{self.lease.error}. Without the lock, everything is off. Check [store] redis_url"
             )
         return faults
 

@@ -35,8 +35,10 @@ def why_not_now(stops: Stops, lease: "Lease | None" = None) -> str | None:
         )
     if lease and not lease.is_held:
         if lease.error:
-            return f"Without the lease, nothing is switched on. {lease.error}. Check [store] redis_url."
-        return "Another daemon holds the lease in Redis, or did a moment ago. End it, and try again."
+            return (
+                f"Without the lock in Redis, nothing is switched on. {lease.error}. Check [store] redis_url."
+            )
+        return "Another daemon holds the lock in Redis, or did a moment ago. End it, and try again."
     return None
 
 
@@ -63,7 +65,7 @@ def all_cautions(config: Path, folder: Path, testbed: Testbed) -> Iterator[str]:
             "and offs are sent that early, so little or nothing is left of max_on_s."
         )
     if store.redis_url and (1 - store.USABLE) * store.lease_s < off_s:
-        yield f"{slow}, which could outlast the lease in Redis. Lengthen [store] lease_s."
+        yield f"{slow}, which could outlast the lock in Redis. Lengthen [store] lease_s."
 
 
 def _short_bursts(testbed: Testbed) -> Iterator[str]:

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.report.words import counted, some
-from chargectl.model.numbers import figure
+from chargectl.controller.report.words import counted, power, some
 
 _BUDGET_SHARE = 0.25  # added powers are quick to plan for
 
@@ -22,7 +21,7 @@ def caveat(added: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
         figures = {key: added[key] for key in ("sustainable", "load", "radiated_w")}
         load = "some sensor gets nothing" if added["load"] is None else f"the load is {added['load']:.2f}"
         outcome = f"{load}, and " + (
-            f"{figure(added['radiated_w'])} W is radiated"
+            f"{power(added['radiated_w'])} is radiated"
             if added["sustainable"]
             else "not all can be kept alive"
         )

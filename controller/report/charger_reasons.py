@@ -134,7 +134,11 @@ class ChargerReasons:
             name = core.testbed.sensors[int(levels.argmin())].id
             return f"the lowest is {name}, at {min(levels.min(), 1):.0%}"
         name = core.testbed.sensors[int(seconds.argmin())].id
-        return f"{name} has least in hand, {duration(seconds.min())}" if seconds.min() else f"{name} is down"
+        return (
+            f"{name} would be down first, in {duration(seconds.min())}"
+            if seconds.min()
+            else f"{name} is down"
+        )
 
     def _waking(self) -> str:
         if not (silent := being_woken(self._core, self._now)):
@@ -171,6 +175,8 @@ class ChargerReasons:
             return f"every sensor {state}" if fresh.all() else f"every sensor that reports {state}"
         if not self._asking.any():
             return "the sensors that are short cannot be reached, and wait for their next try"
+        if core.lately_kept_off.any() and {Reason.HELD_OFF, Reason.BOARD_FAILED}.isdisjoint(self._verdict):
+            return "this period was planned while chargers were kept off, and the next can use them"
         if Reason.LAPSED in self._verdict:
             return _PLAIN[Reason.LAPSED]
         if core.proposal and core.testbed.control.goal == "sustain" and not core.proposal.on.any():

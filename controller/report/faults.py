@@ -47,7 +47,7 @@ def _sensor_faults(core: Core, now: float) -> Faults:
     down, left_s = estimates.down(core.knowledge.noise_j), time_until_down(core, now)
     everyone = np.arange(len(down))
     unserved = core.reachability.unreachable | np.isin(everyone, list(core.given_up))
-    warned_early = unserved | np.isin(everyone, list(causes))
+    warned_early = (unserved | np.isin(everyone, list(causes))) & ~estimates.satisfied
     horizon_s = np.where(warned_early, min(_SOON_S, _SOON_PERIODS * period_s), _IMMINENT_PERIODS * period_s)
     falling = down | ((left_s < horizon_s) & (core.timeline.rates[-1] < estimates.consumption.drain_w))
     in_vain = core.interlock.bursts.fruitless and not estimates.fresh(now).any()
@@ -55,7 +55,8 @@ def _sensor_faults(core: Core, now: float) -> Faults:
     def faults_of(number: int) -> Iterator[tuple[FaultKind, str]]:
         sensor, cause = core.testbed.sensors[number], causes.get(number)
         if unserved[number] and cause:
-            yield FaultKind.HELD_BACK, "cannot be served meanwhile"
+            if not (falling[number] or estimates.satisfied[number]):
+                yield FaultKind.HELD_BACK, "cannot be served meanwhile"
         elif core.reachability.unreachable[number]:
             yield FaultKind.UNREACHABLE, f"is unreachable: {why_unreachable(core, number)}"
         elif number in unchanging:

@@ -19,7 +19,7 @@ from chargectl.model.radio import Model, PowerModel
 
 HALTS = {
     Reason.STOPPED: "an emergency stop is in force until: ctl resume",
-    Reason.STANDBY: "this daemon does not hold the lease in Redis, and is on standby until it can take it",
+    Reason.STANDBY: "this daemon does not hold the lock in Redis, and is on standby until it can take it",
     Reason.STARTING: "the stored state is being read",
 }
 _EASING = "ease it under [limits], and run: ctl reload"
@@ -71,8 +71,12 @@ def hindrances(core: Core, now: float) -> dict[int, str]:
 def in_one_clause(core: Core, causes: dict[int, str]) -> str:
     """The first of the causes, and whom it keeps short."""
     cause = next(iter(causes.values()))
-    names = [core.testbed.sensors[sensor].id for sensor, its in causes.items() if its == cause]
-    return f"{cause}, which keeps {some(names, 4)} short"
+    names = [
+        core.testbed.sensors[sensor].id
+        for sensor, its in causes.items()
+        if its == cause and not core.estimates.satisfied[sensor]
+    ]
+    return f"{cause}, which keeps {some(names, 4)} short" if names else cause
 
 
 def _kept_off(core: Core, now: float) -> Iterator[KeptOff]:

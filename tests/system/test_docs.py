@@ -23,7 +23,7 @@ from tests import walk_through
 from tests.lab import CTL, ctl
 from tests.testbeds import ROOT, merged, placed, small, write
 
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+PAGES = {path.name: path for path in sorted((ROOT / "docs").glob("*.md"))} | {"front": ROOT / "README.md"}
 EVERYTHING = "\n".join(path.read_text() for path in PAGES.values())
 
 
@@ -61,8 +61,6 @@ def test_a_walk_through_works_in_a_folder_with_its_own_model_py(page):
 def test_the_commands_of_a_page_run_in_order(make_lab, monkeypatch, page):
     monkeypatch.setenv("PATH", f"{Path(CTL).parent}{os.pathsep}{os.environ['PATH']}")
     lab, daemon = make_lab(quick_powercast_bench()), None
-    if page == "simulation.md":  # a real port, as in a user's own file
-        write(lab.config, lab.data | {"boards": [lab.data["boards"][0] | {"port": "/dev/absent"}]})
     if page == "sustain.md":  # it simulates hours, which would be very many of the quick periods
         write(lab.config, powercast_bench())
     for block in blocks(PAGES[page].read_text(), "sh"):
@@ -140,3 +138,8 @@ def test_every_link_leads_somewhere():
             assert not anchor or anchor in [
                 re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
             ], anchor
+
+
+def test_the_front_page_or_the_index_lists_every_page():
+    lists = PAGES["front"].read_text() + PAGES["README.md"].read_text()
+    assert [name for name in PAGES if f"{name})" not in lists] == ["front"]

@@ -140,7 +140,7 @@ def test_telemetry_only_touches_no_topic_of_ours_and_uses_the_client_id(stack, n
     api = connect(run := stack.enter_context(ExitStack()), small(mqtt=mqtt, telemetry=[source]))
     stack.enter_context(Peer(broker)).publish("nodes/s1", "1")
     wait_for(api.intake.waiting)
-    api.announce({"period": 1})
+    api.announce({"period": 1, "time": 0.0, "faults": [], "fault_lines": []})
     assert not api.faults()
     run.close()
     log = wait_for(lambda: "DISCONNECT from my-lab" in (text := Path("broker.log").read_text()) and text)

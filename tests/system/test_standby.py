@@ -79,7 +79,7 @@ def test_without_redis_it_goes_off_and_a_stop_still_works(lab, redis_server, los
     lab.charging()
     getattr(redis_server, lose)()
     lab.wait(lab.all_off)
-    assert "Without the lease" in lab.wait_fault("redis")
+    assert "Without the lock" in lab.wait_fault("redis")
     result = lab.ctl("stop", "--json")
     assert "Redis was not told" in result.stderr
     if json.loads(result.stdout)["daemon"] == "running":  # one that is slow to answer leaves room for doubt
@@ -142,5 +142,5 @@ def test_a_command_beside_the_lease_holder_is_refused_and_does_not_wait(make_lab
     elsewhere = write(lab.folder / "other.toml", merged(lab.data, {"store": {"dir": "other"}}))
     result = ctl(*command, "-c", elsewhere)
     assert result.returncode == 1
-    assert "Another daemon holds the lease" in result.stderr
+    assert "Another daemon holds the lock" in result.stderr
     assert lab.keeps_charging()

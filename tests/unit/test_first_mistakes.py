@@ -36,7 +36,7 @@ def test_a_failed_board_is_not_cured_by_moving_a_sensor():
     sim.lifetime(5)
     assert "Move it" in core_faults(sim.core, sim.now)["overload", "middle"]
     sim.core.relays.failed[:] = True
-    assert "A board cannot be used" in core_faults(sim.core, sim.now)["overload", "middle"]
+    assert "Move it" not in str(core_faults(sim.core, sim.now))
 
 
 def test_a_users_planner_is_not_given_the_grounds_of_ours(tmp_path):

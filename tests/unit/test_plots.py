@@ -67,8 +67,9 @@ def test_a_long_record_keeps_its_dips_its_floor_and_its_gaps(tmp_path):
         ]
         status = {"name": "lab", "period": period, "time": at, "started": at, "period_s": 20, "confirmed": on}
         status |= {"sensors": sensors, "chargers": [{"id": "c1", "confirmed": "on" if on else "off"}]}
+        status |= {"mode": "running", "faults": []}
         writer.add_period(0, status, [], {})
-        writer.add_switch({"time": at, "on": on, "unknown": []})
+        writer.add_switch({"time": at, "on": on, "unknown": [], "mode": "running"})
     writer.close()
     levels = recorded_levels(RecordReader(tmp_path), 0, 1e6)
     assert levels.gaps == [(12_000, 17_000)]

@@ -15,7 +15,7 @@ from chargectl.controller.planners.problem import pose
 from chargectl.controller.planners.sustain.steering import Steering
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.report.build_status import describe
-from chargectl.controller.report.faults import _sensors_going_down
+from chargectl.controller.report.faults import core_faults
 from chargectl.controller.report.why import why
 from chargectl.model import build, radio
 from chargectl.sim.world import make_world
@@ -58,7 +58,7 @@ def test_nobody_goes_down_and_the_radiation_is_near_the_least(world, load):
 def test_no_node_of_the_lab_crosses_low_v(goal, model):
     sim = simulation(lab(goal, model), "noise_mj=0.015")
     faults = []
-    run = sim.lifetime(150, lambda core: faults.extend(_sensors_going_down(core, sim.now)))
+    run = sim.lifetime(150, lambda core: faults.extend(core_faults(core, sim.now)))
     assert not down(sim, run) and not faults and run.periods.mean() < 0.2
 
 
@@ -120,7 +120,7 @@ def test_under_overload_one_sensor_is_given_up_and_no_charger_is_accused(model):
     assert down(sim, run) == ["middle"] and not run.dead
     assert list(run.given_up) == [2] and run.given_up[2].startswith("it uses 5")
     assert " mW and can get at most " in run.given_up[2]
-    assert set(_sensors_going_down(sim.core, sim.now)) == {("overload", "middle"), ("down", "middle")}
+    assert set(core_faults(sim.core, sim.now)) == {("overload", "middle"), ("down", "middle")}
     assert "is given up" in why(status(sim), "middle") and run.periods[100:].mean() < 0.3
 
 

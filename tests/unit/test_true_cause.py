@@ -33,6 +33,12 @@ def start(monkeypatch, caplog):
         yield lambda data: VirtualLab(stack, monkeypatch, data, world="free").start()
 
 
+def lose_the_board(lab):
+    lab.device.gone_until = 1e12
+    for channel in (0, 1):
+        lab.device.move(channel, False)
+
+
 def stand_by(lab):
     core = lab.service.loop.core
     handle = core.handle
@@ -44,8 +50,8 @@ def stand_by(lab):
 CAUSES = {
     "stop": ({}, lambda lab: lab.ask("stop"), "an emergency stop", "ctl resume"),
     "hold": ({}, lambda lab: lab.hold("all", False), "an operator holds every charger off for", "--for 0"),
-    "board": ({}, lambda lab: setattr(lab.device, "gone_until", 1e12), 'the board "rack"', "check its cable"),
-    "standby": ({}, stand_by, "this daemon does not hold the lease", "until"),
+    "board": ({}, lose_the_board, 'the board "rack"', "check its cable"),
+    "standby": ({}, stand_by, "this daemon does not hold the lock", "until"),
     "exposure": ({"limits": DESK}, None, 'the exposure limit at "desk"', "ctl reload"),
     "max_on": (
         {"limits": {"max_on": 1}, "harvester": {"consumption_uw": 500}},

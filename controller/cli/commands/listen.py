@@ -56,7 +56,8 @@ def command(
         emit({"messages": messages})
     if not shown:
         warn(
-            "nothing arrived. Check the topics with --all, and the broker's ACL: "
+            "nothing arrived. An empty node says nothing. Otherwise check the topics with --all, and the "
+            "broker's ACL: "
             "a denied subscription is silent."
         )
 

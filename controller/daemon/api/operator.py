@@ -223,7 +223,7 @@ class Operator:
         with self._while_wanted(caller) if request.permits else loop.changed:
             self._refuse_if_reloading(loop)
             if not core.leader:
-                raise InputError("This daemon does not hold the lease. Ask the one that does.")
+                raise InputError("This daemon does not hold the lock in Redis. Ask the one that does.")
             if on and (core.stopped or self._components.stops.tokens()):
                 raise InputError(
                     "A stop is in force, and a hold yields to it. Release it first with: ctl resume"

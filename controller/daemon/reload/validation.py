@@ -76,7 +76,7 @@ def refuse_what_needs_a_restart(config: Path, old: Testbed, new: Testbed) -> Non
         keys = [f"[store] {key}" for key in _REDIS_KEYS if getattr(old.store, key) != getattr(new.store, key)]
         if keys := keys + ["name"] * (old.name != new.name):
             problems.append(
-                f"The lease in Redis would change, by {', '.join(keys)}. {cure} and every standby."
+                f"The lock in Redis would change, by {', '.join(keys)}. {cure} and every standby."
             )
     if problems:
         raise InputError(*problems)

@@ -130,7 +130,7 @@ class Placer:
         if self._site.aim_only or self._site.spots:
             return len(set(self._site.spots)) or len(self._testbed.chargers)
         spots = self._poses_of(self._chargers(1)[0]).positions
-        cells = len(np.unique((spots[:, :2] / (3 * SPACING_M)).round(), axis=0))
+        cells = len(np.unique((spots[:, :2] / (3 * SPACING_M)).round() @ [1, 1j]))
         return max(1, min(cells, _MOST_LINKS // len(self._testbed.sensors), MAX_CHARGERS))
 
     def _near_their_old_places(self, chargers: list[Charger], poses: list[Poses], choice: Choice) -> Choice:

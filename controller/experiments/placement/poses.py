@@ -14,7 +14,8 @@ from chargectl.model.geometry import Beams, Transmitters
 WALL_CLEARANCE_M = 0.3
 SPACING_M = 0.3  # a charger keeps this far from sensors and other chargers, unless the user lists the spots
 _FINEST_STEP_M = 0.1
-_MOST_LINKS = 400_000  # poses times sensors; beyond this, the spots are spaced more widely
+# Beyond so many poses, or poses times sensors, the spots are spaced more widely.
+_MOST_POSES, _MOST_LINKS = 50_000, 400_000
 _FLOOR_MARGIN_M = 1.0  # with no outline, chargers may stand this far beyond the outermost sensors
 _HEADINGS_IN_A_BEAM = 12
 _LEVEL_M = 0.75  # a charger that is further above or below the sensors than this is tilted too
@@ -47,7 +48,8 @@ class Poses:
         height_m = build.positions([charger])[0, 2] if charger.position_m else level_m
         step_deg = np.clip((charger.beam_deg or 0) // _HEADINGS_IN_A_BEAM, 1, 10)
         headings = np.arange(0, 360, step_deg) if charger.beam_deg else np.zeros(1)
-        spots = _spots(testbed, charger, site, height_m, most_links / len(sensors) / len(headings))
+        most_poses = min(most_links / len(sensors), _MOST_POSES)
+        spots = _spots(testbed, charger, site, height_m, most_poses / len(headings))
         if not site.aim_only and not site.spots:
             spots = spots[np.linalg.norm(spots[:, None] - sensors, axis=2).min(axis=1) >= SPACING_M]
         if not len(spots):

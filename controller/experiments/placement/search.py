@@ -51,7 +51,8 @@ class Search:
             ]
         )
         self._turns = -(-len(poses) // most_on)
-        self._faint_up_to_w = np.maximum(self._harvesters.input_w(self._lost_w), 1e-6)
+        self._gains_from_w = self._harvesters.input_w(self._lost_w)
+        self._faint_up_to_w = np.maximum(self._gains_from_w, 1e-6)
         self._moves = 0
 
     def run(
@@ -115,9 +116,12 @@ class Search:
         # No load exceeds the norm. So a few poses give a bound, which rules most of the others out at once.
         few = np.r_[choice[moved] or 0, : len(own.positions) : _SAMPLED_EVERY]
         few_costs = costs(few)
-        least_w = self._need * np.exp(-few_costs.min()) - _FAINT * self._faint_up_to_w
+        gain_w = self._need * np.exp(-few_costs.min())
+        least_w = gain_w - _FAINT * self._faint_up_to_w
         needed_w = (least_w + self._lost_w) * self._turns - other_turns_w
         from_it_w = (self._harvesters.input_w(needed_w) - turns_w[turn]) * (least_w > 0) * (needed_w > 0)
+        faintly_w = np.minimum(0.999 * gain_w / _FAINT, self._gains_from_w) - turns_w.sum(axis=0)
+        from_it_w = np.maximum(from_it_w, faintly_w)  # the bound for a sensor that is out of reach
         needy = np.flatnonzero(from_it_w > 0)
         rest = np.flatnonzero((own.power_w[needy] >= from_it_w[needy, None]).all(axis=0))
         rows, every = np.r_[few, rest], np.r_[few_costs, costs(rest)]

@@ -74,7 +74,7 @@ def draw_filling(
     if floors[slowest]:
         label = "low_v" if np.allclose(floors, floors[slowest]) else f"low_v of {shortened(ids[slowest])}"
         named.append((label, axes.axhline(100 * floors[slowest], color="0.3", ls=":", lw=1.2)))
-    axes.set(title="Each sensor's stored energy", ylabel="% of capacity", ylim=(0, 103))
+    axes.set(title="Each sensor's stored energy", ylabel="% of capacity", ylim=(0, _top(levels)))
     place = (
         {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if few else {"loc": "lower right"}
     )
@@ -101,14 +101,14 @@ def draw_traces(
         median = np.array([np.nan if np.isnan(row).all() else np.nanmedian(row) for row in lows])
         panels[1].plot(times, 100 * median, color="0.2", lw=1.2)
         panels[1].set(
-            ylim=(-3, 103), title=f"The range and the median of all {count} sensors, in % of capacity"
+            ylim=(-3, _top(high)), title=f"The range and the median of all {count} sensors, in % of capacity"
         )
     for axes, sensor in zip(panels[-len(shown) :], shown, strict=True):
         floor, low = traces.floors[sensor], lows[:, sensor]
         _band(axes, times, low, highs[:, sensor])
         if floor:
             axes.axhline(100 * floor, color=ORANGE, ls="--", lw=1.2, label="low_v")
-        axes.set_ylim(max(100 * np.fmin.reduce(low, initial=floor) - 5, -3), 103)
+        axes.set_ylim(max(100 * np.fmin.reduce(low, initial=floor) - 5, -3), _top(highs[:, sensor]))
         label = f"{shortened(traces.ids[sensor])}\n{traces.notes[sensor]}"
         axes.set_ylabel(label, rotation=0, ha="right", va="center", fontsize=9)
     which = "Each sensor's" if count == len(shown) else f"The {len(shown)} neediest sensors'"
@@ -116,6 +116,11 @@ def draw_traces(
     panels[-len(shown)].set_title(f"{which} {what}, in % of capacity{dashed}")
     picture.align_ylabels(panels)
     return picture, panels + strips
+
+
+def _top(levels: Floats) -> float:
+    """The top of an axis in percent. Real stores go past full."""
+    return float(100 * np.fmax.reduce(levels, axis=None, initial=1) + 3)
 
 
 def _thinned(traces: Traces) -> tuple[Floats, Floats, Floats]:
