@@ -22,7 +22,7 @@ from chargectl.controller.daemon.service import Service
 from chargectl.controller.daemon.start_checks import why_not_now
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import Policy
-from chargectl.controller.report.evidence import why_left_short
+from chargectl.controller.report.hindrances import hindrances, why_left_short
 from chargectl.controller.report.words import counted
 from chargectl.controller.shutoff.outcomes import off_lines, off_report
 from chargectl.controller.shutoff.state_locator import StateLocator
@@ -73,8 +73,8 @@ def conclude(
 ) -> None:
     """Report a run that has ended, and exit with its code."""
     core, ids = service.loop.core, service.loop.core.testbed.sensor_ids
-    filled = core.estimates.filled
-    unserved, sustaining = why_left_short(core), core.testbed.control.goal == "sustain"
+    filled, now = core.estimates.filled, service.loop.passed_at
+    unserved, sustaining = why_left_short(core, now), core.testbed.control.goal == "sustain"
     short = np.flatnonzero(~filled).tolist() if service.loop.done else sorted(unserved)
     reasons = {ids[s]: unserved.get(s, "it does not report. See: ctl listen") for s in short}
     down = [ids[s] for s in np.flatnonzero(core.estimates.down(core.knowledge.noise_j))]
@@ -92,7 +92,10 @@ def conclude(
         outcome = f"{len(down)} of {counted(len(ids), 'sensor')} down at the end, after"
     told = [f"{outcome} {counted(service.loop.periods_on, 'period')} of charging. {relays_at_end(service)}"]
     failure = "is given up" if sustaining else "cannot be filled"
-    told += [f"{sensor} {failure}: {reason}" for sensor, reason in reasons.items()]
+    causes = set(hindrances(core, now).values())
+    told += [
+        f"{name} {'is kept short' if why in causes else failure}: {why}" for name, why in reasons.items()
+    ]
     with suppress(OSError):  # the terminal may have hung up
         report(as_json, extra | summary, [*told, *lines])
     exit_if_not_off(service)

@@ -18,7 +18,8 @@ from chargectl.controller.library.arguments import PlannerChoice, set_up, whole_
 from chargectl.controller.library.controller import Controller
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import Policy
-from chargectl.controller.report.evidence import why_dead, why_left_short
+from chargectl.controller.report.evidence import why_dead
+from chargectl.controller.report.hindrances import why_left_short
 from chargectl.controller.report.words import duration
 from chargectl.model.arrays import Bools
 from chargectl.sim.room import Room
@@ -111,7 +112,7 @@ class Simulation:
             charger_radiated_j=core.totals.radiated_j(self.now),
             charger_switchings=core.totals.switchings,
             reported_full=bool(core.estimates.filled.all()),
-            given_up=why_left_short(core),
+            given_up=why_left_short(core, self.now),
             dead=why_dead(self._testbed, self.policy.learning.knowledge),
         )
 

@@ -84,9 +84,3 @@ def why_unserved(core: "Core") -> dict[int, str]:
     period_s = core.testbed.control.period_s
     reasons = {sensor: why_unreachable(core, sensor) for sensor in unreachable}
     return reasons | {sensor: why_unfillable(short, period_s) for sensor, short in core.given_up.items()}
-
-
-def why_left_short(core: "Core") -> dict[int, str]:
-    """At the end of a run: the sensors that were given up, and those that an outage has left asking."""
-    asking = core.estimates.seen & ~core.estimates.satisfied & bool(core.outage.declared_for)
-    return dict.fromkeys(np.flatnonzero(asking).tolist(), NO_EFFECT) | why_unserved(core)

@@ -13,6 +13,7 @@ import numpy as np
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.planners.search.reach import best_set
+from chargectl.controller.report.evidence import NO_EFFECT, why_unserved
 from chargectl.controller.report.words import duration, some, spaced
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.radio import Model, PowerModel
@@ -62,10 +63,21 @@ def hindrances(core: Core, now: float) -> dict[int, str]:
             causes.setdefault(
                 sensor, "its chargers were kept off until just now (the next period can use them)"
             )
+    can_try = not (core.relays.failed | core.interlock.held(now, on=False)).all()
     for sensor in np.flatnonzero(unserved & needy)[:_MOST_SEARCHES].tolist():
-        if sensor not in causes and (limit := _limit_that_starves(core, sensor)):
+        if sensor in causes and can_try and _is_beyond_help(core, sensor):
+            del causes[sensor]
+        elif sensor not in causes and (limit := _limit_that_starves(core, sensor)):
             causes[sensor] = f"{limit} leaves too little power ({_EASING})"
     return causes
+
+
+def why_left_short(core: Core, now: float) -> dict[int, str]:
+    """At the end of a run: the sensors that were given up, and those that an outage has left asking."""
+    asking = core.estimates.seen & ~core.estimates.satisfied & bool(core.outage.declared_for)
+    reasons = dict.fromkeys(np.flatnonzero(asking).tolist(), NO_EFFECT) | why_unserved(core)
+    causes = hindrances(core, now)
+    return {sensor: causes.get(sensor, reason) for sensor, reason in reasons.items()}
 
 
 def in_one_clause(core: Core, causes: dict[int, str]) -> str:
@@ -121,17 +133,23 @@ def _power_shares(model: Model) -> Floats:
     return np.asarray(power / power.sum(axis=0))
 
 
+def _is_beyond_help(core: Core, sensor: int) -> bool:
+    """Whether it would use more than it gets, even with every charger free to serve it alone."""
+    best_j = best_set(core.knowledge.model, core.interlock.limits.lifted(), sensor)[1]
+    return bool(best_j <= core.estimates.consumption.drain_w[sensor] * core.testbed.control.period_s)
+
+
 def _limit_that_starves(core: Core, sensor: int) -> str | None:
     """The limit, if a sensor that cannot be served could be without it."""
     limits, model, control = core.interlock.limits, core.knowledge.model, core.testbed.control
     binding = [limits.names[row] for row in np.flatnonzero(limits.load.sum(axis=1) > limits.room)]
     duty = core.relays.duty.share(control.period_s, control.charging_s)
-    if not binding and duty == 1:
+    if (not binding and duty == 1) or _is_beyond_help(core, sensor):
         return None
     uses_j = core.estimates.consumption.drain_w[sensor] * control.period_s
-    limited_j, free_j = (best_set(model, each, sensor)[1] for each in (limits, limits.lifted()))
+    limited_j = best_set(model, limits, sensor)[1]
     # Where powers add, all-on would suit everyone, so only a limit can make sensors compete for periods.
     competes = bool(binding) and sensor in core.given_up and not model.interferes
-    if free_j <= uses_j or not (limited_j * duty <= uses_j or competes):
+    if not (limited_j * duty <= uses_j or competes):
         return None
     return some(binding, 2) if limited_j <= uses_j or competes else "the rest after max_on_s or min_dwell_s"

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from chargectl.controller.cli.daemon_run import conclude
 from chargectl.controller.core.events import Conditions
 from chargectl.controller.experiments.plots.record import draw_record
 from chargectl.controller.record.export import batches
@@ -105,6 +106,22 @@ def test_a_true_overload_is_not_blamed_on_the_hold_of_a_distant_charger(start):
     lab.hold("c2", False)
     lab.wait(20)
     assert "Move it" in lab.faults()
+
+
+def test_a_hold_is_not_blamed_for_a_sensor_that_no_charger_could_serve(start):
+    lab = start(bench("sustain", harvester={"consumption_uw": 5000}))
+    lab.hold("c1", False)
+    lab.wait(20)
+    assert "Move it" in lab.faults()
+
+
+def test_the_last_words_of_a_run_name_the_hold(start, capsys):
+    lab = start(bench("sustain"))
+    lab.hold("all", False)
+    lab.wait(44)
+    lab.end()
+    conclude(lab.service, as_json=False, until_full=False, extra={})
+    assert "s1 is kept short: an operator holds" in capsys.readouterr().out
 
 
 def test_faults_are_published_with_the_worst_first(start):
