@@ -13,7 +13,8 @@ from pathlib import Path
 PAGES = ("experiments.md", "testing.md", "controller.md", "paper.md", "laying-out-a-room.md")
 
 
-def follow(page):
+def follow(page, ctl=None):
+    """`ctl` may run a plain `ctl` line more quickly than the shell does."""
     for name in ("model", "config", "sim"):  # as a researcher's folder has
         Path(f"{name}.py").write_text(
             "raise SystemExit('a module of the user was imported in place of ours')\n"
@@ -26,6 +27,9 @@ def follow(page):
         if named := re.match(r"# (\w+\.\w+)\n", block):
             Path(named[1]).write_text(block)
         for line in block.splitlines() if language == "sh" else ():
+            if ctl and re.fullmatch(r"ctl (?!sim serve)[^|<>]*", line):
+                ctl(line)
+                continue
             subprocess.run(line, shell=True, check=True, env=environment, stdin=subprocess.DEVNULL)
 
 

@@ -77,7 +77,7 @@ def conclude(
     unserved, sustaining = why_left_short(core, now), core.testbed.control.goal == "sustain"
     short = np.flatnonzero(~filled).tolist() if service.loop.done else sorted(unserved)
     reasons = {ids[s]: unserved.get(s, "it does not report. See: ctl listen") for s in short}
-    down = [ids[s] for s in np.flatnonzero(core.estimates.down(core.knowledge.noise_j))]
+    down = [ids[s] for s in np.flatnonzero(core.down(now))]
     summary = {
         "periods_run": service.loop.periods_on,
         "complete": bool(filled.all()),

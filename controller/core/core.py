@@ -162,6 +162,14 @@ class Core:
         estimates = self.estimates
         return ~estimates.fresh(now) & (estimates.seen | (now - self.started_at > estimates.stale_after_s))
 
+    def down(self, now: float) -> Bools:
+        """By their readings. A node cannot report from below its `low_v`, so one that is overdue counts too,
+        once it has had time to drain that far."""
+        estimates = self.estimates
+        left_j = estimates.reading - estimates.consumption.drain_w * (now - estimates.read_at)
+        gone_dark = self.overdue(now) & (estimates.floor > 0) & (left_j < estimates.floor)
+        return estimates.down(self.knowledge.noise_j) | (gone_dark & self.interlock.conditions.connected)
+
     def missing(self, at: float) -> Floats:
         """The joules that each asking sensor lacks. A learned model's forecast is taken on the low side."""
         if not (asking := self.asking(at)).any():
@@ -284,8 +292,11 @@ class Core:
 
     def _observe(self, boundary: float) -> None:
         estimates, self._observations, interlock = self.estimates, [], self.interlock
-        held_before = interlock.held(boundary - self.testbed.control.period_s, on=False)
+        # The last plan was made up to two periods before this boundary.
+        held_before = interlock.held(boundary - 2 * self.testbed.control.period_s, on=False)
         self.lately_kept_off = held_before | self.relays.failed | self._failed_before
+        if (self.lately_kept_off & ~interlock.held(boundary, on=False) & ~self.relays.failed).any():
+            self.given_up = {}  # they were given up with fewer chargers than there are now
         self._failed_before = self.relays.failed.copy()
         if (held_before & ~interlock.held(boundary, on=False)).any():  # that hold may have been the cause
             self.reachability.reset(self.reachability.unreachable.copy())

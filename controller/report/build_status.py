@@ -62,7 +62,7 @@ def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
         "asking": int(core.asking(now).sum()),
         "waking": _waking(core, now, surroundings.get("time", now)),
         "eta_s": _time_to_full(core, now),
-        "down": int(core.estimates.down(knowledge.noise_j).sum()),
+        "down": int(core.down(now).sum()),
         "radiated_j": round(float(core.totals.radiated_j(now).sum()), 3),
         **surroundings,  # type: ignore[typeddict-item]
     }
@@ -156,12 +156,12 @@ def _sensors(core: Core, now: float) -> list[SensorStatus]:
     gain_mj, floor_mj = _millijoules(gain), _millijoules(estimates.floor)
     consumption_uw = (1e6 * estimates.consumption.drain_w).round(3).tolist()
     harvest_uw = (1e6 * recent_harvest_w(core, now)).round(1).tolist()
-    down, left_s = estimates.down(core.knowledge.noise_j).tolist(), time_until_down(core, now)
+    down, left_s = core.down(now).tolist(), time_until_down(core, now)
     words, down_in_s = (
         conditions(core, now, np.isin(np.arange(len(seen)), list(causes))),
         left_s.round(1).tolist(),
     )
-    need = need_ranks(core, words, left_s).tolist()
+    need = need_ranks(core, now, words, left_s).tolist()
     age_s = np.where(seen, np.maximum(now - estimates.read_at, 0), np.nan).round(2).tolist()
     sensors = [
         SensorStatus(

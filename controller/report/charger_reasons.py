@@ -89,15 +89,15 @@ class ChargerReasons:
                 board = core.testbed.chargers[number].step_board
                 return f'its phase step is not confirmed by the board "{board}"'
             case Reason.MAX_ON_S if needed:
-                return f"held by max_on_s = {limits.max_on_s:g}"
+                return f"kept off by max_on_s = {limits.max_on_s:g}"
             case Reason.MIN_DWELL_S if needed:
-                return f"held by min_dwell_s = {limits.min_dwell_s:g}"
+                return f"kept off by min_dwell_s = {limits.min_dwell_s:g}"
             case Reason.QUIET if not core.planned.any() and not needed:
                 return self._activity[1]
             case Reason.SET_LIMIT | Reason.NOT_ASKED if needed and (
                 obstacle := core.interlock.obstacle(number)
             ):
-                return f"held by {obstacle[0]}" + ", which counts relays of unknown state" * obstacle[1]
+                return f"kept off by {obstacle[0]}" + ", which counts relays of unknown state" * obstacle[1]
             case Reason.SET_LIMIT:
                 return "the limits had no room for it when the period began"
             case Reason.PLANNED | Reason.HELD_ON:
@@ -149,11 +149,7 @@ class ChargerReasons:
 
     def _next_burst(self) -> str:
         core = self._core
-        if (
-            not core.interlock.conditions.connected
-            or core.relays.failed.all()
-            or not being_woken(core, self._now)
-        ):
+        if not core.interlock.conditions.connected or not being_woken(core, self._now):
             return ""
         return f"; the silent are next charged blind in {duration(next_burst_in_s(core, self._now))}"
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from chargectl.controller.core.core import Core
+from chargectl.controller.core.interlock import Reason
 from chargectl.controller.report.evidence import (
     NO_EFFECT,
     why_dead,
@@ -44,12 +45,14 @@ def _sensor_faults(core: Core, now: float) -> Faults:
     """The worst sensor of each kind comes first, since a long list is cut short."""
     estimates, period_s = core.estimates, core.testbed.control.period_s
     causes, unchanging, overdue = hindrances(core, now), why_unchanging(core), core.overdue(now)
-    down, left_s = estimates.down(core.knowledge.noise_j), time_until_down(core, now)
+    down, left_s = core.down(now), time_until_down(core, now)
     everyone = np.arange(len(down))
     unserved = core.reachability.unreachable | np.isin(everyone, list(core.given_up))
     warned_early = (unserved | np.isin(everyone, list(causes))) & ~estimates.satisfied
     horizon_s = np.where(warned_early, min(_SOON_S, _SOON_PERIODS * period_s), _IMMINENT_PERIODS * period_s)
     falling = down | ((left_s < horizon_s) & (core.timeline.rates[-1] < estimates.consumption.drain_w))
+    if core.interlock.halted == Reason.STANDBY:  # another daemon may be charging them, unknown to this one
+        falling = down
     in_vain = core.interlock.bursts.fruitless and not estimates.fresh(now).any()
 
     def faults_of(number: int) -> Iterator[tuple[FaultKind, str]]:
@@ -69,21 +72,17 @@ def _sensor_faults(core: Core, now: float) -> Faults:
             )
         if overdue[number]:
             how = "is stale" if estimates.seen[number] else "has never been seen"
-            supply = "Blind charging has woken no sensor, so check the chargers' supply. " * bool(
-                in_vain and not cause
-            )
+            advice = ". Blind charging has woken no sensor, so check the chargers' supply" * bool(in_vain)
+            advice = "" if cause else f"{advice}. See what arrives with: ctl listen"
             limit = duration(estimates.stale_after_s[number])
-            yield (
-                FaultKind.SILENT,
-                f"{how}: no fresh reading within {limit}. {supply}See what arrives with: ctl listen",
-            )
+            yield FaultKind.SILENT, f"{how}: no fresh reading within {limit}{advice}"
         if falling[number]:
             state = f"is below its low_v of {sensor.low_v:g} V" if sensor.low_v else "is empty"
-            how = (
-                f"is down: it {state}"
-                if down[number]
-                else f"is going down: about {duration(left_s[number])} are left"
-            )
+            how = f"is going down: about {duration(left_s[number])} are left"
+            if down[number] and not overdue[number]:
+                how = f"is down: it {state}"
+            elif down[number] or not left_s[number]:
+                how = f"is probably down: by what it uses, it {state} by now"
             yield FaultKind.DOWN, f"{how}. Ask why with: ctl why {sensor.id}"
 
     troubled = np.flatnonzero(unserved | overdue | falling | np.isin(everyone, list(unchanging)))

@@ -14,19 +14,22 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.planners.search.reach import best_set
 from chargectl.controller.report.evidence import NO_EFFECT, why_unserved
+from chargectl.controller.report.sensor_conditions import recent_harvest_w
 from chargectl.controller.report.words import duration, some, spaced
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.radio import Model, PowerModel
 
 HALTS = {
-    Reason.STOPPED: "an emergency stop is in force until: ctl resume",
-    Reason.STANDBY: "this daemon does not hold the lock in Redis, and is on standby until it can take it",
+    Reason.STOPPED: "an emergency stop is in force until you end it (with: ctl resume)",
+    Reason.STANDBY: "this daemon does not hold the lock in Redis, and is on standby until it can take it "
+    "(check that Redis is up, or end the other daemon)",
     Reason.STARTING: "the stored state is being read",
 }
 _EASING = "ease it under [limits], and run: ctl reload"
 # Chargers that are kept off are the cause if they bring the first share of a sensor's power. For a sensor
 # that is already in trouble, the second is enough.
 _MOST_OF_ITS_POWER, _SOME_OF_ITS_POWER = 0.5, 0.1
+_BARELY = 1.2  # a harvest below this many times its consumption hardly lifts a sensor that is down
 _MOST_LINKS = 200_000  # on a larger testbed, every charger is taken to matter to every sensor
 _MOST_SEARCHES = 16  # the best set is sought for only so many sensors
 
@@ -43,9 +46,11 @@ def hindrances(core: Core, now: float) -> dict[int, str]:
     unserved = core.reachability.unreachable.copy()
     unserved[list(core.given_up)] = True
     needy = unserved | ~(estimates.satisfied & estimates.fresh(now))
+    down = core.down(now)
     if halted := core.interlock.halted:
+        if halted == Reason.STANDBY:  # another daemon may be serving them well
+            needy = down | unserved | core.overdue(now)
         return dict.fromkeys(np.flatnonzero(needy).tolist(), HALTS[halted])
-    down = estimates.down(core.knowledge.noise_j)
     needy &= unserved | down | (core.timeline.rates[-1] <= estimates.consumption.drain_w)
     causes: dict[int, str] = {}
     if needy.any() and (groups := list(_kept_off(core, now))):
@@ -60,12 +65,13 @@ def hindrances(core: Core, now: float) -> dict[int, str]:
         for sensor in np.flatnonzero(
             unserved & (freed @ _power_shares(core.knowledge.model) >= _SOME_OF_ITS_POWER)
         ).tolist():
-            causes.setdefault(
-                sensor, "its chargers were kept off until just now (the next period can use them)"
-            )
+            causes.setdefault(sensor, "chargers were kept off until just now (the next period can use them)")
     can_try = not (core.relays.failed | core.interlock.held(now, on=False)).all()
-    for sensor in np.flatnonzero(unserved & needy)[:_MOST_SEARCHES].tolist():
-        if sensor in causes and can_try and _is_beyond_help(core, sensor):
+    starved = (
+        down & (recent_harvest_w(core, now) < _BARELY * estimates.consumption.drain_w) if down.any() else down
+    )
+    for sensor in np.flatnonzero(unserved | starved)[:_MOST_SEARCHES].tolist():
+        if sensor in causes and unserved[sensor] and can_try and _is_beyond_help(core, sensor):
             del causes[sensor]
         elif sensor not in causes and (limit := _limit_that_starves(core, sensor)):
             causes[sensor] = f"{limit} leaves too little power ({_EASING})"
@@ -81,13 +87,11 @@ def why_left_short(core: Core, now: float) -> dict[int, str]:
 
 
 def in_one_clause(core: Core, causes: dict[int, str]) -> str:
-    """The first of the causes, and whom it keeps short."""
-    cause = next(iter(causes.values()))
-    names = [
-        core.testbed.sensors[sensor].id
-        for sensor, its in causes.items()
-        if its == cause and not core.estimates.satisfied[sensor]
-    ]
+    """The cause for the emptiest sensor, and whom it keeps short."""
+    estimates = core.estimates
+    sensors = sorted(causes, key=np.nan_to_num(estimates.reading / estimates.capacity).__getitem__)
+    cause = causes[sensors[0]]
+    names = [core.testbed.sensors[n].id for n in sensors if causes[n] == cause and not estimates.satisfied[n]]
     return f"{cause}, which keeps {some(names, 4)} short" if names else cause
 
 
@@ -147,9 +151,13 @@ def _limit_that_starves(core: Core, sensor: int) -> str | None:
     if (not binding and duty == 1) or _is_beyond_help(core, sensor):
         return None
     uses_j = core.estimates.consumption.drain_w[sensor] * control.period_s
-    limited_j = best_set(model, limits, sensor)[1]
+    limited_j, free_j = (best_set(model, each, sensor)[1] for each in (limits, limits.lifted()))
     # Where powers add, all-on would suit everyone, so only a limit can make sensors compete for periods.
-    competes = bool(binding) and sensor in core.given_up and not model.interferes
-    if not (limited_j * duty <= uses_j or competes):
+    competes = sensor in core.given_up and not model.interferes
+    is_cut = _BARELY * limited_j * duty < free_j and not core.reachability.unreachable[sensor]
+    if not (limited_j * duty <= uses_j or competes or is_cut):
         return None
-    return some(binding, 2) if limited_j <= uses_j or competes else "the rest after max_on_s or min_dwell_s"
+    if binding and (limited_j <= uses_j or limited_j <= free_j * duty):
+        return some(binding, 2)
+    keys = core.testbed.limits.model_dump(include={"max_on_s", "min_dwell_s"})
+    return " with ".join(f"{key} = {seconds:g}" for key, seconds in keys.items() if seconds)

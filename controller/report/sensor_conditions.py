@@ -27,7 +27,7 @@ def conditions(core: Core, now: float, held_back: Bools) -> list[Condition]:
         "full": at_capacity(core, now),
         "given up": np.isin(np.arange(len(drain_w)), list(core.given_up)) & ~held_back,
         "unreachable": core.reachability.unreachable & ~held_back,
-        "down": estimates.down(core.knowledge.noise_j),
+        "down": core.down(now),
         "charging": core.timeline.rates[-1] > drain_w,
         "draining": (drain_w > 0) & sustaining,
         "waiting": ~estimates.satisfied & (not sustaining),
@@ -48,12 +48,12 @@ def recent_harvest_w(core: Core, now: float) -> Floats:
     return np.where(believed, joules / (now - since), np.nan)
 
 
-def need_ranks(core: Core, words: list[Condition], down_in_s: Floats) -> Ints:
+def need_ranks(core: Core, now: float, words: list[Condition], down_in_s: Floats) -> Ints:
     """Each sensor's rank, from 1: first the down, then other trouble, the soonest down, and the emptiest."""
     estimates = core.estimates
     trouble = [_TROUBLES.index(word) if word in _TROUBLES else len(_TROUBLES) for word in words]
     levels = estimates.reading / estimates.capacity
-    up = ~estimates.down(core.knowledge.noise_j)
+    up = ~core.down(now)
     order = np.lexsort(np.array([levels, down_in_s, trouble, up]))  # NaN is last
     return np.asarray(order.argsort() + 1)
 
@@ -63,7 +63,7 @@ def time_until_down(core: Core, now: float) -> Floats:
     estimates = core.estimates
     seconds = seconds_until_down(estimates.energy(now), estimates.floor, estimates.consumption.drain_w)
     return np.where(
-        estimates.down(core.knowledge.noise_j),
+        core.down(now),
         0,
         np.where(estimates.fresh(now) & ~estimates.dropped, seconds, np.nan),
     )
@@ -83,7 +83,8 @@ def next_burst_in_s(core: Core, now: float) -> float:
 
 
 def being_woken(core: Core, now: float) -> list[str]:
-    """The ids of the silent sensors, if they are to be woken at all."""
-    if not core.testbed.control.wake_periods:
+    """The ids of the silent sensors, if they are to be woken and some charger is free for that."""
+    kept_off = core.relays.failed | core.interlock.held(now, on=False)
+    if not core.testbed.control.wake_periods or core.interlock.halted or kept_off.all():
         return []
     return [core.testbed.sensors[number].id for number in np.flatnonzero(~core.estimates.fresh(now))]

@@ -45,7 +45,9 @@ def _charger(status: Mapping[str, Any], charger: Mapping[str, Any]) -> str:
 
 
 def _hindrance(sensor: Mapping[str, Any]) -> str:
-    return f"{sensor['id']} is kept short because {sensor['held_back']}. " if "held_back" in sensor else ""
+    if "held_back" not in sensor or sensor["condition"] == "full":
+        return ""
+    return f"{sensor['id']} is kept short because {sensor['held_back']}. "
 
 
 def _sensor(status: Mapping[str, Any], sensor: Mapping[str, Any]) -> str:
@@ -117,6 +119,12 @@ def _consumption(sensor: Mapping[str, Any]) -> str:
         text += "."
         if sensor["energy_mj"] == 0:
             text += " It may use more, which cannot be measured while it is empty."
+    if (
+        sensor.get("down")
+        and sensor["telemetry"] != "fresh"
+        and sensor["reading_mj"] > sensor["floor_mj"] > 0
+    ):
+        return f"{text} At that rate it is down by now."
     if sensor.get("down"):
         return text + (" It is down." if sensor["telemetry"] == "fresh" else " It was down then.")
     if sensor.get("down_in_s") is not None:

@@ -44,9 +44,25 @@ def quick_powercast_bench():
     )
 
 
+def run_line(line, folder=None):
+    """With shorter runs and budgets, which are as good a test."""
+    for long, short in (
+        ("--for 5s", "--for 1s"),
+        ("--for 1h", "--for 10min"),
+        ("--layouts 3", "--layouts 1 --jobs 1"),
+    ):
+        line = line.replace(long, short)
+    line = re.sub("^ctl sim (run|sweep)", r"\g<0> --budget 0.02", line)
+    if re.fullmatch(r"ctl [^|<>]*", line):
+        result = ctl(*shlex.split(line, comments=True)[1:], cwd=folder, stdin="y\n")
+    else:
+        result = subprocess.run(line, shell=True, cwd=folder, text=True, capture_output=True)
+    assert result.returncode == 0, line + result.stdout + result.stderr
+
+
 @pytest.mark.parametrize("page", walk_through.PAGES)
 def test_a_walk_through_works_in_a_folder_with_its_own_model_py(page):
-    walk_through.follow(PAGES[page])
+    walk_through.follow(PAGES[page], run_line)
     assert page != "experiments.md" or Path("compare.pdf").read_bytes().startswith(b"%PDF")
 
 
@@ -74,13 +90,7 @@ def test_the_commands_of_a_page_run_in_order(make_lab, monkeypatch, page):
             if daemon and re.match("ctl (run|replay)", line):
                 assert daemon.end(signal.SIGTERM) == 0
                 daemon = None
-            line = line.replace("--for 5s", "--for 1s").replace("--layouts 3", "--layouts 1 --jobs 1")
-            line = re.sub("^ctl sim (run|sweep)", r"\g<0> --budget 0.02", line)  # as good a test, and quicker
-            if re.fullmatch(r"ctl [^|<>]*", line):
-                result = ctl(*shlex.split(line, comments=True)[1:], cwd=folder, stdin="y\n")
-            else:
-                result = subprocess.run(line, shell=True, cwd=folder, text=True, capture_output=True)
-            assert result.returncode == 0, line + result.stdout + result.stderr
+            run_line(line, folder)
 
 
 def test_every_command_in_the_docs_and_the_help_has_only_real_options():

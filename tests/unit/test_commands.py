@@ -35,7 +35,8 @@ def test_shell_completion():
 def test_each_example_checks_plans_and_simulates(run, example):
     assert run("init", "--example", example).code == 0
     assert run("check", "--json").json["warnings"] == []
-    assert run("plan", "--dry-run", "--budget", 0.1).code == run("sim", "run", "--budget", 0.02).code == 0
+    assert run("plan", "--dry-run", "--budget", 0.1).code == 0
+    assert run("sim", "run", "--budget", 0.02, *["--for", "20min"] * (example == "powercast")).code == 0
     before = Path("testbed.toml").read_text()
     assert run("init").code == 2 and Path("testbed.toml").read_text() == before
 

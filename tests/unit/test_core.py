@@ -100,10 +100,10 @@ def test_a_query_changes_nothing():
     "limits, reason",
     [
         ({}, "c2 is off: with c1 on, it would cancel 100% of the power at s1."),
-        ({"max_on": 1}, "c2 is off: held by max_on = 1."),
+        ({"max_on": 1}, "c2 is off: kept off by max_on = 1."),
         (
             {"exposure": [{"id": "desk", "position_m": [6.2, 0]}]},
-            'c2 is off: held by the exposure limit at "desk" (4.54 W/m²).',
+            'c2 is off: kept off by the exposure limit at "desk" (4.54 W/m²).',
         ),
     ],
 )

@@ -125,7 +125,7 @@ def test_a_hold_keeps_the_limits_and_expires(virtual_lab):
     lab.hold("c2", True, for_s=5)
     lab.wait(1)
     assert "an operator holds it on" in lab.service.operator.why("c1", None)
-    assert "held by max_on = 1" in lab.service.operator.why("c2", None)
+    assert "kept off by max_on = 1" in lab.service.operator.why("c2", None)
     lab.wait(7)
     assert lab.powered() == [True, False, False]
     lab.wait(1.1)

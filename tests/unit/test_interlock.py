@@ -61,7 +61,7 @@ def test_a_charger_rests_for_half_a_period_after_max_on_s():
 def test_a_charger_that_would_not_last_the_period_is_explained_by_max_on_s():
     rig = Rig(limits={"max_on_s": 50}, harvester={"capacity_mj": 400})
     assert [rig.period(at, 0) for at in (0, 20, 40)] == [[True, False]] * 2 + [[False, True]]
-    assert rig.why("c1", 41).startswith("c1 is off: held by max_on_s = 50.")
+    assert rig.why("c1", 41).startswith("c1 is off: kept off by max_on_s = 50.")
 
 
 def test_an_overdue_plan_goes_off_though_sensors_still_ask():

@@ -54,6 +54,12 @@ CAUSES = {
     "board": ({}, lose_the_board, 'the board "rack"', "check its cable"),
     "standby": ({}, stand_by, "this daemon does not hold the lock", "until"),
     "exposure": ({"limits": DESK}, None, 'the exposure limit at "desk"', "ctl reload"),
+    "rests": (
+        {"limits": {"max_on_s": 4, "min_dwell_s": 8}, "harvester": {"consumption_uw": 500}},
+        None,
+        ("max_on_s = 4 with min_dwell_s = 8", "min_dwell_s rests"),
+        "ctl reload",
+    ),
     "max_on": (
         {"limits": {"max_on": 1}, "harvester": {"consumption_uw": 500}},
         None,
@@ -79,7 +85,7 @@ def test_the_cause_comes_first_everywhere_and_nobody_is_given_up(start, caplog, 
     assert [text for text in places if not text.startswith(first) or cure not in text] == []
     assert set() < {fault["kind"] for fault in faults} <= {"down", "held_back"}
     assert status["sensors"][0]["state"] != "unreachable"
-    assert f": {first}" in caplog.text
+    assert any(part.startswith(first) for part in caplog.text.split(": "))
     assert [word for word in ("Move it", "move it", "given up", "unreachable") if word in caplog.text] == []
 
 
@@ -97,6 +103,38 @@ def test_service_resumes_as_soon_as_a_hold_ends(start, caplog, goal):
     lab.wait(60)
     lab.until(lambda: any(lab.powered()), seconds=8.5)
     assert "given up" not in caplog.text
+
+
+@pytest.mark.parametrize("ends_after_s", [60, 61, 62, 63])
+def test_nobody_is_given_up_while_a_sensor_that_went_dark_in_a_hold_is_woken(start, caplog, ends_after_s):
+    sensors = [{"id": "s1", "position_m": [1, 1]}, {"id": "s2", "position_m": [1, -1], "capacity_mj": 20}]
+    lab = start(bench("sustain", sensors=sensors, control={"wake_periods": "auto"}))
+    lab.wait(8)
+    lab.hold("all", False)
+    lab.muted.add(0)
+    lab.wait(ends_after_s)
+    assert "charged blind" not in why(lab.ask("status"), "s1")
+    lab.hold("all", False, for_s=0)
+    lab.wait(30)
+    assert "given up" not in caplog.text
+
+
+def test_a_node_that_has_gone_dark_counts_as_down(start):
+    lab = start(bench("sustain", harvester={"capacitance_f": 0.004, "full_v": 1, "low_v": 0.8}))
+    lab.wait(20)
+    lab.muted.add(0)
+    lab.ask("stop")
+    lab.wait(40)
+    assert lab.ask("status")["down"] == 1
+    assert "is probably down" in lab.faults()
+
+
+def test_a_standby_forecasts_no_trouble_for_sensors_that_another_daemon_may_be_serving(start):
+    lab = start(bench("sustain", harvester={"capacity_mj": 6}))
+    lab.wait(40)
+    stand_by(lab)
+    lab.wait(8)
+    assert lab.faults() == ""
 
 
 def test_a_true_overload_is_not_blamed_on_the_hold_of_a_distant_charger(start):

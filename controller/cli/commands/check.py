@@ -124,9 +124,12 @@ def _overload(config: Path, testbed: Testbed) -> Iterator[str]:
     elif not plan.complete:
         ids, period_s, outlook = testbed.sensor_ids, testbed.control.period_s, plan.outlook
         load = f"{outlook.load:.2f}" if np.isfinite(outlook.load) else "infinite"
-        reasons = [f"{ids[s]} {why_short(short, period_s)}" for s, short in outlook.given_up.items()]
+        reasons = [f"{ids[s]} {why_short(short, period_s)}. " for s, short in outlook.given_up.items()]
+        easier = [
+            f"Without {name}, the load would be {eased:.2f}. " for name, eased in plan.loads_without.items()
+        ]
         yield (
             f"the load is {load}{'' if outlook.proven else ' with the best sets found'}, and over 1 the "
-            f"bench cannot keep every sensor alive: {some(reasons, 1)}. "
+            f"bench cannot keep every sensor alive: {''.join(reasons[:1] + easier)}"
             "See: ctl plan --dry-run --goal sustain"
         )
