@@ -137,7 +137,13 @@ def main(arguments):
     names = [name for name in arguments if name != "--no-peers"] or [*TRIALS, "large"]
     rounds = ("Round 1", "Round 2", "Round 3", "Worst round")
     header(
-        "World", "Best plan (periods)", *rounds, "WGP on Eq. 2", "All-on", "Called dead", "Slowest run (s)"
+        "World",
+        "Best plan (periods)",
+        *rounds,
+        "WGP on the paper's model",
+        "All-on",
+        "Called dead",
+        "Slowest run (s)",
     )
     for name in names:
         if name == "large":

@@ -78,7 +78,7 @@ def sustain(number, goal="sustain", planner="refined", model="learned"):
 
 def main(goals):
     if "fill" in goals:
-        header("Case", "Best plan", "chargectl", "Ratio", "WGP on Eq. 2", "All-on")
+        header("Case", "Best plan", "chargectl", "Ratio", "WGP on the paper's model", "All-on")
         for number in shown(range(4), "layouts"):
             periods, best = fill(number, "refined", "learned")
             peers = [fill(number, planner, "coherent")[0] for planner in ("wgp", "all-on")]

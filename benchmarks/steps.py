@@ -24,7 +24,7 @@ NOISE = ["noise_mj=0.015"]
 
 
 def planned(testbed):
-    """Its periods, once a separate evaluation of Eq. 2 has found that they fill everyone."""
+    """Its periods, once a separate evaluation of the paper's model has found that they fill everyone."""
     plan = plan_fill(testbed, np.zeros(len(testbed.sensors)), clock=time.process_time)
     periods = plan_document(plan)["periods"]
     runs = [(period.get("phase_step", period["on"]), 1) for period in periods]
@@ -38,7 +38,7 @@ def on_the_equation():
         means = []
         for budget in (1, 0.1):
             changes = {"transmitter": {"phase_steps": steps}, "control": {"plan_budget_s": budget}}
-            means.append(np.mean([len(planned(case(name, **changes))) for name in shown(NAMES, "Eq. 2")]))
+            means.append(np.mean([len(planned(case(name, **changes))) for name in shown(NAMES, "planning")]))
         row(steps, *means)
 
 

@@ -26,7 +26,7 @@ NOISE = "noise_mj=0.015"
 PEER_LAYOUTS = 3
 PEERS = {
     "`fill`": {"goal": "fill"},
-    "WGP on Eq. 2": {"goal": "fill", "planner": "wgp", "model": "coherent"},
+    "WGP on the paper's model": {"goal": "fill", "planner": "wgp", "model": "coherent"},
     "All-on": {"goal": "fill", "planner": "all-on", "model": "coherent"},
 }
 
