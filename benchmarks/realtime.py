@@ -4,6 +4,7 @@ Give `fill` or `sustain` to run only that one.
 """
 
 import json
+import signal
 import sys
 import tempfile
 import time
@@ -41,13 +42,13 @@ def fill(number, planner, model):
     ):
         lab.bench.wires[0].baud = 9600
         daemon = lab.start("run", "--until-full", "--json")
-        while daemon.poll() is None and len(heard := lab.peer.payloads("/period")) < MAX_PERIODS:
+        while daemon.returncode is None and len(heard := lab.peer.payloads("/period")) < MAX_PERIODS:
             lab.wait(
                 lambda heard=heard: (
-                    daemon.poll() is not None or len(lab.peer.payloads("/period")) > len(heard)
+                    daemon.returncode is not None or len(lab.peer.payloads("/period")) > len(heard)
                 )
             )
-        daemon.terminate()
+        daemon.send_signal(signal.SIGTERM)
         daemon.end()
         periods = (
             json.loads(daemon.stdout)["periods_run"] if lab.bench.levels().min() >= 0.98 else "unfinished"
