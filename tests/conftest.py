@@ -71,6 +71,12 @@ def isolated(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def patient_solver(monkeypatch):
+    """HiGHS times itself by the real clock, so a busy machine would change a plan made in virtual time."""
+    monkeypatch.setattr("chargectl.controller.planners.search.mix_program._LEAST_SOLVE_S", 60.0)
+
+
+@pytest.fixture(autouse=True)
 def small_heap():
     """Emulated boards answer from threads of this process. A collection that went through all that earlier
     tests have left would hold them up for longer than a board's timeout."""

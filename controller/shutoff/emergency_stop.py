@@ -3,7 +3,7 @@
 Nothing heavy is imported until it is needed.
 """
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _PING_TIMEOUT_S = 1.0  # A daemon that takes longer to answer counts as frozen.
 _SLOWEST_BOARD_S = 60.0  # The daemon gives up on a board sooner than this, and answers.
+_LOOK_AT_LOCKS_S = 0.2  # A port that is slow to open holds the off up no longer than this.
 _HANDOVER_S = 0.05  # enough to leave a request in a frozen daemon's socket
 
 
@@ -41,6 +42,7 @@ class EmergencyStop:
         self.stopped = False
         self.daemon: Literal["none", "running", "frozen"] = "none"
         self.outcomes: dict[str, OffOutcome] = {}
+        self._locked_before: list[str] = []
         self.warnings: list[str] = []
         self.problems: list[str] = []  # each means that something may be on, or come on
 
@@ -93,7 +95,10 @@ class EmergencyStop:
             self.warnings += [str(found.problem), "the boards of the last run are switched off instead."]
         if found.note_problem:
             self.problems.append(str(found.note_problem))
+        # Our off can garble another daemon's replies. It then closes its port for a while, lock and all.
+        looked = wait([ThreadPoolExecutor(1).submit(self._direct.locked_ports)], _LOOK_AT_LOCKS_S).done
         self.outcomes = self._direct.everything()
+        self._locked_before = [port for look in looked for port in look.result()]
         failed = {board for board, outcome in self.outcomes.items() if outcome.failed}
         if self.daemon == "frozen" and failed.intersection(self._direct.served_boards()):
             self.problems.append(
@@ -104,7 +109,7 @@ class EmergencyStop:
 
     def doubt_if_locked(self) -> None:
         """A daemon that we cannot reach would undo our off."""
-        if ports := self._direct.locked_ports():
+        if ports := self._locked_before or self._direct.locked_ports():
             self.stopped = False
             self.problems.append(
                 f"Another program has {', '.join(ports)}, and MAY SWITCH CHARGERS ON AGAIN. "
@@ -115,7 +120,7 @@ class EmergencyStop:
     def _doubt_if_another_may_lead(self, answer: Message) -> None:
         """With Redis not told, only boards that nobody else can be driving are sure to stay off."""
         stands_by = answer and not answer.get("led_last")
-        if stands_by or self._direct.remote_boards() or self._direct.locked_ports():
+        if stands_by or self._locked_before or self._direct.remote_boards() or self._direct.locked_ports():
             self.stopped = False
             self.problems.append(
                 "The stop is stored here, but has not reached Redis, so another daemon may lead and "

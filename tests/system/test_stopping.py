@@ -1,6 +1,8 @@
 """Stop, resume, off and hold, with and without a daemon to help."""
 
+import fcntl
 import json
+import os
 import shutil
 import signal
 from pathlib import Path
@@ -8,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from chargectl.config.boards import Board
+from chargectl.controller.shutoff.direct_off import DirectOff
 from chargectl.drivers.control import ControlServer
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.wire import Wire
@@ -102,11 +105,18 @@ def test_a_daemon_with_another_state_folder_is_not_overlooked(lab, command):
     lab.charging()
     other = write(lab.folder / "other.toml", lab.data | {"store": {"dir": "elsewhere"}})
     result = ctl(command, "-c", other)
-    assert (
-        result.returncode == 1
-        and "MAY SWITCH CHARGERS ON AGAIN" in result.stderr
-        and "Stopped" not in result.stdout
-    )
+    assert result.returncode == 1
+    assert "MAY SWITCH CHARGERS ON AGAIN" in result.stderr
+    assert "Stopped" not in result.stdout
+
+
+@pytest.mark.parametrize("command", ["stop", "off"])
+def test_a_daemon_that_lets_go_of_its_port_during_our_off_is_not_overlooked(lab, run, monkeypatch, command):
+    port, everything = os.open("rack", os.O_RDWR | os.O_NOCTTY), DirectOff.everything
+    fcntl.flock(port, fcntl.LOCK_EX)
+    monkeypatch.setattr(DirectOff, "everything", lambda self: os.close(port) or everything(self))
+    monkeypatch.setattr("chargectl.controller.shutoff.emergency_stop._LOOK_AT_LOCKS_S", 60)
+    assert "MAY SWITCH CHARGERS ON AGAIN" in run(command).err
 
 
 def test_the_off_after_a_service_ends_makes_no_stop(lab):

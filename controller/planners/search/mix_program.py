@@ -16,6 +16,7 @@ from chargectl.controller.planners.search.set_sources import SetSource
 from chargectl.model.arrays import Bools, Floats, Ints
 
 _NEGLIGIBLE = 1e-7  # HiGHS's own tolerance
+_LEAST_SOLVE_S = 1e-3
 _SETS_A_ROUND = 24  # enough that few rounds are needed, and not so many that each is slow
 _DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4  # HiGHS's codes; a primal basis stays feasible as columns are added
 _SOLVED = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kModelEmpty
@@ -109,7 +110,7 @@ class MixProgram:
     def solve(self, deadline: Deadline) -> Solution | None:
         """None if time runs out. Another call goes on from where this one was."""
         highs = self._highs
-        highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline.left(), 1e-3))
+        highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline.left(), _LEAST_SOLVE_S))
         run_solver(highs)
         if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
             return None
