@@ -159,8 +159,9 @@ def test_in_the_middle_of_a_reload_every_stop_is_obeyed_and_nothing_is_permitted
         gate.begin()
         stopping = gate.threads.submit(stop)
         lab.wait(stops, "the stop")
-        assert "reloading" in tell(lab, "resume")["error"]
-        assert "reloading" in tell(lab, "hold", id="c1", on=False, for_s=5)["error"]
+        # The reason given is the reload, or the stop if its request reaches the daemon just then.
+        assert "was not done" in tell(lab, "resume")["error"]
+        assert "was not done" in tell(lab, "hold", id="c1", on=False, for_s=5)["error"]
         assert "under way" in reload(lab)["error"]
         assert "error" not in gate.finish()[0] and is_done(stopping.result(60))
         assert lab.status()["mode"] == "stopped" and lab.all_off()
