@@ -170,6 +170,10 @@ class Core:
         gone_dark = self.overdue(now) & (estimates.floor > 0) & (left_j < estimates.floor)
         return estimates.down(self.knowledge.noise_j) | (gone_dark & self.interlock.conditions.connected)
 
+    def kept_off(self, now: float) -> Bools:
+        """The chargers that an operator holds off, or whose board has failed."""
+        return self.relays.failed | self.interlock.held(now, on=False)
+
     def missing(self, at: float) -> Floats:
         """The joules that each asking sensor lacks. A learned model's forecast is taken on the low side."""
         if not (asking := self.asking(at)).any():
@@ -219,9 +223,7 @@ class Core:
         silence = now - np.where(estimates.seen, estimates.read_at, self.started_at)
         woken = not bursts.length or bursts.fruitless >= _WAKING_BURSTS
         lost = (silence > _LOST_AFTER * estimates.stale_after_s) & woken & estimates.fresh(now).any()
-        unreachable = (
-            self.reachability.unreachable & ~(self.relays.failed | self.interlock.held(now, on=False)).any()
-        )
+        unreachable = self.reachability.unreachable & ~self.kept_off(now).any()
         return (
             bool((estimates.filled | lost | unreachable).all())
             or self.outage.declared_for > STEADY_TEST_PERIODS
@@ -295,7 +297,7 @@ class Core:
         # The last plan was made up to two periods before this boundary.
         held_before = interlock.held(boundary - 2 * self.testbed.control.period_s, on=False)
         self.lately_kept_off = held_before | self.relays.failed | self._failed_before
-        if (self.lately_kept_off & ~interlock.held(boundary, on=False) & ~self.relays.failed).any():
+        if (self.lately_kept_off & ~self.kept_off(boundary)).any():
             self.given_up = {}  # they were given up with fewer chargers than there are now
         self._failed_before = self.relays.failed.copy()
         if (held_before & ~interlock.held(boundary, on=False)).any():  # that hold may have been the cause

@@ -74,9 +74,9 @@ def recorded_levels(
     ranges = np.array([[known.get(name, (np.nan, np.nan)) for name in sensors] for _, known in steps])
     unknown_at_first = [charger["id"] for charger in first["chargers"] if charger["confirmed"] == "unknown"]
     states = [(first["started"], first["confirmed"], unknown_at_first)]
-    states += [(s["time"], s["on"], s["unknown"]) for s in record.switches(first["started"], ended)]
-    for switch in record.switches(first["started"], ended):  # a stop may begin and end within one period
-        if switch["mode"] == "stopped":
+    for switch in record.switches(first["started"], ended):
+        states.append((switch["time"], switch["on"], switch["unknown"]))
+        if switch["mode"] == "stopped":  # a stop may begin and end within one period
             events.setdefault("stop", []).append((switch["time"], switch["time"] + status["period_s"] / 2))
     return RecordedLevels(
         last=status,

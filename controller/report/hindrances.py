@@ -61,12 +61,12 @@ def hindrances(core: Core, now: float) -> dict[int, str]:
         enough = np.where(unserved | down, _SOME_OF_ITS_POWER, _MOST_OF_ITS_POWER)
         for sensor in np.flatnonzero(needy & (shares.sum(axis=0) >= enough)).tolist():
             causes[sensor] = groups[shares[:, sensor].argmax()].cause
-    if (freed := core.lately_kept_off & ~core.relays.failed & ~core.interlock.held(now, on=False)).any():
+    if (freed := core.lately_kept_off & ~core.kept_off(now)).any():
         for sensor in np.flatnonzero(
             unserved & (freed @ _power_shares(core.knowledge.model) >= _SOME_OF_ITS_POWER)
         ).tolist():
             causes.setdefault(sensor, "chargers were kept off until just now (the next period can use them)")
-    can_try = not (core.relays.failed | core.interlock.held(now, on=False)).all()
+    can_try = not core.kept_off(now).all()
     starved = (
         down & (recent_harvest_w(core, now) < _BARELY * estimates.consumption.drain_w) if down.any() else down
     )
@@ -148,10 +148,12 @@ def _limit_that_starves(core: Core, sensor: int) -> str | None:
     limits, model, control = core.interlock.limits, core.knowledge.model, core.testbed.control
     binding = [limits.names[row] for row in np.flatnonzero(limits.load.sum(axis=1) > limits.room)]
     duty = core.relays.duty.share(control.period_s, control.charging_s)
-    if (not binding and duty == 1) or _is_beyond_help(core, sensor):
+    if not binding and duty == 1:
         return None
     uses_j = core.estimates.consumption.drain_w[sensor] * control.period_s
-    limited_j, free_j = (best_set(model, each, sensor)[1] for each in (limits, limits.lifted()))
+    if (free_j := best_set(model, limits.lifted(), sensor)[1]) <= uses_j:
+        return None
+    limited_j = best_set(model, limits, sensor)[1]
     # Where powers add, all-on would suit everyone, so only a limit can make sensors compete for periods.
     competes = sensor in core.given_up and not model.interferes
     is_cut = _BARELY * limited_j * duty < free_j and not core.reachability.unreachable[sensor]
