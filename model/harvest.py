@@ -1,6 +1,7 @@
 """From RF power at the antenna to power into the store."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -31,6 +32,10 @@ class Curve:
         output = np.maximum.accumulate(power * share[first:])
         return cls(np.r_[power[0] * 0.999, power], np.r_[0.0, output])
 
+    @cached_property
+    def slopes(self) -> Floats:
+        return np.asarray(np.gradient(self.output_w, self.input_w))
+
     @property
     def typical_efficiency(self) -> float:
         return float(np.median(self.output_w / self.input_w))
@@ -46,6 +51,8 @@ class Harvesters:
     curves: tuple[Curve, ...] = ()
 
     def output_w(self, power: Floats) -> Floats:
+        if len(self.curves) == 1 and not self.curve_of.any():  # the usual bench, with one kind of harvester
+            return np.interp(power, self.curves[0].input_w, self.curves[0].output_w).astype(power.dtype)
         output: Floats = power - self.threshold_w
         np.maximum(output, 0, out=output)
         output *= self.efficiency
@@ -59,8 +66,7 @@ class Harvesters:
         slope: Floats = (power > self.threshold_w) * self.efficiency
         for index, curve in enumerate(self.curves):
             uses = self.curve_of == index
-            slopes = np.gradient(curve.output_w, curve.input_w)
-            slope[..., uses] = np.interp(power[..., uses], curve.input_w, slopes, left=0, right=0)
+            slope[..., uses] = np.interp(power[..., uses], curve.input_w, curve.slopes, left=0, right=0)
         return slope
 
     def input_w(self, output: Floats) -> Floats:

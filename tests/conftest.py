@@ -77,6 +77,12 @@ def patient_solver(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def quick_forecast(monkeypatch):
+    """Every sustain plan has a forecast, which most tests do not read. Real processes draw all the rooms."""
+    monkeypatch.setattr("chargectl.controller.experiments.forecast._MOST_ROOMS", 10)
+
+
+@pytest.fixture(autouse=True)
 def small_heap():
     """Emulated boards answer from threads of this process. A collection that went through all that earlier
     tests have left would hold them up for longer than a board's timeout."""

@@ -1,22 +1,20 @@
 """Eq. 2 as the paper writes it, sharing nothing with the package: a double sum of cosines."""
 
 import math
+from itertools import accumulate
+
+import numpy as np
 
 
 def power_w(testbed, on, sensor):
     """`on` has the ids of the chargers, or is a dictionary of their phase steps."""
-    wavelength, total = testbed.radio.wavelength, 0.0
-    waves = []
+    wavelength, powers, phases = testbed.radio.wavelength, [], []
     for charger in (charger for charger in testbed.chargers if charger.id in on):
         distance = math.dist([*charger.position_m, 0][:3], [*sensor.position_m, 0][:3])
-        power = charger.eirp_w * (wavelength / (4 * math.pi * distance)) ** 2
+        powers.append(charger.eirp_w * (wavelength / (4 * math.pi * distance)) ** 2)
         shift_deg = 360 * on[charger.id] / charger.phase_steps if isinstance(on, dict) else 0
-        waves.append(
-            (power, math.radians(charger.phase_deg + shift_deg) - 2 * math.pi * distance / wavelength)
-        )
-    for power, phase in waves:
-        total += sum(math.sqrt(power * other) * math.cos(phase - angle) for other, angle in waves)
-    return total
+        phases.append(math.radians(charger.phase_deg + shift_deg) - 2 * math.pi * distance / wavelength)
+    return float((np.sqrt(np.outer(powers, powers)) * np.cos(np.subtract.outer(phases, phases))).sum())
 
 
 def gain_j(testbed, on, sensor):
@@ -26,8 +24,9 @@ def gain_j(testbed, on, sensor):
 
 def fills(testbed, runs):
     """The ids of the sensors that runs of (charger ids, periods) fill from empty."""
-    stored = {
-        s.id: sum(count * gain_j(testbed, on, s) for on, count in runs) / s.capacity_j
-        for s in testbed.sensors
-    }
-    return {sensor for sensor, level in stored.items() if level >= 1 - 1.001e-9}
+
+    def is_filled(sensor):
+        stored = accumulate(count * gain_j(testbed, on, sensor) for on, count in runs)
+        return any(joules >= (1 - 1.001e-9) * sensor.capacity_j for joules in stored)
+
+    return {sensor.id for sensor in testbed.sensors if is_filled(sensor)}

@@ -85,6 +85,7 @@ class VirtualLab:
         nothing = lambda: None  # noqa: E731
         monkeypatch.setattr(service, "gc", SimpleNamespace(freeze=nothing, unfreeze=nothing, collect=nothing))
         monkeypatch.setattr(loop, "TICK_S", 0.2)  # events wake it anyway, and idle passes only cost time
+        monkeypatch.setattr(loop, "_FAULTS_EVERY_S", 0.9)
         self.devices = Devices(self.time, monkeypatch, data["boards"])
         self.device = next(iter(self.devices.values()))
         no_socket = SimpleNamespace(reachable=True, close=nothing)

@@ -104,9 +104,12 @@ def test_plan_asks_before_it_charges(make_lab):
 def test_a_live_plan_starts_from_the_readings_and_publishes_nothing(make_lab, stack):
     lab = make_lab(hungry(harvester={"capacity_mj": 0.05}))
     spy = stack.enter_context(Peer(lab.broker, "#"))
-    lab.bench.room.fill()
+    with lab.bench._lock:  # or the bench's thread could overwrite the new energies with the old
+        lab.bench.room.fill()
+    lab.wait(lambda: any(json.loads(payload)["energy_mj"] for payload in spy.payloads("/energy")))
     assert json.loads(lab.ctl("plan", "--dry-run", "--live", "--json").stdout)["periods"] == []
-    assert all(topic.endswith("/energy") for topic, _ in spy.heard) and not lab.bench.wires[0].received
+    assert all(topic.endswith("/energy") for topic, _ in spy.heard)
+    assert not lab.bench.wires[0].received
 
 
 def test_the_driver_sim_needs_no_hardware_or_broker(tmp_path):

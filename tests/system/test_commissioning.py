@@ -21,12 +21,13 @@ def test_selftest_proves_off_first_and_asks_before_it_transmits(lab):
     lab.bench.boards["rack"].switch_mask(0xFF)
     refused = lab.ctl("selftest", stdin="n\n")
     assert refused.returncode == 1 and "every relay reads back off" in refused.stdout
-    lab.bench.room.empty()
     assert lab.all_off()
+    before = lab.bench.present_levels()
     passed = lab.ctl("selftest", "--json", stdin="y\n")
     steps = ["off", "channel", "channel", "channel", "end", "broker", "stop", "stop", "sensors"]
     assert passed.returncode == 0 and results(passed) == [(step, True) for step in steps]
-    assert lab.bench.levels().min() > 0 and lab.all_off()
+    assert (lab.bench.present_levels() > before).all()
+    assert lab.all_off()
 
 
 def test_selftest_does_not_transmit_through_an_lcus_that_has_stopped_giving_its_status(make_lab):

@@ -40,7 +40,7 @@ def quick_powercast_bench():
     data["boards"][0] |= {"port": "rack", "timeout_s": 5}
     del data["mqtt"]
     return merged(
-        data, {"control": {"period_s": 0.3, "stale_after_s": 60}, "harvester": {"capacitance_f": 0.01}}
+        data, {"control": {"period_s": 0.3, "stale_after_s": 60}, "harvester": {"capacitance_f": 0.002}}
     )
 
 
@@ -52,7 +52,7 @@ def run_line(line, folder=None):
         ("--layouts 3", "--layouts 1 --jobs 1"),
     ):
         line = line.replace(long, short)
-    line = re.sub("^ctl sim (run|sweep)", r"\g<0> --budget 0.02", line)
+    line = re.sub("^ctl (sim run|sim sweep|plan)", r"\g<0> --budget 0.02", line)
     if re.fullmatch(r"ctl [^|<>]*", line):
         result = ctl(*shlex.split(line, comments=True)[1:], cwd=folder, stdin="y\n")
     else:

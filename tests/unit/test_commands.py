@@ -108,7 +108,7 @@ def test_a_missing_extra_names_the_install_command(run, config, monkeypatch):
 
 def test_a_sweep_counts_unfinished_runs_and_never_averages_them_in():
     options = (
-        "--vary chargers --values 6,20 --planners wgp,all-on,greedy --layouts 3 --csv a.csv --runs "
+        "--vary chargers --values 6,20 --planners wgp,all-on,greedy --layouts 3 --jobs 1 --csv a.csv --runs "
         "b.csv --plot a.svg"
     )
     assert ctl("sim", "sweep", *options.split()).returncode == 0

@@ -190,7 +190,8 @@ def test_the_forecast_leads_and_expects_more_than_the_least():
     assert plan.forecast.radiated_w_range[1] > 2 * plan.if_powers_add.radiated_w
 
 
-def test_a_learned_room_narrows_the_forecast_round_the_truth():
+def test_a_learned_room_narrows_the_forecast_round_the_truth(monkeypatch):
+    monkeypatch.setattr("chargectl.controller.experiments.forecast._MOST_ROOMS", 80)
     testbed = from_data(corners(harvester={"capacitance_f": 0.1}))
     simulation = Simulation(make_policy(testbed, 0), make_world(testbed, "exact", 0, ["coherent=false"]), 0)
     simulation.lifetime(80)
