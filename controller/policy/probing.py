@@ -37,12 +37,9 @@ def with_probes(
     attempt = int(situation.probes[sensor] if strength.any() else situation.probes.sum())
     # Probes may use a charger that seems dead, which is also how it gets cleared.
     limits = situation.limits.without(situation.unable_to_probe)
-    cycle, believing = divmod(attempt, 2)
-    on = (
-        best_set(learner.model().one_room(cycle), limits, sensor)[0]
-        if believing and learner.shared.coherent
-        else np.zeros(0, bool)
-    )
+    # Where powers add, the best set in every room is the planner's own, so it is not worth a turn.
+    cycle, believing = divmod(attempt, 2) if learner.shared.coherent else (attempt, False)
+    on = best_set(learner.model().one_room(cycle), limits, sensor)[0] if believing else np.zeros(0, bool)
     if not on.any():
         on = _probe(strength, cycle, limits, np.random.default_rng([seed, situation.period]))
     if not on.any() and situation.all_available and not situation.resting.any():

@@ -127,7 +127,7 @@ class Hypotheses:
     def refit(self, memory: Memory, sensing: Sensing, best: Floats, work: float, thorough: bool) -> float:
         """`best` are every sensor's best known parameters under the leader. Returns the work done."""
         sensing, size = sensing.take(self.sensors), len(self.shared.offsets)
-        seen = memory.of(self.sensors)
+        seen, interfered = memory.of(self.sensors), self.shared.coherent
         panel = Panel(
             self._links,
             Likelihood(seen, self._links, sensing),
@@ -142,7 +142,9 @@ class Hypotheses:
         starts = [start for start, old in enumerate(self.explanations) if recount or old.evidence > least]
         if not self._links.placed.any():  # then the first two starts are the same
             starts = [start for start in starts if start != ANY_PHASES]
-        if waves_cancel(seen, sensing.least_drain_w, sensing.noise_j * self.shared.spreads.reading**0.5):
+        # Added powers can pass off losses as noisy readings, so the test takes the least noise that fits.
+        reading = min(each.shared.spreads.reading for each in self.explanations)
+        if waves_cancel(seen, sensing.least_drain_w, sensing.noise_j * reading**0.5):
             starts = [start for start in starts if start != ADDING] or [AS_FILED]
             self.adding_lead = min(self.adding_lead, -_FAR_BEHIND)
         rounds = int(np.clip(work / cost / (len(starts) + 1), 1, _MOST_ROUNDS if young else _LATER_ROUNDS))
@@ -164,6 +166,9 @@ class Hypotheses:
                 panel, likely_phases(seen, self._links, sensing, self.shared.offsets[0]), rounds
             )
             self._choose(refitted)
+        if interfered and not (self.shared.coherent or thorough):
+            # All-on follows. If it starves a few sensors, their news alone must soon bring another refit.
+            self.age = self.recounted_at = min(self.age, YOUNG)
         self.fitted_at, self.recounted_at = self.age, self.age if recount else self.recounted_at
         return cost * rounds * (len(refitted) + guesses)
 

@@ -81,6 +81,14 @@ def test_it_works_with_no_positions():
     assert simulate(from_data(data), "exact", truth=from_data(small())).round(60).complete
 
 
+def test_it_leaves_added_powers_soon_after_all_on_has_starved_a_few_sensors():
+    """In this room, added powers take the lead in period 13 by passing off interference as noise."""
+    data = case_data("paper-12", control={"plan_budget_s": 0.1})
+    for entry in data["chargers"] + data["sensors"]:
+        del entry["position_m"]
+    assert simulate(from_data(data), "phases", seed=13, truth=case("paper-12")).round(40).complete
+
+
 def test_a_dead_charger_is_named_with_its_figures_and_planned_around():
     simulation = simulate(from_data(small(harvester={"capacity_mj": 20})), "exact", "dead=c1")
     result = simulation.round(200)
