@@ -133,7 +133,9 @@ class Bench:
                 self._power_due = 0.0
 
     def _catch_up(self) -> None:
-        for sensor, joules, _ in self._sensors.run_until(time.monotonic()) if self._sensors else ():
+        """A bench that has fallen behind sends only the newest readings, or it might never catch up."""
+        reports = self._sensors.run_until(time.monotonic()) if self._sensors else []
+        for sensor, joules in {sensor: joules for sensor, joules, _ in reports}.items():
             if not self.muted[sensor]:
                 self.report(sensor, joules)
 

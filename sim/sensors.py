@@ -7,6 +7,10 @@ import numpy as np
 from chargectl.sim.room import Room
 from chargectl.sim.world import Imperfections
 
+# Unaligned sensors share so many moments in an interval. The whole room is advanced for each moment, so with
+# one for every sensor a large bench could not keep up with real time.
+_SLOTS = 64
+
 SensorReport = tuple[int, float, float]  # sensor, joules, the time of arrival
 
 
@@ -15,7 +19,8 @@ class Sensors:
         """`every_s` applies unless the world sets its own interval."""
         self._room, self._given, self._rng = room, given, rng
         self._every_s = given.report_every_s or every_s
-        self._first = room.now + rng.random(len(room.energy)) * self._every_s * given.unaligned
+        slots = np.floor(rng.random(len(room.energy)) * _SLOTS) + 0.5
+        self._first = room.now + slots / _SLOTS * self._every_s * given.unaligned
         self._sent = np.zeros(len(room.energy))
         self._in_flight: deque[SensorReport] = deque()
 

@@ -1,11 +1,14 @@
 """The pretend rooms are what the docs say."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from chargectl.config.errors import InputError
 from chargectl.config.load import from_data
 from chargectl.model import build
+from chargectl.sim.bench import Bench
 from chargectl.sim.room import Room
 from chargectl.sim.world import make_world
 from tests.testbeds import case, placed, small
@@ -48,3 +51,12 @@ def test_each_sensor_has_its_own_drain_which_may_change(bursts, tolerance):
     assert (4e-3 - pretend.energy) * 1e6 == pytest.approx([220, 440, 660, 880], rel=tolerance)
     with pytest.raises(InputError, match="2 figures for 4 sensors"):
         room(from_data(small()), "exact", "consumption_uw=[1,2]")
+
+
+def test_a_bench_that_has_fallen_behind_sends_only_each_sensors_newest_reading(monkeypatch):
+    monkeypatch.setattr("chargectl.sim.bench.time", clock := SimpleNamespace(monotonic=lambda: 0.0))
+    testbed, sent = from_data(small()), []
+    bench = Bench(testbed, make_world(testbed, "exact", 0, ["unaligned"]), 0, {})
+    bench.report, clock.monotonic = lambda sensor, joules: sent.append(sensor), lambda: 60.0
+    bench.present_levels()
+    assert sorted(sent) == [0, 1, 2, 3]
