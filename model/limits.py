@@ -10,7 +10,7 @@ from chargectl.model.arrays import Bools, Floats, Ints
 _ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SetLimits:
     """A set is permitted if it uses only `usable` chargers and `load @ set <= room`."""
 
@@ -65,9 +65,9 @@ class SetLimits:
         """As much of a set as is permitted, taking the highest priorities first."""
         if self.permits(wanted):
             return wanted.copy()
-        kept = np.zeros_like(wanted)
-        for charger in np.argsort(-priority, kind="stable"):
-            kept[charger] = wanted[charger] and self.addable(kept)[charger]
+        kept, ranked = np.zeros_like(wanted), np.argsort(-priority, kind="stable")
+        while (fitting := (wanted & self.addable(kept))[ranked]).any():
+            kept[ranked[fitting.argmax()]] = True
         return kept
 
     def _broken(self, on: Bools) -> Bools:

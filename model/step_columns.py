@@ -72,7 +72,7 @@ class Stepped(Model):
         return np.asarray(scores * columns.best_of_each(scores))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class StepLimits(SetLimits):
     """The same limits, and each charger at one step at a time."""
 

@@ -125,6 +125,7 @@ class Core:
         fixed = (
             self.testbed,
             self.testbed.control,
+            self.interlock.limits,
             self.knowledge,
             self.proposal,
             self._observations,

@@ -4,8 +4,8 @@ Each is told with when it ends and how to end it. It comes before any other expl
 keeps short is not called unreachable or given up.
 """
 
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from chargectl.controller.report.evidence import NO_EFFECT, why_unserved
 from chargectl.controller.report.sensor_conditions import recent_harvest_w
 from chargectl.controller.report.words import duration, some, spaced
 from chargectl.model.arrays import Bools, Floats
+from chargectl.model.limits import SetLimits
 from chargectl.model.radio import Model, PowerModel
 
 HALTS = {
@@ -114,7 +115,8 @@ def _kept_off(core: Core, now: float) -> Iterator[KeptOff]:
         boards = dict.fromkeys(
             f'"{c.board if relays.failed[n] else c.step_board}"' for n, c in chargers if failed[n]
         )
-        cause = f"the board {some(list(boards), 4)} cannot switch {named(failed)} until it answers properly"
+        which = "any charger" if failed.all() else named(failed)
+        cause = f"the board {some(list(boards), 4)} cannot switch {which} until it answers properly"
         yield KeptOff(failed, f"{cause} (check its cable and its supply)")
     taken, nothing = taken | failed, np.zeros_like(taken)
     if (barred := ~interlock.limits.addable(nothing) & ~taken).any():
@@ -137,9 +139,18 @@ def _power_shares(model: Model) -> Floats:
     return np.asarray(power / power.sum(axis=0))
 
 
+@lru_cache(maxsize=1)
+def _best_harvests(model: Model, limits: SetLimits) -> Callable[[int], tuple[float, float]]:
+    """For a sensor, the joules of its best set within the limits and without them.
+
+    The control loop asks several times a second, so each search is kept until the model changes.
+    """
+    return cache(lambda s: (best_set(model, limits, s)[1], best_set(model, limits.lifted(), s)[1]))
+
+
 def _is_beyond_help(core: Core, sensor: int) -> bool:
     """Whether it would use more than it gets, even with every charger free to serve it alone."""
-    best_j = best_set(core.knowledge.model, core.interlock.limits.lifted(), sensor)[1]
+    _, best_j = _best_harvests(core.knowledge.model, core.interlock.limits)(sensor)
     return bool(best_j <= core.estimates.consumption.drain_w[sensor] * core.testbed.control.period_s)
 
 
@@ -151,9 +162,9 @@ def _limit_that_starves(core: Core, sensor: int) -> str | None:
     if not binding and duty == 1:
         return None
     uses_j = core.estimates.consumption.drain_w[sensor] * control.period_s
-    if (free_j := best_set(model, limits.lifted(), sensor)[1]) <= uses_j:
+    limited_j, free_j = _best_harvests(model, limits)(sensor)
+    if free_j <= uses_j:
         return None
-    limited_j = best_set(model, limits, sensor)[1]
     # Where powers add, all-on would suit everyone, so only a limit can make sensors compete for periods.
     competes = sensor in core.given_up and not model.interferes
     is_cut = _BARELY * limited_j * duty < free_j and not core.reachability.unreachable[sensor]

@@ -4,6 +4,7 @@ import json
 import logging
 from contextlib import ExitStack
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -12,6 +13,7 @@ from chargectl.controller.core.events import Conditions
 from chargectl.controller.experiments.plots.record import draw_record
 from chargectl.controller.record.export import batches
 from chargectl.controller.record.levels import recorded_levels
+from chargectl.controller.report import hindrances
 from chargectl.controller.report.why import why
 from chargectl.controller.storage.record_reader import RecordReader
 from tests.testbeds import merged
@@ -103,6 +105,14 @@ def test_service_resumes_as_soon_as_a_hold_ends(start, caplog, goal):
     lab.wait(60)
     lab.until(lambda: any(lab.powered()), seconds=8.5)
     assert "given up" not in caplog.text
+
+
+def test_the_loop_does_not_repeat_its_search_for_a_cause_while_the_model_stays(start, monkeypatch):
+    monkeypatch.setattr(hindrances, "best_set", search := Mock(wraps=hindrances.best_set))
+    lab = start(bench("sustain", **CAUSES["max_on"][0]))
+    lab.wait(52)
+    assert "max_on = 1" in lab.faults()
+    assert search.call_count == 2  # within the limits, and without them
 
 
 @pytest.mark.parametrize("ends_after_s", [60, 61, 62, 63])

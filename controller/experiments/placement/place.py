@@ -1,6 +1,7 @@
 """Placing a testbed's chargers: a given number of them, or the fewest that are safe."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import combinations, count
 
 import numpy as np
@@ -46,9 +47,9 @@ class Placer:
     def place(self, number: int, share_of_work: float = 1.0, start: Choice | None = None) -> Testbed:
         """The file's first chargers are kept, and any more are like its last."""
         chargers = self._chargers(number)
-        if number > self._most():
+        if number > self._most:
             raise InputError(
-                f"There is room to place {self._most()} chargers at most, not {number}. "
+                f"There is room to place {self._most} chargers at most, not {number}. "
                 + (
                     "List more spots."
                     if self._site.spots
@@ -68,7 +69,7 @@ class Placer:
         """If no number is safe, the one that serves the most sensors."""
         self._harvesters = poor_harvesters(self._testbed)
         best, best_choice = self.place(1, _TRYING_SHARE), self._choice
-        for number in range(2, self._most() + 1):
+        for number in range(2, self._most + 1):
             if not unsafe_sensors(best) or number > min(
                 len(best.chargers) + _PATIENCE, 2 * len(best.sensors) + 2
             ):
@@ -125,6 +126,7 @@ class Placer:
             self._poses[kind] = Poses.of(self._testbed, charger, self._site)
         return self._poses[kind]
 
+    @cached_property
     def _most(self) -> int:
         """Each charger can keep the others off the spots on both its sides."""
         if self._site.aim_only or self._site.spots:
