@@ -43,7 +43,7 @@ class Boards:
 
     def reports(self, now: float, *, leading: bool) -> Iterator[BoardReport]:
         """The boards' changes since the last call. This opens the ports while `leading`, or closes them."""
-        if leading and not self._bank and (not self._closing_bank or self._closing_bank.closed):
+        if leading and not self._bank and not self._is_letting_go:
             self._inbox.clear()
             self.wirings = [replace(w, read_back=w.board.id in self.read_back) for w in self.wirings]
             self._bank, self._closing_bank = Bank(self.wirings, self._receive), None
@@ -85,7 +85,9 @@ class Boards:
 
     @property
     def settled(self) -> bool:
-        """Whether every board has done as it was last told, or is degraded."""
+        """Whether every board has done as it was last told, or is degraded, or has been let go."""
+        if self._is_letting_go:
+            return False
         reports = [self._last.get(board) for board in self._numbers] if self._bank else []
         return all(r and r.settled and (self._is_current(r) or all(r.failed)) for r in reports)
 
@@ -126,6 +128,11 @@ class Boards:
         self._forced_offs.close(2)
         bank, self._bank = self._bank or self._closing_bank, None
         return bank.close() if bank else {}
+
+    @property
+    def _is_letting_go(self) -> bool:
+        """Whether the lease is lost, and the last off is still under way on ports that we have locked."""
+        return bool(self._closing_bank and not self._closing_bank.closed)
 
     def _is_current(self, report: Report) -> bool:
         """Whether the report answers both the last command and the last sweep that was asked for."""

@@ -83,7 +83,7 @@ def test_without_redis_it_goes_off_and_a_stop_still_works(lab, redis_server, los
     result = lab.ctl("stop", "--json")
     assert "Redis was not told" in result.stderr
     if json.loads(result.stdout)["daemon"] == "running":  # one that is slow to answer leaves room for doubt
-        assert result.returncode == 0
+        assert result.returncode == 0, result.stderr
     getattr(redis_server, regain)()
     assert lab.wait_status(lambda status: status["boards"][0]["state"] == "ok")["mode"] == "stopped"
     lab.ctl("resume")

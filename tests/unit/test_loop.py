@@ -117,3 +117,14 @@ def test_a_phase_step_that_is_switched_hot_is_on_the_record(stack):
         daemon.run_until(lambda: daemon.core.relays.commanded[0] and daemon.core.relays.settled)
     switches = RecordReader(Path("state")).switches
     wait_for(lambda: {"c1": 1} in [switch["phase_step"] for switch in switches(0, 1e12)])
+
+
+def test_a_daemon_that_has_lost_its_lease_is_not_settled_until_it_has_let_go_of_the_port(stack):
+    """Or `ctl stop` would take its lock on the port for another daemon's."""
+    daemon = Daemon(stack)
+    daemon.hold_on()
+    boards = daemon.components.boards
+    list(boards.reports(clock.now(), leading=False))
+    wait_for(lambda: boards.settled)
+    serial.Serial("rack", exclusive=True).close()
+    assert not daemon.board.coils[0]
