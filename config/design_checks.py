@@ -21,8 +21,7 @@ def design_warnings(testbed: Testbed) -> Iterator[str]:
     if names := [s.id for s in sensors if s.gain_dbi > _DIPOLE_DBI and not s.beam_deg]:
         yield (
             f"{_first_of('sensor', names)} has a gain_dbi of over {_DIPOLE_DBI:g} and no beam, so it is "
-            "taken "
-            "to have that gain towards every charger. Give its antenna a beam_deg and a heading_deg."
+            "taken to have that gain towards every charger. Give its antenna a beam_deg and a heading_deg."
         )
     least, most = _USUAL_STORES_F
     if odd := [s for s in sensors if s.capacitance_f and not least <= s.capacitance_f <= most]:
@@ -65,8 +64,7 @@ def unlikely_figures(testbed: Testbed) -> Iterator[str]:
         yield (
             f"{_first_of('sensor', [sensors[number].id for number in low])} harvests from "
             f"{10 * np.log10(thresholds_w[low[0]] / 1e-3):.0f} dBm, which no real harvester does. Is that "
-            "its "
-            "radio's sensitivity, or in another unit?"
+            "its radio's sensitivity, or in another unit?"
         )
     ratios = build.capacities(testbed) / np.median(build.capacities(testbed))
     if len(odd := np.flatnonzero((ratios < UNIT_SLIP) | (ratios > 1 / UNIT_SLIP))):

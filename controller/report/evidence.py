@@ -40,11 +40,9 @@ def why_unchanging(core: "Core") -> dict[int, str]:
     return {
         sensor: (
             f"its value has not changed at all in {estimates.unchanged[sensor] + 1} readings, though it was "
-            "being charged. "
-            "Its gateway may be repeating a cached value, as Zigbee2MQTT does beside fields that change. "
-            "Watch the field "
-            "with ctl listen, and have the device report it. If the value is true, no power reaches the "
-            "sensor"
+            "being charged. Its gateway may be repeating a cached value, as Zigbee2MQTT does beside fields "
+            "that change. Watch the field with ctl listen, and have the device report it. "
+            "If the value is true, no power reaches the sensor"
         )
         for sensor in np.flatnonzero(suspects).tolist()
     }

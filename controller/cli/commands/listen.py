@@ -57,8 +57,7 @@ def command(
     if not shown:
         warn(
             "nothing arrived. An empty node says nothing. Otherwise check the topics with --all, and the "
-            "broker's ACL: "
-            "a denied subscription is silent."
+            "broker's ACL: a denied subscription is silent."
         )
 
 

@@ -97,8 +97,8 @@ def _gain_db(what_if: str, dry_run: bool) -> float:
         if key == "charger_gain_db":
             return float(value)
     raise InputError(
-        f"--with {what_if}: a plan takes only a gain, as in charger_gain_db=-7. For the rest, use ctl sim "
-        "run."
+        f"--with {what_if}: a plan takes only a gain, as in charger_gain_db=-7. For the rest, "
+        "use ctl sim run."
     )
 
 
