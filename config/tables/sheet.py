@@ -19,24 +19,14 @@ from chargectl.config.tables.cells import Skipped, TextRow, TextTable, holds_num
 from chargectl.config.tables.delimited import IsKnownTitle
 from chargectl.config.tables.formats import read_table
 from chargectl.config.tables.number_columns import MeasureColumn, measure_of
-from chargectl.config.tables.quantities import (
-    Quantity,
-)
+from chargectl.config.tables.quantities import Quantity
 from chargectl.config.tables.titles import Titles, selected, with_unit_row
 from chargectl.config.units import LENGTH, column_key, squashed, units_named_in
 
 _SUMMARIES = {"total", "totals", "sum", "average", "mean"}
 _LIKENESS = 0.75  # A title that is this similar to a key is pointed out as a likely misspelling of it.
-_GENERAL_UNITS = (
-    "",
-    "length",
-    "distance",
-    "pos",
-    "position",
-    "coord",
-    "coordinate",
-    "power",
-)  # as in pos_unit
+# A column such as pos_unit holds the units of any quantity, if its title begins with one of these.
+_GENERAL_UNITS = ("", "length", "distance", "pos", "position", "coord", "coordinate", "power")
 _READ_WITHOUT_A_HEADER = ("x", "energy_mj", "voltage_v", "soc", "level_dbm", "output_w")
 _OF_READINGS = re.compile(  # titles and units that show that a table tells what its sensors measure
     r"measur\w+|quantity|reading|value|variable|deg[cf]|percent|percentrh|lu?x|[hk]?pa|ppm|mv|ma|dbm?"
@@ -227,8 +217,7 @@ class Sheet:
                     name, taken = measure.quantity.name, measure.otherwise.name
                     self.warnings.append(
                         f"{row.place}: speaks of {unit.name}, but {name} is read in {taken}. Put the unit "
-                        "in its "
-                        f'title, as in "{name} ({taken})".'
+                        f'in its title, as in "{name} ({taken})".'
                     )
 
     def _refuse_other_units(self) -> None:
@@ -340,8 +329,8 @@ class Sheet:
                     return f'"{title}" needs a unit, as "{quantity.key}" has.'
         if self.kind.holds == "chargers" and "power" in name.lower() and "eirp_w" not in used:
             return (
-                "A transmit power leaves out the antenna, so it is NOT taken for the EIRP that limits "
-                "exposure."
+                "A transmit power leaves out the antenna, so it is NOT taken for the EIRP "
+                "that limits exposure."
             )
         keys = {quantity.key for quantity in self.kind.quantities} - used.keys() - {"position", "altitude"}
         close = get_close_matches(column_key(name), keys, n=1, cutoff=_LIKENESS)

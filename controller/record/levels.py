@@ -77,7 +77,7 @@ def recorded_levels(
     for switch in record.switches(first["started"], ended):
         states.append((switch["time"], switch["on"], switch["unknown"]))
         if switch["mode"] == "stopped":  # a stop may begin and end within one period
-            events.setdefault("stop", []).append((switch["time"], switch["time"] + status["period_s"] / 2))
+            events.setdefault("stop", []).append((switch["time"], switch["time"] + status["period_s"]))
     return RecordedLevels(
         last=status,
         times=np.array([at for at, _ in steps]),
