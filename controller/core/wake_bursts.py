@@ -92,8 +92,10 @@ class WakeBursts:
             self.vouched[:] = False
 
     def end(self, period: int) -> None:
-        doublings = 0 if period < self.patient_until else min(self.fruitless, _MOST_DOUBLINGS)
-        self.next_period = period + 1 + min(FIRST_PAUSE * 2**doublings, LONGEST_PAUSE)
+        # A pause that is as long as the time since patience ran out doubles from then on, and no sooner.
+        since_patience = max(period - self.patient_until, 0)
+        doubled = FIRST_PAUSE * 2 ** min(self.fruitless, _MOST_DOUBLINGS)
+        self.next_period = period + 1 + min(doubled, FIRST_PAUSE + since_patience, LONGEST_PAUSE)
         self.used, self.fruitless = 0, self.fruitless + 1
 
     def note_heard(self, heard: Bools, *, overdue: Bools, gained: Bools) -> None:

@@ -9,7 +9,7 @@ import pytest
 
 import chargectl
 from chargectl.config.load import from_data
-from chargectl.controller.core.wake_bursts import first_burst_periods
+from chargectl.controller.core.wake_bursts import WakeBursts, first_burst_periods
 from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.report.room import describe_room
@@ -280,3 +280,16 @@ def test_with_no_time_to_plan_it_still_finds_chargers_that_reach_a_sensor_only_t
     testbed = from_data(merged(data, {"control": {"goal": "sustain"}}))
     world = replace(make_world(testbed, "exact", 0, []), coherent=False)
     assert Simulation(make_policy(testbed), world, 0, counted_clock(100)).lifetime(80).complete
+
+
+def test_after_a_day_of_silence_the_pause_grows_step_by_step():
+    testbed = from_data(placed([(0, 0)], [(1, 0)], control={"wake_periods": "auto"}))
+    bursts, period, pauses = WakeBursts(testbed), 0, []
+    bursts.patient_until = 4320
+    while period < 5000:
+        bursts.end(period)
+        pauses.append(bursts.next_period - period - 1)
+        period = bursts.next_period + bursts.length
+    growth = np.divide(pauses[1:], pauses[:-1])
+    assert pauses[-1] > 300
+    assert growth.max() < 2.5
