@@ -40,7 +40,7 @@ def simulate(testbed, world, *settings, seed=1, truth=None, policy=None):
 
 @pytest.mark.parametrize("world", ["exact", "survey", "phases", "free"])
 def test_every_world_is_filled_about_as_fast_as_eq_2s_best(world):
-    simulation = simulate(with_sensors(12), world)
+    simulation = simulate(with_sensors(20), world)
     rounds = [simulation.round(60) for _ in range(2)]
     assert all(result.complete and result.judged_levels.min() >= 0.98 for result in rounds)
     assert len(rounds[1].periods) <= 20
@@ -182,9 +182,10 @@ def test_calibration_gives_no_verdict_before_any_pair():
     assert found.observations > 40 and (found.verdict, found.sure) == ("undecided", False)
 
 
-@pytest.mark.parametrize("world", ["room", "room-free"])
-def test_a_room_with_walls_is_learned_and_no_charger_is_accused(world):
-    result = simulate(with_sensors(12), world, "fair", seed=2).round(45)
+@pytest.mark.parametrize("world, most", [("room", 45), ("room-free", 34)])
+def test_a_room_with_walls_is_learned_and_no_charger_is_accused(world, most):
+    """The best plans that know these rooms take 19 and 29 periods."""
+    result = simulate(case("paper-01"), world, "fair", seed=2).round(most)
     assert result.complete
     assert not result.dead
 

@@ -192,7 +192,7 @@ def test_a_script_keeps_every_limit_and_does_not_outlive_a_stop():
 
 
 @pytest.mark.parametrize("steps", [None, STEPS], ids=["plain", "with phase steps"])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 def test_no_limit_is_exceeded_and_nothing_is_on_while_stopped_or_without_grounds(seed, steps):
     bench, busy, shifted = Bench(seed, steps), 0, 0
     for step in range(1000):

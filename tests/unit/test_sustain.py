@@ -45,12 +45,11 @@ def down(sim, run):
     return [name for name, seconds in zip(sim.core.testbed.sensor_ids, run.down_s, strict=True) if seconds]
 
 
-def test_nobody_goes_down_and_the_radiation_is_near_the_least():
-    """benchmarks/sustain.py has the other worlds and loads."""
+@pytest.mark.parametrize(("world", "load"), [("exact", 0.9), ("free", 0.5)])
+def test_nobody_goes_down_and_the_radiation_is_near_the_least(world, load):
     ticks = itertools.count()
-    result = run_trial(Trial("exact", 0.9, first=40, last=90), 0, lambda: next(ticks) * 4e-4)
-    assert result.down == 0
-    assert result.radiation < 1.1
+    result = run_trial(Trial(world, load, first=40, last=90), 0, lambda: next(ticks) * 4e-4)
+    assert result.down == 0 and result.radiation < 1.1
 
 
 @pytest.mark.parametrize(
@@ -59,7 +58,7 @@ def test_nobody_goes_down_and_the_radiation_is_near_the_least():
 def test_no_node_of_the_lab_crosses_low_v(goal, model):
     sim = simulation(lab(goal, model), "noise_mj=0.015")
     faults = []
-    run = sim.lifetime(100, lambda core: faults.extend(core_faults(core, sim.now)))
+    run = sim.lifetime(150, lambda core: faults.extend(core_faults(core, sim.now)))
     assert not down(sim, run) and not faults and run.periods.mean() < 0.2
 
 
@@ -110,7 +109,7 @@ def test_it_carries_bursts(model):
     sim = simulation(
         lab(model=model, uses={"middle": 40, "printer": 40}), "burst_every_s=30", "noise_mj=0.015"
     )
-    assert not down(sim, sim.lifetime(250))
+    assert not down(sim, sim.lifetime(400))
     assert status(sim)["sensors"][2]["consumption_uw"] == pytest.approx(40, rel=0.3)
 
 
