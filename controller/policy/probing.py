@@ -9,12 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from chargectl.controller.core.messages import Proposal
+from chargectl.controller.planners.problem import Problem
 from chargectl.controller.planners.search.reach import best_set
 from chargectl.controller.policy.policy import PlanRequest
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.learning.learner import Learner
 from chargectl.model.limits import SetLimits
 
+_RESCUES = 10  # a sensor that is given up gets about this many trials while its store runs down
 _TURNS = 3  # each cycle tries two single chargers, and then many together
 _RANDOM_SHARE = 0.6  # that last set has this share of the chargers, or all of them in the first cycle
 
@@ -46,6 +48,27 @@ def with_probes(
         reason = "the limits allow no charger to be on"
         return replace(proposal, hopeless=dict.fromkeys(np.flatnonzero(starving).tolist(), reason))
     return replace(proposal, on=on, steps=None, by="probe", probe_for=sensor)
+
+
+def with_rescue(proposal: Proposal, request: PlanRequest, problem: Problem, learner: Learner) -> Proposal:
+    """The proposal, or a trial for a sensor that is given up as beyond reach, since the model may be wrong.
+
+    It gets one each time that it loses another share of its store, so a true loss costs only a few.
+    The window for each is two periods wide, since the first may follow a probe and be passed over.
+    """
+    situation = request.situation
+    if situation.probed_last or proposal.by == "probe" or not situation.all_available:
+        return proposal
+    for sensor, shortfall in (proposal.given_up or {}).items():
+        share_j = (problem.capacity[sensor] - problem.floor[sensor]) / _RESCUES
+        left_j = problem.stored[sensor] - problem.floor[sensor]
+        if shortfall.at_most < shortfall.uses < left_j and left_j % share_j < 2 * shortfall.uses:
+            limits = situation.limits.without(situation.unable_to_probe)
+            on = best_set(learner.model().one_room(situation.period), limits, sensor)[0]
+            if not on.any():
+                on = limits.trim(np.ones_like(on), learner.links.powers(sensor=sensor))
+            return replace(proposal, on=on, steps=None, by="probe", probe_for=sensor)
+    return proposal
 
 
 def _probe(strength: Floats, attempt: int, limits: SetLimits, rng: np.random.Generator) -> Bools:

@@ -10,7 +10,7 @@ from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
 from chargectl.controller.planners.problem import Deadline, Planner, Problem, abilities_of
 from chargectl.controller.policy.planner_policy import PlannerPolicy, first_of
 from chargectl.controller.policy.policy import PlanRequest
-from chargectl.controller.policy.probing import with_probes
+from chargectl.controller.policy.probing import with_probes, with_rescue
 from chargectl.model.arrays import Bools
 
 _LARGEST_RESERVE = 0.5  # At most this share of the usable store is kept in hand for bursts of consumption.
@@ -38,7 +38,8 @@ class Sustain(PlannerPolicy):
             proposal = replace(proposal, given_up=schedule.outlook.given_up)
         if (learner := self.learning.learner) is None or not abilities_of(planner).allows_probes:
             return proposal
-        return with_probes(proposal, request, learner, stuck=np.zeros_like(woken), seed=self.seed)
+        proposal = with_probes(proposal, request, learner, stuck=np.zeros_like(woken), seed=self.seed)
+        return with_rescue(proposal, request, problem, learner)
 
     def _served_while_silent(self, situation: Situation) -> Bools:
         """The sensors that have fallen silent in this run, and whose turn it is to be served all the same."""

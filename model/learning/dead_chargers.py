@@ -7,10 +7,11 @@ a heuristic score in the manner of a log likelihood ratio, summed over the charg
 
 import numpy as np
 
-from chargectl.model.arrays import Bools, Floats, Ints
+from chargectl.model.arrays import Bools, Floats
 from chargectl.model.harvest import Harvesters
 from chargectl.model.learning.links import Links
 from chargectl.model.learning.prior import SharedSettings
+from chargectl.model.learning.surprises import SoloTest
 
 # Evidence is in nats. At the first level a charger is tried alone, and at the second it can be called dead.
 _DOUBTED, _GUILTY = 5.0, 8.5
@@ -52,14 +53,16 @@ class DeadChargers:
         """Those that `weigh` is about to call dead."""
         return np.asarray(self.silent & (self.weakness > _GUILTY) & ~self.dead)
 
-    def note_alone(self, charger: int, sensors: Ints, arrived: Bools, bounded: Bools) -> None:
-        """These sensors saw the charger on alone. For the `bounded`, a full store hid what arrived."""
-        share = self._links.powers(charger=charger)[sensors] / np.maximum(self._threshold_w[sensors], 1e-12)
-        if (arrived & (share > _WITNESS)).any():
+    def note_alone(self, test: SoloTest, harvesters: Harvesters) -> None:
+        """It is silent only if a sensor would have seen the file's power, with `harvesters` as learned."""
+        charger, power_w = test.charger, self._links.powers(charger=test.charger)
+        share = power_w[test.sensors] / np.maximum(self._threshold_w[test.sensors], 1e-12)
+        if (test.arrived & (share > _WITNESS)).any():
             self.silent[charger] = self.dead[charger] = False
             self.cleared_at[charger], self.tried_alone[charger] = self.weakness[charger], _DONE
-        elif (~bounded & (share > 1)).any():
-            self.silent[charger], self.tried_alone[charger] = True, _DONE
+        elif (share > 1).any():
+            self.silent[charger] |= (harvesters.output_w(power_w)[test.sensors] > test.less_than_w).any()
+            self.tried_alone[charger] = _DONE
 
     def weigh(self, members: Floats, shared: SharedSettings, anything_arrived: bool) -> None:
         """Update the evidence, taking each link to be as strong as any member has it.

@@ -146,7 +146,7 @@ class Learner:
     def _note_solo_tests(self, seen: PredictionErrors) -> None:
         for test in seen.solo_tests():
             was_dead = self.suspects.dead[test.charger]
-            self.suspects.note_alone(*test)
+            self.suspects.note_alone(test, self._model.harvesters)
             self._stale |= bool(was_dead != self.suspects.dead[test.charger] or self.suspects.guilty.any())
 
     def _sensing(self) -> Sensing:

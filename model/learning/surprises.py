@@ -78,10 +78,13 @@ class PredictionErrors:
         chargers = (new.sets[rows, segments] != 0).argmax(axis=1)
         others = (self._harvests[rows].sum(axis=1) - self._harvests[rows, segments]).max(axis=1)
         arrived = self.harvested[rows] > 2 * others + 2 * _CLEAR_SD * self.noise[rows]
+        bar_w = 2 * _CLEAR_SD * self.noise[rows] / new.seconds[rows, segments]
+        is_nothing = ~new.filled[rows] & (self.harvested[rows] < _CLEAR_SD * self.noise[rows])
+        less_than_w = np.where(is_nothing, bar_w, np.inf)
         tests = []
         for charger in np.unique(chargers).tolist():
             own = chargers == charger
-            tests.append(SoloTest(charger, new.sensors[rows[own]], arrived[own], new.filled[rows[own]]))
+            tests.append(SoloTest(charger, new.sensors[rows[own]], arrived[own], less_than_w[own]))
         return tests
 
 
@@ -91,7 +94,7 @@ class SoloTest(NamedTuple):
     charger: int
     sensors: Ints
     arrived: Bools
-    bounded: Bools
+    less_than_w: Floats  # where a sensor saw nothing, the harvest that it would surely have seen
 
 
 class WildReadings:
