@@ -154,6 +154,13 @@ class Core:
     def leader(self) -> bool:
         return self.interlock.conditions.leader
 
+    @property
+    def unserved(self) -> Bools:
+        """The sensors that are unreachable, or that an overload leaves out."""
+        unserved = self.reachability.unreachable.copy()
+        unserved[list(self.given_up)] = True
+        return unserved
+
     def asking(self, now: float) -> Bools:
         """The sensors that are grounds for switching something on."""
         return self.estimates.short(now) & ~self.reachability.paused(self.period)
@@ -313,7 +320,7 @@ class Core:
             witnesses=estimates.seen
             & (self._has_room(estimates.reading) | (estimates.consumption.drain_w > 0)),
             fresh=fresh,
-            was_on=bool(self.planned.any()),
+            is_trying=bool((self.planned | interlock.resting_at(boundary)).any()),
         )
 
     def _begin_period(self, at: float, proposal: Proposal | None) -> None:

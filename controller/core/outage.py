@@ -61,9 +61,12 @@ class OutageWatch:
         self.missed = self.missed | missed
 
     def close_period(
-        self, observations: list[Observations], *, witnesses: Bools, fresh: Bools, was_on: bool
+        self, observations: list[Observations], *, witnesses: Bools, fresh: Bools, is_trying: bool
     ) -> list[Observations]:
-        """Returns what the learner may have now. `witnesses` are the sensors that could show a harvest."""
+        """Returns what the learner may have now. `witnesses` are the sensors that could show a harvest.
+
+        The controller `is_trying` while a charger is on, or is resting for a limit.
+        """
         self.held += observations
         if self.declared_for:
             self.held, self.declared_for = [], self.declared_for + 1
@@ -72,7 +75,7 @@ class OutageWatch:
         is_clear = self.fruitless >= (_DECLARED_FROM if fresh.any() else _TESTED_FROM)
         if is_clear and _are_most(self.missed, fresh) and not (self.declared_for or self.arrived):
             self.held, self.declared_for = [], 1
-        if self.arrived or not (self.declared_for or (was_on and _are_most(witnesses, fresh))):
+        if self.arrived or not (self.declared_for or (is_trying and _are_most(witnesses, fresh))):
             self.fruitless = self.declared_for = 0
             self.missed = np.zeros_like(self.missed)
         self.arrived = self.missed_now = False

@@ -42,9 +42,11 @@ class ChargerReasons:
         is_deaf = not core.interlock.conditions.connected
         if core.interlock.halted or core.scripted or is_deaf or not (causes := hindrances(core, self._now)):
             return mode, reason
+        if reason.startswith(cause := in_one_clause(core, causes)):
+            return mode, reason
         # With nothing on for sensors that report, the planner's own view would only distract from the cause.
         is_all = mode == "idle" and core.estimates.fresh(self._now).any()
-        return mode, in_one_clause(core, causes) + ("" if is_all else f"; {reason}")
+        return mode, cause + ("" if is_all else f"; {reason}")
 
     @cached_property
     def _activity(self) -> tuple[Mode, str]:

@@ -46,8 +46,7 @@ def _sensor_faults(core: Core, now: float) -> Faults:
     estimates, period_s = core.estimates, core.testbed.control.period_s
     causes, unchanging, overdue = hindrances(core, now), why_unchanging(core), core.overdue(now)
     down, left_s = core.down(now), time_until_down(core, now)
-    everyone = np.arange(len(down))
-    unserved = core.reachability.unreachable | np.isin(everyone, list(core.given_up))
+    everyone, unserved = np.arange(len(down)), core.unserved
     warned_early = (unserved | np.isin(everyone, list(causes))) & ~estimates.satisfied
     horizon_s = np.where(warned_early, min(_SOON_S, _SOON_PERIODS * period_s), _IMMINENT_PERIODS * period_s)
     falling = down | ((left_s < horizon_s) & (core.timeline.rates[-1] < estimates.consumption.drain_w))
@@ -89,6 +88,7 @@ def _sensor_faults(core: Core, now: float) -> Faults:
     levels = estimates.reading / estimates.capacity
     found = Faults()
     for number in troubled[np.lexsort((levels[troubled], left_s[troubled], ~down[troubled]))].tolist():
-        name, first = core.testbed.sensors[number].id, f"{causes[number]}, and " if number in causes else ""
+        name, cause = core.testbed.sensors[number].id, causes.get(number)
+        first = "" if cause in (None, NO_EFFECT) else f"{cause}, and "  # an outage is a fault of its own
         found |= {(kind, name): f'{first}sensor "{name}" {text}' for kind, text in faults_of(number)}
     return found

@@ -1,4 +1,4 @@
-"""What keeps a sensor short through no fault of the room: a stop, a standby, a hold, a board or a limit.
+"""What keeps a sensor short, other than the room: a stop, a standby, a hold, a board, an outage or a limit.
 
 Each is told with when it ends and how to end it. It comes before any other explanation, and a sensor that it
 keeps short is not called unreachable or given up.
@@ -12,6 +12,7 @@ import numpy as np
 
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.interlock import Reason
+from chargectl.controller.core.reachability import NoGain
 from chargectl.controller.planners.search.reach import best_set
 from chargectl.controller.report.evidence import NO_EFFECT, why_unserved
 from chargectl.controller.report.sensor_conditions import recent_harvest_w
@@ -43,25 +44,16 @@ class KeptOff(NamedTuple):
 
 def hindrances(core: Core, now: float) -> dict[int, str]:
     """For each sensor that is kept short by one of these things, a clause that says so."""
-    estimates = core.estimates
-    unserved = core.reachability.unreachable.copy()
-    unserved[list(core.given_up)] = True
+    estimates, unserved = core.estimates, core.unserved
     needy = unserved | ~(estimates.satisfied & estimates.fresh(now))
     down = core.down(now)
     if halted := core.interlock.halted:
         if halted == Reason.STANDBY:  # another daemon may be serving them well
             needy = down | unserved | core.overdue(now)
         return dict.fromkeys(np.flatnonzero(needy).tolist(), HALTS[halted])
-    needy &= unserved | down | (core.timeline.rates[-1] <= estimates.consumption.drain_w)
-    causes: dict[int, str] = {}
-    if needy.any() and (groups := list(_kept_off(core, now))):
-        powers = _power_shares(core.knowledge.model)
-        shares = np.array([group.chargers @ powers for group in groups]) * np.ones(len(needy))
-        brief = np.array([group.is_brief for group in groups])
-        shares[brief] *= ~unserved & estimates.fresh(now) & (down | (core.testbed.control.goal == "fill"))
-        enough = np.where(unserved | down, _SOME_OF_ITS_POWER, _MOST_OF_ITS_POWER)
-        for sensor in np.flatnonzero(needy & (shares.sum(axis=0) >= enough)).tolist():
-            causes[sensor] = groups[shares[:, sensor].argmax()].cause
+    causes = _kept_off_causes(core, now, needy, in_trouble=unserved | down) if needy.any() else {}
+    if core.outage.declared_for:
+        return dict.fromkeys(np.flatnonzero(needy).tolist(), NO_EFFECT) | causes
     if (freed := core.lately_kept_off & ~core.kept_off(now)).any():
         for sensor in np.flatnonzero(
             unserved & (freed @ _power_shares(core.knowledge.model) >= _SOME_OF_ITS_POWER)
@@ -81,10 +73,9 @@ def hindrances(core: Core, now: float) -> dict[int, str]:
 
 def why_left_short(core: Core, now: float) -> dict[int, str]:
     """At the end of a run: the sensors that were given up, and those that an outage has left asking."""
-    asking = core.estimates.seen & ~core.estimates.satisfied & bool(core.outage.declared_for)
-    reasons = dict.fromkeys(np.flatnonzero(asking).tolist(), NO_EFFECT) | why_unserved(core)
-    causes = hindrances(core, now)
-    return {sensor: causes.get(sensor, reason) for sensor, reason in reasons.items()}
+    causes, is_heard = hindrances(core, now), core.estimates.seen
+    asking = {sensor: NO_EFFECT for sensor in causes if core.outage.declared_for and is_heard[sensor]}
+    return {sensor: causes.get(sensor, reason) for sensor, reason in (asking | why_unserved(core)).items()}
 
 
 def in_one_clause(core: Core, causes: dict[int, str]) -> str:
@@ -93,7 +84,23 @@ def in_one_clause(core: Core, causes: dict[int, str]) -> str:
     sensors = sorted(causes, key=np.nan_to_num(estimates.reading / estimates.capacity).__getitem__)
     cause = causes[sensors[0]]
     names = [core.testbed.sensors[n].id for n in sensors if causes[n] == cause and not estimates.satisfied[n]]
-    return f"{cause}, which keeps {some(names, 4)} short" if names else cause
+    return f"{cause}, which keeps {some(names, 4)} short" if names and cause != NO_EFFECT else cause
+
+
+def _kept_off_causes(core: Core, now: float, needy: Bools, in_trouble: Bools) -> dict[int, str]:
+    """The cause for each needy sensor that depends on chargers which are kept off."""
+    if not (groups := list(_kept_off(core, now))):
+        return {}
+    estimates, model, control = core.estimates, core.knowledge.model, core.testbed.control
+    # This is judged by all that is free, and not just by what is on, or the cause would come and go.
+    free = ~np.any([group.chargers for group in groups], axis=0)
+    rate_w = np.maximum(core.timeline.rates[-1], model.energy(free[None])[0] / control.period_s)
+    needy = needy & (in_trouble | (rate_w <= estimates.consumption.drain_w))
+    shares = np.array([group.chargers @ _power_shares(model) for group in groups]) * np.ones(len(needy))
+    rests_matter = ~core.unserved & estimates.fresh(now) & (in_trouble | (control.goal == "fill"))
+    shares[[group.is_brief for group in groups]] *= rests_matter & (not core.outage.declared_for)
+    needy &= shares.sum(axis=0) >= np.where(in_trouble, _SOME_OF_ITS_POWER, _MOST_OF_ITS_POWER)
+    return {sensor: groups[shares[:, sensor].argmax()].cause for sensor in np.flatnonzero(needy).tolist()}
 
 
 def _kept_off(core: Core, now: float) -> Iterator[KeptOff]:
@@ -148,10 +155,16 @@ def _best_harvests(model: Model, limits: SetLimits) -> Callable[[int], tuple[flo
     return cache(lambda s: (best_set(model, limits, s)[1], best_set(model, limits.lifted(), s)[1]))
 
 
+def _needed_j(core: Core, sensor: int) -> float:
+    """What it must get in a period: what it uses, and if it was tried in vain, enough to have shown."""
+    uses_j = core.estimates.consumption.drain_w[sensor] * core.testbed.control.period_s
+    tried = core.reachability.evidence.get(sensor) if core.reachability.unreachable[sensor] else None
+    return float(uses_j + (2 * tried.least_j / tried.periods if isinstance(tried, NoGain) else 0))
+
+
 def _is_beyond_help(core: Core, sensor: int) -> bool:
-    """Whether it would use more than it gets, even with every charger free to serve it alone."""
-    _, best_j = _best_harvests(core.knowledge.model, core.interlock.limits)(sensor)
-    return bool(best_j <= core.estimates.consumption.drain_w[sensor] * core.testbed.control.period_s)
+    """Whether it would get too little, even with every charger free to serve it alone."""
+    return _best_harvests(core.knowledge.model, core.interlock.limits)(sensor)[1] <= _needed_j(core, sensor)
 
 
 def _limit_that_starves(core: Core, sensor: int) -> str | None:
@@ -159,18 +172,15 @@ def _limit_that_starves(core: Core, sensor: int) -> str | None:
     limits, model, control = core.interlock.limits, core.knowledge.model, core.testbed.control
     binding = [limits.names[row] for row in np.flatnonzero(limits.load.sum(axis=1) > limits.room)]
     duty = core.relays.duty.share(control.period_s, control.charging_s)
-    if not binding and duty == 1:
+    if (not binding and duty == 1) or _is_beyond_help(core, sensor):
         return None
-    uses_j = core.estimates.consumption.drain_w[sensor] * control.period_s
-    limited_j, free_j = _best_harvests(model, limits)(sensor)
-    if free_j <= uses_j:
-        return None
+    needed_j, (limited_j, free_j) = _needed_j(core, sensor), _best_harvests(model, limits)(sensor)
     # Where powers add, all-on would suit everyone, so only a limit can make sensors compete for periods.
     competes = sensor in core.given_up and not model.interferes
     is_cut = _BARELY * limited_j * duty < free_j and not core.reachability.unreachable[sensor]
-    if not (limited_j * duty <= uses_j or competes or is_cut):
+    if not (limited_j * duty <= needed_j or competes or is_cut):
         return None
-    if binding and (limited_j <= uses_j or limited_j <= free_j * duty):
+    if binding and (limited_j <= needed_j or limited_j <= free_j * duty):
         return some(binding, 2)
     keys = core.testbed.limits.model_dump(include={"max_on_s", "min_dwell_s"})
     return " with ".join(f"{key} = {seconds:g}" for key, seconds in keys.items() if seconds)

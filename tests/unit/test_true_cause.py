@@ -8,15 +8,20 @@ from unittest.mock import Mock
 
 import pytest
 
+from chargectl.config.load import from_data
 from chargectl.controller.cli.daemon_run import conclude
 from chargectl.controller.core.events import Conditions
 from chargectl.controller.experiments.plots.record import draw_record
+from chargectl.controller.experiments.simulate import Simulation
+from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.record.export import batches
 from chargectl.controller.record.levels import recorded_levels
 from chargectl.controller.report import hindrances
 from chargectl.controller.report.why import why
 from chargectl.controller.storage.record_reader import RecordReader
-from tests.testbeds import merged
+from chargectl.sim.world import make_world
+from tests.clocks import counted_clock
+from tests.testbeds import merged, placed
 from tests.virtual_lab import BOARDS, VirtualLab, two_chargers
 
 DESK = {"exposure": [{"id": "desk", "position_m": [1, 0], "limit_w_m2": 0.01}]}
@@ -89,6 +94,26 @@ def test_the_cause_comes_first_everywhere_and_nobody_is_given_up(start, caplog, 
     assert status["sensors"][0]["state"] != "unreachable"
     assert any(part.startswith(first) for part in caplog.text.split(": "))
     assert [word for word in ("Move it", "move it", "given up", "unreachable") if word in caplog.text] == []
+
+
+@pytest.mark.parametrize("x_m, first", [(8, "max_on = 1"), (800, "it gained under")])
+def test_a_limit_is_named_for_a_sensor_that_only_two_chargers_together_would_reach(x_m, first):
+    data = placed([(0, 0), (16, 0)], [(2, 0), (x_m, 0)], limits={"max_on": 1}, radio={"model": "learned"})
+    testbed = from_data(data)
+    simulation = Simulation(make_policy(testbed), make_world(testbed, "free", 0), 0, counted_clock(1e-3))
+    (reason,) = simulation.round(60).given_up.values()
+    assert reason.startswith(first)
+
+
+def test_a_hold_is_never_blamed_for_a_sensor_that_the_other_charger_keeps_up(start):
+    sensors = [{"id": "s1", "position_m": [0.9, 1]}]
+    lab, faults = start(bench("sustain", sensors=sensors, harvester={"capacity_mj": 6})), set()
+    lab.wait(40)
+    lab.hold("c1", False)
+    for _ in range(15):
+        lab.wait(4)
+        faults.add(lab.faults())
+    assert faults == {""}
 
 
 def test_a_dwell_is_named_while_it_keeps_a_sensor_down(start):

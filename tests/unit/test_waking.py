@@ -12,9 +12,11 @@ from chargectl.config.load import from_data
 from chargectl.controller.core.wake_bursts import WakeBursts, first_burst_periods
 from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.policy.goals import make_policy
+from chargectl.controller.policy.learning import make_learner
 from chargectl.controller.report.room import describe_room
 from chargectl.controller.report.why import why
 from chargectl.controller.storage.restraints import restore_back_offs, save_restraints
+from chargectl.model.learning.memory import Observations
 from chargectl.sim.world import make_world
 from tests.clocks import counted_clock
 from tests.testbeds import case_data, merged, placed, write
@@ -151,6 +153,44 @@ def test_an_outage_is_one_fault_and_spoils_nothing_that_was_learned(model):
     assert sim.room.awake.all()
     for then, now in zip(*before, strict=True):
         assert now == pytest.approx(then, rel=0.35)
+
+
+@pytest.mark.parametrize(
+    "goal, limits", [("sustain", {"max_on": 1}), ("fill", {"max_on_s": 60, "min_dwell_s": 30})]
+)
+def test_an_outage_comes_before_limits_and_dark_nodes(goal, limits):
+    data = merged(hungry_lab(farads=0.22), {"control": {"goal": goal}, "limits": limits})
+    sim = simulation(data, "free", brown_out=True, outage={"period": 20, "periods": 99})
+    sim.lifetime(70)
+    status, outage = sim.controller.status(), "no charger has any effect: check their supply"
+    assert not sim.room.awake.any()
+    assert status["reason"].startswith(outage)
+    assert f"is kept short because {outage}" in why(status, data["sensors"][0]["id"])
+    assert [fault["kind"] for fault in status["faults"] if outage in fault["text"]] == ["outage"]
+    assert "[limits]" not in json.dumps(status["faults"])
+
+
+def test_a_sensor_that_the_model_wrongly_gives_up_is_tried_before_it_goes_down():
+    harvester = {"capacity_mj": 20, "consumption_uw": 20}
+    data = placed([(0, 0)], [(14, 0)], control={"goal": "sustain"}, harvester=harvester)
+    Path("near.json").write_text(json.dumps({"gains": [[[0.015, 0]]]}))
+    sim, given_up = simulation(data | {"radio": {"model": "learned"}}, "near.json"), []
+    sim.lifetime(70, lambda core: given_up.append(bool(core.given_up)))
+    assert (any(given_up), given_up[-1], sim.room.down_s.sum()) == (True, False, 0)
+
+
+@pytest.mark.parametrize(
+    "seconds, harvest_mj, filled, is_silent",
+    [(20, 0, False, True), (20, 0.1, False, False), (20, 0, True, False), (0.01, 0, False, False)],
+)
+def test_a_charger_alone_counts_as_silent_only_if_its_absence_showed(seconds, harvest_mj, filled, is_silent):
+    learner = make_learner(from_data(placed([(0, 0), (9, 0)], [(2, 0)], radio={"model": "learned"})))
+    sets, zero = np.array([[[True, False]] + [[False, False]] * 3]), np.zeros(1)
+    spans = {"sensors": np.array([0]), "sets": sets, "seconds": np.array([[seconds, 0, 0, 0]], float)}
+    spans |= {"elapsed": zero + 20, "gain": zero + harvest_mj / 1e3, "expected": zero, "headroom": zero + 1}
+    spans |= {"drain_w": zero, "drain_doubt_w": zero, "filled": np.array([filled]), "emptied": zero > 0}
+    learner.observe(Observations(**spans))
+    assert learner.suspects.silent[0] == is_silent
 
 
 def test_one_dead_charger_is_no_outage():
