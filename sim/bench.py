@@ -133,9 +133,7 @@ class Bench:
                 self._power_due = 0.0
 
     def _catch_up(self) -> None:
-        """A bench that has fallen behind sends only the newest readings, or it might never catch up."""
-        reports = self._sensors.run_until(time.monotonic()) if self._sensors else []
-        for sensor, joules in {sensor: joules for sensor, joules, _ in reports}.items():
+        for sensor, joules, _ in self._sensors.run_until(time.monotonic()) if self._sensors else []:
             if not self.muted[sensor]:
                 self.report(sensor, joules)
 

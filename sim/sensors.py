@@ -25,17 +25,21 @@ class Sensors:
         self._in_flight: deque[SensorReport] = deque()
 
     def run_until(self, now: float) -> list[SensorReport]:
-        """Advance the room, and return the reports that have arrived by then."""
+        """Advance the room, and return each sensor's newest report that has arrived by then.
+
+        Older ones are dropped, or a bench that has fallen behind real time might never catch up.
+        """
         now += 1e-6 * self._every_s  # a report that is due on a boundary is not lost to rounding
         while (at := float((due := self._first + self._sent * self._every_s).min())) <= now:
             self._room.advance(at)
             senders = np.flatnonzero(due <= at)
             self._sent[senders] += 1
             self._send(senders.tolist(), at)
-        arrived = []
+        newest: dict[int, SensorReport] = {}
         while self._in_flight and self._in_flight[0][2] <= now:
-            arrived.append(self._in_flight.popleft())
-        return arrived
+            report = self._in_flight.popleft()
+            newest[report[0]] = report
+        return list(newest.values())
 
     def forget(self) -> None:
         """Drops the reports that are on their way, and restarts the schedule of reports from now."""

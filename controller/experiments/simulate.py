@@ -117,8 +117,7 @@ class Simulation:
         )
 
     def _listen(self, until: float) -> None:
-        newest = {report[0]: Reading(*report) for report in self._sensors.run_until(until)}
-        self.controller.hear_joules(newest.values(), until)
+        self.controller.hear_joules([Reading(*report) for report in self._sensors.run_until(until)], until)
         self.room.advance(until)
 
 
