@@ -4,6 +4,7 @@ import { percent } from "./words.js";
 
 const LEAST_PERIODS = 24;
 const MOST_ROWS = 40; // with more chargers than this, only the number that are on is drawn
+const HIGHEST_LEVEL = 2.5; // times the capacity
 const LONGEST_NAME = 12; // characters
 
 const shortened = (id) => (id.length > LONGEST_NAME ? `…${id.slice(1 - LONGEST_NAME)}` : id);
@@ -72,8 +73,11 @@ export function drawEnergy(canvas, history, floor) {
   // A store that is down at two thirds never nears the bottom, so the axis starts a little below its floor.
   const lowest = floor === null ? 0 : Math.min(floor - 0.02, ...history.map(({ min }) => min ?? 1));
   const bottom = Math.max(Math.floor(5 * lowest) / 5, 0);
-  const y = (share) => top + ((1 - Math.min(share, 1)) / (1 - bottom)) * height;
-  for (const share of [bottom, (bottom + 1) / 2, 1]) {
+  // A real store goes past full, so the axis follows it, but not as far as a wild reading may.
+  const highest = Math.max(1, ...history.map(({ max }) => max ?? 0));
+  const ceiling = Math.min(Math.ceil(10 * highest - 0.3) / 10, HIGHEST_LEVEL);
+  const y = (share) => top + ((ceiling - Math.min(share, ceiling)) / (ceiling - bottom)) * height;
+  for (const share of [bottom, ceiling > 1.2 ? ceiling : (bottom + 1) / 2, 1]) {
     pen.fillStyle = COLOURS.dim;
     pen.fillText(percent(share), left - 5, y(share));
     pen.fillStyle = COLOURS.line;
