@@ -51,8 +51,6 @@ class Harvesters:
     curves: tuple[Curve, ...] = ()
 
     def output_w(self, power: Floats) -> Floats:
-        if len(self.curves) == 1 and not self.curve_of.any():  # the usual bench, with one kind of harvester
-            return np.interp(power, self.curves[0].input_w, self.curves[0].output_w).astype(power.dtype)
         output: Floats = power - self.threshold_w
         np.maximum(output, 0, out=output)
         output *= self.efficiency

@@ -72,7 +72,7 @@ def test_a_planner_that_keeps_the_interpreters_lock_delays_no_limit_and_no_stop(
 
 
 @pytest.mark.parametrize(
-    "command", ["plan --dry-run", "sim run", "sim sweep --vary chargers --values 3 --jobs 1"]
+    "command", ["plan --dry-run", "sim run", "sim sweep --vary chargers --values 3 --layouts 2 --jobs 2"]
 )
 def test_offline_a_planner_that_raises_is_an_error_with_its_traceback(tmp_path, monkeypatch, command):
     install(tmp_path, monkeypatch, BROKEN, planners={"broken": "Broken"})
