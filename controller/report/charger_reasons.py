@@ -132,9 +132,11 @@ class ChargerReasons:
         seconds = np.nan_to_num(time_until_down(core, self._now), nan=np.inf)
         seconds[list(core.given_up)] = np.inf
         if seconds.min() == np.inf:
-            levels = np.where(estimates.fresh(self._now), estimates.reading / estimates.capacity, np.inf)
+            if not (fresh := estimates.fresh(self._now)).any():
+                return "no sensor has a fresh reading"
+            levels = np.where(fresh, estimates.reading / estimates.capacity, np.inf)
             name = core.testbed.sensors[int(levels.argmin())].id
-            return f"the lowest is {name}, at {min(levels.min(), 1):.0%}"
+            return f"the lowest is {name}, at {levels.min():.0%}"
         name = core.testbed.sensors[int(seconds.argmin())].id
         return (
             f"{name} would be down first, in {duration(seconds.min())}"

@@ -164,7 +164,7 @@ def test_the_small_bench_shows_each_sensor_in_full_and_the_power_that_it_gets(pa
     data = case_data("lab", control={"goal": "sustain"}, radio={"model": "coherent"})
     testbed = from_data(data)
     core, capacity_j = Core(testbed, Knowledge.fixed(testbed, "coherent"), 0.0), testbed.sensors[0].capacity_j
-    levels = {0: 1.0, 1: 0.5, 2: 0.7, 3: 0.9, 4: 0.9, 5: 0.9, 6: 0.9}
+    levels = {0: 1.44, 1: 0.5, 2: 0.7, 3: 0.9, 4: 0.9, 5: 0.9, 6: 0.9}
     core.handle(RUNNING)
     core.handle(ReadingsHeard([Reading(n, level * capacity_j, 0.0) for n, level in levels.items()]))
     core.settle(0)
@@ -187,6 +187,7 @@ def test_the_small_bench_shows_each_sensor_in_full_and_the_power_that_it_gets(pa
     expect(rows.nth(0)).to_have_text(re.compile(r"shelf.*down.*0.88 V.*50%.* / 40 µW.*DOWN", re.S))
     expect(rows.nth(1)).to_have_text(re.compile(r"board.*unheard", re.S))
     expect(rows.nth(2)).to_have_text(re.compile(r"1.05 V.*70%.* / 100 µW.*15 s", re.S))
+    expect(rows.filter(has_text="1.50 V")).to_contain_text("144%")
     expect(page.locator("#alive")).to_have_text("6 / 8")
 
     page.locator("#floor").hover()  # at its centre, where the sensor "middle" is

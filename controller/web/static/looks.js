@@ -10,9 +10,9 @@ const SENSOR_LOOKS = {
   down: ["down", "!"], "given up": ["unserved", "✕"], unreachable: ["unserved", "✕"], silent: ["silent", "◌"], unheard: ["silent", "◌"],
 };
 
-// A sensor's share of its capacity, by its last reading and never by the model.
+// A sensor's share of its capacity, by its last reading and never by the model. A real store goes past 1.
 export function level(sensor) {
-  return sensor.reading_mj === null ? null : Math.min(sensor.reading_mj / (sensor.capacity_mj || 1), 1);
+  return sensor.reading_mj === null ? null : sensor.reading_mj / (sensor.capacity_mj || 1);
 }
 
 export function sensorLook({ condition, down }) {
