@@ -7,7 +7,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 
-from benchmarks.sustain import Trial, run_trial
+from benchmarks.sustain import Trial, live, run_trial, setting
 from chargectl.config.load import from_data
 from chargectl.controller.core.events import ReadingsHeard
 from chargectl.controller.experiments.simulate import Simulation
@@ -19,6 +19,7 @@ from chargectl.controller.report.faults import core_faults
 from chargectl.controller.report.why import why
 from chargectl.model import build, radio
 from chargectl.sim.world import make_world
+from tests.clocks import counted_clock
 from tests.loads import drains_at
 from tests.testbeds import case_data, merged, placed, write
 
@@ -32,9 +33,9 @@ def lab(goal="sustain", model="coherent", uses=(), **changes):
 
 def simulation(data, *settings, world="exact"):
     """Its clock moves only when it is read, so the result does not depend on the machine."""
-    testbed, ticks = from_data(data), itertools.count()
+    testbed = from_data(data)
     world = make_world(testbed, world, 0, list(settings))
-    return Simulation(make_policy(testbed, 0), world, 0, lambda: next(ticks) * 4e-4)
+    return Simulation(make_policy(testbed, 0), world, 0, counted_clock(4e-4))
 
 
 def status(sim):
@@ -47,9 +48,15 @@ def down(sim, run):
 
 @pytest.mark.parametrize(("world", "load"), [("exact", 0.9), ("free", 0.5)])
 def test_nobody_goes_down_and_the_radiation_is_near_the_least(world, load):
-    ticks = itertools.count()
-    result = run_trial(Trial(world, load, first=40, last=90), 0, lambda: next(ticks) * 4e-4)
-    assert result.down == 0 and result.radiation < 1.1
+    result = run_trial(Trial(world, load, first=40, last=90), 0, counted_clock(4e-4))
+    assert result.down == 0
+    assert result.radiation < 1.1
+
+
+def test_at_a_high_load_guarding_the_reserves_does_not_use_up_the_periods():
+    """Two sensors of this layout need most periods, and a set that only rescues a third serves neither."""
+    trial = Trial("exact", 0.9, last=160, model="coherent")
+    assert live(trial, *setting(16, "exact", 0.9, 1), seed=1001, clock=counted_clock(6e-4)).down == 0
 
 
 @pytest.mark.parametrize(

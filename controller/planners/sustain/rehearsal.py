@@ -14,13 +14,14 @@ from chargectl.controller.planners.phase_steps import duty_of
 from chargectl.controller.planners.problem import NEVER, Problem
 from chargectl.controller.planners.sustain.outlook import Outlook
 from chargectl.controller.planners.sustain.planner import SustainPlanner
+from chargectl.controller.planners.sustain.steering import MIDDLING_LEVEL
 from chargectl.model.arrays import Floats, Ints
 
 _PERIODS = 150  # the longest stretch of on-time and rest is added to this
 _MOST_PERIODS, _MOST_LINK_PERIODS = 1000, 4e5  # these keep it short, however large the testbed is
 _SETTLING = 1 / 3  # the radiation is measured after this share of the run
 # A large store starts at the level that the planner steers it to, and a small one with so many periods' use.
-_STARTING_LEVEL, _STARTING_PERIODS = 0.55, 30
+_STARTING_PERIODS = 30
 _DWELLS_IN_A_LIFE = 3  # a dwell that is advised leaves room for a sensor that uses more than was guessed
 _FACTORS = (2, 4, 8, 16, 64)  # each cure is tried at these strengths
 
@@ -48,9 +49,7 @@ def rehearse(testbed: Testbed, problem: Problem, outlook: Outlook, stores: float
     usable = stores * (problem.capacity - problem.floor)
     if len(down := np.flatnonzero(usable < problem.consumption)):  # it could not wait for even one period
         return Rehearsal(down, np.nan)
-    stored = problem.floor + np.clip(
-        _STARTING_PERIODS * problem.consumption, _STARTING_LEVEL * usable, usable
-    )
+    stored = problem.floor + np.clip(_STARTING_PERIODS * problem.consumption, MIDDLING_LEVEL * usable, usable)
     problem = replace(problem, capacity=problem.floor + usable)
     planner, duty, on, radiated = SustainPlanner(outlook), duty_of(testbed, problem), problem.on, []
     for period in range(periods):

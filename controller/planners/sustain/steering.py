@@ -9,13 +9,15 @@ import numpy as np
 from chargectl.controller.planners.problem import Problem
 from chargectl.model.arrays import Bools, Floats
 
-_MIDDLING_LEVEL = 0.55  # at this share of the usable store, energy is worth just its price
+MIDDLING_LEVEL = 0.55  # at this share of the usable store, energy is worth just its price
 _STEEPNESS = 2.0  # energy is worth e^2 times as much to an empty store as to a full one
 _LEAST_PRICE = 0.03  # a sensor that the mix supplies for free still counts for this share of the mean
 _RESERVE_PERIODS = 2.5  # the reserve lasts this long, since a sensor may have to wait while others are served
 _LEAST_RESERVE, _MOST_RESERVE = 0.12, 0.5  # as shares of the usable store
 _BROWN_OUT_RESERVE = 0.25  # a node with a floor keeps at least this, since it is slow to wake once it is down
-_PENALTY_CHARGERS = 30.0  # having no reserve left costs as much as the radiation of this many chargers
+# Having no reserve left costs as much as the radiation of this many chargers. Much more would overrule the
+# prices, and at a high load spend on rescues the periods that the most demanding sensors need.
+_PENALTY_CHARGERS = 15.0
 _SWITCHING_CHARGERS = 0.1  # switching one relay costs as much as the radiation of this many
 _CAUTION_SD = 1.0  # the reserve counts on a harvest this far below the estimate
 _CURIOSITY_SD = 1.0  # a doubtful set is credited with a harvest this far above it, for what it teaches
@@ -49,7 +51,7 @@ class Steering:
             doubt = sd * self._per_joule
             hoped = level + _CURIOSITY_SD * doubt
             feared = np.maximum(level - _CAUTION_SD * doubt, self._left)
-        want = np.exp(_STEEPNESS * (_MIDDLING_LEVEL - np.clip(hoped, 0, 1))) @ self._worth
+        want = np.exp(_STEEPNESS * (MIDDLING_LEVEL - np.clip(hoped, 0, 1))) @ self._worth
         danger = (1 - _HOPE) * self._danger(feared) + _HOPE * self._danger(hoped)
         return np.asarray(-want - danger)
 
