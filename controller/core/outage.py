@@ -11,7 +11,7 @@ from chargectl.model.learning.memory import Observations
 
 _ARRIVED_SD = 6  # A harvest has arrived if it exceeds this many standard deviations of a reading,
 _DRAIN_DOUBT = 0.5  # and this share of the consumption that it was worked out with.
-_MISSED = 3  # It is missed if it has not, though the model expected this many times as much.
+_MISSED = 3  # It is missed if it has not, though the model expected it to, and this many times as much.
 # These count the periods in which some harvest was missed, since one last arrived anywhere.
 _TESTED_FROM, _DECLARED_FROM, _DISMISSED_FROM = 2, 5, 10
 STEADY_TEST_PERIODS = 60  # After so long an outage, the chargers are tried only now and then.
@@ -50,11 +50,13 @@ class OutageWatch:
         """What each sensor with a `new` reading should have harvested since its last, gained and used."""
         self.sums_j += np.where(new, [expected_j, change_j + used_j, used_j], 0)
         expected_j, harvest_j, used_j = self.sums_j
-        doubt_j = _ARRIVED_SD * noise_j + _DRAIN_DOUBT * used_j
+        visible_j = _ARRIVED_SD * noise_j
+        doubt_j = visible_j + _DRAIN_DOUBT * used_j
         arrived = harvest_j > doubt_j
+        was_due = (expected_j > doubt_j) & (expected_j > _MISSED * np.maximum(harvest_j, visible_j))
         # A full store hides what arrives, unless it is falling.
-        fell = used_j - harvest_j > _ARRIVED_SD * noise_j
-        missed = ~arrived & (expected_j > _MISSED * doubt_j) & (has_room | fell)
+        fell = used_j - harvest_j > visible_j
+        missed = ~arrived & was_due & (has_room | fell)
         self.sums_j[:, arrived | missed | (expected_j == 0) | (~has_room & (harvest_j >= used_j))] = 0
         self.arrived |= bool(arrived.any())
         self.missed_now |= bool(missed.any())

@@ -235,9 +235,10 @@ def test_emptying_a_measured_sensor_by_hand_invents_no_drain_on_the_learned_mode
     assert sim.core.estimates.consumption.drain_w == pytest.approx(sim.room.drain_w, rel=0.3)
 
 
-def test_an_outage_is_not_taken_for_consumption_in_large_stores():
+@pytest.mark.parametrize("start", [60, 90])  # while the stores are full, and once they are being kept up
+def test_an_outage_is_not_taken_for_consumption_in_large_stores(start):
     data = hungry_lab(farads=2)
-    sim = simulation(data, "free", outage={"period": 60, "periods": 200})
+    sim = simulation(data, "free", outage={"period": start, "periods": 200})
     sim.lifetime(200)
     assert sim.core.outage.declared_for
     assert sim.core.estimates.consumption.drain_w == pytest.approx(sim.room.drain_w, rel=0.3)
