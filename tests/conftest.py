@@ -50,6 +50,7 @@ def pytest_collection_modifyitems(items):
     for _, group in groupby(paths, key=lambda path: path.parent):
         files = list(group)
         places |= {path: number / len(files) for number, path in enumerate(files)}
+    places[ROOT / "tests/system/test_docs.py"] = -1  # its tests are the longest, so they must not start last
     items.sort(key=lambda item: places[item.path])
 
 
