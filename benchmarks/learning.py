@@ -108,7 +108,7 @@ def measure(trial, with_peers):
         trial.label,
         best.mean(),
         *(ratio(column, best) for column in periods.T),
-        float((periods / best[:, None]).max()),
+        "unfinished" if np.isnan(periods).any() else float((periods / best[:, None]).max()),
         *([ratio(column, best) for column in np.array(peers, float).T] if with_peers else "--"),
         accused,
         f"{max(seconds):.1f}",
