@@ -1,7 +1,6 @@
 """The closed loop in virtual time, in rooms that are not the equation."""
 
 import json
-from itertools import count
 
 import numpy as np
 import pytest
@@ -23,6 +22,7 @@ from chargectl.controller.storage.learned import (
 )
 from chargectl.model import build
 from chargectl.sim.world import make_world
+from tests.clocks import counted_clock
 from tests.testbeds import case, case_data, placed, small
 
 
@@ -33,9 +33,8 @@ def with_sensors(count, **changes):
 
 
 def simulate(testbed, world, *settings, seed=1, truth=None, policy=None):
-    ticks = count()
     world = make_world(truth or testbed, world, seed, ["noise_mj=0.015", *settings])
-    return Simulation(policy or Fill(testbed, seed), world, seed, lambda: next(ticks) / 300)
+    return Simulation(policy or Fill(testbed, seed), world, seed, counted_clock(1 / 300))
 
 
 @pytest.mark.parametrize("world", ["exact", "survey", "phases", "free"])

@@ -12,14 +12,14 @@ from chargectl.controller.planners.registry import PLANNERS, make_planner
 from chargectl.model import build
 from chargectl.model.radio import Table
 from chargectl.sim.layouts import random_testbed
+from tests.clocks import counted_clock
 from tests.physics import fills, gain_j
 from tests.testbeds import REFERENCE, case, case_data, no_limits, placed
 
 
 def ticking(looks=2000):
     """A clock on which one second is that many looks at it, so that no test depends on the machine."""
-    ticks = count()
-    return lambda: next(ticks) / looks
+    return counted_clock(1 / looks)
 
 
 def plan(testbed, planner, looks=2000, **options):
