@@ -1,9 +1,11 @@
 """What the sensors of a room report, and when it arrives."""
 
 from collections import deque
+from itertools import repeat
 
 import numpy as np
 
+from chargectl.model.arrays import Ints
 from chargectl.sim.room import Room
 from chargectl.sim.world import Imperfections
 
@@ -34,7 +36,7 @@ class Sensors:
             self._room.advance(at)
             senders = np.flatnonzero(due <= at)
             self._sent[senders] += 1
-            self._send(senders.tolist(), at)
+            self._send(senders, at)
         newest: dict[int, SensorReport] = {}
         while self._in_flight and self._in_flight[0][2] <= now:
             report = self._in_flight.popleft()
@@ -47,7 +49,7 @@ class Sensors:
         self._first += self._room.now - self._first.min()
         self._sent[:] = 0
 
-    def _send(self, senders: list[int], at: float) -> None:
+    def _send(self, senders: Ints, at: float) -> None:
         given, rng, count = self._given, self._rng, len(senders)
         true, capacity = self._room.energy[senders], self._room.capacity[senders]
         reading = true + rng.normal(0, given.noise_mj / 1e3, count)
@@ -56,6 +58,6 @@ class Sensors:
             reading = np.round(reading / step) * step
         heard = self._room.awake[senders] & (true >= given.silent_below * capacity)
         heard &= rng.random(count) >= given.lost
-        for sensor, value, arrives in zip(senders, reading.tolist(), heard, strict=True):
-            if arrives:
-                self._in_flight.append((sensor, max(value, 0.0), at + given.late_s))
+        self._in_flight += zip(
+            senders[heard].tolist(), np.maximum(reading[heard], 0).tolist(), repeat(at + given.late_s)
+        )

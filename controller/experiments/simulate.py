@@ -117,7 +117,7 @@ class Simulation:
         )
 
     def _listen(self, until: float) -> None:
-        self.controller.hear_joules([Reading(*report) for report in self._sensors.run_until(until)], until)
+        self.controller.hear_joules(map(Reading._make, self._sensors.run_until(until)), until)
         self.room.advance(until)
 
 

@@ -48,15 +48,15 @@ class Fill(PlannerPolicy):
     def _net(self, gross: Model, uses: Floats) -> Model:
         """The model net of consumption. It is reused while little changes, so a planner can keep its work."""
         last = self._last_net
-        if not (isinstance(last, Net) and last.gross is gross and np.allclose(last.uses, uses, _SAME_USE, 0)):
+        if not isinstance(last, Net) or last.gross is not gross or _differ(last.uses, uses):
             self._last_net = last = net_of(gross, uses)
         return last
 
     def _proposal(
         self, request: PlanRequest, planner: Planner, by: str, deadline: Deadline, stands_in: bool = False
     ) -> Proposal:
-        situation, problem = request.situation, self._problem(request)
-        if not len(problem.asking):
+        situation = request.situation
+        if not situation.asking.any() or not len((problem := self._problem(request)).asking):
             return self._nothing(request)
 
         problem = self._with_steps(problem, request, planner)
@@ -77,6 +77,10 @@ class Fill(PlannerPolicy):
                 proposal, hopeless={int(s): why_unfilled(problem, s, alone) for s in problem.asking}
             )
         return proposal
+
+
+def _differ(old_j: Floats, new_j: Floats) -> bool:
+    return bool((np.abs(old_j - new_j) > _SAME_USE * new_j).any())
 
 
 def _is_whole(schedule: Schedule, problem: Problem) -> bool:
