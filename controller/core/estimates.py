@@ -21,7 +21,7 @@ _JUMP_SD = 6  # A reading this far from its forecast may be a wild one.
 _DROP = 0.5  # A fall is doubted only if it takes this share of what the sensor had in hand.
 _WILDLY_FULL = 2.5  # A first reading of this many times the capacity is doubted, since no clamp is so high.
 _FALSE_ALARM_MARGINS = 5  # It was wild, if the next reading is this far from full.
-_CLIPPED_SD = 3  # A reading this near to full or empty may hide what arrived, or what was spent.
+CLIPPED_SD = 3.5  # A reading this near to full or empty may hide what arrived, or what was spent.
 _LEAD_PERIODS = 3  # A sensor asks this early, to allow one period for planning and two for its turn.
 _MOST_HARVEST_DOUBT = 0.3  # A span is ignored if its harvest is unsure by this share of the energy used.
 _FIRST_HARVEST_DOUBT = 0.5  # At first the kind of room is unknown, so a harvest is unsure by this share.
@@ -171,7 +171,7 @@ class Estimates:
     ) -> None:
         """Pass on what each sensor spent between two readings, if those two can show it."""
         (earlier, energy), (since, at), timeline = readings, times, self._timeline
-        (gain, sd), seconds, edge = timeline.expected(since, at), at - since, _CLIPPED_SD * knowledge.noise_j
+        (gain, sd), seconds, edge = timeline.expected(since, at), at - since, CLIPPED_SD * knowledge.noise_j
         spent, usual = earlier + gain - energy, self.consumption.mean_w * seconds
         charged = gain + sd > 0
         # The store may have filled and then fallen again, but only if the set changed meanwhile.
@@ -181,7 +181,7 @@ class Estimates:
         # if it contradicts the usual consumption.
         # A store that stays empty may just get less than the model says, and a learner will find that out.
         trusted = self.consumption.habitual & (not knowledge.model.estimated)
-        hidden = overflowed & (spent + _CLIPPED_SD * sd + 2 * edge >= usual)
+        hidden = overflowed & (spent + CLIPPED_SD * sd + 2 * edge >= usual)
         hidden |= (energy < edge) & (np.where(trusted, spent, earlier - energy - edge) <= usual)
         # A store that is suddenly empty may have been discharged by hand. If it is truly that hungry, it will
         # show so by staying empty under a known harvest. A learned harvest offers no such check, so then the

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chargectl.controller.core.estimates import Estimates
+from chargectl.controller.core.estimates import CLIPPED_SD, Estimates
 from chargectl.controller.core.timeline import Timeline
 from chargectl.model.arrays import Drives, Floats
 from chargectl.model.learning.memory import SEGMENTS, Observations
@@ -11,7 +11,6 @@ _CLEAR_SD = 5.0  # A span ends once the sensor has gained or lost this much, or 
 # It also ends once this share of the harvest at the threshold would have shown above the noise, since gaining
 # nothing is then evidence too.
 _TELLING_HARVEST = 0.3
-_CLIPPED_SD = 2.5  # A sensor whose reading is this close to full or empty may really be so.
 # An observation holds only the SEGMENTS longest sets, so they must cover this share of its charging time.
 _SHARE_KEPT = 0.97
 
@@ -28,7 +27,7 @@ class Observer:
     def close_spans(self, estimates: Estimates, noise_j: Floats) -> Observations:
         reading, read_at = np.where(estimates.seen, estimates.reading, np.nan), estimates.read_at
         ceiling, consumption = estimates.ceiling, estimates.consumption
-        timeline, noise = self._timeline, np.sqrt(2) * noise_j
+        timeline, noise, edge = self._timeline, np.sqrt(2) * noise_j, CLIPPED_SD * noise_j
         lost = np.isnan(self.start) | (self.start_at < timeline.known_since)
         start, start_at = np.where(lost, reading, self.start), np.where(lost, read_at, self.start_at)
         elapsed, gain = read_at - start_at, reading - start
@@ -48,8 +47,8 @@ class Observer:
         self.start, self.start_at = np.where(closes, reading, start), np.where(closes, read_at, start_at)
 
         # A full store hides what arrives and an empty one what is spent, even part of the way through.
-        filled = (reading >= ceiling - _CLIPPED_SD * noise) & (charging > 0)
-        emptied = reading <= _CLIPPED_SD * noise
+        filled = (reading >= ceiling - edge) & (charging > 0)
+        emptied = reading <= edge
         if len(rows) > 1:
             path = np.clip(start, 0, ceiling) + changes.cumsum(axis=0)
             on_the_way = overlap[::-1].cumsum(axis=0)[::-1] > overlap
@@ -67,7 +66,7 @@ class Observer:
             elapsed=elapsed[sensors],
             gain=gain[sensors],
             expected=expected[sensors],
-            headroom=(ceiling - _CLIPPED_SD * noise - start)[sensors],
+            headroom=(ceiling - edge - start)[sensors],
             drain_w=consumption.drain_w[sensors],
             drain_doubt_w=consumption.doubt_w[sensors],
             filled=filled[sensors],

@@ -31,9 +31,7 @@ class Ensemble:
     def __init__(self, links: Links, shared: SharedSettings, drain_w: Floats, drain_sd_w: Floats) -> None:
         self._links, self._placed = links, bool(links.placed.all())
         sensors, size = len(links.near), 2 * links.count + 1
-        half = np.random.default_rng(0).normal(size=(MEMBERS // 2, size))
-        half /= np.sqrt((half**2).mean(axis=0))
-        self._draws = np.stack([half, -half], axis=1).reshape(MEMBERS, size)  # in pairs, so their mean is 0
+        self._draws = _paired_draws(np.random.default_rng(0), size)
         self.members = np.zeros((sensors, MEMBERS, size), np.float32)
         self.best = np.zeros((sensors, size), np.float32)
         self.members[..., -1] = (drain_w[:, None] + drain_sd_w[:, None] * self._draws[:, -1]) / MICROWATT
@@ -72,7 +70,12 @@ class Ensemble:
         mean, covariance = prior.mean(shared)[:, None], prior.whole_covariance(shared)
         precision, count = np.linalg.inv(covariance), self._links.count
         likelihood.assume(shared, self.best[sensors])
-        anchors = mean + prior.by_rank(start) + self._draws @ np.linalg.cholesky(covariance).swapaxes(1, 2)
+        draws = self._draws
+        if shared.coherent and self._is_loose(shared):
+            # Planners try the sets that some member favours. Members that kept their draws would have each
+            # such hope fitted away in turn, until all agreed that no set beats the best one seen.
+            draws = np.c_[_paired_draws(rng, 2 * count), draws[:, -1]]
+        anchors = mean + prior.by_rank(start) + draws @ np.linalg.cholesky(covariance).swapaxes(1, 2)
         if self._is_loose(shared):
             # Strong waves that happen to cancel fit as well as weak ones, but need finely tuned phases.
             # A fit ignores how improbable that is, so the gradient of Occam's factor moves its anchor.
@@ -100,6 +103,10 @@ class Ensemble:
         """N x M."""
         return self._gains(shared, self.best[:, None])[:, 0]
 
+    def strengths(self) -> Floats:
+        """The power that each sensor would get if the waves of all its fitted links met in phase."""
+        return np.asarray(np.abs(self._links.fitted(self._links.gains) * factors(self.best)).sum(axis=1) ** 2)
+
     def _is_loose(self, shared: SharedSettings) -> bool:
         return shared.spreads.link_gain > _LOOSE or not self._placed
 
@@ -110,3 +117,10 @@ class Ensemble:
         fitted = links.fitted(links.gains)[:, None] * factors(parameters)
         gains[links.near, :, np.arange(len(links.near))[:, None]] = fitted.swapaxes(1, 2)
         return gains
+
+
+def _paired_draws(rng: np.random.Generator, size: int) -> Floats:
+    """K x `size` normal draws, in opposite pairs and scaled, so that their mean is 0 and their variance 1."""
+    half = rng.normal(size=(MEMBERS // 2, size))
+    half /= np.sqrt((half**2).mean(axis=0))
+    return np.stack([half, -half], axis=1).reshape(MEMBERS, size)

@@ -57,6 +57,10 @@ _CATCHING_UP, _FRESH_FADING = 2, 0.1
 _UNSTABLE, _POOR_FIT, _UNSTABLE_DOUBT, _LEAST_LOOSE = 0.2, 0.3, 16.0, 0.01
 _SHIFTED = 0.2**2  # with less variance than this, the chargers' phases count as those in the file
 _EXACT = 0.015  # the file is right if the variances sum to less, which takes many observations
+# Between walls a link's fit has many modes, and Laplace's approximation sees one, so it finds the spreads too
+# narrow at first. They are widened by these variances, which are halved at this age.
+_WIDER_GAIN, _WIDER_PHASE, _WIDENING_AGE = 0.35, 0.6, 15.0
+_WALLS = (0.13**2, 0.25**2)  # the variance of the links' gains: at most in free space, at least between walls
 _AS_NOISY = (0.4, 1.6)  # the file's figure for the noise stands while the fitted variance is in this ratio
 
 
@@ -113,10 +117,16 @@ class Hypotheses:
     def assumed(self) -> SharedSettings:
         """The leader's settings, as the members are to be fitted under them."""
         shared, reading = self.shared, self.shared.spreads.reading
+        coherent = shared.coherent and not self.unstable
+        walls = coherent * float(np.interp(shared.spreads.link_gain, _WALLS, (0, 1)))
+        widening = walls / (1 + self.fitted_at / _WIDENING_AGE)
         spreads = shared.spreads._replace(
-            reading=1.0 if _AS_NOISY[0] < reading < _AS_NOISY[1] else reading, fading=float(self.unstable)
+            link_gain=shared.spreads.link_gain + widening * _WIDER_GAIN,
+            link_phase=shared.spreads.link_phase + widening * _WIDER_PHASE,
+            reading=1.0 if _AS_NOISY[0] < reading < _AS_NOISY[1] else reading,
+            fading=float(self.unstable),
         )
-        return replace(shared, coherent=shared.coherent and not self.unstable, spreads=spreads)
+        return replace(shared, coherent=coherent, spreads=spreads)
 
     def grow_younger(self, forgotten: float) -> None:
         """Make refits frequent again, since this share of the sensors have found their room changed."""

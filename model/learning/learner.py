@@ -27,9 +27,10 @@ _LEAST_SHARED_WORK = 2e6  # the first periods decide much, so a small budget is 
 _SHARED_SHARE = 0.8  # the shared settings may use this share of a period's work
 _SHARED_COUNTS = 0.6  # only this share of what they use is taken from the sensors' fits
 _WORK_OF_A_RESTORE, _RESTORING_PASSES = 8e6, 5  # what is left of a large testbed is refitted later
-_MOST_IN_A_BATCH, _FEWEST_BATCHES = 96, 3
+_MOST_IN_A_BATCH, _FEWEST_BATCHES = 96, 2
 
 # Each observation adds to the refits that its sensor is owed, and at 1 a refit is due.
+_MOST_OWED = 8.0  # a strong sensor's surprises are many times its noise, but must not always put it first
 _JOINS_AT = 0.3  # a sensor that is owed this much joins a batch that is fitted anyway
 _OWED_AFTER_A_FIT = 0.7  # at most this share remains, so a fit that never settles is not repeated for ever
 _EAGER, _EAGER_AGE = 0.5, 100  # until that age, even an expected harvest adds this much
@@ -181,8 +182,11 @@ class Learner:
         shared = self.hypotheses.assumed()
         each = self.ensemble.work_for_a_sensor(shared)
         size = int(np.clip(work / each / _FEWEST_BATCHES, 1, _MOST_IN_A_BATCH))
+        # The sensors that get least decide how long charging takes, so their fits come first.
+        strength = self.ensemble.strengths()
+        self.owed = np.minimum(self.owed, _MOST_OWED)
         while work > each / 2 and self.owed.max() >= 1:
-            order = np.argsort(-self.owed, kind="stable")[:size]
+            order = np.lexsort((-self.owed / (strength + 1e-30), self.owed < 1))[:size]
             sensors = order[self.owed[order] >= _JOINS_AT]
             self._fit(sensors, shared)
             work -= each * len(sensors) + _OVERHEAD_OF_A_BATCH

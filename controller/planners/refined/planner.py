@@ -1,7 +1,8 @@
 """The stages of `refined`, and what it keeps between periods.
 
 It starts from WGP's schedule, solves the covering LP and rounds its answer down, fills the rest greedily, and
-shortens the result by local search. Last, it lowers the radiation and orders the periods.
+shortens the result by local search. Last, it lowers the radiation and orders the periods. While a learned
+model is in doubt, a set worth trying takes the place of that search.
 """
 
 from dataclasses import replace
@@ -12,10 +13,11 @@ from chargectl.controller.planners import wgp
 from chargectl.controller.planners.phase_steps import alternatives_of
 from chargectl.controller.planners.problem import Abilities, Deadline, Problem, Schedule, SetRun
 from chargectl.controller.planners.refined.cover import Cover
+from chargectl.controller.planners.refined.exploration import most_informative, worth_exploring
 from chargectl.controller.planners.refined.greedy_fill import GreedyFill
 from chargectl.controller.planners.refined.large import shortest_cover
 from chargectl.controller.planners.refined.local_search import shorten
-from chargectl.controller.planners.refined.polish import economise, most_informative, order, thin_first
+from chargectl.controller.planners.refined.polish import economise, order, thin_first
 from chargectl.controller.planners.refined.relaxation import relax, round_up
 from chargectl.controller.planners.refined.tabu_search import suits_tabu_search, tabu_search
 from chargectl.controller.planners.search.climbing import is_large
@@ -91,6 +93,9 @@ class Refined:
             prices = relaxed.prices + _PRICE_FLOOR * scarcity * relaxed.prices.sum() / scarcity.sum()
             cover = min(cover, relaxed.rounded_down.fill(source, prices, working), key=len)
             source.focus(prices)
+        if (trial := worth_exploring(cover, problem, source, prices, deadline)) is not None:
+            self._runs = [SetRun(trial, 1), *order(Cover.of(cover.runs(), source).runs(), trial, deadline)]
+            return self._schedule(bound=bound, wgp_periods=wgp_periods, wgp_in_budget=wgp_in_budget)
         if climbs_steps and len(cover) <= _LONG_PERIODS and suits_tabu_search(cover):
             cover = tabu_search(cover, source, problem, prices=prices, bound=bound, deadline=working, rng=rng)
         else:

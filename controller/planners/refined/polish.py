@@ -49,13 +49,6 @@ def thin_first(runs: list[SetRun], problem: Problem, deadline: Deadline) -> list
     return [run for run in (SetRun(on, 1), SetRun(runs[0].on, runs[0].periods - 1), *runs[1:]) if run.periods]
 
 
-def most_informative(cover: Cover, problem: Problem, source: SetSource) -> Bools:
-    """The set to start from on an estimated model: a surprise costs least while there is time to mend it."""
-    sd = problem.model.forecast(cover.sets)[1][:, source.sensors]
-    doubt = np.minimum(sd / problem.missing[source.sensors], 1) @ source.ceiling**-2
-    return np.asarray(cover.sets[doubt.argmax()])
-
-
 def order(runs: list[SetRun], start: Bools, deadline: Deadline) -> list[SetRun]:
     """The runs in an order that takes few switchings, from the set `start` to all off."""
     stops = np.array([start, *(run.on for run in runs), np.zeros_like(start)], np.float32)
