@@ -1,6 +1,7 @@
 """Three rounds in each world, as a ratio to the best plan that knows the world.
 
 Name rows to run only those, as in `room phases-unplaced large`. `--no-peers` leaves out WGP and all-on.
+`more-rooms` is run only if it is named: round 1 in 100 further rooms with walls.
 Budgets and times are of this process's CPU time, so a busy machine does not change them.
 """
 
@@ -25,6 +26,7 @@ from tests.testbeds import case, case_data
 MAX_PERIODS = 150
 NOISE = "noise_mj=0.015"
 CASES = 20
+MORE_ROOMS = range(2001, 2101)  # seeds
 
 
 class Trial(NamedTuple):
@@ -50,22 +52,26 @@ def best_plan(testbed, model):
     return len(Refined().plan(problem, Deadline.after(1, time.process_time)))
 
 
+def layout(number):
+    return f"paper-{number % CASES:02}"
+
+
 def draw(number, world, settings=()):
-    """The learner's constants were tuned on rooms with the seeds 1 to 10, so those are not used."""
+    """The learner was tuned on rooms with the seeds 1 to 10 and 1001 to 1140, so those are not used."""
     walls = world.startswith("room")
-    seed = number + (101 if walls else 1)
-    return make_world(case(f"paper-{number:02}"), world, seed, [NOISE, *["fair"] * walls, *settings]), seed
+    seed = number if number in MORE_ROOMS else number + (101 if walls else 1)
+    return make_world(case(layout(number)), world, seed, [NOISE, *["fair"] * walls, *settings]), seed
 
 
 @cache
 def best_in(number, world):
-    testbed, (truth, _) = case(f"paper-{number:02}"), draw(number, world)
+    testbed, (truth, _) = case(layout(number)), draw(number, world)
     return best_plan(testbed, true_model(testbed, truth.gains, truth.coherent))
 
 
 def rounds_of(trial, number, count, planner="refined", model="learned"):
     data = case_data(
-        f"paper-{number:02}", control={"planner": planner, "plan_budget_s": 0.1}, radio={"model": model}
+        layout(number), control={"planner": planner, "plan_budget_s": 0.1}, radio={"model": model}
     )
     if model == "learned" and not trial.placed:
         for entry in data["chargers"] + data["sensors"]:
@@ -115,6 +121,14 @@ def measure(trial, with_peers):
     )
 
 
+def more_rooms():
+    rounds = [rounds_of(TRIALS["room"], number, 1)[0][0] for number in shown(MORE_ROOMS, "more rooms")]
+    periods, best = np.array(lengths(rounds)), np.array([best_in(number, "room") for number in MORE_ROOMS])
+    each = periods / best
+    header("Further rooms", "Round 1", "Standard error", "Worst room")
+    row(len(best), ratio(periods, best), float(np.nanstd(each) / np.sqrt(len(each))), float(np.nanmax(each)))
+
+
 def large_room():
     testbed = case("large-48x200", control={"plan_budget_s": 1.0})
     simulation = Simulation(Fill(testbed), make_world(testbed, "phases", 1, [NOISE]), 1, time.process_time)
@@ -136,18 +150,14 @@ def large_room():
 def main(arguments):
     names = [name for name in arguments if name != "--no-peers"] or [*TRIALS, "large"]
     rounds = ("Round 1", "Round 2", "Round 3", "Worst round")
-    header(
-        "World",
-        "Best plan (periods)",
-        *rounds,
-        "WGP on the paper's model",
-        "All-on",
-        "Called dead",
-        "Slowest run (s)",
-    )
+    peers = ("WGP on the paper's model", "All-on")
+    if TRIALS.keys() & names:
+        header("World", "Best plan (periods)", *rounds, *peers, "Called dead", "Slowest run (s)")
     for name in names:
         if name == "large":
             large_room()
+        elif name == "more-rooms":
+            more_rooms()
         else:
             measure(TRIALS[name], with_peers="--no-peers" not in arguments)
 

@@ -1,6 +1,7 @@
 """The closed loop in virtual time, in rooms that are not the equation."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from chargectl.config.load import from_data
 from chargectl.controller.bench.calibration import Calibrator, findings, for_calibration, trials
 from chargectl.controller.core.reachability import Reachability
 from chargectl.controller.experiments.simulate import Simulation
+from chargectl.controller.planners.problem import Deadline, pose
+from chargectl.controller.planners.refined import Refined
 from chargectl.controller.policy.fill import Fill
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.learning import Learning
@@ -21,6 +24,7 @@ from chargectl.controller.storage.learned import (
     save_learned,
 )
 from chargectl.model import build
+from chargectl.model.learning.posterior import Doubt, Learned
 from chargectl.sim.world import make_world
 from tests.clocks import counted_clock
 from tests.testbeds import case, case_data, placed, small
@@ -187,6 +191,24 @@ def test_a_room_with_walls_is_learned_and_no_charger_is_accused(world, most):
     result = simulate(case("paper-01"), world, "fair", seed=2).round(most)
     assert result.complete
     assert not result.dead
+
+
+def test_a_sensor_that_only_a_few_large_sets_reach_is_not_left_on_a_trickle():
+    testbed = case("paper-02", control={"plan_budget_s": 0.1})
+    world = make_world(testbed, "room", 103, ["noise_mj=0.015", "fair"])
+    assert Simulation(Fill(testbed, 103), world, 103, counted_clock(0.004)).round(75).complete
+
+
+@pytest.mark.parametrize("periods_left, tried", [(30, [False, True]), (2, [True, False])])
+def test_a_doubtful_set_is_tried_before_a_slightly_better_sure_one_while_that_can_pay(periods_left, tried):
+    testbed = from_data(placed([(0, 0), (6, 0)], [(3, 0)], limits={"max_on": 1}))
+    harvesters = build.harvesters(testbed)
+    excess_w = np.array([[10e-6, 10e-6], [16e-6, 0]])  # of each charger, in each of two possible rooms
+    gains = np.sqrt(harvesters.threshold_w + excess_w)[..., None].astype(complex)
+    model = Learned(gains, True, Doubt(0.0, np.zeros(1)), harvesters, 20)
+    missing = periods_left * model.alone()[0]
+    problem = replace(pose(testbed, model), missing=missing, next_only=True)
+    assert Refined().plan(problem, Deadline.after(1, counted_clock(0.01))).runs[0].on.tolist() == tried
 
 
 @pytest.mark.parametrize("db", [-3, 6])
