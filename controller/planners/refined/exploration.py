@@ -22,8 +22,9 @@ def worth_exploring(
     """The set that may be worth most, or None if the model is sure enough for a plan to do better.
 
     The LP's `prices` favour the few sensors that now look hardest to fill, but the next may prove harder.
+    Where powers add there is no better set to discover, since more chargers always give more.
     """
-    if not (problem.next_only and problem.model.estimated and source.exhaustive):
+    if not (problem.next_only and problem.model.estimated and problem.model.interferes and source.exhaustive):
         return None
     hardness = (source.ceiling.min() / source.ceiling) ** _HARDNESS_POWER
     prices, free = prices / prices.sum() + hardness / hardness.sum(), np.zeros(len(problem.on))
