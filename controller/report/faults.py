@@ -17,6 +17,7 @@ from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.hindrances import hindrances
 from chargectl.controller.report.sensor_conditions import time_until_down
 from chargectl.controller.report.words import duration
+from chargectl.model.down import seconds_until_down
 
 _IMMINENT_PERIODS = 1.0  # A sensor that is being served is reported this long before it would go down.
 _SOON_S, _SOON_PERIODS = 3600.0, 180  # One that is not being served gets the shorter of these as notice.
@@ -46,6 +47,9 @@ def _sensor_faults(core: Core, now: float) -> Faults:
     estimates, period_s = core.estimates, core.testbed.control.period_s
     causes, unchanging, overdue = hindrances(core, now), why_unchanging(core), core.overdue(now)
     down, left_s = core.down(now), time_until_down(core, now)
+    if core.interlock.conditions.connected:  # A sensor that falls silent as it drains has not recovered.
+        by_use_s = seconds_until_down(estimates.energy(now), estimates.floor, estimates.consumption.drain_w)
+        left_s = np.where(overdue & ~down, by_use_s, left_s)
     everyone, unserved = np.arange(len(down)), core.unserved
     warned_early = (unserved | np.isin(everyone, list(causes))) & ~estimates.satisfied
     horizon_s = np.where(warned_early, min(_SOON_S, _SOON_PERIODS * period_s), _IMMINENT_PERIODS * period_s)

@@ -81,7 +81,8 @@ def why_left_short(core: Core, now: float) -> dict[int, str]:
 def in_one_clause(core: Core, causes: dict[int, str]) -> str:
     """The cause for the emptiest sensor, and whom it keeps short."""
     estimates = core.estimates
-    sensors = sorted(causes, key=np.nan_to_num(estimates.reading / estimates.capacity).__getitem__)
+    levels = np.nan_to_num(estimates.reading / estimates.capacity).round(1)  # so noise does not reorder them
+    sensors = sorted(causes, key=lambda sensor: (levels[sensor], sensor))
     cause = causes[sensors[0]]
     names = [core.testbed.sensors[n].id for n in sensors if causes[n] == cause and not estimates.satisfied[n]]
     return f"{cause}, which keeps {some(names, 4)} short" if names and cause != NO_EFFECT else cause

@@ -154,6 +154,18 @@ def test_nobody_is_given_up_while_a_sensor_that_went_dark_in_a_hold_is_woken(sta
     assert "given up" not in caplog.text
 
 
+def test_a_sensor_that_falls_silent_as_it_drains_is_not_logged_as_recovered(start, caplog):
+    lab = start(bench("sustain"))
+    lab.wait(20)
+    lab.hold("all", False)
+    lab.until(lambda: "is going down" in lab.faults(), seconds=20)
+    caplog.clear()
+    lab.muted.add(0)
+    lab.wait(40)
+    assert "is probably down" in lab.faults()
+    assert '"down" of' not in caplog.text
+
+
 def test_a_node_that_has_gone_dark_counts_as_down(start):
     lab = start(bench("sustain", harvester={"capacitance_f": 0.004, "full_v": 1, "low_v": 0.8}))
     lab.wait(20)
