@@ -16,7 +16,8 @@ Drives = NDArray[Any]
 
 def all_sets(chargers: int) -> Bools:
     """All 2^N sets. Charger i is on in row k if bit i of k is set."""
-    return (np.arange(1 << chargers)[:, None] >> np.arange(chargers) & 1).astype(bool)
+    rows = np.arange(1 << chargers, dtype="<u4").view(np.uint8).reshape(-1, 4)
+    return np.unpackbits(rows, axis=1, count=chargers, bitorder="little").view(bool)
 
 
 def highest(values: Floats, count: int) -> Ints:

@@ -73,6 +73,8 @@ class Room:
     def switch(self, now: float, on: Bools, steps: Ints | None = None) -> None:
         """With no `steps`, they stay as they are."""
         self.advance(now)
+        if (on == self.on).all() and (steps is None or (steps == self.steps).all()):
+            return
         started = on & ~self.on
         if self._given.redraw_phases and self._gains is not None and started.any():
             self._gains[started] *= np.exp(2j * np.pi * self._rng.random((started.sum(), 1)))

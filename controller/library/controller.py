@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from numbers import Real
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
@@ -181,7 +182,7 @@ class Controller:
 
     def _catch_up(self, core: Core, now: float) -> None:
         """Give a core the waiting readings, and any early off, in the order of their times."""
-        readings, off_at_s = sorted(self._waiting, key=lambda reading: reading.at), self._off_at_s
+        readings, off_at_s = sorted(self._waiting, key=attrgetter("at")), self._off_at_s
         if off_at_s is not None and now >= off_at_s:
             before = [reading for reading in readings if reading.at <= off_at_s + self._rounding_s]
             readings = readings[len(before) :]
