@@ -21,13 +21,21 @@ class Bank:
     """Keeps the boards in the commanded state. Unless `keep_alive` is called in time, everything goes off."""
 
     def __init__(
-        self, wirings: Sequence[Wiring], tell: Callable[[Report | Exception], None], force: bool = False
+        self,
+        wirings: Sequence[Wiring],
+        tell: Callable[[Report | Exception], None],
+        force: bool = False,
+        *,
+        closing: bool = False,
     ) -> None:
-        """`tell` is called from the ports' threads. An exception means that one of them has died."""
+        """`tell` is called from the ports' threads. An exception means that one of them has died.
+
+        A bank that is `closing` from the start only switches everything off, once.
+        """
         self._tell, self._wirings = tell, wirings
         self._command: tuple[PowerByBoard, int, StepsByBoard] = {}, 0, {}
         self._alive_until = -math.inf
-        self._closing = False
+        self._closing = closing
         self.sweeps = 0  # how many have been asked for
         self._outcomes: dict[str, OffOutcome] = {}
         self._workers = [(bus, threading.Event()) for bus in buses(wirings, force)]
@@ -113,4 +121,4 @@ class Bank:
 
 def switch_off(wirings: Sequence[Wiring], force: bool = False) -> dict[str, OffOutcome]:
     """Switch every board off now, all ports at once. Returns what `Bank.close` does."""
-    return Bank(wirings, lambda report: None, force).close()
+    return Bank(wirings, lambda report: None, force, closing=True).close()

@@ -10,6 +10,7 @@ import pytest
 
 from chargectl.config.boards import Board
 from chargectl.config.load import from_data
+from chargectl.drivers.relays.bank import Bank
 from chargectl.drivers.relays.driver import BoardError
 from chargectl.drivers.relays.registry import DRIVERS, make_drivers
 from chargectl.drivers.relays.selftest_trials import Trials
@@ -135,12 +136,17 @@ def test_a_shelly_that_will_come_on_by_itself_is_not_called_off(stack, broker, c
     assert told in off(board(driver="shelly-gen2", topic="plug", broker={"url": broker.url})).reason
 
 
-def test_shelly_gen1_is_asked_to_update_and_overpower_is_off(stack, broker):
+@pytest.mark.parametrize("held_up", [False, True])
+def test_shelly_gen1_is_asked_to_update_and_overpower_is_off(stack, broker, monkeypatch, held_up):
+    """One off is sent, even if a busy host holds up the caller while the port's thread runs."""
     root = "shellies/shellyplug-s-C18B12"
     state = [(f"{root}/relay/0", "overpower")]
     topics = [f"{root}/command", f"{root}/relay/0/command"]
     peer = scripted_plug(stack, broker, topics, lambda topic, payload: state * (payload == "update"))
     each = board(driver="shelly-gen1", topic="shellyplug-s-C18B12", broker={"url": broker.url})
+    if held_up:
+        close = Bank.close
+        monkeypatch.setattr(Bank, "close", lambda bank: wait_for(lambda: peer.heard) and close(bank))
     assert off(each).state == "confirmed" and peer.heard == [(topics[1], "off"), (topics[0], "update")]
 
 
