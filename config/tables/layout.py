@@ -1,4 +1,4 @@
-"""Chargers or sensors from a table that the testbed file names."""
+"""Reads a table of chargers or sensors, or of the spots where chargers may be placed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from chargectl.config.errors import InputError
 from chargectl.config.folders import anchored
-from chargectl.config.table_settings import TableSettings
+from chargectl.config.table_settings import TableSettings, section_of
 from chargectl.config.tables import quantities
 from chargectl.config.tables.account import TableAccount
 from chargectl.config.tables.cells import MAX_ROWS, TextRow, TextTable, is_number
@@ -21,6 +21,7 @@ from chargectl.config.units import column_key
 
 Role = Literal["chargers", "sensors"]
 ROLES: tuple[Role, ...] = ("chargers", "sensors")
+Listed = Role | Literal["spots"]  # what the rows of a table are
 LayoutEntry = dict[str, Any]  # the keys of a `[[chargers]]` or `[[sensors]]` entry
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -38,7 +39,7 @@ class Layout:
 def read_layout(
     settings: TableSettings,
     folder: Path,
-    role: Role,
+    role: Listed,
     *,
     most: int = MAX_ROWS,
     origin_deg: Sequence[float] | None = None,
@@ -86,21 +87,21 @@ def read_wiring(settings: TableSettings, folder: Path) -> list[LayoutEntry]:
     return [_entry(row, measures) for row in sheet.rows]
 
 
-def _open(settings: TableSettings, folder: Path, role: Role) -> Sheet:
+def _open(settings: TableSettings, folder: Path, role: Listed) -> Sheet:
     kind = TableKind(
         holds=role,
-        section=f"[{role[:-1]}_table]",
-        quantities=quantities.CHARGERS if role == "chargers" else quantities.SENSORS,
+        section=section_of(Path(settings.file)) if role == "spots" else f"[{role[:-1]}_table]",
+        quantities=quantities.SENSORS if role == "sensors" else quantities.CHARGERS,
         other_titles=is_id_title,
-        assume=partial(_assumed_titles, settings.id_column),
+        assume=partial(_assumed_titles, role, settings.id_column),
     )
     return Sheet(Path(anchored(folder, settings.file)), settings, kind)
 
 
-def _assumed_titles(id_column: str | int | None, table: TextTable) -> list[str]:
-    """Id, x, y and perhaps z, unless the first column is plainly a coordinate."""
+def _assumed_titles(role: Listed, id_column: str | int | None, table: TextTable) -> list[str]:
+    """Id, x, y and perhaps z, unless the first column is plainly a coordinate. Spots need no ids."""
     first = [row.cells[0] for row in table.rows]
-    could_be_ids = all(cell.isdecimal() for cell in first) and len(set(first)) == len(first)
+    could_be_ids = role != "spots" and all(map(str.isdecimal, first)) and len(set(first)) == len(first)
     has_no_ids = table.width == 2 or (table.width == 3 and not could_be_ids)
     if id_column is None and has_no_ids and all(map(is_number, first)):
         return list("xyz"[: table.width])

@@ -2,6 +2,7 @@
 
 import shutil
 import tomllib
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -119,11 +120,20 @@ def test_aiming_moves_nothing(placing):
     assert told["after"]["load"] < told["before"]["load"]
 
 
-def test_chargers_on_the_ceiling_are_tilted_down_and_share_no_spot(placing):
-    Path("spots.csv").write_text("x,y,z\n2,2,2.6\n1,2,2.6\n5,5,2.6\n")
+@pytest.mark.parametrize("header", ["x,y,z\n", ""])
+def test_chargers_on_the_ceiling_are_tilted_down_and_share_no_spot(placing, header):
+    Path("spots.csv").write_text(f"{header}2,2,2.6\n1,2,2.6\n5,5,2.6\n")
     _, testbed = placing(corners(), "--spots", "spots.csv", "--count", 2)
     assert sorted(c.position_m for c in testbed.chargers) == [[1, 2, 2.6], [2, 2, 2.6]]
     assert max(c.tilt_deg for c in testbed.chargers) < 0
+
+
+def test_a_guess_about_spots_names_the_setting_that_confirms_it(run):
+    Path("spots.csv").write_text("2,2,2.6\n1,2,2.6\n")
+    write(Path("testbed.toml"), corners())
+    with warnings.catch_warnings(action="always"):
+        told = run("place", "--spots", "spots.csv", "--count", 1).err
+    assert 'in [[tables]] with file = "spots.csv": columns' in told
 
 
 def test_the_fewest_are_safe_and_one_fewer_is_not(placing):

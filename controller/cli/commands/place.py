@@ -116,13 +116,7 @@ def command(
 
 
 def _spots(path: Path, testbed: Testbed) -> tuple[tuple[float, ...], ...]:
-    settings = settings_for(path, testbed.tables)
-    layout = read_layout(settings, Path(), "chargers", most=MAX_CHARGERS)
-    if (
-        layout.account.confirming.get("columns") == ["id", "x (m)", "y (m)"]
-        and layout.entries[0][1]["id"].isdecimal()
-    ):
-        layout = read_layout(settings.model_copy(update={"columns": list("xyz")}), Path(), "chargers")
+    layout = read_layout(settings_for(path, testbed.tables), Path(), "spots", most=MAX_CHARGERS)
     layout.account.warn()
     if not (spots := [tuple(entry["position_m"]) for _, entry in layout.entries if "position_m" in entry]):
         raise InputError(f"{path}: has no positions. Give it the columns x, y and perhaps z.")
