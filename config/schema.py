@@ -111,7 +111,7 @@ class Radio(Section):
         return self.wavelength_m or SPEED_OF_LIGHT / ((self.frequency_mhz or 915.0) * 1e6)
 
 
-class Room(Section):
+class RoomSettings(Section):
     outline_m: Annotated[list[list[float]], AfterValidator(_check_outline)] | None = None
 
 
@@ -245,7 +245,7 @@ class Testbed(Section):
     name: Annotated[Id, AfterValidator(_check_name)] = "testbed"
     control: Control = Field(default_factory=Control)
     radio: Radio = Field(default_factory=Radio)
-    room: Room = Field(default_factory=Room)
+    room: RoomSettings = Field(default_factory=RoomSettings)
     transmitter: Transmitter = Field(default_factory=Transmitter)
     harvester: Harvester = Field(default_factory=Harvester)
     limits: Limits = Field(default_factory=Limits)

@@ -36,7 +36,7 @@ class Intake:
         self._counts: Counter[str] = Counter(dict.fromkeys(get_args(OutcomeKind), 0))
         self._problems: dict[int, MessageOutcome] = {}  # each sensor's worst since its last fresh reading
         self._fresh_until: dict[int, float] = {}  # has only the sensors that have reported over MQTT
-        self._wild: set[int] = set()  # the sensors that have sent a wild value since their last fresh one
+        self._wild: set[int] = set()  # those that have sent a value out of range since their last good one
         self._in_volts: set[int] = set()
         self._logged: set[object] = set()
         self._logged_at = clock()
@@ -66,9 +66,9 @@ class Intake:
 
     def _note(self, sensor: int, outcome: MessageOutcome, now: float) -> None:
         if outcome.kind != "fresh" or outcome.energy_j is None:
-            is_first = sensor in self._fresh_until and sensor not in self._wild
+            is_first_glitch = sensor in self._fresh_until and sensor not in self._wild
             self._wild |= {sensor} if outcome.is_wild else set()
-            if outcome.is_wild and is_first:  # one glitch among good readings is no fault
+            if outcome.is_wild and is_first_glitch:  # one glitch among good readings is no fault
                 return
             if _urgency(outcome) >= _urgency(self._problems.get(sensor, outcome)):
                 self._problems[sensor] = outcome

@@ -55,7 +55,10 @@ class Learning:
             self.knowledge = Knowledge(
                 model=learner.model(),
                 noise_j=learner.reading_noise_j,
-                dead={int(c): _missing_power(learner, int(c)) for c in np.flatnonzero(learner.suspects.dead)},
+                dead={
+                    int(c): _missing_power(learner, int(c))
+                    for c in np.flatnonzero(learner.dead_chargers.dead)
+                },
                 observations=learner.observations,
                 phases=learner.hypotheses.phases,
                 coherence=learner.hypotheses.coherence,
@@ -73,13 +76,13 @@ class Learning:
         """The chargers that are not to be planned with."""
         if self.learner is None:
             return np.zeros_like(situation.on)
-        return self.learner.suspects.dead | self._badly_drawn(self.learner, situation)
+        return self.learner.dead_chargers.dead | self._badly_drawn(self.learner, situation)
 
     def next_retest(self, situation: Situation) -> int | None:
         """A doubted charger whose pause is over, and near which some sensor could show that it works."""
         if (learner := self.learner) is None:
             return None
-        dead, doubted = learner.suspects.dead, learner.suspects.doubted
+        dead, doubted = learner.dead_chargers.dead, learner.dead_chargers.doubted
         self.retest_pause[~doubted], self.retest_at[~doubted] = 0, 0
         if not (dead | doubted).any():
             return None
@@ -111,5 +114,5 @@ class Learning:
 
 
 def _missing_power(learner: Learner, charger: int) -> MissingPower:
-    sensor, expected_w = learner.suspects.witness(charger)
+    sensor, expected_w = learner.dead_chargers.witness(charger)
     return MissingPower(sensor, expected_w, 0.0, float(learner.harvesters.threshold_w[sensor]))

@@ -1,7 +1,7 @@
 """Sets to try for a sensor that the plan does nothing for.
 
-Every other one is the best set in one of the rooms that the learner holds possible (Thompson
-sampling). The rest trust the model as little as they can.
+Alternate probes use Thompson sampling: they are the best set in one of the rooms that the learner holds
+possible. The probes between those rely on the model as little as they can.
 """
 
 from dataclasses import replace

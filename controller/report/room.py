@@ -78,7 +78,7 @@ def describe_room(testbed: Testbed, learner: Learner, measured: Measured) -> Roo
         threshold_rise_db=_threshold_rise_db(learner),
         noise_mj=_rounded(np.median(learner.reading_noise_j) * 1e3),
         chargers=list(testbed.charger_ids),
-        dead=np.array(testbed.charger_ids)[learner.suspects.dead].tolist(),
+        dead=np.array(testbed.charger_ids)[learner.dead_chargers.dead].tolist(),
         links=_links(testbed, learner),
         sensors=_sensors(testbed, learner, measured),
         exposure=exposures(testbed),
@@ -95,7 +95,7 @@ def as_world(testbed: Testbed, learner: Learner, measured_w: Floats) -> dict[str
         "redraw_phases": judge(learner).kind == "unstable",
         "noise_mj": _rounded(np.median(learner.reading_noise_j) * 1e3),
         "consumption_uw": [_rounded(watts * 1e6) for watts in measured_w],
-        "dead": np.array(testbed.charger_ids)[learner.suspects.dead].tolist(),
+        "dead": np.array(testbed.charger_ids)[learner.dead_chargers.dead].tolist(),
         "gains": np.stack([gains.real, gains.imag], axis=2).round(9).tolist(),
     } | ({"threshold_rise_db": [rise_db, rise_db]} if rise_db else {})
 
@@ -109,7 +109,7 @@ def _links(testbed: Testbed, learner: Learner) -> list[LinkReport]:
     links, chargers, sensors = learner.links, testbed.charger_ids, testbed.sensor_ids
     sizes = learner.ensemble.members[..., : links.count].astype(float)
     predicted, placed = np.abs(links.fitted(links.gains)) ** 2 * 1e6, links.fitted(links.placed)
-    learned = predicted * np.exp(2 * sizes.mean(axis=1)) * ~learner.suspects.dead[links.near]
+    learned = predicted * np.exp(2 * sizes.mean(axis=1)) * ~learner.dead_chargers.dead[links.near]
     sd = sizes.std(axis=1, ddof=1)
     # All the learner's candidate fits saw the same noisy readings, so their spread understates the doubt.
     noise_uw = 1e6 * learner.noise_j / learner.harvesters.efficiency / testbed.control.charging_s

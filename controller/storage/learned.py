@@ -15,7 +15,7 @@ from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.model.arrays import Floats
 from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.memory import Memory
-from chargectl.model.learning.pooling import Explanation
+from chargectl.model.learning.pooling import HypothesisFit
 
 # Version 1 held another method's fit, of which only the observations are still of use.
 # Version 3 adds how each charger was wired, the spread of the timing, the threshold and the consumption.
@@ -28,11 +28,9 @@ _SPREADS = (
 _ATTRIBUTES = {
     "memory.shift_patterns": "memory.shifts.patterns",
     "batches": "batches",
-    "calm": "attention.calm",
-    **{
-        f"rivals.{name}": f"hypotheses.{name}"
-        for name in ("leader", "adding_lead", "age", "fitted_at", "recounted_at")
-    },
+    "calm": "subsampler.calm",
+    "rivals.recounted_at": "hypotheses.all_fitted_at",
+    **{f"rivals.{name}": f"hypotheses.{name}" for name in ("leader", "adding_lead", "age", "fitted_at")},
 }
 _SINCE_VERSION_3 = {"consumption.mean_w": "spending.mean_w", "consumption.sd_w": "spending.sd_w"}
 
@@ -163,17 +161,17 @@ def restore_learning_checkpoint(learning: Learning, stored: Stored, version: int
 
 
 def _state_of(learner: Learner, prefix: str = "") -> Arrays:
-    explanations = learner.hypotheses.explanations
+    fits = learner.hypotheses.fits
     values = attributes(learner, _ATTRIBUTES | _SINCE_VERSION_3) | {
         "near": learner.links.near,
-        "rivals.evidence": [each.evidence for each in explanations],
-        "rivals.modes": [each.modes for each in explanations],
-        "rivals.offsets": [each.shared.offsets for each in explanations],
-        "rivals.threshold": [each.shared.threshold for each in explanations],
-        "rivals.doubt": [each.shared.doubt for each in explanations],
+        "rivals.evidence": [each.evidence for each in fits],
+        "rivals.modes": [each.modes for each in fits],
+        "rivals.offsets": [each.shared.offsets for each in fits],
+        "rivals.threshold": [each.shared.threshold for each in fits],
+        "rivals.doubt": [each.shared.doubt for each in fits],
     }
     for name in _SPREADS:
-        values[f"rivals.spreads.{name}"] = [getattr(each.shared.spreads, name) for each in explanations]
+        values[f"rivals.spreads.{name}"] = [getattr(each.shared.spreads, name) for each in fits]
     return copied(_own_arrays(learner) | values, prefix)
 
 
@@ -184,10 +182,10 @@ def _restore_state(learner: Learner, stored: Stored, version: int) -> None:
     stored.restore(learner, _ATTRIBUTES, any_shape=["memory.shift_patterns"])
     _restore_spending(learner, stored, version)
     hypotheses, stored = learner.hypotheses, stored.under("rivals.")
-    for start, fresh in enumerate(hypotheses.explanations):
+    for number, fresh in enumerate(hypotheses.fits):
 
-        def own(key: str, like: Floats | float, start: int = start) -> Any:
-            return stored.array(key, np.array([like] * len(hypotheses.explanations)))[start]
+        def own(key: str, like: Floats | float, number: int = number) -> Any:
+            return stored.array(key, np.array([like] * len(hypotheses.fits)))[number]
 
         shared = replace(
             fresh.shared,
@@ -198,10 +196,8 @@ def _restore_state(learner: Learner, stored: Stored, version: int) -> None:
             doubt=own("doubt", fresh.shared.doubt),
             threshold=float(own("threshold", 1.0)) if version > 2 else 1.0,
         )
-        hypotheses.explanations[start] = Explanation(
-            shared, own("modes", fresh.modes), float(own("evidence", 0))
-        )
-    learner.take_up()
+        hypotheses.fits[number] = HypothesisFit(shared, own("modes", fresh.modes), float(own("evidence", 0)))
+    learner.rebuild_model()
 
 
 def _restore_spending(learner: Learner, stored: Stored, version: int) -> None:
@@ -215,18 +211,18 @@ def _restore_spending(learner: Learner, stored: Stored, version: int) -> None:
 
 def _own_arrays(learner: Learner) -> Arrays:
     """The learner's arrays themselves, not copies, so that restoring can fill them."""
-    suspects = learner.suspects
+    dead_chargers = learner.dead_chargers
     return _of_memory(learner.memory, VERSION) | {
-        "owed": learner.owed,
+        "owed": learner.refit_need,
         "last_spans": learner.wild.last,
         "members": learner.ensemble.members,
         "best": learner.ensemble.best,
         "consumption.noise_scale": learner.spending.noise_scale,
-        "suspects.weakness": suspects.weakness,
-        "suspects.cleared_at": suspects.cleared_at,
-        "suspects.tried_alone": suspects.tried_alone,
-        "suspects.silent": suspects.silent,
-        "suspects.dead": suspects.dead,
+        "suspects.weakness": dead_chargers.weakness,
+        "suspects.cleared_at": dead_chargers.cleared_at,
+        "suspects.tried_alone": dead_chargers.tried_alone,
+        "suspects.silent": dead_chargers.silent,
+        "suspects.dead": dead_chargers.dead,
     }
 
 

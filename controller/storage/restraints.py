@@ -154,12 +154,12 @@ def restore_holds_and_rests(
 
 
 def restore_back_offs(core: Core, saved: SavedRestraints, now: float, *, whole_round: bool) -> None:
-    """A `whole_round` was asked for by hand, so it tries every sensor."""
+    """`whole_round` is true for `--until-full`, which tries every sensor, even those that were given up."""
     interlock, testbed = core.interlock, core.testbed
     period_then = core.period - int(saved.away_s(now) // testbed.control.period_s)
     bursts = interlock.bursts
     is_edited = saved.layout and saved.layout != _layout(testbed, saved.version)
-    if not is_edited:  # An edit ends the pause, but the ration still holds.
+    if not is_edited:  # An edit ends the pause, but blind periods that were spent stay spent.
         bursts.used, bursts.fruitless = saved.bursts.used, saved.bursts.fruitless
         bursts.next_period = period_then + saved.bursts.periods_left
     bursts.spent, bursts.patient_until = (

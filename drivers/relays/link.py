@@ -138,7 +138,8 @@ class Link:
             redialled, self._redialling = self._redialling, False
             self._port = open_port(self.name, self._line, write_s=self._board.timeout_s, force=self._force)
             self._doubtful, self._opened_at = True, clock.now()
-            # A new count sweeps every unit off, and redialling after one lost reply should not do that.
+            # Raising `openings` makes the caller send offs to every board on this port, which redialling
+            # after one lost reply should not do.
             self.openings += not redialled
             self.free_at = clock.now() + self._board.settle_s
         return self._port

@@ -12,7 +12,7 @@ _STEADY_MESSAGES = 3
 _STEADY_S, _STEADY_SHARE = 1.5, 0.05  # a clock's offset is steady within this, or within this share of it
 
 
-class History:
+class MessageHistory:
     def __init__(self) -> None:
         self._last: tuple[object, object, object] = None, None, None  # its sequence number, value and time
         self._counted: deque[tuple[int, object]] = deque(maxlen=_REMEMBERED)  # counts, with their values

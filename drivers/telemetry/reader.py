@@ -6,7 +6,7 @@ from typing import Literal
 from chargectl.config.schema import Testbed
 from chargectl.config.units import POWER, VOLTAGE
 from chargectl.drivers.telemetry import conversion
-from chargectl.drivers.telemetry.history import History
+from chargectl.drivers.telemetry.history import MessageHistory
 from chargectl.drivers.telemetry.inferred import PowerIntegrals
 from chargectl.drivers.telemetry.payload import BadPayload, Sample, moment
 from chargectl.drivers.telemetry.resolution import Resolution
@@ -48,7 +48,7 @@ class _Arrival:
 class Reader:
     def __init__(self, testbed: Testbed) -> None:
         self._testbed, self._routes = testbed, routes(testbed)
-        self._histories = [History() for _ in testbed.sensors]
+        self._histories = [MessageHistory() for _ in testbed.sensors]
         self._resolutions: dict[tuple[Route, int], Resolution] = {}
         self._integrals = PowerIntegrals(testbed)
 

@@ -1,6 +1,6 @@
 """Chargers whose relay closes but whose energy never arrives.
 
-A charger is dead if it lifts no sensor when it is on alone, and more of its links are weak than shadows
+A charger is dead if no sensor gains when it is on alone, and more of its links are weak than shadows
 could explain. Each link counts once, however often it is seen, since a shadow stays. The evidence is
 a heuristic score in the manner of a log likelihood ratio, summed over the charger's links.
 """
@@ -14,27 +14,28 @@ from chargectl.model.learning.prior import SharedSettings
 from chargectl.model.learning.surprises import SoloTest
 
 # Evidence is in nats. At the first level a charger is tried alone, and at the second it can be called dead.
-_DOUBTED, _GUILTY = 5.0, 8.5
-_MOST_A_LINK = 4.0  # no link counts for more, since any one may be behind a cabinet
+_DOUBTED, _DEAD = 5.0, 8.5
+_MOST_FROM_ONE_LINK = 4.0  # A single link may be weak because it is behind a cabinet.
 _NEW_DOUBT = 3.0  # a charger that worked alone is tried again once the evidence has grown by this much
 _SPREADS = (0.15, 0.7)  # a link's log amplitude is taken to stray by between 1.3 dB and an ordinary room's
 _LOGISTIC = 1.7  # gives a tail like a normal one near the middle, but as heavy as Rayleigh fading's
-# A link is measured if its members lie within so many spreads. If its log amplitude is then less than
-# _PRESENT (9 dB) below the common gain, it counts in the charger's favour by _SIGN_OF_LIFE.
+# A link counts as measured once the ensemble agrees on it to within _MEASURED standard deviations of the
+# prior. If it is then less than _PRESENT (9 dB) below the common gain, it takes _SIGN_OF_LIFE off the score.
 _MEASURED, _PRESENT, _SIGN_OF_LIFE = 1.5, 1.0, 1.5
 _LIFTS = 1.5  # a charger that is believed to give a sensor this many times its threshold is not suspected
-# Few chargers' phases can mimic a dead one, so on a small bench that is unlike its file, each is tried alone.
+# With few chargers, a fit can hide a dead one behind the others' phases. So on a small bench whose links
+# differ this much from the file, each charger is tried alone once.
 _FEW_CHARGERS, _UNLIKE_THE_FILE = 6, 0.3**2
 _NOT_YET, _DUE, _DONE = range(3)
+# A power is visible if its harvest is this many times a reading's noise, or if it is twice the threshold.
 _VISIBLE_SD, _MOST_THRESHOLDS = 4.0, 2.0
-_WITNESS = 0.25  # a sensor that should get less than this share of its threshold can only show noise
+_LEAST_WITNESS_SHARE = 0.25  # A sensor that should get less of a visible power can show only noise.
 
 
 class DeadChargers:
     def __init__(self, links: Links, harvesters: Harvesters, noise_w: Floats) -> None:
         """`noise_w` is a reading's noise over one period."""
         self._links, visible_w = links, harvesters.input_w(_VISIBLE_SD * noise_w)
-        # Just above its threshold a harvester gives too little to see. A long span sees more than one period.
         self._threshold_w = np.minimum(visible_w, _MOST_THRESHOLDS * harvesters.threshold_w)
         self.weakness = np.zeros(links.chargers)  # nats against each charger
         self.cleared_at = np.zeros(links.chargers)  # its weakness when it last worked alone
@@ -49,15 +50,18 @@ class DeadChargers:
         return np.asarray(self.dead | (weak & ~self.silent) | (self.tried_alone == _DUE))
 
     @property
-    def guilty(self) -> Bools:
+    def newly_dead(self) -> Bools:
         """Those that `weigh` is about to call dead."""
-        return np.asarray(self.silent & (self.weakness > _GUILTY) & ~self.dead)
+        return np.asarray(self.silent & (self.weakness > _DEAD) & ~self.dead)
 
     def note_alone(self, test: SoloTest, harvesters: Harvesters) -> None:
-        """It is silent only if a sensor would have seen the file's power, with `harvesters` as learned."""
+        """Take in a time when one charger was on alone. `harvesters` are as learned.
+
+        The charger is marked `silent` only if some sensor would have shown the power that the file gives it.
+        """
         charger, power_w = test.charger, self._links.powers(charger=test.charger)
         share = power_w[test.sensors] / np.maximum(self._threshold_w[test.sensors], 1e-12)
-        if (test.arrived & (share > _WITNESS)).any():
+        if (test.arrived & (share > _LEAST_WITNESS_SHARE)).any():
             self.silent[charger] = self.dead[charger] = False
             self.cleared_at[charger], self.tried_alone[charger] = self.weakness[charger], _DONE
         elif (share > 1).any():
@@ -76,7 +80,7 @@ class DeadChargers:
             spread = np.clip(np.sqrt(spreads.link_gain + spreads.sensor_gain), *_SPREADS)
         sizes, placed = members[..., : links.count], links.fitted(links.placed)
         below = np.maximum(common - sizes.max(axis=1), 0) / spread
-        nats = np.minimum(np.logaddexp(0, _LOGISTIC * below) - np.log(2), _MOST_A_LINK)
+        nats = np.minimum(np.logaddexp(0, _LOGISTIC * below) - np.log(2), _MOST_FROM_ONE_LINK)
         measured = np.ptp(sizes, axis=1) < _MEASURED * np.sqrt(spreads.link_gain)
         nats[measured & (sizes.min(axis=1) > common - _PRESENT)] = -_SIGN_OF_LIFE
         self.weakness[:] = np.bincount(links.near.ravel(), (nats * placed).ravel(), links.chargers)
@@ -85,7 +89,7 @@ class DeadChargers:
         if links.chargers <= _FEW_CHARGERS and spreads.link_gain > _UNLIKE_THE_FILE:
             self.tried_alone = np.maximum(self.tried_alone, _DUE)
         self.cleared_at = np.minimum(self.cleared_at, self.weakness)
-        self.dead = self.dead | self.guilty
+        self.dead = self.dead | self.newly_dead
 
     def witness(self, charger: int) -> tuple[int, float]:
         """The sensor that should get most from the charger, and that power."""

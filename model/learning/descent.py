@@ -3,7 +3,7 @@
 import numpy as np
 
 from chargectl.model.arrays import Floats
-from chargectl.model.learning.likelihood import Likelihood, misfit, trust
+from chargectl.model.learning.likelihood import Likelihood, misfit, robust_weight
 
 _LONGEST_STEP = 1.2  # the linear model holds no further than this in a log amplitude or a phase
 _SHORT_STEP = 0.35  # this share of each step is tried beside the whole of it
@@ -35,7 +35,7 @@ def descend(
     cost = before = cost_of(parameters)
     for _ in range(steps):
         residuals, slopes = likelihood.linearise(parameters)
-        weighted = slopes * trust(residuals)[:, :, None]
+        weighted = slopes * robust_weight(residuals)[:, :, None]
         gradient = (weighted @ residuals[..., None])[..., 0] + deviation(parameters, anchors) @ precision
         curvature = weighted @ slopes.swapaxes(2, 3)
         curvature += precision[:, None]
@@ -55,6 +55,6 @@ def descend(
 def settled_share(likelihood: Likelihood, parameters: Floats, precision: Floats) -> Floats:
     """m x K x L, from 0 to 2: how much of each link's amplitude and phase the observations decide."""
     residuals, slopes = likelihood.linearise(parameters)
-    information = (slopes * trust(residuals)[:, :, None]) @ slopes.swapaxes(2, 3)
+    information = (slopes * robust_weight(residuals)[:, :, None]) @ slopes.swapaxes(2, 3)
     shares = (np.linalg.inv(information + precision[:, None]) * information).sum(axis=3)[..., :-1]
     return np.asarray(shares.reshape(*shares.shape[:2], 2, -1).sum(axis=2))

@@ -1,7 +1,7 @@
-"""Several candidates for each sensor's parameters. Each is a fit tied to its own draw from the prior.
+"""Several fits of each sensor's parameters, called members, by randomised maximum likelihood.
 
-That is randomised maximum likelihood: the candidates agree where the observations decide, and elsewhere
-they differ as the prior does.
+Each member is tied to its own draw from the prior, called its anchor. So the members agree where the
+observations decide, and elsewhere they differ as the prior does.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,7 @@ _SLOW = 0.15  # a poor member is stuck if its last step removed less than this s
 
 
 class FitQuality(NamedTuple):
-    unsettled: Floats  # for each sensor, from 0 up; over 1, another fit would help
+    unsettled: Floats  # for each sensor; above 1, another fit would help
     residuals: Floats  # m x T: the best member's
 
 
@@ -36,7 +36,7 @@ class Ensemble:
         self.best = np.zeros((sensors, size), np.float32)
         self.members[..., -1] = (drain_w[:, None] + drain_sd_w[:, None] * self._draws[:, -1]) / MICROWATT
         self.best[:, -1] = drain_w / MICROWATT
-        self.scatter(shared)
+        self.restart(shared)
 
     @property
     def drains_w(self) -> Floats:
@@ -46,7 +46,7 @@ class Ensemble:
     def work_for_a_sensor(self, shared: SharedSettings) -> int:
         return (_STEPS_IN_A_FIT + self._is_loose(shared)) * MEMBERS * int(self.best.shape[1]) ** 2
 
-    def scatter(self, shared: SharedSettings) -> None:
+    def restart(self, shared: SharedSettings) -> None:
         """Start every link again, from about its prior."""
         links, spreads = self._links, shared.spreads
         unplaced = ~links.fitted(links.placed)
@@ -72,8 +72,8 @@ class Ensemble:
         likelihood.assume(shared, self.best[sensors])
         draws = self._draws
         if shared.coherent and self._is_loose(shared):
-            # Planners try the sets that some member favours. Members that kept their draws would have each
-            # such hope fitted away in turn, until all agreed that no set beats the best one seen.
+            # Planners try the sets that some member rates highly. With fixed draws, each such set would be
+            # tried and corrected in turn, until every member agreed that no untried set is any good.
             draws = np.c_[_paired_draws(rng, 2 * count), draws[:, -1]]
         anchors = mean + prior.by_rank(start) + draws @ np.linalg.cholesky(covariance).swapaxes(1, 2)
         if self._is_loose(shared):

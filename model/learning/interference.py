@@ -11,10 +11,12 @@ from chargectl.model.learning.likelihood import WORST_JITTER_S
 
 _LIKELY = 3.0  # interference must lead by this many nats
 _CLEAR = 6.0  # either verdict is sure if it has this many more than it needs
-_ENOUGH_TO_BE_SURE = 4  # telling observations
+_ENOUGH_TO_BE_SURE = 4  # observations in which interference would have shown
 _VISIBLE_SD = 3.0
 _UNPLACED_OBSERVATIONS = 3  # with no geometry, one set says something only beside others
-_SAME = 0.2  # repeats of a set agree if they differ by less than this share
+# Repeats of a set are compared if the higher is _COMPARED_SD times the noise. They disagree if they differ by
+# the share _SAME and _DIFFERENT_SD times the noise. The room is unstable if _OFTEN of the sets disagree.
+_COMPARED_SD, _SAME, _DIFFERENT_SD, _OFTEN = 10, 0.2, 4, 0.25
 # Jitter of more than this share of a typical span's charging time can pass for any verdict. It passes for
 # interference sooner, since free phases can absorb it.
 _MISTIMED, _MISTIMED_AS_INTERFERENCE = 0.15, 0.075
@@ -25,7 +27,7 @@ class InterferenceFinding(NamedTuple):
     kind: str  # interfere, add, unstable or undecided
     sure: bool
     telling: int  # observations in which interference would have shown
-    adding_lead: float  # the log of how much likelier they are if powers add
+    adding_lead: float  # the log of how much likelier the observations are if powers add
     mistimed: bool = False  # it is undecided because the readings' times are too uncertain
 
 
@@ -84,6 +86,6 @@ def _repeats_disagree(learner: Learner) -> bool:
     for (low, *_), *_, (high, noise, mistimed) in (
         sorted(rates) for rates in repeats.values() if len(rates) > 1
     ):
-        if high > 10 * noise:
-            differs.append(high - low > (_SAME + mistimed) * high + 4 * noise)
-    return bool(sum(differs) >= max(2, len(differs) / 4))
+        if high > _COMPARED_SD * noise:
+            differs.append(high - low > (_SAME + mistimed) * high + _DIFFERENT_SD * noise)
+    return bool(sum(differs) >= max(2, _OFTEN * len(differs)))

@@ -1,6 +1,7 @@
-"""Observations in, the model `learned` out: empirical Bayes, with an ensemble for each sensor's posterior.
+"""The learner turns observations into the model `learned`, by empirical Bayes.
 
-This file decides what is refitted when. Work is counted, not timed, so that a replay is exact.
+It fits the settings that all sensors share, and under them an ensemble of fits for each sensor. This file
+decides what is refitted when. Work is counted, not timed, so that a replay is exact.
 """
 
 from dataclasses import replace
@@ -19,29 +20,31 @@ from chargectl.model.learning.memory import Memory, Observations
 from chargectl.model.learning.posterior import Doubt, Learned
 from chargectl.model.learning.prior import Prior, SharedSettings
 from chargectl.model.learning.spending import Spending
-from chargectl.model.learning.surprises import Attention, PredictionErrors, WildReadings
+from chargectl.model.learning.surprises import PredictionErrors, Subsampler, WildReadings
 
-# A step of one candidate with P parameters is P² of work. One core does about 30 million a second.
-_OVERHEAD_OF_A_BATCH = 100_000
-_LEAST_SHARED_WORK = 2e6  # the first periods decide much, so a small budget is overrun for them
-_SHARED_SHARE = 0.8  # the shared settings may use this share of a period's work
-_SHARED_COUNTS = 0.6  # only this share of what they use is taken from the sensors' fits
-_WORK_OF_A_RESTORE, _RESTORING_PASSES = 8e6, 5  # what is left of a large testbed is refitted later
+# One core does about 30 million units of work a second.
+_OVERHEAD_OF_A_BATCH = 100_000  # Each batch of sensors costs this much work, whatever its size.
+_LEAST_SHARED_WORK = 2e6  # The first fits of the shared settings matter most, so they may overrun a budget.
+_SHARED_FIT_BUDGET = 0.8  # The shared settings may use this share of a period's work.
+_SHARED_FIT_CHARGED = 0.6  # Only this share of what they use is taken away from the sensors' own fits.
+# Restoring a stored model gets this much work in each of so many passes. Any rest is refitted later.
+_WORK_OF_A_RESTORE, _RESTORING_PASSES = 8e6, 5
 _MOST_IN_A_BATCH, _FEWEST_BATCHES = 96, 2
 
-# Each observation adds to the refits that its sensor is owed, and at 1 a refit is due.
-_MOST_OWED = 8.0  # a strong sensor's surprises are many times its noise, but must not always put it first
-_JOINS_AT = 0.3  # a sensor that is owed this much joins a batch that is fitted anyway
-_OWED_AFTER_A_FIT = 0.7  # at most this share remains, so a fit that never settles is not repeated for ever
-_EAGER, _EAGER_AGE = 0.5, 100  # until that age, even an expected harvest adds this much
-_AFTER_A_CHANGE = 3  # a sensor is owed this many when its old fit no longer holds
-_SPANS_OF_A_CHANGE = 2  # the core notices a new drain at its third span, so the two before are of it too
+# Each observation adds to its sensor's `refit_need`, the more so if it is a surprise. At 1, a refit is due.
+_MOST_NEED = 8.0  # Without a cap, strong sensors would always come first, since their surprises are largest.
+_JOINS_AT = 0.3  # A sensor with this much need joins a batch that is being fitted anyway.
+_NEED_AFTER_A_FIT = 0.7  # At most this share remains, so a fit that never settles is not repeated for ever.
+_EARLY_NEED, _EARLY_AGE = 0.5, 100  # Until that age, even a harvest that is no surprise adds this much.
+_NEED_AFTER_A_CHANGE = 3  # This is added when a sensor's old fit no longer holds.
+# The core notices a change of consumption at the third reading, so two observations already have the new one.
+_SPANS_OF_A_CHANGE = 2
 
-_FULL_PERIOD = 1 / 3  # news from this share of the sensors adds 1 to the age
-_BURST_PERIODS = 3  # one burst of spending may hold this many periods' drain
-_CLEAR_GAIN_SD = 8  # a gain of so many times a reading's noise shows that energy has arrived
-_FADED = 0.6  # this is about the relative spread of a harvest when the phases are drawn anew
-_SHARED_NOISE = 0.7  # this share of a reading's noise is left in a set that has been seen a few times
+_FULL_PERIOD = 1 / 3  # Observations from this share of the sensors add 1 to the age.
+_BURST_PERIODS = 3  # One burst of spending may hold this many periods' consumption.
+_CLEAR_GAIN_SD = 8  # A gain of this many times a reading's noise shows that energy has arrived.
+_FADING_SD = 0.6  # This is about the relative deviation of a harvest when the phases are drawn anew.
+_RESIDUAL_NOISE = 0.7  # This share of a reading's noise remains in the fit of a set seen a few times.
 
 
 class Learner:
@@ -60,14 +63,14 @@ class Learner:
         self.harvesters, self._seconds, self._filed_noise_j = harvesters, seconds, noise_j
         self.links = Links.of(gains, bearings, harvesters.threshold_w)
         self.memory, self.wild = Memory(chargers, sensors), WildReadings(sensors)
-        self.attention = Attention()
+        self.subsampler = Subsampler()
         self.spending = Spending(drain_w, noise_j / seconds)
-        self.suspects = DeadChargers(self.links, harvesters, noise_j / seconds)
+        self.dead_chargers = DeadChargers(self.links, harvesters, noise_j / seconds)
         self.hypotheses = Hypotheses(self.links)
         self.ensemble = Ensemble(self.links, self.hypotheses.shared, drain_w, self.spending.sd_w)
-        self.owed = np.zeros(sensors)  # from 1 up, a sensor is due for a refit
+        self.refit_need = np.zeros(sensors)  # from 1 up, a sensor is due for a refit
         self.batches = 0
-        self.take_up()
+        self.rebuild_model()
 
     @property
     def observations(self) -> int:
@@ -88,15 +91,15 @@ class Learner:
         """The same object, until something changes."""
         return self._model
 
-    def take_up(self) -> None:
-        """Derive all that follows from the state."""
+    def rebuild_model(self) -> None:
+        """Make the model that planners use from the present fits."""
         self.shared = self.hypotheses.assumed()
         gains, spreads = self.ensemble.gains(self.shared), self.shared.spreads
-        gains[self.suspects.dead] = 0
+        gains[self.dead_chargers.dead] = 0
         self.noise_j = self._filed_noise_j * np.sqrt(spreads.reading)
         doubt = Doubt(
-            relative=np.sqrt(spreads.harvest) + _FADED * spreads.fading,
-            joules=_SHARED_NOISE * self.noise_j,
+            relative=np.sqrt(spreads.harvest) + _FADING_SD * spreads.fading,
+            joules=_RESIDUAL_NOISE * self.noise_j,
         )
         harvesters = self.harvesters.needing(self.shared.threshold)
         self._model = Learned(gains, self.shared.coherent, doubt, harvesters, self._seconds)
@@ -105,8 +108,8 @@ class Learner:
     def observe(self, new: Observations) -> None:
         if len(changed := self.spending.follow(new)):
             self.memory.settle_drain(changed, self._drains_w[changed].mean(axis=1), _SPANS_OF_A_CHANGE)
-            self.owed[changed] += _AFTER_A_CHANGE
-        if not len(new.sensors) or not self.attention.wants(new, self.noise_j):
+            self.refit_need[changed] += _NEED_AFTER_A_CHANGE
+        if not len(new.sensors) or not self.subsampler.wants(new, self.noise_j):
             return
         seen = PredictionErrors(new, self._model, self._drains_w, self.noise_j * self.spending.noise_scale)
         self._note_solo_tests(seen)
@@ -114,21 +117,21 @@ class Learner:
         if undone.any():
             self.memory.retract(new.sensors[undone], last_gain[undone])
         news = seen.news & ~undone & ~seen.fell  # a burst of spending hides the harvest
-        if self.suspects.dead.any():
-            new = replace(new, sets=new.sets * ~self.suspects.dead)
+        if self.dead_chargers.dead.any():
+            new = replace(new, sets=new.sets * ~self.dead_chargers.dead)
         self.memory.add(new.where(news))
-        eager = _EAGER * (seen.harvest > 0) * (self.hypotheses.age < _EAGER_AGE)
-        self.owed[new.sensors] += (seen.owed + eager) * (news | undone)
+        early = _EARLY_NEED * (seen.harvest > 0) * (self.hypotheses.age < _EARLY_AGE)
+        self.refit_need[new.sensors] += (seen.refit_need + early) * (news | undone)
         charged = np.count_nonzero(news & (new.seconds[:, 0] > 0))
-        self.hypotheses.age += min(1, charged / len(self.owed) / _FULL_PERIOD)
+        self.hypotheses.age += min(1, charged / len(self.refit_need) / _FULL_PERIOD)
         noise_j = np.sqrt(2) * self.noise_j[new.sensors]
         self.spending.note_errors(new.sensors, seen.error, noise_j, seen.harvest_known)
 
     def refit(self, work: float) -> bool:
-        """Fit those that are owed it most, with about this much work. Returns whether the model changed."""
+        """Refit the sensors that need it most, with about this much work. True if the model changed."""
         if self.hypotheses.due:
-            work -= min(self._fit_shared(work, thorough=False), work) * _SHARED_COUNTS
-        if self.owed.max() < 1 and not self._stale:
+            work -= min(self._fit_shared(work, thorough=False), work) * _SHARED_FIT_CHARGED
+        if self.refit_need.max() < 1 and not self._stale:
             return False
         self._fit_sensors(work)
         self._conclude()
@@ -140,15 +143,17 @@ class Learner:
         for _ in range(1 if settled else _RESTORING_PASSES):
             if not settled:
                 self._fit_shared(_WORK_OF_A_RESTORE, thorough=True)
-            self.owed += 1 if settled else 2
+            self.refit_need += 1 if settled else 2
             self._fit_sensors(_WORK_OF_A_RESTORE)
         self._conclude()
 
     def _note_solo_tests(self, seen: PredictionErrors) -> None:
         for test in seen.solo_tests():
-            was_dead = self.suspects.dead[test.charger]
-            self.suspects.note_alone(test, self._model.harvesters)
-            self._stale |= bool(was_dead != self.suspects.dead[test.charger] or self.suspects.guilty.any())
+            was_dead = self.dead_chargers.dead[test.charger]
+            self.dead_chargers.note_alone(test, self._model.harvesters)
+            self._stale |= bool(
+                was_dead != self.dead_chargers.dead[test.charger] or self.dead_chargers.newly_dead.any()
+            )
 
     def _sensing(self) -> Sensing:
         drains_w, spending = self.ensemble.drains_w, self.spending
@@ -167,15 +172,15 @@ class Learner:
             self.memory,
             self._sensing(),
             ensemble.best,
-            max(_SHARED_SHARE * work, _LEAST_SHARED_WORK),
+            max(_SHARED_FIT_BUDGET * work, _LEAST_SHARED_WORK),
             thorough,
         )
         if first or hypotheses.age < YOUNG or was_coherent != hypotheses.shared.coherent:
-            ensemble.scatter(hypotheses.assumed())
-            self.owed += _AFTER_A_CHANGE
-        modes = hypotheses.explanations[hypotheses.leader].modes
+            ensemble.restart(hypotheses.assumed())
+            self.refit_need += _NEED_AFTER_A_CHANGE
+        modes = hypotheses.fits[hypotheses.leader].modes
         ensemble.members[hypotheses.sensors[:, None], self.batches % MEMBERS, hypotheses.parameters] = modes
-        self.owed[hypotheses.sensors] += 1
+        self.refit_need[hypotheses.sensors] += 1
         return done
 
     def _fit_sensors(self, work: float) -> None:
@@ -184,10 +189,10 @@ class Learner:
         size = int(np.clip(work / each / _FEWEST_BATCHES, 1, _MOST_IN_A_BATCH))
         # The sensors that get least decide how long charging takes, so their fits come first.
         strength = self.ensemble.strengths()
-        self.owed = np.minimum(self.owed, _MOST_OWED)
-        while work > each / 2 and self.owed.max() >= 1:
-            order = np.lexsort((-self.owed / (strength + 1e-30), self.owed < 1))[:size]
-            sensors = order[self.owed[order] >= _JOINS_AT]
+        self.refit_need = np.minimum(self.refit_need, _MOST_NEED)
+        while work > each / 2 and self.refit_need.max() >= 1:
+            order = np.lexsort((-self.refit_need / (strength + 1e-30), self.refit_need < 1))[:size]
+            sensors = order[self.refit_need[order] >= _JOINS_AT]
             self._fit(sensors, shared)
             work -= each * len(sensors) + _OVERHEAD_OF_A_BATCH
 
@@ -201,20 +206,20 @@ class Learner:
         prior = Prior(links, len(shared.offsets), sensing.expected_drain_w, sensing.drain_sd_w)
         self.batches += 1
         fit = self.ensemble.fit(sensors, likelihood, prior, shared, np.random.default_rng(self.batches))
-        self.owed[sensors] = np.minimum(fit.unsettled, _OWED_AFTER_A_FIT * self.owed[sensors])
+        self.refit_need[sensors] = np.minimum(fit.unsettled, _NEED_AFTER_A_FIT * self.refit_need[sensors])
 
         moved = sensors[in_a_changed_room(seen, fit.residuals, likelihood.gained, sensing)]
         if len(moved):
             self.memory.keep_newest(moved, KEPT_AFTER_A_CHANGE)
-            self.hypotheses.grow_younger(len(moved) / len(self.owed))
-            self.owed[moved] += _AFTER_A_CHANGE
+            self.hypotheses.refit_sooner(len(moved) / len(self.refit_need))
+            self.refit_need[moved] += _NEED_AFTER_A_CHANGE
 
     def _conclude(self) -> None:
-        suspects, was_dead = self.suspects, self.suspects.dead
+        dead_chargers, was_dead = self.dead_chargers, self.dead_chargers.dead
         clear = self.memory.gain > _CLEAR_GAIN_SD * self.noise_j[:, None]
         arrived = (clear & (self.memory.stamp > 0)).any()
-        suspects.weigh(self.ensemble.members, self.hypotheses.assumed(), bool(arrived))
-        for charger in np.flatnonzero(suspects.dead & ~was_dead):
+        dead_chargers.weigh(self.ensemble.members, self.hypotheses.assumed(), bool(arrived))
+        for charger in np.flatnonzero(dead_chargers.dead & ~was_dead):
             self.memory.forget_charger(int(charger))
-            self.owed += 1
-        self.take_up()
+            self.refit_need += 1
+        self.rebuild_model()

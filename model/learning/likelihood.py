@@ -1,4 +1,4 @@
-"""How far some parameters are from explaining the remembered observations of a batch of sensors.
+"""The likelihood of the remembered observations of a batch of sensors, given their parameters.
 
 This is a censored Student's t likelihood: a store that filled or emptied gives only a bound.
 Arrays are m sensors x K candidates x S segments x T observations, or those of these axes that apply.
@@ -18,7 +18,7 @@ OUTLIER_SD = 4.0
 # The time that we have for a switching or a reading is out by about this much: usually, and on a busy host.
 USUAL_JITTER_S, WORST_JITTER_S = 0.015, 0.12
 _FREEDOM = 6  # so few degrees of freedom give heavy tails, in which an outlier pulls little
-_GAIN_SD = (2.5, 6.0)  # in standard deviations, a gain of the first may be noise, and of the second is not
+_GAIN_SD = (2.5, 6.0)  # Between these numbers of standard deviations, a gain goes from doubtful to sure.
 
 
 def misfit(residuals: Floats) -> Floats:
@@ -26,8 +26,8 @@ def misfit(residuals: Floats) -> Floats:
     return np.asarray((_FREEDOM + 1) / 2 * np.log1p(residuals * residuals / _FREEDOM).sum(axis=-1))
 
 
-def trust(residuals: Floats) -> Floats:
-    """The weight with which least squares has the gradient of `misfit`."""
+def robust_weight(residuals: Floats) -> Floats:
+    """The weights of iteratively reweighted least squares, which give it the same gradient as `misfit`."""
     return (_FREEDOM + 1) / (_FREEDOM + residuals * residuals)
 
 
@@ -160,7 +160,8 @@ class Likelihood:
         else:
             power = (self._summed(np.abs(gains) ** 2) + self._far).real
         net = (self._harvesters.output_w(power.T).T * self._seconds).sum(axis=2)
-        # Below the threshold nothing would lead a fit upwards, so there a sure gain is missed by ever more.
+        # Below the threshold the harvest is flat, and gives a fit no gradient. So where a sensor surely
+        # gained, the harvest is continued downwards as a negative one.
         shortfall = np.minimum(power.max(axis=2) - self._threshold, 0) * self._sure
         net += shortfall * self._efficiency * self._charging_s - parameters[..., -1:] * self._drained
         scaled = net / self._knee
@@ -184,10 +185,10 @@ class Likelihood:
         return np.asarray(total)
 
     def _squared_rates(self, power: Floats) -> Floats:
-        """A span whose ends are mistimed gains or loses whatever was arriving at them, for that long.
+        """The square of the highest rate of harvest in each span, which turns errors of time into joules.
 
-        That may be any of its sets, however briefly it was on and however little was seen of it: a reading
-        that was taken just before a pulse, and arrived just after its start, shows nothing of it.
+        Every set of the span counts, however briefly it was on and however little was seen of it. A reading
+        that was taken just before a pulse, and arrived just after its start, shows nothing of that pulse.
         """
         expected = self._efficiency[..., None] * np.maximum(power - self._threshold[..., None], 0)
         seen = self._harvested / np.maximum(self._seconds.max(axis=2)[:, 0], 5 * USUAL_JITTER_S)

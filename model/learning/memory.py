@@ -70,7 +70,10 @@ class Memory:
         self.emptied = np.zeros((sensors, SLOTS), bool)
 
     def add(self, new: Observations) -> None:
-        """Use an empty slot, or the oldest of a much-repeated set, or else the one that is missed least."""
+        """If its set has often been seen, an observation replaces the oldest of that set.
+
+        Otherwise it takes an empty slot, or the one that `_most_spare` chooses.
+        """
         rows, packed = new.sensors, np.packbits(new.sets != 0, axis=-1)
         stamps, shifts = self.stamp[rows], self.shifts.numbered(new.sets)
         same = (self.sets[rows, :, 0] == packed[:, None, 0]).all(axis=-1) & (stamps > 0)
@@ -86,7 +89,7 @@ class Memory:
         self.stamp[rows, slots] = stamps.max(axis=1) + 1
 
     def retract(self, sensors: Ints, gain: Floats) -> None:
-        """Forget each one's newest observation, if it is the one that gained this."""
+        """Forget each sensor's newest observation, if its recorded gain equals `gain`."""
         newest = self.stamp[sensors].argmax(axis=1)
         false = self.gain[sensors, newest] == gain
         self.stamp[sensors[false], newest[false]] = 0
@@ -131,7 +134,10 @@ class Memory:
         self.stamp[sensors] *= self._newest(sensors, count)
 
     def settle_drain(self, sensors: Ints, drain_w: Floats, but_newest: int) -> None:
-        """Their drain has changed. The older observations keep the old one, and say no more about it."""
+        """Correct all but the newest observations of sensors whose consumption has changed from `drain_w`.
+
+        The old consumption is added back to those gains, so that they have no effect on the new estimate.
+        """
         old = ~self._newest(sensors, but_newest)
         self.gain[sensors] += old * self.elapsed[sensors] * drain_w[:, None]
         self.elapsed[sensors] *= ~old
@@ -142,12 +148,12 @@ class Memory:
         self.sets[..., charger // 8] &= np.uint8(~(0x80 >> charger % 8) & 0xFF)
 
     def _most_spare(self, sensors: Ints) -> Ints:
-        """The slot to evict: the oldest, but for a bias against charging sets that were seen again."""
+        """The slot to evict. That is the oldest, with a preference for one whose set has been seen again."""
         stamps, sets = self.stamp[sensors], self.sets[sensors, :, 0]
-        marks = (
+        hashes = (  # a random projection of each set and its phase steps
             sets @ np.random.default_rng(0).random(sets.shape[2]) + np.pi * self.shifts.numbers[sensors, :, 0]
         )
-        repeated = ((marks[:, :, None] == marks[:, None]) & (stamps[:, :, None] < stamps[:, None])).any(
+        repeated = ((hashes[:, :, None] == hashes[:, None]) & (stamps[:, :, None] < stamps[:, None])).any(
             axis=2
         )
         return np.asarray((stamps - _REPEAT_AGE * (repeated & sets.any(axis=2))).argmin(axis=1))

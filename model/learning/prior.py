@@ -11,10 +11,11 @@ import numpy as np
 from chargectl.model.arrays import Complexes, Floats, Ints
 from chargectl.model.learning.links import MICROWATT, Links
 
-_MOST_CHARGERS = 256  # beyond this, settings for each cost too much, and the links' spread covers them
+_MOST_CHARGERS = 256  # With more, chargers get no settings of their own, since those would be slow to fit.
 _COMMON_GAIN_VARIANCE = 0.5**2  # about 4 dB, for all chargers together
 UNPLACED_GAIN_VARIANCE = 0.8**2  # a link with no geometry adds this, as distances differ by about twofold
-_RANKED_VARIANCE = 0.35  # a link's rank accounts for this much of that variance
+# The next three serve `Prior.by_rank`, which orders the links of a sensor that has no position by strength.
+_RANKED_VARIANCE = 0.35  # a link's rank accounts for this much of UNPLACED_GAIN_VARIANCE
 _NEAREST = 0.75  # a sensor is put near some charger, so its strongest link stands out by this much more
 # The common gain is fitted with no ranks, so it comes out too high by this share of the strongest's lead.
 _COMMON_TOO_HIGH = 0.55

@@ -11,8 +11,8 @@ from chargectl.model.learning.memory import Observations
 FILE_ERROR = 0.7  # A sensor's drain may differ from the file's by this share of it.
 _LEAST_DOUBT = 0.3  # No drain is known to better than this share of a reading's noise over one period.
 _CHANGE_SD = 3  # An estimate that moves by this many standard deviations at once is of a new drain.
-# A sensor's noise is scaled, in steps of this size, until a quarter of its errors exceed the scaled noise
-# plus the unscaled.
+# A sensor that spends in bursts is treated as noisier. Its noise is scaled up or down by this much at a time,
+# until a quarter of its errors exceed the scaled noise by more than the unscaled noise.
 _SCALE_STEP = 0.15
 
 

@@ -1,4 +1,4 @@
-"""New observations, held against what the members predict: what to remember, and what is surprising.
+"""Compares new observations with the ensemble's predictions, to decide what to remember and when to refit.
 
 These are gates on the prediction errors, like those on a tracking filter's innovations.
 """
@@ -15,10 +15,10 @@ _MODEL_ERROR = 0.02  # a miss by less than this share of the harvest is no surpr
 _CLEAR_SD = 3.0
 _IMPOSSIBLE_SD = 8.0
 _ALONE_SHARE = 0.4  # a span tests a charger if that was on alone for this share of the charging time
-_SURPRISE_SD = 4.5  # a miss by this much is owed a refit at once
+_SURPRISE_SD = 4.5  # a miss by this much calls for a refit at once
 # After 50 periods with no miss of 4 standard deviations, only one period in six is learned from.
 _CALM_SD, _CALM_AFTER, _STUDIED_WHEN_CALM = 4.0, 50, 6
-_ROUTINE = 1 / 64  # even an observation that was expected is owed this share of a refit
+_ROUTINE = 1 / 64  # even an observation that was expected calls for this share of a refit
 
 
 class PredictionErrors:
@@ -47,14 +47,18 @@ class PredictionErrors:
 
     @property
     def news(self) -> Bools:
-        """A bound that every member keeps is not worth a slot, unless it says that a set gave nothing."""
+        """Which observations are worth remembering.
+
+        A store that filled gives only a bound, and so does one that was empty with everything off. Such a
+        bound is kept only if some member's prediction breaks it.
+        """
         new = self.new
         broken = self._squares.max(axis=1) > (_CLEAR_SD * self.noise) ** 2
         return np.asarray(broken | ~(new.filled | (new.emptied & (new.seconds[:, 0] == 0))))
 
     @property
-    def owed(self) -> Floats:
-        """The share of a refit that each calls for."""
+    def refit_need(self) -> Floats:
+        """How urgently each observation calls for a refit of its sensor, where 1 means at once."""
         variance = self.noise**2 + (_MODEL_ERROR * self.harvest) ** 2
         squares = self._squares.sum(axis=1) / self._squares.shape[1] / variance
         return np.asarray(_ROUTINE + np.log2(1 + (squares / _SURPRISE_SD**2) ** 2))
@@ -114,7 +118,7 @@ class WildReadings:
         return undone, last_gain
 
 
-class Attention:
+class Subsampler:
     """Once predictions have held for long, most periods are only checked for a surprise."""
 
     def __init__(self) -> None:

@@ -190,7 +190,7 @@ def test_a_charger_alone_counts_as_silent_only_if_its_absence_showed(seconds, ha
     spans |= {"elapsed": zero + 20, "gain": zero + harvest_mj / 1e3, "expected": zero, "headroom": zero + 1}
     spans |= {"drain_w": zero, "drain_doubt_w": zero, "filled": np.array([filled]), "emptied": zero > 0}
     learner.observe(Observations(**spans))
-    assert learner.suspects.silent[0] == is_silent
+    assert learner.dead_chargers.silent[0] == is_silent
 
 
 def test_one_dead_charger_is_no_outage():

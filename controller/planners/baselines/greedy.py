@@ -8,6 +8,8 @@ from chargectl.controller.planners.problem import Abilities, Deadline, Problem, 
 from chargectl.controller.planners.search.listing import listed_sets
 from chargectl.model.arrays import Floats
 
+_FAVOURED_SHARE, _BASE_WEIGHT = 0.25, 0.25  # their paper uses one parameter for both
+
 
 class Greedy:
     abilities = Abilities(lists_all_sets=True, repeatable=True)
@@ -35,15 +37,14 @@ class Greedy:
         return max(1, int(1 / (energy.max(axis=0) / missing).max()) - 1)
 
 
-_SHARE = 0.25  # this share of the sensors is favoured; it is also the weight that every sensor starts with
-
-
 class Balanced(Greedy):
+    """Greedy, but after the first period the emptiest sensors have extra weight."""
+
     def weights(self, problem: Problem, missing: Floats, period: int) -> Floats:
-        weights = np.full(len(missing), _SHARE)
+        weights = np.full(len(missing), _BASE_WEIGHT)
         if period:
             emptiest = np.argsort(-missing / problem.capacity, kind="stable")
-            weights[emptiest[: math.ceil(_SHARE * len(missing))]] += 1
+            weights[emptiest[: math.ceil(_FAVOURED_SHARE * len(missing))]] += 1
         return weights
 
     def repeats(self, energy: Floats, missing: Floats) -> int:

@@ -1,4 +1,7 @@
-"""A schedule without its order: sets, and how many periods each gets."""
+"""A cover is a schedule without its order: some sets, and how many periods each gets.
+
+Its `shares` are what one period of each set gives each sensor, divided by what that sensor needs.
+"""
 
 from dataclasses import dataclass
 
@@ -43,7 +46,7 @@ class Cover:
     def fill(self, source: SetSource, weights: Floats, deadline: Deadline) -> "Cover":
         """Add periods greedily until everyone is full, then drop those that are not needed.
 
-        Once time is up, it chooses only among the sets that it has and the neediest sensor's anchor.
+        Once time is up, it chooses only among its own sets and one known to reach the neediest sensor.
         """
         anchors, rows = source.anchors
         own = np.maximum(anchors.shares[rows, np.arange(len(rows))], DUST)

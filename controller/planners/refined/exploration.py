@@ -11,7 +11,8 @@ from chargectl.controller.planners.search.set_sources import SetSource
 from chargectl.model.arrays import Bools, Floats
 
 _CANDIDATES = 100  # only the sets that are expected to be worth most have their doubt worked out
-_HARDNESS_POWER = 3  # half of the prices go by the periods that each sensor would need alone, to this power
+# Half of a sensor's weight is its LP price. The other half is the periods it would need alone, to this power.
+_HARDNESS_POWER = 3
 _PAYING_PERIODS = 15  # with fewer left, what a period teaches has less time to pay, and doubt counts for less
 _IN_DOUBT = 0.1  # a set is worth trying while its doubt adds more than this share to its worth
 
@@ -36,7 +37,7 @@ def worth_exploring(
 
 
 def most_informative(cover: Cover, problem: Problem, source: SetSource) -> Bools:
-    """The set of a plan to start from: a surprise costs least while there is time to mend it."""
+    """The plan's most doubtful set. It goes first, so that there is time to make up for a surprise."""
     return np.asarray(cover.sets[(_doubts(cover.sets, problem, source) @ source.ceiling**-2).argmax()])
 
 

@@ -1,6 +1,6 @@
-"""All the sets of a schedule at once, by projected gradient ascent with Adam on each charger's chance.
+"""Finds all the sets of a schedule at once, by projected gradient ascent with Adam on a relaxed problem.
 
-If each charger is on by chance x, a sensor's mean power under Eq. 2 is |Σ x·g|² + Σ x(1 - x)|g|².
+If each charger is on with the chance x, a sensor's mean power from the gains g is |Σ x·g|² + Σ x(1 - x)|g|².
 That is three matrix products for a whole schedule, and its maxima lie where each x is 0 or 1.
 """
 

@@ -21,7 +21,7 @@ _LEAST_WORK = 400  # a climb counts as at least this many sensors, since one for
 
 # In a long schedule, a set is kept for a quarter of the periods that are still to come.
 _PORTIONS = 4
-_NEEDY_QUANTILE = 0.9  # those are judged by this sensor, since the neediest may yet find a far better set
+_NEEDY_QUANTILE = 0.9  # The periods to come are judged at this quantile, since the neediest may be far out.
 
 
 class GreedyFill:
@@ -36,7 +36,9 @@ class GreedyFill:
         self._anchors, self._nearest = self._anchors[fillable], self._nearest[fillable]
         self.problem = asking.only(fillable)
         self.need, self.rough = needs(self.problem), self.problem.model.rough()
-        self._own = shares(energy[fillable], self.need)  # what each sensor's anchor gives it
+        self._own = shares(
+            energy[fillable], self.need
+        )  # what each gets from its anchor, a set known to reach it
 
     def cover(self, runs: list[SetRun]) -> Cover:
         sets = np.array([run.on for run in runs], bool).reshape(-1, len(self.problem.on))

@@ -20,10 +20,11 @@ from chargectl.model.net_energy import gross_of
 from chargectl.model.radio import Coherent
 
 _ASCENT_SHARE = 0.8  # the rest of the time is for mending what the ascent leaves short
-_STAGES = (0.25, 0.35, 1.0)  # each ascent's share of the time left; it shows the next how many sets to have
+# Three ascents get these shares of the time that is left. Each result gives the number of sets for the next.
+_STAGES = (0.25, 0.35, 1.0)
 _FIRST_SETS = 16  # too many sets give a better estimate of the length than too few
 _MOST_SETS = 24  # a longer schedule repeats its sets, since more would leave time for too few steps
-_START, _SCATTER = 0.65, 0.1  # the first chances' mean and deviation; good sets have about 60% on
+_START, _SCATTER = 0.65, 0.1  # Each charger's chance of being on is first drawn with this mean and deviation.
 _INHERITED = 0.6  # an ascent starts this far towards the sets of the one before
 _LEAST_ON = 0.3  # if the limits allow a smaller share of the chargers on, an ascent has too few sets
 _STRAGGLERS = 0.01  # this share of the sensors is left for mending
@@ -34,7 +35,7 @@ _CUT = 0.01  # a long schedule is shortened by this share at a time
 def shortest_cover(
     greedy: GreedyFill, kept: list[SetRun], *, bound: int, deadline: Deadline, rng: np.random.Generator
 ) -> Cover:
-    """The kept runs made whole, or else a new schedule, shortened for as long as there is time."""
+    """Complete what is `kept` of the last schedule, or make a new one, and shorten it until the deadline."""
     start = greedy.cover(kept) if kept else _ascended(greedy, deadline.share(_ASCENT_SHARE), rng)
     best = greedy.fill(start, deadline)
     trial = start if not kept and 0 < len(start) < len(best) else _shortened(best)
@@ -67,7 +68,7 @@ def _ascended(greedy: GreedyFill, deadline: Deadline, rng: np.random.Generator) 
 
 
 def _shortened(cover: Cover) -> Cover:
-    """A copy without the periods that are missed least."""
+    """A copy without the periods whose loss leaves the sensors least short."""
     counts, short = cover.counts.copy(), cover.short()
     for _ in range(min(max(1, int(_CUT * len(cover))), len(counts))):
         missed = np.maximum(short + cover.shares, 0).sum(axis=1)

@@ -1,4 +1,4 @@
-"""Among equally short schedules: less radiated energy, and fewer relay switchings.
+"""Lowers a schedule's radiated energy and its number of relay switchings, without making it longer.
 
 The order of the sets is a travelling salesman's path, found by nearest neighbour and improved by 2-opt.
 """
@@ -36,7 +36,7 @@ def thin_first(runs: list[SetRun], problem: Problem, deadline: Deadline) -> list
     asking = problem.only(problem.asking)
     model = asking.model
     gains = sure = Schedule(runs).gains(model)
-    if model.estimated:  # a margin that rests on doubtful sets is none
+    if model.estimated:  # a margin cannot be trusted where the sets' energies are in doubt
         sure = np.maximum(gains - model.forecast(np.array([run.on for run in runs]))[1], 0)
     later = np.array([run.periods for run in runs]) @ sure - sure[0]
     need, on = np.minimum(gains[0], _MARGIN * asking.missing - later), runs[0].on.copy()

@@ -78,7 +78,7 @@ def climb(
 def climb_in_bulk(
     model: Model, limits: SetLimits, start: Bools, *, cap: Floats, weights: Floats, rng: "np.random.Generator"
 ) -> Bools:
-    """Raise the weighted, capped energy. Of each batch's best flips, it makes as many as go well together."""
+    """Raise the weighted, capped energy, by trying the best 1, 3, 9 and so on of a batch's flips at once."""
     values = capped_worth(cap, weights / weights.max())
     on, value = start, values(model.energy(start[None]))[0]
     batches = -(-model.chargers * model.sensors // _BATCH_CELLS)

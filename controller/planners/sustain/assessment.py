@@ -1,4 +1,4 @@
-"""Working out an outlook: the load, whom to give up if it is too high, and the least radiation.
+"""Solves the long-run problem for an `Outlook`: the load, whom to give up, and the least radiation.
 
 The load and the mix are linear programs, solved by column generation. Sensors are given up greedily.
 The work can be spread over several periods. Its steps are generators, which yield when time is up.

@@ -1,4 +1,4 @@
-"""What the linear program says of a bench in the long run."""
+"""The outlook is the long-run linear program's answer: the load, the best mix of sets, and the prices."""
 
 import math
 from dataclasses import dataclass

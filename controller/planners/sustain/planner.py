@@ -1,4 +1,8 @@
-"""`refined` under the goal `sustain`: keep the outlook current, and steer by its prices."""
+"""`refined` under the goal `sustain`, by certainty-equivalent control.
+
+Now and then it solves the long-run linear program again, whose answer is called the outlook. In each period
+it chooses a set by that program's dual prices.
+"""
 
 from dataclasses import replace
 
@@ -24,6 +28,7 @@ _CHANGED_USE = 0.25  # it is also out of date once a sensor's consumption change
 # Finite stores cannot carry a load of nearly 1, so the limit on the load comes down if sensors keep falling.
 # The strain is a count, which decays, of the periods in which one has fallen.
 _MOST_STRAIN, _STRAIN_DECAY = 5.0, 0.95
+_NEARLY_DOWN = 0.1  # a sensor has fallen once it is within this many periods' consumption of its floor
 _LEARNING_PERIODS = 100  # until then, a fall on a learned model is put down to ignorance
 _HIGH_LOAD = 0.8  # below this, the load is not the cause
 _LOWERING = 0.97  # the new limit is this times the present load
@@ -94,7 +99,7 @@ class SustainPlanner:
         )
 
     def _note_strain(self, problem: Problem, kept: Bools) -> None:
-        up = problem.stored > problem.floor + 0.1 * problem.consumption
+        up = problem.stored > problem.floor + _NEARLY_DOWN * problem.consumption
         self._was_up = kept & (up | self._was_up)
         learning = problem.model.estimated and self._periods < _LEARNING_PERIODS
         self._strain = _STRAIN_DECAY * self._strain + bool((self._was_up & ~up).any() and not learning)

@@ -21,7 +21,7 @@ _PENALTY_CHARGERS = 15.0
 _SWITCHING_CHARGERS = 0.1  # switching one relay costs as much as the radiation of this many
 _CAUTION_SD = 1.0  # the reserve counts on a harvest this far below the estimate
 _CURIOSITY_SD = 1.0  # a doubtful set is credited with a harvest this far above it, for what it teaches
-_HOPE = 0.3  # that credit has this weight in the penalty, or a sensor with no sure set would get none
+_HOPE = 0.3  # That credit also eases the penalty by this share, or a sensor with no sure set is never tried.
 
 
 class Steering:
