@@ -112,13 +112,15 @@ def plan_sustain(
     learned: Knowledge | None = None,
     *,
     seed: int = 0,
+    with_steps: bool = True,
     clock: Callable[[], float] = time.perf_counter,
 ) -> SustainPlan:
     """`start_j` matters only for when a sensor that is given up goes down."""
     started, deadline = clock(), Deadline.after(testbed.control.budget_s, clock)
     knowledge = knowledge_for_plan(testbed, learned)
     problem = replace(pose_known(testbed, knowledge, start_j), goal="sustain", seed=seed)
-    problem = StepChoices(testbed).widened(problem)
+    if with_steps:
+        problem = StepChoices(testbed).widened(problem)
     outlook = Assessment(problem, Options()).finish(deadline.share(_MAIN_BUDGET_SHARE))
     lifted, loads_without = _without_each_limit(problem, outlook), {}
     for number, (name, freer) in enumerate(lifted.items()):

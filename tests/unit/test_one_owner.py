@@ -1,6 +1,7 @@
 """Facts that several commands show must be the same in all of them."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from chargectl.controller.core.messages import Proposal
 from chargectl.controller.policy.probing import with_probes
 from chargectl.controller.report.fault_kinds import FaultKind
 from chargectl.controller.web.metrics import render
-from tests.testbeds import ROOT, case, placed, small, wired
+from tests.testbeds import ROOT, case, placed, small, wired, write
 from tests.virtual_lab import BOARDS, two_chargers
 
 RACK = BOARDS["modbus"] | {"channels": 4}
@@ -65,6 +66,16 @@ def test_the_sustain_plan_uses_phase_steps_whatever_planner_the_file_names():
     assert wgp == pytest.approx(refined)
     assert wgp < 0.9 * no_steps
     assert "need a planner that chooses phase steps" in repr(plan("wgp", 4))
+
+
+@pytest.mark.parametrize("planner, is_warned", [("wgp", True), ("refined", False)])
+def test_check_judges_the_load_without_steps_for_a_planner_that_uses_none(run, planner, is_warned):
+    changes = {"transmitter": {"phase_steps": 4}, "harvester": {"consumption_uw": 5, "capacity_mj": 400}}
+    data = small(control={"planner": planner}, **changes)
+    data["harvester"]["consumption_uw"] *= 0.95 / chargectl.plan(from_data(data), goal="sustain").outlook.load
+    write(Path("testbed.toml"), data)
+    told = run("check").out
+    assert ("leaves every phase step at 0" in told) == ("cannot keep every sensor alive" in told) == is_warned
 
 
 def test_a_planner_is_known_by_what_it_declares_and_not_by_its_name():

@@ -16,8 +16,10 @@ from chargectl.controller.cli.loading import LoadNotes, folder_of, with_last_run
 from chargectl.controller.cli.output import report
 from chargectl.controller.core.wake_bursts import first_burst_periods
 from chargectl.controller.daemon.start_checks import all_cautions
+from chargectl.controller.experiments.fill_plan import knowledge_for_plan
 from chargectl.controller.experiments.sustain_plan import plan_sustain, why_obstructed
-from chargectl.controller.planners.registry import make_planner
+from chargectl.controller.planners.problem import abilities_of
+from chargectl.controller.planners.registry import make_planner, planner_class
 from chargectl.controller.report.evidence import why_short
 from chargectl.controller.report.exposure import exposure_lines, exposures
 from chargectl.controller.report.words import counted, duration, some
@@ -118,7 +120,11 @@ def _overload(config: Path, testbed: Testbed) -> Iterator[str]:
     testbed, learned = with_last_run(config, testbed)
     if not build.drains(testbed).any() or not (testbed.placed or testbed.radio.model == "table"):
         return
-    plan = plan_sustain(testbed, build.capacities(testbed), learned)
+    planner, model = testbed.control.planner, knowledge_for_plan(testbed, learned).model
+    with_steps = abilities_of(planner_class(planner, model)).chooses_steps
+    plan = plan_sustain(testbed, build.capacities(testbed), learned, with_steps=with_steps)
+    if not (plan.complete or with_steps) and (build.step_counts(testbed) > 1).any():
+        yield f'the planner "{planner}" leaves every phase step at 0. The planner "refined" would use them.'
     if plan.obstacle:
         yield f"the bench cannot keep every sensor alive: {why_obstructed(plan, plan.obstacle)}"
     elif not plan.complete:
