@@ -5,6 +5,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from operator import attrgetter
@@ -89,7 +90,7 @@ class Controller:
         for key in reading.keys() - OWN_KEYS:
             raise InputError(f'A reading has no key "{key}". {suggest(key, OWN_KEYS)}')
         self._message_s = at_s = _seconds(at_s)
-        payload = json.dumps(reading, default=_plain)
+        payload = json.dumps({key: _plain(value) for key, value in reading.items()})
         for outcome in self._intake.accept(energy_topic(self.testbed, sensor), payload.encode()):
             if outcome.kind in ("bad", "absent"):
                 raise InputError(f'The reading of "{sensor}" cannot be used: {outcome.reason}.')
@@ -100,7 +101,7 @@ class Controller:
         at_s = _seconds(at_s)
         if at_s <= self._began_s or at_s < self._latest_s - self._rounding_s:
             raise InputError(
-                f"A period cannot begin at {at_s:g} s, since the time is already {self._latest_s:g} s. "
+                f"A period cannot begin at {at_s:.15g} s, since the time is already {self._latest_s:.15g} s. "
                 "Give each period a later time than the last, and a reading only once its time has come."
             )
         self._collect(at_s)
@@ -205,14 +206,18 @@ def _batches(readings: list[Reading]) -> Iterator[ReadingsHeard]:
 
 
 def _plain(value: Any) -> object:
-    """For JSON, which knows only Python's own numbers. Anything else is refused later, as text."""
-    try:
-        return bool(value) if isinstance(value, np.bool_) else float(value)
-    except (TypeError, ValueError):
-        return repr(value)
+    """For JSON, which knows only Python's own types. What is no real number is refused later."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if value is None or isinstance(value, str):
+        return value
+    with suppress(TypeError, ValueError, OverflowError):
+        if not np.iscomplexobj(value):
+            return float(value)
+    return f"a {type(value).__name__}"
 
 
 def _seconds(at_s: object) -> float:
-    if isinstance(at_s, bool) or not isinstance(at_s, Real) or not math.isfinite(at_s):
-        raise InputError(f"at_s should be a number of seconds, not {at_s!r:.60}.")
-    return float(at_s)
+    if isinstance(at_s, Real) and isinstance(seconds := _plain(at_s), float) and math.isfinite(seconds):
+        return seconds
+    raise InputError(f"at_s should be a number of seconds, not {at_s!r:.60}.")

@@ -61,9 +61,10 @@ def run_line(line, folder=None):
 
 
 @pytest.mark.parametrize("page", walk_through.PAGES)
-def test_a_walk_through_works_in_a_folder_with_its_own_model_py(page):
+def test_a_walk_through_works_in_a_folder_with_its_own_model_py(page, capfd):
     walk_through.follow(PAGES[page], run_line)
     assert page != "experiments.md" or Path("compare.pdf").read_bytes().startswith(b"%PDF")
+    assert page != "controller.md" or capfd.readouterr().out.endswith("every sensor is full\n")
 
 
 @pytest.mark.parametrize(

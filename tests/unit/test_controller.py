@@ -118,6 +118,10 @@ def test_a_reading_that_was_overtaken_adds_nothing(reading):
         ("s1", {"at_s": 1, "voltage_v": 1}, "capacitance_f"),
         ("s1", {"at_s": 1, "energy_mj": 4000}, "Check the unit"),
         ("s1", {"at_s": 1, "energy_mj": float("nan")}, "cannot be used"),
+        ("s1", {"at_s": 1, "energy_mj": np.complex128(1 + 1j)}, "complex"),
+        ("s1", {"at_s": 1, "energy_mj": 1j}, "complex"),
+        ("s1", {"at_s": 1, "energy_mj": {(1, 2): 1}}, "dict"),
+        ("s1", {"at_s": 10**400, "energy_mj": 1}, "number of seconds"),
         ("s1", {"at_s": "now", "energy_mj": 1}, "number of seconds"),
     ],
 )
@@ -130,8 +134,8 @@ def test_a_bad_reading_is_refused_with_its_cause(sensor, message, said):
 
 def test_time_cannot_run_backwards():
     controller = make()
-    controller.period(at_s=20)
-    controller.hear("s1", at_s=45, energy_mj=0)
-    for at_s in (20, 40):
-        with pytest.raises(chargectl.InputError, match="already 45 s"):
+    controller.period(at_s=1800000020)
+    controller.hear("s1", at_s=1800000045, energy_mj=0)
+    for at_s in (1800000020, 1800000040):
+        with pytest.raises(chargectl.InputError, match="already 1800000045 s"):
             controller.period(at_s=at_s)
