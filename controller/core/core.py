@@ -33,6 +33,7 @@ from chargectl.controller.core.timeline import Timeline
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
+from chargectl.model.down import is_down
 from chargectl.model.learning.memory import Observations
 
 _LOST_AFTER = 4  # A round stops waiting for a sensor that has been silent this many times stale_after_s.
@@ -174,8 +175,9 @@ class Core:
         """By their readings. A node cannot report from below its `low_v`, so one that is overdue counts too,
         once it has had time to drain that far."""
         estimates = self.estimates
-        left_j = estimates.reading - estimates.consumption.drain_w * (now - estimates.read_at)
-        gone_dark = self.overdue(now) & (estimates.floor > 0) & (left_j < estimates.floor)
+        floor, drain_w = estimates.floor, estimates.consumption.drain_w
+        left_j = estimates.reading - drain_w * (now - estimates.read_at)
+        gone_dark = self.overdue(now) & (floor > 0) & is_down(left_j, floor, drain_w)
         return estimates.down(self.knowledge.noise_j) | (gone_dark & self.interlock.conditions.connected)
 
     def kept_off(self, now: float) -> Bools:

@@ -1,6 +1,7 @@
 """The interlock's verdict in words: why each charger is on or off, and what the testbed is doing."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,12 @@ _PLAIN = {
 _TRIALS = ("probe", "calibrate")
 
 
+class _Activity(NamedTuple):
+    mode: Mode
+    reason: str
+    names_the_outage: bool = False
+
+
 class ChargerReasons:
     def __init__(self, core: Core, now: float) -> None:
         self._core, self._now, self._on = core, now, core.relays.commanded
@@ -38,38 +45,50 @@ class ChargerReasons:
     @cached_property
     def mode(self) -> tuple[Mode, str]:
         """A word, and the reason for it."""
-        core, (mode, reason) = self._core, self._activity
+        core, (mode, reason, names_the_outage) = self._core, self._activity
         is_deaf = not core.interlock.conditions.connected
         if core.interlock.halted or core.scripted or is_deaf or not (causes := hindrances(core, self._now)):
             return mode, reason
-        if reason.startswith(cause := in_one_clause(core, causes)):
+        if (cause := in_one_clause(core, causes)) == NO_EFFECT and names_the_outage:
             return mode, reason
         # With nothing on for sensors that report, the planner's own view would only distract from the cause.
         is_all = mode == "idle" and core.estimates.fresh(self._now).any()
         return mode, cause + ("" if is_all else f"; {reason}")
 
     @cached_property
-    def _activity(self) -> tuple[Mode, str]:
+    def _activity(self) -> _Activity:
         core, asking = self._core, self._asking
         if halted := core.interlock.halted:
-            return _HALTED_MODES.get(halted, "idle"), HALTS[halted]
+            return _Activity(_HALTED_MODES.get(halted, "idle"), HALTS[halted])
         if (self._on & core.planned).any():
             if core.scripted:
-                return "charging", self._script()
+                return _Activity("charging", self._script())
             if core.blind:
-                return "waking", self._waking()
+                return _Activity("waking", self._waking())
             if core.outage.declared_for:
-                return "charging", f"{NO_EFFECT}. They are being tried"
+                return _Activity("charging", f"{NO_EFFECT}. They are being tried", names_the_outage=True)
             if core.testbed.control.goal == "sustain":
-                return "charging", f"keeping sensors alive; {self._neediest()}"
-            return "charging", f"{int(asking.sum())} of {counted(len(asking), 'sensor')} ask for energy"
+                return _Activity("charging", f"keeping sensors alive; {self._neediest()}")
+            return _Activity(
+                "charging", f"{int(asking.sum())} of {counted(len(asking), 'sensor')} ask for energy"
+            )
         if self._on.any():
-            return "held", "only chargers that an operator holds are on"
+            return _Activity("held", "only chargers that an operator holds are on")
         if core.planned.any() and core.relays.steps.exist and Reason.STEP_FIRST in self._verdict:
-            return "charging", "the phase steps are being set"
+            return _Activity("charging", "the phase steps are being set")
         if core.planned.any() and self._now >= core.interlock.charge_until:
-            return "quiet", _PLAIN[Reason.QUIET]
-        return "idle", self._script() if core.scripted else self._why_idle() + self._next_burst()
+            return _Activity("quiet", _PLAIN[Reason.QUIET])
+        if core.scripted:
+            return _Activity("idle", self._script())
+        if (
+            core.outage.declared_for
+            and core.estimates.fresh(self._now).any()
+            and not core.relays.failed.all()
+        ):
+            return _Activity(
+                "idle", f"{NO_EFFECT}. They are tried now and then{self._next_burst()}", names_the_outage=True
+            )
+        return _Activity("idle", self._why_idle() + self._next_burst())
 
     def charger(self, number: int) -> str:
         core, reason = self._core, Reason(self._verdict[number])
@@ -95,7 +114,7 @@ class ChargerReasons:
             case Reason.MIN_DWELL_S if needed:
                 return f"kept off by min_dwell_s = {limits.min_dwell_s:g}"
             case Reason.QUIET if not core.planned.any() and not needed:
-                return self._activity[1]
+                return self._activity.reason
             case Reason.SET_LIMIT | Reason.NOT_ASKED if needed and (
                 obstacle := core.interlock.obstacle(number)
             ):
@@ -168,8 +187,6 @@ class ChargerReasons:
             )
         if core.relays.failed.all():
             return "no board can be used"
-        if core.outage.declared_for:
-            return f"{NO_EFFECT}. They are tried now and then"
         if not core.estimates.short(self._now).any():
             state = "is full" if at_capacity(core, self._now)[fresh].all() else "has enough for now"
             return f"every sensor {state}" if fresh.all() else f"every sensor that reports {state}"
@@ -190,7 +207,7 @@ class ChargerReasons:
     def _use(self, number: int) -> str:
         core, proposal = self._core, self._core.proposal
         if core.blind or core.scripted:
-            return self._activity[1]
+            return self._activity.reason
         if proposal and proposal.probe_for is not None:
             sensor = core.testbed.sensors[proposal.probe_for].id
             return f"it is being tried for {sensor}, which has gained nothing lately"
@@ -209,8 +226,8 @@ class ChargerReasons:
             return late if proposal.on[number] else f"it is not in row {proposal.script_row} of the script"
         if number in self._dead:
             return self._dead[number]
-        if not self._on.any() or self._activity[0] == "held":
-            return self._activity[1]
+        if not self._on.any() or self._activity.mode == "held":
+            return self._activity.reason
         if self._core.blind or (proposal and proposal.by in _TRIALS):
             return "it is not part of the set that is being tried"
         return self._effects.of_adding(number)

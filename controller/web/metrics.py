@@ -28,7 +28,7 @@ _SENSOR_METRICS: list[tuple[str, str, Callable[[SensorStatus], float | None]]] =
     ("consumption_watts", "What it uses, on average.", lambda s: s["consumption_uw"] * 1e-6),
     ("harvest_watts", "The recent mean, by the model.", lambda s: s["harvest_uw"] and s["harvest_uw"] * 1e-6),
     ("time_until_down_seconds", "How long it would last with no more charge.", lambda s: s["down_in_s"]),
-    ("down", "Whether it is below its floor, or empty.", lambda s: s["down"]),
+    ("down", "Whether it is below its floor, or empty while it consumes.", lambda s: s["down"]),
 ]
 
 
@@ -56,7 +56,11 @@ class _Metrics(Collector):
             ("sensors_full", "Sensors that have been full, and do not ask yet.", status["full"]),
             ("sensors_at_capacity", "Sensors that are full by a fresh reading.", status["at_capacity"]),
             ("sensors_asking", "Sensors that are grounds for charging.", status["asking"]),
-            ("sensors_down", "Sensors that are below their floor, or empty.", status["down"]),
+            (
+                "sensors_down",
+                "Sensors that are below their floor, or empty while they consume.",
+                status["down"],
+            ),
             ("broker_connected", "Whether the broker is connected.", status["broker"]["connected"]),
             ("faults", "Faults that are listed now.", len(status["faults"])),
         ):

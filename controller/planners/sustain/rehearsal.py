@@ -16,6 +16,7 @@ from chargectl.controller.planners.sustain.outlook import Outlook
 from chargectl.controller.planners.sustain.planner import SustainPlanner
 from chargectl.controller.planners.sustain.steering import MIDDLING_LEVEL
 from chargectl.model.arrays import Floats, Ints
+from chargectl.model.down import is_down
 
 _PERIODS = 150  # the longest stretch of on-time and rest is added to this
 _MOST_PERIODS, _MOST_LINK_PERIODS = 1000, 4e5  # these keep it short, however large the testbed is
@@ -62,7 +63,7 @@ def rehearse(testbed: Testbed, problem: Problem, outlook: Outlook, stores: float
         stored = np.minimum(
             stored + problem.model.energy(on[None])[0] - problem.consumption, problem.capacity
         )
-        if len(down := np.flatnonzero(stored < problem.floor)):
+        if len(down := np.flatnonzero(is_down(stored, problem.floor, problem.consumption))):
             return Rehearsal(down, np.nan)
         radiated.append(on @ problem.eirp_w)
     settled = radiated[int(_SETTLING * periods) :]
