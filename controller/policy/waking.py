@@ -70,16 +70,17 @@ class Waking:
         is_weak = situation.silent.all() and len(missing) > 1
         late_after = self._latest if is_weak else self._late_after
         late = situation.silent & (blind_periods >= late_after * missing / self._capacity)
-        turn = situation.period
-        if (
-            not request.knowledge.surely_interferes
-        ):  # If powers add, the most is best: it keeps half the turns.
+        turn, is_model_doubted = situation.period, late.any()
+        # If powers add, more chargers are better, so the fullest set keeps half the turns while they may.
+        if not request.knowledge.surely_interferes:
             turn, is_usual = divmod(turn, 2)
             late &= not is_usual
         # Where a limit forbids some chargers, the sensors take turns to have their own preferred.
         sensors = np.flatnonzero(late if late.any() else situation.silent)
         alone = model.take(sensors[[situation.period % len(sensors)]]).alone()[:, 0]
         preferred = alone + 1e-12 * rng.random(len(alone))
+        if is_model_doubted:
+            preferred = _shuffled(preferred, rng)
         on = limits.trim(np.ones_like(situation.on), preferred)
         usual, knows_them = on, not model.estimated or was_heard[situation.silent].all()
         is_known = knows_them and request.knowledge.surely_interferes
@@ -109,6 +110,15 @@ class Waking:
         above = situation.stored - self._floor
         urgent = situation.asking & (above > 0) & (above < _URGENT_PERIODS * uses)
         return bool(urgent.any() and (model.energy(on[None])[0] < uses)[urgent].any())
+
+
+def _shuffled(preferred: Floats, rng: np.random.Generator) -> Floats:
+    """New preferences, in which the charger that was r-th comes first with a chance in proportion to 1 / r.
+
+    A wall may hide the best charger by the model, so under a limit every other one must get its turns too.
+    """
+    ranks = 1 + np.argsort(np.argsort(-preferred))
+    return np.asarray(np.exp(-ranks * rng.exponential(size=len(ranks)) / len(ranks)))
 
 
 def _varied(usual: Bools, preferred: Floats, limits: SetLimits, rng: np.random.Generator) -> Bools:

@@ -76,6 +76,14 @@ def test_the_sets_vary_for_a_node_at_which_the_waves_cancel(wake):
     assert periods_until_all_wake(simulation(data, "cancel.json", brown_out=True, start_empty=True), 40) < 40
 
 
+@pytest.mark.parametrize("model", ["learned", "additive"])
+def test_under_a_limit_a_node_is_woken_though_a_wall_hides_its_nearest_charger(model):
+    changes = {"control": {"wake_periods": "auto"}, "limits": {"max_on": 1}, "radio": {"model": model}}
+    data = placed([(0, 0), (4, 0), (0, 9)], [(1, 0)], harvester={"capacity_mj": 4}, **changes)
+    Path("wall.json").write_text(json.dumps({"gains": [[[0, 0]], [[0.02, 0]], [[0, 0]]]}))
+    assert periods_until_all_wake(simulation(data, "wall.json", brown_out=True, start_empty=True), 100) < 100
+
+
 @pytest.mark.parametrize("limits", [{}, {"max_on": 2}])
 def test_a_round_from_dark_fills_every_node_within_the_limits(limits):
     run = simulation(lab(control={"goal": "fill"}, limits=limits), "free", brown_out=True).round(300)
