@@ -3,12 +3,13 @@
 import numpy as np
 
 from chargectl.model.arrays import Floats
-from chargectl.model.learning.memory import Remembered
+from chargectl.model.learning.memory import REPEATS, Remembered
 
 _ONE_SET = 0.9  # a span counts as one set's if that set had this share of its charging time
 _CLEAR_SD, _CLEAR_SHARE = 6.0, 0.25  # a loss must exceed this much noise, and this share of the gain
 # Wild readings and bursts of spending look like losses too, but are rarer than this.
-_LEAST_SHARE_OF_LOSSES, _LEAST_LOSSES = 0.2, 4
+_LEAST_SHARE_OF_LOSSES = 0.2
+_LEAST_LOSSES = REPEATS  # One set that starves one sensor must suffice, and only so many of it are kept.
 
 
 def waves_cancel(seen: Remembered, drain_w: Floats, noise_j: Floats) -> bool:

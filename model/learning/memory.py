@@ -11,7 +11,7 @@ from chargectl.model.learning.step_patterns import StepPatterns
 
 SLOTS = 64
 SEGMENTS = 4  # the most sets that one observation can span
-_REPEATS = 3  # more observations of one set would push out what is known of the others
+REPEATS = 3  # more observations of one set would push out what is known of the others
 _IDLE_REPEATS = 8  # more spans with everything off are kept, since they show the drain alone
 _REPEAT_AGE = SLOTS  # an observation is evicted this much sooner if its set has been seen again since
 
@@ -78,7 +78,7 @@ class Memory:
         stamps, shifts = self.stamp[rows], self.shifts.numbered(new.sets)
         same = (self.sets[rows, :, 0] == packed[:, None, 0]).all(axis=-1) & (stamps > 0)
         same &= self.shifts.numbers[rows, :, 0] == shifts[:, :1]
-        crowded = (same.sum(axis=1) >= np.where(new.seconds[:, 0] > 0, _REPEATS, _IDLE_REPEATS))[:, None]
+        crowded = (same.sum(axis=1) >= np.where(new.seconds[:, 0] > 0, REPEATS, _IDLE_REPEATS))[:, None]
         slots = np.where(crowded & ~same, np.iinfo(np.int64).max, stamps).argmin(axis=1)
         if (full := stamps.all(axis=1) & ~crowded[:, 0]).any():
             slots[full] = self._most_spare(rows[full])

@@ -92,6 +92,14 @@ def test_it_leaves_added_powers_soon_after_all_on_has_starved_a_few_sensors():
     assert simulate(from_data(data), "phases", seed=13, truth=case("paper-12")).round(40).complete
 
 
+def test_one_set_that_starves_one_sensor_shows_that_powers_do_not_add(tmp_path):
+    testbed = from_data(placed([(5.81, 0.14), (7.85, 5.8)], [(4.35, 1.88), (4.85, 2.87)]))
+    gains = [[[-0.00292, 0.00021], [-0.00404, 0.00256]], [[-0.00988, 0.00328], [0.00331, -0.00936]]]
+    (tmp_path / "world.json").write_text(json.dumps({"coherent": True, "gains": gains}))
+    rounds = [simulate(testbed, "world.json", seed=seed).round(60) for seed in range(3)]
+    assert all(each.complete for each in rounds)
+
+
 def test_a_dead_charger_is_named_with_its_figures_and_planned_around():
     simulation = simulate(from_data(small(harvester={"capacity_mj": 20})), "exact", "dead=c1")
     result = simulation.round(200)
