@@ -78,7 +78,7 @@ class Waking:
         # Where a limit forbids some chargers, the sensors take turns to have their own preferred.
         sensors = np.flatnonzero(late if late.any() else situation.silent)
         alone = model.take(sensors[[situation.period % len(sensors)]]).alone()[:, 0]
-        preferred = alone + 1e-12 * rng.random(len(alone))
+        preferred: Floats = alone + 1e-12 * rng.random(len(alone))
         if is_model_doubted:
             preferred = _shuffled(preferred, rng)
         on = limits.trim(np.ones_like(situation.on), preferred)
