@@ -15,7 +15,9 @@ if TYPE_CHECKING:  # `ctl plan` uses this file, and should not have to import th
 
 
 NO_EFFECT = "no charger has any effect: check their supply"
-_UNCHANGED_READINGS = 10
+# A value is doubted after this many readings that are all alike, and as many periods of trying in vain.
+# Readings alone would not do: a sensor may send several in each period, and some sets give it nothing.
+_UNCHANGED_TRIES = 10
 
 
 def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
@@ -34,9 +36,10 @@ def why_dead(testbed: Testbed, knowledge: Knowledge) -> dict[int, str]:
 
 def why_unchanging(core: "Core") -> dict[int, str]:
     """For each sensor that is not empty, and whose readings are all alike although it should have gained."""
-    estimates = core.estimates
-    suspects = (estimates.unchanged >= _UNCHANGED_READINGS) & (estimates.reading > 0) & ~estimates.satisfied
-    suspects &= core.reachability.should_show_a_gain(core.knowledge.noise_j) & (not core.outage.declared_for)
+    estimates, reachability = core.estimates, core.reachability
+    suspects = (estimates.unchanged >= _UNCHANGED_TRIES) & (estimates.reading > 0) & ~estimates.satisfied
+    suspects &= (reachability.strikes >= _UNCHANGED_TRIES) | reachability.unreachable
+    suspects &= reachability.should_show_a_gain(core.knowledge.noise_j) & (not core.outage.declared_for)
     return {
         sensor: (
             f"its value has not changed at all in {estimates.unchanged[sensor] + 1} readings, though it was "

@@ -138,6 +138,17 @@ def test_a_cached_value_is_said_never_to_have_changed():
     assert "cached value" in " ".join(told[-1].values())
 
 
+@pytest.mark.parametrize("model", ["coherent", "learned"])
+@pytest.mark.parametrize("dead_periods", [0, 3])
+def test_a_sensor_that_reports_often_is_not_doubted_for_a_few_periods_without_gain(model, dead_periods):
+    controller = chargectl.Controller(from_data(placed([(0, 0)], [(1, 0)])), "wgp", model=model)
+    for at_s in range(1, 20 * (dead_periods + 1) + 1):
+        controller.hear("s1", at_s=at_s, energy_mj=1.0)
+        if at_s % 20 == 0:
+            assert controller.period(at_s=at_s).on == ["c1"]
+    assert "unchanging" not in [fault["kind"] for fault in controller.status()["faults"]]
+
+
 def broker_that_answers(connection_of, answer):
     """A broker for one client. `answer` gives the bytes that follow a subscription, or None to hang up."""
     with socket.create_server(("127.0.0.1", 0)) as server:
