@@ -83,8 +83,9 @@ def command(
         service = run_policy(Fill(emulated, make=make), run_options)
     peers = {name: plan_fill(_testbed(period, name), np.zeros(count)) for name in ("wgp", "all-on")}
     wgp, starved = len(peers["wgp"].schedule), len(peers["all-on"].unfilled)
+    setting = "With these interfering waves" if world == "exact" else f'In the world "exact", not "{world}"'
     lines = [
-        f"With these interfering waves, the paper's WGP needs {wgp} periods, "
+        f"{setting}, the paper's WGP needs {wgp} periods, "
         f"and switching everything on never fills {starved} of the sensors."
     ]
     if phase_steps > 1:
