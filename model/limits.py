@@ -19,6 +19,11 @@ class SetLimits:
     room: Floats
     usable: Bools
 
+    @property
+    def binding(self) -> list[int]:
+        """The numbers of the limits that forbid some set."""
+        return list(np.flatnonzero(self.load @ self.usable > self.room).tolist())
+
     def without(self, chargers: Bools) -> Self:
         return replace(self, usable=self.usable & ~chargers)
 

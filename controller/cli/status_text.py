@@ -56,7 +56,8 @@ def _overview(status: Entry) -> Iterator[str]:
     if status["goal"] == "fill":
         eta_s = status["eta_s"]
         eta = "unknown" if eta_s is None else f"about {duration(eta_s)}"
-        outlook = f"Asking: {status['asking']}. Time to full: {eta}" if status["asking"] else "None is asking"
+        asking = sum(sensor["state"] == "asking" for sensor in sensors)  # with those that are kept short
+        outlook = f"Asking: {asking}. Time to full: {eta}" if asking else "None is asking"
         yield f"Full: {status['at_capacity']} of {len(sensors)} sensors. {outlook}"
     untold = sum(sensor["telemetry"] != "fresh" and not sensor["down"] for sensor in sensors)
     doubt = f", and {untold} with no fresh reading" if untold else ""

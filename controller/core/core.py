@@ -38,6 +38,7 @@ from chargectl.model.learning.memory import Observations
 
 _LOST_AFTER = 4  # A round stops waiting for a sensor that has been silent this many times stale_after_s.
 _WAKING_BURSTS = 3  # It first waits for this many bursts of blind charging to fail.
+_LATE_AFTER_GAPS = 2  # A sensor has missed a report after this many times the gap between its last two.
 # With no positions, any charger may be the one that reaches a sensor, so each gets this many periods.
 _PATIENCE_PER_CHARGER = 4
 # A gain is negligible below both of these shares: of what RF at the threshold gives, and of the capacity.
@@ -172,12 +173,13 @@ class Core:
         return ~estimates.fresh(now) & (estimates.seen | (now - self.started_at > estimates.stale_after_s))
 
     def down(self, now: float) -> Bools:
-        """By their readings. A node cannot report from below its `low_v`, so one that is overdue counts too,
+        """By their readings. A node with no energy cannot report, so one that has missed a report counts too,
         once it has had time to drain that far."""
-        estimates = self.estimates
-        floor, drain_w = estimates.floor, estimates.consumption.drain_w
-        left_j = estimates.reading - drain_w * (now - estimates.read_at)
-        gone_dark = self.overdue(now) & (floor > 0) & is_down(left_j, floor, drain_w)
+        estimates, overdue = self.estimates, self.overdue(now)
+        is_late = overdue | (estimates.silence_s(now) > _LATE_AFTER_GAPS * estimates.gap_s)
+        # A node that is overdue would have spoken by now, if its harvest were what the model expects.
+        left_j = np.where(overdue & (estimates.floor > 0), estimates.uncharged_j(now), estimates.energy(now))
+        gone_dark = estimates.seen & is_late & is_down(left_j, estimates.floor, estimates.consumption.drain_w)
         return estimates.down(self.knowledge.noise_j) | (gone_dark & self.interlock.conditions.connected)
 
     def kept_off(self, now: float) -> Bools:
@@ -331,7 +333,7 @@ class Core:
         self.proposal, self.probed = proposal, proposal is not None and proposal.probe_for is not None
         if proposal:
             self._take_up(proposal.knowledge or self.knowledge)
-            self._note_effort(proposal, asking)
+            self._note_effort(at, proposal, asking)
         if self.blind:
             silent, silence_s = ~self.estimates.fresh(at), self.estimates.silence_s(at)
             self.interlock.bursts.note_blind_period(self.period, silent, silence_s)
@@ -347,7 +349,7 @@ class Core:
             self.timeline.revise(knowledge.model, self.testbed.control.charging_s)
         self.knowledge = knowledge
 
-    def _note_effort(self, proposal: Proposal, asking: Bools) -> None:
+    def _note_effort(self, at: float, proposal: Proposal, asking: Bools) -> None:
         """Count the period as a try for the sensors that it serves."""
         knowledge, reachability = self.knowledge, self.reachability
         for sensor, reason in () if self.outage.suspected else proposal.hopeless.items():
@@ -356,14 +358,20 @@ class Core:
             self.given_up = proposal.given_up
         if not self.planned.any() or self.scripted or self.blind or self.outage.suspected:
             return
+        if self.interlock.held(at, on=True).any():  # The set that is on is not the one that was planned.
+            return
         trying = asking & ~self.estimates.well
         trying[list(self.given_up)] = False
         if not trying.any():
             return
         drive = self.relays.steps.drive(self.planned, self.interlock.planned_steps)
         gain = knowledge.model.forecast(drive[None])[0][0]
+        uses_j = self.estimates.consumption.drain_w * self.testbed.control.period_s
+        if self.testbed.control.goal == "sustain" and not knowledge.model.estimated:
+            # A sensor that the model could feed, and that this set is not meant for, is waiting its turn.
+            trying &= ~((gain == 0) & (uses_j > 0) & (uses_j < knowledge.model.ceiling()))
         if proposal.probe_for is not None:
             reachability.probes[proposal.probe_for] += 1
         if not self.dry_run:
-            gain = np.maximum(gain - self.estimates.consumption.drain_w * self.testbed.control.period_s, 0)
+            gain = np.maximum(gain - uses_j, 0)
             reachability.note_period(self.period, trying, gain, knowledge.noise_j, knowledge.model.estimated)

@@ -153,6 +153,14 @@ class Estimates:
         change = np.maximum(gain - caution * sd, 0) - self.consumption.drain_w * (until - self.read_at)
         return np.clip(self.reading + change * self.seen, 0, self.ceiling)
 
+    def uncharged_j(self, at: float) -> Floats:
+        """What is left of the last reading if nothing has been harvested since. It may be negative."""
+        return np.asarray(self.reading - self.consumption.drain_w * (at - self.read_at) * self.seen)
+
+    def likely_j(self, at: float) -> Floats:
+        """For people. `energy` is for planning, and leaves out what a store holds above its ceiling."""
+        return np.maximum(self.energy(at), self.uncharged_j(at))
+
     def _raise_ceilings(self, held_j: Floats) -> None:
         """`held_j` is the lesser of two readings in a row, so that one wild reading raises nothing."""
         ceiling_j = np.minimum(_SEEN_SHARE * held_j, _HIGHEST_CEILING * self.capacity)

@@ -27,14 +27,19 @@ class PresentFaults:
 
 
 class FaultLog(PresentFaults):
-    def update(self, present: Faults, time: float) -> None:
-        before = self.by_key
+    _down: frozenset[str] = frozenset()
+
+    def update(self, present: Faults, time: float, down: frozenset[str] = frozenset()) -> None:
+        """`down` has the ids of the sensors that are down, since "going down" is a fault of the same kind."""
+        before, went_down, self._down = self.by_key, down - self._down, down
         super().update(present, time)
         # A planner that was only late at first may then raise, and its author needs to see what it raised.
         started = [
             fault
             for key, fault in self.by_key.items()
-            if key not in before or (key[0] is FaultKind.PLANNER and fault != before[key])
+            if key not in before
+            or (key[0] is FaultKind.PLANNER and fault != before[key])
+            or (key[0] is FaultKind.DOWN and key[1] in went_down)
         ]
         for line in fault_lines(started):
             log.warning("fault: %s", line)

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 
@@ -308,4 +309,5 @@ class Loop:
     def _note_faults(self, now: float) -> None:
         self._faults_at, present = now, self.components.faults() | core_faults(self.core, now)
         present |= self.persistence.faults(now) | self._other_faults()
-        self._faults.update(present, time.time())
+        down = frozenset(compress(self.core.testbed.sensor_ids, self.core.down(now)))
+        self._faults.update(present, time.time(), down)

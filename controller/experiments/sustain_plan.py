@@ -172,10 +172,9 @@ def _overflow(problem: Problem, outlook: Outlook, deadline: Deadline) -> Obstacl
 
 def _without_each_limit(problem: Problem, outlook: Outlook) -> dict[str, Problem]:
     limits, lifted = problem.limits, {}
-    for number, name in enumerate(limits.names):
-        if limits.load[number] @ limits.usable > limits.room[number]:  # otherwise it forbids no set
-            room = np.where(np.arange(len(limits.room)) == number, np.inf, limits.room)
-            lifted[name] = replace(problem, limits=replace(limits, room=room))
+    for number in limits.binding:
+        room = np.where(np.arange(len(limits.room)) == number, np.inf, limits.room)
+        lifted[limits.names[number]] = replace(problem, limits=replace(limits, room=room))
     if outlook.resting_matters:
         lifted["the rests of max_on_s and min_dwell_s"] = replace(problem, duty=1.0)
     return lifted

@@ -7,6 +7,7 @@ import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.report.status import Status, fresh_level
+from chargectl.controller.report.words import some
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.model.arrays import Bools, Floats
 
@@ -94,14 +95,19 @@ def recorded_levels(
 
 
 def _events_in(status: Status) -> list[str]:
-    names = [f"hold {held}" for charger in status["chargers"] if (held := charger.get("held"))]
+    names, chargers = [], status["chargers"]
+    for state in ("on", "off"):
+        if held := [charger["id"] for charger in chargers if charger.get("held") == state]:
+            names.append(f"hold {state}" + f": {some(held, 3)}" * (len(held) < len(chargers)))
     names += {"stopped": ["stop"], "standby": ["standby"]}.get(status["mode"], [])
     return list(dict.fromkeys(names + [f"fault: {fault['kind']}" for fault in status["faults"]]))
 
 
 def _widen(ranges: dict[str, tuple[float, float]], status: Status) -> None:
     for sensor in status["sensors"]:
-        if (level := fresh_level(sensor)) is not None:
+        # The last reading of a node that has since gone dark would make it look alive.
+        gone_dark = sensor.get("down") and (sensor["reading_mj"] or 0) >= sensor["floor_mj"] > 0
+        if (level := fresh_level(sensor)) is not None and not gone_dark:
             low, high = ranges.get(sensor["id"], (level, level))
             ranges[sensor["id"]] = min(low, level), max(high, level)
 

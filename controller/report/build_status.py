@@ -148,7 +148,7 @@ def _sensors(core: Core, now: float) -> list[SensorStatus]:
     states = np.select(cases, ["unknown", "full", "unreachable", "asking"], "unknown").tolist()
     telemetry = np.select([fresh, seen], ["fresh", "stale"], "never").tolist()
     # The model alone must not fill a sensor that has fallen silent.
-    energy_mj = _millijoules(np.where(fresh, estimates.energy(now), estimates.reading))
+    energy_mj = _millijoules(np.where(fresh, estimates.likely_j(now), estimates.reading))
     reading_mj = _millijoules(estimates.reading)
     farads = np.array([sensor.capacitance_f for sensor in core.testbed.sensors], float)
     voltage_v = np.sqrt(2 * np.maximum(estimates.reading, 0) / farads).round(3).tolist()

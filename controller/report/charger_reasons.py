@@ -191,6 +191,8 @@ class ChargerReasons:
             state = "is full" if at_capacity(core, self._now)[fresh].all() else "has enough for now"
             return f"every sensor {state}" if fresh.all() else f"every sensor that reports {state}"
         if not self._asking.any():
+            if hindrances(core, self._now):
+                return "the chargers that may be used cannot serve the sensors that are short"
             return "the sensors that are short cannot be reached, and wait for their next try"
         if core.lately_kept_off.any() and {Reason.HELD_OFF, Reason.BOARD_FAILED}.isdisjoint(self._verdict):
             return "this period was planned while chargers were kept off, and the next can use them"

@@ -47,8 +47,9 @@ def _sensor_faults(core: Core, now: float) -> Faults:
     estimates, period_s = core.estimates, core.testbed.control.period_s
     causes, unchanging, overdue = hindrances(core, now), why_unchanging(core), core.overdue(now)
     down, left_s = core.down(now), time_until_down(core, now)
+    down_by_reading = estimates.down(core.knowledge.noise_j)
     if core.interlock.conditions.connected:  # A sensor that falls silent as it drains has not recovered.
-        by_use_s = seconds_until_down(estimates.energy(now), estimates.floor, estimates.consumption.drain_w)
+        by_use_s = seconds_until_down(estimates.likely_j(now), estimates.floor, estimates.consumption.drain_w)
         left_s = np.where(overdue & ~down, by_use_s, left_s)
     everyone, unserved = np.arange(len(down)), core.unserved
     warned_early = (unserved | np.isin(everyone, list(causes))) & ~estimates.satisfied
@@ -82,14 +83,14 @@ def _sensor_faults(core: Core, now: float) -> Faults:
         if falling[number]:
             state = f"is below its low_v of {sensor.low_v:g} V" if sensor.low_v else "is empty"
             how = f"is going down: about {duration(left_s[number])} are left"
-            if down[number] and not overdue[number]:
+            if down_by_reading[number] and not overdue[number]:
                 how = f"is down: it {state}"
-            elif down[number] or not left_s[number]:
+            elif down[number]:
                 how = f"is probably down: by what it uses, it {state} by now"
             yield FaultKind.DOWN, f"{how}. Ask why with: ctl why {sensor.id}"
 
     troubled = np.flatnonzero(unserved | overdue | falling | np.isin(everyone, list(unchanging)))
-    levels = estimates.reading / estimates.capacity
+    levels = np.where(down_by_reading, estimates.reading, estimates.uncharged_j(now)) / estimates.capacity
     found = Faults()
     for number in troubled[np.lexsort((levels[troubled], left_s[troubled], ~down[troubled]))].tolist():
         name, cause = core.testbed.sensors[number].id, causes.get(number)

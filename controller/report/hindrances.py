@@ -5,7 +5,7 @@ keeps short is not called unreachable or given up.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +24,10 @@ from chargectl.model.radio import Model, PowerModel
 HALTS = {
     Reason.STOPPED: "an emergency stop is in force until you end it (with: ctl resume)",
     Reason.STANDBY: "this daemon does not hold the lock in Redis, and is on standby until it can take it "
-    "(check that Redis is up, or end the other daemon)",
+    "(if another daemon is in charge, ask that one; if none is, check that Redis is up)",
     Reason.STARTING: "the stored state is being read",
 }
-_EASING = "ease it under [limits], and run: ctl reload"
+_EASING = "if it is safe, ease it under [limits], and run: ctl reload"
 # Chargers that are kept off are the cause if they bring the first share of a sensor's power. For a sensor
 # that is already in trouble, the second is enough.
 _MOST_OF_ITS_POWER, _SOME_OF_ITS_POWER = 0.5, 0.1
@@ -42,6 +42,14 @@ class KeptOff(NamedTuple):
     is_brief: bool = False  # it is part of normal running, and so explains no lasting trouble
 
 
+class BestHarvest(NamedTuple):
+    """A sensor's best set within the limits, what that gives it, and what it could get without them."""
+
+    on: Bools
+    limited_j: float
+    free_j: float
+
+
 def hindrances(core: Core, now: float) -> dict[int, str]:
     """For each sensor that is kept short by one of these things, a clause that says so."""
     estimates, unserved = core.estimates, core.unserved
@@ -52,6 +60,7 @@ def hindrances(core: Core, now: float) -> dict[int, str]:
             needy = down | unserved | core.overdue(now)
         return dict.fromkeys(np.flatnonzero(needy).tolist(), HALTS[halted])
     causes = _kept_off_causes(core, now, needy, in_trouble=unserved | down) if needy.any() else {}
+    causes |= _hold_on_causes(core, now, needy)
     if core.outage.declared_for:
         return dict.fromkeys(np.flatnonzero(needy).tolist(), NO_EFFECT) | causes
     if (freed := core.lately_kept_off & ~core.kept_off(now)).any():
@@ -107,17 +116,9 @@ def _kept_off_causes(core: Core, now: float, needy: Bools, in_trouble: Bools) ->
 def _kept_off(core: Core, now: float) -> Iterator[KeptOff]:
     """No charger is in two groups."""
     interlock, relays, testbed = core.interlock, core.relays, core.testbed
-
-    def ids(chargers: Bools) -> list[str]:
-        return [testbed.chargers[number].id for number in np.flatnonzero(chargers)]
-
-    def named(chargers: Bools) -> str:
-        return "every charger" if chargers.all() else some(ids(chargers), 4)
-
+    named = partial(_named, core)
     if (taken := interlock.held(now, on=False)).any():
-        left, which = duration(interlock.hold_until[taken].min() - now), spaced(ids(taken))
-        cure = f"end that with: ctl hold {'all' if taken.all() or taken.sum() > 8 else which} off --for 0"
-        yield KeptOff(taken, f"an operator holds {named(taken)} off for {left} more ({cure})")
+        yield KeptOff(taken, _hold_in_words(core, now, taken, "off"))
     if (failed := (relays.failed | relays.steps.failed) & ~taken).any():
         chargers = enumerate(testbed.chargers)
         boards = dict.fromkeys(
@@ -137,6 +138,39 @@ def _kept_off(core: Core, now: float) -> Iterator[KeptOff]:
         yield KeptOff(resting, f"{key} rests {named(resting)} for {left} more ({_EASING})", is_brief=True)
 
 
+def _hold_on_causes(core: Core, now: float, needy: Bools) -> dict[int, str]:
+    """Chargers that are held on can cancel the waves of a sensor's best charger, or leave it no room."""
+    held, limits = core.interlock.held(now, on=True) & core.relays.commanded, core.interlock.limits
+    drain_w = core.estimates.consumption.drain_w
+    sensors = np.flatnonzero(needy & (core.timeline.rates[-1] <= drain_w))[: _MOST_LINKS // len(held)]
+    if not held.any() or not len(sensors):
+        return {}
+    model, hold = core.knowledge.model.take(sensors), _hold_in_words(core, now, held, "on")
+    alone_j = model.alone() * limits.addable(np.zeros_like(held))[:, None]
+    best, each = alone_j.argmax(axis=0), np.arange(len(sensors))
+    joined_j = model.flips(held, np.arange(len(held)))[best, each]
+    beside_j = np.where(limits.addable(held)[best], joined_j, model.energy(held[None])[0])
+    is_spoiled = beside_j < (1 - _SOME_OF_ITS_POWER) * alone_j[best, each]
+    is_spoiled &= beside_j <= drain_w[sensors] * core.testbed.control.period_s
+    causes = {}
+    for sensor, charger in zip(sensors[is_spoiled].tolist(), best[is_spoiled].tolist(), strict=True):
+        limit = not held[charger] and limits.obstacle(held, charger)
+        causes[sensor] = f"{hold}, so " + (f"{limit} keeps others off" if limit else "the waves cancel")
+    return causes
+
+
+def _hold_in_words(core: Core, now: float, held: Bools, state: str) -> str:
+    ids = [core.testbed.chargers[number].id for number in np.flatnonzero(held)]
+    left = duration(core.interlock.hold_until[held].min() - now)
+    cure = f"end that with: ctl hold {'all' if held.all() or len(ids) > 8 else spaced(ids)} {state} --for 0"
+    return f"an operator holds {_named(core, held)} {state} for {left} more ({cure})"
+
+
+def _named(core: Core, chargers: Bools) -> str:
+    ids = [core.testbed.chargers[number].id for number in np.flatnonzero(chargers)]
+    return "every charger" if chargers.all() else some(ids, 4)
+
+
 @lru_cache(maxsize=1)
 def _power_shares(model: Model) -> Floats:
     """N x M: the share of each sensor's power that each charger brings."""
@@ -148,12 +182,9 @@ def _power_shares(model: Model) -> Floats:
 
 
 @lru_cache(maxsize=1)
-def _best_harvests(model: Model, limits: SetLimits) -> Callable[[int], tuple[float, float]]:
-    """For a sensor, the joules of its best set within the limits and without them.
-
-    The control loop asks several times a second, so each search is kept until the model changes.
-    """
-    return cache(lambda s: (best_set(model, limits, s)[1], best_set(model, limits.lifted(), s)[1]))
+def _best_harvests(model: Model, limits: SetLimits) -> Callable[[int], BestHarvest]:
+    """The control loop asks several times a second, so each search is kept until the model changes."""
+    return cache(lambda s: BestHarvest(*best_set(model, limits, s), best_set(model, limits.lifted(), s)[1]))
 
 
 def _needed_j(core: Core, sensor: int) -> float:
@@ -165,23 +196,40 @@ def _needed_j(core: Core, sensor: int) -> float:
 
 def _is_beyond_help(core: Core, sensor: int) -> bool:
     """Whether it would get too little, even with every charger free to serve it alone."""
-    return _best_harvests(core.knowledge.model, core.interlock.limits)(sensor)[1] <= _needed_j(core, sensor)
+    return _best_harvests(core.knowledge.model, core.interlock.limits)(sensor).free_j <= _needed_j(
+        core, sensor
+    )
 
 
 def _limit_that_starves(core: Core, sensor: int) -> str | None:
     """The limit, if a sensor that cannot be served could be without it."""
     limits, model, control = core.interlock.limits, core.knowledge.model, core.testbed.control
-    binding = [limits.names[row] for row in np.flatnonzero(limits.load.sum(axis=1) > limits.room)]
+    binding = [limits.names[number] for number in limits.binding]
     duty = core.relays.duty.share(control.period_s, control.charging_s)
-    if (not binding and duty == 1) or _is_beyond_help(core, sensor):
-        return None
-    needed_j, (limited_j, free_j) = _needed_j(core, sensor), _best_harvests(model, limits)(sensor)
-    # Where powers add, all-on would suit everyone, so only a limit can make sensors compete for periods.
-    competes = sensor in core.given_up and not model.interferes
-    is_cut = _BARELY * limited_j * duty < free_j and not core.reachability.unreachable[sensor]
-    if not (limited_j * duty <= needed_j or competes or is_cut):
-        return None
-    if binding and (limited_j <= needed_j or limited_j <= free_j * duty):
-        return some(binding, 2)
     keys = core.testbed.limits.model_dump(include={"max_on_s", "min_dwell_s"})
-    return " with ".join(f"{key} = {seconds:g}" for key, seconds in keys.items() if seconds)
+    rests = " with ".join(f"{key} = {seconds:g}" for key, seconds in keys.items() if seconds)
+    if not binding and duty == 1:
+        return None
+    if not _is_beyond_help(core, sensor):
+        needed_j, (best, limited_j, free_j) = _needed_j(core, sensor), _best_harvests(model, limits)(sensor)
+        is_cut = _BARELY * limited_j * duty < free_j and not core.reachability.unreachable[sensor]
+        if limited_j * duty <= needed_j or is_cut:
+            is_set_limit = binding and (limited_j <= needed_j or limited_j <= free_j * duty)
+            return some(binding, 2) if is_set_limit else rests
+        if _is_crowded_out(core, sensor, best):
+            return some(binding, 2)
+    if sensor in core.given_up and core.given_up[sensor].is_due_to_limits:
+        return some(binding + [rests] * (duty < 1), 3)
+    return None
+
+
+def _is_crowded_out(core: Core, sensor: int, best: Bools) -> bool:
+    """Whether only a limit keeps its best set from serving it beside the chargers that are on for others.
+
+    The planner has the last word on a sensor that it gave up, and the readings on one that was tried in vain.
+    """
+    reachability, together = core.reachability, (best | core.relays.commanded)[None]
+    in_vain = reachability.unreachable & reachability.should_show_a_gain(core.knowledge.noise_j)
+    if sensor in core.given_up or in_vain[sensor] or core.interlock.limits.permits(together)[0]:
+        return False
+    return bool(core.knowledge.model.energy(together)[0, sensor] > _needed_j(core, sensor))

@@ -61,7 +61,7 @@ def need_ranks(core: Core, now: float, words: list[Condition], down_in_s: Floats
 def time_until_down(core: Core, now: float) -> Floats:
     """The seconds left with no more charge. NaN for a sensor that uses nothing, or has no fresh reading."""
     estimates = core.estimates
-    seconds = seconds_until_down(estimates.energy(now), estimates.floor, estimates.consumption.drain_w)
+    seconds = seconds_until_down(estimates.likely_j(now), estimates.floor, estimates.consumption.drain_w)
     return np.where(
         core.down(now),
         0,

@@ -119,10 +119,8 @@ def _consumption(sensor: Mapping[str, Any]) -> str:
         text += "."
         if sensor["energy_mj"] == 0:
             text += " It may use more, which cannot be measured while it is empty."
-    if (
-        sensor.get("down")
-        and sensor["telemetry"] != "fresh"
-        and sensor["reading_mj"] > sensor["floor_mj"] > 0
+    if sensor.get("down") and sensor["reading_mj"] > (
+        sensor["floor_mj"] or _NOTABLE_DRIFT * sensor["capacity_mj"]
     ):
         return f"{text} At that rate it is down by now."
     if sensor.get("down"):

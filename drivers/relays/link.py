@@ -96,7 +96,7 @@ def _explained(name: str, error: Exception) -> PortError:
     if code == errno.EACCES:
         return PortError(f"{name} may not be opened", "Add this user to the group dialout")
     if code == errno.ENOENT:
-        cure = "Check the cable and the name that ctl ports shows; brltty can seize CH340 adapters"
+        cure = "Check the cable and the name that ctl ports shows (brltty can seize a CH340 adapter)"
         return PortError(f"{name} does not exist", cure)
     return PortError(f"{name} cannot be opened ({error})", "Check the port's name")
 

@@ -10,6 +10,7 @@ import pytest
 
 from chargectl.config.load import from_data
 from chargectl.controller.cli.daemon_run import conclude
+from chargectl.controller.cli.status_text import status_lines
 from chargectl.controller.core.events import Conditions
 from chargectl.controller.experiments.plots.record import draw_record
 from chargectl.controller.experiments.simulate import Simulation
@@ -38,7 +39,7 @@ def bench(goal, **changes):
 def start(monkeypatch, caplog):
     caplog.set_level(logging.INFO)
     with ExitStack() as stack:
-        yield lambda data: VirtualLab(stack, monkeypatch, data, world="free").start()
+        yield lambda data, world="free": VirtualLab(stack, monkeypatch, data, world=world).start()
 
 
 def lose_the_board(lab):
@@ -85,15 +86,93 @@ def test_the_cause_comes_first_everywhere_and_nobody_is_given_up(start, caplog, 
     if impose:
         impose(lab)
     lab.wait(44)
-    status = lab.ask("status")
-    faults = [fault for fault in status["faults"] if fault["id"] == "s1"]
-    places = [status["reason"], why(status, "s1").removeprefix("s1 is kept short because ")]
+    assert_said_first(lab.ask("status"), caplog, "s1", first, cure)
+
+
+def assert_said_first(status, caplog, sensor, first, cure):
+    faults = [fault for fault in status["faults"] if fault["id"] == sensor]
+    places = [status["reason"], why(status, sensor).removeprefix(f"{sensor} is kept short because ")]
     places += [fault["text"] for fault in faults]
     assert [text for text in places if not text.startswith(first) or cure not in text] == []
     assert set() < {fault["kind"] for fault in faults} <= {"down", "held_back"}
-    assert status["sensors"][0]["state"] != "unreachable"
+    assert "unreachable" not in [entry["state"] for entry in status["sensors"]]
     assert any(part.startswith(first) for part in caplog.text.split(": "))
     assert [word for word in ("Move it", "move it", "given up", "unreachable") if word in caplog.text] == []
+
+
+def two_corners(goal, consumption_uw, model="learned", **limits):
+    """Each sensor has a charger of its own, which gives it about 2,000 µW."""
+    data = bench(goal, limits=limits, harvester={"capacity_mj": 20, "consumption_uw": consumption_uw})
+    data["chargers"][1]["position_m"], data["radio"]["model"] = [30, 0], model
+    data["sensors"] = [{"id": "s1", "position_m": [0, 0.58]}, {"id": "s2", "position_m": [30, 0.58]}]
+    return data
+
+
+BETWEEN = [{"id": "desk", "position_m": [15, 0], "limit_w_m2": 0.002}]
+
+
+@pytest.mark.parametrize(
+    "goal, model", [("sustain", "learned"), ("sustain", "coherent"), ("fill", "additive")]
+)
+@pytest.mark.parametrize(
+    "limits, first", [({"max_on": 1}, "max_on = 1"), ({"exposure": BETWEEN}, 'the exposure limit at "desk"')]
+)
+def test_a_limit_that_lets_each_sensor_be_served_but_not_both_comes_first(
+    start, caplog, goal, model, limits, first
+):
+    lab = start(two_corners(goal, 1400, model, **limits))
+    lab.wait(120)
+    lab.until(lambda: "is down" in lab.faults(), seconds=60)
+    status = lab.ask("status")
+    assert_said_first(status, caplog, status["faults"][0]["id"], first, "ctl reload")
+
+
+def test_a_limit_is_not_blamed_where_cancelling_waves_make_the_sensors_take_turns(start):
+    data = bench("sustain", radio={"model": "coherent"}, limits={"max_on": 2})
+    data["chargers"].append({**data["chargers"][1], "id": "c3", "position_m": [900, 0], "channel": 3})
+    data["boards"][0]["channels"] = 4
+    data["sensors"] = [{"id": "s1", "position_m": [0.754, 0]}, {"id": "s2", "position_m": [1.246, 0]}]
+    data["harvester"] = {"capacity_mj": 40, "consumption_uw": 950}
+    lab = start(data, world="exact")
+    lab.wait(40)
+    assert "is given up" in lab.faults()
+    assert "max_on" not in lab.faults()
+
+
+@pytest.mark.parametrize("goal", ["fill", "sustain"])
+def test_a_hold_on_that_uses_up_a_limit_comes_first(start, caplog, goal):
+    lab = start(two_corners(goal, 400, max_on=1))
+    lab.wait(20)
+    lab.hold("c1", True)
+    lab.wait(120)
+    status = lab.ask("status")
+    assert_said_first(status, caplog, "s2", "an operator holds c1 on for", "ctl hold c1 on --for 0")
+    assert "max_on = 1" in status["reason"]
+    assert "held_back" not in status["sensors"][0]
+
+
+@pytest.mark.parametrize("goal", ["fill", "sustain"])
+@pytest.mark.parametrize("model", ["coherent", "learned"])
+def test_a_hold_on_whose_waves_cancel_comes_first(start, caplog, goal, model):
+    data = bench(goal, radio={"model": model}, sensors=[{"id": "s1", "position_m": [0.918, 0]}])
+    lab = start(data, world="exact")
+    lab.wait(40)
+    lab.hold("all", True)
+    lab.wait(100)
+    first = "an operator holds every charger on for"
+    assert_said_first(lab.ask("status"), caplog, "s1", first, "ctl hold all on --for 0")
+    lab.hold("all", True, for_s=0)
+    lab.until(lambda: not lab.ask("status")["down"], seconds=20)
+    assert "unreachable" not in caplog.text
+
+
+def test_sensors_that_a_hold_keeps_short_are_not_said_to_be_out_of_reach(start):
+    lab = start(two_corners("fill", 100, "additive"))
+    lab.hold("c2", False)
+    lab.wait(40)
+    status = lab.ask("status")
+    assert "reached" not in why(status, "c1")
+    assert "None is asking" not in "\n".join(status_lines(status | {"running": True}))
 
 
 @pytest.mark.parametrize("x_m, first", [(8, "max_on = 1"), (800, "it gained under")])
@@ -166,14 +245,34 @@ def test_a_sensor_that_falls_silent_as_it_drains_is_not_logged_as_recovered(star
     assert '"down" of' not in caplog.text
 
 
-def test_a_node_that_has_gone_dark_counts_as_down(start):
-    lab = start(bench("sustain", harvester={"capacitance_f": 0.004, "full_v": 1, "low_v": 0.8}))
+@pytest.mark.parametrize("stale_after_s", [10, 600])
+@pytest.mark.parametrize("store", [{}, {"capacitance_f": 0.004, "full_v": 1, "low_v": 0.8}])
+def test_a_node_that_has_gone_dark_counts_as_down(start, caplog, store, stale_after_s):
+    lab = start(bench("sustain", harvester=store, control={"stale_after_s": stale_after_s}))
     lab.wait(20)
-    lab.muted.add(0)
     lab.ask("stop")
+    lab.muted.add(0)
     lab.wait(40)
     assert lab.ask("status")["down"] == 1
     assert "is probably down" in lab.faults()
+    assert "is probably down" in caplog.text
+
+
+def test_the_time_left_runs_down_for_a_store_that_is_far_past_full(start):
+    lab = start(bench("sustain", harvester={"capacitance_f": 0.004, "full_v": 1}))
+    lab.ask("stop")
+    lab.muted.add(0)
+    for _ in range(2):  # one such reading could be a wild one
+        lab.report("s1", voltage_v=1.5)
+        lab.wait(1)
+    assert lab.ask("status")["sensors"][0]["down_in_s"] == pytest.approx(44, abs=1)
+
+
+def test_a_resume_tells_of_a_hold_that_outlasts_the_stop(start):
+    lab = start(bench("sustain"))
+    lab.hold("c2", False)
+    lab.ask("stop")
+    assert lab.ask("resume")["held_off"] == ["c2"]
 
 
 def test_a_standby_forecasts_no_trouble_for_sensors_that_another_daemon_may_be_serving(start):
@@ -226,6 +325,8 @@ def test_the_plot_marks_holds_stops_and_faults_and_volts_are_exported(start):
     lab = start(bench("sustain", harvester={"capacitance_f": 0.004}))
     lab.hold("all", False, for_s=24)
     lab.wait(40)
+    lab.hold("c2", True, for_s=8)
+    lab.wait(8)
     lab.ask("stop")
     lab.muted.add(0)
     lab.report("s1", voltage_v=0.731)
@@ -233,6 +334,7 @@ def test_the_plot_marks_holds_stops_and_faults_and_volts_are_exported(start):
     lab.end()
     record = RecordReader(Path("state"))
     strip = draw_record(recorded_levels(record, 0, 1e12)).axes[0]
-    assert {"hold off", "stop", "fault: down"} <= {label.get_text() for label in strip.get_yticklabels()}
+    labels = {label.get_text() for label in strip.get_yticklabels()}
+    assert {"hold off", "hold on: c2", "stop", "fault: down"} <= labels
     volts = [row["voltage_v"] for rows in batches(record, "readings", 0, 1e12) for row in rows]
     assert (volts[0], volts[-1]) == (None, 0.731)

@@ -30,9 +30,9 @@ def command(
     request = {"command": "hold", "id": named, "on": state == "on", "for_s": for_s, "by": who("hold")}
     if (answer := ask_daemon(StateLocator.of(config), request)) is None:
         raise Fault("No daemon is running, and only a daemon can end a hold on time. Start one with: ctl run")
-    ids = answer.get("ids", chargers)
+    ids, limited = answer.get("ids", chargers), ", as far as the limits allow" * (state == "on")
     told = (
-        f"Holding {some(ids)} {state} for {duration(for_s)}, as far as the limits allow."
+        f"Holding {some(ids)} {state} for {duration(for_s)}{limited}."
         if for_s
         else f"{some(ids)} {'is' if len(ids) == 1 else 'are'} no longer held."
     )

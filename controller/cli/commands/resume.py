@@ -2,6 +2,7 @@ from chargectl.config.errors import Fault
 from chargectl.controller.cli import options
 from chargectl.controller.cli.client import ask_daemon, who
 from chargectl.controller.cli.output import report, warn
+from chargectl.controller.report.words import some
 from chargectl.controller.shutoff.emergency_stop import share_stops
 from chargectl.controller.shutoff.state_locator import StateLocator
 
@@ -34,6 +35,9 @@ def command(config: options.Config = options.DEFAULT_CONFIG, as_json: options.Js
     lines = lines or ["There was no stop to release."]
     if released:
         no_daemon = "No daemon is running here. Start one with: ctl run"
-        lines.append("Charging goes on from the next period." if running else no_daemon)
+        goes_on = "Charging goes on from the next period."
+        if held := answer and answer.get("held_off"):
+            goes_on = f"A hold still keeps {some(held)} off. To end it, run: ctl hold all off --for 0"
+        lines.append(goes_on if running else no_daemon)
     document = {"stopped": False, "released": released, "daemon": "running" if running else "none"}
     report(as_json, document, lines)

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any
 
 from chargectl.config.errors import Fault, InputError
@@ -95,7 +96,7 @@ class Operator:
             case Resume():
                 released = self._resume(request, caller)
                 self._await_pass(wait)
-                return {"stopped": False, "released": released}
+                return {"stopped": False, "released": released, "held_off": self._held_off()}
             case HoldRequest():
                 ids, problems = self._hold(request, caller, wait)
                 self._await_pass(wait)
@@ -210,6 +211,12 @@ class Operator:
             ) from None
         log.info("any stop is released by %s", request.by)
         return list(given.values())
+
+    def _held_off(self) -> list[str]:
+        core = self._loop.core
+        return list(
+            compress(core.testbed.charger_ids, core.interlock.held(self._components.clock(), on=False))
+        )
 
     def _hold(self, request: HoldRequest, caller: Caller, wait: bool) -> tuple[list[str], list[str]]:
         """Hold all the named chargers, or none. Returns their ids, and any problem with storing the hold."""

@@ -16,7 +16,7 @@ from chargectl.controller.experiments.plots.time_panels import (
 from chargectl.controller.record.levels import RecordedLevels
 from chargectl.model.arrays import Floats
 
-_IMPOSED, _YELLOW = {"stop", "standby", "hold off"}, "#e6b800"
+_IMPOSED, _YELLOW = ("stop", "standby", "hold"), "#e6b800"
 
 
 @styled()
@@ -57,9 +57,9 @@ def draw_record(record: RecordedLevels) -> Picture:
 
     keys = {
         "A band is the range within each step.": bool((record.lows < record.highs).any()),
-        "A line breaks where no reading was fresh.": bool(np.isnan(record.lows).any()),
+        "A line breaks where the sensor was silent.": bool(np.isnan(record.lows).any()),
         "Grey is a time with no record.": bool(record.gaps),
-        "Yellow is a stop, a standby or a hold off.": bool(_IMPOSED & record.events.keys()),
+        "Yellow is a stop, a standby or a hold.": any(name.startswith(_IMPOSED) for name in record.events),
         "An orange bar is a relay of unknown state.": bool(record.unknown.any()),
     }
     picture.supxlabel(" ".join(text for text, applies in keys.items() if applies), fontsize=9)
@@ -74,7 +74,7 @@ def _mark_events(strip: Any, panels: list[Any], events: dict[str, Floats]) -> No
     for row, name in enumerate(names):
         bars = [(begin, end - begin) for begin, end in events[name]]
         strip.broken_barh(bars, (row - 0.4, 0.8), lw=0, color=ORANGE if name.startswith("fault") else _YELLOW)
-        for axes in panels if name in _IMPOSED else ():
+        for axes in panels if name.startswith(_IMPOSED) else ():
             axes.broken_barh(
                 bars, (0, 1), transform=axes.get_xaxis_transform(), color="#fbf0c0", lw=0, zorder=0
             )

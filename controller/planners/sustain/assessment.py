@@ -5,7 +5,7 @@ The work can be spread over several periods. Its steps are generators, which yie
 """
 
 from collections.abc import Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -40,6 +40,7 @@ class Options:
     optimism_sd: float = 0.0  # an estimated harvest is raised by this much before a sensor is given up
     known_sets: Bools | None = None
     given_up: frozenset[int] = field(default_factory=frozenset)
+    tries_without_limits: bool = False  # to find out whether a sensor is given up on account of them
 
 
 class Assessment:
@@ -95,9 +96,10 @@ class Assessment:
         kept, least = served, whole
         if whole.value > options.most_load * (_TAKEN_BACK if options.given_up else 1) + _ROUNDING:
             loads = yield from self._give_up(served)
+            freed = yield from self._kept_without_limits(frozenset(loads))
             for sensor, load in loads.items():
                 at_most = best_set(problem.model, problem.limits, sensor)[1] * problem.duty
-                given_up[sensor] = Shortfall(uses[sensor], at_most, load)
+                given_up[sensor] = Shortfall(uses[sensor], at_most, load, sensor in freed)
             kept = served & ~np.isin(np.arange(len(uses)), list(loads))
             self._program.require(kept)
             least = yield from self._optimise(enough=options.roomy_load, share=0.3)
@@ -131,6 +133,18 @@ class Assessment:
             prices=prices,
             promising=promising,
         )
+
+    def _kept_without_limits(self, given_up: frozenset[int]) -> Steps[frozenset[int]]:
+        problem, limits = self._problem, self._problem.limits
+        if not (given_up and self._options.tries_without_limits and (limits.binding or problem.duty < 1)):
+            return frozenset()
+        unlimited = Assessment(
+            replace(problem, limits=replace(limits, room=limits.room + np.inf), duty=1.0),
+            replace(self._options, given_up=given_up, tries_without_limits=False),
+        )
+        while (outlook := unlimited.advance(self._deadline)) is None:
+            yield
+        return given_up.difference(outlook.given_up)
 
     def _new_program(self, sets: Bools, optimism_sd: float) -> MixProgram:
         problem, energy = self._problem, (self._source.evaluate(sets) * self._most_j)

@@ -13,6 +13,7 @@ class Shortfall(NamedTuple):
     uses: float
     at_most: float  # what it would get with every period to itself
     load_with: float = math.inf  # the load if it were served beside the sensors that are kept
+    is_due_to_limits: bool = False  # it would be kept if there were no limits
 
 
 @dataclass(frozen=True, kw_only=True)

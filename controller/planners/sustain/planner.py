@@ -75,6 +75,7 @@ class SustainPlanner:
                 optimism_sd=_OPTIMISM_SD if self._most_load >= 1 else 0.0,
                 known_sets=outlook.sets if outlook else None,
                 given_up=frozenset(outlook.given_up if outlook else ()),
+                tries_without_limits=True,
             )
             self._assessment = Assessment(problem, options)
             self._assessed = problem

@@ -13,7 +13,7 @@ export function showHeadline(status) {
   const texts = {
     name: status.name,
     mode: `${MODE_MARKS[mode] ?? "○"} ${mode}${status.dry_run ? " (dry run)" : ""}`,
-    reason: status.stops.length ? `Stopped by ${status.stops.join("; ")}` : status.reason,
+    reason: status.stops.length ? `Stopped by ${status.stops.join("; ")}. Nothing is charged until you resume` : status.reason,
     full: `${status.at_capacity} / ${sensors.length}`,
     asking: status.asking,
     eta: status.eta_s ? duration(status.eta_s) : "–",
