@@ -68,8 +68,8 @@ def cautions(testbed: Testbed) -> Iterator[str]:
 
 def _missing_heights(testbed: Testbed) -> Iterator[str]:
     kinds: list[tuple[str, Sequence[Placed], str]] = [
-        ("charger", testbed.chargers, "on the floor"),
-        ("sensor", testbed.sensors, "on the floor"),
+        ("charger", testbed.chargers, "on the ground"),
+        ("sensor", testbed.sensors, "on the ground"),
         ("exposure point", testbed.limits.exposure, "a person, at the worst height up to 2 m"),
     ]
     if any(len(entry.position_m or ()) == 3 for _, entries, _ in kinds for entry in entries):

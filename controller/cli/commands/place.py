@@ -36,7 +36,7 @@ def command(
         Path | None, options.file("Choose among the places in this table of x, y and z.")
     ] = None,
     anywhere: Annotated[
-        bool, typer.Option("--anywhere", help="Use the whole floor, not only the walls.")
+        bool, typer.Option("--anywhere", help="Use the whole room, not only the walls.")
     ] = False,
     plot: Annotated[Path | None, options.file("Draw the room before and after.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file of --out if it exists.")] = False,

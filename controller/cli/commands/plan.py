@@ -27,7 +27,7 @@ def command(
         bool, typer.Option("--live", help="Start from the sensors' readings on the broker.")
     ] = False,
     wait: Annotated[str | None, options.duration("For --live. [default: stale_after_s]")] = None,
-    plot: Annotated[Path | None, options.file("Draw the floor, the schedule and the energies.")] = None,
+    plot: Annotated[Path | None, options.file("Draw the room, the schedule and the energies.")] = None,
     max_periods: Annotated[
         int, typer.Option(min=1, max=10**7, metavar="N", help="The longest schedule.")
     ] = MAX_PERIODS,
