@@ -196,9 +196,8 @@ def _needed_j(core: Core, sensor: int) -> float:
 
 def _is_beyond_help(core: Core, sensor: int) -> bool:
     """Whether it would get too little, even with every charger free to serve it alone."""
-    return _best_harvests(core.knowledge.model, core.interlock.limits)(sensor).free_j <= _needed_j(
-        core, sensor
-    )
+    best = _best_harvests(core.knowledge.model, core.interlock.limits)(sensor)
+    return best.free_j <= _needed_j(core, sensor)
 
 
 def _limit_that_starves(core: Core, sensor: int) -> str | None:
