@@ -66,7 +66,9 @@ def unlikely_figures(testbed: Testbed) -> Iterator[str]:
             f"{10 * np.log10(thresholds_w[low[0]] / 1e-3):.0f} dBm, which no real harvester does. Is that "
             "its radio's sensitivity, or in another unit?"
         )
-    ratios = build.capacities(testbed) / np.median(build.capacities(testbed))
+    capacities = build.capacities(testbed)
+    # This is the median. np.median would import numpy.ma, which slows the start of every command.
+    ratios = capacities / np.sort(capacities)[[(len(sensors) - 1) // 2, len(sensors) // 2]].mean()
     if len(odd := np.flatnonzero((ratios < UNIT_SLIP) | (ratios > 1 / UNIT_SLIP))):
         yield (
             f"{_first_of('sensor', [sensors[number].id for number in odd])} has a store of "

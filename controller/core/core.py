@@ -176,10 +176,12 @@ class Core:
         """By their readings. A node with no energy cannot report, so one that has missed a report counts too,
         once it has had time to drain that far."""
         estimates, overdue = self.estimates, self.overdue(now)
+        floor, drain_w = estimates.floor, estimates.consumption.drain_w
         is_late = overdue | (estimates.silence_s(now) > _LATE_AFTER_GAPS * estimates.gap_s)
-        # A node that is overdue would have spoken by now, if its harvest were what the model expects.
-        left_j = np.where(overdue & (estimates.floor > 0), estimates.uncharged_j(now), estimates.energy(now))
-        gone_dark = estimates.seen & is_late & is_down(left_j, estimates.floor, estimates.consumption.drain_w)
+        gone_dark = estimates.seen & is_late & is_down(estimates.uncharged_j(now), floor, drain_w)
+        if gone_dark.any():
+            # The model may expect a harvest, but a node that is overdue would have spoken if it had got that.
+            gone_dark &= (overdue & (floor > 0)) | is_down(estimates.energy(now), floor, drain_w)
         return estimates.down(self.knowledge.noise_j) | (gone_dark & self.interlock.conditions.connected)
 
     def kept_off(self, now: float) -> Bools:

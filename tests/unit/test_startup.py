@@ -28,7 +28,9 @@ NOT_FOR_AN_OFF = """
     numpy sqlite3 chargectl.config.schema chargectl.controller.core chargectl.controller.planners
     chargectl.controller.library chargectl.controller.experiments
 """
-NOT_FOR_A_PLAN = "numpy.random serial chargectl.controller.shutoff chargectl.controller.planners.refined"
+NOT_FOR_A_PLAN = """
+    numpy.ma numpy.random serial chargectl.controller.shutoff chargectl.controller.planners.refined
+"""
 
 
 @pytest.mark.parametrize(
