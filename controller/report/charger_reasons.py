@@ -47,7 +47,7 @@ class ChargerReasons:
         """A word, and the reason for it."""
         core, (mode, reason, names_the_outage) = self._core, self._activity
         is_deaf = not core.interlock.conditions.connected
-        if core.interlock.halted or core.scripted or is_deaf or not (causes := hindrances(core, self._now)):
+        if core.interlock.halted or core.scripted or is_deaf or not (causes := self._hindrances):
             return mode, reason
         if (cause := in_one_clause(core, causes)) == NO_EFFECT and names_the_outage:
             return mode, reason
@@ -126,6 +126,10 @@ class ChargerReasons:
         return _PLAIN.get(reason) or self._why_not_asked(number)
 
     @cached_property
+    def _hindrances(self) -> dict[int, str]:
+        return hindrances(self._core, self._now)
+
+    @cached_property
     def _verdict(self) -> list[int]:
         return list(self._core.interlock.judge(self._now).reasons.tolist())
 
@@ -191,7 +195,7 @@ class ChargerReasons:
             state = "is full" if at_capacity(core, self._now)[fresh].all() else "has enough for now"
             return f"every sensor {state}" if fresh.all() else f"every sensor that reports {state}"
         if not self._asking.any():
-            if hindrances(core, self._now):
+            if self._hindrances:
                 return "the chargers that may be used cannot serve the sensors that are short"
             return "the sensors that are short cannot be reached, and wait for their next try"
         if core.lately_kept_off.any() and {Reason.HELD_OFF, Reason.BOARD_FAILED}.isdisjoint(self._verdict):

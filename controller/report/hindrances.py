@@ -205,10 +205,10 @@ def _limit_that_starves(core: Core, sensor: int) -> str | None:
     limits, model, control = core.interlock.limits, core.knowledge.model, core.testbed.control
     binding = [limits.names[number] for number in limits.binding]
     duty = core.relays.duty.share(control.period_s, control.charging_s)
-    keys = core.testbed.limits.model_dump(include={"max_on_s", "min_dwell_s"})
-    rests = " with ".join(f"{key} = {seconds:g}" for key, seconds in keys.items() if seconds)
     if not binding and duty == 1:
         return None
+    keys = core.testbed.limits.model_dump(include={"max_on_s", "min_dwell_s"})
+    rests = " with ".join(f"{key} = {seconds:g}" for key, seconds in keys.items() if seconds)
     if not _is_beyond_help(core, sensor):
         needed_j, (best, limited_j, free_j) = _needed_j(core, sensor), _best_harvests(model, limits)(sensor)
         is_cut = _BARELY * limited_j * duty < free_j and not core.reachability.unreachable[sensor]
