@@ -39,6 +39,8 @@ class Duty:
 
     def spent(self, now: float, seconds: float) -> Bools:
         """The chargers that may not be on for `seconds` more."""
+        if self.max_on_s == math.inf:
+            return np.zeros(len(self.on), bool)
         return np.asarray(np.where(self.on, now - self.since, 0) + seconds > self.max_on_s + _ROUNDING)
 
     def resting(self, now: float, seconds: float) -> Bools:

@@ -25,7 +25,7 @@ class SetLimits:
         return list(np.flatnonzero(self.load @ self.usable > self.room).tolist())
 
     def without(self, chargers: Bools) -> Self:
-        return replace(self, usable=self.usable & ~chargers)
+        return replace(self, usable=self.usable & ~chargers) if np.count_nonzero(chargers) else self
 
     def beside(self, on: Bools) -> Self:
         """The limits on the other chargers while these are, or may be, on."""

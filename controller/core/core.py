@@ -192,20 +192,21 @@ class Core:
         """The joules that each asking sensor lacks. A learned model's forecast is taken on the low side."""
         if not (asking := self.asking(at)).any():
             return np.zeros(len(asking))
-        caution = 1.0 if self.knowledge.model.estimated else 0.0
-        energy = self.estimates.energy(at, caution)
+        expected_j, surely_j = self.estimates.energies(at)
+        energy = surely_j if self.knowledge.model.estimated else expected_j
         return np.where(asking, np.maximum(self.estimates.capacity - energy, 0), 0)
 
     def situation(self, boundary: float) -> Situation:
         interlock, estimates, asking = self.interlock, self.estimates, self.asking(boundary)
         held_off, may_wake = interlock.held(boundary, on=False), interlock.may_wake(boundary, self.period)
+        stored, surely_stored = estimates.energies(boundary)
         return Situation(
             period=self.period,
             round_period=self.round_period,
             halted=interlock.halted is not None,
             observations=self._observations,
-            stored=estimates.energy(boundary),
-            surely_stored=estimates.energy(boundary, caution=1.0),
+            stored=stored,
+            surely_stored=surely_stored,
             top=estimates.top,
             reading=estimates.reading.copy(),
             silence_s=estimates.silence_s(boundary),

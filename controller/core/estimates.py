@@ -79,7 +79,7 @@ class Estimates:
     def top(self) -> Floats:
         """What `sustain` counts as a whole store. One that would not last is taken past full if it can."""
         lasting_j = self.consumption.drain_w * (_TOP_PERIODS * self._period_s + 2 * self.gap_s)
-        return np.asarray(np.clip(self.floor + lasting_j, self.capacity, self.ceiling))
+        return np.minimum(np.maximum(self.floor + lasting_j, self.capacity), self.ceiling)
 
     @property
     def asks_below(self) -> Floats:
@@ -120,8 +120,10 @@ class Estimates:
             & ~was_doubted
             & (expected - energy > np.maximum(_JUMP_SD * sd, _DROP * (self.reading - self.floor)))
         )
-        before = np.where(was_doubted, self.before_doubt, [self.reading, self.read_at])
-        after = np.where(self.dropped & ~rose, [self.reading, self.read_at], [energy, at])  # a drop was true
+        before, after = np.array([self.reading, self.read_at]), np.array([energy, at])
+        if was_doubted.any():
+            after = np.where(self.dropped & ~rose, before, after)  # a drop was true
+            before = np.where(was_doubted, self.before_doubt, before)
         self._note_spending(new, shows_use & ~fell, (before[0], after[0]), (before[1], after[1]), knowledge)
         self.dropped[new], self.before_doubt = fell[new], before
         self.gap_s = np.where(new & self.seen, np.minimum(seconds, self.stale_after_s), self.gap_s)
@@ -146,12 +148,17 @@ class Estimates:
         self.reading, self.read_at = np.where(new, energy, self.reading), np.where(new, at, self.read_at)
         self.seen |= new
 
-    def energy(self, at: float, caution: float = 0.0) -> Floats:
-        """NaN for a sensor with no reading. `caution` is how many standard deviations to hold back."""
+    def energy(self, at: float) -> Floats:
+        """NaN for a sensor with no reading."""
+        return self.energies(at)[0]
+
+    def energies(self, at: float) -> tuple[Floats, Floats]:
+        """The expected energy, and what it is if the harvest was one standard deviation less."""
         until = np.maximum(self.read_at, at)
         gain, sd = self._timeline.expected(self.read_at, until)
-        change = np.maximum(gain - caution * sd, 0) - self.consumption.drain_w * (until - self.read_at)
-        return np.clip(self.reading + change * self.seen, 0, self.ceiling)
+        change = np.maximum([gain, gain - sd], 0) - self.consumption.drain_w * (until - self.read_at)
+        expected_j, surely_j = np.minimum(np.maximum(self.reading + change * self.seen, 0), self.ceiling)
+        return expected_j, surely_j
 
     def uncharged_j(self, at: float) -> Floats:
         """What is left of the last reading if nothing has been harvested since. It may be negative."""

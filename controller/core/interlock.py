@@ -50,7 +50,9 @@ class Reason(IntEnum):
     STEP_FIRST = auto()  # its phase step has to change, or is not yet confirmed
 
 
-_LAST_ON = int(Reason.HELD_ON)  # numpy compares with an int several times faster than with an enum.
+# These are ints, because numpy handles an int several times faster than an enum.
+_LAST_ON = int(Reason.HELD_ON)
+_FIRST_PASSING, _LAST_PASSING = int(Reason.STOPPED), int(Reason.STEP_FAILED)
 
 
 @dataclass(frozen=True)
@@ -315,8 +317,8 @@ class Interlock:
         self.granted = Verdict(self.plan.reasons.copy())
         # These reasons can end within the period, and `judge` gives them for as long as they hold. The plan
         # does not keep them, so the charger stays off without a reason that is out of date.
-        passing = (self.plan.reasons >= Reason.STOPPED) & (self.plan.reasons <= Reason.STEP_FAILED)
-        self.plan.reasons[passing] = Reason.NOT_ASKED
+        passing = (self.plan.reasons >= _FIRST_PASSING) & (self.plan.reasons <= _LAST_PASSING)
+        self.plan.reasons[passing] = int(Reason.NOT_ASKED)
         is_blind = self.plan.on.any() and self._wakes(proposal, at, period)
         self.grounds = Grounds.WAKING if is_blind else Grounds.SENSORS_ASK
         if proposal and proposal.grounds is Grounds.SCRIPT:

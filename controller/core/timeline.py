@@ -44,15 +44,17 @@ class Timeline:
         """Whether anything has been on since each of these times."""
         return self.switched(since) | bool(self.sets[-1].any())
 
-    def overlap(self, since: Floats, until: Floats) -> Floats:
-        """Segments x M: how long each segment lasted within each sensor's own span."""
-        ends = np.append(self.starts[1:], np.inf)[:, None]
-        return np.asarray(np.maximum(np.minimum(ends, until) - np.maximum(self.starts[:, None], since), 0))
+    def overlap(self, since: Floats, until: Floats, first: int = 0) -> Floats:
+        """Segments x M: how long each segment, from the `first` on, lasted within each sensor's own span."""
+        starts = self.starts[first:, None]
+        ends = np.append(starts[1:], np.inf)[:, None]
+        return np.asarray(np.maximum(np.minimum(ends, until) - np.maximum(starts, since), 0))
 
     def expected(self, since: Floats, until: Floats) -> tuple[Floats, Floats]:
         """The joules that each sensor should have harvested, and their standard deviation."""
-        if since.min() >= self.starts[-1]:
+        if (earliest := since.min()) >= self.starts[-1]:
             seconds = np.maximum(until - since, 0)
             return seconds * self.rates[-1], seconds * self.doubts[-1]
-        seconds = self.overlap(since, until)
-        return (seconds * self.rates).sum(axis=0), (seconds * self.doubts).sum(axis=0)
+        first = max(int(self.starts.searchsorted(earliest)) - 1, 0)
+        seconds = self.overlap(since, until, first)
+        return (seconds * self.rates[first:]).sum(axis=0), (seconds * self.doubts[first:]).sum(axis=0)

@@ -13,7 +13,7 @@ from chargectl.model.numbers import figure
 
 _FAMILIES = (VOLTAGE, ENERGY, POWER, {"percent": SHARE["percent"]})
 _UNITS = {spelling: unit for family in _FAMILIES for spelling, unit in family.items()}
-_SUFFIXED = re.compile(rf"(?P<digits>{NUMBER.pattern}) *(?P<suffix>\S+)", re.ASCII)
+_SUFFIXED = re.compile(rf"(?P<digits>(?>{NUMBER.pattern})) *(?P<suffix>\S+)", re.ASCII)
 # A reading outside these multiples of the capacity has the wrong unit, or comes from a broken sensor.
 _PLAUSIBLE = (-0.1, 10.0)
 _MOST_POWER_W = 10.0  # more than any one charger sends

@@ -34,7 +34,7 @@ class MessageHistory:
         """A gateway may stamp a copy with a new time, so a counter that has been seen to advance decides."""
         last, self._last = self._last, (sample.sequence, value, sample.time)
         is_copy = last == self._last and (sample.sequence, sample.time) != (None, None)
-        if (count := _count_of(sample.sequence)) is None:
+        if sample.sequence is None or (count := _count_of(sample.sequence)) is None:
             return is_copy
         recent = list(self._counted)[0 if count >= _SHORT_RUN else -1 :]
         before = recent[-1][0] if recent else count

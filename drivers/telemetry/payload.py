@@ -108,6 +108,8 @@ def moment(value: object) -> float | None:
 
 def clock_reading(value: object) -> tuple[float, bool]:
     """Seconds on the sender's clock, which can order its readings, and whether their zone is known."""
+    if value is None:
+        return -math.inf, False
     try:
         seconds = number(value)
     except BadPayload:

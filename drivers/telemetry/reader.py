@@ -71,7 +71,8 @@ class Reader:
             for sensor, sample in found:
                 if sensor is not None and (sensor not in best or best[sensor].rank):
                     outcome = self._judge(route, sensor, sample, arrival) if payload else _cleared(sensor)
-                    best[sensor] = min(best.get(sensor, outcome), outcome, key=lambda each: each.rank)
+                    if sensor not in best or outcome.rank < best[sensor].rank:
+                        best[sensor] = outcome
             if unknown := [sample for sensor, sample in found if sensor is None]:
                 outcome = _unknown_devices(route, unknown) if payload else _cleared(None)
                 (beside if len(unknown) < len(found) else instead).append(outcome)
