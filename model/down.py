@@ -3,7 +3,7 @@
 A sensor that has a floor (its `low_v`) is down while it holds less than that. One with no floor is down
 while it is empty and something draws on it. An empty store that nothing draws on is merely uncharged.
 
-A node that is below its floor cannot report, so `Core.down` also applies this to what a silent one has left.
+A node that is below its floor cannot report, so `Core.gone_dark` applies this to what a silent one has left.
 """
 
 import numpy as np

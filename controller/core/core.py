@@ -173,16 +173,20 @@ class Core:
         return ~estimates.fresh(now) & (estimates.seen | (now - self.started_at > estimates.stale_after_s))
 
     def down(self, now: float) -> Bools:
-        """By their readings. A node with no energy cannot report, so one that has missed a report counts too,
-        once it has had time to drain that far."""
+        """By their readings. A node with no energy cannot report, so one that has gone dark counts too."""
+        return self.estimates.down(self.knowledge.noise_j) | self.gone_dark(now)
+
+    def gone_dark(self, now: float) -> Bools:
+        """Nodes that were up at their last reading, have missed a report, and have had time to drain."""
         estimates, overdue = self.estimates, self.overdue(now)
         floor, drain_w = estimates.floor, estimates.consumption.drain_w
         is_late = overdue | (estimates.silence_s(now) > _LATE_AFTER_GAPS * estimates.gap_s)
         gone_dark = estimates.seen & is_late & is_down(estimates.uncharged_j(now), floor, drain_w)
         if gone_dark.any():
+            gone_dark &= self.interlock.conditions.connected & ~estimates.down(self.knowledge.noise_j)
             # The model may expect a harvest, but a node that is overdue would have spoken if it had got that.
             gone_dark &= (overdue & (floor > 0)) | is_down(estimates.energy(now), floor, drain_w)
-        return estimates.down(self.knowledge.noise_j) | (gone_dark & self.interlock.conditions.connected)
+        return gone_dark
 
     def kept_off(self, now: float) -> Bools:
         """The chargers that an operator holds off, or whose board has failed."""

@@ -106,8 +106,7 @@ def _events_in(status: Status) -> list[str]:
 def _widen(ranges: dict[str, tuple[float, float]], status: Status) -> None:
     for sensor in status["sensors"]:
         # The last reading of a node that has since gone dark would make it look alive.
-        gone_dark = sensor.get("down") and (sensor["reading_mj"] or 0) >= sensor["floor_mj"] > 0
-        if (level := fresh_level(sensor)) is not None and not gone_dark:
+        if (level := fresh_level(sensor)) is not None and not sensor.get("gone_dark"):
             low, high = ranges.get(sensor["id"], (level, level))
             ranges[sensor["id"]] = min(low, level), max(high, level)
 

@@ -157,10 +157,8 @@ def _sensors(core: Core, now: float) -> list[SensorStatus]:
     consumption_uw = (1e6 * estimates.consumption.drain_w).round(3).tolist()
     harvest_uw = (1e6 * recent_harvest_w(core, now)).round(1).tolist()
     down, left_s = core.down(now).tolist(), time_until_down(core, now)
-    words, down_in_s = (
-        conditions(core, now, np.isin(np.arange(len(seen)), list(causes))),
-        left_s.round(1).tolist(),
-    )
+    words = conditions(core, now, held_back=np.isin(np.arange(len(seen)), list(causes)))
+    down_in_s = left_s.round(1).tolist()
     need = need_ranks(core, now, words, left_s).tolist()
     age_s = np.where(seen, np.maximum(now - estimates.read_at, 0), np.nan).round(2).tolist()
     sensors = [
@@ -185,6 +183,8 @@ def _sensors(core: Core, now: float) -> list[SensorStatus]:
         )
         for n, name in enumerate(core.testbed.sensor_ids)
     ]
+    for number in np.flatnonzero(core.gone_dark(now)).tolist():
+        sensors[number]["gone_dark"] = True
     for number, cause in causes.items():
         sensors[number]["held_back"] = cause
     for number, reason in unserved.items():

@@ -46,6 +46,7 @@ class SensorStatus(HowHeard):
     consumption_uw: float
     harvest_uw: float | None  # the recent mean, by the model
     down: bool
+    gone_dark: NotRequired[Literal[True]]  # it is down by its silence and its consumption, not by a reading
     down_in_s: float | None  # if it got nothing more
     note: NotRequired[str]  # why it is unreachable
     held_back: NotRequired[str]  # the stop, standby, hold, failed board or limit that keeps it short

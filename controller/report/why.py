@@ -119,9 +119,7 @@ def _consumption(sensor: Mapping[str, Any]) -> str:
         text += "."
         if sensor["energy_mj"] == 0:
             text += " It may use more, which cannot be measured while it is empty."
-    if sensor.get("down") and sensor["reading_mj"] > (
-        sensor["floor_mj"] or _NOTABLE_DRIFT * sensor["capacity_mj"]
-    ):
+    if sensor.get("gone_dark"):
         return f"{text} At that rate it is down by now."
     if sensor.get("down"):
         return text + (" It is down." if sensor["telemetry"] == "fresh" else " It was down then.")

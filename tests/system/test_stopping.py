@@ -81,6 +81,9 @@ def test_ctl_hold_reaches_the_daemon_and_tells_what_it_answers(make_lab):
         result = lab.ctl("hold", *arguments)
         assert result.returncode == 2
         assert told in result.stderr
+    for arguments in (["hold", "c2", "off"], ["stop"]):
+        assert lab.ctl(*arguments).returncode == 0
+    assert "A hold still keeps c2 off" in lab.ctl("resume").stdout
 
 
 def test_a_lease_switches_off_while_the_host_is_frozen(make_lab):

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import Mock
 
+import numpy as np
 import pytest
 
 from chargectl.config.load import from_data
@@ -253,7 +254,10 @@ def test_a_node_that_has_gone_dark_counts_as_down(start, caplog, store, stale_af
     lab.ask("stop")
     lab.muted.add(0)
     lab.wait(40)
-    assert lab.ask("status")["down"] == 1
+    status = lab.ask("status")
+    assert status["down"] == 1
+    assert [sensor["id"] for sensor in status["sensors"] if sensor.get("gone_dark")] == ["s1"]
+    assert "At that rate it is down by now" in why(status, "s1")
     assert "is probably down" in lab.faults()
     assert "is probably down" in caplog.text
 
@@ -338,3 +342,16 @@ def test_the_plot_marks_holds_stops_and_faults_and_volts_are_exported(start):
     assert {"hold off", "hold on: c2", "stop", "fault: down"} <= labels
     volts = [row["voltage_v"] for rows in batches(record, "readings", 0, 1e12) for row in rows]
     assert (volts[0], volts[-1]) == (None, 0.731)
+
+
+def test_the_plot_breaks_the_line_of_a_node_that_has_gone_dark(start):
+    lab = start(bench("sustain", control={"stale_after_s": 600}))
+    lab.wait(20)
+    lab.ask("stop")
+    lab.muted.add(0)
+    lab.wait(40)
+    assert lab.ask("status")["sensors"][0]["telemetry"] == "fresh"
+    lab.end()
+    lows = recorded_levels(RecordReader(Path("state")), 0, 1e12).lows[:, 0]
+    assert np.isnan(lows[-1])
+    assert np.nanmin(lows[3:]) > 0.3
