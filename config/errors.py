@@ -1,6 +1,5 @@
 """The errors that reach a user: bad input, and faults while running."""
 
-import difflib
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -43,6 +42,8 @@ class PlannerError(Fault):
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """The cure for an unknown name: the nearest known one, or else the choices."""
+    import difflib  # here, so that an emergency stop does not wait for it
+
     names = list(known)
     if close := difflib.get_close_matches(word, names, n=1, cutoff=0.5):
         return f'Did you mean "{close[0]}"?'
