@@ -136,3 +136,8 @@ def set_limits(testbed: Description) -> SetLimits:
 def radiated_j(testbed: Description, sets: Bools) -> Floats:
     """The EIRP energy that one period of each set is planned to radiate."""
     return np.asarray(sets @ eirps(testbed) * testbed.control.charging_s)
+
+
+def radiated_w(testbed: Description, sets: Bools) -> Floats:
+    """That energy as a mean power over the period, with any quiet time."""
+    return np.asarray(radiated_j(testbed, sets) / testbed.control.period_s)

@@ -71,6 +71,8 @@ class Radio(Protocol):
 
 class Control(Protocol):
     @property
+    def period_s(self) -> float: ...
+    @property
     def charging_s(self) -> float: ...
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge, probably_free_running
-from chargectl.controller.planners.phase_steps import StepChoices
+from chargectl.controller.planners.phase_steps import StepChoices, narrowed
 from chargectl.controller.planners.problem import NEVER, Problem
 from chargectl.controller.planners.sustain.assessment import Assessment, Options
 from chargectl.controller.planners.sustain.rehearsal import lives
@@ -73,7 +73,7 @@ def forecast(
     if (links := len(testbed.chargers) * len(testbed.sensors)) > _MOST_LINKS:
         return None
     rng, steps, outcomes = np.random.default_rng(problem.seed), StepChoices(testbed), []
-    share_charging = testbed.control.charging_s / testbed.control.period_s
+    all_on_w = float(build.radiated_w(testbed, np.ones(len(testbed.chargers), bool)))
     count = int(np.clip(_LINKS_IN_ALL_ROOMS / links, _FEWEST_ROOMS, _MOST_ROOMS))
     for rank in (np.arange(count) + 0.5) / count:
         spread = _MEASURED_SD if knowledge.observations else _CONSUMPTION_SD
@@ -83,9 +83,9 @@ def forecast(
         )
         room = steps.widened(room)
         outlook = Assessment(room, Options(most_load=np.inf, rounds=_ROUNDS)).finish(NEVER)
-        least_w = outlook.shares @ outlook.sets @ room.eirp_w / max(outlook.shares.sum(), 1)
-        wasteful_w = min(least_w * max(waste, _LEAST_WASTE), build.eirps(testbed).sum())
-        outcomes.append((outlook.load, wasteful_w * share_charging, lives(room).min()))
+        each_w = build.radiated_w(testbed, narrowed(outlook.sets, room)[0])
+        least_w = outlook.shares @ each_w / max(outlook.shares.sum(), 1)
+        outcomes.append((outlook.load, min(least_w * max(waste, _LEAST_WASTE), all_on_w), lives(room).min()))
     loads, radiated_w, life = np.array(outcomes).T
     return Forecast(
         load_range=_range(loads),

@@ -48,7 +48,7 @@ class SustainPlan(Plan):
     outlook: Outlook
     loads_without: dict[str, float]  # for each limit that holds the bench back, the load if it were lifted
     obstacle: Obstacle | None  # why sensors go down, if the stores or the limits on time are the cause
-    rehearsed_w: float  # what the planner radiated in a rehearsal, while charging; NaN if it failed
+    rehearsed_w: float  # what the planner radiated in a rehearsal; NaN if it failed
     forecast: Forecast | None = None
 
     def with_forecast(self) -> Self:
@@ -56,7 +56,7 @@ class SustainPlan(Plan):
         likelier = self.if_powers_add if isinstance(self.if_powers_add, SustainPlan) else self
         if not self.problem.consumption.any():
             return self
-        least_w = likelier.shares @ likelier.sets @ build.eirps(self.testbed)
+        least_w = likelier.radiated_w
         waste = float(np.nan_to_num(likelier.rehearsed_w / least_w)) if least_w else 1.0
         problem = replace(
             pose_known(self.testbed, self.knowledge, self.problem.stored),
@@ -70,8 +70,7 @@ class SustainPlan(Plan):
 
     @property
     def radiated_w(self) -> float:
-        """The mean over a period, with any quiet time."""
-        return float(self.shares @ build.radiated_j(self.testbed, self.sets)) / self.testbed.control.period_s
+        return float(self.shares @ build.radiated_w(self.testbed, self.sets))
 
     @property
     def rows(self) -> list[Row]:

@@ -10,11 +10,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.planners.phase_steps import duty_of
+from chargectl.controller.planners.phase_steps import duty_of, narrowed
 from chargectl.controller.planners.problem import NEVER, Problem
 from chargectl.controller.planners.sustain.outlook import Outlook
 from chargectl.controller.planners.sustain.planner import SustainPlanner
 from chargectl.controller.planners.sustain.steering import MIDDLING_LEVEL
+from chargectl.model import build
 from chargectl.model.arrays import Floats, Ints
 from chargectl.model.down import is_down
 
@@ -29,7 +30,7 @@ _FACTORS = (2, 4, 8, 16, 64)  # each cure is tried at these strengths
 
 class Rehearsal(NamedTuple):
     down: Ints  # the first sensors to go down, at which it ends
-    radiated_w: float  # while charging; NaN if it ended early
+    radiated_w: float  # NaN if it ended early
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,7 @@ def rehearse(testbed: Testbed, problem: Problem, outlook: Outlook, stores: float
         return Rehearsal(down, np.nan)
     stored = problem.floor + np.clip(_STARTING_PERIODS * problem.consumption, MIDDLING_LEVEL * usable, usable)
     problem = replace(problem, capacity=problem.floor + usable)
-    planner, duty, on, radiated = SustainPlanner(outlook), duty_of(testbed, problem), problem.on, []
+    planner, duty, on, sets = SustainPlanner(outlook), duty_of(testbed, problem), problem.on, []
     for period in range(periods):
         start_s = period * control.period_s
         resting = duty.resting(start_s, control.charging_s)
@@ -65,9 +66,11 @@ def rehearse(testbed: Testbed, problem: Problem, outlook: Outlook, stores: float
         )
         if len(down := np.flatnonzero(is_down(stored, problem.floor, problem.consumption))):
             return Rehearsal(down, np.nan)
-        radiated.append(on @ problem.eirp_w)
-    settled = radiated[int(_SETTLING * periods) :]
-    return Rehearsal(np.zeros(0, int), float(np.mean(settled)) if settled else np.nan)
+        sets.append(on)
+    if not (settled := sets[int(_SETTLING * periods) :]):
+        return Rehearsal(np.zeros(0, int), np.nan)
+    radiated_w = build.radiated_w(testbed, narrowed(np.array(settled), problem)[0])
+    return Rehearsal(np.zeros(0, int), float(radiated_w.mean()))
 
 
 def lives(problem: Problem) -> Floats:
