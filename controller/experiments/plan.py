@@ -42,7 +42,7 @@ def plan(
 
     `planner` is a name, "mine.py:Mine", a class or an instance. `start_j` is each sensor's stored energy, in
     order or by id; by default they are empty, or full under sustain. No stored state is read, so the model
-    "learned" is "coherent". Under sustain it is the best that any planner could do, and none is asked.
+    "learned" is "coherent". Under sustain it comes from a linear program, and no planner is asked.
     `charger_gain_db=-7` asks what would happen if every sensor got 7 dB less.
     """
     setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)

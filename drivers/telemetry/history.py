@@ -18,16 +18,22 @@ class MessageHistory:
         self._counted: deque[tuple[int, object]] = deque(maxlen=_REMEMBERED)  # counts, with their values
         self._counter_advances = self._counter_restarts = False
         self._newest, self._newest_arrived = -math.inf, -math.inf
+        self._first_overtaken: tuple[float, float] | None = None  # since the newest: its time and its arrival
         self._old: list[tuple[float, float]] = []  # the sender's time and the age of some that were too old
 
     def is_overtaken(self, sample: Sample, now: float, window_s: float) -> bool:
-        """Whether a later reading came within the window. After that, the clock may have been set back."""
+        """Whether a later reading came within the window.
+
+        If the earlier times then move on as ours does, they are no backlog: the sender's clock was set back.
+        """
         sent = clock_reading(sample.time)[0]
         if sent < EARLIEST:
             return False
         if sent < self._newest and now - self._newest_arrived < window_s:
-            return True
-        self._newest, self._newest_arrived = sent, now
+            first_sent, first_arrived = self._first_overtaken = self._first_overtaken or (sent, now)
+            if not _keeps_pace(sent - first_sent, now - first_arrived):
+                return True
+        self._newest, self._newest_arrived, self._first_overtaken = sent, now, None
         return False
 
     def repeats(self, sample: Sample, value: object) -> bool:
@@ -51,7 +57,12 @@ class MessageHistory:
             self._old = []
         self._old = [*self._old[: _STEADY_MESSAGES - 1], (sent, age_s)]
         theirs_s, ours_s = sent - self._old[0][0], sent + age_s - sum(self._old[0])
-        return len(self._old) == _STEADY_MESSAGES and 0 < ours_s / 2 <= theirs_s <= 2 * ours_s + _STEADY_S
+        return len(self._old) == _STEADY_MESSAGES and _keeps_pace(theirs_s, ours_s, slack_s=_STEADY_S)
+
+
+def _keeps_pace(theirs_s: float, ours_s: float, slack_s: float = 0.0) -> bool:
+    """Whether about as much time has passed on a sender's clock as on ours."""
+    return 0 < ours_s / 2 <= theirs_s <= 2 * ours_s + slack_s
 
 
 def _count_of(sequence: object) -> int | None:

@@ -26,7 +26,8 @@ def test_a_long_list_of_choices_says_how_many_are_left_out():
 def test_the_wrong_file_in_a_rehearsal_and_an_unasked_planner_are_pointed_out(tmp_path):
     ctl("init", "--example", "powercast", cwd=tmp_path)
     assert (
-        "none is asked" in ctl("plan", "--dry-run", "--planner", "wgp", "--budget", 0.05, cwd=tmp_path).stderr
+        "no planner is asked"
+        in ctl("plan", "--dry-run", "--planner", "wgp", "--budget", 0.05, cwd=tmp_path).stderr
     )
     assert "only while ctl sim serve runs" in ctl("status", "-c", "testbed.sim.toml", cwd=tmp_path).stderr
     (tmp_path / "testbed.sim.toml").touch()

@@ -61,10 +61,17 @@ def test_a_backlog_does_not_replace_the_newest_reading(ahead_s):
     assert gateway.intake.take() == []
 
 
-def test_a_clock_that_is_set_back_is_soon_believed():
+@pytest.mark.parametrize("every_s", [1, 20])
+@pytest.mark.parametrize("ahead_s", [50, 3600, 1e6])
+def test_a_clock_that_is_set_back_costs_one_reading(ahead_s, every_s):
     gateway = Gateway()
-    gateway.send(behind_s=-3600)
-    assert [gateway.send(20) for _ in range(2)] == ["old", "fresh"]
+    gateway.send(behind_s=-ahead_s)
+    assert [gateway.send(every_s) for _ in range(3)] == ["old", "fresh", "fresh"]
+
+
+def test_a_second_gateway_that_lags_is_not_taken_for_a_clock_set_back():
+    gateway = Gateway()
+    assert [gateway.send(1, behind_s=lag_s) for lag_s in (0, 5) * 4] == ["fresh", "old"] * 4
 
 
 @pytest.mark.parametrize("missing", ["nan", "-nan", "NAN", "inf", "-Infinity", "-nan(ind)"])

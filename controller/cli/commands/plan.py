@@ -62,7 +62,7 @@ def command(
     as_given = load_testbed(config, planner, model, budget, wired=not dry_run, goal=goal)
     if planner and dry_run and as_given.control.goal == "sustain":
         warn(
-            "under sustain the plan is the best that any planner could do, and none is asked. "
+            "under sustain the plan comes from a linear program, and no planner is asked. "
             "To try yours, use: ctl sim run --for 2h"
         )
     start_j, (testbed, learned) = _start(as_given, energy, live, wait), with_last_run(config, as_given)
