@@ -29,4 +29,4 @@ def share_of_time_down(stored_j: Floats, floor_j: Floats, change_j: Floats) -> F
     """Over a span in which the store changes steadily by `change_j`, or would if it could go below empty."""
     deepest_j = floor_j - stored_j - np.minimum(change_j, 0)
     span_j = np.maximum(np.abs(change_j), 1e-300)
-    return np.asarray(np.minimum(np.maximum(deepest_j, 0), span_j) / span_j)
+    return np.asarray(deepest_j.clip(0, span_j) / span_j)

@@ -105,9 +105,7 @@ class Room:
         leak = self.energy * -np.expm1(-self._given.leakage_per_hour * seconds / 3600)
         change = (self._harvest_w() * seconds - self._spent(seconds) * self.awake) / self._size - leak
         self.down_s += seconds * np.where(self.awake, share_of_time_down(self.energy, self._floor, change), 1)
-        self.energy = np.minimum(
-            np.maximum(self.energy + change, 0), self.capacity * (1 + self._given.overshoot)
-        )
+        self.energy = (self.energy + change).clip(0, self.capacity * (1 + self._given.overshoot))
         self.lowest, self.peak = np.minimum(self.lowest, self.energy), np.maximum(self.peak, self.energy)
         if self._given.brown_out:
             self.awake = np.where(self.awake, self.energy > self._floor, self.energy >= self.capacity)

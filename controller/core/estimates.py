@@ -79,7 +79,7 @@ class Estimates:
     def top(self) -> Floats:
         """What `sustain` counts as a whole store. One that would not last is taken past full if it can."""
         lasting_j = self.consumption.drain_w * (_TOP_PERIODS * self._period_s + 2 * self.gap_s)
-        return np.minimum(np.maximum(self.floor + lasting_j, self.capacity), self.ceiling)
+        return (self.floor + lasting_j).clip(self.capacity, self.ceiling)
 
     @property
     def asks_below(self) -> Floats:
@@ -157,7 +157,7 @@ class Estimates:
         until = np.maximum(self.read_at, at)
         gain, sd = self._timeline.expected(self.read_at, until)
         change = np.maximum([gain, gain - sd], 0) - self.consumption.drain_w * (until - self.read_at)
-        expected_j, surely_j = np.minimum(np.maximum(self.reading + change * self.seen, 0), self.ceiling)
+        expected_j, surely_j = (self.reading + change * self.seen).clip(0, self.ceiling)
         return expected_j, surely_j
 
     def uncharged_j(self, at: float) -> Floats:

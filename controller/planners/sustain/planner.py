@@ -10,6 +10,7 @@ import numpy as np
 
 from chargectl.controller.planners.problem import Deadline, Problem, Schedule, SetRun
 from chargectl.controller.planners.search.climbing import climb
+from chargectl.controller.planners.search.listing import has_few_sets
 from chargectl.controller.planners.sustain.assessment import Assessment, Options
 from chargectl.controller.planners.sustain.outlook import Outlook
 from chargectl.controller.planners.sustain.steering import Steering
@@ -19,7 +20,6 @@ from chargectl.model.radio import Model
 _ASSESSING_SHARE = 0.6  # while an outlook is being worked out, it gets this share of each period's budget
 _ROOMY_LOAD = 0.9  # a load this low gives nobody up, so no time is spent on lowering it further
 _ROUNDS = 20  # column generation stops after this many, and the next outlook goes on from the sets found
-_FEW_CELLS = 1 << 13  # up to this many sets x sensors, scoring every set is quicker than climbing
 _OPTIMISM_SD = 2.5  # a sensor is not given up if a harvest this much above the estimate would keep it
 
 # Learning slows down, so an outlook lasts for a share of the periods so far, up to a limit.
@@ -111,12 +111,13 @@ class SustainPlanner:
             self._strain, self._assessed, self._was_up = 0.0, None, False
 
     def _best_set(self, problem: Problem, steering: Steering, deadline: Deadline) -> Bools:
-        """The best of all sets if they are few. Otherwise it climbs from the best known and the present."""
+        """The best of all sets if they are few. Otherwise it climbs from the best candidate, and from the set
+        that is on."""
         model, limits = problem.model, problem.limits.without(problem.resting)
         sets, energy, sd = self._candidates(problem)
         scores = np.where(limits.permits(sets), steering.score(sets, energy, sd), -np.inf)
         best = sets[scores.argmax()]
-        if _has_few_sets(model):
+        if has_few_sets(model):
             return np.asarray(best)
         found, rough = [best], model.rough()
         for start in np.unique([best, limits.trim(problem.on, problem.eirp_w)], axis=0):
@@ -130,17 +131,13 @@ class SustainPlanner:
         if self._pool is None or self._pool[0] is not model or self._pool[1] is not outlook:
             # No climb gets from all off to a set whose chargers reach a sensor only together.
             parts = [np.zeros_like(problem.on), problem.limits.trim(np.ones_like(problem.on), problem.eirp_w)]
-            if _has_few_sets(model):
+            if has_few_sets(model):
                 parts.append(model.listing()[0])
             elif outlook:
                 parts += [outlook.sets, outlook.promising]
             sets = np.vstack(parts)
             self._pool = model, outlook, sets, *_forecast(model, sets)
         return self._pool[2:]
-
-
-def _has_few_sets(model: Model) -> bool:
-    return model.listing_cost(model.sensors) <= _FEW_CELLS
 
 
 def _forecast(model: Model, sets: Bools) -> tuple[Floats, Floats]:
