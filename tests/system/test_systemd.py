@@ -39,3 +39,10 @@ def test_exec_stop_post_works_on_a_broken_file_in_the_state_directory(lab, monke
     lab.config.write_text("broken")
     assert lab.ctl("off").returncode == 0
     assert lab.all_off()
+
+
+def test_the_unit_ends_before_what_carries_its_offs_and_can_read_the_boot_id():
+    lines = UNIT.read_text().splitlines()
+    after = {name for line in lines if line.startswith("After=") for name in line[6:].split()}
+    assert after >= {f"{name}.service" for name in ("mosquitto", "redis-server", "ser2net", "zigbee2mqtt")}
+    assert "ProcSubset=pid" not in lines
