@@ -21,6 +21,8 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",
     "Cache-Control": "no-store",
+    # A daemon that thaws would close a kept connection as idle, with a stop still unread in it.
+    "Connection": "close",
 }
 
 
@@ -98,14 +100,14 @@ def _same(given: str, secret: str) -> bool:
 
 
 class Throttle:
-    """A stop is exempt. uvicorn's own limit would refuse one that had queued behind a backlog of polls."""
+    """Stops and holds are exempt. uvicorn's own limit would refuse one that had queued behind many polls."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app, self._in_progress = app, 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         app = self._app
-        if self._in_progress >= _MOST_REQUESTS and scope["path"] != "/api/stop":
+        if self._in_progress >= _MOST_REQUESTS and scope["path"] not in ("/api/stop", "/api/hold"):
             app = JSONResponse({"error": "Too many requests are waiting. Try again."}, 503)
         self._in_progress += 1
         try:

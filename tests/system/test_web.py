@@ -273,3 +273,21 @@ def test_behind_nginx_with_no_token_only_our_own_page_is_obeyed(serve, stack, ne
         assert lab.http.post(f"{url}/api/stop", headers=headers).status_code == code, headers
     asking = {"Origin": "http://127.0.0.1:1", "Access-Control-Request-Headers": "x-requested-with"}
     assert lab.http.options(f"{url}/api/resume", headers=asking).status_code == 403
+
+
+def test_a_stop_that_is_sent_to_a_frozen_daemon_cannot_meet_an_idle_connection_s_end(serve):
+    """At a thaw, uvicorn's timer for an idle connection comes before the request that waits in it."""
+    assert serve(hungry()).http.get("/api/status").headers["connection"] == "close"
+
+
+def test_the_page_never_takes_a_stop_back(serve, page):
+    lab = serve(hungry())
+    page.add_init_script("const timeout = AbortSignal.timeout; AbortSignal.timeout = ms => timeout(ms / 10)")
+    page.goto(lab.url)
+    expect(page.locator("#name")).to_have_text("lab")
+    lab.freeze(lab.daemon)
+    page.get_by_role("button", name="Stop").click()
+    expect(page.locator("#notice")).to_contain_text("no answer yet")
+    lab.daemon.send_signal(signal.SIGCONT)
+    lab.wait_status(lambda status: status["mode"] == "stopped")
+    expect(page.locator("#notice")).to_be_hidden()

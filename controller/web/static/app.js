@@ -7,7 +7,7 @@ import { $, setText } from "./looks.js";
 
 const POLL_MS = 500;
 const PATIENCE_MS = 2500;
-const SLOW_MS = 15000; // a stop answers only once the slowest board has, and the first history reads the record
+const SLOW_MS = 15000; // the first history reads the record
 
 const view = {
   status: null, heardAt: null, lost: true, picked: null, period: null,
@@ -19,9 +19,11 @@ const sensors = new SensorList($("sensors"), pick);
 
 async function api(path, query = {}, method = "GET") {
   const url = new URL(`api/${path}?${new URLSearchParams(query)}`, location.origin + location.pathname);
-  const signal = AbortSignal.timeout(method === "GET" && path !== "history" ? PATIENCE_MS : SLOW_MS);
+  // A stop is never taken back, however long the daemon takes, and even if the page is closed.
+  const patience = method === "GET" && path !== "history" ? PATIENCE_MS : SLOW_MS;
+  const options = path === "stop" ? { keepalive: true } : { signal: AbortSignal.timeout(patience) };
   // The header shows that this page is ours, where a proxy has dropped the port from Host.
-  const response = await fetch(url, { method, signal, headers: { "X-Requested-With": "chargectl" } });
+  const response = await fetch(url, { method, ...options, headers: { "X-Requested-With": "chargectl" } });
   const body = await response.json();
   if (!response.ok) throw new Error(body.error);
   return body;
@@ -126,12 +128,18 @@ function doubts(answer) {
 }
 
 async function order(command) {
+  const waiting = setTimeout(notify, PATIENCE_MS, `The ${command} has no answer yet. On the daemon's host, run: ctl ${command}`);
   let problem = "";
   try {
     problem = doubts(await api(command, {}, "POST")).join(" ");
   } catch (error) {
     problem = `The ${command} did not get through (${error.message}). On the daemon's host, run: ctl ${command}`;
   }
+  clearTimeout(waiting);
+  notify(problem);
+}
+
+function notify(problem) {
   setText($("notice"), problem);
   $("notice").hidden = !problem;
 }
