@@ -20,6 +20,7 @@ from chargectl.drivers.relays.serial_driver import SerialDriver
 from chargectl.sim.bench import Bench, on_ports, ports_in, with_wiring
 from chargectl.sim.broker import embedded_broker, is_listening, power_reporter, reporter
 from chargectl.sim.stand_ins import needs_stand_in, stand_ins
+from chargectl.sim.wire import Wire, is_free
 from chargectl.sim.world import World
 
 
@@ -32,10 +33,7 @@ class Served(NamedTuple):
 
 def _is_free(board: Board) -> bool:
     """Whether its port's name is ours to create: no device, URL or other file has it."""
-    if not board.port or board.has_real_port:
-        return False
-    path = Path(board.port)
-    return not path.exists() or (path.is_symlink() and path.resolve().parent == Path("/dev/pts"))
+    return bool(board.port) and not board.has_real_port and is_free(Path(board.port or ""))
 
 
 def _emulable(board: Board) -> Board:
@@ -92,7 +90,14 @@ def served(
         if not connection.connected.wait(5):
             raise InputError(connection.fault or f"broker {connection.address}: no answer. Check its URL")
         bench = Bench(pretend, world, seed, paths, carriers)
-        bench.report = reporter(pretend, connection)
+        report, links = reporter(pretend, connection), [w for w in bench.wires if isinstance(w, Wire)]
+
+        def report_unless_displaced(sensor: int, joules: float) -> None:
+            """A real port that turns up under one of our names may lead to real chargers."""
+            if not (in_place and any(link.is_displaced for link in links)):
+                report(sensor, joules)
+
+        bench.report = report_unless_displaced
         bench.tell_power = power_reporter(pretend, connection)
         bench.muted = np.array([sensor in external for sensor in pretend.sensor_ids])
         yield Served(stack.enter_context(bench), pretend, in_place, connection)

@@ -16,6 +16,7 @@ from typing import Generic, Self, TypeVar
 from chargectl.sim.emulators.emulator import EmulatedBoard, Emulator
 
 TICK_S = 0.01
+_OUR_TERMINALS = "/dev/pts/./"  # The dot tells our links from those of socat, which lead to real boards.
 _KEPT_BYTES = 4096
 
 BoardT = TypeVar("BoardT", bound=EmulatedBoard, covariant=True)
@@ -95,25 +96,40 @@ class _ByteCarrier(Carrier[Emulator]):
             time.sleep(len(data) * 10 / self.baud)
 
 
+def is_free(path: Path) -> bool:
+    """Whether an emulator may take this path: nothing is there, or only the link of an earlier one."""
+    with suppress(OSError):
+        return os.readlink(path).startswith(_OUR_TERMINALS)  # noqa: PTH115
+    return not os.path.lexists(path)
+
+
 class Wire(_ByteCarrier):
     """`path` is a link to the terminal, as udev's stable names are. Replugging gives it a new target."""
 
     def __init__(self, boards: Sequence[Emulator], path: Path) -> None:
         super().__init__(boards)
-        self.path = path
+        self.path, self._target = path, ""
+
+    @property
+    def is_displaced(self) -> bool:
+        """Whether another program has put something of its own at the path."""
+        with suppress(OSError):
+            return os.readlink(self.path) != self._target  # noqa: PTH115, since a Path would lose the mark
+        return os.path.lexists(self.path)
 
     def plug(self) -> None:
         near, far = os.openpty()
         tty.setraw(far)
         os.set_blocking(near, False)
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        if self.path.is_symlink():
-            self.path.unlink()
-        self.path.symlink_to(os.ttyname(far))
+        if is_free(self.path):
+            self.path.unlink(missing_ok=True)
+        self._target = _OUR_TERMINALS + Path(os.ttyname(far)).name
+        self.path.symlink_to(self._target)
         self._start(lambda: self._serve(near, far))
 
     def unplug(self) -> None:
-        if self._thread:
+        if self._thread and not self.is_displaced:
             self.path.unlink(missing_ok=True)
         super().unplug()
 

@@ -1,14 +1,20 @@
 """Modbus TCP, plugs and commands under the real commands."""
 
 import json
+import os
 import signal
 from pathlib import Path
 
+import pytest
+
 from chargectl.config.boards import Board
+from chargectl.config.load import load
 from chargectl.config.switches import Broker
 from chargectl.sim.emulators.registry import make_emulator
+from chargectl.sim.serving import served
 from chargectl.sim.stand_ins import stand_ins
 from chargectl.sim.wire import TcpWire
+from chargectl.sim.world import make_world
 from tests.lab import CTL, ctl, hungry
 from tests.rigs import ZIGBEE
 from tests.servers import Peer, wait_for
@@ -82,3 +88,30 @@ def test_run_stop_and_an_off_from_the_note_reach_every_switch(make_lab, stack, m
         assert set(json.loads(result.stdout)["off"]) == set(rewritten)
     notes = [path.read_text() for path in lab.folder.rglob("wiring-*.json")]
     assert notes and not any("hush" in note for note in notes)
+
+
+@pytest.mark.parametrize("unplugged", [False, True])
+def test_sim_serve_leaves_a_link_to_a_real_port_alone(broker, stack, unplugged):
+    near, far = os.openpty()
+    stack.callback(lambda: [os.close(near), os.close(far)])
+    Path("rack").symlink_to(target := "/dev/ttyUSB99" if unplugged else os.ttyname(far))
+    spy = stack.enter_context(Peer(broker, "#"))
+    wait_for(spy.ready.is_set)
+    write(Path("testbed.toml"), hungry(mqtt={"url": broker.url}))
+    result = ctl("sim", "serve", "--", CTL, "listen", "--for", "0.5s")
+    assert "s1" in result.stdout and not spy.heard
+    assert str(Path("rack").readlink()) == target
+
+
+def test_pretend_readings_end_when_a_real_port_takes_an_emulator_s_place(broker, stack, tmp_path):
+    testbed = load(write(Path("testbed.toml"), hungry(mqtt={"url": broker.url})))
+    spy = stack.enter_context(Peer(broker, "chargectl/+/sensors/s1/energy", "end"))
+    wait_for(spy.ready.is_set)
+    with served(testbed, make_world(testbed, "free", 0), 0, tmp_path) as (bench, _, in_place, connection):
+        wait_for(lambda: in_place and spy.heard)
+        Path("rack").unlink()
+        Path("rack").symlink_to("/dev/ttyUSB99")
+        bench.report(0, 0.123456)
+        connection.publish("end", "")
+        wait_for(lambda: spy.payloads("end"))
+    assert not any(b"123.456" in payload for _, payload in spy.heard) and Path("rack").is_symlink()
