@@ -110,15 +110,19 @@ class Connection:
             self._unsent.append(self._client.publish(topic, payload, qos=qos, retain=retain))
             return True
 
-    def fetch_retained(self, filters: Sequence[str], then: Callable[[], None]) -> None:
-        """From a callback: have the broker send what it has retained, and call `then` once that is here."""
+    def fetch_retained(self, filters: Sequence[str], then: Callable[[], None], last: str = "") -> None:
+        """Have the broker send what it has retained, and call `then` once that is here.
+
+        To learn when that is, we subscribe again to `last`, or to our last filter. Its retained messages
+        therefore come once more.
+        """
 
         def finish() -> None:
             for passing in set(filters) - set(self._filters):
                 self._client.unsubscribe(passing)
             then()
 
-        self._subscribe(filters, lambda reasons: self._round_trip(finish))
+        self._subscribe(filters, lambda reasons: self._round_trip(finish, last))
 
     def close(self, farewell: bool = True) -> None:
         """A clean disconnect cancels the will, so with `farewell` we send it ourselves, as our last word."""
@@ -216,14 +220,16 @@ class Connection:
 
         self._round_trip(caught_up)
 
-    def _round_trip(self, then: Callable[[], None]) -> None:
+    def _round_trip(self, then: Callable[[], None], topic: str = "") -> None:
         """Calls `then` when a repeated SUBSCRIBE is answered. Some brokers ignore a needless UNSUBSCRIBE."""
-        self._subscribe(self._filters[-1:], lambda reasons: then())
+        self._subscribe([topic or self._filters[-1]], lambda reasons: then())
 
     def _subscribe(self, filters: Sequence[str], then: Callable[[list[Any]], None]) -> None:
         kept = self._mailbox and self._mailbox.topic
-        if (mid := self._client.subscribe([(topic, int(topic == kept)) for topic in filters])[1]) is not None:
-            self._awaited[mid] = then
+        with self._lock:  # or the answer could come before it is awaited
+            _, mid = self._client.subscribe([(topic, int(topic == kept)) for topic in filters])
+            if mid is not None:
+                self._awaited[mid] = then
 
     def _connected(self, client: Client, data: Any, flags: Any, reason: Any, properties: Any) -> None:
         if reason.is_failure:
@@ -261,7 +267,9 @@ class Connection:
 
     def _subscribed(self, client: Client, data: Any, mid: int, reasons: Any, properties: Any) -> None:
         self._notice_stall()
-        if then := self._awaited.pop(mid, None):
+        with self._lock:
+            then = self._awaited.pop(mid, None)
+        if then:
             _guarded(lambda: then(reasons))
 
     def _message(self, client: Client, data: Any, message: MQTTMessage) -> None:

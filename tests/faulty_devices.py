@@ -132,7 +132,7 @@ class Devices(dict):
         super().__init__({settings["id"]: Device(time, settings) for settings in boards})
         self.time, self.connections, self.retained, self._in_flight = time, [], {}, []
         self.published = []  # the topic and the payload of all that we have sent to the broker
-        self.broker_is_up, self.backlog_s = True, 0.0
+        self.broker_is_up, self.backlog_s, self.keeps_retained = True, 0.0, False
         monkeypatch.setattr(link, "open_port", self._open_port)
         for module in (plug, mqtt):
             monkeypatch.setattr(module, "Connection", partial(_Connection, self))
@@ -251,8 +251,16 @@ class _Connection:
     def wait(self, timeout_s):
         return self._devices.time.wait(self.is_set, timeout_s)
 
+    def fetch_retained(self, filters, then, last=""):
+        for topic, payload in list(self._devices.retained.items()):
+            if any(topic_matches_sub(each, topic) for each in filters):
+                self._on_message(topic, payload.encode(), True)
+        then()
+
     def publish(self, topic, payload, retain=False):
         self._devices.time.sleep(_TRIP_S)
+        if retain and not payload and not self._devices.keeps_retained:
+            self._devices.retained.pop(topic, None)
         self._devices.send(topic, payload)
         return True
 

@@ -287,6 +287,8 @@ class Core:
             self.reachability.reset(self.reachability.unreachable.copy())  # they may be within reach again
         if self._is_unsure() or relays.moved_unbidden(report):
             self.timeline.note_unknown(until=report.at)
+        if report.dropped:  # Like any other off, this starts a dwell, and the next on is judged afresh.
+            self.interlock.withdraw(report.at, own[list(report.dropped)])
         relays.note(report)
         self._note_confirmed(report.at)
 

@@ -30,6 +30,7 @@ class BoardReport:
     failed: Sequence[bool]
     at: float
     steps: Sequence[int] = ()  # the phase steps that it holds; UNKNOWN_STEP, or empty, if it is unsure
+    dropped: Sequence[int] = ()  # the places in `states` of relays that have opened, though commanded on
 
 
 @dataclass(frozen=True)

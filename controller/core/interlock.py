@@ -331,6 +331,12 @@ class Interlock:
     def withdraw_plan(self, reason: Reason) -> None:
         self.plan.refuse(True, reason)
 
+    def withdraw(self, now: float, chargers: Ints) -> None:
+        """Command these chargers off, and leave the others as they are."""
+        on = self.relays.commanded.copy()
+        on[chargers] = False
+        self.command(now, on, pausing=self.relays.duty.on & ~self.relays.commanded)
+
     def enforce(self, now: float) -> bool:
         """Command what `judge` allows. Returns whether the command or the plan changed."""
         if self._is_at_rest(now):

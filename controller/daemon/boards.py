@@ -179,11 +179,12 @@ class Boards:
             failed=[report.failed[channel] for channel in channels],
             at=report.at,
             steps=[_step_in(report, charger) for charger in self._stepped[report.board]],
+            dropped=[place for place, channel in enumerate(channels) if channel in report.dropped],
         )
 
 
 def _switching_state(report: Report) -> tuple[object, ...]:
-    return report.serial, report.power, report.failed, report.sent_steps
+    return report.serial, report.power, report.failed, report.sent_steps, report.dropped
 
 
 def _step_in(report: Report, charger: Charger) -> int:

@@ -43,9 +43,10 @@ def _write(event: Event) -> Entry:
     match event:
         case ReadingsHeard(readings):
             return {"event": "readings", "readings": [[r.sensor, r.joules, r.at] for r in readings]}
-        case BoardReport(board, serial, states, failed, at, steps):
+        case BoardReport(board, serial, states, failed, at, steps, dropped):
             entry = {"event": "report", "board": board, "serial": serial, "states": states, "failed": failed}
-            return entry | {"at": at} | ({"steps": steps} if steps else {})
+            rare = {"steps": steps, "dropped": dropped}
+            return entry | {"at": at} | {key: value for key, value in rare.items() if value}
         case Conditions(stopped, connected, leader):
             return {"event": "conditions", "stopped": stopped, "connected": connected, "leader": leader}
         case Hold(charger, on, until):
@@ -77,8 +78,7 @@ def _read(entry: Entry, chargers: int) -> Event:
         case "readings":
             return ReadingsHeard([Reading(sensor, joules, at) for sensor, joules, at in entry["readings"]])
         case "report":
-            board, serial, steps = entry["board"], entry["serial"], entry.get("steps", ())
-            return BoardReport(board, serial, entry["states"], entry["failed"], entry["at"], steps)
+            return BoardReport(**{key: value for key, value in entry.items() if key != "event"})
         case "conditions":
             return Conditions(entry["stopped"], entry["connected"], entry["leader"])
         case "hold":

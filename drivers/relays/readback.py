@@ -28,6 +28,7 @@ class Channel:
     owed: bool = True  # `written` has still to be sent, or sent again
     confirmed: bool = False  # a read-back that can be believed has shown `written`
     found_off: bool = False  # it was confirmed off and has had no on since, though a sweep may have followed
+    dropped: bool = False  # it went off though it was wanted on, and stays off until it is wanted on anew
     contradictions: int = 0  # reads that have shown the other state since it was first sent
     tried_at: float = -math.inf  # the read-back's time to catch up runs from here
     echo_from: float = -math.inf  # a state that agrees with us soon after this may be an echo
@@ -159,7 +160,7 @@ class ReadBack:
             channel.rest_s = 0.0
 
     def _note_own_move(self, channel: Channel, at: float) -> None:
-        """A relay that came on is always switched off. One that keeps going off is rested, to save wear."""
+        """Either way it is sent an off. One that keeps going off is rested too, to save wear."""
         if not channel.written:
             channel.came_on_at.append(at)
             channel.found_off = False
@@ -168,7 +169,8 @@ class ReadBack:
             channel.went_off_at.append(at)
             if len(channel.went_off_at) >= TRIES:
                 _rest(channel, at)
-        channel.expect(channel.written)
+        channel.dropped |= channel.written
+        channel.expect(False)
 
     def _contradicts_for_good(self, channel: Channel, at: float) -> bool:
         """Whether the relay has disobeyed: the write has had all its tries, and the read-back its lag."""

@@ -22,6 +22,7 @@ _LONGEST_RETRY_S = 2.0
 _RENEWALS_A_LEASE = 3  # With this many, the lease survives one lost renewal.
 # Even a long lease is renewed this often: the answer is the only sign of life of a plug that cannot be asked.
 _LONGEST_RENEWAL_S = 5.0
+_JUST_READ_S = 0.05
 # If connecting took longer than this, an on is put off, since it may have been cancelled meanwhile.
 _SLOW_CONNECT_S = 0.1
 _MOST_UNVERIFIED = 64  # writes whose times are kept until they have been read back
@@ -99,6 +100,8 @@ class Relays:
         for channel in steps or ():
             if power[channel] and not self._wanted[channel]:
                 self._steps.doubt(channel)
+        for each, on in zip(self._channels, power, strict=True):
+            each.dropped &= on
         self._wanted, self._serial = list(power), serial
         self._steps.wanted = steps or {}
 
@@ -144,15 +147,22 @@ class Relays:
             return _Exchange(-math.inf, Urgency.ON, partial(self._send_step, steps[0]))
         if self._proven and (ons := self._changes(now, True)):
             return _Exchange(-math.inf, Urgency.ON, partial(self._write, ons[0], now))
-        leased = [n for n in self._numbers if self._channels[n].written] if self.board.lease_s else []
+        leased = list(filter(self._is_renewed, self._numbers)) if self.board.lease_s else []
         if (oldest := min(leased, key=lambda n: self._channels[n].on_at, default=None)) is not None:
             renewed_at = self._channels[oldest].on_at
             due_at = renewed_at + min((self.board.lease_s or 0) / _RENEWALS_A_LEASE, _LONGEST_RENEWAL_S)
-            # When both are overdue, renewals and reads take turns, so that slow ones starve neither.
-            read_has_its_turn = self._read_due <= now and renewed_at > self._last_read_exchange
-            if due_at <= max(now, self._read_due) and not read_has_its_turn:
+            if due_at <= max(now, self._read_due):
+                # A renewal would close a relay that has dropped, so one read goes just before it.
+                if self.reads_back and self._last_read_exchange < max(due_at - _JUST_READ_S, renewed_at):
+                    return _Exchange(due_at, Urgency.ON, self._read)
                 return _Exchange(due_at, Urgency.ON, partial(self._renew, oldest))
         return _Exchange(self._read_due, Urgency.READ, self._read)
+
+    def _is_renewed(self, number: int) -> bool:
+        """While the read-back denies an on, the echo of a renewal would pass for the relay's own word."""
+        channel = self._channels[number]
+        is_denied = channel.contradictions and not channel.confirmed
+        return channel.written and not (is_denied and self.driver.echo_s)
 
     def _is_usable(self, number: int, now: float) -> bool:
         channel = self._channels[number]
@@ -165,8 +175,12 @@ class Relays:
             step_is_ready = number not in self._steps.wanted or self._steps.is_ready(number)
             may_begin = self._proven and channel.confirmed and not self._catching_up and step_is_ready
             is_wanted = self._wanted[number] and (channel.written or may_begin)
-            target.append(is_wanted and self._is_usable(number, now))
+            target.append(is_wanted and self._is_usable(number, now) and not self._has_dropped(number))
         return target
+
+    def _has_dropped(self, number: int) -> bool:
+        """Only the interlock may switch a charger on again. A phase relay gives no power, and is exempt."""
+        return self._channels[number].dropped and number not in self.wiring.step_relays
 
     def _changes(self, now: float, on: bool) -> list[int]:
         """The channels to switch to `on`, in order. Phase relays close before a charger's, and open after."""
@@ -203,7 +217,8 @@ class Relays:
             set(self._numbers) - self._held_steps(now),
             key=lambda n: (n in self.wiring.step_relays, self._channels[n].on_at <= self._channels[n].off_at),
         )
-        for channel in self._channels:
+        for channel, is_wanted in zip(self._channels, self._wanted, strict=True):
+            channel.dropped |= channel.written and is_wanted
             channel.expect(False)
         self._proven = False
         self._steps.confirmed.clear()
@@ -303,6 +318,8 @@ class Relays:
         power = tuple(n in came_on or n in stuck_on or known for n, known in enumerate(readback.known))
         if stuck_on:
             return self._fail(self._stays_on(stuck_on), power)
+        if came_on and went_off:  # It may be another board, whose channels are in another order.
+            self._distrust()
         if came_on or went_off:
             for number in went_off:
                 self._steps.doubt(number)
@@ -368,6 +385,7 @@ class Relays:
             settled=settled,
             read_back=self._was_read and self.reads_back and self.driver.confirms,
             fault=next(filter(None, [*faults, *self._steps.faults.values()]), None),
+            dropped=tuple(filter(self._has_dropped, self._numbers)),
             came_on=tuple(came_on),
             came_on_lately=tuple(n for n in self._numbers if len(self._channels[n].came_on_at) == 1),
             keeps_coming_on=any(channel.keeps_coming_on for channel in self._channels),

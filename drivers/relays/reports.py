@@ -33,6 +33,9 @@ class Report:
     read_back: bool  # it has given its state, in this run or an earlier one
     sweeps: int = 0  # the number of the last sweep that was asked of it
     fault: str | None = None
+    dropped: tuple[
+        int, ...
+    ] = ()  # the channels that have gone off unbidden, and wait for an off and a new on
     came_on: tuple[int, ...] = ()  # the channels that have just been found on, though nobody told them to be
     came_on_lately: tuple[int, ...] = ()  # those that did so once, and are off and in use again
     keeps_coming_on: bool = False

@@ -90,6 +90,8 @@ class ShellyGen2Emulator(PlugEmulator):
         return [f"{self.board.topic}/rpc"]
 
     def hear(self, topic: str, payload: str) -> list[MqttMessage]:
+        if not payload:
+            return []
         request = json.loads(payload)
         parameters = request["params"]
         reply = {"id": request["id"], "src": self.board.topic, "dst": request["src"]}

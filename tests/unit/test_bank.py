@@ -4,8 +4,6 @@ import os
 import threading
 from pathlib import Path
 
-import pytest
-
 from chargectl.config.boards import Board, Wiring
 from chargectl.drivers import clock
 from chargectl.drivers.relays.bank import STUCK, Bank, switch_off
@@ -29,15 +27,14 @@ def test_a_port_that_takes_no_bytes_times_out_and_holds_up_no_other(stack):
     assert faults["stuck"].failed and faults["rack"].state == "confirmed" and not any(rig.emulator.coils)
 
 
-@pytest.mark.parametrize("renewal", ["restarts", "ignored"])
-def test_a_lease_is_renewed_only_while_the_loop_lives_and_never_as_a_plain_on(stack, renewal):
-    each, reports = board(driver="waveshare", lease_s=0.5, options={"renewal": renewal}), []
+def test_a_lease_is_renewed_only_while_the_loop_lives_and_never_as_a_plain_on(stack):
+    each, reports = board(driver="waveshare", lease_s=1.5), []
     wire = stack.enter_context(Wire([emulator := make_emulator(each)], Path("port").absolute()))
     bank = Bank([Wiring.of(each, {})], reports.append)
     stack.callback(bank.close)
     bank.keep_alive(float("inf"))
     bank.command({"rack": mask(8, 1, 2)}, 1)
-    wait_for(lambda: wire.received.count(bytes.fromhex("01 05 02 00 00 05")) > 8 and emulator.mask == 3)
+    wait_for(lambda: wire.received.count(bytes.fromhex("01 05 02 00 00 0f")) > 3 and emulator.mask == 3)
     bank.keep_alive(0)
     wait_for(lambda: reports[-1].off and not emulator.mask)
     assert b"\xff\x00" not in wire.received and not any(report.fault for report in reports)

@@ -271,3 +271,28 @@ def test_an_on_that_nobody_commanded_is_reported_though_a_sweep_finds_it(virtual
     lab.device.move(1, True)
     lab.ask("stop")
     assert 'channel 2 of board "rack" came on by itself' in lab.faults()
+
+
+@pytest.mark.parametrize("after_s", [0.1, 0.9, 1.9])
+@pytest.mark.parametrize("driver", ["modbus", "waveshare", "tasmota"])
+def test_a_relay_that_a_brown_out_has_dropped_keeps_its_dwell(virtual_lab, driver, after_s):
+    lab = switched_on(virtual_lab(two_chargers(BOARDS[driver], limits={"min_dwell_s": 6})).start())
+    lab.wait(after_s)
+    lab.device.reboot()
+    lab.until(lambda: lab.device.coils[0])
+    (off_at, *_), (on_at, *_) = lab.device.moves[-2:]
+    assert 6 <= on_at - off_at < 11
+
+
+def test_a_timer_that_ignores_renewals_is_no_fault(virtual_lab, caplog):
+    board = BOARDS["waveshare"] | {"options": {"renewal": "ignored"}, "lease_s": 17}
+    lab = switched_on(virtual_lab(two_chargers(board)).start())
+    lab.wait(75)
+    assert sum(on for _, _, on in lab.device.moves) > 3
+    assert "fault: board" not in caplog.text
+
+
+def test_a_plug_whose_retained_on_cannot_be_cleared_is_not_called_off(virtual_lab):
+    lab = virtual_lab(two_chargers(BOARDS["tasmota"]))
+    lab.devices.retained["cmnd/strip/POWER1"], lab.devices.keeps_retained = "ON", True
+    assert "mosquitto_pub -r -n -t cmnd/strip/POWER1" in lab.off()["not_off"]["rack"]

@@ -94,7 +94,7 @@ def test_a_board_that_is_replaced_by_one_of_the_other_order_is_never_misread(sta
     rig.switch(mask(16, 1))
     rig.emulator.read_order = rig.emulator.write_order = "high-first"
     seen = rig.history()
-    assert not rig.switch(mask(16, 1))[0].off
+    assert rig.switch(mask(16, 1))[0].dropped == (0,) and not any(rig.emulator.coils)
     assert list(rig.switch(mask(16, 2))[0].power) == mask(16, 2)
     assert seen == [mask(16), mask(16, 2)]
 

@@ -90,12 +90,18 @@ def test_an_off_beside_a_leased_relay_leaves_that_relay_s_timer_running(virtual_
     assert board.device.coils == [False, False]
 
 
-def test_a_timer_that_ignores_renewals_is_no_fault(virtual_lab):
-    board = Board(virtual_lab, BOARDS["waveshare"] | {"options": {"renewal": "ignored"}, "lease_s": 17})
+def test_a_relay_that_has_dropped_stays_open_until_it_is_wanted_off_and_then_on(board):
     board.want(True, False)
-    board.run(75)
-    assert sum(on for _, _, on in board.device.moves) > 3
-    assert not any(report.fault for report in board.reports)
+    board.run(1)
+    board.device.reboot()
+    board.run(2)
+    board.want(True, True)
+    board.run(2)
+    assert board.device.coils == [False, True] and board.reports[-1].dropped == (0,)
+    for first in (False, True):
+        board.want(first, True)
+        board.run(1)
+    assert board.device.coils == [True, True] and not board.reports[-1].dropped
 
 
 def test_a_stuck_relay_that_reads_off_for_a_moment_is_not_yet_believed(board):

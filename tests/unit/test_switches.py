@@ -99,7 +99,7 @@ def test_shelly_gen2_is_told_when_to_flip_back_and_only_the_answer_to_our_questi
     ]
 
 
-@pytest.mark.parametrize("setting", [1, 2, 4, 5])
+@pytest.mark.parametrize("setting", [1, 2, 3, 4, 5])
 def test_a_tasmota_that_is_set_to_come_on_by_itself_gets_no_on_and_is_not_called_off(stack, broker, setting):
     results = {"PowerOnState": {"PowerOnState": setting}, "PulseTime1": {"PulseTime1": {"Set": 0}}}
 
@@ -107,7 +107,7 @@ def test_a_tasmota_that_is_set_to_come_on_by_itself_gets_no_on_and_is_not_called
         return [("stat/desk/RESULT", json.dumps(results.get(topic.split("/")[2], {"POWER": "OFF"})))]
 
     peer = scripted_plug(stack, broker, ["cmnd/desk/#"], answer)
-    driver = plug_driver(stack, broker, driver="tasmota", topic="desk")
+    driver = plug_driver(stack, broker, driver="tasmota", topic="desk", lease_s=10 * (setting != 3))
     with pytest.raises(BoardError, match=f"PowerOnState {setting}"):
         driver.pulse(0, 10)
     assert "PowerOnState 0" in off(driver.board).reason
@@ -120,7 +120,7 @@ def test_a_tasmota_that_is_set_to_come_on_by_itself_gets_no_on_and_is_not_called
     "config, status, told",
     [
         ({"auto_on": True, "auto_on_delay": 60.0}, {}, "auto_on"),
-        ({"initial_state": "on"}, {}, "after a power cut"),
+        *(({"initial_state": s}, {}, "after a power cut") for s in ("on", "restore_last", "match_input")),
         ({"auto_on": False}, {"timer_started_at": 1797627060.5, "timer_duration": 60.0}, "a timer running"),
     ],
 )
@@ -315,3 +315,36 @@ def test_a_plug_with_no_lease_is_warned_of(run, tmp_path):
     write(tmp_path / "testbed.toml", small(boards=[{"id": "a", "driver": "shelly-gen1", "topic": "a"}]))
     result = run("check")
     assert result.code == 0 and "has no lease_s" in result.err + result.out
+
+
+RETAINED_ONS = [
+    ({"driver": "tasmota", "topic": "desk"}, "cmnd/desk/Power", "1"),
+    ({"driver": "shelly-gen1", "topic": "desk"}, "shellies/desk/relay/0/command", "on"),
+    ({"driver": "shelly-gen2", "topic": "desk"}, "desk/command/switch:0", "on"),
+    ({"driver": "mqtt", "messages": {"command_topic": "desk/set"}}, "desk/set", "ON"),
+]
+
+
+def retained_on(stack, broker):
+    peer = stack.enter_context(Peer(broker, "#"))
+    wait_for(peer.ready.is_set)
+    peer.publish("end", "")
+    wait_for(lambda: peer.payloads("end"))
+    return dict(peer.heard[:-1])
+
+
+@pytest.mark.parametrize("settings, topic, payload", RETAINED_ONS, ids=lambda each: str(each)[:24])
+def test_an_off_clears_a_retained_on_and_nothing_else(stack, broker, settings, topic, payload):
+    others = {"cmnd/desk/TelePeriod": b"60", "cmnd/desk/POWER2": b"OFF"}
+    peer = stack.enter_context(Peer(broker))
+    for each in (others | {topic: payload}).items():
+        peer.publish(*each, retain=True)
+    assert not off(board(broker={"url": broker.url}, status="silent", **settings)).failed
+    assert retained_on(stack, broker) == others
+
+
+@pytest.mark.parametrize("word, told", [("ON\0", "stays on"), ("\xffN", "neither on nor off")])
+def test_a_stuck_switch_is_not_called_off_however_it_spells_its_state(stack, broker, word, told):
+    scripted_plug(stack, broker, ["desk/set"], lambda topic, payload: [("desk/state", word)])
+    messages = {"command_topic": "desk/set", "state_topic": "desk/state"}
+    assert told in off(board(driver="mqtt", messages=messages, broker={"url": broker.url})).reason

@@ -69,6 +69,13 @@ class MappedPlug(Plug):
         topics, channels = (self._messages.state_topic, self._messages.phase_state_topic), self.board.channels
         return list(dict.fromkeys(self._filled(t, each) for t in topics if t for each in range(channels)))
 
+    def command_filters(self) -> list[str]:
+        channels = range(self.board.channels)
+        return list(dict.fromkeys(self._filled(self._messages.command_topic, each) for each in channels))
+
+    def may_switch_on(self, topic: str, payload: str) -> bool:
+        return all(payload != self._filled(self._messages.off, each) for each in range(self.board.channels))
+
     def set_step(self, channel: int, step: int, count: int) -> None:
         self._steps[channel], messages = step_placeholders(step, count), self._messages
         self._phases_heard.pop(channel, None)
@@ -111,6 +118,7 @@ class MappedPlug(Plug):
             return super().state(channel)
         if self._last_reported.get(channel, False) != self.written.get(channel):
             self.await_written_state(channel)
+        self.answers(lambda: True, 0)  # This raises if its last word could not be understood.
         return self.worst_of(channel, self._last_reported.get(channel, False))
 
     def hear_retained(self, topic: str, payload: str) -> None:
@@ -135,9 +143,13 @@ class MappedPlug(Plug):
         states = {messages.state_on.lower(): True, messages.state_off.lower(): False}
         for channel in range(self.board.channels):
             if topic == self._filled(messages.state_topic, channel):
-                word = _field(payload, self._filled(messages.state_field, channel)).lower()
-                if word in states:
-                    coils[channel] = states[word]
+                word = _field(payload, self._filled(messages.state_field, channel))
+                is_other_news = not payload or (word == "null" and json_object(payload))
+                if word.lower() in states:
+                    coils[channel] = states[word.lower()]
+                elif not is_other_news:
+                    text = f"its state on {topic} is neither on nor off ({payload[:60]!r})"
+                    raise BoardError(text, "Check state_field, state_on and state_off")
         return coils
 
     def flaws(self) -> Flaws:

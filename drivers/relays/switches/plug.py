@@ -1,21 +1,25 @@
 """What all smart plugs share: a connection to the broker, and waiting for a state that is not retained."""
 
 import json
+import string
 import threading
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
 from urllib.parse import urlsplit
 
+from paho.mqtt.client import topic_matches_sub
+
 from chargectl.config.boards import Board
 from chargectl.config.errors import InputError
 from chargectl.config.schema import Mqtt
 from chargectl.drivers import clock
 from chargectl.drivers.mqtt import Connection
-from chargectl.drivers.relays.driver import BoardError, Coils, Driver, Flaws, PortError
+from chargectl.drivers.relays.driver import BoardError, Coils, Driver, Flaws, PortError, UnsafeSetting
 
 _CONNECT_S = 4.0
 _STEP_S = 0.01
+_PADDING = string.whitespace + "\0"  # Home-made firmware may send the NUL that ends its string.
 _OVERTAKEN_S = 0.3  # A state from before our command may be on its way, so the new one is awaited this long.
 _TRIAL_PULSE_S = 2.0  # This is in whole seconds, and long compared with the delays of Wi-Fi.
 
@@ -31,6 +35,8 @@ class Plug(Driver):
         self._heard: Coils = {}  # what each channel has reported since it was last commanded or asked
         self._contradicted: set[int] = set()  # the channels that reported the opposite of what we wrote
         self._examined = False
+        self._unswept: set[int] = set()  # the channels that the present sweep has yet to switch off
+        self._kept_commands: set[str] = set()  # the topics on which the broker has retained one
         self._complaint: BoardError | None = None
         self._news = threading.Condition()
         self._connection: Connection | None = None
@@ -39,6 +45,13 @@ class Plug(Driver):
     @abstractmethod
     def filters(self) -> list[str]:
         """The topics on which the plug answers."""
+
+    @abstractmethod
+    def command_filters(self) -> list[str]:
+        """The topics on which it can be switched."""
+
+    def may_switch_on(self, topic: str, payload: str) -> bool:
+        return payload.lower() not in ("off", "0")
 
     @abstractmethod
     def send(self, channel: int, on: bool, lease_s: float | None) -> None: ...
@@ -62,10 +75,14 @@ class Plug(Driver):
         """Called for a retained message, which proves nothing about the plug as it is now."""
 
     def resynchronise(self) -> None:
-        self._examined = False
+        self._examined, self._unswept = False, set(range(self.board.channels))
 
     def switch(self, channel: int, on: bool) -> None:
         self._command(channel, on, None)
+        if channel in self._unswept:
+            self._unswept.remove(channel)
+            if not self._unswept:
+                self._clear_retained_commands()
 
     def pulse(self, channel: int, seconds: float) -> None:
         self._command(channel, True, seconds)
@@ -89,9 +106,9 @@ class Plug(Driver):
         self._forget(channel)
         self.ask(channel)
 
-    def publish(self, topic: str, payload: str) -> None:
+    def publish(self, topic: str, payload: str, retain: bool = False) -> None:
         self.connect()
-        if not (self._connection and self._connection.publish(topic, payload)):
+        if not (self._connection and self._connection.publish(topic, payload, retain)):
             raise BoardError("the connection to the broker was lost", "Check the broker")
 
     def answers(self, condition: Callable[[], bool], patience_s: float) -> bool:
@@ -172,20 +189,46 @@ class Plug(Driver):
             self.written[channel] = on
         self.send(channel, on, lease_s)
 
+    def _clear_retained_commands(self) -> None:
+        """A plug obeys a retained command at each reconnection, which would undo our off."""
+        if not (topics := self._retained_commands()):
+            return
+        for topic in topics:
+            self.publish(topic, "", retain=True)
+        self._retained_commands()  # This still hears the last copies of what was there.
+        for topic in self._retained_commands():
+            raise UnsafeSetting(
+                f"the broker keeps a command on {topic}, which the plug obeys whenever it reconnects",
+                f"Clear it with: mosquitto_pub -r -n -t {topic}",
+            )
+
+    def _retained_commands(self) -> list[str]:
+        filters, fetched, self._kept_commands = self.command_filters(), threading.Event(), set()
+        if self._connection:
+            self._connection.fetch_retained(filters, fetched.set, last=filters[-1])
+        if not fetched.wait(self.board.timeout_s):
+            text = f"the broker does not say whether it keeps a command on {filters[0]}"
+            raise BoardError(text, "Check the broker, and that its ACL lets us read that topic")
+        with self._news:
+            return sorted(self._kept_commands)
+
     def _forget(self, channel: int) -> None:
         with self._news:
             self._heard.pop(channel, None)
 
     def _hear(self, topic: str, payload: bytes, retained: bool) -> None:
-        text = payload.decode(errors="replace").strip()
+        text = payload.decode(errors="replace").strip(_PADDING)
         with self._news:
-            if retained:
-                self.hear_retained(topic, text)
-                return
             try:
-                states = self.states_in(topic, text)
-                self._heard |= states
-                self._contradicted.update(n for n, on in states.items() if on != self.written.get(n, on))
+                if not any(topic_matches_sub(each, topic) for each in self.filters()):
+                    if retained and text and self.may_switch_on(topic, text):
+                        self._kept_commands.add(topic)
+                elif retained:
+                    self.hear_retained(topic, text)
+                else:
+                    states = self.states_in(topic, text)
+                    self._heard |= states
+                    self._contradicted.update(n for n, on in states.items() if on != self.written.get(n, on))
             except BoardError as error:
                 self._complaint = error
             self._news.notify_all()

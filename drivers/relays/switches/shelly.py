@@ -29,6 +29,9 @@ class ShellyGen1(NamedPlug):
     def filters(self) -> list[str]:
         return [f"{self._root}/relay/{channel}" for channel in range(self.board.channels)]
 
+    def command_filters(self) -> list[str]:
+        return [f"{topic}/command" for topic in self.filters()]
+
     def send(self, channel: int, on: bool, lease_s: float | None) -> None:
         self.publish(f"{self._root}/relay/{channel}/command", "on" if on else "off")
 
@@ -54,6 +57,9 @@ class ShellyGen2(NamedPlug):
     def filters(self) -> list[str]:
         return [f"{self._source}/rpc"]
 
+    def command_filters(self) -> list[str]:
+        return [f"{self.topic}/rpc", f"{self.topic}/command/+"]
+
     def check_settings(self) -> None:
         self._configs = dict.fromkeys(range(self._id + 1, self._id + 1 + self.board.channels))
         for channel in range(self.board.channels):
@@ -63,8 +69,8 @@ class ShellyGen2(NamedPlug):
             if config and config.get("auto_on"):
                 text = f"channel {channel} has auto_on set, so it comes on again after each off"
                 raise UnsafeSetting(text, 'Disable "Auto on" among its timers')
-            if config and config.get("initial_state") == "on":
-                text = f'channel {channel} has the initial_state "on", so it comes on after a power cut'
+            if config and (state := config.get("initial_state", "off")) != "off":
+                text = f'channel {channel} has initial_state "{state}", so it can be on after a power cut'
                 raise UnsafeSetting(text, "Set its action on power on to off")
 
     def send(self, channel: int, on: bool, lease_s: float | None) -> None:

@@ -1,5 +1,7 @@
 """A plug or a strip with Tasmota's firmware. Its PulseTime is the lease."""
 
+import re
+
 from chargectl.config.boards import Board
 from chargectl.drivers.relays.driver import BoardError, Coils, Flaws, UnsafeSetting
 from chargectl.drivers.relays.switches.plug import NamedPlug, json_object
@@ -8,10 +10,11 @@ _STATES = {"ON": True, "OFF": False}
 _SWITCHING_ON = {  # by PowerOnState
     "1": "switches it on after a power cut",
     "2": "toggles it after a power cut",
+    "3": "switches it on after a power cut if it was on before",
     "4": "keeps it always on",
     "5": "makes its timer switch it on after each off",
 }
-_INVERTED_TIMER = "5"
+_AS_IT_WAS, _INVERTED_TIMER = "3", "5"
 _MOST_TIMERS = 8  # in older firmware, further relays share these
 # PulseTime is in tenths of a second up to this, and in seconds plus _OFFSET above it.
 _LONGEST_IN_TENTHS = 111
@@ -29,6 +32,13 @@ class Tasmota(NamedPlug):
     def filters(self) -> list[str]:
         return [self._topic("stat", "+")]
 
+    def command_filters(self) -> list[str]:
+        return [self._topic("cmnd", "+")]  # Its commands may be written in either case.
+
+    def may_switch_on(self, topic: str, payload: str) -> bool:
+        switches = re.fullmatch(r"(power|backlog)\d*", topic.rpartition("/")[2].lower())
+        return bool(switches) and super().may_switch_on(topic, payload)
+
     def check_settings(self) -> None:
         self._power_on_state = None
         self.publish(self._topic("cmnd", "PowerOnState"), "")
@@ -37,7 +47,8 @@ class Tasmota(NamedPlug):
         if setting == _INVERTED_TIMER:  # an earlier lease has left a timer set, which would undo every off
             for channel in range(self.board.channels):
                 self.publish(self._topic("cmnd", f"PulseTime{channel + 1}"), "0")
-        if effect := _SWITCHING_ON.get(setting):
+        is_timed = setting == _AS_IT_WAS and self.board.lease_s  # PulseTime runs after a power cut too
+        if (effect := _SWITCHING_ON.get(setting)) and not is_timed:
             text = f"it is set to PowerOnState {setting}, which {effect}"
             raise UnsafeSetting(text, "Enter PowerOnState 0 in its console")
 
