@@ -11,7 +11,6 @@ from pathlib import Path
 
 from benchmarks.common import RACK, header, row, shown
 from chargectl.controller.storage.record_reader import RecordReader
-from chargectl.drivers.control import ask
 from tests.lab import Lab
 from tests.servers import Redis
 from tests.testbeds import case_data, wired
@@ -95,7 +94,7 @@ with tempfile.TemporaryDirectory() as name, Lab(Path(name), testbed({})) as lab:
     lab.bench.wires[0].baud = 9600
     lab.charging("run", "--budget", "0.25")
     for label, stop in (
-        ("at the daemon's socket", lambda: ask(lab.state, {"command": "stop", "wait": False})),
+        ("at the daemon's socket", lambda: lab.ask("stop", wait=False)),
         ("over MQTT", lambda: lab.peer.client.publish(f"{lab.root}/stop", json.dumps({}))),
         ("the whole of `ctl stop`", lambda: lab.ctl("stop")),
     ):
@@ -105,5 +104,5 @@ with tempfile.TemporaryDirectory() as name, Lab(Path(name), testbed({})) as lab:
             time.sleep(rng.random() * 0.5)
             worst = max(worst, timed(stop, lab.all_off, lab))
             lab.wait_status(lambda status: status["mode"] == "stopped")
-            ask(lab.state, {"command": "resume"})
+            lab.ask("resume")
         row(label, worst)

@@ -1,6 +1,8 @@
 """The relay boards and what is wired to them: all that `ctl off` needs to know."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import os
+import zlib
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -8,7 +10,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field, model_validator
 
 from chargectl.config.folders import anchored
-from chargectl.config.relay_identity import RelayIdentity
+from chargectl.config.relay_identity import Location, RelayIdentity, place_of
 from chargectl.config.section import Count, Id, Lowercase, Section
 from chargectl.config.switches import LEASE, Broker, Commands, Messages, Words, names_a_step
 
@@ -97,6 +99,21 @@ class Board(Section):
         """Where its commands go. Renaming the board does not change this, and units on one bus share it."""
         return self.port or self._switch_address(self.channel_names or ())
 
+    @property
+    def location(self) -> Location:
+        """What tells it from other benches' boards. A script counts by its folder, a plug-in by options."""
+        folder = (self.command and self.command.folder) or ""
+        words = self.command.off if self.command else []
+        if any(not word.startswith("/") and os.path.isfile(f"{folder}/{word}") for word in words):  # noqa: PTH113
+            return f"{self.address} in {folder}", self.unit
+        if self.options and not (self.port or self.topic or self.messages or self.command):
+            return f"{self.driver}://{zlib.crc32(repr(sorted(self.options.items())).encode()):08x}", self.unit
+        return self.address, self.unit
+
+    @property
+    def place(self) -> Location:
+        return place_of(self.location)
+
     def relay(self, coil: int) -> RelayIdentity:
         """`coil` counts from 0."""
         return RelayIdentity(
@@ -161,17 +178,24 @@ class Wiring:
     inverted: tuple[bool, ...]
     read_back: bool = False  # an earlier run has read its state, so silence is a fault
     may_be_on: bool = False  # an earlier run did not end by switching it off
-    in_file: bool = True  # False for a board that only the wiring note still knows
-    wired: frozenset[int] = frozenset()  # the channels, from 0, that are known to have a charger
+    in_file: bool = True  # False for a board that only the stored wiring still knows
+    foreign: bool = False  # another user stored it, and must not get to run programs as this one
+    kept_coming_on_at: int = 0  # the Unix time at which a daemon last saw one of its relays undo an off
+    # Whether each channel that has a charger, or once had one, is inverted. The keys are `channel_name`s.
+    polarities: Mapping[str, bool] = field(default_factory=dict)
     step_relays: frozenset[int] = frozenset()  # the channels, from 0, that hold a bit of a phase step
     steps_for_others: bool = False  # some of those steps are for chargers on other boards
     sent_steps: Mapping[int, int] = field(default_factory=dict)  # how many steps a channel's radio has
 
     @classmethod
-    def of(cls, board: Board, overrides: dict[int, bool], wired: Iterable[int] = ()) -> "Wiring":
+    def of(cls, board: Board, overrides: dict[int, bool], wired: Collection[int] = ()) -> "Wiring":
         """`overrides` gives `inverted` for single channels. It and `wired` count from 1, as the file does."""
         inverted = tuple(overrides.get(n, board.inverted) for n in range(1, board.channels + 1))
-        return cls(board, inverted, wired=frozenset(channel - 1 for channel in wired))
+        named = range(len(board.channel_names or inverted))  # a file that is being checked may have too few
+        polarities = {
+            board.channel_name(n): on for n, on in enumerate(inverted) if n + 1 in wired and n in named
+        }
+        return cls(board, inverted, polarities=polarities)
 
 
 def completed(board: Board, mqtt: Broker, folder: Path) -> Board:
@@ -182,15 +206,6 @@ def completed(board: Board, mqtt: Broker, folder: Path) -> Board:
         commands = board.command.model_copy(update={"folder": anchored(folder, board.command.folder or ".")})
         return board.model_copy(update={"command": _anchored_files(commands, folder)})
     return board
-
-
-def board_in_file(entry: dict[str, Any], data: dict[str, Any], folder: Path) -> Board:
-    """One `[[boards]]` entry of a file whose other parts may be wrong. Raises ValueError."""
-    if isinstance(entry.get("port"), str):
-        entry = entry | {"port": anchored(folder, entry["port"])}
-    board = Board.model_validate(entry)
-    inherits = board.driver in PLUG_DRIVERS and not board.broker
-    return completed(board, Broker.within(data.get("mqtt", {}) if inherits else {}), folder)
 
 
 def _anchored_files(section: Section, folder: Path) -> Section:

@@ -1,14 +1,16 @@
 """What can be wrong between the keys of a testbed file, beyond each key's own type."""
 
 import ipaddress
+import re
 from collections.abc import Iterator, Sequence
 from urllib.parse import urlsplit
 
 import numpy as np
 
-from chargectl.config import phase_steps, telemetry
-from chargectl.config.errors import Flaw, Place, suggest
+from chargectl.config import telemetry
+from chargectl.config.errors import Flaw
 from chargectl.config.schema import Testbed, split_address
+from chargectl.config.wiring_checks import id_flaws, relay_flaws, repeats
 from chargectl.model import build
 from chargectl.model.description import Aimed, Placed
 
@@ -16,32 +18,9 @@ _USUAL_WAVELENGTHS_M = (0.003, 3.0)  # 100 GHz to 100 MHz
 
 
 def flaws(testbed: Testbed) -> Iterator[Flaw]:
-    for check in (
-        _ids,
-        _chargers,
-        _wiring,
-        phase_steps.flaws,
-        _sensors,
-        _geometry,
-        _headings,
-        _settings,
-        _network,
-    ):
+    for check in (relay_flaws, _ids, _chargers, _sensors, _geometry, _headings, _settings, _network):
         yield from check(testbed)
     yield from telemetry.flaws(testbed.telemetry, testbed.sensor_ids)
-
-
-def wiring_flaws(testbed: Testbed) -> Iterator[Flaw]:
-    """Missing wiring, which matters for switching but not for planning or simulation."""
-    if not testbed.boards:
-        yield Flaw(("boards",), "there is no board to switch. Add [[boards]], or try: ctl sim run")
-        return
-    for number, charger in enumerate(testbed.chargers):
-        if charger.board is None:
-            yield Flaw(("chargers", number, "board"), "is missing. Give the charger a board and a channel.")
-    for number in phase_steps.unwired(testbed):
-        text = "is missing. Give the relays that hold its phase step, or {phase_step} to its board's driver."
-        yield Flaw(("chargers", number, "phase_channels"), text)
 
 
 def cautions(testbed: Testbed) -> Iterator[str]:
@@ -62,6 +41,12 @@ def cautions(testbed: Testbed) -> Iterator[str]:
     if testbed.radio.range_m and (testbed.radio.model == "table" or not testbed.placed):
         yield "range_m has no effect on a table of sets, or on a charger or sensor with no position."
     yield from _missing_heights(testbed)
+    for board in testbed.boards:
+        if re.fullmatch(r"/dev/tty(USB|ACM)\d+", board.port or ""):
+            yield (
+                f'board "{board.id}" is on {board.port}, a name that can swap with another adapter\'s at a '
+                "reboot or a replug. Use the lasting name that this shows: ctl ports"
+            )
     if any(source.unit == "charge" for source in testbed.telemetry) and not testbed.control.wake_periods:
         yield telemetry.NEEDS_WAKING
 
@@ -99,27 +84,11 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-def _repeats(where: Place, key: str, names: Sequence[str]) -> Iterator[Flaw]:
-    first: dict[str, int] = {}
-    for number, name in enumerate(names):
-        if first.setdefault(name, number) != number:
-            text = f'"{name}" is repeated: entry {first[name] + 1} has it too. Give each its own {key}.'
-            yield Flaw((*where, number, key), text)
-
-
 def _ids(testbed: Testbed) -> Iterator[Flaw]:
-    for key, ids in (("chargers", testbed.charger_ids), ("sensors", testbed.sensor_ids)):
-        if not ids:
-            yield Flaw(
-                (key,),
-                f"there are none. Add [[{key}]] entries, or a [{key[:-1]}_table].",
-                of_placement=key == "chargers",
-            )
-        yield from _repeats((key,), "id", ids)
+    yield from id_flaws("sensors", testbed.sensor_ids)
     if len(set(testbed.sensor_ids)) == len(testbed.sensors):
-        yield from _repeats(("sensors",), "device", [s.device_name for s in testbed.sensors])
-    yield from _repeats(("boards",), "id", [board.id for board in testbed.boards])
-    yield from _repeats(("limits", "exposure"), "id", [point.id for point in testbed.limits.exposure])
+        yield from repeats(("sensors",), "device", [s.device_name for s in testbed.sensors])
+    yield from repeats(("limits", "exposure"), "id", [point.id for point in testbed.limits.exposure])
 
 
 def _chargers(testbed: Testbed) -> Iterator[Flaw]:
@@ -133,32 +102,6 @@ def _chargers(testbed: Testbed) -> Iterator[Flaw]:
                 "is missing, and the exposure limits need it. Add it.",
                 of_placement=True,
             )
-
-
-def _wiring(testbed: Testbed) -> Iterator[Flaw]:
-    boards = {board.id: board for board in testbed.boards}
-    users: dict[tuple[str, int], str] = {}
-    for number, charger in enumerate(testbed.chargers):
-        at_board, at_channel = ("chargers", number, "board"), ("chargers", number, "channel")
-        if charger.board is None:
-            if charger.channel is not None:
-                yield Flaw(at_board, "is missing. Name the board that the channel is on.")
-        elif (board := boards.get(charger.board)) is None:
-            yield Flaw(at_board, f'there is no board "{charger.board}". {suggest(charger.board, boards)}')
-        elif charger.channel is None:
-            yield Flaw(at_channel, "is missing. Give the relay's number, counting from 1.")
-        elif charger.channel > board.channels:
-            text = f'board "{board.id}" has only {board.channels} channels. Mend this, or its `channels`.'
-            yield Flaw(at_channel, text)
-        elif user := users.get((board.id, charger.channel)):
-            text = f'"{user}" is already on channel {charger.channel} of "{board.id}". Use a free channel.'
-            yield Flaw(at_channel, text)
-        else:
-            users[board.id, charger.channel] = charger.id
-    for number, wiring in enumerate(testbed.wirings()):
-        if wiring.board.lease_s and any(wiring.inverted):
-            text = "with inverted wiring, the end of a lease would switch a charger on. Remove one of them."
-            yield Flaw(("boards", number, "lease_s"), text)
 
 
 def _sensors(testbed: Testbed) -> Iterator[Flaw]:

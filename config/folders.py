@@ -5,6 +5,7 @@ from pathlib import Path
 
 SYSTEM_CONFIG = Path("/etc/chargectl")
 SYSTEM_STATE = Path("/var/lib/chargectl")
+BESIDE = ".chargectl"
 
 
 def anchored(folder: Path, name: str) -> str:
@@ -12,17 +13,33 @@ def anchored(folder: Path, name: str) -> str:
     return name if "://" in name or not name else str(folder / os.path.expanduser(name))  # noqa: PTH111
 
 
-def default_root(config: Path) -> Path:
-    """The folder for state that can be found without reading the testbed file."""
+def service_folder(config: Path) -> Path | None:
+    """The folder of the systemd service, if this is the service or the file is its own."""
     if given := os.environ.get("STATE_DIRECTORY"):
         return Path(given.split(":")[0])
-    if config.absolute().parent == SYSTEM_CONFIG:  # so that an operator's ctl finds the service
-        return SYSTEM_STATE
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "chargectl"
+    return SYSTEM_STATE if config.absolute().parent == SYSTEM_CONFIG else None
 
 
-def state_folder(config: Path, name: str, setting: str | None) -> Path:
-    if setting:
-        return Path(anchored(config.absolute().parent, setting))
-    root = default_root(config)
-    return root if os.environ.get("STATE_DIRECTORY") or root == SYSTEM_STATE else root / name
+def user_folder(config: Path) -> Path:
+    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+    return service_folder(config) or Path(home, "chargectl")
+
+
+def safety_folder(config: Path) -> Path:
+    """Where the inhibits, the wiring and the restraints are. No edit of the file and no $HOME moves it."""
+    return service_folder(config) or config.absolute().parent / BESIDE
+
+
+def spare_folder(config: Path) -> Path:
+    return Path(f"{user_folder(config)}-stops")
+
+
+def inhibit_folders(config: Path) -> list[Path]:
+    """The safety folder's own list, and then its copies.
+
+    Those serve a file that is named through a link, a copy of it elsewhere, and a deleted safety folder.
+    """
+    homes = (path.parent for path in (config.absolute(), config.resolve()))
+    beside = [home / BESIDE for home in homes if home != SYSTEM_CONFIG]
+    folders = (safety_folder(config), *beside, spare_folder(config))
+    return list(dict.fromkeys(Path(os.path.realpath(folder), "inhibits") for folder in folders))

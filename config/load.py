@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from chargectl.config import checks, phase_steps
+from chargectl.config import phase_steps
 from chargectl.config.boards import completed
-from chargectl.config.design_checks import unlikely_figures
 from chargectl.config.document import TomlDocument, read_document
 from chargectl.config.errors import Flaw, InputError, Place, refuse_if_later
 from chargectl.config.folders import anchored
@@ -24,6 +23,7 @@ from chargectl.config.switches import Broker
 from chargectl.config.table_settings import TableSettings
 from chargectl.config.tables.account import OnTable, TableAccount
 from chargectl.config.text import InputWarning
+from chargectl.config.wiring_checks import relay_flaws
 
 if TYPE_CHECKING:  # the readers of tables are imported only for a file that names one
     from chargectl.config.tables.layout import Role
@@ -43,6 +43,17 @@ _PATH_KEYS = {
     "cert_file",
     "key_file",
 }
+_NOT_WIRING = {
+    "control",
+    "radio",
+    "room",
+    "harvester",
+    "limits",
+    "telemetry",
+    "http",
+    "sensors",
+    "sensor_table",
+}
 _KEYS_WITH_PARTS = (
     "position_m",
     "outline_m",
@@ -60,6 +71,13 @@ def load(path: Path, extra_checks: Iterable[Check] = ()) -> Testbed:
     return load_document(read_document(path), extra_checks)
 
 
+def load_wiring(path: Path, extra_check: Check) -> Testbed:
+    """The testbed without the sections that have no bearing on an off, so that no mistake there stops one."""
+    document = read_document(path)
+    kept = {key: value for key, value in document.data.items() if key not in _NOT_WIRING}
+    return _checked(replace(document, data=kept), [relay_flaws, extra_check], lambda table: None, False)
+
+
 def from_data(data: dict[str, Any]) -> Testbed:
     return load_document(TomlDocument(Path("testbed.toml"), "", data))
 
@@ -72,6 +90,15 @@ def load_document(
     to_be_placed: bool = False,
 ) -> Testbed:
     """If the chargers are `to_be_placed`, there may be none yet, and where they stand is not checked."""
+    from chargectl.config.checks import flaws  # This needs numpy, for which an off must not wait.
+
+    testbed = _checked(document, [flaws, *extra_checks], on_table, to_be_placed)
+    for doubt in _doubts(testbed):
+        warnings.warn(f"{document.path}: {doubt}", InputWarning, stacklevel=1)
+    return testbed
+
+
+def _checked(document: TomlDocument, checks: list[Check], on_table: OnTable, to_be_placed: bool) -> Testbed:
     data, accounts = copy.deepcopy(document.data), list[TableAccount]()
     if type(version := data.get("version")) is int:
         refuse_if_later(document.path, version, 1)
@@ -84,10 +111,10 @@ def load_document(
     testbed, flaws = _salvage(data)
     testbed = _with_whole_boards(inherit(testbed), document.path.absolute().parent)
     mentioned = {flaw.place[:3] for flaw in flaws} | unread
-    for check in (checks.flaws, *extra_checks):
+    for check in checks:
         flaws += [flaw for flaw in check(testbed) if not _follows_from(flaw, mentioned)]
     if lighter := _without_unusable_column(document, flaws, rows, accounts):
-        return load_document(lighter, extra_checks, on_table, to_be_placed=to_be_placed)
+        return _checked(lighter, checks, on_table, to_be_placed)
     for account in accounts:
         on_table(account)
     for flaw in flaws:
@@ -101,8 +128,6 @@ def load_document(
         problems += error.problems
     if problems:
         raise InputError(*problems)
-    for doubt in _doubts(testbed):
-        warnings.warn(f"{document.path}: {doubt}", InputWarning, stacklevel=1)
     return phase_steps.wired_on_sim_boards(testbed)
 
 
@@ -133,8 +158,11 @@ def _read_measurements(testbed: Testbed, on_table: OnTable, *, with_sets: bool) 
 
 
 def _doubts(testbed: Testbed) -> Iterator[str]:
+    from chargectl.config.checks import frequency_doubt
+    from chargectl.config.design_checks import unlikely_figures
+
     radio = testbed.radio
-    if doubt := checks.frequency_doubt(testbed):
+    if doubt := frequency_doubt(testbed):
         yield doubt
     yield from unlikely_figures(testbed)
     if radio.table and radio.model != "table":

@@ -4,6 +4,8 @@ import os
 from collections.abc import Iterable
 from typing import NamedTuple
 
+Location = tuple[str, int]  # a board's address as the file gives it, and its unit
+
 
 class RelayIdentity(NamedTuple):
     """It is stored as a list of its fields, in this order."""
@@ -18,7 +20,12 @@ def resolved(address: str) -> str:
     """One spelling for all the names of a port. Links can change, so the result is never stored."""
     if "://" not in address:
         return os.path.realpath(address)
-    return address.replace("://localhost", "://127.0.0.1")
+    return address.replace("://localhost", "://127.0.0.1").replace(":1883 ", " ").removesuffix(":502")
+
+
+def place_of(location: Location) -> Location:
+    """What makes a board the same one, under whichever id and whichever name of its port."""
+    return resolved(location[0]), location[1]
 
 
 class RelayFinder:

@@ -1,9 +1,9 @@
 """The testbed file's keys. docs/testbed.md explains each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, WrapValidator
 
@@ -12,7 +12,7 @@ from chargectl.config.choices import Goal as Goal
 from chargectl.config.choices import ModelName as ModelName
 from chargectl.config.errors import InputError
 from chargectl.config.plugins import normalised
-from chargectl.config.relay_identity import RelayIdentity
+from chargectl.config.relay_identity import Location, RelayFinder, RelayIdentity
 from chargectl.config.section import (
     Count,
     Id,
@@ -28,10 +28,12 @@ from chargectl.config.switches import Broker
 from chargectl.config.table_settings import TableSettings, settings_for
 from chargectl.config.tables.account import OnTable
 from chargectl.config.telemetry import TelemetrySource
-from chargectl.model.geometry import SPEED_OF_LIGHT
-from chargectl.model.harvest import Curve
-from chargectl.model.outline import Outline
-from chargectl.model.radio import Table
+from chargectl.model.numbers import SPEED_OF_LIGHT
+
+if TYPE_CHECKING:  # `ctl off` needs this file, and must not wait for numpy.
+    from chargectl.model.harvest import Curve
+    from chargectl.model.outline import Outline
+    from chargectl.model.radio import Table
 
 MAX_CHARGERS = 1_000
 MAX_SENSORS = 10_000
@@ -57,6 +59,8 @@ def _check_name(name: str) -> str:
 
 
 def _check_outline(corners: list[list[float]]) -> list[list[float]]:
+    from chargectl.model.outline import Outline
+
     corners = [corner for n, corner in enumerate(corners) if corner != corners[n - 1]]
     is_shaped = 3 <= len(corners) <= 1000 and all(len(c) == 2 and max(map(abs, c)) <= 1e7 for c in corners)
     if not is_shaped or not Outline(corners).is_simple:
@@ -283,7 +287,9 @@ class Testbed(Section):
         return all(c.position_m for c in self.chargers) and all(s.position_m for s in self.sensors)
 
     @property
-    def outline(self) -> Outline | None:
+    def outline(self) -> "Outline | None":
+        from chargectl.model.outline import Outline
+
         return Outline(self.room.outline_m) if self.room.outline_m else None
 
     def stale_after_s(self, sensor: Sensor) -> float:
@@ -298,12 +304,12 @@ class Testbed(Section):
                 'the model "learned" and let ctl run or ctl calibrate measure the room.'
             )
 
-    def read_curve(self, name: str, on_table: OnTable | None = None) -> Curve:
+    def read_curve(self, name: str, on_table: OnTable | None = None) -> "Curve":
         from chargectl.config.tables.measurements import read_curve  # most commands read no table
 
         return read_curve(name, self.tables, self.radio.wavelength, on_table)
 
-    def read_set_table(self, on_table: OnTable | None = None) -> Table:
+    def read_set_table(self, on_table: OnTable | None = None) -> "Table":
         from chargectl.config.tables.measurements import read_set_table
 
         if not self.radio.table:
@@ -319,7 +325,7 @@ class Testbed(Section):
             Wiring.of(
                 board,
                 {channel: flag for on, channel, flag in marked if on == board.id},
-                wired=[charger.channel or 1 for charger in self.chargers if charger.board == board.id],
+                wired={charger.channel or 1 for charger in self.chargers if charger.board == board.id},
             )
             for board in self.boards
         ]
@@ -332,6 +338,15 @@ class Testbed(Section):
             for number, board in enumerate(self.boards)
         }
         return [boards[c.board].relay(c.coil) if c.board else None for c in self.chargers]
+
+    def find(self, relays: Mapping[str, RelayIdentity | None]) -> list[int]:
+        """The chargers that are on one of these relays now, or have the id that its charger had."""
+        finder = RelayFinder(self.relays())
+        on_them = {finder.find(relay) for relay in relays.values() if relay}
+        return [n for n, charger in enumerate(self.chargers) if n in on_them or charger.id in relays]
+
+    def locations(self) -> list[Location]:
+        return [board.location for board in self.boards if board.driver != "sim"]
 
     def steps_on(self, board: str) -> list[Charger]:
         """The chargers whose phase step that board switches."""

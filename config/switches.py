@@ -44,13 +44,6 @@ class Broker(Section):
     cert_file: str | None = None
     key_file: str | None = None
 
-    @classmethod
-    def within(cls, mqtt: object) -> "Broker":
-        """The broker's settings, picked out of an `[mqtt]` table. Raises ValueError."""
-        if not isinstance(mqtt, dict):
-            raise ValueError("[mqtt] should be a table")
-        return cls.model_validate({key: mqtt[key] for key in cls.model_fields if mqtt.get(key) is not None})
-
 
 class Messages(Section):
     command_topic: str = ""

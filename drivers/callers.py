@@ -1,8 +1,9 @@
-"""Tells whether a command is still wanted. A command that permits something expires with its caller."""
+"""Who gave a command, and when. A command that permits something expires with its caller."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 from chargectl.drivers import clock
 
@@ -12,13 +13,16 @@ PERMIT_S = 4.0
 
 @dataclass(frozen=True)
 class Caller:
-    until: float  # by `clock.now`
+    """A `stranger` is a user of the host who may only look, stop and hold off."""
+
+    asked_at: float  # by `clock.now`; the earliest that it can have been
+    role: Literal["operator", "stranger", "mqtt"] = "operator"
     has_left: Callable[[], bool] = lambda: False
 
     @property
     def left_s(self) -> float:
         """How much longer the caller will wait: 0 once it has given up or gone."""
-        return 0.0 if self.has_left() else max(0.0, self.until - clock.now())
+        return 0.0 if self.has_left() else max(0.0, self.asked_at + PERMIT_S - clock.now())
 
 
 class Stalls:

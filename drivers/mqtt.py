@@ -7,7 +7,7 @@ import ssl
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -62,11 +62,12 @@ class Connection:
         will: tuple[str, str] | None = None,
         *,
         mailbox: Mailbox | None = None,
+        after: "Connection | None" = None,
     ) -> None:
-        """A mailbox's topic is subscribed to only if it is among the `filters`."""
+        """A mailbox's topic must be among the `filters`. This connects only while `after` is connected."""
         url = urlsplit(settings.url)
         self._settings, self._filters, self._will, self._mailbox = settings, filters, will, mailbox
-        self._on_message, self._on_connect = on_message, on_connect
+        self._on_message, self._on_connect, self._after = on_message, on_connect, after
         self._host, self._port = url.hostname or "", url.port or (8883 if url.scheme == "mqtts" else 1883)
         self.address = f"{self._host}:{self._port}"
         self._username = settings.username or (url.username and unquote(url.username))
@@ -100,6 +101,14 @@ class Connection:
         self._thread.start()
         return self
 
+    def take_secrets_of(self, other: "Connection") -> None:
+        """Use its password and its certificates from the next connection on."""
+        self._password, self._tls = other._password, other._tls
+
+    def unsubscribe(self, filters: Iterable[str]) -> None:
+        for topic in filters:
+            self._client.unsubscribe(topic)
+
     def publish(self, topic: str, payload: str, retain: bool = False, qos: int = 0) -> bool:
         """Nothing is queued while we are offline, so nothing arrives late. Returns whether it was taken."""
         with self._lock:
@@ -118,8 +127,7 @@ class Connection:
         """
 
         def finish() -> None:
-            for passing in set(filters) - set(self._filters):
-                self._client.unsubscribe(passing)
+            self.unsubscribe(set(filters) - set(self._filters))
             then()
 
         self._subscribe(filters, lambda reasons: self._round_trip(finish, last))
@@ -130,8 +138,7 @@ class Connection:
             self._closing.set()
             if farewell and self.connected.is_set():
                 if self._mailbox and self._named_id:  # the session lives on, and needs only its mailbox
-                    for topic in set(self._filters) - {self._mailbox.topic}:
-                        self._client.unsubscribe(topic)
+                    self.unsubscribe(set(self._filters) - {self._mailbox.topic})
                 if self._will:
                     self._client.publish(*self._will, retain=True)
         self._client.disconnect()
@@ -157,6 +164,9 @@ class Connection:
         """Keeps connecting, with a new client each time so that nothing of a dead one is left over."""
         pause_s = 0.0
         while not self._closing.wait(pause_s):
+            if self._after and not self._after.connected.wait(_FIRST_PAUSE_S):
+                pause_s = 0.0
+                continue
             started, self._refusal, self._unanswered = time.monotonic(), None, []
             try:
                 self._session()
@@ -199,8 +209,8 @@ class Connection:
 
     def _each_turn(self) -> None:
         self._notice_stall()
-        if self._mailbox and not self._named_id and self.connected.is_set() and self._mailbox.client_id():
-            self._refusal = "we are reconnecting, to take over the testbed's session"
+        if self._mailbox and self.connected.is_set() and self._mailbox.client_id() != self._named_id:
+            self._refusal = "we are reconnecting, since the testbed's session has changed hands"
             self._client.disconnect()
 
     def _notice_stall(self) -> None:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from chargectl.model.arrays import Floats
-from chargectl.model.geometry import SPEED_OF_LIGHT, Transmitters
+from chargectl.model.geometry import Transmitters
+from chargectl.model.numbers import SPEED_OF_LIGHT
 
 PERSON_HEIGHTS_M = np.linspace(0.0, 2.0, 201)
 

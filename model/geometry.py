@@ -7,7 +7,6 @@ import numpy as np
 
 from chargectl.model.arrays import Complexes, Floats
 
-SPEED_OF_LIGHT = 299_792_458.0
 BACK_LOBE = 0.01  # a beam never falls more than 20 dB below its axis
 _BLOCK = 1 << 16  # links worked out at once, so that the intermediate arrays stay small
 

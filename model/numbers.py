@@ -1,7 +1,8 @@
-"""Numbers for people to read."""
+"""Numbers for people to read, and the one constant that the testbed file needs. It imports no numpy."""
 
 import math
 
+SPEED_OF_LIGHT = 299_792_458.0
 _MOST_DECIMALS = 9
 _TOO_LONG = 1e15  # only bad input gets here, and its digits could fill a screen
 

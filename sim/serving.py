@@ -81,7 +81,9 @@ def served(
                 stack.enter_context(embedded_broker(port))
         else:
             mqtt = _plain(testbed, stack.enter_context(embedded_broker()))
-        rewritten, carriers = stand_ins(boards, Broker.within(mqtt.model_dump()))
+        rewritten, carriers = stand_ins(
+            boards, Broker(**mqtt.model_dump(include=set(Broker.model_fields), exclude_none=True))
+        )
         boards = [rewritten.get(board.id, board) for board in boards]
         store = Store(dir=str(folder / "state"))  # nothing learned here may be mistaken for the real room
         pretend = on_ports(pretend.model_copy(update={"mqtt": mqtt, "store": store, "boards": boards}), paths)

@@ -12,7 +12,7 @@ from functools import cache, partial
 from paho.mqtt.client import topic_matches_sub
 
 from chargectl.config.boards import Board
-from chargectl.controller.daemon.api import mqtt
+from chargectl.controller.daemon.api import mqtt, mqtt_commands
 from chargectl.drivers.relays import link
 from chargectl.drivers.relays.driver import PortError
 from chargectl.drivers.relays.switches import command, plug
@@ -134,7 +134,7 @@ class Devices(dict):
         self.published = []  # the topic and the payload of all that we have sent to the broker
         self.broker_is_up, self.backlog_s, self.keeps_retained = True, 0.0, False
         monkeypatch.setattr(link, "open_port", self._open_port)
-        for module in (plug, mqtt):
+        for module in (plug, mqtt, mqtt_commands):
             monkeypatch.setattr(module, "Connection", partial(_Connection, self))
         monkeypatch.setattr(
             command.CommandDriver, "_wait_for", lambda driver, *call: self._run(driver, *call)
@@ -231,7 +231,7 @@ class _Port:
 class _Connection:
     fault, address, late_s = None, "the broker", 0.0
 
-    def __init__(self, devices, settings, filters, on_message, **others):
+    def __init__(self, devices, settings, filters, on_message, on_connect=None, **others):
         self._devices, self._filters, self._on_message = devices, filters, on_message
         self.connected, self._matches = self, cache(self._matches)
 
@@ -267,6 +267,9 @@ class _Connection:
     def deliver(self, topic, payload, retained):
         if self._devices.broker_is_up and self._matches(topic):
             self._on_message(topic, payload.encode(), retained)
+
+    def take_secrets_of(self, other):
+        pass
 
     def close(self, farewell=True):
         if self in self._devices.connections:

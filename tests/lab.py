@@ -7,9 +7,11 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from chargectl.config.load import load
+from chargectl.config.schema import Store
 from chargectl.controller.daemon.components import Components, RunOptions, RunResources
 from chargectl.controller.policy.fill import Fill
-from chargectl.drivers.control import NoAnswer, ask
+from chargectl.controller.shutoff import bench
+from chargectl.drivers.control import NoAnswer, file_keys, find
 from chargectl.drivers.mqtt import Connection
 from chargectl.sim.bench import Bench
 from chargectl.sim.broker import reporter
@@ -108,9 +110,20 @@ class Lab(ExitStack):
     def all_off(self):
         return not self.any_on()
 
+    def ask(self, command, timeout_s=5, **request):
+        """The answer of each daemon on the file, the active one's first."""
+        answers = (
+            each.ask({"command": command, **request}, timeout_s) for each in find(file_keys(self.config))
+        )
+        return sorted(filter(None, answers), key=lambda answer: answer["standby"])
+
+    def stops(self):
+        """As they are stored."""
+        return bench.Bench.of(self.config).inhibits.stops()
+
     def status(self):
         try:
-            return next(iter(ask(self.state, {"command": "status"})), None)
+            return next(iter(self.ask("status")), None)
         except NoAnswer:
             return None
 
@@ -163,5 +176,7 @@ def environment(**variables):
 
 def bare_components(testbed, **options):
     """For a loop that a test passes by hand, with no broker and no operator."""
-    resources = RunResources(testbed, RunOptions(folder=Path("state"), uses_broker=False, **options))
+    here = bench.Bench(Path("testbed.toml"), testbed.model_copy(update={"store": Store(dir="state")}))
+    testbed = here.testbed
+    resources = RunResources(testbed, RunOptions(bench=here, uses_broker=False, **options))
     return Components(Fill(testbed), resources, obey=print, on_status=lambda status: None)

@@ -16,6 +16,7 @@ SURROUNDINGS = {
     "launched": 0.0,
     "pid": 1,
     "stops": [],
+    "inhibits": [],
     "boards": [],
     "broker": {"address": None, "connected": True},
     "faults": [],

@@ -1,35 +1,42 @@
 """The real daemon and commands in virtual time, on faulty devices and in a simulated room."""
 
 import copy
+import io
 import json
+import os
 import pkgutil
+import sys
+from contextlib import ExitStack, nullcontext, redirect_stderr, redirect_stdout
+from functools import partial
 from importlib import import_module
 from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 
 from chargectl import controller
-from chargectl.config.folders import state_folder
 from chargectl.config.load import load
 from chargectl.controller.bench import selftest
-from chargectl.controller.daemon import loop, service
+from chargectl.controller.cli import main
+from chargectl.controller.cli.loading import load_testbed
+from chargectl.controller.daemon import loop, reloader, service
 from chargectl.controller.daemon.components import RunOptions
-from chargectl.controller.daemon.state import folder_guard
+from chargectl.controller.daemon.edited_files import WatchedFiles
 from chargectl.controller.policy.goals import make_policy
-from chargectl.controller.shutoff.direct_off import DirectOff
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.shutoff.outcomes import off_report
-from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.web.server import Server
 from chargectl.drivers.callers import Caller
 from chargectl.drivers.telemetry.sources import energy_topic
 from chargectl.sim.room import Room
 from chargectl.sim.sensors import Sensors
 from chargectl.sim.world import make_world
-from tests.faulty_devices import Devices, program
+from tests.faulty_devices import Device, Devices, program
 from tests.rigs import ZIGBEE
 from tests.testbeds import merged, placed, wired, write
+from tests.virtual_host import VirtualHost
 from tests.virtual_time import VirtualTime
 
 _UNASKED = {"command_topic": "plug/{channel}/set", "state_topic": "plug/{channel}/state"}
@@ -70,26 +77,27 @@ class VirtualLab:
 
     def __init__(self, stack, monkeypatch, data, config="testbed.toml", world=None, settings=()):
         for module in pkgutil.walk_packages(controller.__path__, "chargectl.controller."):
-            if module.name.split(".")[2] in (
-                "shutoff",
-                "daemon",
-                "bench",
-                "storage",
-            ):  # before their clocks are replaced
-                import_module(module.name)
+            if module.name.split(".")[2] in ("shutoff", "daemon", "bench", "storage"):
+                import_module(module.name)  # before their clocks are replaced
+        for command in ("stop", "off", "resume", "hold", "reload", "forget", "status"):
+            import_module(f"chargectl.controller.cli.commands.{command}")
         data = merged({"store": {"dir": "state"}, "http": {"listen": "off"}}, data)
         self.time, self.data, self.config = VirtualTime(), copy.deepcopy(data), Path(config)
         self.service, self.running, self.hungry, self._names = None, False, False, count(1)
         self.time.install(monkeypatch)
         stack.callback(self.time.kill)
         nothing = lambda: None  # noqa: E731
-        monkeypatch.setattr(service, "gc", SimpleNamespace(freeze=nothing, unfreeze=nothing, collect=nothing))
+        no_gc = SimpleNamespace(freeze=nothing, unfreeze=nothing, collect=nothing)
+        monkeypatch.setattr(service, "gc", no_gc)
+        monkeypatch.setattr(reloader, "gc", no_gc)
+        monkeypatch.setattr(service, "on_signals", nullcontext)
+        monkeypatch.setattr(service, "_THREAD_SWITCH_S", sys.getswitchinterval())
+        monkeypatch.setattr(service, "_UPKEEP_S", 3)
         monkeypatch.setattr(loop, "TICK_S", 0.2)  # events wake it anyway, and idle passes only cost time
         monkeypatch.setattr(loop, "_FAULTS_EVERY_S", 0.9)
         self.devices = Devices(self.time, monkeypatch, data["boards"])
         self.device = next(iter(self.devices.values()))
-        no_socket = SimpleNamespace(reachable=True, close=nothing)
-        monkeypatch.setattr(folder_guard, "ControlServer", lambda folder, handle: no_socket)
+        self.host = VirtualHost(self.time, monkeypatch)
         self.save()
         self.testbed, self.muted, self.drives = load(self.config), set(), []
         self.delay_s = lambda: 0.0  # of the readings that are sent now, which the daemon cannot see
@@ -97,6 +105,18 @@ class VirtualLab:
             self._fill_the_room(make_world(self.testbed, world, 0, list(settings)))
         else:
             self.time.start(self._report_the_sensor, "sensor")
+
+    def neighbour(self, data, config):
+        """Another bench on this host, whose boards have ids of their own."""
+        other = copy.copy(self)
+        other.data = copy.deepcopy(merged({"http": {"listen": "off"}}, data))
+        other.config, other.service, other.running = Path(config), None, False
+        self.devices.update({board["id"]: Device(self.time, board) for board in data["boards"]})
+        other.device = self.devices[data["boards"][0]["id"]]
+        other.save()
+        other.testbed = load(other.config)
+        self.time.start(other._report_the_sensor, "sensor")
+        return other
 
     def powered(self):
         wirings = {wiring.board.id: wiring for wiring in self.testbed.wirings()}
@@ -131,43 +151,67 @@ class VirtualLab:
         assert self.time.wait(condition, seconds), f"it did not happen within {seconds} s"
 
     def start(self):
-        def start():
-            testbed = load(self.config)
-            options = RunOptions(folder=self._folder(testbed), config=self.config)
-            self.service = service.Service(make_policy(testbed), options, Server)
-            options.folder.mkdir(parents=True, exist_ok=True)
-            self.service.gather_stops()
-            self.service.open()
-            self._run()
+        def run():
+            loader = partial(load_testbed, self.config)
+            testbed, files = WatchedFiles.read(self.config, loader)
+            options = RunOptions(bench=Bench(self.config, testbed))
+            self.service = reloader.ReloadableService(
+                make_policy(testbed), options, Server, files, load=loader, planners=ExitStack()
+            )
+            with self.service.serving():
+                self.running = True
+                self.service.run()
 
         self.save()
         self._process = f"daemon {next(self._names)}"
-        self._in_daemon(start)
+        self._daemon = self.time.start(run, self._process)
+        self.until(lambda: self.running, 600)
+        self.service.loop.await_start(30)
         return self
 
     def reload(self):
-        def reload():
-            self._end_loop()
-            self.service.close(reloading=True)
-            self.service.reopen(make_policy(load(self.config)))
-            self._run()
-
         self.save()
-        self._in_daemon(reload)
+        self.running = False
+        answer = self.ctl("reload")
+        self.running = True
+        assert answer.get("reloaded"), answer
+        return answer
 
     def end(self):
         """As on SIGTERM. Returns how the last off ended."""
-        self._in_daemon(lambda: self._end_loop() or self.service.close())
+        self.running = False
+        self.service.end()
+        self.until(lambda: self._daemon.dead, 600)
         self.kill()
         return off_report(self.service.outcomes)
 
     def kill(self):
         self.running = False
-        self.time.kill(self._process)
+        self.host.kill(self._process)
 
-    def ask(self, command, **request):
-        caller, operator = Caller(self.time.now + 4, lambda: False), self.service.operator
-        return self._in_daemon(lambda: operator.answer({"command": command, **request}, caller))
+    def ctl(self, *arguments, home=None):
+        """What a real command prints with --json, and its exit `code`. `home` makes it another user's."""
+
+        def run():
+            try:
+                main.main()
+            except SystemExit as end:
+                return end.code or 0
+
+        environment = {"XDG_STATE_HOME": str(Path(home).absolute())} if home else {}
+        with (
+            patch.object(sys, "argv", ["ctl", *map(str, arguments), "--json", "-c", str(self.config)]),
+            patch.dict(os.environ, environment),
+            redirect_stdout(io.TextIOWrapper(io.BytesIO())) as out,
+            redirect_stderr(io.StringIO()),
+        ):
+            code = self.time.call(run, "ctl")
+            out.flush()
+            return json.loads(out.buffer.getvalue()) | {"code": code}
+
+    def ask(self, command, role="operator", **request):
+        caller, operator = Caller(self.time.now, role), self.service.operator
+        return self.time.call(lambda: operator.answer({"command": command, **request}, caller), self._process)
 
     def hold(self, charger, on, for_s=3000):
         return self.ask("hold", id=charger, on=on, for_s=for_s)
@@ -178,32 +222,16 @@ class VirtualLab:
     def off(self):
         """`ctl off`, with no daemon."""
         self.save()
-        return off_report(self.time.call(lambda: DirectOff(StateLocator.of(self.config)).everything(), "off"))
+        return self.ctl("off")
 
     def selftest(self):
         """Its results, by step, for the first board."""
         self.save()
         testbed = load(self.config)
         test = selftest.Selftest(testbed, on_result=lambda result: None)
-        folder, state = self._folder(testbed), StateLocator.of(self.config)
-        test.run(folder=folder, state=state, board=testbed.boards[0].id, confirm=print, roll_call=None)
+        test.run(bench=Bench(self.config, testbed), board=testbed.boards[0].id, confirm=print, roll_call=None)
         self.selftest_results = test.results
         return {result.step: result for result in test.results}
-
-    def _folder(self, testbed):
-        return state_folder(self.config, testbed.name, testbed.store.dir)
-
-    def _in_daemon(self, function):
-        return self.time.call(function, self._process)
-
-    def _run(self):
-        self._loop, self.running = self.time.start(self.service.loop.run), True
-        self.service.await_start(30)
-
-    def _end_loop(self):
-        self.running = False
-        self.service.loop.end()
-        self.time.wait(lambda: self._loop.dead)
 
     def _fill_the_room(self, world):
         rng, every_s = np.random.default_rng(0), min(self.testbed.control.period_s / 4, 1.0)

@@ -79,14 +79,6 @@ def read_layout(
     return Layout(entries, sheet.account(), positions.origin_deg if positions.in_degrees else None)
 
 
-def read_wiring(settings: TableSettings, folder: Path) -> list[LayoutEntry]:
-    """Reads only each charger's relay, so that a mistake elsewhere in the table cannot prevent an off."""
-    sheet = _open(settings, folder, "chargers")
-    measures = [measure for quantity in quantities.WIRING if (measure := sheet.find(quantity))]
-    sheet.leave_out_totals(0)
-    return [_entry(row, measures) for row in sheet.rows]
-
-
 def _open(settings: TableSettings, folder: Path, role: Listed) -> Sheet:
     kind = TableKind(
         holds=role,

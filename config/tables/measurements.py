@@ -15,8 +15,8 @@ from chargectl.config.tables.curves import CurveFile
 from chargectl.config.tables.set_columns import RATE, SetFile
 from chargectl.model import radio
 from chargectl.model.arrays import Bools, Floats
-from chargectl.model.geometry import SPEED_OF_LIGHT
 from chargectl.model.harvest import LEAST_EFFICIENCY, Curve
+from chargectl.model.numbers import SPEED_OF_LIGHT
 
 _WILDEST_DBM = 200
 # Percent against dBm at 915 MHz and 1.2 V, from the graph in Powercast's P2110B manual (2024).

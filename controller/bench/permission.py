@@ -2,16 +2,17 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from pathlib import Path
 
 from chargectl.config.schema import Charger, Testbed
 from chargectl.controller.core.estimates import Estimates
+from chargectl.controller.core.events import Hold
 from chargectl.controller.core.interlock import Interlock, Reason
 from chargectl.controller.core.relay_states import UNKNOWN
 from chargectl.controller.core.timeline import Timeline
 from chargectl.controller.report.words import duration
-from chargectl.controller.storage.last_run import read_live
-from chargectl.controller.storage.restraints import SavedRestraints, restore_holds_and_rests
+from chargectl.controller.shutoff.bench import Bench
+from chargectl.controller.shutoff.inhibit import Inhibit
+from chargectl.controller.storage.restraints import read_restraints, restore_rests
 from chargectl.drivers import clock
 
 
@@ -30,11 +31,16 @@ class SelftestPermission:
                 )
             relays.note(report)
 
-    def restore_restraints(self, folder: Path) -> None:
-        """Apply the holds off and rests that the last daemon stored. May raise InputError or DamagedBlob."""
-        if blob := read_live(self._testbed, folder, "restraints"):
-            saved, interlock = SavedRestraints.unpack(blob), self._interlock
-            restore_holds_and_rests(saved, self._testbed, interlock, clock.now(), interlock.hold)
+    def restrain(self, bench: Bench, hold_offs: list[Inhibit]) -> None:
+        """Apply these, and the rests that the last daemon stored."""
+        now, redis = clock.now(), bench.redis()
+        for each in sorted(hold_offs, key=lambda each: each.until):
+            for charger in each.chargers(self._testbed):
+                self._interlock.hold(Hold(charger, on=False, until=each.until, at=now))
+        for saved in filter(
+            None, read_restraints(bench.restraints_file, redis.live("restraints") if redis else None)
+        ):
+            restore_rests(saved, self._testbed, self._interlock, now)
 
     def why_skipped(self, charger: Charger) -> str | None:
         """None if the charger may be tried, perhaps after `wait_s`."""

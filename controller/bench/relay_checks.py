@@ -2,21 +2,16 @@
 
 import math
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from itertools import takewhile
-from pathlib import Path
 
-from chargectl.config.errors import Fault, InputError
+from chargectl.config.errors import Fault
 from chargectl.config.schema import Charger, Testbed
 from chargectl.controller.bench.permission import SelftestPermission
 from chargectl.controller.daemon.start_checks import why_not_now
 from chargectl.controller.report.words import duration
-from chargectl.controller.shutoff.boards_to_switch_off import with_noted_state
-from chargectl.controller.shutoff.note_writer import NoteWriter
-from chargectl.controller.shutoff.state_locator import StateLocator
-from chargectl.controller.storage.blobs import DamagedBlob
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.storage.lease_proofs import note_trial
 from chargectl.drivers import clock
 from chargectl.drivers.relays.bus import Bus, buses
@@ -40,20 +35,21 @@ _RENEWALS = {
 
 
 class RelayChecks:
-    def __init__(self, testbed: Testbed, state: StateLocator, folder: Path, note: Note) -> None:
+    def __init__(self, testbed: Testbed, bench: Bench, note: Note) -> None:
         """Raises Fault if another daemon has the boards."""
-        self._testbed, self._folder, self._note, self._note_writer = testbed, folder, note, NoteWriter(state)
-        self._stops, self._lease = state.stops(), None
-        if shared := state.redis():
+        self._testbed, self._bench, self._note = testbed, bench, note
+        self._inhibits, self._lease = bench.inhibits, None
+        if shared := bench.redis():
             from chargectl.controller.daemon.redis_lease import Lease
 
-            self._lease = Lease(shared, self._stops, testbed.store.lease_s)
+            self._lease = Lease(shared, self._inhibits, testbed.store.lease_s)
             self._lease.start()
             if self._lease.taken:
                 raise Fault(self.obstacle())
-        self._wirings = {
-            w.board.id: w for w in with_noted_state(state.note, testbed.wirings()) if w.board.driver != "sim"
-        }
+        self._wirings = {board: wiring for board, wiring in bench.wiring.boards.items() if wiring.in_file}
+        # The chargers under these are skipped, and any other inhibit ends the test.
+        self._hold_offs = [each for each in bench.inhibits.read() if each.kind == "hold"]
+        self._allowed_for = {each.id for each in self._hold_offs}
         self._longest_s = testbed.limits.max_on_s or math.inf
         self._buses = buses(list(self._wirings.values()))
         self._trials = {
@@ -67,11 +63,12 @@ class RelayChecks:
 
     def obstacle(self) -> str | None:
         """Why nothing may be switched on now."""
-        return why_not_now(self._stops, self._lease)
+        return why_not_now(self._inhibits, self._lease)
 
     def aborted(self) -> bool:
         lease_lost = self._lease and not self._lease.is_held
-        return bool(self.ending.is_set() or lease_lost or self._stops.tokens())
+        is_inhibited = any(each.id not in self._allowed_for for each in self._inhibits.read())
+        return bool(self.ending.is_set() or lease_lost or is_inhibited)
 
     def close(self) -> None:
         for bus in self._buses:
@@ -79,14 +76,11 @@ class RelayChecks:
         if self._lease:
             self._lease.close(everything_off=self.proven.keys() == self._wirings.keys())
 
-    def leave_note(self, may_be_on: Collection[str]) -> None:
-        """Write the wiring note, so that `ctl off` finds these boards even after a crash or an edit."""
-        wirings = [
-            replace(wiring, may_be_on=board in may_be_on, read_back=self.proven.get(board, wiring.read_back))
-            for board, wiring in self._wirings.items()
-            if board in self.proven or board in may_be_on
-        ]
-        self._note_writer.note_direct_use(wirings)
+    def note_use(self) -> None:
+        """Store the wiring, so that `ctl off` finds these boards even after a crash or an edit."""
+        for board in self.proven:
+            self._bench.wiring.note(board, may_be_on=True)
+        self._bench.wiring.save()
 
     def all_off(self, step: str) -> None:
         """Switch all ports off as one bus, so that phase steps on one wait for their chargers on another."""
@@ -94,6 +88,8 @@ class RelayChecks:
         answers = Trials(everything, self.aborted).all_off()
         reports = [answers[board] for board in self._wirings]
         self.proven = {report.board: report.read_back for report in reports if report.off}
+        self._bench.wiring.note_offs({report.board: report.off_outcome for report in reports})
+        self._bench.wiring.save()
         for report in reports:
             proof = "every relay reads back off" if report.read_back else "written off, with no read-back"
             ok = report.off and (report.read_back or None)
@@ -110,10 +106,7 @@ class RelayChecks:
     def permission(self) -> SelftestPermission:
         """Call it after the first `all_off`."""
         permission = SelftestPermission(self._testbed, not_off=self._wirings.keys() - self.proven.keys())
-        try:
-            permission.restore_restraints(self._folder)
-        except (InputError, DamagedBlob) as error:
-            self._note("channel", "all", None, f"any hold off from the last run is unknown: {error}")
+        permission.restrain(self._bench, self._hold_offs)
         return permission
 
     def permitted(self, chargers: list[Charger], permission: SelftestPermission) -> list[Charger]:
@@ -154,7 +147,7 @@ class RelayChecks:
             self._note("lease", f'board "{board}"', ok if ok or relied_on else None, detail)
             if ok is not None:
                 with suppress(OSError):  # at worst, the warning of an unproved lease stays
-                    note_trial(self._folder, self._wirings[board].board, proved=ok)
+                    note_trial(self._bench.record, self._wirings[board].board, proved=ok)
 
     def stepped(self, board: str | None) -> list[Charger]:
         """The chargers that are proven off, and whose phase steps that board, or any, switches."""

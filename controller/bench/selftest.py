@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
+from typing import cast
 
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
 from chargectl.controller.bench.mqtt_stop_check import prove_stop_path
 from chargectl.controller.bench.relay_checks import RelayChecks
+from chargectl.controller.daemon.api.requests import Stop, parse_request
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.words import counted, duration, some
-from chargectl.controller.shutoff.folder_lock import claim
-from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.shutoff.bench import Bench
+from chargectl.drivers.callers import Caller
+from chargectl.drivers.control import Claims, Message, new_id
 from chargectl.drivers.telemetry.reader import MessageOutcome
 
 _MOST_NAMED = 100  # sensors in one line
@@ -37,8 +40,7 @@ class Selftest:
     def run(
         self,
         *,
-        folder: Path,
-        state: StateLocator,
+        bench: Bench,
         board: str | None,
         confirm: Callable[[str], None],
         roll_call: RollCall,
@@ -47,8 +49,10 @@ class Selftest:
         simulated = [each.id for each in self._testbed.boards if each.driver == "sim"]
         for name in simulated:
             self._note("off", f'board "{name}"', None, "it is simulated, so there is nothing to prove")
-        with claim(folder), closing(RelayChecks(self._testbed, state, folder, self._note)) as checks:
-            self._check_relays(checks, board, confirm)
+        with closing(Claims(partial(_answer, bench), bench.folder, shared=False)) as claims:
+            claims.take(bench.keys)
+            with closing(RelayChecks(self._testbed, bench, self._note)) as checks:
+                self._check_relays(checks, board, confirm)
         if board is None and not checks.ending.is_set() and len(simulated) < len(self._testbed.boards):
             self._check_telemetry(roll_call)
 
@@ -63,7 +67,6 @@ class Selftest:
         ]
         permission = checks.permission()
         chargers, stepped = checks.permitted(chargers, permission), checks.stepped(board)
-        checks.leave_note(may_be_on=())
         if (chargers or stepped) and (obstacle := checks.obstacle()):
             self._note("channel", "all", False, obstacle[0].lower() + obstacle[1:])
         elif chargers or stepped:
@@ -71,13 +74,12 @@ class Selftest:
             question = f"Transmit from {counted(len(chargers), 'charger')} in turn, for up to {longest} each?"
             confirm(question if chargers else "Work the relays of the phase steps in turn?")
             with on_signals(checks.ending.set):
-                checks.leave_note(may_be_on=(used := set(checks.proven)))
+                checks.note_use()
                 try:
                     checks.try_steps(stepped)
                     checks.transmit(chargers, permission)
                 finally:
                     checks.all_off("end")
-                    checks.leave_note(may_be_on=used - checks.proven.keys())
 
     def _check_telemetry(self, roll_call: RollCall) -> None:
         try:
@@ -104,3 +106,13 @@ class Selftest:
             self._note(
                 "sensors", f"{len(silent)} of {len(ids)}", None if may_sleep or fresh else False, detail
             )
+
+
+def _answer(bench: Bench, request: Message, caller: Caller) -> Message:
+    """A stop ends the self-test, and `ctl stop` switches the boards off by itself."""
+    if request.get("command") != "stop":
+        return {"error": "A self-test has the boards. End it with Ctrl-C, or with: ctl stop", "fault": True}
+    stop = cast(Stop, parse_request(request))
+    bench.inhibits.add(bench.inhibits.new("stop", stop.by, id=(key := stop.token or new_id())))
+    bench.inhibits.save()
+    return {"alive": True, "stored": key not in bench.inhibits.unsaved}

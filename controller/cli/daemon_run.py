@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,21 +10,20 @@ import typer
 
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
-from chargectl.controller.cli.loading import folder_of
 from chargectl.controller.cli.output import report, warn_not_off
 from chargectl.controller.daemon.components import RunOptions
+from chargectl.controller.daemon.edited_files import Load, WatchedFiles
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.daemon.planner_process import planners_for_daemon
-from chargectl.controller.daemon.reload.edited_files import Load, WatchedFiles
-from chargectl.controller.daemon.reload.reloader import ReloadableService
+from chargectl.controller.daemon.reloader import ReloadableService
 from chargectl.controller.daemon.service import Service
 from chargectl.controller.daemon.start_checks import why_not_now
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.hindrances import hindrances, why_left_short
 from chargectl.controller.report.words import counted
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.shutoff.outcomes import off_lines, off_report
-from chargectl.controller.shutoff.state_locator import StateLocator
 from chargectl.controller.web.server import Server
 
 
@@ -46,10 +44,6 @@ def run_testbed(
         return _run(ReloadableService(policy, options, Server, files, load=load, planners=planners))
 
 
-def options_for(config: Path, testbed: Testbed, **options: Any) -> RunOptions:
-    return RunOptions(folder=folder_of(config, testbed), config=config, **options)
-
-
 def _run(service: Service) -> Service:
     with service.serving():
         service.run()
@@ -62,9 +56,9 @@ def _emulate(testbed: Testbed, report: Callable[[int, float], None]) -> Abstract
     return emulating_sim_boards(testbed, report)
 
 
-def refuse_if_stopped(config: Path) -> None:
+def refuse_if_stopped(bench: Bench) -> None:
     """A command that transmits calls this before it asks the user anything."""
-    if obstacle := why_not_now(StateLocator.of(config).stops()):
+    if obstacle := why_not_now(bench.inhibits):
         raise Fault(obstacle)
 
 

@@ -5,7 +5,6 @@ from pathlib import Path
 from warnings import catch_warnings
 
 from chargectl.config.errors import InputError
-from chargectl.config.folders import state_folder
 from chargectl.config.plugins import located
 from chargectl.config.schema import Testbed
 from chargectl.config.tables.account import OnTable, TableAccount
@@ -14,6 +13,7 @@ from chargectl.controller.cli.options import positive
 from chargectl.controller.cli.output import warn, writing
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.library.load import check_planner, load_checked
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.controller.storage.last_run import as_measured, learned_so_far
 
@@ -93,7 +93,7 @@ class LoadNotes:
 
 
 def folder_of(config: Path, testbed: Testbed) -> Path:
-    return state_folder(config, testbed.name, testbed.store.dir)
+    return Bench(config, testbed).record
 
 
 def with_last_run(config: Path, testbed: Testbed) -> tuple[Testbed, Knowledge | None]:

@@ -13,7 +13,9 @@ def report_off(stop: EmergencyStop, as_json: bool, lines: list[str]) -> None:
         warn(warning)
     if stop.daemon == "frozen":
         lines.append("The daemon does not answer, so the boards were tried directly.")
-    lines += off_lines(stop.outcomes) if stop.outcomes else ["There is no physical board to switch."]
+    lines += off_lines(stop.outcomes)
+    if not (stop.outcomes or stop.problems):
+        lines.append("There is no physical board to switch.")
     document = {"stopped": stop.stopped, "daemon": stop.daemon, **boards, "problems": stop.problems}
     report(as_json, document, lines)
     warn_not_off(boards["not_off"])

@@ -12,17 +12,18 @@ from chargectl.config.schema import Testbed
 from chargectl.config.tables.script import read_script
 from chargectl.controller.cli.daemon_run import (
     exit_if_not_off,
-    options_for,
     refuse_if_stopped,
     relays_at_end,
     run_policy,
 )
 from chargectl.controller.cli.output import report, warn
 from chargectl.controller.core.interlock import Reason
+from chargectl.controller.daemon.components import RunOptions
+from chargectl.controller.daemon.edited_files import WatchedFiles
 from chargectl.controller.daemon.logs import logging_to_stderr
-from chargectl.controller.daemon.reload.edited_files import WatchedFiles
 from chargectl.controller.policy.script import Cut, Script
 from chargectl.controller.report.words import counted, duration, some
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.shutoff.outcomes import off_report
 from chargectl.model import build
 
@@ -43,10 +44,10 @@ def run_script(
     testbed: Testbed, files: WatchedFiles, path: Path, *, label: str | None, dry_run: bool, as_json: bool
 ) -> None:
     config, script = files.config, Script(testbed, read_script(path, testbed.charger_ids))
-    refuse_if_stopped(config)
+    refuse_if_stopped(bench := Bench(config, testbed))
     _announce(script, path)
-    options = options_for(
-        config, testbed, attended=not dry_run, dry_run=dry_run, label=label, finished=script.finished
+    options = RunOptions(
+        bench=bench, attended=not dry_run, dry_run=dry_run, label=label, finished=script.finished
     )
     with logging_to_stderr():
         service = run_policy(script, options, files)

@@ -17,6 +17,7 @@ _WORST = 10  # a long list shows only this many rows
 
 def status_lines(status: Entry, *, everything: bool = False) -> Iterator[str]:
     stops = [f"Stopped by {reason}. Release it with: ctl resume" for reason in status["stops"]]
+    stops += [_hold_off(each) for each in status["inhibits"] if each["kind"] == "hold"]
     if not status["running"]:
         yield "No daemon is running here. Start one with: ctl run"
         yield from stops
@@ -26,16 +27,17 @@ def status_lines(status: Entry, *, everything: bool = False) -> Iterator[str]:
     dry_run = " (dry run)" * status["dry_run"]
     yield f"{status['name']} (process {status['pid']}): {status['mode']}{dry_run}: {status['reason']}"
     yield from stops
-    if "at_capacity" not in status:
-        yield from (f"FAULT: {fault['text']}" for fault in status["faults"])
-        yield "The daemon is of an earlier release than this ctl. Restart it to see the rest, or use --json."
-        return
     yield from _overview(status)
     faults = [fault["text"] for fault in status["faults"]] if everything else fault_lines(status["faults"])
     yield from (f"FAULT: {text}" for text in faults)
     for section in (_boards, _chargers, _sensors):
         yield ""
         yield from section(status, everything)
+
+
+def _hold_off(hold: Entry) -> str:
+    left = duration(max(hold["until"] - time.time(), 0))
+    return f"Held off by {hold['by']}, for {left} more: {some(hold['chargers']) or 'no charger of this file'}"
 
 
 def _last_period(last: Entry) -> str:

@@ -1,5 +1,6 @@
 """Everything that can happen to the core. Times are seconds on the caller's clock."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -42,9 +43,12 @@ class Conditions:
 
 @dataclass(frozen=True)
 class Hold:
+    """With `on` false, `until` is the end of the last inhibit that covers the charger."""
+
     charger: int
     on: bool
     until: float
+    at: float = -math.inf  # when a hold-on is given, since it yields to any inhibit that is in force then
 
 
 @dataclass(frozen=True)

@@ -308,7 +308,10 @@ class Interlock:
             self.hold_until[self.hold_on] = -np.inf
 
     def hold(self, hold: Hold) -> None:
-        if not (hold.on and self.halted in (Reason.STOPPED, Reason.STANDBY)):
+        is_barred = (
+            self.halted in (Reason.STOPPED, Reason.STANDBY) or self.held(hold.at, on=False)[hold.charger]
+        )
+        if not (hold.on and is_barred):
             self.hold_on[hold.charger], self.hold_until[hold.charger] = hold.on, hold.until
 
     def begin_period(self, at: float, proposal: Proposal | None, period: int, sensors_ask: bool) -> None:
@@ -325,7 +328,7 @@ class Interlock:
             self.grounds = Grounds.SCRIPT
         self.charge_until = at + self._control.charging_s
 
-    def rest(self, chargers: Bools | int | slice, until: float) -> None:
+    def rest(self, chargers: Bools | Ints | int | slice, until: float) -> None:
         self.rest_until[chargers] = np.maximum(self.rest_until[chargers], until)
 
     def withdraw_plan(self, reason: Reason) -> None:

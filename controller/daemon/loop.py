@@ -15,6 +15,7 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import (
     BoardReport,
     Conditions,
+    Hold,
     Lapse,
     Mistimed,
     PeriodBegan,
@@ -32,6 +33,7 @@ from chargectl.controller.report.build_status import describe_switch
 from chargectl.controller.report.fault_kinds import Faults, fault_lines
 from chargectl.controller.report.faults import core_faults
 from chargectl.controller.report.status import Surroundings, Switch
+from chargectl.controller.shutoff.inhibit import Inhibit
 from chargectl.drivers.relays.reports import OffOutcome
 
 TICK_S = 0.04
@@ -46,7 +48,9 @@ _BATCHES_A_PERIOD, _LONGEST_BATCH_S = 10, 1.0  # readings go to the core in batc
 
 
 class Loop:
-    def __init__(self, components: Components, other_faults: Callable[[], Faults] = dict) -> None:
+    def __init__(
+        self, components: Components, other_faults: Callable[[], Faults] = dict, *, reloaded: bool = False
+    ) -> None:
         """`other_faults` gives the faults of whatever outlasts this loop, such as the dashboard."""
         self.components, self._other_faults, self._clock = components, other_faults, components.clock
         self._finished = components.options.finished
@@ -56,12 +60,12 @@ class Loop:
         self.core = Core(
             testbed, knowledge, now, latency_s=components.boards.latency_s, dry_run=components.dry_run
         )
-        self.persistence = StatePersistence(components, self.core, whole_round=self._finished is not None)
+        self.persistence = StatePersistence(components, self.core, reloaded=reloaded)
         self.changed = threading.Condition()  # the lock on all of this state; notified after each pass
         self.ending = self.done = False  # `done` means that the option `finished` has returned True
-        # A sweep sends every off again. Each stop asks for one, even if another is in force.
-        self.sweeps_asked = self._sweeps_begun = 0
-        self.ended_off = False  # whether every board took the last off
+        self._inhibits: list[Inhibit] = []  # as the core has them
+        self._closing = False
+        self.last_off: dict[str, OffOutcome] | None = None  # how it ended on each board, after `close`
         self.periods_on = 0
         self.standby: bool | None = None
         self._has_led = False  # whether we have held the lease since the state was last loaded
@@ -77,17 +81,6 @@ class Loop:
             (b.lease_s or math.inf for b in testbed.boards), default=math.inf
         )
 
-    def follow(self, earlier: "Loop") -> None:
-        """Carry on from the loop before a reload. A sensor that it filled stays so, unless it was edited."""
-        self.persistence.handover, self.periods_on = earlier.persistence.handover, earlier.periods_on
-        before = earlier.core
-        filled = {
-            s.id: s for s, full in zip(before.testbed.sensors, before.estimates.filled, strict=True) if full
-        }
-        self.core.estimates.filled |= [
-            filled.get(sensor.id) == sensor for sensor in self.core.testbed.sensors
-        ]
-
     def run(self) -> None:
         while not self.ending:
             with self.changed:
@@ -98,11 +91,53 @@ class Loop:
                     self.components.wakeups.get_nowait()
 
     @property
-    def has_swept(self) -> bool:
-        """Whether a stop is in force, and every board has answered the sweep that followed it."""
-        return (
-            self.core.stopped and self._sweeps_begun == self.sweeps_asked and self.components.boards.settled
-        )
+    def alive(self) -> bool:
+        return self._closing or self._clock() - self.passed_at < DEAD_MAN_S
+
+    def await_start(self, timeout_s: float) -> None:
+        """Wait until the stored state is loaded, and the boards have been tried."""
+
+        def started() -> bool:
+            working = self.standby is False and not self.core.interlock.starting
+            return bool(self.standby) or (working and self.components.boards.settled)
+
+        with self.changed:
+            self.changed.wait_for(started, timeout_s)
+
+    def await_off(self, stop: str) -> dict[str, OffOutcome]:
+        """Wait until every board has answered the offs that followed the stop with this id."""
+        boards, inhibits = self.components.boards, self.components.bench.inhibits
+
+        def has_swept() -> bool:
+            is_heeded = inhibits.has_ended(stop) or any(each.id == stop for each in self._inhibits)
+            return is_heeded and self.standby is not None and boards.settled and not self._closing
+
+        with self.changed:
+            self.changed.wait_for(lambda: self.last_off is not None or has_swept(), boards.patience_s)
+            return boards.off_outcomes() if self.last_off is None else self.last_off
+
+    def heed_inhibits(self, now: float) -> None:
+        """Tell the core of every reason to be off. Call it with `changed` held."""
+        components, core, before = self.components, self.core, self._inhibits
+        self._inhibits = inhibits = components.bench.inhibits.read()
+        stops = {each.id for each in inhibits if each.kind == "stop"}
+        core.handle(Conditions(bool(stops), components.mqtt.connected, leader=now < self._leader_until))
+        if inhibits == before:
+            return
+        if stops - {each.id for each in before}:  # Each stop sends every off again, even beside another.
+            components.boards.sweep()
+        until = np.full(len(core.planned), now)
+        for each in inhibits:
+            if each.kind != "stop":
+                covered = each.chargers(core.testbed)
+                until[covered] = np.maximum(until[covered], each.until)
+        held_until = np.where(core.interlock.held(now, on=False), core.interlock.hold_until, now)
+        for charger in np.flatnonzero(until != held_until).tolist():
+            core.handle(Hold(charger, on=False, until=float(until[charger]), at=now))
+
+    @property
+    def _leader_until(self) -> float:
+        return self.components.lease.usable_until if self.components.lease else math.inf
 
     def end(self) -> None:
         """Safe in a signal handler."""
@@ -114,20 +149,13 @@ class Loop:
         components, core, now = self.components, self.core, self._clock()
         if now > self._trusted_until:
             self._note_lapse(now)
-        leader_until = components.lease.usable_until if components.lease else math.inf
-        was_stopped, sweeps_asked = core.stopped, self.sweeps_asked
-        core.handle(
-            Conditions(bool(components.stops.tokens()), components.mqtt.connected, leader=now < leader_until)
-        )
+        self.heed_inhibits(now)
         if self._announce_by is not None and now >= self._announce_by:
             self._announce(now)
         self._hear(now)
         self._take_role(now)
         self._keep_time(now)
-        if core.stopped and (sweeps_asked != self._sweeps_begun or not was_stopped):
-            components.boards.sweep()
-        self._sweeps_begun = sweeps_asked
-        self._switch(now, alive_until=min(now + DEAD_MAN_S, leader_until))
+        self._switch(now, alive_until=min(now + DEAD_MAN_S, self._leader_until))
         if self._announce_by is not None and components.boards.settled:
             self._announce(now)
         if now >= self._faults_at + _FAULTS_EVERY_S:
@@ -140,10 +168,12 @@ class Loop:
 
     def close(self, reason: str = "the daemon has ended") -> dict[str, OffOutcome]:
         """Switch everything off, and only then finish the record. Returns how the off ended on each board."""
-        outcomes = self.components.boards.close()
-        self.ended_off = not any(outcome.failed for outcome in outcomes.values())
+        self._closing, outcomes = True, {}
         try:
+            outcomes = self.components.boards.close()
             with self.changed:
+                self.last_off = outcomes
+                self.changed.notify_all()
                 if self.standby is False and not self.components.dry_run:
                     self._record_the_end(outcomes, reason)
         finally:
@@ -160,7 +190,8 @@ class Loop:
             label=components.options.label,
             launched=self._launched,
             standby=bool(self.standby),
-            stops=components.stops.reasons() if self.core.stopped else [],
+            stops=[each.in_words() for each in self._inhibits if each.kind == "stop"],
+            inhibits=[each.described(self.core.testbed) for each in self._inhibits],
             boards=components.boards.listed(),
             broker=components.mqtt.described(),
             faults=(faults := self._faults.listed()),
@@ -170,7 +201,7 @@ class Loop:
             planning_s=round(components.planning.planning_s, 4),
         )
         return Snapshot(
-            self.core.snapshot(), now, surroundings, components.intake.how_heard(), self.persistence.absent
+            self.core.snapshot(), now, surroundings, components.intake.how_heard(), self._boundary
         )
 
     def _record_the_end(self, outcomes: dict[str, OffOutcome], reason: str) -> None:
@@ -228,8 +259,6 @@ class Loop:
         standby = bool(components.lease and components.lease.taken)
         self.ending |= standby and components.options.attended
         changed = standby != self.standby
-        if standby or not core.leader:  # another daemon may store a newer state than ours
-            self.persistence.handover = None
         if changed:
             components.mqtt.connect(speaks=components.speaks and not standby)
         first_lease = core.leader and not self._has_led  # Redis may have been out of reach at the last load
@@ -242,10 +271,9 @@ class Loop:
                 self.persistence.begin_loading()
         if components.writer:
             components.writer.leading = core.leader
-        if self.persistence.poll(now):
-            self._boundary = now + min(
-                self._control.period_s, max(_FIRST_PERIOD_S, components.planning.lead_s)
-            )
+        first_at = now + min(self._control.period_s, max(_FIRST_PERIOD_S, components.planning.lead_s))
+        if self.persistence.poll(now, first_at):
+            self._boundary = first_at
         if self._boundary == math.inf:
             core.journal.clear()
 
@@ -287,7 +315,7 @@ class Loop:
         if self._relays_changed():
             self.components.reporter.announce_switch(self._switch_now())
             if core.testbed.limits.max_on_s:
-                self.persistence.store_restraints(now)
+                self.persistence.store_restraints(now, self._boundary)
 
     def _announce(self, now: float) -> None:
         self._announce_by, journal, self.core.journal = None, self.core.journal, []
@@ -308,6 +336,6 @@ class Loop:
 
     def _note_faults(self, now: float) -> None:
         self._faults_at, present = now, self.components.faults() | core_faults(self.core, now)
-        present |= self.persistence.faults(now) | self._other_faults()
+        present |= self._other_faults()
         down = frozenset(compress(self.core.testbed.sensor_ids, self.core.down(now)))
         self._faults.update(present, time.time(), down)

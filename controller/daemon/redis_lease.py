@@ -11,8 +11,8 @@ import threading
 from contextlib import suppress
 
 from chargectl.config.schema import Store
-from chargectl.controller.shutoff.redis_stops import RedisStops
-from chargectl.controller.shutoff.stops import Stops
+from chargectl.controller.shutoff.inhibits import Inhibits
+from chargectl.controller.shutoff.redis_inhibits import RedisInhibits
 from chargectl.controller.storage.redis_state import REDIS_ERRORS, RedisState
 from chargectl.drivers.clock import Clock, now
 
@@ -21,9 +21,9 @@ _LONGEST_POLL_S = 2.0  # a poll makes a few calls to Redis, and each has a timeo
 
 
 class Lease:
-    def __init__(self, redis: RedisState, stops: Stops, seconds: float, clock: Clock = now) -> None:
-        self._redis, self._stops, self._seconds, self._clock = redis, stops, seconds, clock
-        self._redis_stops = RedisStops(redis)
+    def __init__(self, redis: RedisState, inhibits: Inhibits, seconds: float, clock: Clock = now) -> None:
+        self._redis, self._seconds, self._clock = redis, seconds, clock
+        self._inhibits = RedisInhibits(redis, inhibits)
         self._token = secrets.token_hex(8)
         self.usable_until = -math.inf
         self.taken = False  # whether another daemon had the lease when Redis last answered
@@ -44,7 +44,7 @@ class Lease:
     def poll(self) -> None:
         sent = self._clock()
         try:
-            self._redis_stops.merge(self._stops)  # first, so that a new holder knows of any stop
+            self._inhibits.merge()  # first, so that a new holder knows of any stop
             # A restarted Redis has forgotten the lease, but its holder has not.
             held, left_s = self._redis.claim(self._token, self._seconds, sent >= self._theirs_until)
         except REDIS_ERRORS as error:
@@ -58,10 +58,10 @@ class Lease:
             self.usable_until, self.taken, self._theirs_until = -math.inf, True, self._clock() + left_s
             self.held_last = False
 
-    def share_stops(self) -> bool:
-        """Send our stops to Redis at once, from any thread. Returns whether Redis has them."""
+    def share_inhibits(self) -> bool:
+        """Send our inhibits to Redis at once, from any thread. Returns whether Redis has them."""
         with suppress(*REDIS_ERRORS):
-            self._redis_stops.merge(self._stops)
+            self._inhibits.merge()
             return True
         return False
 
@@ -69,7 +69,7 @@ class Lease:
         self._closing.set()
         if self._thread.is_alive():
             self._thread.join(_LONGEST_POLL_S)
-        if everything_off and not self.error:
+        if not self.error and self.share_inhibits() and everything_off:
             with suppress(*REDIS_ERRORS):
                 self._redis.hand_back(self._token)
 

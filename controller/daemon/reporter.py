@@ -18,7 +18,7 @@ from chargectl.controller.report.set_names import at_step
 from chargectl.controller.report.status import HowHeard, Status, Surroundings, Switch
 from chargectl.controller.report.words import duration, some
 from chargectl.controller.storage.estimates import save_estimates
-from chargectl.controller.storage.restraints import Restraint, save_restraints
+from chargectl.controller.storage.restraints import save_restraints
 
 log = logging.getLogger(__name__)
 
@@ -34,17 +34,14 @@ class Snapshot:
     now: float
     surroundings: Surroundings
     heard: dict[int, HowHeard]
-    absent_restraints: list[Restraint]  # those of relays that have no charger in this testbed
+    boundary: float  # when the next period begins
 
     def status(self) -> Status:
         return describe(self.core, self.now, self.surroundings, self.heard)
 
     def live(self) -> dict[str, bytes]:
         """The live state, packed for the store, from which the next run starts."""
-        return {
-            "estimates": save_estimates(self.core, self.now).pack(),
-            "restraints": save_restraints(self.core, self.now, self.absent_restraints).pack(),
-        }
+        return {"estimates": save_estimates(self.core, self.now).pack()}
 
 
 class Reporter:
@@ -65,6 +62,8 @@ class Reporter:
             self._mqtt.announce(summary)
 
         def describe_fully() -> None:
+            if self._writer:
+                self._writer.save_restraints(save_restraints(snapshot.core, snapshot.now, snapshot.boundary))
             status = snapshot.status()
             if self._writer:
                 written = self._writer.add_period(status, journal, snapshot.live())

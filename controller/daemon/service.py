@@ -1,4 +1,4 @@
-"""One run of the daemon, from claiming the state folder to the last off. This puts its parts together."""
+"""One run of the daemon, from claiming the boards to the last off. This puts its parts together."""
 
 import gc
 import sys
@@ -8,28 +8,26 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol, Self
 
-from chargectl.config.errors import Fault
+from chargectl.config.errors import Fault, InputError
 from chargectl.config.schema import Http
+from chargectl.controller.daemon.api.mqtt_commands import MqttCommands
 from chargectl.controller.daemon.api.operator import Operator
 from chargectl.controller.daemon.api.requests import Reload
 from chargectl.controller.daemon.components import Components, RunOptions, RunResources
+from chargectl.controller.daemon.edited_files import WatchedFiles
 from chargectl.controller.daemon.loop import Loop
-from chargectl.controller.daemon.reload.edited_files import WatchedFiles
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.daemon.start_checks import why_not_now
-from chargectl.controller.daemon.state.folder_guard import FolderGuard
-from chargectl.controller.daemon.state.former_boards import FormerBoards
+from chargectl.controller.daemon.state.wiring_keeper import WiringKeeper
 from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.status import Status
 from chargectl.controller.shutoff.outcomes import off_report
-from chargectl.controller.shutoff.state_locator import StateLocator
-from chargectl.drivers.callers import Caller
-from chargectl.drivers.relays.bank import switch_off
+from chargectl.drivers.control import Claims, Message
 from chargectl.drivers.relays.reports import OffOutcome
 
 _THREAD_SWITCH_S = 0.001  # a fifth of Python's own, so that a busy thread delays the loop less
-_LOOK_AT_FILES_EVERY_S = 0.5
+_UPKEEP_S = 0.5  # between looks at the files, the claims and the folders of the inhibits
 
 
 class Dashboard(Protocol):
@@ -58,55 +56,52 @@ class Service:
         files: WatchedFiles | None = None,
     ) -> None:
         """Raises InputError for settings that could not start. It opens nothing but emulators."""
-        self.options, self.files = options, files or (options.config and WatchedFiles(options.config))
+        self.options, self.bench = options, options.bench
+        self.files = files or WatchedFiles(self.bench.config)
         self.resources = RunResources(policy.testbed, options)
-        self.operator = Operator(self.reload, self.look_at_files)
-        # How the last off ended on each board, once the loop has ended.
-        self.outcomes: dict[str, OffOutcome] = {}
+        self.operator = Operator(self.bench, self.reload, self.edited_files)
+        self.outcomes: dict[str, OffOutcome] = {}  # how the last off ended on each board, after `close`
         self.ending = False
-        self.between_loops = False
         self._make_dashboard, self.dashboard = make_dashboard, make_dashboard(policy.testbed.http)
-        self._folder_guard: FolderGuard | None = None
-        self._former_boards: FormerBoards | None = None
-        self._in_doubt: dict[str, str] = {}  # the boards that the last loop used, and could not switch off
-        self._closed = threading.Event()
-        try:
-            self._adopt(self._new_loop(policy))
-        except BaseException:
-            self.resources.emulators.close()
-            raise
-        self.operator.attach(self.loop, self._former_boards)
+        self._claims: Claims | None = None
+        self._claiming, self._closed = threading.Lock(), threading.Event()
+        self.loop = self.new_loop(policy)
+        self._claimants = [self.loop]  # and, during a reload, the next
+        self.keeper = WiringKeeper(self.loop)
+        self.operator.attach(self.loop, self.keeper)
+        self._is_open = False
 
     @contextmanager
     def serving(self) -> Iterator[Self]:
         """Within the block, call `run`. However the block is left, everything is switched off."""
-        options, stops, lease = self.options, self.resources.stops, self.resources.lease
-        with self.resources.emulators, ExitStack() as stack:
-            # The stack unwinds in reverse: the control socket closes, the boards go off, and only then are
-            # the lease and the folder given up. The dashboard, which a reload may replace, closes last.
+        options, inhibits, lease = self.options, self.bench.inhibits, self.resources.lease
+        with ExitStack() as stack:
+            # The stack unwinds in reverse: the boards go off, and only then are the lease and the claims
+            # given up. Whatever listens for a stop does so for as long as it can.
             stack.callback(lambda: self.dashboard.close())
             stack.enter_context(on_signals(self.end))
-            if not options.dry_run:
-                guard = FolderGuard(stops, shared=bool(lease), mend_others=self._mend_wiring_note)
-                self._folder_guard = stack.enter_context(closing(guard))
-            self.gather_stops()
-            if lease:
-                stack.callback(lambda: lease.close(everything_off=self.loop.ended_off))
-                lease.start()
-            if options.attended and (obstacle := why_not_now(stops, lease)):
-                raise Fault(obstacle)
             stack.callback(self.close)
-            self.open()
-            if self._folder_guard:
-                stack.callback(self._folder_guard.stop_listening)
-                self._folder_guard.start(self.operator.answer)
-            # Our threads share one interpreter, so switch between them sooner, and scan less for garbage.
+            if not options.dry_run:
+                claims = Claims(self.operator.answer, self.bench.folder, shared=bool(lease))
+                self._claims = stack.enter_context(closing(claims))
+                self.claim([self.loop])
+                inhibits.save()
+                stack.callback(inhibits.save)
+            if lease:
+                stack.callback(lambda: lease.close(everything_off=not self.not_off))
+                lease.start()
+            if options.attended and (obstacle := why_not_now(inhibits, lease)):
+                raise Fault(obstacle)
+            stack.callback(self._listen_with, None)
+            stack.callback(self._closed.set)
+            stack.callback(self.close)
+            stack.callback(self.resources.notifier.send, "STOPPING=1")
+            # Our threads share one interpreter, so switch between them sooner.
             stack.callback(sys.setswitchinterval, sys.getswitchinterval())
             sys.setswitchinterval(_THREAD_SWITCH_S)
-            gc.freeze()
-            self.resources.notifier.send("READY=1")
-            stack.callback(self._closed.set)
-            threading.Thread(target=self._watch_files, name="files", daemon=True).start()
+            self.open()
+            for job in (self._watch_files, *(() if options.dry_run else [self._save_inhibits])):
+                threading.Thread(target=job, name="upkeep", daemon=True).start()
             self.dashboard.start(self.operator)
             yield self
 
@@ -122,109 +117,75 @@ class Service:
     def not_off(self) -> dict[str, str]:
         return off_report(self.outcomes)["not_off"]
 
-    def gather_stops(self) -> None:
-        """Collect the stops from their spare copies, and from the last run's state folder if it differs."""
-        if not self.options.config:
-            return
-        stops, found = self.resources.stops, StateLocator.at(self.options.config, self.options.folder)
-        stops.copies = [*found.spare_folders, *found.former_folders]
-        stops.known()
-        stops.copies = found.spare_folders
-        if not self.options.dry_run:
-            # Under systemd, an operator's `ctl stop` would otherwise make one that we cannot write.
-            for spare in found.spare_folders:
-                with suppress(OSError):
-                    spare.mkdir()
-            stops.store()
+    def new_loop(self, policy: Policy, *, reloaded: bool = False) -> Loop:
+        components = Components(
+            policy, self.resources, obey=self.operator.carry_out, on_status=self._on_status
+        )
+        try:
+            return Loop(components, self.faults, reloaded=reloaded)
+        except BaseException:
+            components.close()
+            raise
+
+    def claim(self, loops: list[Loop] | None = None) -> None:
+        """Claim what these loops use, and nothing else. Raises InputError if another daemon has any of it."""
+        with self._claiming:
+            self._claimants = loops or self._claimants
+            keys = [key for loop in self._claimants for key in loop.components.claims()]
+            if self._claims and not self._closed.is_set():
+                self._claims.take(keys)
+                self._claims.keep_only(keys)
 
     def open(self) -> None:
-        """Send the offs that must go out before the loop opens any port."""
-        lease, wirings = self.resources.lease, self.loop.components.boards.wirings
-        if lease and not lease.is_held:  # a live holder has its local ports locked
-            switch_off([w for w in wirings if not lease.taken or w.board.has_lockable_port])
-        if self._former_boards:
-            self._former_boards.start(tries_now=not (lease and lease.taken))
-
-    def close(self, reloading: bool = False) -> None:
-        """Switch everything off, and store what the next loop takes up."""
-        self.resources.notifier.send("RELOADING=1" if reloading else "STOPPING=1")
-        if self.between_loops:
-            return
-        self.between_loops = True
-        if reloading:
-            self.operator.pause()
-        self.outcomes = self.loop.close("the daemon is reloading" if reloading else "the daemon has ended")
-        if self._former_boards:
-            self._in_doubt = {b: why for b, why in self.not_off.items() if self._former_boards.has_used(b)}
-            self.outcomes = self._former_boards.close(self.outcomes)
-
-    def reopen(self, policy: Policy) -> None:
-        """Start a new loop after `close`. If this raises, everything is still off, and it can be retried."""
-        dashboard, loop = self._make_dashboard(policy.testbed.http), self._new_loop(policy)
-        loop.follow(self.loop)
-        self._adopt(loop)
-        loop.ending = self.ending
-        self.open()
-        self.outcomes, self.between_loops = {}, False
-        self.operator.attach(loop, self._former_boards)
-        gc.unfreeze()  # or the last loop would never be collected
-        gc.collect()
-        gc.freeze()
+        """Make the present loop ready to run."""
+        self._listen_with(self.loop.components.commands)
+        self._is_open = not self.options.dry_run
+        if self._is_open:
+            self.keeper.start()
+        gc.freeze()  # What exists by now is not garbage, so later collections need not scan it.
+        self.loop.passed_at = self.options.clock()
+        self.operator.attach(self.loop, self.keeper)
         self.resources.notifier.send("READY=1")
-        # A dashboard whose settings are the same serves right through, so no stop finds its port closed.
-        if not dashboard.serves_like(self.dashboard):
-            self.dashboard.close()
-            self.dashboard = dashboard
-            dashboard.start(self.operator)
 
-    def await_start(self, timeout_s: float) -> None:
-        """Wait until the loop has loaded the stored state and has tried its boards."""
-        loop = self.loop
+    def close(self, reason: str = "the daemon has ended") -> None:
+        """Switch everything off, and store what the next loop takes up."""
+        if self.loop.last_off is None:
+            self.outcomes = self.loop.close(reason)
+            if self._is_open:
+                self.keeper.close(self.outcomes)
+                self.outcomes = self.outcomes | self.keeper.left_on()
 
-        def started() -> bool:
-            working = loop.standby is False and not loop.core.interlock.starting
-            return bool(loop.standby) or (working and loop.components.boards.settled)
+    def reload(self, request: Reload) -> Message:
+        raise Fault("This run keeps the file that it began with. Only ctl run, with no script, can reload.")
 
-        with loop.changed:
-            loop.changed.wait_for(started, timeout_s)
-
-    def reload(self, request: Reload, caller: Caller) -> dict[str, Any]:
-        """Answer `ctl reload`, which asks every daemon on the state folder."""
-        if (config := self.options.config) and Path(request.config) != config.resolve():
-            return {"other_file": str(config.absolute())}
-        return self._reload(request, caller)
-
-    def look_at_files(self) -> bool:
-        return bool(self.files and self.files.refresh())
+    def edited_files(self) -> dict[Path, str]:
+        self.files.refresh()
+        return self.files.edited
 
     def faults(self) -> Faults:
         """The faults of the parts that outlast a loop."""
-        faults = Faults()
-        for part in (self._former_boards, self._folder_guard, self.dashboard):
-            faults |= part.faults() if part else {}
-        for path in self.files.edited if self.files else ():
+        faults, inhibits = (
+            self.dashboard.faults() | (self.keeper.faults() if self._is_open else {}),
+            self.bench.inhibits,
+        )
+        if doubt := inhibits.doubt:
+            faults[FaultKind.STOP, ""] = f"{doubt}, so nothing is switched on. Check its disk and permissions"
+        for error in inhibits.unsaved.values():
+            faults[FaultKind.STOP, ""] = (
+                f"a stop or a hold-off cannot be stored in {inhibits.folder} ({error.strerror}), so it "
+                "may not outlast a restart. Check that folder and its disk"
+            )
+        for path in self.files.edited:
             text = f"{path} has been edited: the daemon still has the old one. {self.edit_advice}"
             faults[FaultKind.EDITED, str(path)] = text
         return faults
 
-    def _reload(self, request: Reload, caller: Caller) -> dict[str, Any]:
-        raise Fault("This run keeps the file that it began with. Only ctl run, with no script, can reload.")
-
-    def _new_loop(self, policy: Policy) -> Loop:
-        def obey(message: dict[str, Any], caller: Caller) -> None:
-            self.operator.carry_out(message, caller, wait=False)
-
-        return Loop(Components(policy, self.resources, obey=obey, on_status=self._on_status), self.faults)
-
-    def _adopt(self, loop: Loop) -> None:
-        """Make it the present loop, and tell it what the wiring note knows of earlier runs."""
-        self.loop, options, earlier = loop, self.options, self._former_boards
-        if options.config and not options.dry_run:
-            found = StateLocator.at(options.config, options.folder)
-            found.note = (earlier and earlier.unsaved_note) or found.note
-            ours = options.folder.resolve()
-            loop.persistence.former_folders = [f for f in found.former_folders if f.resolve() != ours]
-            self._former_boards = FormerBoards(loop, found)
+    def _listen_with(self, commands: MqttCommands | None) -> None:
+        before, self.resources.commands = self.resources.commands, commands
+        if before and before is not commands:
+            before.connection.close()
+        if commands and commands is not before:
+            commands.connection.start()
 
     def _on_status(self, status: Status) -> None:
         self.operator.history.add(status)
@@ -232,10 +193,15 @@ class Service:
         if self.options.on_period:
             self.options.on_period(status)
 
-    def _mend_wiring_note(self) -> None:
-        if self._former_boards and not self.between_loops:
-            self._former_boards.mend()
-
     def _watch_files(self) -> None:
-        while not self._closed.wait(_LOOK_AT_FILES_EVERY_S):
-            self.look_at_files()
+        while not self._closed.wait(_UPKEEP_S):
+            self.edited_files()
+            with suppress(InputError):  # A port that is plugged in again is a new device.
+                self.claim()
+
+    def _save_inhibits(self) -> None:
+        inhibits = self.bench.inhibits
+        while not self._closed.is_set():
+            inhibits.save()
+            inhibits.added.wait(_UPKEEP_S)
+            inhibits.added.clear()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +9,8 @@ import numpy as np
 from chargectl.config.checks import cautions
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.wake_bursts import periods_to_fill
-from chargectl.controller.shutoff.polarity import polarity_cautions
-from chargectl.controller.shutoff.state_locator import StateLocator
-from chargectl.controller.shutoff.stops import Stops
+from chargectl.controller.shutoff.bench import Bench
+from chargectl.controller.shutoff.inhibits import Inhibits
 from chargectl.controller.storage.lease_proofs import is_proved
 from chargectl.drivers.relays.bus import off_time_s
 from chargectl.model.numbers import figure
@@ -21,18 +19,16 @@ if TYPE_CHECKING:
     from chargectl.controller.daemon.redis_lease import Lease
 
 
-def why_not_now(stops: Stops, lease: "Lease | None" = None) -> str | None:
+def why_not_now(inhibits: Inhibits, lease: "Lease | None" = None) -> str | None:
     """A command that somebody starts and watches must transmit now or never. Only `ctl run` may wait.
 
     This says what would make it wait, or keep `ctl stop` from reaching it. A `lease` must have been started.
     """
-    if stops.tokens():
+    inhibits.save()
+    if doubt := inhibits.doubt:
+        return f"ctl stop could not end this, since {doubt}. Check its disk and its permissions."
+    if inhibits.stops():
         return "A stop is in force. Release it first with: ctl resume"
-    if error := stops.why_unwritable():
-        return (
-            f"ctl stop could not end this, since {stops.folder} cannot be written ({error.strerror}). "
-            "Check its disk and its permissions."
-        )
     if lease and not lease.is_held:
         if lease.error:
             return (
@@ -42,15 +38,16 @@ def why_not_now(stops: Stops, lease: "Lease | None" = None) -> str | None:
     return None
 
 
-def all_cautions(config: Path, folder: Path, testbed: Testbed) -> Iterator[str]:
+def all_cautions(bench: Bench, testbed: Testbed) -> Iterator[str]:
     """Warnings about the file itself, what earlier runs knew of its boards, and how slowly they switch."""
     yield from cautions(testbed)
     yield from _short_bursts(testbed)
-    yield from polarity_cautions(StateLocator.at(config, folder).note, testbed.wirings())
+    yield from bench.wiring.cautions()
+    yield from bench.wiring.disagreements
     for board in testbed.boards:
         if board.broker and not board.lease_s:
             yield f'board "{board.id}" has no lease_s, so it stays on if the broker or its Wi-Fi fails.'
-        elif board.lease_s and not is_proved(folder, board):
+        elif board.lease_s and not is_proved(bench.record, board):
             yield (
                 f'nothing has shown yet that board "{board.id}" ends a lease by itself, and some devices '
                 f"ignore their timer. Prove it with: ctl selftest {board.id}"

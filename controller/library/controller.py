@@ -132,6 +132,7 @@ class Controller:
             label=None,
             standby=False,
             stops=[],
+            inhibits=[],
             boards=[],
             broker={"address": None, "connected": True},
             faults=self._faults.listed(),

@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Http, Testbed
 from chargectl.controller.library.load import load
-from chargectl.drivers.control import NoAnswer, ask
+from chargectl.drivers.control import NoAnswer, file_keys, find
 from chargectl.drivers.telemetry.sources import energy_topic
 from chargectl.sim.broker import embedded_broker
 from chargectl.sim.serving import as_toml, served
@@ -116,8 +116,9 @@ class EmulatedBench:
 
     def status(self) -> dict[str, Any]:
         """The daemon's own view, as `ctl status --json` has it."""
-        for answer in ask(self._folder / "state", {"command": "status"}):
-            return answer
+        for daemon in find(file_keys(self.config)):
+            if status := daemon.ask({"command": "status"}):
+                return status
         raise AssertionError(f"The daemon is not running. Its log:\n{self.log}")
 
     def report(self, sensor: str, **payload: Any) -> None:

@@ -6,12 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from chargectl.config.checks import wiring_flaws
 from chargectl.config.document import read_document
 from chargectl.config.errors import Flaw, InputError
 from chargectl.config.load import load_document
 from chargectl.config.schema import Testbed
 from chargectl.config.tables.account import OnTable, TableAccount
+from chargectl.config.wiring_checks import wiring_flaws
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.drivers.relays.registry import board_flaws
 

@@ -71,6 +71,15 @@ class FaultStatus(TypedDict):
     since: float
 
 
+class InhibitStatus(TypedDict):
+    id: str
+    kind: str
+    chargers: list[str]
+    by: str
+    since: float
+    until: float | None  # None if only a person's word ends it
+
+
 class WakingStatus(TypedDict):
     sensors: list[str]  # the silent ones
     until: float | None  # the latest end of the present burst, in Unix seconds; None between bursts
@@ -87,6 +96,7 @@ class Surroundings(TypedDict):
     label: str | None  # the name that the operator gave this run
     standby: bool
     stops: list[str]
+    inhibits: list[InhibitStatus]
     boards: list[BoardStatus]
     broker: BrokerStatus
     faults: list[FaultStatus]

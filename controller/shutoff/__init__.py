@@ -1,4 +1,4 @@
-"""Stops, and switching boards off with no daemon.
+"""What keeps a bench off: its inhibits, its stored wiring, and the off that needs no daemon.
 
-`ctl stop` and `ctl off` must start quickly, so nothing here imports numpy or the testbed's schema.
+`ctl stop` and `ctl off` must start quickly, so nothing here imports numpy.
 """

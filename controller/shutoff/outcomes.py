@@ -27,9 +27,9 @@ def off_report(outcomes: Outcomes) -> OffReport:
 
 
 def outcomes_in(report: Mapping[str, Any]) -> dict[str, OffOutcome]:
-    """From a daemon's answer. That of release 0.1 does not say which boards have confirmed."""
-    unconfirmed = report.get("unconfirmed", report["off"])
-    done = {b: OffOutcome("unconfirmed" if b in unconfirmed else "confirmed") for b in report["off"]}
+    done = {
+        b: OffOutcome("unconfirmed" if b in report["unconfirmed"] else "confirmed") for b in report["off"]
+    }
     return done | {board: OffOutcome("failed", reason) for board, reason in report["not_off"].items()}
 
 
@@ -39,6 +39,6 @@ def off_lines(outcomes: Outcomes) -> list[str]:
 
 
 def left_the_file(board: str, reason: str) -> OffOutcome:
-    """The failed off of a board that only the wiring note knows."""
+    """The failed off of a board that only the stored wiring knows."""
     cure = f'If it is gone for good, run: ctl forget "{board}"'
     return OffOutcome("failed", f"it has left the testbed file, and {reason}. {cure}")

@@ -20,7 +20,10 @@ class SavedDocument(SavedFields):
 
     @classmethod
     def unpack(cls, blob: bytes) -> Self:
-        data = unpack_json(blob)
+        return cls.of(unpack_json(blob))
+
+    @classmethod
+    def of(cls, data: object) -> Self:
         if isinstance(data, dict) and type(version := data.get("version")) is int:
             refuse_if_later(
                 "The stored state", version, max(get_args(cls.model_fields["version"].annotation))

@@ -65,13 +65,20 @@ def save_estimates(core: Core, now: float) -> SavedEstimates:
     )
 
 
-def restore_estimates(core: Core, saved: SavedEstimates, *, whole_round: bool) -> None:
-    """A restored reading is never fresh. In a `whole_round`, a sensor that was full earlier asks too."""
+def restore_estimates(
+    core: Core, saved: SavedEstimates, *, whole_round: bool, reloaded: bool = False
+) -> None:
+    """A restored reading is never fresh. In a `whole_round`, a sensor that was full earlier asks too.
+
+    Once `reloaded`, the round goes on, and need not wait for such a sensor unless its capacity has grown.
+    """
     estimates, core.period = core.estimates, max(core.period, saved.period)
     for number, sensor in enumerate(core.testbed.sensor_ids):
         if sensor in saved.sensors and not estimates.seen[number]:
             estimates.reading[number], full = saved.sensors[sensor]
             estimates.satisfied[number] = full and not whole_round
+            full_j = core.testbed.control.full_level * estimates.capacity[number]
+            estimates.filled[number] |= reloaded and full and estimates.reading[number] >= full_j
     estimates.consumption.resume(measured_consumption(core.testbed, saved).mean_w)
     for number, charger in enumerate(core.testbed.charger_ids):
         if totals := saved.chargers.get(charger):

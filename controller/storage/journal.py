@@ -49,8 +49,8 @@ def _write(event: Event) -> Entry:
             return entry | {"at": at} | {key: value for key, value in rare.items() if value}
         case Conditions(stopped, connected, leader):
             return {"event": "conditions", "stopped": stopped, "connected": connected, "leader": leader}
-        case Hold(charger, on, until):
-            return {"event": "hold", "charger": charger, "on": on, "until": until}
+        case Hold(charger, on, until, at):
+            return {"event": "hold", "charger": charger, "on": on, "until": until, "at": at}
         case PlanningBegan(boundary):
             return {"event": "planning", "boundary": boundary}
         case PeriodBegan(at, proposal):
@@ -81,8 +81,8 @@ def _read(entry: Entry, chargers: int) -> Event:
             return BoardReport(**{key: value for key, value in entry.items() if key != "event"})
         case "conditions":
             return Conditions(entry["stopped"], entry["connected"], entry["leader"])
-        case "hold":
-            return Hold(entry["charger"], entry["on"], entry["until"])
+        case "hold":  # Up to release 0.3 a hold had no time, and replaced any other.
+            return Hold(entry["charger"], entry["on"], entry["until"], entry.get("at", np.inf))
         case "planning":
             return PlanningBegan(entry["boundary"])
         case "period":
@@ -118,7 +118,7 @@ def _read_version_1(call: list[Any], chargers: int) -> Event:
         case ["set_flags", stopped, connected, leader]:
             return Conditions(stopped, connected, leader)
         case ["hold", charger, on, until]:
-            return Hold(charger, on, until)
+            return Hold(charger, on, until, np.inf)
         case ["situation", boundary]:
             return PlanningBegan(boundary)
         case ["decide", at, None]:

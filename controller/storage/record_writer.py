@@ -10,6 +10,7 @@ from typing import Any
 
 from chargectl.controller.report.status import Status, Switch
 from chargectl.controller.storage.blobs import pack_json, unpack_json
+from chargectl.controller.storage.files import write_synced
 from chargectl.controller.storage.record_reader import FILE, STORAGE_ERRORS, VERSION, check_version
 
 _SCHEMA = f"""
@@ -30,7 +31,7 @@ COMMIT;
 """
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 _PRUNED_AT_ONCE = 200  # so that a period's own write never waits long
-_SPARE_BYTES = 128 << 10  # This is left free, since pruning the record and storing a hold need room too.
+_SPARE_BYTES = 128 << 10  # This is left free, since pruning and a hold-off need room too.
 _LOW_BYTES = 16 << 20  # This is a few times what SQLite's log may hold back from the file.
 
 
@@ -151,9 +152,7 @@ class RecordWriter:
 
     def _open(self) -> sqlite3.Connection:
         if not self.path.exists():  # SQLite would make it 0644, which shuts the operators' group out
-            self.path.touch()
-            with suppress(OSError):
-                self.path.chmod(self.path.parent.stat().st_mode & 0o666)
+            write_synced(self.path)
         db = self._db = sqlite3.connect(self.path, timeout=2, check_same_thread=False)
         new = check_version(self.path, db) < VERSION
         db.execute("PRAGMA journal_mode = WAL")

@@ -1,26 +1,26 @@
-"""Whatever restrains outlives a restart: holds off, rests, and back-offs. Whatever permits is not stored.
+"""The rests and the back-offs, which outlive a restart. Whatever permits is not stored.
 
 Each is stored as the time that it has left. The time between two runs is taken off only if both are in the
 same boot of one host, since no other clock can be trusted to say how long that was.
-
-A hold off or a rest goes to the charger on the same relay, and to the one with the same id. One that finds no
-charger on its relay is kept until its time is over, since the charger may be only commented out.
 """
 
 import json
+import math
 import zlib
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import model_validator
 
-from chargectl.config.relay_identity import RelayFinder, RelayIdentity
+from chargectl.config.relay_identity import RelayIdentity
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
-from chargectl.controller.core.events import Hold
 from chargectl.controller.core.interlock import Interlock
+from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.controller.storage.documents import SavedDocument, SavedFields
+from chargectl.controller.storage.files import write_synced
 from chargectl.controller.storage.learned import fingerprints
 from chargectl.drivers.clock import boot_id
 
@@ -39,61 +39,73 @@ class _GivenUp(SavedFields):
 
 
 class SavedRestraints(SavedDocument):
-    version: Literal[1, 2]
+    version: Literal[1, 2, 3]
     boot: str | None
     at: float  # on that boot's clock
-    held_off_s: dict[str, float]
+    period_left_s: float  # The periods below count from the end of the one that was under way.
     resting_s: dict[str, float | None]  # None for a charger that may have been on
-    relays: dict[str, RelayIdentity]  # the relay of each charger in held_off_s or resting_s
+    relays: dict[str, RelayIdentity]  # the relay of each charger in resting_s
     bursts: _Bursts
     layout: int  # a checksum: after any edit that may help it, a sensor that was given up deserves a new try
     given_up: dict[str, _GivenUp]
 
     @model_validator(mode="before")
     @classmethod
-    def _from_version_1(cls, data: Any) -> Any:
-        if not (isinstance(data, dict) and data.get("version") == 1 and isinstance(data.get("bursts"), dict)):
+    def _from_earlier_versions(cls, data: Any) -> Any:
+        """They had the hold-offs too, which have become inhibits."""
+        if not (isinstance(data, dict) and data.get("version") in (1, 2)):
             return data
-        bursts = data["bursts"] | {"spent": data["bursts"].get("used"), "patient_for": 0}
-        return data | {"relays": {}, "bursts": bursts}
+        data = {key: value for key, value in data.items() if key != "held_off_s"} | {"period_left_s": 0}
+        if data["version"] == 1 and isinstance(bursts := data.get("bursts"), dict):
+            data |= {"relays": {}, "bursts": bursts | {"spent": bursts.get("used"), "patient_for": 0}}
+        return data
 
-    def away_s(self, now: float) -> float:
-        """The time that has surely passed since these were saved."""
-        return max(now - self.at, 0) if self.boot and self.boot == boot_id() else 0
+    @property
+    def restrains(self) -> bool:
+        return bool(self.resting_s or self.given_up or self.bursts.spent or self.bursts.fruitless)
 
-
-class Restraint(NamedTuple):
-    """What keeps one relay off, until these times on this run's clock."""
-
-    name: str  # its charger's id, or else something unique that is no id
-    relay: RelayIdentity | None
-    held_until: float
-    resting_until: float  # infinite if the rest has yet to begin
-
-    def lasts(self, now: float) -> bool:
-        return max(self.held_until, self.resting_until) > now
+    def saved_at(self, now: float) -> float:
+        """The latest that these can have been saved, on our clock."""
+        return min(self.at, now) if self.boot and self.boot == boot_id() else now
 
 
-def save_restraints(core: Core, now: float, absent: Sequence[Restraint] = ()) -> SavedRestraints:
-    """`absent` are the restraints of relays that have no charger in this testbed."""
+def read_restraints(path: Path, from_redis: bytes | None) -> list[SavedRestraints | None]:
+    """The copy in the file and that of Redis, where there is one. None stands for one that is damaged."""
+    copies: list[SavedRestraints | None] = []
+    try:
+        copies.append(SavedRestraints.of(json.loads(path.read_bytes())))
+    except FileNotFoundError:
+        pass
+    except (OSError, ValueError, DamagedBlob):
+        copies.append(None)
+    try:
+        return copies + ([SavedRestraints.unpack(from_redis)] if from_redis else [])
+    except DamagedBlob:
+        return [*copies, None]
+
+
+def write_restraints(path: Path, saved: SavedRestraints) -> None:
+    """A full disk still takes an empty file, from which the next run assumes the worst."""
+    try:
+        write_synced(path, saved.model_dump_json()) if saved.restrains else path.unlink(missing_ok=True)
+    except OSError:
+        with suppress(OSError):
+            write_synced(path)
+
+
+def save_restraints(core: Core, now: float, boundary: float) -> SavedRestraints:
+    """`boundary` is when the next period begins."""
     interlock, reachability, bursts = core.interlock, core.reachability, core.interlock.bursts
-    chargers, sensors = core.testbed.chargers, core.testbed.sensors
-    held_until = np.where(interlock.held(now, on=False), interlock.hold_until, -np.inf)
-    resting_until, restraints = interlock.rests_after_a_restart(), [r for r in absent if r.lasts(now)]
-    if numbers := np.flatnonzero(np.maximum(held_until, resting_until) > now).tolist():
-        relays = core.testbed.relays()
-        restraints += [Restraint(chargers[n].id, relays[n], held_until[n], resting_until[n]) for n in numbers]
+    ids, sensors, until = core.testbed.charger_ids, core.testbed.sensors, interlock.rests_after_a_restart()
+    resting = np.flatnonzero(until > now).tolist()
+    relays = core.testbed.relays() if resting else []
     return SavedRestraints(
-        version=2,
+        version=3,
         boot=boot_id(),
         at=now,
-        held_off_s={r.name: r.held_until - now for r in restraints if r.held_until > now},
-        resting_s={
-            r.name: r.resting_until - now if r.resting_until < np.inf else None
-            for r in restraints
-            if r.resting_until > now
-        },
-        relays={r.name: r.relay for r in restraints if r.relay},
+        period_left_s=boundary - now,
+        resting_s={ids[n]: until[n] - now if until[n] < np.inf else None for n in resting},
+        relays={ids[n]: relay for n in resting if (relay := relays[n])},
         bursts=_Bursts(
             used=bursts.used,
             fruitless=bursts.fruitless,
@@ -101,7 +113,7 @@ def save_restraints(core: Core, now: float, absent: Sequence[Restraint] = ()) ->
             spent=bursts.spent,
             patient_for=bursts.patient_until - core.period,
         ),
-        layout=_layout(core.testbed, version=2) if reachability.unreachable.any() or bursts.fruitless else 0,
+        layout=_layout(core.testbed, version=3) if reachability.unreachable.any() or bursts.fruitless else 0,
         given_up={
             sensors[n].id: _GivenUp(
                 pause=int(reachability.pause[n]), periods_left=int(reachability.retry_at[n] - core.period)
@@ -111,63 +123,35 @@ def save_restraints(core: Core, now: float, absent: Sequence[Restraint] = ()) ->
     )
 
 
-def _place_restraints(
-    saved: SavedRestraints, testbed: Testbed, now: float
-) -> tuple[list[tuple[int, Restraint]], list[Restraint]]:
-    """Each charger's number with a restraint that is on it, and the restraints of relays with no charger."""
-    then, placed, absent = now - saved.away_s(now), list[tuple[int, Restraint]](), list[Restraint]()
-    by_id = {name: number for number, name in enumerate(testbed.charger_ids)}
-    finder = RelayFinder(testbed.relays())
-    for name in saved.held_off_s | saved.resting_s:
-        relay, rest_s = saved.relays.get(name), saved.resting_s.get(name, -np.inf)
-        held_until = then + saved.held_off_s.get(name, -np.inf)
-        restraint = Restraint(name, relay, held_until, np.inf if rest_s is None else then + rest_s)
-        namesake, on_relay = by_id.get(name), finder.find(relay) if relay else None
-        placed += [(number, restraint) for number in {namesake, on_relay} if number is not None]
-        if on_relay is None and namesake is None:
-            absent.append(restraint)
-        elif on_relay is None and relay:
-            absent.append(restraint._replace(name=" ".join(map(str, relay))))
-    return placed, absent
+def restore_rests(saved: SavedRestraints, testbed: Testbed, interlock: Interlock, now: float) -> None:
+    """The chargers that rest alike are looked up together, since that is slow on a large bench."""
+    for left_s in set(saved.resting_s.values()) if testbed.limits.max_on_s else ():
+        relays = {name: saved.relays.get(name) for name, each in saved.resting_s.items() if each == left_s}
+        until = now + interlock.rest_s if left_s is None else saved.saved_at(now) + left_s
+        interlock.rest(np.array(testbed.find(relays), int), until)
 
 
-def restore_holds_and_rests(
-    saved: SavedRestraints,
-    testbed: Testbed,
-    interlock: Interlock,
-    now: float,
-    give_hold: Callable[[Hold], object],
-) -> list[Restraint]:
-    """Returns the restraints of relays that have no charger now, which are to be saved again."""
-    placed, absent = _place_restraints(saved, testbed, now)
+def restore_back_offs(
+    core: Core, saved: SavedRestraints, now: float, boundary: float, *, retry_all: bool
+) -> None:
+    """Add these to what the core has, so that the older of two copies loosens nothing.
 
-    def rest_ends(restraint: Restraint) -> float:
-        return now + interlock.rest_s if restraint.resting_until == np.inf else restraint.resting_until
-
-    for number, restraint in placed:
-        until = restraint.held_until
-        if until > now and (interlock.hold_on[number] or until > interlock.hold_until[number]):
-            give_hold(Hold(number, on=False, until=until))
-        if testbed.limits.max_on_s:
-            interlock.rest(number, until=rest_ends(restraint))
-    return [restraint._replace(resting_until=rest_ends(restraint)) for restraint in absent]
-
-
-def restore_back_offs(core: Core, saved: SavedRestraints, now: float, *, whole_round: bool) -> None:
-    """`whole_round` is true for `--until-full`, which tries every sensor, even those that were given up."""
-    interlock, testbed = core.interlock, core.testbed
-    period_then = core.period - int(saved.away_s(now) // testbed.control.period_s)
-    bursts = interlock.bursts
+    The next period begins at `boundary`. If that cuts the stored one short, that one does not count.
+    """
+    bursts, testbed = core.interlock.bursts, core.testbed
+    passed = math.floor((boundary - saved.saved_at(now) - saved.period_left_s) / testbed.control.period_s)
+    period_then = core.period - passed
     is_edited = saved.layout and saved.layout != _layout(testbed, saved.version)
     if not is_edited:  # An edit ends the pause, but blind periods that were spent stay spent.
-        bursts.used, bursts.fruitless = saved.bursts.used, saved.bursts.fruitless
-        bursts.next_period = period_then + saved.bursts.periods_left
-    bursts.spent, bursts.patient_until = (
-        min(saved.bursts.spent, bursts.most),
-        period_then + saved.bursts.patient_for,
-    )
-    bursts.earn(core.period - period_then)
-    if not (whole_round or is_edited):
+        bursts.used = max(bursts.used, saved.bursts.used)
+        bursts.fruitless = max(bursts.fruitless, saved.bursts.fruitless)
+        if saved.bursts.fruitless:
+            bursts.next_period = max(bursts.next_period, period_then + saved.bursts.periods_left)
+    spent, bursts.spent = bursts.spent, min(saved.bursts.spent, bursts.most)
+    bursts.earn(passed if bursts.spent and not saved.bursts.used else max(passed, 0))
+    bursts.spent = min(max(bursts.spent, spent), bursts.most)
+    bursts.patient_until = period_then + saved.bursts.patient_for
+    if not (retry_all or is_edited):
         for number, sensor in enumerate(testbed.sensor_ids):
             if entry := saved.given_up.get(sensor):
                 core.reachability.wait(number, pause=entry.pause, until=period_then + entry.periods_left)

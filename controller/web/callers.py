@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from starlette.requests import Request
 
 from chargectl.drivers import clock
-from chargectl.drivers.callers import PERMIT_S, Caller, Stalls
+from chargectl.drivers.callers import Caller, Stalls
 
 _BACKLOG_S = 0.5  # for this long after a stall, a request may be one that queued up during it
 _EVENT_LOOP_TURNS = 5  # enough for uvicorn to read a hang-up that came right behind the request
@@ -22,7 +22,7 @@ async def caller_of(request: Request, stalls: Stalls) -> AsyncIterator[Caller]:
     try:
         for _ in range(_EVENT_LOOP_TURNS):
             await asyncio.sleep(0)
-        yield Caller(sent_at + PERMIT_S, hang_up.done)
+        yield Caller(sent_at, has_left=hang_up.done)
     finally:
         hang_up.cancel()
 

@@ -15,7 +15,7 @@ from chargectl.drivers.callers import Stalls
 log = logging.getLogger(__name__)
 
 _RETRY_S = 2.0  # between tries of a port that is taken
-_STALL_S = 2.0  # uvicorn calls back every second, so a longer gap means that the server was held up
+_STALL_S = 1.0  # This is ten of uvicorn's ticks, so a longer gap means that the server was held up.
 
 
 def _listen_on(host: str, port: int) -> socket.socket:
@@ -89,15 +89,17 @@ class Server:
 
         stalls = Stalls(longer_than_s=_STALL_S)
 
-        async def beat() -> None:
-            stalls.beat()
+        class Watched(uvicorn.Server):
+            async def on_tick(self, counter: int) -> bool:
+                stalls.beat()
+                return await super().on_tick(counter)
 
         logging.getLogger("uvicorn").setLevel(logging.ERROR)
         settings = uvicorn.Config(
             make_app(operator, self._token, stalls),
             log_config=None, access_log=False, lifespan="off", ws="none", server_header=False,
-            proxy_headers=False, callback_notify=beat, timeout_notify=0,
+            proxy_headers=False,
         )  # fmt: skip
-        self._server = uvicorn.Server(settings)
+        self._server = Watched(settings)
         if not self._closing.is_set():
             self._server.run([listener])

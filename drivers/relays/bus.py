@@ -87,7 +87,7 @@ def _off_writes(relays: Relays, everything: bool) -> int:
         return board.channels
     if everything or board.mask_order or takes_mask([channel == 0 for channel in range(board.channels)]):
         return 1
-    used = len(relays.wiring.wired) + len(relays.wiring.step_relays)
+    used = len(relays.wiring.polarities) + len(relays.wiring.step_relays)
     return max(1, (used or board.channels) - 1)  # At worst, all but one go off, coil by coil.
 
 

@@ -30,7 +30,7 @@ class Disk:
 
 @pytest.fixture
 def disk(stack, tmp_path, monkeypatch):
-    """It has the spare copies too."""
+    """It has the safety folder and its spare copies too."""
     (folder := tmp_path / "state").mkdir()
     if subprocess.run(
         ["mount", "-t", "tmpfs", "-o", "size=1m", "none", folder], capture_output=True
@@ -38,13 +38,15 @@ def disk(stack, tmp_path, monkeypatch):
         pytest.skip("this user may not mount a tmpfs")
     stack.callback(subprocess.run, ["umount", "--lazy", folder], check=True)
     monkeypatch.setenv("XDG_STATE_HOME", str(folder / "home"))
+    (folder / "safety").mkdir()
+    (tmp_path / ".chargectl").symlink_to(folder / "safety")
     return Disk(folder)
 
 
 def test_a_daemon_that_no_stop_could_reach_switches_nothing_on(disk, lab):
     disk.remount("ro")
     daemon = lab.start()
-    lab.wait(lambda: "ctl stop could not reach this daemon" in daemon.log)
+    lab.wait(lambda: "could take no stop" in daemon.log)
     assert [period["mode"] for period in lab.next_periods(3)] == ["stopped"] * 3
     assert lab.all_off()
     disk.remount("rw")
@@ -65,7 +67,7 @@ def test_a_hold_off_that_a_full_disk_did_not_take_says_so(disk, lab):
     lab.charging()
     result = lab.ctl("hold", "c1", "off", "--for", "1h")
     assert result.returncode == 1
-    assert "has not been stored" in result.stderr
+    assert "could not be stored" in result.stderr
     lab.wait(lambda: not lab.bench.powered()[0])
 
 

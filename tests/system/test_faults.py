@@ -76,7 +76,7 @@ def test_a_full_disk_prevents_neither_charging_nor_a_stop(lab):
     assert "not being recorded" in lab.wait_fault("store")
     assert lab.keeps_charging()
     lab.peer.publish(f"{lab.root}/stop", "")
-    lab.wait(lambda: lab.all_off() and list(lab.state.glob("stop-*")))
+    lab.wait(lambda: lab.all_off() and lab.stops())
     resource.prlimit(daemon.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     lab.wait_status(lambda status: "store" not in {fault["kind"] for fault in status["faults"]})
     lab.wait(lambda: RecordReader(lab.state).period()["mode"] == "stopped")

@@ -61,9 +61,9 @@ def test_a_resume_at_a_frozen_daemon_does_not_act_at_the_thaw(lab):
         assert lab.ctl("resume").returncode == holding.result().returncode == 1
         lab.daemon.send_signal(signal.SIGCONT)
         assert patient.result().status_code == 503
-    lab.wait(lambda: dropped(lab) == 4)
+    lab.wait(lambda: dropped(lab) == 5)
     assert lab.status()["mode"] == "stopped"
-    lab.wait(lambda: lab.peer.publish(f"{lab.root}/resume", "PRESS") or lab.status()["mode"] != "stopped")
+    lab.wait(lambda: post(lab, "resume") and lab.status()["mode"] != "stopped")
 
 
 def test_after_a_short_freeze_holds_on_and_readings_are_dropped_but_a_hold_off_and_a_stop_are_not(lab):
@@ -78,6 +78,8 @@ def test_after_a_short_freeze_holds_on_and_readings_are_dropped_but_a_hold_off_a
     lab.wait(lambda: dropped(lab) == 2 and lab.daemon.log.count("held off") == 2)
     assert lab.status()["sensors"][0]["telemetry"] == "never" and lab.all_off()
 
+    assert post(lab, "hold", hold(["c1", "c2"], True)).json()["ids"] == ["c1"]
+    lab.ctl("hold", "all", "off", "--for", "0")
     answer = post(lab, "hold", hold(["c1", "c2"], True)).json()
     assert answer["ids"] == ["c1", "c2"]
     lab.wait(lambda: lab.bench.powered() == [True, True, False])

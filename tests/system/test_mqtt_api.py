@@ -13,6 +13,7 @@ from chargectl.config.load import from_data
 from chargectl.config.schema import Mqtt
 from chargectl.controller.bench.mqtt_stop_check import prove_stop_path
 from chargectl.controller.daemon.api.mqtt import MqttApi
+from chargectl.controller.daemon.api.mqtt_commands import MqttCommands, Session
 from chargectl.controller.daemon.intake import Intake
 from chargectl.drivers import clock
 from chargectl.drivers.mqtt import Connection
@@ -40,13 +41,16 @@ def connect(stack, data):
     """The daemon's MQTT side alone. `obeyed` lists the commands that it passes on."""
     testbed = from_data(data)
     obeyed, intake = [], Intake(testbed, clock.now)
-    api = MqttApi(
-        testbed,
-        intake,
-        used=True,
-        session=lambda: testbed.mqtt.client_id or "daemon",
-        obey=lambda message, caller: obeyed.append(message.get("id", message["command"])),
-    )
+    session, commands = Session(testbed.mqtt.client_id or "daemon", lambda: True), None
+
+    def obey(message, caller):
+        if caller.left_s or message["command"] == "stop":
+            obeyed.append(message.get("id", message["command"]))
+
+    if not testbed.mqtt.telemetry_only:
+        commands = MqttCommands(testbed, obey, session, intake.reader.filters)
+        stack.callback(commands.connection.start().close)
+    api = MqttApi(testbed, intake, commands, used=True, session=session)
     api.obeyed, api.intake = obeyed, intake
     stack.callback(api.close)
     api.connect(speaks=True)

@@ -3,12 +3,11 @@
 import json
 import signal
 import socket
+import threading
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from chargectl.controller.shutoff.stops import Stops
-from chargectl.drivers.control import ask
 from chargectl.sim.broker import free_port
 from tests.lab import RACK, environment, hungry
 from tests.testbeds import merged, write
@@ -20,7 +19,7 @@ from chargectl.controller.planners.wgp import Wgp
 class Mine(Wgp):
     pass
 """
-# Only the load in the planner's own process, which comes between two loops, waits at the gate.
+# The planner's own process waits at the gate as it loads.
 GATE = """
 if "planner_process" in sys.argv[0]:
     pathlib.Path("at-gate").touch()
@@ -35,7 +34,7 @@ def edit(lab, **changes):
 
 
 def tell(lab, command, **details):
-    return ask(lab.state, {"command": command, **details}, 60)[0]
+    return lab.ask(command, 60, **details)[0]
 
 
 def reload(lab):
@@ -79,7 +78,6 @@ def test_edits_are_told_of_bad_ones_refused_and_a_good_one_taken_up(make_lab, st
     Path("crash.py").write_text("import os; os._exit(7)")
     for change, cause in [
         ({"http": {"listen": f"127.0.0.1:{taken}"}}, "Free that port"),
-        ({"store": {"dir": "elsewhere"}}, "restart the daemon"),
         ({"control": {"planner": "crash.py"}}, "code 7"),
         ({"mqtt": {"username": "u", "password_file": "absent"}}, "absent: cannot be read"),
     ]:
@@ -100,8 +98,8 @@ def test_edits_are_told_of_bad_ones_refused_and_a_good_one_taken_up(make_lab, st
     assert "holds it off" in after["chargers"][0]["reason"]
     lab.wait_status(lambda status: len(status["on"]) == 1)
     assert lab.wait(lambda: http(port, "/api/layout"))["chargers"][0]["id"] == "renamed"
-    children = Path(f"/proc/{after['pid']}/task/{after['pid']}/children")
-    assert not children.exists() or len(children.read_text().split()) == 1  # the old planner's has ended
+    children = " ".join(map(Path.read_text, Path(f"/proc/{after['pid']}/task").glob("*/children")))
+    assert len(children.split()) <= 1  # the old planner's has ended
 
     assert daemon.end(signal.SIGHUP) == 0 and lab.all_off()
     states = [notice for notice in heard.result(30) if not notice.startswith(b"STATUS")]
@@ -120,66 +118,61 @@ def http(port, path, data=None):
         return None
 
 
-class Gate:
-    """Holds a reload up between its two loops."""
+def test_a_planner_that_is_slow_to_load_holds_up_neither_charging_nor_any_inhibit(make_lab, stack):
+    port, threads = free_port(0), stack.enter_context(ThreadPoolExecutor())
+    lab = make_lab(hungry(http={"listen": f"127.0.0.1:{port}"}))
+    daemon = lab.charging()
+    stack.callback(Path("gate-open").touch)
+    Path("mine.py").write_text(f"{PLANNER}{GATE}")
+    edit(lab, control={"planner": "mine.py"})
 
-    def __init__(self, lab, stack):
-        self._lab, self.threads, self._count = lab, stack.enter_context(ThreadPoolExecutor()), 0
-        stack.callback(Path("gate-open").touch)
-
-    def begin(self):
-        self._count += 1
+    def begin():
         for name in ("at-gate", "gate-open"):
             Path(name).unlink(missing_ok=True)
-        Path("mine.py").write_text(f"{PLANNER}{GATE}# {self._count}")
-        edit(self._lab, control={"planner": "mine.py"})
-        self._answer = self.threads.submit(ask, self._lab.state, self._request(), 60)
-        self._lab.wait(Path("at-gate").exists, "the reload")
-        assert self._lab.all_off()
+        answer = threads.submit(reload, lab)
+        lab.wait(Path("at-gate").exists, "the reload")
+        return lambda: Path("gate-open").touch() or answer.result(60)
 
-    def finish(self):
-        Path("gate-open").touch()
-        return self._answer.result(60)
-
-    def _request(self):
-        return {"command": "reload", "config": str(self._lab.config.resolve())}
-
-
-def test_in_the_middle_of_a_reload_every_stop_is_obeyed_and_nothing_is_permitted(make_lab, stack):
-    port = free_port(0)
-    lab = make_lab(hungry(http={"listen": f"127.0.0.1:{port}"}))
-    daemon = lab.charging(env=environment(NOTIFY_SOCKET="notify", WATCHDOG_USEC="200000"))
-    lab.wait(lambda: http(port, "/healthz"))
-    gate, stops = Gate(lab, stack), lambda: Stops(lab.state).tokens()
-    for stop, is_done in [
-        (lambda: lab.peer.publish(f"{lab.root}/stop", "now"), lambda result: True),
-        (lambda: http(port, "/api/stop", b"{}"), lambda result: result["stopped"] and not result["not_off"]),
-        (lambda: lab.ctl("off"), lambda result: result.returncode == 0),
-    ]:
-        gate.begin()
-        stopping = gate.threads.submit(stop)
-        lab.wait(stops, "the stop")
-        # The reason given is the reload, or the stop if its request reaches the daemon just then.
-        assert "was not done" in tell(lab, "resume")["error"]
-        assert "was not done" in tell(lab, "hold", id="c1", on=False, for_s=5)["error"]
-        assert "under way" in reload(lab)["error"]
-        assert "error" not in gate.finish()[0] and is_done(stopping.result(60))
-        assert lab.status()["mode"] == "stopped" and lab.all_off()
-        tell(lab, "resume")
-
-    gate.begin()  # a file that passes its trial and then fails leaves the daemon on the last one
-    notices = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
-    notices.bind("notify")
-    notices.settimeout(10)
-    assert notices.recv(999) == b"WATCHDOG=1"  # though no loop runs
+    finish = begin()
     Path("fail").touch()
-    assert "AssertionError" in gate.finish()[0]["error"] and lab.keeps_charging()
+    assert lab.keeps_charging() and "under way" in reload(lab)["error"]
+    assert "AssertionError" in finish()["error"] and lab.keeps_charging()
     Path("fail").unlink()
 
-    gate.begin()
+    finish = begin()
+    lab.wait(lambda: http(port, "/api/stop", b"{}"))
+    lab.peer.publish(f"{lab.root}/stop", "now")
+    assert lab.ctl("off").returncode == lab.ctl("hold", "c1", "off").returncode == 0
+    assert "error" not in finish() and lab.all_off()
+    assert sorted(each["kind"] for each in lab.status()["inhibits"]) == ["hold", "stop", "stop", "stop"]
+
+    finish = begin()
     daemon.send_signal(signal.SIGTERM)
-    gate.finish()
     assert daemon.end() == 0 and lab.all_off()
+
+
+def test_while_the_boards_change_hands_every_inhibit_is_taken_and_no_hold_on(make_lab, stack):
+    lab = make_lab(hungry(RACK | {"timeout_s": 10}, mqtt={"allow_commands": True}))
+    lab.charging(env=environment(NOTIFY_SOCKET="notify", WATCHDOG_USEC="200000"))
+    notices = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+    notices.settimeout(30)
+    board, answering, threads = lab.bench.boards["rack"], threading.Event(), ThreadPoolExecutor()
+    stack.callback(answering.set)
+    notices.bind("notify")
+    feed = board.feed
+    board.feed = lambda *data: answering.wait() and feed(*data)  # The last off now waits for us.
+    reloading = threads.submit(reload, lab)
+    while notices.recv(999) != b"RELOADING=1":
+        pass
+    while notices.recv(999) != b"WATCHDOG=1":  # though no loop runs
+        pass
+    assert "reloading" in tell(lab, "hold", id="c1", on=True, for_s=5)["error"]
+    assert "error" not in tell(lab, "hold", id="c1", on=False, for_s=600)
+    lab.peer.client.publish(f"{lab.root}/stop", "", qos=0)
+    lab.wait(lab.stops, "the stop")
+    answering.set()
+    assert "error" not in reloading.result(60)
+    assert (lab.status()["mode"], lab.status()["chargers"][0]["held"]) == ("stopped", "off")
 
 
 def test_a_board_that_is_left_on_fails_the_reload_and_is_switched_off_when_it_is_back(make_lab):
@@ -203,10 +196,10 @@ def test_the_holder_keeps_its_lease_through_a_reload_and_a_standby_stays_one(mak
     lab = make_lab(hungry(store={"redis_url": redis_server.url, "lease_s": 60}))
     holder = lab.charging()
     lab.start()
-    lab.wait(lambda: len(ask(lab.state, {"command": "ping"})) == 2, "the standby")
+    lab.wait(lambda: len(lab.ask("ping")) == 2, "the standby")
     edit(lab, limits={"max_on": 1})
     assert lab.ctl("reload").returncode == 0
-    statuses = ask(lab.state, {"command": "status"})
+    statuses = lab.ask("status")
     assert [status["standby"] for status in statuses] == [False, True]
     assert statuses[0]["pid"] == holder.pid
     lab.wait_status(lambda status: len(status["on"]) == 1)
@@ -224,7 +217,7 @@ def test_a_reload_that_moves_the_web_port_gives_the_holder_and_its_standby_the_s
     )
     holder = lab.charging()
     lab.start()
-    lab.wait(lambda: len(ask(lab.state, {"command": "ping"})) == 2, "the standby")
+    lab.wait(lambda: len(lab.ask("ping")) == 2, "the standby")
     edit(lab, limits={"max_on": 1}, http={"listen": f"127.0.0.1:{free_port(0)}"})
     assert lab.ctl("reload").returncode == 0
     holder.end(signal.SIGTERM)
@@ -233,12 +226,7 @@ def test_a_reload_that_moves_the_web_port_gives_the_holder_and_its_standby_the_s
 
 def test_a_reload_that_its_caller_has_given_up_on_is_not_done(lab):
     launched = lab.charging() and lab.status()["launched"]
-    (socket_file,) = lab.state.glob("control-*.sock")
-    request = {"command": "reload", "config": str(lab.config.resolve()), "until": 0}
-    with socket.socket(socket.AF_UNIX) as channel:
-        channel.connect(str(socket_file.relative_to(lab.folder)))
-        channel.sendall(json.dumps(request).encode() + b"\n")
-        assert "too late" in json.loads(channel.makefile().readline())["error"]
+    assert "too late" in tell(lab, "reload", config=str(lab.config.resolve()), asked_at=0)["error"]
     assert lab.status()["launched"] == launched
 
 

@@ -2,6 +2,7 @@
 
 import json
 import signal
+from pathlib import Path
 
 import pytest
 import redis
@@ -9,8 +10,8 @@ import redis
 from chargectl.controller.storage.arrays import unpack_arrays
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.controller.storage.redis_state import RedisState
-from chargectl.drivers.control import ask
-from tests.lab import ctl, hungry
+from chargectl.drivers.control import file_keys, find
+from tests.lab import ctl, environment, hungry
 from tests.servers import Cable
 from tests.testbeds import merged, small, write
 
@@ -28,19 +29,18 @@ def lab(make_lab, redis_server):
     )
 
 
-def start_standby(lab, **store):
-    """As on another host: with a state folder of its own."""
-    config = write(
-        lab.folder / "second.toml", lab.data | {"store": lab.data["store"] | {"dir": "second"} | store}
-    )
-    daemon = lab.start(config=config)
-    lab.wait(
-        lambda: [
-            a
-            for a in ask(lab.folder / "second", {"command": "status"})
-            if a["mode"] == "standby" and a["standby"]
-        ]
-    )
+def on_the_second_host():
+    return environment(XDG_STATE_HOME=str(Path("host2/home").absolute()))
+
+
+def start_standby(lab, *, port="../rack", **store):
+    """As on another host: with folders of its own."""
+    (folder := lab.folder / "host2").mkdir()
+    (folder / "rack").symlink_to(port)
+    store = lab.data["store"] | {"dir": "../second"} | store
+    config = write(folder / "testbed.toml", lab.data | {"store": store})
+    daemon = lab.start(config=config, env=on_the_second_host())
+    lab.wait(lambda: [each for each in find(file_keys(config)) if each.ask({"command": "ping"})["standby"]])
     return daemon, config
 
 
@@ -103,7 +103,7 @@ def test_a_stop_given_at_the_standby_reaches_the_leader(lab):
 def test_a_stop_at_a_standby_that_is_cut_off_from_redis_is_not_called_done(lab, redis_server, stack):
     lab.charging()
     cable = stack.enter_context(Cable(redis_server))
-    _, config = start_standby(lab, redis_url=cable.url)
+    _, config = start_standby(lab, port="out of reach", redis_url=cable.url)
     cable.cut()
     result = ctl("stop", "--json", "-c", config)
     assert result.returncode == 1 and not json.loads(result.stdout)["stopped"]
@@ -121,15 +121,15 @@ def test_the_password_comes_from_a_file_or_a_variable(run, redis_server, tmp_pat
         write(tmp_path / "testbed.toml", small(store={"redis_url": redis_server.url, **secret}))
         assert run("check").code == 0
         assert ("Redis was not told" in run("stop").err) == (not secret)
-    assert client.hlen("chargectl:lab:stops") == 3
+    assert client.hlen("chargectl:lab:inhibits") == 3
 
 
 def test_the_broker_keeps_a_stop_for_whichever_daemon_leads_next(lab):
     assert lab.charging().end(signal.SIGTERM) == 0
     lab.peer.publish(f"{lab.root}/stop", "")
-    lab.state = lab.folder / "second"
     store = lab.data["store"] | {"dir": "second"}
-    lab.start(config=write(lab.folder / "second.toml", lab.data | {"store": store}))
+    lab.config = write(lab.folder / "second.toml", lab.data | {"store": store})
+    lab.start()
     lab.wait_status(lambda status: status["mode"] == "stopped")
 
 
@@ -141,6 +141,5 @@ def test_a_command_beside_the_lease_holder_is_refused_and_does_not_wait(make_lab
     lab.charging()
     elsewhere = write(lab.folder / "other.toml", merged(lab.data, {"store": {"dir": "other"}}))
     result = ctl(*command, "-c", elsewhere)
-    assert result.returncode == 1
-    assert "Another daemon holds the lock" in result.stderr
+    assert result.returncode and "Another" in result.stderr and "End it" in result.stderr
     assert lab.keeps_charging()

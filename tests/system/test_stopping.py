@@ -9,11 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from chargectl.config.boards import Board
-from chargectl.controller.shutoff.direct_off import DirectOff
-from chargectl.drivers.control import ControlServer
-from chargectl.sim.emulators.registry import make_emulator
-from chargectl.sim.wire import Wire
+from chargectl.controller.shutoff.emergency_stop import EmergencyStop
 from tests.lab import RACK, ctl, environment, hungry
 from tests.servers import Ser2net
 from tests.testbeds import write
@@ -104,20 +100,20 @@ def test_a_stop_that_a_board_has_not_confirmed_is_not_called_done(make_lab):
 
 
 @pytest.mark.parametrize("command", ["stop", "off"])
-def test_a_daemon_with_another_state_folder_is_not_overlooked(lab, command):
+def test_a_copy_of_the_file_elsewhere_is_the_same_bench(lab, command):
     lab.charging()
-    other = write(lab.folder / "other.toml", lab.data | {"store": {"dir": "elsewhere"}})
-    result = ctl(command, "-c", other)
-    assert result.returncode == 1
-    assert "MAY SWITCH CHARGERS ON AGAIN" in result.stderr
-    assert "Stopped" not in result.stdout
+    Path("elsewhere").mkdir()
+    other = write(Path("elsewhere/other.toml"), lab.data | hungry(RACK | {"port": "../rack"}, name="other"))
+    assert ctl(command, "-c", other).returncode == 0 and lab.all_off()
+    assert lab.status()["mode"] == "stopped" and "already running" in ctl("run", "-c", other).stderr
+    assert ctl("resume", "-c", other).returncode == 0 and lab.keeps_charging()
 
 
 @pytest.mark.parametrize("command", ["stop", "off"])
 def test_a_daemon_that_lets_go_of_its_port_during_our_off_is_not_overlooked(lab, run, monkeypatch, command):
-    port, everything = os.open("rack", os.O_RDWR | os.O_NOCTTY), DirectOff.everything
+    port, everything = os.open("rack", os.O_RDWR | os.O_NOCTTY), EmergencyStop._direct_off
     fcntl.flock(port, fcntl.LOCK_EX)
-    monkeypatch.setattr(DirectOff, "everything", lambda self: os.close(port) or everything(self))
+    monkeypatch.setattr(EmergencyStop, "_direct_off", lambda *given: os.close(port) or everything(*given))
     monkeypatch.setattr("chargectl.controller.shutoff.emergency_stop._LOOK_AT_LOCKS_S", 60)
     assert "MAY SWITCH CHARGERS ON AGAIN" in run(command).err
 
@@ -131,12 +127,12 @@ def test_the_off_after_a_service_ends_makes_no_stop(lab):
 def test_a_stop_outlives_its_state_folder_and_the_daemon_can_still_be_reached(lab):
     daemon = lab.charging()
     lab.ctl("stop")
-    lab.state.rename(lab.folder / "moved")
-    assert "moved or deleted" in lab.wait_fault("folder")
+    Path(".chargectl").rename("moved")
+    lab.wait(lambda: list(Path().glob(".chargectl/inhibits/[0-9]*")), "the daemon to store it again")
     assert lab.status()["mode"] == "stopped" and lab.all_off()
     daemon.end(signal.SIGKILL)
-    shutil.rmtree(lab.state)
-    lab.state = lab.folder / "deeper/still"
+    for folder in (".chargectl", lab.state):
+        shutil.rmtree(folder)
     write(lab.config, lab.data | {"store": {"dir": "deeper/still"}})
     lab.start()
     assert lab.wait_status(lambda status: status["asking"])["mode"] == "stopped" and lab.all_off()
@@ -148,7 +144,9 @@ def test_a_board_that_gave_its_state_and_hangs_is_never_called_off(make_lab):
     board = {"id": "a", "driver": "lcus", "port": "a", "channels": 3, "gap_s": 0.0, "timeout_s": 0.05}
     lab = make_lab(hungry(board))
     daemon = lab.start()
-    lab.wait(lambda: '"read_back": true' in "".join(map(Path.read_text, lab.state.glob("wiring-*.json"))))
+    lab.wait(
+        lambda: '"read_back":true' in "".join(map(Path.read_text, Path().glob(".chargectl/*.wiring.json")))
+    )
     daemon.end(signal.SIGKILL)
     lab.bench.wires[0].silent = True
     for command in ("off", "stop"):
@@ -179,18 +177,6 @@ def test_a_board_that_has_left_the_file_is_a_fault_until_it_is_off_or_forgotten(
     assert list(json.loads(lab.ctl("stop", "--json").stdout)["not_off"]) == ["lost"]
     assert lab.ctl("forget", "lost").returncode == 0
     assert daemon.end(signal.SIGTERM) == 0
-
-
-def test_a_stop_tries_the_boards_itself_when_the_daemon_cannot(run, stack, tmp_path):
-    board = make_emulator(Board(**RACK))
-    board.switch_mask(0xFF)
-    stack.enter_context(Wire([board], tmp_path / "rack"))
-    write(tmp_path / "testbed.toml", hungry(store={"dir": "."}))
-    answer = {"alive": True, "stored": True, "off": [], "not_off": {"rack": "its port is stuck"}}
-    stack.callback(ControlServer(tmp_path, lambda request, caller: answer).close)
-    result = run("stop", "--json")
-    assert (result.code, result.json["daemon"], result.json["off"]) == (0, "running", ["rack"])
-    assert not any(board.coils)
 
 
 def test_a_frozen_daemon_behind_ser2net_is_named_with_the_cure(lab, need, stack):

@@ -86,7 +86,7 @@ def test_run_stop_and_an_off_from_the_note_reach_every_switch(make_lab, stack, m
         result = lab.ctl("off", "--json")
         assert result.returncode == 0 and not any(powered()), result.stderr
         assert set(json.loads(result.stdout)["off"]) == set(rewritten)
-    notes = [path.read_text() for path in lab.folder.rglob("wiring-*.json")]
+    notes = [path.read_text() for path in lab.folder.rglob("*.wiring.json")]
     assert notes and not any("hush" in note for note in notes)
 
 

@@ -14,12 +14,11 @@ from chargectl.config.load import load
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.policy.learning import Learning
-from chargectl.controller.shutoff.boards_to_switch_off import wirings_to_switch_off
-from chargectl.controller.shutoff.state_locator import StateLocator
-from chargectl.controller.shutoff.wiring_note import newest_note, note_names
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.storage.arrays import unpack_arrays
 from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_json
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
+from chargectl.controller.storage.files import checksum
 from chargectl.controller.storage.learned import restore_learned
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.model.arrays import all_sets
@@ -114,15 +113,11 @@ def test_a_reader_refuses_what_lacks_a_key():
             SavedEstimates.unpack(pack_json({k: v for k, v in estimates.items() if k != key}))
 
 
-def test_the_note_of_the_wiring():
-    Path("wiring.json").rename(Path("state", note_names(Path("gone.toml"))[0]))
-    (wiring,) = wirings_to_switch_off(StateLocator.of(Path("gone.toml"))).wirings
-    assert (wiring.board.driver, wiring.inverted) == ("lcus", (False, True))
-
-
 @pytest.mark.parametrize("in_use", [True, False])
-def test_the_boards_of_a_note_that_was_in_use_may_be_on(in_use):
-    note = Path("wiring.json")
-    note.write_text(json.dumps(json.loads(note.read_text()) | {"in_use": in_use}))
-    (board,) = newest_note([note]).boards
-    assert (board.may_be_on, board.read_back) == (in_use, False)
+def test_the_note_of_the_wiring_stands_in_for_a_file_that_is_gone(in_use):
+    note, config = json.loads(Path("wiring.json").read_text()) | {"in_use": in_use}, Path("gone.toml")
+    Path(f"state/wiring-{checksum(str(config.resolve()))}.json").write_text(json.dumps(note))
+    for _ in ("as it is migrated", "and afterwards"):
+        (wiring,) = Bench.of(config).wiring.to_switch_off()
+        assert (wiring.board.driver, wiring.inverted) == ("lcus", (False, True))
+        assert (wiring.may_be_on, wiring.read_back) == (in_use, False)

@@ -7,6 +7,7 @@ phase step, and `v3/` a sensor out of reach. Each `-values.json` is what the cod
 import json
 import shutil
 import sqlite3
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -16,13 +17,14 @@ from chargectl.config.load import load
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.policy.learning import Learning
-from chargectl.controller.shutoff.wiring_note import newest_note
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.storage.arrays import unpack_arrays
 from chargectl.controller.storage.blobs import pack_json
 from chargectl.controller.storage.estimates import SavedEstimates, restore_estimates
+from chargectl.controller.storage.files import checksum
 from chargectl.controller.storage.learned import restore_learned
 from chargectl.controller.storage.record_reader import RecordReader
-from chargectl.controller.storage.restraints import SavedRestraints
+from chargectl.controller.storage.restraints import SavedRestraints, read_restraints
 from tests.testbeds import ROOT
 
 V2, V3 = (json.loads((ROOT / f"tests/fixtures/{name}-values.json").read_text()) for name in ("v2", "v3"))
@@ -42,9 +44,28 @@ def test_every_exported_row(run, version, table):
 
 
 @pytest.mark.parametrize("version", VALUES)
-def test_the_stop(run, version):
+def test_the_stop_and_the_hold_off_are_migrated_once(run, version):
     stored_by(version)
-    assert len(run("status", "--json").json["stops"]) == 1
+    ((charger, left_s),) = VALUES[version]["restraints"]["held_off_s"].items()
+    for _ in range(2):
+        inhibits = {each["kind"]: each for each in run("status", "--json").json["inhibits"]}
+        assert len(run("status", "--json").json["stops"]) == 1 and inhibits["hold"]["chargers"] == [charger]
+        assert inhibits["hold"]["until"] - time.time() == pytest.approx(left_s, abs=60)
+    assert run("resume").code == run("hold", "all", "off", "--for", "0").code == 0
+    for marker in Path(".chargectl").glob("*.migrated-*"):  # as for another user, who has yet to migrate
+        marker.unlink()
+    assert not run("status", "--json").json["inhibits"]
+
+
+def test_a_bench_that_went_by_its_name_keeps_its_stop_and_its_record(run):
+    stored_by("v3")
+    config, name = Path("testbed.toml"), load(Path("testbed.toml")).name
+    config.write_text(config.read_text().replace('dir = "state"', ""))
+    folder = Path(shutil.move("state", Path("home-state/chargectl", name).absolute()))
+    note = json.loads(Path("wiring.json").read_text()) | {"folder": str(folder)}
+    (folder / f"wiring-{checksum(str(config.resolve()))}.json").write_text(json.dumps(note))
+    assert run("status", "--json").json["mode"] == "stopped"
+    assert len(run("export", "--json").json["rows"]) >= len(V3["export"]["periods"])
 
 
 @pytest.mark.parametrize("version", VALUES)
@@ -56,9 +77,15 @@ def test_the_checkpoints_and_the_journal(run, version):
 @pytest.mark.parametrize("version", VALUES)
 def test_the_note_of_the_wiring(version):
     stored_by(version)
-    (board,) = newest_note([Path("wiring.json")]).boards
-    assert (board.id, board.read_back, board.may_be_on) == ("rack", True, False)
-    assert board.wiring().board.channels == 8
+    note = Path("wiring.json").read_text().replace('"sim"', '"modbus"')  # An emulator needs no off.
+    Path(f"state/wiring-{checksum(str(Path('gone.toml').resolve()))}.json").write_text(note)
+    (wiring,) = Bench.of(Path("gone.toml")).wiring.to_switch_off()
+    assert (wiring.board.id, wiring.board.channels, wiring.read_back, wiring.may_be_on) == (
+        "rack",
+        8,
+        True,
+        False,
+    )
 
 
 @pytest.mark.parametrize("version", ["v1", *VALUES])
@@ -80,7 +107,8 @@ def test_the_learned_model_of_v3(run):
 
 @pytest.mark.parametrize(("name", "kind"), [("estimates", SavedEstimates), ("restraints", SavedRestraints)])
 def test_the_estimates_and_the_restraints_of_v3(name, kind):
-    assert kind.unpack(stored_by("v3").live(name)).model_dump(mode="json").items() >= V3[name].items()
+    expected = {key: value for key, value in V3[name].items() if key != "held_off_s"}  # now inhibits
+    assert kind.unpack(stored_by("v3").live(name)).model_dump(mode="json").items() >= expected.items()
 
 
 def test_the_learned_model_of_v2(run):
@@ -108,10 +136,10 @@ def test_the_estimates_of_v2_with_consumption_and_totals():
 
 
 def test_the_restraints_of_v2():
-    restraints = SavedRestraints.unpack(stored_by("v2").live("restraints"))
+    stored_by("v2")
+    (restraints,) = read_restraints(Bench.of(Path("testbed.toml")).restraints_file, None)
     stored = restraints.model_dump(exclude={"bursts": {"spent", "patient_for"}})
-    assert stored.items() >= (V2["restraints"] | {"version": restraints.version}).items()
-    assert restraints.held_off_s["c3"] > 3500
+    assert all(stored[key] == value for key, value in V2["restraints"].items() if key != "held_off_s")
 
 
 def test_a_damaged_journal_is_named_by_its_period(run):

@@ -5,6 +5,7 @@ import pytest
 
 from chargectl.controller.core.events import PeriodBegan
 from chargectl.controller.core.messages import Proposal
+from chargectl.controller.shutoff.bench import Bench
 from tests.faulty_devices import program
 from tests.virtual_lab import BOARDS, two_chargers
 
@@ -214,7 +215,8 @@ def test_a_free_form_lease_is_warned_of_until_a_selftest_has_proved_it(virtual_l
 def test_a_stop_ends_a_selftest_that_is_waiting_for_a_read_back(lagging):
     def stop_at_the_first_on():
         lagging.time.wait(lambda: any(lagging.device.coils))
-        (lagging.config.parent / "state/stop-1").touch()
+        (inhibits := Bench.of(lagging.config).inhibits).add(inhibits.new("stop", "a test"))
+        inhibits.save()
 
     lagging.time.start(stop_at_the_first_on, "operator")
     assert lagging.selftest()["channel"].detail == "the test was stopped"

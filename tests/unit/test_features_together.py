@@ -7,14 +7,10 @@ from pathlib import Path
 import pytest
 
 from chargectl.config.load import from_data, load
-from chargectl.controller.core.core import Core
-from chargectl.controller.core.events import Hold
 from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.arrays import pack_arrays
 from chargectl.controller.storage.learned import restore_learned, save_learned
 from chargectl.controller.storage.record_writer import RecordWriter
-from chargectl.controller.storage.restraints import save_restraints
-from chargectl.drivers import clock
 from chargectl.sim.emulators.registry import make_emulator
 from chargectl.sim.wire import Wire
 from tests.testbeds import small, wired, write
@@ -107,11 +103,7 @@ def test_a_stored_model_that_lacks_a_key_is_left_out_of_a_plan(run, command):
 
 def test_selftest_leaves_out_a_charger_that_is_still_held_off(run, stack):
     plugged_in(stack, wired(small(**QUICK), RACK))
-    testbed, now = load(Path("testbed.toml")), clock.now()
-    core = Core(testbed, Learning(testbed).knowledge, now)
-    for charger, until in ((0, now + 600), (1, now + 600), (2, now + 1e-6)):
-        core.handle(Hold(charger, on=False, until=until))
-    store("restraints", save_restraints(core, now).pack())
+    assert run("hold", "c1", "c2", "off", "--for", 600).code == 0
     results = run("selftest", "rack", "--yes", "--json").json["results"]
     tried = {each["subject"][:2]: each["ok"] for each in results if each["step"] == "channel"}
     assert tried == {"c1": None, "c2": None, "c3": True}

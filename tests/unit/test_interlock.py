@@ -27,8 +27,8 @@ def restarted(rig, at, after_s=0, **changes):
     """A new run, which takes up what the old one would have stored at that time."""
     new = Rig(**changes)
     new.core.period = rig.core.period
-    saved = SavedRestraints.unpack(save_restraints(rig.core, at).pack())
-    EarlierRun(restraints=saved).restore(new.core, at + after_s, whole_round=False)
+    saved = SavedRestraints.unpack(save_restraints(rig.core, at, boundary := (at // 20 + 1) * 20).pack())
+    EarlierRun(None, [saved], False).restrain(new.core, at + after_s, boundary, retry_all=False)
     return new
 
 
@@ -112,20 +112,23 @@ def test_nothing_is_learned_from_time_in_which_a_relay_was_unknown(events, learn
     assert rig.policy.learning.learner.observations == learned
 
 
-def test_a_hold_off_outlives_a_restart_and_a_hold_on_does_not():
-    rig = held_on()
-    rig.core.handle(Hold(1, False, 100))
-    new = restarted(rig, 10, after_s=30)
-    assert new.step(40) == [False, False]
-    assert [reason(new, at, 1) for at in (99, 101)] == [Reason.HELD_OFF, Reason.NOT_ASKED]
-
-
-def test_after_a_reboot_a_restraint_has_all_the_time_that_it_had_left(monkeypatch):
+def test_a_hold_on_yields_to_a_hold_off():
     rig = Rig()
-    rig.core.handle(Hold(0, False, 100))
-    saved = save_restraints(rig.core, 10).model_copy(update={"boot": "another"})
-    EarlierRun(restraints=saved).restore((new := Rig()).core, 5000, whole_round=False)
-    assert new.core.interlock.hold_until[0] == 5090
+    rig.core.handle(Hold(0, False, 100, at=0))
+    rig.core.handle(Hold(0, True, 12, at=10))
+    assert [reason(rig, at, 0) for at in (11, 99, 101)] == [
+        Reason.HELD_OFF,
+        Reason.HELD_OFF,
+        Reason.NOT_ASKED,
+    ]
+
+
+def test_after_a_reboot_a_rest_has_all_the_time_that_it_had_left():
+    rig, new = (Rig(limits={"max_on_s": 30}) for _ in range(2))
+    rig.core.interlock.rest(0, until=100)
+    saved = save_restraints(rig.core, 10, 20).model_copy(update={"boot": "another"})
+    EarlierRun(None, [saved], False).restrain(new.core, 5000, 5002, retry_all=False)
+    assert new.core.interlock.rest_until[0] == 5090
 
 
 @pytest.mark.parametrize("ended_at, free_at", [(31, 40.1), (29, 41)], ids=["in its rest", "while on"])
@@ -159,7 +162,7 @@ def test_a_sensor_that_was_given_up_keeps_its_pause_until_something_is_moved():
 
 def test_restraints_that_cannot_be_read_grant_no_burst_of_blind_charging():
     new, damaged = (Rig(control={"wake_periods": 3}) for _ in range(2))
-    EarlierRun(restraints_lost=True).restore(damaged.core, 0, whole_round=False)
+    EarlierRun(None, [None], False).restrain(damaged.core, 0, 0, retry_all=False)
     assert any(new.period(0))
     assert not any(damaged.period(0))
 

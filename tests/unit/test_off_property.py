@@ -2,6 +2,8 @@
 
 1. Whenever we report a confirmed off, the device is off, and has been sent an off since its last on.
 2. No stop and no hold off ends but by its release or its time, and no deleted charger is switched on.
+
+test_inhibit_property.py does the same for what people, programs and disks do.
 """
 
 import math
@@ -11,7 +13,6 @@ import random
 import pytest
 
 from chargectl.controller.core.relay_states import OFF
-from chargectl.controller.shutoff.state_locator import StateLocator
 from tests.virtual_lab import BOARDS, two_chargers
 
 SEEDS = range(int(os.environ.get("CHARGECTL_SEEDS", 1)))
@@ -136,11 +137,16 @@ class Trial:
 
     def hold(self, on, for_s):
         charger, asked_at = self.rng.choice(self.lab.data["chargers"]), self.time.now
-        if not (on and self.stopped_at < math.inf):  # that would be refused
-            self.holds.pop(charger["channel"] - 1, None)
-        answer = self.lab.hold(charger["id"], on, for_s)
-        if not on and "error" not in answer:
-            self.holds[charger["channel"] - 1] = self.time.now, asked_at + for_s
+        channel = charger["channel"] - 1
+        if not (on or for_s):
+            self.holds.pop(channel, None)
+        self.lab.hold(charger["id"], on, for_s)
+        if for_s and not on:
+            since, until = self.holds.get(channel, (math.inf, 0))
+            self.holds[channel] = (
+                since if until > self.time.now else self.time.now,
+                max(until, asked_at + for_s),
+            )
 
     def hold_on(self):
         self.hold(True, self.rng.choice([0.1, 1, 20]))
@@ -173,7 +179,7 @@ class Trial:
         self.lab.kill()
         self.counted_from = math.inf
         if self.rng.random() < 0.3:
-            StateLocator.of(self.lab.config).stops().stop("a test")
+            self.lab.ctl("stop")
             self.stopped_at = min(self.stopped_at, self.time.now)
         if self.rng.random() < 0.7:
             self.check_answer(self.lab.off(), "ctl off")

@@ -25,11 +25,11 @@ NEVER = """
     chargectl.controller.core.messages chargectl.config.tables.sheet chargectl.config.tables.layout
 """
 NOT_FOR_AN_OFF = """
-    numpy sqlite3 chargectl.config.schema chargectl.controller.core chargectl.controller.planners
+    numpy sqlite3 chargectl.controller.core chargectl.controller.planners
     chargectl.controller.library chargectl.controller.experiments
 """
 NOT_FOR_A_PLAN = """
-    numpy.ma numpy.random serial chargectl.controller.shutoff chargectl.controller.planners.refined
+    numpy.ma numpy.random serial chargectl.controller.shutoff.inhibits chargectl.controller.planners.refined
 """
 
 

@@ -1,18 +1,17 @@
-"""What a stop survives, and the wiring note, with no daemon running."""
+"""What a stop survives, and the stored wiring, with no daemon running."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
 import pytest
 
-from chargectl.config.boards import Board, Wiring
-from chargectl.controller.shutoff.boards_to_switch_off import left_behind
-from chargectl.controller.shutoff.emergency_stop import EmergencyStop
+from chargectl.config.boards import Board
+from chargectl.config.load import load
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.shutoff.outcomes import off_report
-from chargectl.controller.shutoff.state_locator import StateLocator
-from chargectl.controller.shutoff.stops import Stops
-from chargectl.controller.shutoff.wiring_note import NotedBoard, WiringNote, leave_note, note_names
+from chargectl.drivers.control import Claims
 from chargectl.drivers.relays.reports import OffOutcome
 from chargectl.sim.broker import free_port
 from chargectl.sim.emulators.registry import make_emulator
@@ -27,24 +26,30 @@ def is_stopped(run):
     return run("status", "--json").json["mode"] == "stopped"
 
 
-def leave(*boards, **changes):
-    """The note of a daemon that was killed."""
-    wirings = [
-        Wiring.of(Board(**board | {"port": str(Path(board["port"]).absolute())}), {}) for board in boards
-    ]
-    noted = tuple(NotedBoard.of(wiring, may_be_on=True) for wiring in wirings)
-    leave_note(CONFIG, note := WiringNote(Path("state"), in_use=True, boards=noted))
-    return note
+def leave(*boards):
+    """The wiring that a killed daemon has stored."""
+    bench = Bench(CONFIG, load(write(CONFIG, hungry(*boards))))
+    for board in boards:
+        bench.wiring.note(board["id"], may_be_on=True)
+    bench.wiring.save()
+    return bench.wiring_file
+
+
+def overwrite_each(pattern, content):
+    for path in Path().glob(pattern):
+        path.write_bytes(content)
 
 
 @pytest.mark.parametrize(
     "settings, change",
     [
-        ({"store": {"dir": "state"}}, lambda: Path("state").rename("moved")),
-        ({"store": {"dir": "state"}}, lambda: shutil.rmtree("state")),
+        ({}, lambda: Path(".chargectl").rename("moved")),
+        ({}, lambda: shutil.rmtree(".chargectl")),
+        ({}, lambda: overwrite_each("**/inhibits/*", b"\xff")),
+        ({}, lambda: CONFIG.write_text("broken")),
         ({"store": {"dir": "state"}}, lambda: write(CONFIG, small(store={"dir": "other"}))),
         ({}, lambda: write(CONFIG, small(name="renamed"))),
-        ({}, lambda: shutil.rmtree("home-state/chargectl")),
+        ({}, lambda: shutil.rmtree("home-state")),
     ],
 )
 def test_only_a_resume_releases_a_stop(run, settings, change):
@@ -68,18 +73,34 @@ def test_a_resume_by_another_user_is_not_undone_by_the_first_ones_spare_copy(run
 
 def test_an_unreadable_folder_counts_as_a_stop_that_cannot_be_released(run):
     write(CONFIG, small(store={"dir": "state"}))
-    Path("state").symlink_to("state")  # which not even root can read
-    assert "cannot be read" in Stops(Path("state")).reasons()[0]
+    Path(".chargectl").mkdir()
+    Path(".chargectl/inhibits").symlink_to("inhibits")  # which not even root can read
+    assert "cannot be read" in run("status", "--json").json["stops"][0]
     assert run("resume").code == 1
 
 
-def test_releases_are_not_kept_without_end(tmp_path, monkeypatch):
-    monkeypatch.setattr("chargectl.controller.shutoff.stops._RELEASES_KEPT", 3)
-    stops = Stops(tmp_path / "state")
-    for _ in range(5):
-        stops.stop("me")
-        stops.release(stops.tokens())
-    assert len(list(stops.folder.iterdir())) == 3 and not Stops(stops.folder).tokens()
+def test_neither_a_flood_of_stops_nor_their_ends_are_kept_without_limit(monkeypatch):
+    monkeypatch.setattr("chargectl.controller.shutoff.inhibits._ENDS_KEPT", 3)
+    inhibits = Bench.of(write(CONFIG, small())).inhibits
+    inhibits.add(inhibits.new("stop", "a person"))
+    for _ in range(40):
+        inhibits.add(inhibits.new("stop", "a script", by_mqtt=True))
+    inhibits.save()
+    stops = Bench.of(CONFIG).inhibits.stops()
+    assert len(stops) < 20 and "a person" in [stop.by for stop in stops]
+    inhibits.end(stops)
+    inhibits.save()
+    assert len(os.listdir(".chargectl/inhibits")) == 3 and not Bench.of(CONFIG).inhibits.stops()  # noqa: PTH208
+
+
+def test_a_hold_off_is_given_shown_and_ended_in_part_with_no_daemon(run):
+    write(CONFIG, small())
+    assert run("hold", "all", "off", "--for", "9d").code == run("hold", "c2", "off", "--for", "0").code == 0
+    (inhibit,) = run("status", "--json").json["inhibits"]
+    assert (inhibit["kind"], inhibit["chargers"]) == ("hold", ["c1", "c3"])
+    assert inhibit["until"] - inhibit["since"] == pytest.approx(9 * 86400, abs=5)
+    assert "Held off by ctl hold" in run("status").out
+    assert run("hold", "all", "off", "--for", "0").code == 0 and not run("status", "--json").json["inhibits"]
 
 
 @pytest.mark.parametrize(
@@ -103,8 +124,8 @@ def test_a_board_with_no_read_back_is_only_written_off(run, stack):
 
 
 def test_a_board_that_is_gone_for_good_fails_every_off_until_it_is_forgotten(run):
-    write(CONFIG, small(store={"dir": "state"}, boards=[{"id": "new", "driver": "sim"}]))
     leave(RACK)
+    write(CONFIG, small(boards=[{"id": "new", "driver": "sim"}]))
     for _ in range(2):
         result = run("off")
         assert result.code == 1 and 'ctl forget "rack"' in result.err and "selftest" not in result.err
@@ -113,63 +134,52 @@ def test_a_board_that_is_gone_for_good_fails_every_off_until_it_is_forgotten(run
 
 
 def test_a_board_that_has_moved_or_shrunk_is_left_behind_too():
-    note = leave(RACK)
-    (old,) = (board.wiring() for board in note.boards)
-    moved, shrunk, renamed = (
-        Wiring.of(old.board.model_copy(update=change), {})
-        for change in ({"port": "/b"}, {"channels": 4}, {"id": "x"})
-    )
-    assert [w.board.id for w in left_behind(note, [moved])] == [f"rack on {old.board.port}"]
-    assert [w.board.channels for w in left_behind(note, [shrunk])] == [8]
-    assert not left_behind(note, [renamed])
+    def lost_after(**change):
+        leave(RACK)
+        return [wiring.board for wiring in Bench.of(write(CONFIG, hungry(RACK | change))).wiring.lost()]
+
+    assert [board.id for board in lost_after(port="/b")] == [f"rack on {Path('rack').absolute()}"]
+    assert [board.channels for board in lost_after(channels=4)] == [8]
+    assert not lost_after(id="x")
 
 
 @pytest.mark.parametrize(
-    "key", ["version", "folder", "in_use", "boards", "board", "inverted", "read_back", "may_be_on"]
+    "key", ["version", "record", "boards", "board", "inverted", "read_back", "may_be_on"]
 )
-def test_a_note_that_lacks_a_key_is_refused_and_not_taken_for_absent(run, key):
-    write(CONFIG, small(store={"dir": "state"}))
-    leave(RACK)
-    document = json.loads((path := Path("state", note_names(CONFIG)[0])).read_text())
+def test_stored_wiring_that_lacks_a_key_is_refused_and_not_taken_for_absent(run, key):
+    document = json.loads((path := leave(RACK)).read_text())
     del (document if key in document else document["boards"][0])[key]
     path.write_text(json.dumps(document))
-    assert f'"{key}" is missing' in str(StateLocator.of(CONFIG).note_problem)
+    write(CONFIG, small())
     result = run("off")
     assert result.code == 1 and "MAY STILL BE ON" in result.err
 
 
-def test_a_stop_that_may_have_gone_unheard_cannot_be_released():
-    stops = Stops(Path("state"))
-    stops.unheard = PermissionError(13, "Permission denied")
-    with pytest.raises(PermissionError):
-        stops.release(stops.tokens())
+def test_a_program_that_another_user_stored_is_not_run(run, monkeypatch):
+    command = {"on": ["true", "{channel}"], "off": ["touch", "off-{channel}"]}
+    stored = leave({"id": "hid", "driver": "command", "channels": 3, "command": command})
+    if os.geteuid() == 0:
+        os.chown(stored, 4321, -1)
+    else:
+        monkeypatch.setattr(os, "geteuid", lambda: 4321)
+        monkeypatch.setattr(Path, "stat", lambda path, **_: os.stat(path if path != CONFIG else "/"))  # noqa: PTH116
+    write(CONFIG, small())
+    assert (
+        "Run this as that user" in run("off", "--json").json["not_off"]["hid"] and not Path("off-1").exists()
+    )
 
 
-def test_a_release_fails_if_the_stop_s_file_stays():
-    stops = Stops(Path("state"))
-    stops.stop("a test")
-    (token,) = stops.tokens()
-    Path("state/stop-" + token).rename("state/stop-1")
-    Path("state/released-1/in-the-way").mkdir(parents=True)
-    with pytest.raises(IsADirectoryError):
-        stops.release(["1"])
-
-
-def test_a_stop_in_the_folder_of_the_last_run_holds_after_the_file_names_another():
-    write(CONFIG, small(store={"dir": "other"}))
-    leave_note(CONFIG, WiringNote(Path("state").absolute(), in_use=False, boards=()))
-    Stops(Path("state")).stop("another user")
-    (reason,) = StateLocator.of(CONFIG).stops().reasons()
-    assert reason.startswith("another user")
-
-
-def test_a_second_off_does_not_hide_a_relay_that_the_daemon_saw_keep_coming_on(stack, monkeypatch):
-    write(CONFIG, data := hungry(RACK))
-    stack.enter_context(Wire([make_emulator(Board(**data["boards"][0]))], Path(RACK["port"]).absolute()))
-    answer = off_report({"rack": OffOutcome("failed", "it keeps coming on")}) | {"stored": True}
-    for known, stays_failed in (["rack"], True), ([], False):
-        monkeypatch.setattr(
-            EmergencyStop, "_tell_daemon", lambda *_, known=known: answer | {"keeps_coming_on": known}
-        )
-        (halt := EmergencyStop(StateLocator.of(CONFIG))).stop("a test")
-        assert halt.outcomes["rack"].failed == stays_failed
+@pytest.mark.parametrize("keeps_coming_on", [[], ["rack"]])
+def test_a_board_that_its_daemon_could_not_switch_is_tried_unless_an_off_proves_nothing(
+    run, stack, keeps_coming_on
+):
+    bench = Bench.of(write(CONFIG, hungry(RACK)))
+    (board := make_emulator(Board(**RACK))).switch_mask(0xFF)
+    stack.enter_context(Wire([board], Path("rack").absolute()))
+    answer = off_report({"rack": OffOutcome("failed", "it is stuck")}) | {"keeps_coming_on": keeps_coming_on}
+    answer |= dict.fromkeys(("alive", "stored", "drives"), True) | {"boards": {"rack": bench.locations[0]}}
+    stack.callback((claims := Claims(lambda request, caller: answer, Path(), shared=False)).close)
+    claims.take(bench.keys)
+    result = run("stop", "--json")
+    assert result.json["daemon"] == "running"
+    assert (result.code, any(board.coils)) == ((1, True) if keeps_coming_on else (0, False))

@@ -2,19 +2,28 @@ import fakeredis
 import pytest
 
 from chargectl.controller.daemon.redis_lease import Lease
-from chargectl.controller.shutoff.redis_stops import RedisStops
-from chargectl.controller.shutoff.stops import Stops
+from chargectl.controller.shutoff.inhibits import Inhibits
+from chargectl.controller.shutoff.redis_inhibits import RedisInhibits
+from chargectl.controller.storage.blobs import pack_json
 from chargectl.controller.storage.record_reader import STORAGE_ERRORS, RecordReader
 from chargectl.controller.storage.record_writer import RecordWriter
 from chargectl.controller.storage.redis_state import RedisState
-from chargectl.drivers.control import ControlServer, ask
+
+
+def inhibits_in(folder):
+    return Inhibits([folder / "inhibits"], "testbed.toml", list)
+
+
+def give(inhibits, by, kind="stop", **fields):
+    inhibits.add(inhibits.new(kind, by, **fields))
+    inhibits.save()
 
 
 class Hosts:
     def __init__(self, folder):
         self.server, self.now = fakeredis.FakeServer(), 0.0
         self.redis = fakeredis.FakeRedis(server=self.server)
-        self.stops = [Stops(folder / name) for name in "ab"]
+        self.stops = [inhibits_in(folder / name) for name in "ab"]
         self.leases = [
             Lease(RedisState(self.redis, "lab"), stops, 100, lambda: self.now) for stops in self.stops
         ]
@@ -52,22 +61,38 @@ def test_a_redis_that_has_forgotten_the_lease_makes_no_second_holder(hosts):
 
 def test_a_stop_spreads_and_survives_a_resume_that_never_saw_it(hosts):
     first, second = hosts.stops
-    first.stop("first")
+    give(first, "first")
     hosts.poll()
-    assert second.reasons()[0].startswith("first")
-    first.stop("unseen")
-    second.release(second.tokens())
+    assert [stop.by for stop in second.stops()] == ["first"]
+    give(first, "unseen")
+    second.end(second.stops())
     hosts.poll((1, 0, 1))
-    assert [reason[:6] for reason in second.reasons()] == ["unseen"] and first.tokens() == second.tokens()
+    assert [stop.by for stop in first.stops()] == [stop.by for stop in second.stops()] == ["unseen"]
 
 
 def test_a_stop_that_cannot_be_stored_still_holds(tmp_path):
     (tmp_path / "file").touch()
-    stops = Stops(tmp_path / "file/state")
-    stops.stop("me")
-    assert stops.tokens() and stops.unsaved
-    stops.release(stops.tokens())
-    assert not stops.tokens()
+    give(inhibits := inhibits_in(tmp_path / "file/state"), "me")
+    assert "me" in [stop.by for stop in inhibits.stops()] and inhibits.unsaved
+
+
+def test_the_stops_and_hold_offs_that_release_0_3_left_in_redis_are_taken_over_once(hosts):
+    hosts.redis.hset(
+        "chargectl:lab:stops", mapping={"1797743093-a": "kept at noon", "1797743087-b": "over at 9"}
+    )
+    hosts.redis.sadd("chargectl:lab:released", "1797743087-b")
+    restraints = {"boot": "another", "at": 5.0, "held_off_s": {"c1": 600.0}}
+    hosts.redis.set("chargectl:lab:restraints", pack_json(restraints))
+    hosts.poll((0, 1, 0))
+    first, second = hosts.stops
+    assert sorted((each.kind, each.by) for each in second.read()) == [
+        ("hold", "an operator"),
+        ("stop", "kept"),
+    ]
+    first.end(first.read())
+    hosts.poll()
+    RedisInhibits(RedisState(hosts.redis, "lab"), third := inhibits_in(first.folder.parent / "c")).merge()
+    assert not second.read() and not third.read()
 
 
 def test_a_record_that_is_damaged_in_the_middle_is_kept_aside_whole(tmp_path):
@@ -82,24 +107,20 @@ def test_a_record_that_is_damaged_in_the_middle_is_kept_aside_whole(tmp_path):
     assert writer.kept_aside.read_bytes() == damaged and RecordReader(tmp_path).live("key") == b"new"
 
 
-def test_the_control_socket_works_in_a_deep_folder(tmp_path):
-    (folder := tmp_path / ("deep" * 40)).mkdir()
-    server = ControlServer(folder, lambda request, caller: {"echo": request})
-    assert ask(folder, {"a": 1}) == [{"echo": {"a": 1}}]
-    server.close()
-    assert ask(folder, {}) == []
-
-
-def test_an_old_snapshot_of_redis_does_not_bring_a_released_stop_back(hosts):
-    hosts.stops[0].stop("me")
+def test_an_old_snapshot_of_redis_neither_brings_a_stop_back_nor_loses_a_hold_off(hosts):
+    first, second = hosts.stops
+    give(first, "me")
     hosts.poll()
-    snapshot = hosts.redis.hgetall("chargectl:lab:stops")
-    hosts.stops[0].release(hosts.stops[0].tokens())
+    snapshot = hosts.redis.hgetall("chargectl:lab:inhibits")
+    first.end(first.stops())
+    give(first, "me", "hold", ends_at=1e12)
     hosts.poll((0, 1, 0, 1))
+    second.save()
     hosts.redis.flushall()
-    hosts.redis.hset("chargectl:lab:stops", mapping=snapshot)
-    restarted = Stops(hosts.stops[1].folder)
-    RedisStops(RedisState(hosts.redis, "lab")).merge(restarted)
+    hosts.redis.hset("chargectl:lab:inhibits", mapping=snapshot)
+    RedisInhibits(RedisState(hosts.redis, "lab"), restarted := inhibits_in(second.folder)).merge()
     hosts.poll()
-    assert not any(stops.tokens() for stops in (*hosts.stops, restarted))
-    assert not hosts.redis.hgetall("chargectl:lab:stops")
+    assert [[each.kind for each in inhibits.read()] for inhibits in (first, second, restarted)] == [
+        ["hold"]
+    ] * 3
+    assert hosts.redis.hlen("chargectl:lab:inhibits") == 1

@@ -3,8 +3,6 @@
 import json
 import shlex
 import shutil
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
@@ -17,7 +15,7 @@ from chargectl.config.schema import Charger, Sensor
 from chargectl.config.table_settings import TableSettings
 from chargectl.config.tables import quantities
 from chargectl.config.tables.energies import read_energies
-from chargectl.config.tables.layout import read_layout, read_wiring
+from chargectl.config.tables.layout import read_layout
 from chargectl.controller.record.export import write_csv
 from tests.testbeds import ROOT, placed, small, with_set_table, write
 
@@ -272,14 +270,8 @@ def test_every_command_warns_of_ignored_numbers_until_the_file_says_so(run, tmp_
 
 def test_no_table_hinders_a_stop(run, tmp_path):
     Path("c.csv").write_text("id,x,y,EIRP,board,channel,inverted\nc9,one,2,36,a,1,yes\n")
-    assert read_wiring(TableSettings(file="c.csv"), Path()) == [
-        {"board": "a", "channel": 1, "inverted": True}
-    ]
     write(tmp_path / "testbed.toml", small(sensor_table={"file": "c.csv"}))
     assert run("stop").code == run("off").code == 0
-    code = "import sys, pathlib, chargectl.config.tables.quick_warnings as quick"
-    code += "; quick.table_warnings(pathlib.Path('testbed.toml'))"
-    subprocess.run([sys.executable, "-c", f"{code}; assert 'numpy' not in sys.modules"], check=True)
 
 
 @pytest.mark.parametrize(

@@ -319,7 +319,7 @@ def test_an_edit_that_may_help_a_given_up_sensor_has_it_tried_again(edit, is_ret
     old = simulation(lab(limits={"max_on": 1})).core
     old.reachability.wait(0, pause=5000, until=5000)
     new = simulation(merged(lab(limits={"max_on": 1}), edit)).core
-    restore_back_offs(new, save_restraints(old, 0.0), 0.0, whole_round=False)
+    restore_back_offs(new, save_restraints(old, 0.0, 0.0), 0.0, 0.0, retry_all=False)
     assert new.reachability.paused(1)[0] != is_retried
 
 

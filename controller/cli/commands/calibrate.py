@@ -20,17 +20,18 @@ from chargectl.controller.bench.calibration import (
 from chargectl.controller.cli import options
 from chargectl.controller.cli.daemon_run import (
     exit_if_not_off,
-    options_for,
     refuse_if_stopped,
     relays_at_end,
     run_policy,
 )
 from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.output import check_target, confirm, progress, report, writing
+from chargectl.controller.daemon.components import RunOptions
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.report.room import MISTIMED, VERDICTS
 from chargectl.controller.report.status import Status
 from chargectl.controller.report.words import counted, duration
+from chargectl.controller.shutoff.bench import Bench
 
 _FITS = ((0.1, "fits well"), (0.25, "fits roughly"))  # the words for a relative error under each bound
 
@@ -63,7 +64,7 @@ def command(
         raise InputError(
             "There is nothing to measure: --pulse is 0, or the limits allow no charger. See: ctl check"
         )
-    refuse_if_stopped(config)
+    refuse_if_stopped(bench := Bench(config, testbed))
     pulsed = for_calibration(testbed, sets, pulse_s)
     confirm(
         f"Transmit {len(sets)} trials of {duration(pulsed.control.charging_s)}, "
@@ -76,8 +77,8 @@ def command(
         def on_period(status: Status) -> None:
             show(len(sets) - len(calibrator.left), " ".join(status["on"]) or status["mode"])
 
-        run_options = options_for(
-            config, testbed, attended=True, finished=calibrator.finished, on_period=on_period
+        run_options = RunOptions(
+            bench=bench, attended=True, finished=calibrator.finished, on_period=on_period
         )
         service = run_policy(calibrator, run_options)
     exit_if_not_off(service)

@@ -12,7 +12,7 @@ from chargectl.config.schema import Testbed
 from chargectl.config.secrets import read_secret
 from chargectl.config.tables.energies import read_energies
 from chargectl.controller.cli import options
-from chargectl.controller.cli.loading import LoadNotes, folder_of, with_last_run
+from chargectl.controller.cli.loading import LoadNotes, with_last_run
 from chargectl.controller.cli.output import report
 from chargectl.controller.core.wake_bursts import first_burst_periods
 from chargectl.controller.daemon.start_checks import all_cautions
@@ -23,6 +23,7 @@ from chargectl.controller.planners.registry import make_planner, planner_class
 from chargectl.controller.report.evidence import why_short
 from chargectl.controller.report.exposure import exposure_lines, exposures
 from chargectl.controller.report.words import counted, duration, some
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.drivers.mqtt import Connection
 from chargectl.model import build
 
@@ -44,8 +45,8 @@ def command(
     testbed = notes.load(config)
     if energy:
         read_energies(energy, testbed, notes.add)
-    folder = folder_of(config, testbed)
-    cautions = all_cautions(config, folder, testbed)
+    bench = Bench(config, testbed)
+    folder, cautions = bench.record, all_cautions(bench, testbed)
     warnings = [
         *cautions,
         *_readiness(testbed),

@@ -21,6 +21,7 @@ from chargectl.controller.daemon.planner_process import planners_for_daemon
 from chargectl.controller.experiments.fill_plan import plan_fill
 from chargectl.controller.policy.fill import Fill
 from chargectl.controller.report.status import ChargerStatus, Status
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.sim.broker import free_port
 from chargectl.sim.serving import served
 from chargectl.sim.world import make_world
@@ -78,7 +79,10 @@ def command(
 
         finished = None if keep_running else Core.round_over
         run_options = RunOptions(
-            folder=Path(folder) / "state", attended=True, finished=finished, on_period=on_period
+            bench=Bench(Path(folder, "testbed.toml"), emulated),
+            attended=True,
+            finished=finished,
+            on_period=on_period,
         )
         service = run_policy(Fill(emulated, make=make), run_options)
     peers = {name: plan_fill(_testbed(period, name), np.zeros(count)) for name in ("wgp", "all-on")}

@@ -11,7 +11,7 @@ from chargectl.controller.cli.output import check_plot, progress, report, warn, 
 from chargectl.controller.experiments.plots.saving import save
 from chargectl.controller.record.export import COLUMNS, Row, batches, columns_of, write_csv
 from chargectl.controller.record.runs import recorded_runs
-from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.storage.record_reader import RecordReader
 
 Span = tuple[float, float]
@@ -49,7 +49,7 @@ def command(
     if output and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".png", ".svg", ".pdf"):
         raise InputError(f"{output}: -o writes CSV or JSON Lines. Name a .csv or .jsonl file, or use --plot.")
     check_plot(plot)
-    record, span = RecordReader(StateLocator.of(config).folder), options.time_range(since, until)
+    record, span = RecordReader(Bench.of(config).record), options.time_range(since, until)
     spans = [span] if label is None else _labelled(record, span, label)
     if not (count := sum(record.count(*each) for each in spans)):
         empty = f"{record.path} has no period{' in that range' * bool(since or until)}. ctl run records them."

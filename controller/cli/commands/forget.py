@@ -3,10 +3,8 @@ from typing import Annotated
 import typer
 
 from chargectl.controller.cli import options
-from chargectl.controller.cli.client import ask_daemon, who
+from chargectl.controller.cli.client import ask_daemon, bench_of, who
 from chargectl.controller.cli.output import report
-from chargectl.controller.shutoff.note_writer import NoteWriter
-from chargectl.controller.shutoff.state_locator import StateLocator
 
 
 def command(
@@ -23,7 +21,6 @@ def command(
     Example:
       ctl forget old-rack
     """
-    found = StateLocator.of(config)
-    if ask_daemon(found, {"command": "forget", "board": board, "by": who("forget")}) is None:
-        NoteWriter(found).forget(board)
+    if ask_daemon(config, {"command": "forget", "board": board, "by": who("forget")}) is None:
+        bench_of(config).wiring.forget(board)
     report(as_json, {"forgotten": board}, [f'What earlier runs knew of board "{board}" is forgotten.'])

@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
@@ -7,7 +8,9 @@ from chargectl.controller.cli import options
 from chargectl.controller.cli.client import ask_daemon, who
 from chargectl.controller.cli.output import report, warn
 from chargectl.controller.report.words import duration, some
-from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.drivers import clock
+from chargectl.drivers.callers import Caller
+from chargectl.drivers.control import Message
 
 
 def command(
@@ -19,7 +22,8 @@ def command(
 ) -> None:
     """Hold chargers on or off for a while.
 
-    A hold always expires, stays within the limits, and yields to a stop.
+    A hold always expires. Hold-offs add up, and outlast a restart. A hold-on needs a daemon, stays within the
+    limits, and yields to any stop or hold-off.
 
     \b
     Example:
@@ -27,17 +31,46 @@ def command(
     """
     for_s = options.seconds(length, "--for")
     named = chargers[0] if len(chargers) == 1 else chargers
-    request = {"command": "hold", "id": named, "on": state == "on", "for_s": for_s, "by": who("hold")}
-    if (answer := ask_daemon(StateLocator.of(config), request)) is None:
+    request = {"command": "hold", "id": named, "on": state == "on", "for_s": for_s}
+    answer = ask_daemon(config, request | {"by": who("hold")})
+    if answer is None and state == "on":
         raise Fault("No daemon is running, and only a daemon can end a hold on time. Start one with: ctl run")
-    ids, limited = answer.get("ids", chargers), ", as far as the limits allow" * (state == "on")
-    told = (
-        f"Holding {some(ids)} {state} for {duration(for_s)}{limited}."
-        if for_s
-        else f"{some(ids)} {'is' if len(ids) == 1 else 'are'} no longer held."
-    )
+    answer = answer or _with_no_daemon(config, named, for_s)
+    if not for_s:
+        told = f"Any hold-{state} of {some(answer['ids']) or 'those'} has ended."
+    elif state == "on":
+        told = f"Holding {some(answer['ids'])} on for {duration(for_s)}, as far as the limits allow."
+    else:
+        told = f"Holding {some(answer['ids'])} off for {duration(for_s)}."
     report(as_json, answer, [told, *answer["why"].splitlines()])
-    if problems := answer.get("problems"):
-        for problem in problems:
-            warn(problem, "error")
+    for problem in answer["problems"]:
+        warn(problem, "error")
+    if answer["problems"]:
         raise typer.Exit(1)
+
+
+def _with_no_daemon(config: Path, named: str | list[str], for_s: float) -> Message:
+    """Store or end a hold-off. The boards are switched off too, since a daemon may have been killed."""
+    from chargectl.controller.shutoff.emergency_stop import EmergencyStop, share_inhibits
+    from chargectl.controller.shutoff.hold_offs import NOT_STORED, end_hold_offs, hold_off, named_chargers
+
+    stop = EmergencyStop(config)
+    bench, inhibits = stop.bench, stop.bench.inhibits
+    if not bench.testbed:
+        raise bench.problem or Fault("The testbed file cannot be read.")
+    chargers = named_chargers(named, bench.testbed)
+    if for_s:
+        key = hold_off(inhibits, bench.testbed, chargers, for_s, by=who("hold")).id
+        inhibits.save()
+        stop.problems += [NOT_STORED.format(folder=inhibits.folder)] if key in inhibits.unsaved else []
+        stop.switch_off()
+    else:
+        share_inhibits(bench)
+        end_hold_offs(inhibits, bench.testbed, chargers, Caller(clock.now()))
+    failures = [
+        f'board "{b}" MAY STILL BE ON: {off.reason}' for b, off in stop.outcomes.items() if off.failed
+    ]
+    problems = [*stop.problems, *failures, *filter(None, [share_inhibits(bench)])]
+    ids = [bench.testbed.chargers[number].id for number in chargers]
+    why = "No daemon is running here."
+    return {"id": named, "on": False, "for_s": for_s, "ids": ids, "why": why, "problems": problems}

@@ -4,20 +4,19 @@ from chargectl.controller.cli import options
 from chargectl.controller.cli.client import who
 from chargectl.controller.cli.off_summary import report_off
 from chargectl.controller.shutoff.emergency_stop import EmergencyStop
-from chargectl.controller.shutoff.state_locator import StateLocator
 
 
 def command(config: options.Config = options.DEFAULT_CONFIG, as_json: options.Json = False) -> None:
     """Switch every board off directly.
 
-    It needs no daemon, broker or Redis, and works with a broken testbed file if a daemon has run on it.
+    It needs no daemon and no Redis, and works with a broken testbed file if a daemon has run on it.
     A running daemon would switch chargers on again, so beside one this is a stop.
 
     \b
     Example:
       ctl off -c testbed.toml
     """
-    stop, lines = EmergencyStop(StateLocator.of(config)), []
+    stop, lines = EmergencyStop(config), []
     # The service runs this after its own daemon has ended, and a standby must then go on.
     if "SERVICE_RESULT" in os.environ:
         stop.switch_off()

@@ -132,17 +132,17 @@ def _start(testbed: Testbed, energy: Path | None, live: bool, wait: str | None) 
 def _charge(
     testbed: Testbed, config: Path, document: dict[str, Any], lines: list[str], *, yes: bool, as_json: bool
 ) -> None:
-    from chargectl.controller.cli.daemon_run import conclude, options_for, refuse_if_stopped, run_testbed
+    from chargectl.controller.cli.daemon_run import conclude, refuse_if_stopped, run_testbed
     from chargectl.controller.core.core import Core
+    from chargectl.controller.daemon.components import RunOptions
+    from chargectl.controller.shutoff.bench import Bench
 
     for line in lines:
         warn(line, "") if as_json else say(line)
-    refuse_if_stopped(config)
+    refuse_if_stopped(bench := Bench(config, testbed))
     until_full = testbed.control.goal == "fill"
     end = "every sensor is full" if until_full else "Ctrl-C"
     confirm(f"Switch the chargers on, and replan from the readings until {end}?", yes)
-    run_options = options_for(
-        config, testbed, attended=True, finished=Core.round_over if until_full else None
-    )
+    run_options = RunOptions(bench=bench, attended=True, finished=Core.round_over if until_full else None)
     service = run_testbed(testbed, run_options)
     conclude(service, as_json, until_full, document)

@@ -9,7 +9,7 @@ from chargectl.controller.cli import options
 from chargectl.controller.cli.output import progress, report, table
 from chargectl.controller.record.replay import replay
 from chargectl.controller.report.words import counted, left_to_json
-from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.storage.record_reader import RecordReader
 
 _MOST_SHOWN = 50
@@ -33,7 +33,7 @@ def command(
       ctl replay
       ctl replay --planner greedy --since 1h
     """
-    record, span = RecordReader(StateLocator.of(config).folder), options.time_range(since, until)
+    record, span = RecordReader(Bench.of(config).record), options.time_range(since, until)
     changes: dict[str, Any] = {"planner": located(planner, Path.cwd())} if planner else {}
     changes |= {} if budget is None else {"plan_budget_s": options.positive(budget, "--budget")}
     if not (count := record.count(*span)):

@@ -6,13 +6,15 @@ import typer
 
 from chargectl.config.errors import InputError
 from chargectl.controller.cli import options
-from chargectl.controller.cli.daemon_run import conclude, options_for, run_testbed
-from chargectl.controller.cli.loading import folder_of, load_testbed
+from chargectl.controller.cli.daemon_run import conclude, run_testbed
+from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.output import warn
 from chargectl.controller.cli.script_run import run_script
 from chargectl.controller.core.core import Core
-from chargectl.controller.daemon.reload.edited_files import WatchedFiles
+from chargectl.controller.daemon.components import RunOptions
+from chargectl.controller.daemon.edited_files import WatchedFiles
 from chargectl.controller.daemon.start_checks import all_cautions
+from chargectl.controller.shutoff.bench import Bench
 
 _LONGEST_LABEL = 200
 
@@ -59,12 +61,13 @@ def command(
         load_testbed, config, planner, model, budget, wired=not dry_run, goal="fill" if until_full else goal
     )
     testbed, files = WatchedFiles.read(config, load)
-    for caution in all_cautions(config, folder_of(config, testbed), testbed):
+    bench = Bench(config, testbed)
+    for caution in all_cautions(bench, testbed):
         warn(caution)
     if script:
         run_script(testbed, files, script, label=label, dry_run=dry_run, as_json=as_json)
         return
     finished = Core.round_over if until_full else None
-    run_options = options_for(config, testbed, dry_run=dry_run, label=label, finished=finished)
+    run_options = RunOptions(bench=bench, dry_run=dry_run, label=label, finished=finished)
     service = run_testbed(testbed, run_options, files, load)
     conclude(service, as_json, until_full, extra={})

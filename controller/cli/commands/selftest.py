@@ -6,11 +6,11 @@ import typer
 from chargectl.config.errors import InputError, suggest
 from chargectl.controller.bench.selftest import CheckResult, Selftest
 from chargectl.controller.cli import options
-from chargectl.controller.cli.loading import folder_of, load_testbed
+from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.output import confirm, report, say, warn
 from chargectl.controller.cli.roll_call import roll_call
 from chargectl.controller.report.words import counted
-from chargectl.controller.shutoff.state_locator import StateLocator
+from chargectl.controller.shutoff.bench import Bench
 
 _MARKS = {True: "ok  ", None: "note", False: "FAIL"}
 
@@ -42,8 +42,7 @@ def command(
 
     selftest = Selftest(testbed, on_result=show)
     selftest.run(
-        folder=folder_of(config, testbed),
-        state=StateLocator.of(config),
+        bench=Bench(config, testbed),
         board=board,
         confirm=lambda question: confirm(question, yes),
         roll_call=lambda: roll_call(testbed, wait_s),

@@ -8,10 +8,9 @@ import typer
 
 from chargectl.config.errors import Fault, InputError
 from chargectl.controller.cli import options
-from chargectl.controller.cli.client import ask_daemon, last_status
+from chargectl.controller.cli.client import ask_daemon, bench_of, last_status
 from chargectl.controller.cli.output import report, say
 from chargectl.controller.cli.status_text import status_lines
-from chargectl.controller.shutoff.state_locator import StateLocator
 
 _WATCH_S = 1.0
 
@@ -51,12 +50,19 @@ def command(
 
 
 def _fetch(config: Path) -> dict[str, Any]:
-    found = StateLocator.of(config)
-    if status := ask_daemon(found, {"command": "status"}):
+    if status := ask_daemon(config, {"command": "status"}):
         return status | {"running": True}
-    reasons = found.stops().reasons()
-    mode = "stopped" if reasons else "down"
-    return {"running": False, "name": found.name, "mode": mode, "stops": reasons, "last": last_status(found)}
+    bench = bench_of(config)
+    inhibits = bench.inhibits.read()
+    stops = [each.in_words() for each in inhibits if each.kind == "stop"]
+    return {
+        "running": False,
+        "name": bench.name,
+        "mode": "stopped" if stops else "down",
+        "stops": stops,
+        "inhibits": [each.described(bench.testbed) for each in inhibits],
+        "last": last_status(bench),
+    }
 
 
 def _redraw(lines: list[str]) -> None:

@@ -1,16 +1,10 @@
-"""Everything that the daemon says and hears over MQTT, beyond the readings themselves."""
+"""What the daemon publishes over MQTT, and the connection that brings the readings."""
 
-import hashlib
 import json
-import socket
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 
-from chargectl.config.errors import InputError
 from chargectl.config.schema import Testbed
 from chargectl.controller.daemon.api.home_assistant import HomeAssistant
-from chargectl.controller.daemon.api.mqtt_commands import COMMANDS, MqttCommands, Obey
+from chargectl.controller.daemon.api.mqtt_commands import COMMANDS, MqttCommands, Session
 from chargectl.controller.daemon.intake import Intake
 from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
@@ -27,30 +21,16 @@ _MOST_FAULTS = 100  # a message lists only so many, and its `lines` sum up the r
 _CLOSE_S = 1.0  # the longest wait for a replaced connection to close
 
 
-def session_name(testbed: Testbed, folder: Path) -> str:
-    """The client id of the persistent session, within the 23 characters that MQTT 3.1.1 promises.
-
-    It is the same at every start, and for all daemons that share a lease.
-    """
-    owner = [] if testbed.store.redis_url else [socket.gethostname(), str(folder.absolute())]
-    digest = hashlib.sha256(json.dumps([testbed.name, *owner]).encode()).hexdigest()
-    return testbed.mqtt.client_id or f"chargectl-{digest[:12]}"
-
-
 class MqttApi:
     def __init__(
-        self, testbed: Testbed, intake: Intake, *, used: bool, obey: Obey, session: Callable[[], str | None]
+        self, testbed: Testbed, intake: Intake, commands: MqttCommands | None, *, used: bool, session: Session
     ) -> None:
-        """With `used` false there is no broker, and simulated sensors stand in for one.
-
-        `session` gives the name of the persistent session, for as long as this daemon may have it.
-        """
+        """With `used` false there is no broker, and simulated sensors stand in for one."""
         self._testbed, self._settings, self._intake, self._used = testbed, testbed.mqtt, intake, used
         self._root, self._birth = topic_root(testbed), f"{testbed.mqtt.discovery_prefix}/status"
         self._status = f"{self._root}/status"
         self._latest_s = _LATE_SHARE * min(map(testbed.stale_after_s, testbed.sensors))
-        self._obey, self._session = obey, session
-        self._commands = MqttCommands(testbed, obey)
+        self._commands, self._session = commands.connection if commands else None, session
         self._home = HomeAssistant(testbed, self._publish) if testbed.mqtt.home_assistant else None
         self._active = False
         self._worker = Worker("disconnect")
@@ -58,10 +38,11 @@ class MqttApi:
 
     @property
     def connected(self) -> bool:
-        return not self._used or self._connection.connected.is_set()
+        return not self._used or all(each.connected.is_set() for each in self._connections)
 
     def faults(self) -> Faults:
-        return {(FaultKind.BROKER, ""): fault} if (fault := self._connection.fault) else {}
+        fault = next((each.fault for each in self._connections if each.fault), None)
+        return {(FaultKind.BROKER, ""): fault} if fault else {}
 
     def described(self) -> BrokerStatus:
         return {"address": self._connection.address if self._used else None, "connected": self.connected}
@@ -77,23 +58,6 @@ class MqttApi:
     def await_connection(self, timeout_s: float) -> None:
         if self._used:
             self._connection.connected.wait(timeout_s)
-
-    @contextmanager
-    def listening_for_stops(self, timeout_s: float) -> Iterator[None]:
-        """Obey stops on a second connection, which lasts for the block even if the main one is closed."""
-
-        def hear(topic: str, payload: bytes, retained: bool) -> None:
-            if not retained:  # a retained stop reaches the next connection anyway
-                commands.hear(connection, "stop", payload, retained=False, active=False)
-
-        commands = MqttCommands(self._testbed, self._obey)
-        with ExitStack() as stack:
-            if self._used and not self._settings.telemetry_only:
-                with suppress(InputError):  # the old password file or certificate may be gone
-                    connection = Connection(self._settings, [f"{self._root}/stop"], hear)
-                    stack.callback(connection.close)
-                    connection.start().connected.wait(timeout_s if self.connected else 0)
-            yield
 
     def announce(self, summary: Summary) -> None:
         period = {key: value for key, value in summary.items() if key in _PERIOD_KEYS}
@@ -116,6 +80,10 @@ class MqttApi:
         self._worker.close(_CLOSE_S)
 
     @property
+    def _connections(self) -> list[Connection]:
+        return [each for each in (self._commands, self._connection) if each]
+
+    @property
     def _speaks(self) -> bool:
         return self._active and not self._settings.telemetry_only
 
@@ -126,7 +94,6 @@ class MqttApi:
     def _new_connection(self) -> Connection:
         filters = list(self._intake.reader.filters)
         if not self._settings.telemetry_only:
-            filters += [f"{self._root}/{name}" for name in COMMANDS]
             filters += [self._birth, self._status] if self._home else [self._status]
         return Connection(
             self._settings,
@@ -134,11 +101,12 @@ class MqttApi:
             on_message=self._on_message,
             on_connect=self._on_connect,
             will=(self._status, "offline") if self._speaks else None,
-            mailbox=Mailbox(f"{self._root}/stop", self._session) if self._active else None,
+            # With no connection for commands, this one goes by the testbed's client id.
+            mailbox=None if self._commands else Mailbox("", self._session.client_id),
+            after=self._commands,  # "online" then means that a stop would be heard
         )
 
     def _on_connect(self) -> None:
-        self._commands.reset()
         self._publish(self._status, "online", True)
         if self._home and self._speaks:  # what earlier runs have announced is read before it is overwritten
             self._connection.fetch_retained([self._home.configs], self._home.introduce)
@@ -155,6 +123,6 @@ class MqttApi:
         elif self._home and self._home.is_config(topic):
             self._home.note_config(topic, payload)
         elif name != topic and name in COMMANDS:
-            self._commands.hear(connection, name, payload, retained=retained, active=self._active)
+            return  # A filter for readings may cover these too.
         elif retained or connection.late_s <= self._latest_s:
             self._intake.on_message(topic, payload, retained, connection.backlog_s)

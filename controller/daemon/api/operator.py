@@ -2,15 +2,13 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from concurrent import futures
-from contextlib import contextmanager
-from itertools import compress
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from chargectl.config.errors import Fault, InputError
-from chargectl.controller.core import events
 from chargectl.controller.daemon.api.history import History
+from chargectl.controller.daemon.api.holds import TOO_LATE, Holds
 from chargectl.controller.daemon.api.requests import (
     Forget,
     GetStatus,
@@ -20,66 +18,49 @@ from chargectl.controller.daemon.api.requests import (
     Stop,
     parse_request,
 )
-from chargectl.controller.daemon.loop import DEAD_MAN_S, Loop
-from chargectl.controller.daemon.state.former_boards import FormerBoards
+from chargectl.controller.daemon.loop import Loop
+from chargectl.controller.daemon.state.wiring_keeper import WiringKeeper
 from chargectl.controller.record.past_reasons import why_then
 from chargectl.controller.report.status import Status
 from chargectl.controller.report.why import why
-from chargectl.controller.report.words import duration, some
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.shutoff.outcomes import off_report
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.drivers.callers import Caller
-from chargectl.model.numbers import figure
+from chargectl.drivers.control import Message, new_id
 
 log = logging.getLogger(__name__)
 
-TOO_LATE = "The daemon was held up, so this came too late and was not done. Ask again."
-_HOLD_NOT_STORED = (
-    "The hold off is in force, but has not been stored, so it may not outlast this daemon. "
-    "Check the space and the permissions of the state folder, or use: ctl stop"
-)
-_MOST_STOPS = 16  # stops in force at once, so that a flood of them cannot fill the state folder
 _STATUS_CACHE_S = 0.2  # however many clients ask, the status is worked out no more often
-_STORE_S = 2.0  # the longest that an answer waits for a hold off to reach the disk
 _PASS_S = 0.25  # how long an answer waits for a command to show in the status
-_RELOAD_S = 5.0  # how long a stop's answer waits for the next loop; then `ctl stop` tries the boards itself
-
-
-def _log_if_not_stored(storing: futures.Future[bool]) -> None:
-    if not storing.result():
-        log.warning("%s", _HOLD_NOT_STORED)
 
 
 class Operator:
     """It answers nothing until `attach` has given it a loop."""
 
     def __init__(
-        self, reload: Callable[[Reload, Caller], dict[str, Any]], look_at_files: Callable[[], bool]
+        self,
+        bench: Bench,
+        reload: Callable[[Reload], Message],
+        edited_files: Callable[[], Mapping[Path, str]],
     ) -> None:
-        """`look_at_files` checks whether the daemon's files were edited, and returns True if that is news."""
-        self._reload, self._look_at_files = reload, look_at_files
-        self._describing, self._attached = threading.Lock(), threading.Event()
-        self._stops_heard = 0
+        self._bench, self._inhibits = bench, bench.inhibits
+        self._reload, self._edited_files = reload, edited_files
+        self._describing = threading.Lock()
 
-    def attach(self, loop: Loop, former_boards: FormerBoards | None) -> None:
-        """Direct requests to this loop: the first, or the one after a reload."""
+    def attach(self, loop: Loop, keeper: WiringKeeper) -> None:
+        """Direct requests to this loop, before it runs: the first, or the one after a reload."""
         self._loop, self._components, self.testbed = loop, loop.components, loop.components.testbed
         record = None if self._components.dry_run else RecordReader(self._components.folder)
-        self._former_boards, self.history = former_boards, History(self.testbed.sensor_ids, record)
+        self._keeper, self._holds = keeper, Holds(loop)
+        self.history = History(self.testbed.sensor_ids, record)
         self._cached: tuple[float, Status] | None = None
-        self._attached.set()
-
-    def pause(self) -> None:
-        """Until `attach`, stops are still taken, and any other change is refused rather than lost."""
-        with self._loop.changed:
-            self._attached.clear()
-            self._loop.changed.notify_all()
 
     @property
     def alive(self) -> bool:
-        return not self._attached.is_set() or self._components.clock() - self._loop.passed_at < DEAD_MAN_S
+        return self._loop.alive
 
-    def answer(self, message: Mapping[str, Any], caller: Caller) -> dict[str, Any]:
+    def answer(self, message: Mapping[str, Any], caller: Caller) -> Message:
         """Carry out a request from `ctl`. The answer has any error, and whether this daemon is a standby."""
         try:
             answer = self.carry_out(message, caller)
@@ -87,42 +68,50 @@ class Operator:
             answer = {"error": str(error), "fault": isinstance(error, Fault)}
         return answer | {"standby": bool(self._loop.standby)}
 
-    def carry_out(self, message: Mapping[str, Any], caller: Caller, wait: bool = True) -> dict[str, Any]:
-        """With `wait`, this returns only once the boards have answered. A network thread must not wait."""
-        match request := parse_request(message):
+    def carry_out(self, message: Mapping[str, Any], caller: Caller) -> Message:
+        """For MQTT, which takes no answer, this waits neither for the boards nor for an inhibit's file."""
+        request, waits = parse_request(message), caller.role != "mqtt"
+        if request.permits and caller.role == "stranger":
+            raise Fault(f"Only a user who may write {self._bench.folder} may do that. Use sudo.")
+        if request.permits and not caller.left_s:
+            log.warning("a command that permits something has come too late, and is dropped")
+            raise Fault(TOO_LATE)
+        match request:
             case Stop():
-                self._stop(request)
-                return self._await_off() if wait else {}
+                key = self._stop(request, caller)
+                if not waits:
+                    return {}
+                return self._await_off(key) if request.wait else self._describe_stop(key)
             case Resume():
                 released = self._resume(request, caller)
-                self._await_pass(wait)
-                return {"stopped": False, "released": released, "held_off": self._held_off()}
+                self._await_pass(waits)
+                stopped, held_off = bool(self._inhibits.stops()), self._holds.held_off()
+                return {"stopped": stopped, "released": released, "held_off": held_off}
             case HoldRequest():
-                ids, problems = self._hold(request, caller, wait)
-                self._await_pass(wait)
-                whys = [self.why(charger, None) for charger in ids if wait]
-                answer = {"ids": ids, "why": "\n".join(whys), "problems": problems}
-                return request.model_dump(exclude={"by"}) | answer
+                answer = self._holds.carry_out(request, caller)
+                self._await_pass(waits)
+                whys = [self.why(charger, None) for charger in answer["ids"] if waits]
+                return request.model_dump(include={"id", "on", "for_s"}) | answer | {"why": "\n".join(whys)}
             case Forget():
-                self._forget(request, caller)
-                return {}
+                self._keeper.forget(request.board)
+                log.warning('board "%s" is forgotten, by %s', request.board, request.by)
             case Reload():
                 try:
-                    return self._reload(request, caller)
+                    return self._reload(request)
                 finally:
                     self._cached = None
             case GetStatus():
-                if self._look_at_files():
-                    self._cached = None
+                self._edited_files()
+                self._cached = None
                 return dict(self.status())
         return {"alive": self.alive}
 
     def status(self) -> Status:
         with self._describing:
-            cached = self._cached
+            cached, loop = self._cached, self._loop
             if cached is None or self._components.clock() - cached[0] > _STATUS_CACHE_S:
-                with self._loop.changed:
-                    snapshot = self._loop.snapshot()
+                with loop.changed:
+                    snapshot = loop.snapshot()
                 cached = self._cached = snapshot.now, snapshot.status()
             return cached[1]
 
@@ -131,138 +120,58 @@ class Operator:
             return why(self.status(), name)
         return why_then(RecordReader(self._components.folder), name, period)[1]
 
-    def _stop(self, request: Stop) -> None:
-        """A stop is obeyed however late it comes."""
-        stops = self._components.stops
-        self._stops_heard += 1
-        # With Redis, a stop that is here already may just have been released elsewhere.
-        if len(stops.known()) < (_MOST_STOPS if self._components.lease and not request.stored else 1):
-            stops.stop(request.by)
-        else:
-            stops.store()
-        self._loop.sweeps_asked += 1
+    def _stop(self, request: Stop, caller: Caller) -> str:
+        """A stop is obeyed however late it comes. Returns its id."""
+        key = request.token or new_id()
+        self._inhibits.add(self._inhibits.new("stop", request.by, id=key, by_mqtt=caller.role == "mqtt"))
         self._components.wakeups.put(None)
-        log.warning("stopped by %s, until: ctl resume", request.by)
+        if request.wait:  # `ctl` asks twice, and waits only the second time.
+            log.warning("stopped by %s, until: ctl resume", request.by)
+        return key
 
-    def _await_off(self) -> dict[str, Any]:
-        attached = self._attached.wait(_RELOAD_S)
-        loop, boards, lease = self._loop, self._components.boards, self._components.lease
-        with loop.changed:
-            loop.changed.wait_for(lambda: self._is_detached_from(loop) or loop.has_swept, boards.patience_s)
-            self._cached = None
-            outcomes, overtaken = (
-                {} if self._is_detached_from(loop) else boards.off_outcomes(),
-                self._is_detached_from(loop),
-            )
-        if attached and overtaken:
-            return self._await_off()
-        stored, problems = not self._components.stops.unsaved, list[str]()
-        answer = {"stopped": True, "stored": stored, "drives": bool(outcomes), "problems": problems}
+    def _describe_stop(self, key: str) -> Message:
+        """What `EmergencyStop` needs to know at once, to do whatever this daemon will not."""
+        self._inhibits.save()
+        lease, stored, wiring = self._components.lease, key not in self._inhibits.unsaved, self._bench.wiring
+        drives = self.alive and (not lease or lease.is_held)
+        return {
+            "alive": self.alive,
+            "stored": stored,
+            "drives": drives,
+            "boards": {each.board.id: each.board.location for each in wiring.to_switch_off()},
+            "suffices": drives and stored and not (lease or wiring.problem or self._edited_files()),
+            "shared": bool(lease and not drives and lease.share_inhibits()),
+            "led_last": bool(lease and lease.held_last),
+        }
+
+    def _await_off(self, key: str) -> Message:
+        self._inhibits.save()
+        loop, lease = self._loop, self._components.lease
+        outcomes, self._cached = loop.await_off(key), None
+        stopped, stored, problems = True, key not in self._inhibits.unsaved, list[str]()
         if not stored:
             problems.append("The stop could not be stored, so it may not outlast a restart.")
-        if lease and not outcomes:  # another daemon may have the boards
-            answer |= {"shared": lease.share_stops(), "led_last": lease.held_last}
-            if not answer["shared"]:
-                answer["stopped"] = False
-                problems.append(
-                    "The stop has not reached Redis, so another daemon may lead and go on. Stop it too."
-                )
+        if lease and not outcomes and not (stopped := lease.share_inhibits()):
+            problems.append(
+                "The stop has not reached Redis, so another daemon may lead and go on. Stop it too."
+            )
+        answer: Message = {"stopped": stopped, "stored": stored, "problems": problems}
         if relapsing := [board for board, outcome in outcomes.items() if outcome.keeps_coming_on]:
             answer["keeps_coming_on"] = relapsing
-        return answer | off_report(outcomes | (self._former_boards.outcomes() if self._former_boards else {}))
-
-    def _is_detached_from(self, loop: Loop) -> bool:
-        return loop is not self._loop or not self._attached.is_set()
-
-    def _refuse_if_reloading(self, loop: Loop) -> None:
-        if self._is_detached_from(loop):
-            raise Fault("The daemon is reloading, so this was not done. Ask again.")
-
-    @contextmanager
-    def _while_wanted(self, caller: Caller) -> Iterator[None]:
-        """Hold the loop's lock for a command that permits something.
-
-        The command is refused if its caller has given up, or if a stop or a reload has come in meanwhile.
-        """
-        stops_heard, loop = self._stops_heard, self._loop
-        locked = loop.changed.acquire(timeout=caller.left_s)
-        try:
-            if not locked or not caller.left_s:
-                log.warning("a command that permits something has come too late, and is dropped")
-                raise Fault(TOO_LATE)
-            if stops_heard != self._stops_heard:
-                raise Fault("A stop came in meanwhile, so this was not done.")
-            self._refuse_if_reloading(loop)
-            yield
-        finally:
-            if locked:
-                loop.changed.release()
+        return answer | dict(off_report(outcomes | self._keeper.left_on()))
 
     def _resume(self, request: Resume, caller: Caller) -> list[str]:
-        """Release every stop, and return who had given each."""
-        stops = self._components.stops
-        with self._while_wanted(caller):
-            given = stops.known()
-        try:
-            stops.release(given)
-        except OSError as error:
-            raise Fault(
-                f"The stop cannot be released ({error}). Check the state folder's permissions."
-            ) from None
-        log.info("any stop is released by %s", request.by)
-        return list(given.values())
+        """Returns who had given each stop that is released."""
+        stops = self._inhibits.stops()
+        self._inhibits.end(released := [stop for stop in stops if stop.may_be_ended_by(caller)])
+        log.info("a resume by %s releases %d of %d stops", request.by, len(released), len(stops))
+        return [stop.in_words() for stop in released]
 
-    def _held_off(self) -> list[str]:
-        core = self._loop.core
-        return list(
-            compress(core.testbed.charger_ids, core.interlock.held(self._components.clock(), on=False))
-        )
-
-    def _hold(self, request: HoldRequest, caller: Caller, wait: bool) -> tuple[list[str], list[str]]:
-        """Hold all the named chargers, or none. Returns their ids, and any problem with storing the hold."""
-        loop, core = self._loop, self._loop.core
-        known, longest = core.testbed.charger_ids, core.testbed.limits.max_hold_s
-        ids, on, seconds = request.chargers(known), request.on, request.for_s
-        if not 0 <= seconds <= longest:
-            raise InputError(
-                f"A hold lasts from 0 to {figure(longest, 6)} s. Ask for less, or raise [limits] max_hold_s."
-            )
-        with self._while_wanted(caller) if request.permits else loop.changed:
-            self._refuse_if_reloading(loop)
-            if not core.leader:
-                raise InputError("This daemon does not hold the lock in Redis. Ask the one that does.")
-            if on and (core.stopped or self._components.stops.tokens()):
-                raise InputError(
-                    "A stop is in force, and a hold yields to it. Release it first with: ctl resume"
-                )
-            now = self._components.clock()
-            for charger in ids:
-                core.handle(events.Hold(known.index(charger), on, until=now + seconds))
-            storing = loop.persistence.store_restraints(now)
-        problems = []
-        if not request.permits and not core.dry_run:
-            storing.add_done_callback(_log_if_not_stored)
-            self._components.wakeups.put(None)
-            # We wait, so that a crash just after our answer cannot lose it.
-            if wait and not (futures.wait([storing], _STORE_S).done and storing.result()):
-                problems.append(_HOLD_NOT_STORED)
-        how = f"held {'on' if on else 'off'} for {duration(seconds)}" if seconds else "no longer held"
-        log.info("%s %s %s, by %s", some(ids), "is" if len(ids) == 1 else "are", how, request.by)
-        return ids, problems
-
-    def _forget(self, request: Forget, caller: Caller) -> None:
-        with self._while_wanted(caller):
-            if not self._former_boards:
-                raise InputError("This daemon keeps no note of its boards.")
-        self._former_boards.forget(request.board)
-        log.warning('board "%s" is forgotten, by %s', request.board, request.by)
-
-    def _await_pass(self, wait: bool) -> None:
-        loop, since = self._loop, self._components.clock()
-        self._components.wakeups.put(None)
-        if wait:
+    def _await_pass(self, waits: bool) -> None:
+        loop, components = self._loop, self._components
+        since = components.clock()
+        components.wakeups.put(None)
+        if waits:
             with loop.changed:
-                loop.changed.wait_for(
-                    lambda: loop.passed_at >= since and self._components.boards.settled, _PASS_S
-                )
+                loop.changed.wait_for(lambda: loop.passed_at >= since and components.boards.settled, _PASS_S)
         self._cached = None

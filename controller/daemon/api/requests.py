@@ -1,11 +1,12 @@
 """What an operator can ask of the daemon, in the form that `ctl`, HTTP and MQTT share."""
 
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, AliasChoices, BaseModel, ConfigDict, Field, ValidationError
 
-from chargectl.config.errors import InputError, printable, suggest
+from chargectl.config.errors import InputError, printable
+from chargectl.controller.shutoff.inhibit import InhibitId
 
 _LONGEST_NAME = 80  # characters of a requester's name that the log and the status show
 
@@ -14,6 +15,11 @@ class OperatorRequest(BaseModel):
     model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
 
     by: Annotated[str, AfterValidator(lambda name: printable(name, _LONGEST_NAME))] = "ctl"
+
+    @property
+    def permits(self) -> bool:
+        """Whether this could let a charger come on."""
+        return isinstance(self, Resume | Reload | Forget)
 
 
 class Ping(OperatorRequest):
@@ -25,7 +31,8 @@ class GetStatus(OperatorRequest):
 
 
 class Stop(OperatorRequest):
-    stored: bool = False  # the caller has already written it to the state folder
+    token: InhibitId | None = None  # its id, since the caller may store a copy
+    wait: bool = True  # for the boards to answer
 
 
 class Resume(OperatorRequest):
@@ -33,9 +40,7 @@ class Resume(OperatorRequest):
 
 
 class Reload(OperatorRequest):
-    config: str  # the file that the caller means, since several daemons may share a state folder
-    # Several daemons first all try the file, and then all take it up, so that they keep the same limits.
-    step: Literal["both", "try", "take up"] = "both"
+    config: str  # the file that the caller means, since a copy of it finds this daemon too
 
 
 class Forget(OperatorRequest):
@@ -45,22 +50,12 @@ class Forget(OperatorRequest):
 class HoldRequest(OperatorRequest):
     id: str | Annotated[list[str], Field(min_length=1)] = Field(validation_alias=AliasChoices("id", "ids"))
     on: bool
-    for_s: int | float
+    for_s: Annotated[int, Field(ge=0)] | Annotated[float, Field(ge=0)]
 
     @property
     def permits(self) -> bool:
-        """Whether this could let a charger come on. A length of 0 could, since it ends any hold off."""
-        return self.on or not self.for_s
-
-    def chargers(self, known: Sequence[str]) -> list[str]:
-        """The ids that are meant. "all" means every charger, unless one has that very id."""
-        names = [self.id] if isinstance(self.id, str) else list(dict.fromkeys(self.id))
-        if names == ["all"] and "all" not in known:
-            return list(known)
-        for name in names:
-            if name not in known:
-                raise InputError(f'There is no charger "{name[:128]}". {suggest(name, known)}')
-        return names
+        """A hold-on does, and so does the end of a hold-off."""
+        return self.on == bool(self.for_s)
 
 
 _KINDS: dict[str, type[OperatorRequest]] = {

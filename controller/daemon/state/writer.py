@@ -18,16 +18,17 @@ from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_js
 from chargectl.controller.storage.journal import write_journal
 from chargectl.controller.storage.record_reader import STORAGE_ERRORS
 from chargectl.controller.storage.record_writer import RecordWriter
+from chargectl.controller.storage.restraints import SavedRestraints, write_restraints
 
 if TYPE_CHECKING:
     from chargectl.controller.storage.redis_state import RedisState
 
 log = logging.getLogger(__name__)
 
-LIVE_KEYS = ("learned", "estimates", "restraints")
+LIVE_KEYS = ("learned", "estimates")
 
 _MOST_WAITING = 200  # writes to the disk
-_MOST_WAITING_REDIS = 4  # writes to Redis, where only the newest matters
+_MOST_WAITING_REDIS = 8  # writes to Redis, where only the newest matters
 _NOT_IN_CHECKPOINTS: Any = {
     "store": True,
     "mqtt": True,
@@ -41,14 +42,15 @@ _PACKING_PATIENCE_S = 60.0
 
 
 class StateWriter:
-    def __init__(self, testbed: Testbed, folder: Path, redis: "RedisState | None") -> None:
+    def __init__(self, testbed: Testbed, folder: Path, restraints: Path, redis: "RedisState | None") -> None:
+        self._restraints_file, self._restraints = restraints, Worker("restraints")
+        self._newest_restraints: SavedRestraints | None = None
         self._testbed, self._redis, self._record = testbed, redis, RecordWriter(folder)
         self._disk, self._packer, self._network = Worker("record"), Worker("packer"), Worker("redis")
         self._checkpoint = 0  # 0 is none: periods are still recorded, but cannot be replayed
         self._checkpoint_due = self._learned_due = 0.0
         self._fault: str | None = None
         self.writable = False  # only once the stored state is loaded, since a write would overwrite it
-        self.found_corrupt = False  # the record was corrupt, so what the last run stored is lost
         self.leading = False  # only the leader writes to Redis
 
     def faults(self) -> Faults:
@@ -105,9 +107,16 @@ class StateWriter:
     def add_switch(self, switch: Switch) -> None:
         self._write(lambda: self._record.add_switch(switch))
 
-    def set_live(self, live: Mapping[str, bytes]) -> Future[bool]:
-        self._write_to_redis(live)
-        return self._write(lambda: self._record.set_live(live))
+    def save_restraints(self, saved: SavedRestraints) -> None:
+        """They do not wait for the record, and a slow disk gets only the newest."""
+
+        def write() -> None:
+            if saved is self._newest_restraints:
+                write_restraints(self._restraints_file, saved)
+
+        self._newest_restraints = saved
+        self._restraints.submit(write)
+        self._write_to_redis({"restraints": saved.pack()})
 
     def wants_learned(self, now: float) -> bool:
         return now >= self._learned_due
@@ -122,11 +131,13 @@ class StateWriter:
                 live = {"learned": pack_arrays(arrays)}
                 self._learned_due = now + (time.monotonic() - started) / _PACKING_SHARE
                 if writable:
-                    self.set_live(live)
+                    self._write_to_redis(live)
+                    self._write(lambda: self._record.set_live(live))
 
         self._packer.submit(pack)
 
     def close(self) -> None:
+        self._restraints.close(10)
         self._packer.close(10)
         self._disk.submit(self._record.close)
         self._disk.close(10)
@@ -143,13 +154,11 @@ class StateWriter:
         except STORAGE_ERRORS as error:
             self._fault = (
                 f"the stored state cannot be read: {self._record.path}: {error}. Until it can, "
-                "nothing is recorded, and any hold off from before the start is unknown. "
-                "Check the disk and its permissions"
+                "nothing is recorded. Check the disk and its permissions"
             )
             return None
         self._fault = None
         if self._record.kept_aside != aside:
-            self.found_corrupt = True
             self._warn_of_corruption()
         return live
 

@@ -12,7 +12,7 @@ from chargectl.config.schema import Testbed
 from chargectl.config.tables.account import TableAccount
 from chargectl.config.text import MAX_FILE_BYTES
 
-Load = Callable[..., Testbed]  # it takes the keyword `on_table`, and can be pickled
+Load = Callable[..., Testbed]  # it takes the keyword `on_table`
 _PATIENCE_S = 0.05
 
 
@@ -36,18 +36,14 @@ class WatchedFiles:
             files._loaded[Path(named[0])] = files._content(Path(named[0]))
         return testbed, files
 
-    def refresh(self) -> bool:
-        """Bring `edited` up to date, and return whether it changed. A hung disk holds up only one caller."""
-        if not self._refreshing.acquire(timeout=_PATIENCE_S):
-            return False
-        try:
-            contents, before = {path: self._content(path) for path in self._loaded}, self.edited
-            self.edited = {
-                path: content for path, content in contents.items() if content != self._loaded[path]
-            }
-            return before != self.edited
-        finally:
-            self._refreshing.release()
+    def refresh(self) -> None:
+        """Bring `edited` up to date. A hung disk holds up only one caller."""
+        if self._refreshing.acquire(timeout=_PATIENCE_S):
+            try:
+                contents = {path: self._content(path) for path in self._loaded}
+                self.edited = {path: now for path, now in contents.items() if now != self._loaded[path]}
+            finally:
+                self._refreshing.release()
 
     def _add_table(self, table: TableAccount) -> None:
         table.warn()

@@ -1,1 +1,0 @@
-"""`ctl reload` inside the daemon: noticing edits, validating the new file, and changing over to it."""
