@@ -88,10 +88,8 @@ class Inhibits:
         return Inhibit(kind=kind, by=by, bench=self.bench, boards=self._boards(), **usual | times | fields)
 
     def damaged(self, key: str) -> Inhibit:
-        """What stands for one that cannot be read."""
-        return self.new("stop", "somebody whose stop or hold-off cannot be read").model_copy(
-            update={"id": key}
-        )
+        """What stands for one that cannot be read. Ending it does not end a good copy of that one."""
+        return self.new("stop", "somebody whose stop or hold-off cannot be read", id=f"lost-{checksum(key)}")
 
     def add(self, inhibit: Inhibit) -> None:
         """It is in force at once. Call `save` next."""
@@ -145,7 +143,7 @@ class Inhibits:
         for inhibit in inhibits:
             path = folder / f"{inhibit.id}.{self._suffix}"
             try:
-                if path.name not in names or inhibit.id in aged or inhibit.id in self.unsaved:
+                if inhibit.id in aged or not _is_intact(path):
                     write_synced(path, inhibit.model_dump_json())
             except OSError as error:
                 with suppress(OSError):
@@ -207,5 +205,11 @@ class Inhibits:
                 self._known.setdefault(
                     key, inhibit.model_copy(update={"id": key, "bench": self.bench, "boards": []})
                 )
-        for key in damaged:
-            self._known.setdefault(key, self.damaged(key))
+        for stand_in in (self.damaged(key) for key in damaged if key not in self._known):
+            self._known.setdefault(stand_in.id, stand_in)
+
+
+def _is_intact(path: Path) -> bool:
+    with suppress(OSError, ValueError):
+        return bool(Inhibit.model_validate_json(path.read_bytes()))
+    return False

@@ -205,6 +205,6 @@ def test_one_trouble_at_a_time(virtual_lab, trouble, seed):
     Trial(virtual_lab, [trouble], seed).run(16)
 
 
-@pytest.mark.parametrize("seed", [*SEEDS, -1, -2, -3])
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 1, 2, 9}))
 def test_all_troubles(virtual_lab, seed):
     Trial(virtual_lab, TROUBLES, seed).run(30)
