@@ -198,8 +198,10 @@ class Wiring:
         return cls(board, inverted, polarities=polarities)
 
 
-def completed(board: Board, mqtt: Broker, folder: Path) -> Board:
-    """The board with its broker and absolute paths filled in, so that it can be switched off unaided."""
+def completed(board: Board, mqtt: Broker, folder: Path, *, has_inverted: bool) -> Board:
+    """The board with its lease, broker and absolute paths filled in, so that it stands without the file."""
+    if board.driver == "waveshare" and board.lease_s is None and not has_inverted:
+        return board.model_copy(update={"lease_s": _DEFAULT_LEASE_S})
     if board.driver in PLUG_DRIVERS:
         return board.model_copy(update={"broker": _anchored_files(board.broker or mqtt, folder)})
     if board.command:

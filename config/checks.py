@@ -13,8 +13,10 @@ from chargectl.config.schema import Testbed, split_address
 from chargectl.config.wiring_checks import id_flaws, relay_flaws, repeats
 from chargectl.model import build
 from chargectl.model.description import Aimed, Placed
+from chargectl.model.limits import SetLimits
 
 _USUAL_WAVELENGTHS_M = (0.003, 3.0)  # 100 GHz to 100 MHz
+_P2110B_MOST_W = 0.2  # 23 dBm, its data sheet's absolute maximum
 
 
 def flaws(testbed: Testbed) -> Iterator[Flaw]:
@@ -47,23 +49,33 @@ def cautions(testbed: Testbed) -> Iterator[str]:
                 f'board "{board.id}" is on {board.port}, a name that can swap with another adapter\'s at a '
                 "reboot or a replug. Use the lasting name that this shows: ctl ports"
             )
-    if any(source.unit == "charge" for source in testbed.telemetry) and not testbed.control.wake_periods:
-        yield telemetry.NEEDS_WAKING
+    yield from _overdriven(testbed, set_limits)
+
+
+def _overdriven(testbed: Testbed, limits: SetLimits) -> Iterator[str]:
+    """The worst case is that the strongest permitted waves arrive in phase."""
+    if not any(sensor.preset == "p2110b" for sensor in testbed.sensors):
+        return
+    amplitudes = np.nan_to_num(np.abs(build.gains(testbed))).T
+    for number in np.flatnonzero(amplitudes.sum(axis=1) ** 2 > _P2110B_MOST_W):
+        own, sensor = amplitudes[number], testbed.sensors[number]
+        worst_w = own[limits.trim(np.ones(len(own), bool), own)].sum() ** 2
+        if sensor.preset == "p2110b" and worst_w > _P2110B_MOST_W:
+            yield (
+                f'sensor "{sensor.id}" could get {10 * np.log10(worst_w / 1e-3):.1f} dBm, and a P2110B takes '
+                f'23 dBm at the most. Move it away from charger "{testbed.chargers[own.argmax()].id}".'
+            )
 
 
 def _missing_heights(testbed: Testbed) -> Iterator[str]:
-    kinds: list[tuple[str, Sequence[Placed], str]] = [
-        ("charger", testbed.chargers, "on the ground"),
-        ("sensor", testbed.sensors, "on the ground"),
-        ("exposure point", testbed.limits.exposure, "a person, at the worst height up to 2 m"),
-    ]
-    if any(len(entry.position_m or ()) == 3 for _, entries, _ in kinds for entry in entries):
-        for kind, entries, meaning in kinds:
+    kinds: dict[str, Sequence[Placed]] = {"charger": testbed.chargers, "sensor": testbed.sensors}
+    if any(len(entry.position_m or ()) == 3 for entries in kinds.values() for entry in entries):
+        for kind, entries in kinds.items():
             if flat := [entry.id for entry in entries if len(entry.position_m or ()) == 2]:
                 others = f" (and {len(flat) - 1} more)" * (len(flat) > 1)
                 yield (
                     f'only some positions have a height. The {kind} "{flat[0]}"{others} has none, and is '
-                    f"taken to be {meaning}. If that is wrong, give position_m a third coordinate."
+                    "planned for as if on the ground. If that is wrong, give position_m a third coordinate."
                 )
 
 
@@ -112,6 +124,13 @@ def _sensors(testbed: Testbed) -> Iterator[Flaw]:
         elif sensor.low_v and not 0 < sensor.energy_at(sensor.low_v) < sensor.capacity_j:
             text = "needs capacitance_f, and must be below the full voltage. Check both."
             yield Flaw(("sensors", number, "low_v"), text)
+        elif sensor.max_v and sensor.energy_at(sensor.max_v) < sensor.capacity_j:
+            text = "needs capacitance_f, and must not be below the full voltage. Check both."
+            yield Flaw(("sensors", number, "max_v"), text)
+    for number, source in enumerate(testbed.telemetry):
+        served = [sensor for sensor in testbed.sensors if source.sensor in (None, sensor.id)]
+        if source.unit in ("W", "mW", "uW", "dBm") and not any(sensor.consumption_uw for sensor in served):
+            yield Flaw(("telemetry", number, "unit"), f"{telemetry.NEEDS_CONSUMPTION}.")
 
 
 def _geometry(testbed: Testbed) -> Iterator[Flaw]:

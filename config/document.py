@@ -86,8 +86,12 @@ def read_document(path: Path) -> TomlDocument:
         )
     if not path.exists():
         raise InputError(f"{path}: no such testbed file. Name one with -c FILE, or write one with: ctl init")
+    return parse_document(path, read_text(path))
+
+
+def parse_document(path: Path, text: str) -> TomlDocument:
     # Text pasted from a web page may have no-break spaces. They are replaced, except in strings.
-    text = re.sub(r"(?m)^[^\"'#\n]*", lambda start: start[0].replace("\xa0", " "), read_text(path))
+    text = re.sub(r"(?m)^[^\"'#\n]*", lambda start: start[0].replace("\xa0", " "), text)
     try:
         return TomlDocument(path, text, _lower_keys(path, tomllib.loads(text)))
     except ValueError as error:

@@ -180,7 +180,10 @@ def _with_whole_boards(testbed: Testbed, folder: Path) -> Testbed:
     # Validation is skipped: the values have just been checked, and a repeat costs a command 1% of its time.
     given = {key: value for key, value in testbed.mqtt if key in Broker.model_fields and value is not None}
     broker = Broker.model_construct(**given)
-    boards = [completed(board, broker, folder) for board in testbed.boards]
+    boards = [
+        completed(wiring.board, broker, folder, has_inverted=any(wiring.inverted))
+        for wiring in testbed.wirings()
+    ]
     return testbed.model_copy(update={"boards": boards}) if boards else testbed
 
 

@@ -1,5 +1,6 @@
 """The testbed file's keys. docs/testbed.md explains each."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -28,7 +29,7 @@ from chargectl.config.switches import Broker
 from chargectl.config.table_settings import TableSettings, settings_for
 from chargectl.config.tables.account import OnTable
 from chargectl.config.telemetry import TelemetrySource
-from chargectl.model.numbers import SPEED_OF_LIGHT
+from chargectl.model.numbers import REFLECTION, SPEED_OF_LIGHT
 
 if TYPE_CHECKING:  # `ctl off` needs this file, and must not wait for numpy.
     from chargectl.model.harvest import Curve
@@ -37,6 +38,8 @@ if TYPE_CHECKING:  # `ctl off` needs this file, and must not wait for numpy.
 
 MAX_CHARGERS = 1_000
 MAX_SENSORS = 10_000
+_OVER_FULL = 1.1  # times full_v
+_CLAMPS_BELOW_V: dict[str | None, float] = {"p2110b": 2.3}  # by its data sheet; it begins at about 1.8 V
 
 
 def split_address(listen: str) -> tuple[str, int]:
@@ -77,12 +80,12 @@ def _check_wake_periods(value: object, check: Callable[[object], object]) -> obj
 
 class Control(Section):
     period_s: Positive = 20.0
-    goal: Annotated[Goal, Lowercase] = "fill"
+    goal: Annotated[Goal, Lowercase] = "fill"  # Unless the file states it, see `Testbed.with_no_end`.
     planner: Annotated[str, AfterValidator(normalised)] = "refined"
     plan_budget_s: Positive | None = None
     recharge_below: Share = 0.5
     stale_after_s: Positive | None = None
-    wake_periods: Annotated[Count | Literal["auto"], WrapValidator(_check_wake_periods)] = 0
+    wake_periods: Annotated[Count | Literal["auto"] | None, WrapValidator(_check_wake_periods)] = None
     quiet_s: NonNegative = 0.0
     full_margin: Annotated[float, Field(ge=0, le=0.5)] = 0.01
     reading_noise: Annotated[float, Field(gt=0, le=0.5)] = 0.004
@@ -170,6 +173,7 @@ class Harvester(Antenna):
     capacitance_f: Positive | None = None
     full_v: Positive | None = None
     low_v: Positive | None = None
+    max_v: Positive | None = None
     consumption_uw: NonNegative = 0.0
 
     @property
@@ -180,6 +184,14 @@ class Harvester(Antenna):
     def floor_j(self) -> float:
         """A sensor is down while it holds less than this, or nothing."""
         return self.energy_at(self.low_v or 0.0)
+
+    @property
+    def most_j(self) -> float:
+        """The most that its store may be charged to. Without a capacitance, no voltage is known."""
+        if not self.capacitance_f:
+            return math.inf
+        usual_j = max(_OVER_FULL**2 * self.capacity_j, self.energy_at(_CLAMPS_BELOW_V.get(self.preset, 0)))
+        return self.energy_at(self.max_v) if self.max_v else usual_j
 
     def energy_at(self, volts: float) -> float:
         return 0.5 * (self.capacitance_f or 0.0) * volts * volts
@@ -202,7 +214,7 @@ class ExposurePoint(Section):
     position_m: Position
     level: Annotated[Literal["fcc", "icnirp"], Lowercase] = "icnirp"
     limit_w_m2: Positive | None = None
-    reflection: Annotated[float, Field(ge=1, le=100)] = 1.0
+    reflection: Annotated[float, Field(ge=1, le=100)] = REFLECTION
 
 
 class Limits(Section):
@@ -293,7 +305,38 @@ class Testbed(Section):
         return Outline(self.room.outline_m) if self.room.outline_m else None
 
     def stale_after_s(self, sensor: Sensor) -> float:
-        return sensor.stale_after_s or self.control.stale_after_s or 3 * self.control.period_s
+        by_gateway_s = max((source.stale_after_s or 0 for source in self._sources_of(sensor)), default=0)
+        return (
+            sensor.stale_after_s or self.control.stale_after_s or max(3 * self.control.period_s, by_gateway_s)
+        )
+
+    def wakes(self, sensor: Sensor) -> bool:
+        """Whether it is charged blind while it is silent. By default, only one that can go dark is."""
+        if self.control.wake_periods is not None:
+            return bool(self.control.wake_periods)
+        return bool(sensor.low_v) or any(source.unit == "charge" for source in self._sources_of(sensor))
+
+    def _sources_of(self, sensor: Sensor) -> list[TelemetrySource]:
+        return [source for source in self.telemetry if source.sensor in (None, sensor.id)]
+
+    def with_no_end(self) -> "Testbed":
+        """For a run that goes on. If the sensors consume, its goal is by default to sustain them."""
+        if "goal" in self.control.model_fields_set or not any(each.consumption_uw for each in self.sensors):
+            return self
+        return self.model_copy(update={"control": self.control.model_copy(update={"goal": "sustain"})})
+
+    @property
+    def runs_free(self) -> bool:
+        """A TX91501 has an oscillator of its own, so its power adds, unless the file gives it a phase."""
+        has_phases = self.has_steps or any(charger.phase_deg for charger in self.chargers)
+        return not has_phases and len(self.chargers) > 1 and any(c.preset == "tx91501" for c in self.chargers)
+
+    @property
+    def first_model(self) -> str:
+        """The fixed model that stands for `learned` until something has been learned."""
+        if self.radio.model != "learned":
+            return self.radio.model
+        return "additive" if self.runs_free else "coherent"
 
     def require_positions(self, model: str) -> None:
         entries: list[Charger | Sensor] = [*self.chargers, *self.sensors]

@@ -7,32 +7,40 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from chargectl.config.errors import Flaw, suggest
-from chargectl.config.section import Id, Lowercase, Name, Section
+from chargectl.config.section import Id, Lowercase, Name, Positive, Section
 
 ReadingUnit = Literal["J", "mJ", "uJ", "V", "mV", "percent", "W", "mW", "uW", "dBm", "charge"]
 Factor = Annotated[float, Field(ge=-1e12, le=1e12)]
 
-NEEDS_WAKING = (
-    "a node that speaks only when it is full never starts unless it is woken. "
-    'Set [control] wake_periods = "auto".'
+NEEDS_CONSUMPTION = (
+    "received power says nothing of a store unless its consumption is known, so it would stay full for ever. "
+    'Give the sensor a consumption_uw, or send its voltage or a packet for each "charge"'
 )
 
+# Each preset's staleness allows for two lost reports, at the interval that such devices usually have.
 PRESETS: dict[str, dict[str, Any]] = {
     "things-stack": {
         "topic": "v3/+/devices/{id}/up",
         "field": "uplink_message.decoded_payload.",
         "time_field": "received_at",
+        "stale_after_s": 3000.0,
     },
-    "chirpstack": {"topic": "application/+/device/{id}/event/up", "field": "object.", "time_field": "time"},
+    "chirpstack": {
+        "topic": "application/+/device/{id}/event/up",
+        "field": "object.",
+        "time_field": "time",
+        "stale_after_s": 3000.0,
+    },
     "zigbee2mqtt": {
         "topic": "zigbee2mqtt/{id}",
         "field": "voltage",
         "unit": "mV",
         "time_field": "last_seen",
         "require_time": True,
+        "stale_after_s": 3000.0,
     },
-    "tasmota": {"topic": "tele/{id}/SENSOR", "time_field": "Time"},
-    "esphome": {"topic": "+/sensor/{id}/state", "format": "number"},
+    "tasmota": {"topic": "tele/{id}/SENSOR", "time_field": "Time", "stale_after_s": 1000.0},
+    "esphome": {"topic": "+/sensor/{id}/state", "format": "number", "stale_after_s": 200.0},
     "senml": {"format": "senml"},
 }
 
@@ -59,6 +67,7 @@ class TelemetrySource(Section):
     time_field: Name = ""
     sequence_field: Name = ""
     require_time: bool = False
+    stale_after_s: Positive | None = None
 
     @property
     def scaled(self) -> bool:

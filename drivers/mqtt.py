@@ -39,9 +39,9 @@ _NOT_ACCEPTED = "the connection was lost as it opened. Check the broker, and any
 
 @dataclass(frozen=True)
 class Mailbox:
-    """A topic whose QoS 1 messages the broker keeps while we are away, in a persistent session."""
+    """Topics whose QoS 1 messages the broker keeps while we are away, in a persistent session."""
 
-    topic: str
+    topics: Sequence[str]
     client_id: Callable[[], str | None]  # the session's name; None while it is not ours to take
 
 
@@ -64,7 +64,7 @@ class Connection:
         mailbox: Mailbox | None = None,
         after: "Connection | None" = None,
     ) -> None:
-        """A mailbox's topic must be among the `filters`. This connects only while `after` is connected."""
+        """A mailbox's topics must be among the `filters`. This connects only while `after` is connected."""
         url = urlsplit(settings.url)
         self._settings, self._filters, self._will, self._mailbox = settings, filters, will, mailbox
         self._on_message, self._on_connect, self._after = on_message, on_connect, after
@@ -138,7 +138,7 @@ class Connection:
             self._closing.set()
             if farewell and self.connected.is_set():
                 if self._mailbox and self._named_id:  # the session lives on, and needs only its mailbox
-                    self.unsubscribe(set(self._filters) - {self._mailbox.topic})
+                    self.unsubscribe(set(self._filters) - set(self._mailbox.topics))
                 if self._will:
                     self._client.publish(*self._will, retain=True)
         self._client.disconnect()
@@ -147,7 +147,7 @@ class Connection:
 
     def _new_client(self) -> WatchedClient:
         self._named_id = self._mailbox.client_id() if self._mailbox else None
-        persistent = bool(self._mailbox and self._named_id and self._mailbox.topic in self._filters)
+        persistent = bool(self._mailbox and self._named_id and set(self._mailbox.topics) & set(self._filters))
         client_id = self._named_id or temporary_client_id(self._settings)
         client = WatchedClient(client_id, persistent=persistent, each_turn=self._each_turn)
         if self._username:
@@ -235,9 +235,9 @@ class Connection:
         self._subscribe([topic or self._filters[-1]], lambda reasons: then())
 
     def _subscribe(self, filters: Sequence[str], then: Callable[[list[Any]], None]) -> None:
-        kept = self._mailbox and self._mailbox.topic
+        kept = self._mailbox.topics if self._mailbox else ()
         with self._lock:  # or the answer could come before it is awaited
-            _, mid = self._client.subscribe([(topic, int(topic == kept)) for topic in filters])
+            _, mid = self._client.subscribe([(topic, int(topic in kept)) for topic in filters])
             if mid is not None:
                 self._awaited[mid] = then
 

@@ -69,6 +69,8 @@ def tls_context(settings: Mqtt) -> ssl.SSLContext:
     key = "ca_file"
     try:
         context = ssl.create_default_context(cafile=settings.ca_file)
+        # From Python 3.13 on, this refuses a CA with no key usage, as mosquitto's own recipe makes one.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         if settings.cert_file:
             key = "cert_file or key_file"
             context.load_cert_chain(settings.cert_file, settings.key_file, password=lambda: "")

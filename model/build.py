@@ -103,10 +103,12 @@ def exposure_loads(
     testbed: Description, others: geometry.Transmitters | None = None
 ) -> list[tuple[str, float, Floats]]:
     """Each point's id, its limit in W/m², and each charger's field there as a share of the limit's."""
-    loads = []
+    loads, heightless = [], np.array([len(charger.position_m or ()) == 2 for charger in testbed.chargers])
+    if others:
+        heightless = others.positions[:, 2] == 0
     for point in testbed.limits.exposure:
         level = exposure_level(testbed, point)
-        fields = exposure.fields(others or transmitters(testbed), point.position_m or ())
+        fields = exposure.fields(others or transmitters(testbed), point.position_m or (), heightless)
         load = fields * np.sqrt(point.reflection / level)
         loads.append((point.id, level, load))
     return loads

@@ -8,6 +8,7 @@ from chargectl.model import build, exposure
 from chargectl.model.arrays import Bools, Complexes, Floats
 from chargectl.model.description import Description
 from chargectl.model.geometry import Beams
+from chargectl.model.numbers import REFLECTION
 from chargectl.model.outline import Outline
 
 _EXPOSURE_STEP_M, _MOST_EXPOSURE_TERMS = 0.025, 3e6  # a map's cells grow until it needs only so many terms
@@ -72,7 +73,7 @@ def over_exposure_limit(testbed: Description, low: Floats, high: Floats) -> tupl
     The limit is that of the strictest exposure point, or ICNIRP's public level if there is none.
     """
     levels = [build.exposure_level(testbed, point) / point.reflection for point in testbed.limits.exposure]
-    level = min(levels, default=exposure.public_level("icnirp", testbed.radio.wavelength))
+    level = min(levels, default=exposure.public_level("icnirp", testbed.radio.wavelength) / REFLECTION)
     transmitters, tallest_m = build.transmitters(testbed), exposure.PERSON_HEIGHTS_M[-1]
     own_heights = np.nan_to_num(transmitters.positions[:, 2]).clip(0, tallest_m).round(1)
     heights = np.union1d(np.linspace(0, tallest_m, 5), own_heights)
@@ -82,8 +83,7 @@ def over_exposure_limit(testbed: Description, low: Floats, high: Floats) -> tupl
     rows = []
     for y in ys:
         points = np.stack(np.broadcast_arrays(xs[:, None], y, heights), axis=2).reshape(-1, 3)
-        eirp, distance = transmitters.towards(points)
-        fields = (np.sqrt(eirp / (4 * np.pi)) / distance).reshape(-1, len(xs), len(heights))
+        fields = exposure.free_space_fields(transmitters, points).reshape(-1, len(xs), len(heights))
         rows.append(np.nansum(fields.max(axis=2), axis=0) ** 2 > level)
     return xs, ys, np.array(rows)
 

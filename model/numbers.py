@@ -3,6 +3,7 @@
 import math
 
 SPEED_OF_LIGHT = 299_792_458.0
+REFLECTION = 2.56  # the customary factor on a power density, for ground that returns 0.6 of the field
 _MOST_DECIMALS = 9
 _TOO_LONG = 1e15  # only bad input gets here, and its digits could fill a screen
 

@@ -151,6 +151,7 @@ SENSORS = (
         "f",
     ),
     Quantity("full_v", "(?:full|max)(?:voltage)?|v(?:full|max)", units.VOLTAGE, "v", likely=_LIKELY_VOLTS),
+    Quantity("max_v", "maxv", units.VOLTAGE, "v", likely=_LIKELY_VOLTS),
     Quantity("low_v", "(?:low|min)(?:voltage)?|v(?:low|min)", units.VOLTAGE, "v", likely=_LIKELY_VOLTS),
     Quantity(
         "consumption_uw", "(?:avg|average|mean)?(?:power)?(?:consumption|drain|draw)", units.POWER, "uw"

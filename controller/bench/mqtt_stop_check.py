@@ -64,7 +64,7 @@ class _Probe:
         This uses a session of its own, since the daemon's may hold a real stop.
         """
         client_id = temporary_client_id(self._settings)
-        mailbox = Mailbox(self._topic, lambda: client_id)
+        mailbox = Mailbox([self._topic], lambda: client_id)
         with self._connected([self._topic], mailbox):
             pass
         sent = self.arrives_live()

@@ -92,7 +92,7 @@ class Selftest:
         self._check_sensors(heard, wait_s)
 
     def _check_sensors(self, heard: dict[int, MessageOutcome], wait_s: float) -> None:
-        ids, may_sleep = self._testbed.sensor_ids, bool(self._testbed.control.wake_periods)
+        ids, may_sleep = self._testbed.sensor_ids, any(map(self._testbed.wakes, self._testbed.sensors))
         if fresh := [ids[sensor] for sensor, outcome in sorted(heard.items()) if outcome.kind == "fresh"]:
             self._note("sensors", f"{len(fresh)} of {len(ids)}", True, f"heard: {some(fresh, _MOST_NAMED)}")
         for sensor, outcome in heard.items():

@@ -54,29 +54,19 @@ class LoadNotes:
     tables: list[TableAccount] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def load(self, config: Path, shown_as: Path | None = None) -> Testbed:
-        """Warnings go to standard error too, as they do in every command."""
+    def load(self, config: Path, text: str | None = None) -> Testbed:
+        """`text` is what the file is to hold. Warnings go to standard error too, as in every command."""
         with catch_warnings(record=True, action="always", category=InputWarning) as caught:
             try:
-                return load_testbed(config, on_table=self.add)
+                return load_checked(config, {}, on_table=self.add, text=text)
             finally:
-                told = (str(each.message).replace(str(config), str(shown_as or config)) for each in caught)
-                for warning in dict.fromkeys(told):
+                for warning in dict.fromkeys(str(each.message) for each in caught):
                     self.warn(warning)
 
     def write_if_valid(self, config: Path, text: str) -> Testbed:
-        draft = config.with_name(f".{config.name}.new")
-        try:
-            with writing(draft) as file:
-                file.write(text)
-            testbed = self.load(draft, shown_as=config)
-            draft.replace(config)
-        except InputError as error:
-            raise InputError(
-                *(problem.replace(str(draft), str(config)) for problem in error.problems)
-            ) from None
-        finally:
-            draft.unlink(missing_ok=True)
+        testbed = self.load(config, text)
+        with writing(config) as file:
+            file.write(text)
         return testbed
 
     def warn(self, warning: str) -> None:

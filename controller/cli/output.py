@@ -10,6 +10,7 @@ from typing import TextIO
 
 from chargectl.config.errors import Fault, InputError, printable
 from chargectl.controller.report.words import table as table
+from chargectl.controller.storage.files import replacing
 
 _NOTE_EVERY_S = 2.0  # often enough to show life, and seldom enough for a log
 
@@ -92,20 +93,13 @@ def writing(path: Path | None) -> Iterator[TextIO]:
     if path is None or str(path) == "-":
         yield sys.stdout
         return
-    direct = path.is_symlink() or (path.exists() and not path.is_file())
-    draft = path if direct else path.with_name(f".{path.name}.part")
     try:
-        with draft.open("w", encoding="utf-8", newline="") as file:
+        with replacing(path) as file:
             yield file
-        if not direct:
-            draft.replace(path)
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror}). Check the folder and the disk."
         ) from None
-    finally:
-        if not direct and draft.exists():
-            draft.unlink()
 
 
 def check_target(*paths: Path | None) -> None:

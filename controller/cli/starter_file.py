@@ -16,18 +16,16 @@ from chargectl.config.tables.account import TableAccount
 from chargectl.controller.experiments.placement.place import Placer
 from chargectl.controller.experiments.placement.poses import Site
 
-_ON_WIRING = "# To switch the chargers, add [[boards]], and give each charger a board and a channel."
-
 
 def starter_file(
     example: str, table: TableSettings, config: Path, outline_m: list[list[float]] | None
 ) -> tuple[str, str | None]:
     """The file's text, and why its chargers may not reach every sensor.
 
-    The example's settings stay and its layout goes. What was guessed of the table is written down.
+    The example's layout goes, and the rest stays. What was guessed of the table is written down.
     """
     root: Any = tomlkit.parse(example.partition("\n")[2])  # the first line describes its layout
-    for key in ("chargers", "sensors", "boards", "room"):
+    for key in ("chargers", "sensors", "room"):
         root.pop(key, None)
     root.get("limits", {}).pop("exposure", None)
     if outline_m:
@@ -47,8 +45,19 @@ def starter_file(
     placed = [sensor for sensor in testbed.sensors if sensor.position_m]
     stand_in = testbed.sensors[0].model_copy(update={"position_m": [1.0, 1.0]})
     rough = Placer(testbed.model_copy(update={"sensors": placed or [stand_in]}), Site()).roughly()
-    chargers = placed_text(TomlDocument(config, "", {}), rough, config.parent)
-    return f"{tomlkit.dumps(root)}\n{_ON_WIRING}\n{chargers}", _shortcoming(testbed, rough, accounts[0])
+    chargers: Any = tomlkit.parse(placed_text(TomlDocument(config, "", {}), rough, config.parent))
+    _wire(chargers["chargers"], root["boards"], testbed.boards[0].channels)
+    return f"{tomlkit.dumps(root)}\n{tomlkit.dumps(chargers)}", _shortcoming(testbed, rough, accounts[0])
+
+
+def _wire(chargers: Any, boards: Any, channels: int) -> None:
+    """Give each charger the next channel, and add boards like the example's when that one is full."""
+    for number, charger in enumerate(chargers):
+        place, coil = divmod(number, channels)
+        if place == len(boards):
+            like = boards[0].unwrap()
+            boards.append(like | {key: f"{like[key]}-{place + 1}" for key in ("id", "port") if key in like})
+        charger.update(board=boards[place]["id"], channel=coil + 1)
 
 
 def _shortcoming(whole: Testbed, rough: Testbed, account: TableAccount) -> str | None:

@@ -28,6 +28,8 @@ def status_lines(status: Entry, *, everything: bool = False) -> Iterator[str]:
     yield f"{status['name']} (process {status['pid']}): {status['mode']}{dry_run}: {status['reason']}"
     yield from stops
     yield from _overview(status)
+    if link := status.get("dashboard"):
+        yield f"Dashboard: {link}"
     faults = [fault["text"] for fault in status["faults"]] if everything else fault_lines(status["faults"])
     yield from (f"FAULT: {text}" for text in faults)
     for section in (_boards, _chargers, _sensors):

@@ -39,9 +39,14 @@ class Measured(NamedTuple):
 class Consumption:
     def __init__(self, testbed: Testbed) -> None:
         given_w, self._period_s = build.drains(testbed), testbed.control.period_s
-        usable_j, self.given = build.capacities(testbed) - build.floors(testbed), given_w > 0
+        self._usable_j, self.given = build.capacities(testbed) - build.floors(testbed), given_w > 0
         self.mean_w: Floats = given_w
-        self.variance: Floats = (given_w + _FIRST_DOUBT * usable_j / self._period_s) ** 2
+        self.measure_afresh()
+
+    def measure_afresh(self) -> None:
+        """Keep only the mean, as a guess. What was taken for bursts and changes may have been noise."""
+        given_w = self.mean_w = self.mean_w * self.given
+        self.variance: Floats = (given_w + _FIRST_DOUBT * self._usable_j / self._period_s) ** 2
         self.scatter: Floats = np.zeros_like(given_w)  # the mean square of the surprises, in W²
         self.usual: Floats = np.zeros_like(given_w)  # the scatter before the present run of surprises
         self.surge_j: Floats = np.zeros_like(given_w)  # the largest recent burst

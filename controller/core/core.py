@@ -189,8 +189,8 @@ class Core:
         return gone_dark
 
     def kept_off(self, now: float) -> Bools:
-        """The chargers that an operator holds off, or whose board has failed."""
-        return self.relays.failed | self.interlock.held(now, on=False)
+        """The chargers that are barred, or whose board has failed."""
+        return self.relays.failed | self.interlock.barred(now)
 
     def missing(self, at: float) -> Floats:
         """The joules that each asking sensor lacks. A learned model's forecast is taken on the low side."""
@@ -202,7 +202,7 @@ class Core:
 
     def situation(self, boundary: float) -> Situation:
         interlock, estimates, asking = self.interlock, self.estimates, self.asking(boundary)
-        held_off, may_wake = interlock.held(boundary, on=False), interlock.may_wake(boundary, self.period)
+        held_off, may_wake = interlock.barred(boundary), interlock.may_wake(boundary, self.period)
         stored, surely_stored = estimates.energies(boundary)
         return Situation(
             period=self.period,
@@ -219,7 +219,9 @@ class Core:
             paused=self.reachability.paused(self.period),
             missing=self.missing(boundary),
             asking=asking,
-            silent=~self.estimates.fresh(boundary),
+            silent=~estimates.fresh(boundary),
+            dark=interlock.dark(boundary),
+            noise_j=estimates.noise.sd_j,
             starving=asking & self.reachability.starving(),
             probes=self.reachability.probes.copy(),
             probed_last=self.probed,
@@ -260,7 +262,7 @@ class Core:
         woken = new & overdue & (self.interlock.bursts.blind > 0)
         self.observer.start[woken] = np.nan
         # A first reading may follow any gain, and one that is already full shows none.
-        least_gain = _GAIN_SD * self.testbed.control.reading_noise * estimates.capacity
+        least_gain = _GAIN_SD * estimates.noise.sd_j
         gained = ~(energy <= estimates.reading + least_gain) & ~estimates.satisfied
         estimates.update(new, energy, at, self.knowledge, shows_use=~woken & (not self.outage.suspected))
         self.reachability.note_readings(estimates.reading, estimates.well, self.knowledge.noise_j)
@@ -344,7 +346,7 @@ class Core:
             self._take_up(proposal.knowledge or self.knowledge)
             self._note_effort(at, proposal, asking)
         if self.blind:
-            silent, silence_s = ~self.estimates.fresh(at), self.estimates.silence_s(at)
+            silent, silence_s = self.interlock.dark(at), self.estimates.silence_s(at)
             self.interlock.bursts.note_blind_period(self.period, silent, silence_s)
             if self.outage.suspected:
                 self.interlock.bursts.note_no_effect()

@@ -1,10 +1,13 @@
 """Each sensor's energy: its last reading, carried forward, and whether it asks to be charged."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.consumption import SURGES, Consumption
 from chargectl.controller.core.knowledge import Knowledge
+from chargectl.controller.core.reading_noise import ReadingNoise
 from chargectl.controller.core.timeline import Timeline
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
@@ -40,6 +43,8 @@ class Estimates:
         self.capacity = build.capacities(testbed)
         self.stale_after_s = np.array([testbed.stale_after_s(sensor) for sensor in testbed.sensors])
         self.floor = build.floors(testbed)
+        self.most_j = np.array([sensor.most_j for sensor in testbed.sensors])
+        self.noise = ReadingNoise(testbed)
         self.consumption = Consumption(testbed)
         self._sustaining, self._period_s = control.goal == "sustain", control.period_s
         self._lead_s = _LEAD_PERIODS * control.period_s + testbed.limits.min_dwell_s
@@ -106,6 +111,10 @@ class Estimates:
 
     def update(self, new: Bools, energy: Floats, at: Floats, knowledge: Knowledge, shows_use: Bools) -> None:
         """Take up the `new` readings. Only those that `shows_use` count towards the consumption."""
+        if self.noise.note(new, energy, at, steady_since=self._timeline.starts[-1]):
+            self.consumption.measure_afresh()
+        if self.noise.is_raised:  # The policy hears of that only at its next plan.
+            knowledge = replace(knowledge, noise_j=np.maximum(knowledge.noise_j, self.noise.sd_j))
         capacity, margin, noise = self.capacity, self._margin * self.capacity, knowledge.noise_j
         self._raise_ceilings(np.where(new & self.seen, np.minimum(energy, self.reading), 0))
         gain, sd = self._timeline.expected(self.read_at, at)
@@ -174,7 +183,7 @@ class Estimates:
         if (higher := ceiling_j > self.ceiling).any():
             shares = self.ceiling / self.capacity
             np.maximum.at(shares, self._kind[higher], (ceiling_j / self.capacity)[higher])
-            self.ceiling = shares[self._kind] * self.capacity
+            self.ceiling = np.minimum(shares[self._kind] * self.capacity, (self.capacity + self.most_j) / 2)
 
     def _note_spending(
         self,

@@ -14,6 +14,7 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.estimates import Estimates
 from chargectl.controller.core.events import Conditions, Hold
 from chargectl.controller.core.messages import Grounds, Proposal
+from chargectl.controller.core.overcharge import Overcharge
 from chargectl.controller.core.relay_states import RelayStates
 from chargectl.controller.core.wake_bursts import WakeBursts
 from chargectl.model import build
@@ -36,6 +37,7 @@ class Reason(IntEnum):
     STANDBY = auto()
     STARTING = auto()  # the restraints of the last run are still being read
     HELD_OFF = auto()
+    OVERCHARGE = auto()  # it adds to a store that is above its max_v
     BOARD_FAILED = auto()
     STEP_FAILED = auto()  # whatever switches its phase step cannot confirm one
     QUIET = auto()
@@ -76,7 +78,7 @@ class Interlock:
         self._control, self._estimates, self.latency_s = testbed.control, estimates, latency_s
         self.limits = build.set_limits(testbed)
         self.relays = RelayStates(testbed)
-        self.bursts = WakeBursts(testbed)
+        self.bursts, self.overcharge = WakeBursts(testbed), Overcharge(testbed, estimates, now)
         self.conditions = Conditions(stopped=False, connected=False, leader=True)
         self.starting = False
         self.hold_on: Bools = np.zeros(count, bool)
@@ -148,11 +150,19 @@ class Interlock:
     def held(self, now: float, *, on: bool) -> Bools:
         return np.asarray((self.hold_until > now) & (self.hold_on == on))
 
+    def barred(self, now: float) -> Bools:
+        """The chargers that work, but that an inhibit or an overcharged store keeps off."""
+        return self.held(now, on=False) | self.overcharge.chargers(now)
+
     def may_wake(self, now: float, period: int) -> bool:
         """Blind charging is rationed, and pointless while we could not hear a sensor wake."""
         if not self.conditions.connected or not self.bursts.periods_left(period):
             return False
-        return not self._estimates.fresh(now).all()
+        return bool(self.dark(now).any())
+
+    def dark(self, now: float) -> Bools:
+        """The sensors that are silent, and may be too empty to speak."""
+        return self.bursts.wakeable & ~self._estimates.fresh(now)
 
     def available(self) -> SetLimits:
         """The limits on the chargers that work. One that does not, and may be on, counts as on."""
@@ -234,6 +244,7 @@ class Interlock:
     def _first_rules(self, now: float) -> Verdict:
         verdict = Verdict(np.full(len(self.hold_on), int(self.halted or Reason.PLANNED)))
         verdict.refuse(self.held(now, on=False), Reason.HELD_OFF)
+        verdict.refuse(self.overcharge.chargers(now), Reason.OVERCHARGE)
         verdict.refuse(self.relays.failed, Reason.BOARD_FAILED)
         verdict.refuse(self.relays.steps.exist and self.relays.steps.failed, Reason.STEP_FAILED)
         return verdict

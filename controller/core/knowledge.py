@@ -18,11 +18,6 @@ class MissingPower(NamedTuple):
     threshold_w: float
 
 
-def probably_free_running(testbed: Testbed) -> bool:
-    """A TX91501 has an oscillator of its own, so it is probably not phase-locked to the other chargers."""
-    return len(testbed.chargers) > 1 and any(charger.preset == "tx91501" for charger in testbed.chargers)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Knowledge:
     model: Model
@@ -34,10 +29,10 @@ class Knowledge:
     surely_interferes: bool = False  # whether the readings, or a fixed model, rule out that powers just add
 
     def known_to_interfere(self, testbed: Testbed) -> bool:
-        """Whether the readings show that the waves interfere, or the testbed file credibly says so."""
+        """Whether the readings show that the waves interfere, or the testbed file says so."""
         if testbed.radio.model == "learned":
             return bool(self.observations and self.surely_interferes)
-        return self.model.name == "coherent" and not probably_free_running(testbed)
+        return self.model.name == "coherent"
 
     @classmethod
     def fixed(cls, testbed: Testbed, model: str) -> Self:

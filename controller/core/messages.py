@@ -33,6 +33,8 @@ class Situation:
     surge_j: Floats  # the largest recent burst of consumption
     asking: Bools
     silent: Bools
+    dark: Bools  # those of the silent that are to be woken
+    noise_j: Floats  # of a reading, as far as the readings themselves show it
     paused: Bools  # unreachable, and waiting for the next try
     starving: Bools  # they have gained nothing for so long that probes should be tried
     probes: Ints  # how many probes each sensor has had

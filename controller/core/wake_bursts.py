@@ -36,20 +36,25 @@ def periods_to_fill(testbed: Testbed, weaker_db: float = 0.0) -> Floats:
         return np.asarray(build.capacities(testbed) / (harvest_w * testbed.control.charging_s))
 
 
+def wakeable(testbed: Testbed) -> Bools:
+    return np.array([testbed.wakes(sensor) for sensor in testbed.sensors])
+
+
 def first_burst_periods(testbed: Testbed) -> int:
     """The most blind periods in a row, while no sensor wakes."""
-    if isinstance(periods := testbed.control.wake_periods, int):
-        return periods
-    longest = LONGEST_FIRST_BURST_S / testbed.control.period_s
-    needed = min(float(periods_to_fill(testbed, _PESSIMISM_DB).max()), longest)
-    return max(math.ceil(needed), SHORT_BURST_PERIODS)
+    if not (sensors := wakeable(testbed)).any():
+        return 0
+    longest, cap = LONGEST_FIRST_BURST_S / testbed.control.period_s, testbed.control.wake_periods
+    needed = min(float(periods_to_fill(testbed, _PESSIMISM_DB)[sensors].max()), longest)
+    periods = max(math.ceil(needed), SHORT_BURST_PERIODS)
+    return min(periods, cap) if isinstance(cap, int) else periods
 
 
 class WakeBursts:
     def __init__(self, testbed: Testbed) -> None:
-        self._auto, self._period_s = testbed.control.wake_periods == "auto", testbed.control.period_s
+        self.wakeable, self._period_s = wakeable(testbed), testbed.control.period_s
         self.most = first_burst_periods(testbed)  # the tokens in a full bucket
-        self.length = SHORT_BURST_PERIODS if self._auto else self.most  # the periods of each later burst
+        self.length = min(SHORT_BURST_PERIODS, self.most)  # the periods of each later burst
         self.spent = 0.0  # the tokens that the bucket lacks
         self.used = 0  # the periods of the present burst so far
         self.fruitless = 0  # the bursts since one woke a sensor
@@ -64,7 +69,7 @@ class WakeBursts:
         if self.starts_at(period) > period:
             return 0
         tokens = int(self.most - self.spent)
-        may_be_long = self._auto and (not self.fruitless or period < self.patient_until)
+        may_be_long = not self.fruitless or period < self.patient_until
         return max(tokens if may_be_long else min(tokens, self.length - self.used), 0)
 
     def starts_at(self, period: int) -> int:
@@ -74,7 +79,7 @@ class WakeBursts:
 
     def note_blind_period(self, period: int, silent: Bools, silence_s: Floats) -> None:
         """`silence_s` is NaN for a sensor that has not been heard in this run."""
-        if self._auto and not np.isnan(silence_s[silent]).all():
+        if not np.isnan(silence_s[silent]).all():
             patience = (_PATIENCE_S - np.nanmin(silence_s[silent])) / self._period_s
             self.patient_until = max(self.patient_until, period + int(patience))
         self.spent, self.used, self.blind = self.spent + 1, self.used + 1, self.blind + silent

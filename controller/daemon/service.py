@@ -23,6 +23,7 @@ from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.status import Status
 from chargectl.controller.shutoff.outcomes import off_report
+from chargectl.drivers.callers import Caller
 from chargectl.drivers.control import Claims, Message
 from chargectl.drivers.relays.reports import OffOutcome
 
@@ -33,6 +34,8 @@ _UPKEEP_S = 0.5  # between looks at the files, the claims and the folders of the
 class Dashboard(Protocol):
     """The HTTP server, which is in a layer above the daemon."""
 
+    link: str | None
+
     def start(self, operator: Operator) -> None: ...
     def close(self) -> None: ...
     def faults(self) -> Faults: ...
@@ -40,7 +43,7 @@ class Dashboard(Protocol):
     def refuse_if_port_taken(self, running: Http) -> None: ...
 
 
-MakeDashboard = Callable[[Http], Dashboard]
+MakeDashboard = Callable[[Http, Path | None], Dashboard]  # the path is where it may keep a token
 
 
 class Service:
@@ -62,7 +65,9 @@ class Service:
         self.operator = Operator(self.bench, self.reload, self.edited_files)
         self.outcomes: dict[str, OffOutcome] = {}  # how the last off ended on each board, after `close`
         self.ending = False
-        self._make_dashboard, self.dashboard = make_dashboard, make_dashboard(policy.testbed.http)
+        token_file = None if options.dry_run else self.bench.token_file
+        self._make_dashboard: Callable[[Http], Dashboard] = lambda http: make_dashboard(http, token_file)
+        self.dashboard = self._make_dashboard(policy.testbed.http)
         self._claims: Claims | None = None
         self._claiming, self._closed = threading.Lock(), threading.Event()
         self.loop = self.new_loop(policy)
@@ -82,7 +87,7 @@ class Service:
             stack.enter_context(on_signals(self.end))
             stack.callback(self.close)
             if not options.dry_run:
-                claims = Claims(self.operator.answer, self.bench.folder, shared=bool(lease))
+                claims = Claims(self._answer, self.bench.folder, shared=bool(lease))
                 self._claims = stack.enter_context(closing(claims))
                 self.claim([self.loop])
                 inhibits.save()
@@ -179,6 +184,13 @@ class Service:
             text = f"{path} has been edited: the daemon still has the old one. {self.edit_advice}"
             faults[FaultKind.EDITED, str(path)] = text
         return faults
+
+    def _answer(self, message: Message, caller: Caller) -> Message:
+        """Only an operator who asks on this host is given the dashboard's link."""
+        answer = self.operator.answer(message, caller)
+        if message.get("command") == "status" and caller.role == "operator":
+            answer["dashboard"] = self.dashboard.link
+        return answer
 
     def _listen_with(self, commands: MqttCommands | None) -> None:
         before, self.resources.commands = self.resources.commands, commands

@@ -4,11 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from chargectl.config.checks import cautions
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.wake_bursts import periods_to_fill
 from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.shutoff.inhibits import Inhibits
 from chargectl.controller.storage.lease_proofs import is_proved
@@ -41,7 +38,6 @@ def why_not_now(inhibits: Inhibits, lease: "Lease | None" = None) -> str | None:
 def all_cautions(bench: Bench, testbed: Testbed) -> Iterator[str]:
     """Warnings about the file itself, what earlier runs knew of its boards, and how slowly they switch."""
     yield from cautions(testbed)
-    yield from _short_bursts(testbed)
     yield from bench.wiring.cautions()
     yield from bench.wiring.disagreements
     for board in testbed.boards:
@@ -63,14 +59,3 @@ def all_cautions(bench: Bench, testbed: Testbed) -> Iterator[str]:
         )
     if store.redis_url and (1 - store.USABLE) * store.lease_s < off_s:
         yield f"{slow}, which could outlast the lock in Redis. Lengthen [store] lease_s."
-
-
-def _short_bursts(testbed: Testbed) -> Iterator[str]:
-    if (periods := testbed.control.wake_periods) in ("auto", 0):
-        return
-    needed = periods_to_fill(testbed)
-    if (longest := needed[np.isfinite(needed)].max(initial=0)) > periods:
-        yield (
-            f"wake_periods = {periods} is too short: even in free space, an empty sensor may need "
-            f'{math.ceil(longest)} periods to fill and speak. Use wake_periods = "auto".'
-        )

@@ -66,7 +66,7 @@ class Comparison(Result):
     @property
     def model(self) -> str:
         name = self.testbed.radio.model
-        return "coherent" if name == "learned" and self.world is None else name
+        return self.testbed.first_model if self.world is None else name
 
     @property
     def rows(self) -> list[Row]:
@@ -235,7 +235,13 @@ def compare(
     labelled = _labelled(planners)
     setups = [
         {
-            label: set_up(each, planner, model=model, goal=goal, budget_s=budget_s)
+            label: set_up(
+                each.with_no_end() if duration_s and isinstance(each, Testbed) else each,
+                planner,
+                model=model,
+                goal=goal,
+                budget_s=budget_s,
+            )
             for label, planner in labelled.items()
         }
         for each in testbeds

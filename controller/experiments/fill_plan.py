@@ -160,11 +160,9 @@ def _within_limits(proposed: Schedule, problem: Problem, testbed: Testbed, befor
 
 
 def knowledge_for_plan(testbed: Testbed, learned: Knowledge | None) -> Knowledge:
-    """With nothing learned yet, the model `learned` is the paper's Eq. 2."""
-    name = testbed.radio.model
-    if name == "learned" and learned and learned.observations:
+    if testbed.radio.model == "learned" and learned and learned.observations:
         return learned
-    return Knowledge.fixed(testbed, "coherent" if name == "learned" else name)
+    return Knowledge.fixed(testbed, testbed.first_model)
 
 
 def plan_document(plan: FillPlan) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.knowledge import Knowledge, probably_free_running
+from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.planners.phase_steps import StepChoices, narrowed
 from chargectl.controller.planners.problem import NEVER, Problem
 from chargectl.controller.planners.sustain.assessment import Assessment, Options
@@ -123,7 +123,7 @@ def _plausible(testbed: Testbed, knowledge: Knowledge, rank: float, rng: np.rand
         )
         harvesters = real_harvesters(testbed, shortfall_db)
         interferes = testbed.radio.model == "coherent"
-        if testbed.radio.model == "learned" and not probably_free_running(testbed):
+        if testbed.radio.model == "learned" and not testbed.runs_free:
             interferes = rng.random() < 0.5
     if interferes:
         return Coherent.from_gains(gains, harvesters, seconds)

@@ -10,9 +10,8 @@ import numpy as np
 
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Goal, ModelName, Testbed
-from chargectl.controller.core.knowledge import Knowledge, probably_free_running
+from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.fill_plan import plan_fill
-from chargectl.controller.experiments.phase_lock_caveat import with_added_powers
 from chargectl.controller.experiments.results import Plan
 from chargectl.controller.library.arguments import PlannerChoice, set_up, whole_number
 from chargectl.controller.planners.problem import MAX_PERIODS
@@ -42,7 +41,7 @@ def plan(
 
     `planner` is a name, "mine.py:Mine", a class or an instance. `start_j` is each sensor's stored energy, in
     order or by id; by default they are empty, or full under sustain. No stored state is read, so the model
-    "learned" is "coherent". Under sustain it comes from a linear program, and no planner is asked.
+    "learned" is "coherent", or "additive" for TX91501s. Under sustain no planner is asked.
     `charger_gain_db=-7` asks what would happen if every sensor got 7 dB less.
     """
     setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
@@ -52,19 +51,15 @@ def plan(
         testbed, _learned = _amplified(testbed, _learned, charger_gain_db)
     if testbed.control.goal == "sustain" and planner is not None:
         warnings.warn("Under sustain, plan asks no planner. To try one, use simulate.", stacklevel=2)
-
-    def plan_for(testbed: Testbed) -> Plan:
-        if testbed.control.goal == "fill":
-            most = whole_number(max_periods, "max_periods", 1)
-            return plan_fill(testbed, start, _learned, most, seed, make=_make or setup.make)
+    made: Plan
+    if testbed.control.goal == "fill":
+        most = whole_number(max_periods, "max_periods", 1)
+        made = plan_fill(testbed, start, _learned, most, seed, make=_make or setup.make)
+    else:
         from chargectl.controller.experiments.sustain_plan import plan_sustain
 
-        return plan_sustain(testbed, start, _learned, seed=seed)
-
-    made = plan_for(testbed)
+        made = plan_sustain(testbed, start, _learned, seed=seed)
     made.gain_db = charger_gain_db
-    if made.model == "coherent" and probably_free_running(testbed):
-        made.if_powers_add = plan_for(with_added_powers(testbed))
     return made.with_forecast()
 
 

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 from chargectl.config.errors import printable
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
-from chargectl.controller.experiments.phase_lock_caveat import caveat
 from chargectl.controller.experiments.plots.saving import require_matplotlib, save
 from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.exposure import exposure_lines, exposures
@@ -86,7 +85,6 @@ class Plan(Result):
     set_steps: Ints  # K x N: their phase steps
     shares: Floats  # K: each set's share of the periods
     gain_db: float = 0.0  # the plan supposes that every sensor gets this much more than the model says
-    if_powers_add: "Plan | None" = None  # the plan for added powers, if the chargers may not be phase-locked
 
     @property
     def model(self) -> str:
@@ -99,19 +97,10 @@ class Plan(Result):
         return drives(self.sets, self.set_steps, build.step_counts(self.testbed))
 
     def to_dict(self) -> dict[str, Any]:
-        added = self.if_powers_add
-        exposure = {"exposure": list(map(asdict, exposures(self.testbed)))}
-        return (
-            self._document()
-            | exposure
-            | ({} if added is None else {"if_powers_add": caveat(added.to_dict())[0]})
-        )
+        return self._document() | {"exposure": list(map(asdict, exposures(self.testbed)))}
 
     def lines(self) -> list[str]:
-        added = self.if_powers_add
-        return [*self._lines(), *exposure_lines(self.testbed)] + (
-            [] if added is None else [caveat(added.to_dict())[1]]
-        )
+        return [*self._lines(), *exposure_lines(self.testbed)]
 
     def with_forecast(self) -> "Plan":
         """Only a plan for the goal sustain has a forecast."""
@@ -122,8 +111,8 @@ class Plan(Result):
         testbed, model = self.testbed, self.model
         if self.knowledge.observations:
             model = f"learned, from {self.knowledge.observations} observations"
-        elif model == "coherent":
-            model += " (interfering waves)"
+        elif model in ("coherent", "additive"):
+            model += " (interfering waves)" if model == "coherent" else " (added powers)"
             if testbed.radio.model == "learned":
                 model += ", since nothing has been learned yet"
         if self.gain_db:

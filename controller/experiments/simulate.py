@@ -144,7 +144,7 @@ def simulate(
     """
     goal = goal_for(goal, rounds, duration_s)
     setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
-    testbed = setup.testbed
+    testbed = setup.testbed if duration_s is None else setup.testbed.with_no_end()
     seed = whole_number(seed, "seed", 0)
     tell = on_progress or (lambda share, note: None)
     periods = length_of(testbed, duration_s)

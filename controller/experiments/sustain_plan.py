@@ -52,12 +52,10 @@ class SustainPlan(Plan):
     forecast: Forecast | None = None
 
     def with_forecast(self) -> Self:
-        """Where the chargers are probably not phase-locked, the rehearsal with added powers is the truer."""
-        likelier = self.if_powers_add if isinstance(self.if_powers_add, SustainPlan) else self
         if not self.problem.consumption.any():
             return self
-        least_w = likelier.radiated_w
-        waste = float(np.nan_to_num(likelier.rehearsed_w / least_w)) if least_w else 1.0
+        least_w = self.radiated_w
+        waste = float(np.nan_to_num(self.rehearsed_w / least_w)) if least_w else 1.0
         problem = replace(
             pose_known(self.testbed, self.knowledge, self.problem.stored),
             goal="sustain",
@@ -65,7 +63,7 @@ class SustainPlan(Plan):
         )
         # A store should outlast a charger's rest, and the two periods that it takes to notice and to act.
         wait = 2 + self.testbed.limits.min_dwell_s / self.testbed.control.period_s
-        least_life = math.inf if likelier.obstacle else min(wait, lives(problem).min())
+        least_life = math.inf if self.obstacle else min(wait, lives(problem).min())
         return replace(self, forecast=forecast(self.testbed, self.knowledge, problem, waste, least_life))
 
     @property

@@ -61,7 +61,10 @@ class Controller:
     ) -> None:
         """The arguments are those of `simulate`. What is left out is as the testbed says."""
         setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
-        self._use(make_policy(setup.testbed, whole_number(seed, "seed", 0), setup.make), time.perf_counter)
+        self._use(
+            make_policy(setup.testbed.with_no_end(), whole_number(seed, "seed", 0), setup.make),
+            time.perf_counter,
+        )
 
     @classmethod
     def of_policy(cls, policy: Policy, budget_clock: Callable[[], float]) -> Self:

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from chargectl.config.document import read_document
+from chargectl.config.document import parse_document, read_document
 from chargectl.config.errors import Flaw, InputError
 from chargectl.config.load import load_document
 from chargectl.config.schema import Testbed
@@ -28,10 +28,15 @@ def load(path: str | os.PathLike[str] = "testbed.toml", changes: Changes | None 
 
 
 def load_checked(
-    path: Path, changes: Changes, *, wired: bool = False, on_table: OnTable = TableAccount.warn
+    path: Path,
+    changes: Changes,
+    *,
+    wired: bool = False,
+    on_table: OnTable = TableAccount.warn,
+    text: str | None = None,
 ) -> Testbed:
     """With `wired`, this process is to switch, so every charger must have a relay."""
-    document = read_document(path)
+    document = read_document(path) if text is None else parse_document(path, text.replace("\r\n", "\n"))
     for section, change in changes.items():
         if not isinstance(change, Mapping):
             document.data[section] = change

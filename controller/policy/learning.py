@@ -1,5 +1,7 @@
 """What a policy knows of the room: a fixed model, or what the learner makes of the observations."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from chargectl.config.schema import Testbed
@@ -7,7 +9,7 @@ from chargectl.controller.core.knowledge import Knowledge, MissingPower
 from chargectl.controller.core.messages import Situation
 from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
 from chargectl.model import build
-from chargectl.model.arrays import Bools, Ints
+from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.learning.learner import Learner
 from chargectl.model.learning.memory import Observations
 
@@ -28,6 +30,7 @@ def make_learner(testbed: Testbed) -> Learner:
         seconds=testbed.control.charging_s,
         noise_j=testbed.control.reading_noise * build.capacities(testbed),
         drain_w=build.drains(testbed),
+        runs_free=testbed.runs_free,
     )
 
 
@@ -64,6 +67,14 @@ class Learning:
                 coherence=learner.hypotheses.coherence,
                 surely_interferes=learner.hypotheses.adding_lead < -learner.hypotheses.adding_margin,
             )
+
+    def allow_for_noise(self, noise_j: Floats) -> None:
+        """`noise_j` is what the readings alone show. A learner may still find that there is more."""
+        if not self.learner:
+            if not np.array_equal(noise_j, self.knowledge.noise_j):
+                self.knowledge = replace(self.knowledge, noise_j=noise_j)
+        elif self.learner.allow_for_noise(noise_j):
+            self.refresh()
 
     def observe(self, batches: list[Observations]) -> None:
         if learner := self.learner:

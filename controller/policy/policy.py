@@ -28,6 +28,7 @@ class Policy(ABC):
 
     def study(self, situation: Situation) -> PlanRequest:
         """Learn from the situation. This is called once for each, in order, and never concurrently."""
+        self.learning.allow_for_noise(situation.noise_j)
         self.learning.observe(situation.observations)
         return PlanRequest(
             situation=situation,

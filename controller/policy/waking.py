@@ -67,22 +67,22 @@ class Waking:
         was_heard = ~np.isnan(situation.silence_s)
         missing = self._capacity - np.where(was_heard, np.minimum(situation.reading, self._floor), 0)
         # While none has woken, the whole room is likelier to be weak than all their waves to cancel.
-        is_weak = situation.silent.all() and len(missing) > 1
+        is_weak = situation.dark.all() and len(missing) > 1
         late_after = self._latest if is_weak else self._late_after
-        late = situation.silent & (blind_periods >= late_after * missing / self._capacity)
+        late = situation.dark & (blind_periods >= late_after * missing / self._capacity)
         turn, is_model_doubted = situation.period, late.any()
         # If powers add, more chargers are better, so the fullest set keeps half the turns while they may.
         if not request.knowledge.surely_interferes:
             turn, is_usual = divmod(turn, 2)
             late &= not is_usual
         # Where a limit forbids some chargers, the sensors take turns to have their own preferred.
-        sensors = np.flatnonzero(late if late.any() else situation.silent)
+        sensors = np.flatnonzero(late if late.any() else situation.dark)
         alone = model.take(sensors[[situation.period % len(sensors)]]).alone()[:, 0]
         preferred: Floats = alone + 1e-12 * rng.random(len(alone))
         if is_model_doubted:
             preferred = _shuffled(preferred, rng)
         on = limits.trim(np.ones_like(situation.on), preferred)
-        usual, knows_them = on, not model.estimated or was_heard[situation.silent].all()
+        usual, knows_them = on, not model.estimated or was_heard[situation.dark].all()
         is_known = knows_them and request.knowledge.surely_interferes
         # A learned model can only guess at a sensor that it has never heard, so it gets every second turn.
         has_a_guess = late.any() or request.knowledge.observations > 0

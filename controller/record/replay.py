@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from chargectl.config.errors import InputError
-from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import PeriodBegan, PlanningBegan
 from chargectl.controller.core.messages import Grounds, Proposal
@@ -19,7 +18,7 @@ from chargectl.controller.policy.policy import PlanRequest
 from chargectl.controller.report.set_names import SetNames, set_in_words
 from chargectl.controller.storage.arrays import unpack_arrays
 from chargectl.controller.storage.blobs import DamagedBlob
-from chargectl.controller.storage.checkpoint import checkpoint_version, restore_checkpoint
+from chargectl.controller.storage.checkpoint import checkpoint_version, recorded_testbed, restore_checkpoint
 from chargectl.controller.storage.journal import read_journal
 from chargectl.controller.storage.record_reader import Checkpoint, RecordReader
 
@@ -60,14 +59,14 @@ class _Replay:
     """The state follows what really happened, so every period is judged from the readings that it had."""
 
     def __init__(self, checkpoint: Checkpoint, changes: Mapping[str, Any]) -> None:
-        recorded = Testbed.model_validate(checkpoint.settings)
+        arrays = unpack_arrays(checkpoint.state)
+        recorded = recorded_testbed(dict(checkpoint.settings), checkpoint_version(arrays))
         self.recorded_planner = recorded.control.planner
         self.testbed = recorded.model_copy(update={"control": recorded.control.model_copy(update=changes)})
         if "planner" not in changes:
             _require(self.recorded_planner)
         self._policy = make_policy(self.testbed)
         self.core = Core(self.testbed, self._policy.learning.knowledge, 0.0)
-        arrays = unpack_arrays(checkpoint.state)
         restore_checkpoint(arrays, self.core, self._policy.learning)
         # The learners that wrote versions 1 and 2 fitted the same readings differently.
         self._other_fit = checkpoint_version(arrays) < 3 and self.testbed.radio.model == "learned"

@@ -1,6 +1,7 @@
 """The interlock's verdict in words: why each charger is on or off, and what the testbed is doing."""
 
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -103,6 +104,11 @@ class ChargerReasons:
         match reason:
             case Reason.HELD_OFF:
                 return f"an operator holds it off for {self._held_for(number)} more"
+            case Reason.OVERCHARGE:
+                over = some(
+                    list(compress(core.testbed.sensor_ids, core.interlock.overcharge.sensors(self._now)))
+                )
+                return f"it would add to a store that is above its max_v: {over}"
             case Reason.BOARD_FAILED:
                 board = core.testbed.chargers[number].board
                 return f'its board "{board}" is degraded, or has not yet answered'

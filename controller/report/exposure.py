@@ -1,4 +1,4 @@
-"""How far each exposure point is from its limit. A worst case by the file's figures, not a measurement."""
+"""How far each exposure point is from its limit. An estimate from the file's figures, not a measurement."""
 
 import math
 from collections.abc import Mapping
@@ -43,7 +43,9 @@ def exposure_lines(testbed: Testbed) -> list[str]:
 
 def with_all_on(point: Exposure) -> str:
     """What every charger on would do."""
-    sentence = f"With every charger on it would get at most {_against(point.all_on_w_m2, point.margin_db)}"
+    sentence = (
+        f"With every charger on it would get an estimated {_against(point.all_on_w_m2, point.margin_db)}"
+    )
     if point.margin_db >= 0:
         return f"{sentence}, so it holds nothing back."
     never = f" {some(point.never_on)} can never be on." if point.never_on else ""
@@ -61,7 +63,9 @@ def why_exposure(testbed: Testbed, name: str, status: Mapping[str, Any] | None) 
         sentences.append("No charger is on.")
         if on.any():
             density, ids = point.limit_w_m2 * load[on].sum() ** 2, np.array(testbed.charger_ids)[on].tolist()
-            sentences[-1] = f"With {some(ids)} on it gets at most {_against(density, _margin_db(load[on]))}."
+            sentences[-1] = (
+                f"With {some(ids)} on it gets an estimated {_against(density, _margin_db(load[on]))}."
+            )
     return " ".join([*sentences, with_all_on(point), "That is computed from the testbed file, not measured."])
 
 

@@ -16,6 +16,7 @@ class FaultKind(StrEnum):
     RELAY = auto()
     OUTAGE = auto()
     DEAD = auto()
+    OVERVOLTAGE = auto()
     SILENT = auto()
     PAYLOAD = auto()
     COARSE = auto()

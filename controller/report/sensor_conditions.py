@@ -84,6 +84,6 @@ def next_burst_in_s(core: Core, now: float) -> float:
 
 def being_woken(core: Core, now: float) -> list[str]:
     """The ids of the silent sensors, if they are to be woken and some charger is free for that."""
-    if not core.testbed.control.wake_periods or core.interlock.halted or core.kept_off(now).all():
+    if core.interlock.halted or core.kept_off(now).all():
         return []
-    return [core.testbed.sensors[number].id for number in np.flatnonzero(~core.estimates.fresh(now))]
+    return [core.testbed.sensors[number].id for number in np.flatnonzero(core.interlock.dark(now))]

@@ -129,7 +129,7 @@ class Summary(Surroundings):
     at_capacity: int  # how many are full now, by a fresh reading
     asking: int
     eta_s: float | None
-    waking: WakingStatus | None  # None if no sensor is silent, or wake_periods is 0
+    waking: WakingStatus | None  # None if no sensor is to be woken
     down: int
     radiated_j: float  # in all runs
 

@@ -35,6 +35,7 @@ class Bench:
         self.default_record = self.folder / self.id
         self.wiring_file = self.folder / f"{self.id}{_WIRING}"
         self.restraints_file = self.folder / f"{self.id}.restraints.json"
+        self.token_file = self.folder / f"{self.id}.token"
         migrate(self)
 
     @classmethod

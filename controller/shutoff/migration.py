@@ -51,7 +51,7 @@ def migrate(bench: "Bench") -> None:
         text = ""
         with suppress(OSError):
             text = stops[token].read_text("utf-8", "replace")
-        _add_stop(bench.inhibits, token, text, bench.inhibits.bench)
+        _add_stop(bench.inhibits, token, text, _owner(bench))
     with suppress(OSError, InputError):  # Whatever fails is tried again by the next command.
         # The record goes to the bench that ran on it last.
         if (
@@ -80,6 +80,11 @@ def migrate_redis(redis: "RedisState", inhibits: "Inhibits") -> None:
             _add_stop(inhibits, token.decode(errors="replace"), text.decode(errors="replace"), redis.prefix)
     with suppress(*_DAMAGE):
         _add_holds(inhibits, unpack_json(redis.client.get(redis.prefix + "restraints")), redis.prefix)
+
+
+def _owner(bench: "Bench") -> str:
+    """It goes into the ids, so that benches which shared a folder part, and copies in Redis do not."""
+    return f"chargectl:{bench.name}:" if bench.uses_redis else bench.inhibits.bench
 
 
 def _glob(folder: Path, pattern: str) -> list[Path]:
@@ -129,7 +134,7 @@ def _take_restraints(bench: "Bench", folder: Path) -> None:
 
     if blob := RecordReader(folder).live("restraints"):
         with suppress(DamagedBlob):
-            _add_holds(bench.inhibits, saved := unpack_json(blob), bench.inhibits.bench)
+            _add_holds(bench.inhibits, saved := unpack_json(blob), _owner(bench))
             if not bench.restraints_file.exists():
                 write_synced(bench.restraints_file, json.dumps(saved))
 

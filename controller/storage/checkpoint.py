@@ -1,8 +1,11 @@
 """The core's whole state at one moment, from which the periods that follow can be replayed."""
 
+from typing import Any
+
 import numpy as np
 
 from chargectl.config.errors import refuse_if_later
+from chargectl.config.schema import Testbed
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import Conditions
 from chargectl.controller.core.interlock import Reason, Verdict
@@ -11,7 +14,7 @@ from chargectl.controller.policy.learning import Learning
 from chargectl.controller.storage.arrays import Arrays, Stored, attributes, copied
 from chargectl.controller.storage.learned import learning_checkpoint, restore_learning_checkpoint
 
-VERSION = 3
+VERSION = 4
 
 _CORE, _LEARNING = "core.", "strategist."  # the prefixes of the core's keys and of the learner's
 
@@ -27,6 +30,7 @@ _CONSUMPTION = _under(
     "given mean_w variance scatter usual surge_j surprises falls span unbroken",
 )
 _GROWING = _under("timeline", "timeline", "starts sets rates doubts")  # these have no fixed shape
+_SINCE_VERSION_4 = _under("noise", "estimates.noise", "share earlier deviations")
 _SINCE_VERSION_3 = _under("waking", "interlock.bursts", "spent patient_until blind vouched")
 _SINCE_VERSION_3 |= _under("estimates", "estimates", "ceiling consumption.harvest_j dropped before_doubt")
 _SINCE_VERSION_3 |= _under("outage", "outage", "sums_j missed arrived missed_now fruitless declared_for")
@@ -68,6 +72,7 @@ _CONDITIONS = ("stopped", "connected", "leader")
 
 def _paths(core: Core, version: int) -> dict[str, str]:
     later = (_SINCE_VERSION_2 if version > 1 else {}) | (_SINCE_VERSION_3 if version > 2 else {})
+    later |= _SINCE_VERSION_4 if version > 3 else {}
     return _SINCE_VERSION_1 | later | (_WITH_PHASE_STEPS if core.relays.steps.exist else {})
 
 
@@ -84,6 +89,17 @@ def checkpoint_of_core(core: Core) -> Arrays:
 
 def checkpoint_version(arrays: Arrays) -> int:
     return int(Stored(arrays).value("version")) if "version" in arrays else 1
+
+
+def recorded_testbed(settings: dict[str, Any], version: int) -> Testbed:
+    """Settings that were at their default are not stored, so older ones get the defaults of their time."""
+    if version < 4:
+        settings.setdefault("control", {}).setdefault("wake_periods", 0)
+        for point in settings.get("limits", {}).get("exposure", ()):
+            point.setdefault("reflection", 1.0)
+        for sensor in settings["sensors"]:
+            sensor["max_v"] = 1e6
+    return Testbed.model_validate(settings)
 
 
 def restore_checkpoint(arrays: Arrays, core: Core, learning: Learning) -> None:

@@ -1,7 +1,9 @@
 """What daemons on one testbed share through Redis: the lease, the stop, and the live state."""
 
+import ssl
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from inspect import signature
 from typing import Any, Self
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
@@ -28,9 +30,13 @@ _URL_OPTIONS = {
 
 def _client(url: str) -> redis.Redis:
     """With the library's own retries, one call to a frozen server would block for up to a minute."""
-    return redis.Redis.from_url(
-        url, socket_timeout=_TIMEOUT_S, socket_connect_timeout=_TIMEOUT_S, retry=Retry(NoBackoff(), 0)
-    )
+    options: dict[str, Any] = {"socket_timeout": _TIMEOUT_S, "socket_connect_timeout": _TIMEOUT_S}
+    if url.startswith("rediss:"):
+        # Before version 6, redis-py takes any host's certificate. Options in the URL override these.
+        options["ssl_check_hostname"] = "ssl_cert_reqs=none" not in url.lower()
+        if "ssl_exclude_verify_flags" in signature(redis.SSLConnection).parameters:
+            options["ssl_exclude_verify_flags"] = [ssl.VERIFY_X509_STRICT]  # as for the broker
+    return redis.Redis.from_url(url, retry=Retry(NoBackoff(), 0), **options)
 
 
 def _is_usable(url: str) -> bool:

@@ -15,6 +15,7 @@ from starlette.types import ASGIApp
 
 from chargectl.config.errors import Fault, InputError
 from chargectl.controller.daemon.api.operator import Operator
+from chargectl.controller.daemon.api.requests import parse_request
 from chargectl.controller.report.words import SCALES
 from chargectl.controller.web.callers import caller_of
 from chargectl.controller.web.guard import AccessGuard, Throttle
@@ -24,10 +25,15 @@ from chargectl.drivers.callers import Stalls
 from chargectl.drivers.telemetry.payload import BadPayload, parse
 
 _LONGEST_BODY = 65536  # bytes, the same limit as for an MQTT payload
+NEEDS_TOKEN = (
+    "That needs the token. Open the link that ctl status gives, or send: Authorization: Bearer TOKEN"
+)
 SCALES_JS = f"export const SCALES = {json.dumps(SCALES)};"
 
 
-def make_app(operator: Operator, token: str | None, stalls: Stalls) -> ASGIApp:
+def make_app(operator: Operator, token: str, stalls: Stalls, *, is_open: bool) -> ASGIApp:
+    """If it `is_open`, reading, stopping and holding off need no token."""
+
     async def healthz(request: Request) -> Response:
         return JSONResponse({"ok": operator.alive}, 200 if operator.alive else 503)
 
@@ -41,6 +47,8 @@ def make_app(operator: Operator, token: str | None, stalls: Stalls) -> ASGIApp:
         name = request.scope["path"].rpartition("/")[2]
         details = await _body(request) if name == "hold" else {}
         order = details | {"command": name, "by": "the dashboard or the API"}
+        if not request.scope["has_token"] and parse_request(order).permits:
+            return JSONResponse({"error": NEEDS_TOKEN}, 403)
         async with caller_of(request, stalls) as caller:
             if name == "stop":  # not on Starlette's threads, which polls can use up
                 return JSONResponse(await asyncio.to_thread(operator.carry_out, order, caller))
@@ -64,7 +72,9 @@ def make_app(operator: Operator, token: str | None, stalls: Stalls) -> ASGIApp:
         Mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True)),
     ]
     handlers = dict.fromkeys((InputError, Fault, BadPayload, ClientDisconnect), refuse)
-    return AccessGuard(Throttle(Starlette(routes=routes, exception_handlers=handlers)), token)
+    return AccessGuard(
+        Throttle(Starlette(routes=routes, exception_handlers=handlers)), token, is_open=is_open
+    )
 
 
 async def _body(request: Request) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from starlette.requests import Request
 from chargectl.drivers import clock
 from chargectl.drivers.callers import Caller, Stalls
 
-_BACKLOG_S = 0.5  # for this long after a stall, a request may be one that queued up during it
+_BACKLOG_S = 0.5  # for up to this long after a stall, a request may be one that queued up during it
 _EVENT_LOOP_TURNS = 5  # enough for uvicorn to read a hang-up that came right behind the request
 
 
@@ -17,7 +17,8 @@ _EVENT_LOOP_TURNS = 5  # enough for uvicorn to read a hang-up that came right be
 async def caller_of(request: Request, stalls: Stalls) -> AsyncIterator[Caller]:
     """A caller has left once it hangs up. A host that vanishes never does, so there is a time limit too."""
     stalls.beat()
-    sent_at = stalls.began if clock.now() - stalls.ended < _BACKLOG_S else clock.now()
+    may_have_queued = clock.now() - stalls.ended < min(_BACKLOG_S, stalls.ended - stalls.began)
+    sent_at = stalls.began if may_have_queued else clock.now()
     hang_up = asyncio.create_task(_hang_up(request))
     try:
         for _ in range(_EVENT_LOOP_TURNS):

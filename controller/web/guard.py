@@ -27,8 +27,9 @@ _HEADERS = {
 
 
 class AccessGuard:
-    def __init__(self, app: ASGIApp, token: str | None) -> None:
-        self._app, self._token = app, token
+    def __init__(self, app: ASGIApp, token: str, *, is_open: bool) -> None:
+        """If it `is_open`, a request with no token passes too. Its scope's `has_token` is then false."""
+        self._app, self._token, self._is_open = app, token, is_open
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
@@ -42,12 +43,6 @@ class AccessGuard:
         host = request.headers.get("host", "")
         if request.method not in ("GET", "HEAD") and _from_another_page(request.headers):
             return JSONResponse({"error": "Commands from other web pages are refused."}, 403)
-        if self._token is None:
-            with suppress(ValueError):
-                if is_loopback(urlsplit(f"//{host}").hostname or "localhost"):
-                    return None
-            # Any other name that leads here may be a web page's own, pointed at loopback.
-            return JSONResponse({"error": "With no token, use the name localhost or 127.0.0.1."}, 403)
         # Browsers share a host's cookies between its ports, so each token's has a name of its own.
         cookie = _digest(self._token)
         name = f"{_COOKIE}-{_digest(cookie)[:8]}"
@@ -56,8 +51,15 @@ class AccessGuard:
             response.set_cookie(name, cookie, max_age=_COOKIE_S, httponly=True, samesite="lax")
             return response
         has_cookie = any(_same(request.cookies.get(key, ""), cookie) for key in (name, _COOKIE))
-        if has_cookie or _same(_presented(request), self._token):
+        request.scope["has_token"] = has_cookie or _same(_presented(request), self._token)
+        if request.scope["has_token"]:
             return None
+        if self._is_open:
+            with suppress(ValueError):
+                if is_loopback(urlsplit(f"//{host}").hostname or "localhost"):
+                    return None
+            # Any other name that leads here may be a web page's own, pointed at loopback.
+            return JSONResponse({"error": "With no token, use the name localhost or 127.0.0.1."}, 403)
         challenge = {"WWW-Authenticate": 'Basic realm="chargectl"'}
         return JSONResponse({"error": "Send the token, as in: Authorization: Bearer TOKEN"}, 401, challenge)
 

@@ -2,7 +2,9 @@
 
 import logging
 import socket
+import sys
 import threading
+from pathlib import Path
 from typing import Any
 
 from chargectl.config.errors import InputError
@@ -10,12 +12,13 @@ from chargectl.config.schema import Http, split_address
 from chargectl.config.secrets import read_secret
 from chargectl.controller.daemon.api.operator import Operator
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
+from chargectl.controller.web.token import own_token
 from chargectl.drivers.callers import Stalls
 
 log = logging.getLogger(__name__)
 
 _RETRY_S = 2.0  # between tries of a port that is taken
-_STALL_S = 1.0  # This is ten of uvicorn's ticks, so a longer gap means that the server was held up.
+_STALL_S = 0.3  # This is three of uvicorn's ticks, so a longer gap means that the server was held up.
 
 
 def _listen_on(host: str, port: int) -> socket.socket:
@@ -23,10 +26,11 @@ def _listen_on(host: str, port: int) -> socket.socket:
 
 
 class Server:
-    def __init__(self, settings: Http) -> None:
-        self._listen = settings.listen
-        off = settings.listen == "off"
+    def __init__(self, settings: Http, token_file: Path | None = None) -> None:
+        """Unless the settings name a token, we keep one of our own in `token_file`."""
+        self._listen, self._token_file, off = settings.listen, token_file, settings.listen == "off"
         self._token = None if off else read_secret(settings.token_file, settings.token_env)
+        self.link: str | None = None  # with our own token, so it is only for an operator's eyes
         self._closing = threading.Event()
         self._thread: threading.Thread | None = None
         self._server: Any = None
@@ -66,14 +70,18 @@ class Server:
             self._thread.join(1)
 
     def _run(self, operator: Operator) -> None:
-        host, port = split_address(self._listen)
+        (host, port), token = split_address(self._listen), self._token or own_token(self._token_file)
         while not self._closing.is_set():
             try:
                 with _listen_on(host, port) as listener:
                     self._fault = None
                     as_written = self._listen.rpartition(":")[0]  # an IPv6 host keeps its brackets
-                    log.info("the dashboard is at http://%s:%d/", as_written, listener.getsockname()[1])
-                    self._serve(operator, listener)
+                    address = f"http://{as_written}:{listener.getsockname()[1]}/"
+                    self.link = address if self._token else f"{address}?token={token}"
+                    # A log that is not a terminal may be read by others, as the journal is.
+                    shown = self.link if sys.stderr.isatty() else f"{address} (ctl status gives its link)"
+                    log.info("the dashboard is at %s", shown)
+                    self._serve(operator, listener, token)
             except (OSError, ValueError) as error:
                 cause = getattr(error, "strerror", None) or error
                 self._fault = (
@@ -82,7 +90,7 @@ class Server:
                 )
             self._closing.wait(_RETRY_S)
 
-    def _serve(self, operator: Operator, listener: socket.socket) -> None:
+    def _serve(self, operator: Operator, listener: socket.socket, token: str) -> None:
         import uvicorn  # slow to import, so not before the boards are being switched off
 
         from chargectl.controller.web.app import make_app
@@ -96,7 +104,7 @@ class Server:
 
         logging.getLogger("uvicorn").setLevel(logging.ERROR)
         settings = uvicorn.Config(
-            make_app(operator, self._token, stalls),
+            make_app(operator, token, stalls, is_open=not self._token),
             log_config=None, access_log=False, lifespan="off", ws="none", server_header=False,
             proxy_headers=False,
         )  # fmt: skip

@@ -14,6 +14,7 @@ from chargectl.drivers import clock
 
 TRIES = 3  # A state is written this often, since one lost frame or one slow coil is no fault.
 
+NO_TIMER_CURE = "If this board has no timer, as some clones have not, set lease_s = 0"
 OWN_ON_CURE = "Look for a timer, a rule or another program that switches it"
 
 _RECHECK_S = 0.25  # A board whose read-back has not caught up is read again after this long.
@@ -135,6 +136,7 @@ class ReadBack:
                 yield f"channel {number} keeps going off by itself, so it is left off for a while", cure
             elif channel.rest_s:
                 cure = "Check the coil supply, the board's mode and read_lag_s"
+                cure = f"{NO_TIMER_CURE}. {cure}" if self._lease_s < math.inf else cure
                 yield f"channel {number} stays off when told to go on ({TRIES} tries)", cure
 
     def _believed_from(self, channel: Channel, echo_s: float) -> float:

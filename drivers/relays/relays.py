@@ -12,7 +12,7 @@ from chargectl.drivers import clock
 from chargectl.drivers.relays.driver import BoardError, Coils, Driver, PortError, PortLocked
 from chargectl.drivers.relays.off_sweep import Sweep
 from chargectl.drivers.relays.phase_steps import SentSteps
-from chargectl.drivers.relays.readback import TRIES, ReadBack
+from chargectl.drivers.relays.readback import NO_TIMER_CURE, TRIES, ReadBack
 from chargectl.drivers.relays.reports import Report
 
 CHARGERS_FIRST_S = 4.0  # the longest that phase steps wait for other boards' chargers to go off
@@ -74,7 +74,7 @@ class Relays:
         self._fault: str | None = None
         # `_catching_up` means that the last read left some channel unconfirmed. `_masks_misled` means that a
         # read disagreed with a mask, so coils are written singly until the next connection.
-        self._catching_up = self._wrote_mask = self._masks_misled = self._proven = False
+        self._catching_up = self._wrote_mask = self._masks_misled = self._proven = self._has_pulsed = False
         self._steps = SentSteps(driver, wiring.sent_steps)
         self._steps_wait_until = clock.now() + CHARGERS_FIRST_S
         self._sweep: Sweep | None = None  # None while one is owed
@@ -229,8 +229,17 @@ class Relays:
         self._steps.send(channel)
         self._read_afresh()
 
+    def _pulse(self, number: int) -> None:
+        try:
+            self.driver.pulse(number, self.board.lease_s or 0)
+        except BoardError as error:
+            if not (isinstance(error, PortError) or self._has_pulsed):
+                error.cure = f"{NO_TIMER_CURE}. {error.cure or self.driver.advice}"
+            raise
+        self._has_pulsed = True
+
     def _renew(self, number: int) -> None:
-        self.driver.pulse(number, self.board.lease_s or 0)
+        self._pulse(number)
         self._channels[number].note_sent()
 
     def _write(self, number: int, now: float) -> None:
@@ -252,7 +261,7 @@ class Relays:
         if by_mask:
             self.driver.switch_all(coils)
         elif lease_s and target[number]:
-            self.driver.pulse(number, lease_s)
+            self._pulse(number)
         else:
             self.driver.switch(number, coils[number])
         for each in numbers:

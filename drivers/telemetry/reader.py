@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from chargectl.config.schema import Testbed
+from chargectl.config.telemetry import NEEDS_CONSUMPTION
 from chargectl.config.units import POWER, VOLTAGE
 from chargectl.drivers.telemetry import conversion
 from chargectl.drivers.telemetry.history import MessageHistory
@@ -97,6 +98,8 @@ class Reader:
                 energy = settings.capacity_j
             elif (measured := conversion.measure(sample, source)).is_in(POWER):
                 power_w = conversion.watts(measured)
+                if not settings.consumption_uw:
+                    raise BadPayload(NEEDS_CONSUMPTION)
             else:
                 energy = conversion.joules(measured, settings)
             if source and source.require_time and sample.time is None:

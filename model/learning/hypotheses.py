@@ -71,11 +71,14 @@ _EXACT_VARIANCE = 0.015  # The file counts as right once the fitted variances ad
 _WIDER_GAIN, _WIDER_PHASE, _WIDENING_AGE = 0.35, 0.6, 15.0
 # The links' gains vary by at most the first of these in free space, and by at least the second between walls.
 _WALLS = (0.13**2, 0.25**2)
+_FREE_RUNNING_ODDS = 1.0  # nats, before any reading, that the powers of free-running chargers add
 _NOISE_AS_FILED = (0.4, 1.6)  # The file's reading noise is kept while the fitted variance is in this ratio.
 
 
 class Hypotheses:
-    def __init__(self, links: Links) -> None:
+    def __init__(self, links: Links, runs_free: bool = False) -> None:
+        """If the chargers probably run free, their powers are taken to add until the readings deny it."""
+        self._runs_free = runs_free
         sensors = len(links.near)
         self.sensors: Ints = np.linspace(0, sensors - 1, min(sensors, _SAMPLED_SENSORS)).round().astype(int)
         self._links = links.take(self.sensors).strongest(_SAMPLED_LINKS)
@@ -86,7 +89,7 @@ class Hypotheses:
             HypothesisFit(SharedSettings.first(links, number != POWERS_ADD, guess), modes)
             for number, guess in enumerate(_FIRST_SPREADS)
         ]
-        self.leader = FILE_PHASES
+        self.leader = POWERS_ADD if runs_free else FILE_PHASES
         self.adding_lead = 0.0  # how much more evidence POWERS_ADD has than the better of the others
         self.age = self.fitted_at = self.all_fitted_at = 0.0  # in periods' worth of observations
 
@@ -140,6 +143,12 @@ class Hypotheses:
             fading=float(self.unstable),
         )
         return replace(shared, coherent=coherent, spreads=spreads)
+
+    def rescale_noise(self, factor: float) -> None:
+        """The fitted noise is a multiple of a figure that has changed, and is now no less than that."""
+        for number, fit in enumerate(self.fits):
+            spreads = fit.shared.spreads._replace(reading=max(fit.shared.spreads.reading * factor, 1.0))
+            self.fits[number] = replace(fit, shared=replace(fit.shared, spreads=spreads))
 
     def refit_sooner(self, forgotten: float) -> None:
         """Lower the age, which makes refits frequent, since this share of the sensors have seen a change.
@@ -229,5 +238,5 @@ class Hypotheses:
         evidence = np.array([each.evidence for each in self.fits])
         if np.isfinite(lead := evidence[POWERS_ADD] - evidence[:POWERS_ADD].max()):
             self.adding_lead = float(lead)
-        evidence[POWERS_ADD] -= self.adding_margin
+        evidence[POWERS_ADD] += _FREE_RUNNING_ODDS if self._runs_free else -self.adding_margin
         self.leader = int(evidence.argmax())

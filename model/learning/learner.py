@@ -57,6 +57,7 @@ class Learner:
         seconds: float,
         noise_j: Floats,
         drain_w: Floats,
+        runs_free: bool = False,
     ) -> None:
         """`gains` and `bearings` are by the geometry, N x M first, and NaN where that is unknown."""
         chargers, sensors = gains.shape
@@ -66,7 +67,7 @@ class Learner:
         self.subsampler = Subsampler()
         self.spending = Spending(drain_w, noise_j / seconds)
         self.dead_chargers = DeadChargers(self.links, harvesters, noise_j / seconds)
-        self.hypotheses = Hypotheses(self.links)
+        self.hypotheses = Hypotheses(self.links, runs_free)
         self.ensemble = Ensemble(self.links, self.hypotheses.shared, drain_w, self.spending.sd_w)
         self.refit_need = np.zeros(sensors)  # from 1 up, a sensor is due for a refit
         self.batches = 0
@@ -104,6 +105,17 @@ class Learner:
         harvesters = self.harvesters.needing(self.shared.threshold)
         self._model = Learned(gains, self.shared.coherent, doubt, harvesters, self._seconds)
         self._drains_w, self._stale = self.ensemble.drains_w, False
+
+    def allow_for_noise(self, noise_j: Floats) -> bool:
+        """Take this in place of the file's figure, and fit again. Returns whether it is news."""
+        if np.array_equal(noise_j, self._filed_noise_j):
+            return False
+        self.hypotheses.rescale_noise(float(self._filed_noise_j[0] / noise_j[0]) ** 2)
+        self._filed_noise_j = noise_j
+        self.spending.noise_scale[:] = 1
+        self.refit_need += _NEED_AFTER_A_CHANGE
+        self.rebuild_model()
+        return True
 
     def observe(self, new: Observations) -> None:
         if len(changed := self.spending.follow(new)):

@@ -77,5 +77,5 @@ def test_the_bridge_turns_an_access_points_text_into_readings(make_lab, stack):
         b"\r\nTime 00:12:07 | dT 00:04 | RSSI  1.42mW | Humidity 41 % | Extrnl  987 mV\r\n"
     )
     lab.wait(lambda: spy.heard or not os.write(near, text))
-    assert spy.heard[0] == (f"{lab.root}/sensors/s2/energy", b'{"power_mw": 1.42, "seq": 42}')
+    assert spy.heard[0] == (f"{lab.root}/sensors/s2/energy", b'{"charged": true, "seq": 42}')
     assert bridge.end(signal.SIGINT) == 0

@@ -38,7 +38,6 @@ def powercast_bench():
 def quick_powercast_bench():
     data = powercast_bench()
     data["boards"][0] |= {"port": "rack", "timeout_s": 5}
-    del data["mqtt"]
     return merged(
         data, {"control": {"period_s": 0.3, "stale_after_s": 60}, "harvester": {"capacitance_f": 0.002}}
     )

@@ -15,7 +15,8 @@ def test_whole_volts_and_a_misspelt_field_are_named_and_switch_nothing_on_until_
         )
     ]
     lab = make_lab(
-        hungry(telemetry=meters, control={"stale_after_s": 60}) | {"harvester": P2110B}, world=None
+        hungry(telemetry=meters, control={"stale_after_s": 60, "wake_periods": 0}) | {"harvester": P2110B},
+        world=None,
     )
     listener = lab.start("listen", "--count", "6")
     lab.start()

@@ -30,19 +30,27 @@ def lab(make_lab):
     lab.daemon, lab.port = lab.start(), port
     lab.next_periods(1)
     lab.wait(lambda: is_listening(port))
+    lab.token = lab.wait(lambda: lab.status()["dashboard"]).partition("=")[2]
     lab.wait(lambda: post(lab, "resume").status_code == 200)
     lab.dropped_before = lab.daemon.log.count(TOO_LATE)
     return lab
 
 
 def post(lab, command, body=None):
-    return httpx.post(f"http://127.0.0.1:{lab.port}/api/{command}", json=body, trust_env=False, timeout=30)
+    return httpx.post(
+        f"http://127.0.0.1:{lab.port}/api/{command}",
+        json=body,
+        auth=("", lab.token),
+        trust_env=False,
+        timeout=30,
+    )
 
 
 def post_and_hang_up(lab, command, body=None):
     text = json.dumps(body)
     with socket.create_connection(("127.0.0.1", lab.port)) as channel:
         head = f"POST /api/{command} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(text)}"
+        head += f"\r\nAuthorization: Bearer {lab.token}"
         channel.sendall(f"{head}\r\n\r\n{text}".encode())
 
 
@@ -94,3 +102,17 @@ def test_after_a_short_freeze_holds_on_and_readings_are_dropped_but_a_hold_off_a
     post_and_hang_up(lab, "stop")
     lab.daemon.send_signal(signal.SIGCONT)
     lab.wait_status(lambda status: status["mode"] == "stopped")
+
+
+def test_a_resume_does_not_release_a_stop_that_came_after_it_in_one_short_freeze(lab):
+    for _ in range(3):
+        lab.freeze(lab.daemon)
+        with ThreadPoolExecutor() as pool:
+            resuming = pool.submit(post, lab, "resume")
+            time.sleep(0.2)
+            lab.peer.publish(f"{lab.root}/stop", "")
+            time.sleep(0.4)  # the freeze itself
+            lab.daemon.send_signal(signal.SIGCONT)
+            resuming.result()
+        lab.wait_status(lambda status: status["stops"])
+        lab.ctl("resume")

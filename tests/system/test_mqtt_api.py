@@ -44,7 +44,7 @@ def connect(stack, data):
     session, commands = Session(testbed.mqtt.client_id or "daemon", lambda: True), None
 
     def obey(message, caller):
-        if caller.left_s or message["command"] == "stop":
+        if caller.left_s or message["command"] == "stop" or message.get("on") is False:
             obeyed.append(message.get("id", message["command"]))
 
     if not testbed.mqtt.telemetry_only:
@@ -77,7 +77,7 @@ def test_commands_work_on_either_broker_unless_they_are_retained(any_broker, sta
     assert list(dict.fromkeys(api.obeyed)) == ["resume", "c1", "c2", "c3"] and api.obeyed.count("resume") == 1
 
 
-def test_of_what_is_sent_during_a_reconnect_only_the_stop_arrives(any_broker, stack):
+def test_of_what_is_sent_during_a_reconnect_only_the_inhibits_arrive(any_broker, stack):
     cable, peer = (
         stack.enter_context(Cable(any_broker)),
         stack.enter_context(Peer(any_broker, f"{ROOT}/status")),
@@ -89,13 +89,14 @@ def test_of_what_is_sent_during_a_reconnect_only_the_stop_arrives(any_broker, st
     peer.publish(f"{ROOT}/stop", "")
     peer.publish(f"{ROOT}/resume", "PRESS")
     peer.publish(f"{ROOT}/hold", '{"id": "c1", "on": true, "for_s": 9}')
+    peer.publish(f"{ROOT}/hold", '{"id": "c3", "on": false, "for_s": 9}')
     peer.publish(f"{ROOT}/sensors/s1/energy", '{"energy_mj": 1}')
     cable.mend()
     wait_for(lambda: api.connected)
     peer.publish(f"{ROOT}/sensors/s2/energy", '{"energy_mj": 1}')
     peer.publish(f"{ROOT}/hold", '{"id": "c2", "on": true, "for_s": 9}')
     wait_for(lambda: "c2" in api.obeyed and api.intake.waiting())
-    assert api.obeyed == ["stop", "c2"] and api.intake.waiting() == [1]
+    assert api.obeyed == ["stop", "c3", "c2"] and api.intake.waiting() == [1]
 
 
 def test_the_last_word_is_one_offline_even_amid_a_flood_of_readings(broker, stack):

@@ -81,7 +81,13 @@ def test_the_api_and_the_metrics_work_beside_clients_that_never_read(serve, stac
         assert lab.http.post("/api/hold", content=body).status_code == 400
     assert lab.http.get("/api/why", params={"id": "nobody"}).status_code == 400
     assert lab.http.post("/api/stop").json()["off"] == ["rack"] and lab.all_off()
-    assert lab.http.post("/api/resume").status_code == 200
+    link = re.search(r"Dashboard: (.*)", lab.ctl("status").stdout)[1]
+    token, kept = link.partition("?token=")[2], lab.folder / ".chargectl/testbed.toml.token"
+    assert token not in lab.daemon.log + lab.http.get("/api/status").text and kept.stat().st_mode & 0o77 == 0
+    for body in ({"id": "c2", "on": True, "for_s": 9}, {"id": "c1", "on": False, "for_s": 0}):
+        assert lab.http.post("/api/hold", json=body).status_code == 403
+    assert lab.http.post("/api/resume", headers={"Authorization": "Bearer guess"}).status_code == 403
+    assert lab.http.post("/api/resume", headers={"Authorization": f"Bearer {token}"}).status_code == 200
     lab.wait(lab.any_on)
 
 
@@ -126,7 +132,7 @@ def test_the_dashboard_updates_explains_stops_and_notices_the_loss_of_the_daemon
     lab, requests, errors = serve(data), [], []
     page.on("request", lambda request: requests.append(request.url))
     page.on("pageerror", lambda error: errors.append(error))
-    page.goto(lab.url)
+    page.goto(lab.status()["dashboard"])
     expect(page.locator("#mode")).to_contain_text("charging")
     expect(page.locator("#period")).not_to_have_text(page.locator("#period").inner_text())
 

@@ -99,7 +99,7 @@ def test_a_packet_for_a_charge_fills_a_node_which_then_asks_again():
 @pytest.mark.parametrize("reading", [{"power_mw": np.longdouble(0.1)}, {"charged": np.True_}])
 def test_a_reading_that_was_overtaken_adds_nothing(reading):
     def sensor_after(times):
-        controller = make(control={"stale_after_s": 600})
+        controller = make(control={"stale_after_s": 600}, harvester={"consumption_uw": 1})
         for at_s in times:
             controller.hear("s2", at_s=at_s, **reading)
         for at_s in (20, 40, 60):

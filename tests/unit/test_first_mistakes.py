@@ -27,7 +27,9 @@ def test_the_wrong_file_in_a_rehearsal_and_an_unasked_planner_are_pointed_out(tm
     ctl("init", "--example", "powercast", cwd=tmp_path)
     assert (
         "no planner is asked"
-        in ctl("plan", "--dry-run", "--planner", "wgp", "--budget", 0.05, cwd=tmp_path).stderr
+        in ctl(
+            "plan", "--dry-run", "--goal", "sustain", "--planner", "wgp", "--budget", 0.05, cwd=tmp_path
+        ).stderr
     )
     assert "only while ctl sim serve runs" in ctl("status", "-c", "testbed.sim.toml", cwd=tmp_path).stderr
     (tmp_path / "testbed.sim.toml").touch()

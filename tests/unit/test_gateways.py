@@ -4,7 +4,6 @@ import json
 
 import pytest
 
-from chargectl.config.checks import cautions
 from chargectl.config.errors import InputError
 from chargectl.config.load import from_data
 from chargectl.controller.daemon.intake import Intake
@@ -185,7 +184,7 @@ def test_a_missing_field_is_pointed_out_only_while_there_is_no_reading_and_hides
     lab.hear({"INA219": {"Voltage": 2.5}}, topic)
     lab.hear({"ANALOG": {"A0": 5}}, topic)
     assert "problem" not in lab.intake.how_heard()[0]
-    lab.now += 61
+    lab.now += 1001
     assert "it has ANALOG.A0" in lab.intake.how_heard()[0]["problem"]
     lab.hear({"INA219": {"Voltage": "?"}}, topic)
     lab.hear({}, topic)
@@ -257,7 +256,3 @@ def test_a_packet_is_a_full_store_and_then_a_spent_one_both_dated_at_the_packet(
 def test_an_entry_that_cannot_work_is_refused(keys, told):
     with pytest.raises(InputError, match=told):
         make_testbed(VOLTS | keys)
-
-
-def test_counting_charges_with_no_waking_is_warned_of():
-    assert "wake_periods" in "".join(cautions(make_testbed({"topic": "t/{id}", "unit": "charge"})))

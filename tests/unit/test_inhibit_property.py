@@ -40,7 +40,7 @@ class Inhibit(NamedTuple):
 class Bench:
     def __init__(self, lab, breaches):
         self.lab, self.inhibits, self.inverted, self._breaches = lab, [], [False, False], breaches
-        self.may_be_stopped = False  # A damaged inhibit counts as a stop.
+        self.may_be_stopped = False  # A damaged inhibit counts as a stop, and its spare copy is the daemon's.
         lab.device.on_command, lab.hungry = self.check_command, True
 
     def check_command(self, channel, coil):
@@ -62,7 +62,7 @@ class Bench:
             self._breaches.append(f"{self.lab.config} is stopped: {is_stopped}, with {self.inhibits}")
 
     def end(self, *, stops, channels, by_mqtt):
-        self.may_be_stopped &= by_mqtt or not stops
+        self.may_be_stopped &= by_mqtt or not stops or not self.lab.running
         self.inhibits = [
             each._replace(channels=each.channels - channels)
             if (each.until == math.inf) == stops and (each.by_mqtt or not by_mqtt)

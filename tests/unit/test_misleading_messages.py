@@ -124,7 +124,7 @@ def steps(volts, **control):
 
 
 @pytest.mark.parametrize("goal", ["fill", "sustain"])
-@pytest.mark.parametrize("glitch", [6.5, 3.3, 0.0, 0.4])
+@pytest.mark.parametrize("glitch", [3.6, 3.3, 0.0, 0.4])
 def test_one_glitch_ends_no_round_and_raises_no_fault(goal, glitch):
     volts = [1.5, 1.59, 1.67, glitch, 1.83, 1.9, 1.97]
     assert list(steps(volts, goal=goal)) == [(False, {})] * len(volts)
@@ -140,7 +140,7 @@ def test_a_second_reading_confirms_the_first():
 
 
 def test_a_cached_value_is_said_never_to_have_changed():
-    told = [faults for _, faults in steps([1.5] * 160)]
+    told = [faults for _, faults in steps([1.5] * 160, goal="fill")]
     assert "has not changed at all" in " ".join(told[12].values())
     assert "cached value" in " ".join(told[-1].values())
 

@@ -86,7 +86,7 @@ def test_the_p2110b_has_its_curve_and_its_voltages():
 def test_exposure_is_the_worst_case_sum_of_fields(level, w_m2, metres):
     assert public_level(level, 299.792458 / 915) == pytest.approx(w_m2)
     for count, factor, allowed in ((1, 1.01, True), (1, 0.99, False), (2, 1.99, False), (2, 2.01, True)):
-        point = {"id": "desk", "position_m": [factor * metres, 0], "level": level}
+        point = {"id": "desk", "position_m": [factor * metres, 0], "level": level, "reflection": 1}
         data = placed([(0, 0)] * count, [(3, 0)], transmitter={"eirp_w": 3}, limits={"exposure": [point]})
         testbed = from_data(data | {"radio": {"frequency_mhz": 915}})
         assert build.set_limits(testbed).permits(everything(testbed)[0]) == allowed

@@ -253,5 +253,7 @@ def test_every_driver_amid_all_troubles(virtual_lab, driver, seed):
 )
 def test_one_trouble_at_a_time(virtual_lab, driver, troubles, seed):
     trial = Trial(virtual_lab, driver, troubles, seed)
+    trial.lab.hold("all", True, 3)
+    trial.lab.wait(8)
     trial.run(30)
     assert len(trial.device.moves) > 2, "too little was on for this to prove anything"

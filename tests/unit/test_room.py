@@ -14,7 +14,7 @@ from chargectl.controller.storage.record_writer import RecordWriter
 from chargectl.model.arrays import all_sets
 from chargectl.sim.channels import true_model
 from chargectl.sim.world import make_world
-from tests.testbeds import case_data, small, write
+from tests.testbeds import small, write
 from tests.unit.test_learning import simulate
 
 DESK = {"id": "desk", "position_m": [1, 0], "limit_w_m2": 0.4}
@@ -76,22 +76,12 @@ def test_with_nothing_learned_it_says_so_and_saves_nothing(run):
 def test_an_exposure_points_margin(run):
     testbed = bench(limits={"exposure": [DESK, FAR]})
     desk, door = run("room", "--json").json["exposure"]
-    all_on = 4 / (4 * np.pi) * (1 + 1 / 5.165 + 1 / np.hypot(2, 6)) ** 2
+    all_on = 2.56 * 4 / (4 * np.pi) * (1 + 1 / 5.165 + 1 / np.hypot(2, 6)) ** 2
     assert desk["margin_db"] == pytest.approx(10 * np.log10(0.4 / all_on)) and door["margin_db"] > 0
     assert "dB over the limit, so sets that would break it" in run("why", "desk").out
     assert "holds nothing back" in run("why", "door", "--json").json["why"]
     states = [("on", "on"), ("off", "off"), ("off", "unknown")]
     chargers = [{"id": f"c{n}", "commanded": a, "confirmed": b} for n, (a, b) in enumerate(states, 1)]
-    assert "With c1, c3 on it gets at most 0.427 W/m²" in why_exposure(
+    assert "With c1, c3 on it gets an estimated 1.09 W/m²" in why_exposure(
         testbed, "desk", {"chargers": chargers}
     )
-
-
-@pytest.mark.parametrize("goal, figure", [("fill", "periods"), ("sustain", "load")])
-def test_a_plan_for_tx91501s_gives_the_figure_for_added_powers_too(run, goal, figure):
-    write(Path("testbed.toml"), case_data("lab", control={"plan_budget_s": 0.1, "goal": goal}))
-    assert "assumes phase-locked chargers" in run("plan", "--dry-run").out
-    both, added = (run("plan", "--dry-run", "--json", *more).json for more in ([], ["--model", "additive"]))
-    assert "if_powers_add" not in added
-    expected = len(added[figure]) if goal == "fill" else added[figure]
-    assert both["if_powers_add"][figure] == pytest.approx(expected, abs=1 if goal == "fill" else 0.01)

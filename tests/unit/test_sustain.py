@@ -9,7 +9,6 @@ import pytest
 
 from benchmarks.sustain import Trial, live, run_trial, setting
 from chargectl.config.load import from_data
-from chargectl.controller.core.events import ReadingsHeard
 from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.planners.problem import pose
 from chargectl.controller.planners.sustain.steering import Steering
@@ -21,7 +20,7 @@ from chargectl.model import build, radio
 from chargectl.sim.world import make_world
 from tests.clocks import counted_clock
 from tests.loads import drains_at
-from tests.testbeds import case_data, merged, placed, write
+from tests.testbeds import case_data, merged, write
 
 
 def lab(goal="sustain", model="coherent", uses=(), **changes):
@@ -201,23 +200,3 @@ def test_a_doubtful_set_is_tried_for_a_sensor_that_has_no_sure_one():
     energy = np.outer([0, 5e-3], np.arange(8) == 2)
     nothing, doubtful = steering.score(sets, energy, 1.3 * energy)
     assert doubtful > nothing
-
-
-def test_a_sensor_that_stays_silent_is_served_ever_more_seldom():
-    data = placed(
-        [(0, 0), (40, 0)], [(2, 0), (42, 0)], control={"goal": "sustain"}, radio={"model": "coherent"}
-    )
-    sim = simulation(merged(data, {"harvester": {"consumption_uw": 20}}))
-    sim.lifetime(10)
-    hear = sim.core.handle
-
-    def without_s2(event):
-        if isinstance(event, ReadingsHeard):
-            event = ReadingsHeard([reading for reading in event.readings if reading.sensor == 0])
-        return hear(event)
-
-    sim.core.handle = without_s2
-    served = [sim.period()[1] for _ in range(400)]
-    assert sum(served[:50]) > 5
-    pauses = [len(list(periods)) for on, periods in itertools.groupby(served) if not on]
-    assert max(pauses) >= 80

@@ -42,7 +42,9 @@ def test_units(unit, value):
 
 
 def test_received_power_is_added_up_but_not_across_a_long_silence():
-    sums = reader({"topic": "rssi/{id}", "format": "number", "unit": "dBm"}, threshold_uw=0)
+    sums = reader(
+        {"topic": "rssi/{id}", "format": "number", "unit": "dBm"}, threshold_uw=0, consumption_uw=1e-9
+    )
     assert [read(sums, 0, "rssi/s1", now=now).energy_j * 1e3 for now in (0, 20, 9999)] == pytest.approx(
         [0, 5, 20]
     )
@@ -186,7 +188,7 @@ def test_no_payload_crashes_a_reader_or_gives_a_wild_energy(payloads):
         {"unit": "charge"},
     ]
     others = [source | {"topic": f"{n}/{{id}}"} for n, source in enumerate(others)]
-    every = reader(*(gateway.source for gateway in GATEWAYS), *others)
+    every = reader(*(gateway.source for gateway in GATEWAYS), *others, consumption_uw=1)
     for topic in (
         OWN,
         *(f"{n}/s1" for n in range(len(others))),

@@ -125,15 +125,15 @@ def test_the_status_says_whom_it_wakes_and_until_when():
     assert "for up to 2 min more" in status["reason"]
     for at_s in range(1020, 1140, 20):
         controller.period(at_s=at_s)
-    assert controller.status()["waking"]["next"] == 1120 + 24 * 20
-    assert "next charged blind in 8 min" in why(controller.status(), "middle")
+    assert controller.status()["waking"]["next"] == 1120 + 20 * 20
+    assert "next charged blind in 6.7 min" in why(controller.status(), "middle")
 
 
-def test_check_says_how_long_a_burst_may_be_and_warns_of_a_number_that_is_too_short(run):
+def test_check_says_how_long_a_burst_may_be(run):
     write(Path("testbed.toml"), lab(farads=10))
     assert "charged blind for up to 2 h" in run("check").out
     write(Path("testbed.toml"), lab(wake=6, farads=1))
-    assert "wake_periods = 6 is too short" in run("check").out
+    assert "charged blind for up to 2 min" in run("check").out
     write(Path("testbed.toml"), lab(wake="always"))
     assert 'should be "auto"' in run("check").err
 

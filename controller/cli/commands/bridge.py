@@ -5,11 +5,12 @@ from typing import Annotated
 import typer
 
 from chargectl.config.errors import InputError
-from chargectl.config.telemetry import NEEDS_WAKING
+from chargectl.config.telemetry import NEEDS_CONSUMPTION
 from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.output import say, warn
 from chargectl.controller.daemon.signals import on_signals
+from chargectl.controller.report.words import some
 from chargectl.drivers.mqtt import Connection
 from chargectl.drivers.telemetry import powercast
 from chargectl.drivers.telemetry.sources import energy_topic
@@ -21,8 +22,9 @@ _CONNECT_S = 2.0  # so that the first packets are not lost; after that it starts
 def command(
     port: Annotated[str, typer.Argument(metavar="PORT", help="The access point's serial port.")],
     value: Annotated[
-        powercast.Value, typer.Option(help="RSSI, the Extrnl input, or one completed charge for each packet.")
-    ] = "power",
+        powercast.Value,
+        typer.Option(help="One completed charge for each packet, its RSSI, or the Extrnl input."),
+    ] = "charge",
     offset_db: Annotated[
         float, typer.Option(metavar="DB", help="Added to RSSI; a P2110B may read 3.5 high.")
     ] = 0.0,
@@ -35,15 +37,18 @@ def command(
 
     \b
     Example:
-      ctl bridge /dev/ttyUSB1 --value charge
+      ctl bridge /dev/ttyUSB1
     """
     if not abs(offset_db) <= _MOST_OFFSET_DB:
         raise InputError(
             f"--offset-db should be from -{_MOST_OFFSET_DB} to {_MOST_OFFSET_DB}, not {offset_db:g}."
         )
     testbed, ending = load_testbed(config), threading.Event()
-    if value == "charge" and not testbed.control.wake_periods:
-        warn(NEEDS_WAKING)
+    on_the_kit = [sensor for sensor in testbed.sensors if sensor.device_name.isdecimal()] or testbed.sensors
+    if value == "power" and (unknown := [sensor.id for sensor in on_the_kit if not sensor.consumption_uw]):
+        raise InputError(f"--value power: for {some(unknown)}, {NEEDS_CONSUMPTION}.")
+    if value == "charge" and not all(map(testbed.wakes, on_the_kit)):
+        warn('a node that speaks only when full must be woken. Give it a low_v, or the preset "p2110b".')
     nodes = {sensor.device_name: sensor.id for sensor in testbed.sensors}
     connection = Connection(testbed.mqtt).start()
     with on_signals(ending.set):

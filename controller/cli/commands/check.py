@@ -46,7 +46,7 @@ def command(
     if energy:
         read_energies(energy, testbed, notes.add)
     bench = Bench(config, testbed)
-    folder, cautions = bench.record, all_cautions(bench, testbed)
+    folder, cautions = bench.record.resolve(), all_cautions(bench, testbed)
     warnings = [
         *cautions,
         *_readiness(testbed),
@@ -107,11 +107,10 @@ def _readiness(testbed: Testbed) -> Iterator[str]:
 
 
 def _reach(testbed: Testbed) -> Iterator[str]:
-    name = "coherent" if testbed.radio.model == "learned" else testbed.radio.model
     if not testbed.placed and testbed.radio.model == "learned":
         yield "some positions are missing, so ctl plan --dry-run works only after ctl run or ctl calibrate."
         return
-    model = build.fixed_model(testbed, name)
+    model = build.fixed_model(testbed, testbed.first_model)
     make_planner(testbed.control.planner, model)
     if far := [testbed.sensor_ids[sensor] for sensor in np.flatnonzero(model.ceiling() <= 0)]:
         yield f"no set of chargers reaches {some(far)}. Move them, or add a charger."

@@ -22,6 +22,7 @@ from chargectl.controller.experiments.fill_plan import plan_fill
 from chargectl.controller.policy.fill import Fill
 from chargectl.controller.report.status import ChargerStatus, Status
 from chargectl.controller.shutoff.bench import Bench
+from chargectl.controller.web.token import own_token
 from chargectl.sim.broker import free_port
 from chargectl.sim.serving import served
 from chargectl.sim.world import make_world
@@ -61,7 +62,6 @@ def command(
         f"at {20 / period:g} times its speed.",
         "",
     )
-    warn(f"Watch it at http://{testbed.http.listen}/", "")
     with (
         tempfile.TemporaryDirectory(prefix="chargectl-") as folder,
         served(testbed, truth, seed, Path(folder)) as (bench, emulated, *_),
@@ -77,9 +77,11 @@ def command(
             lamps = "".join(map(_lamp, status["chargers"]))
             show(level, f"period {status['period']}  [{lamps}]  {status['at_capacity']}/{count} full")
 
+        here = Bench(Path(folder, "testbed.toml"), emulated)
+        warn(f"Watch it at http://{testbed.http.listen}/?token={own_token(here.token_file)}", "")
         finished = None if keep_running else Core.round_over
         run_options = RunOptions(
-            bench=Bench(Path(folder, "testbed.toml"), emulated),
+            bench=here,
             attended=True,
             finished=finished,
             on_period=on_period,

@@ -71,7 +71,7 @@ def command(
     check_plot(plot)
     check_target(out)
     document = read_document(config)
-    old = load_document(document, to_be_placed=True)
+    old = load_document(document, to_be_placed=True).with_no_end()
     if goal:
         old = old.model_copy(update={"control": old.control.model_copy(update={"goal": goal})})
     if old.control.goal == "sustain" and not build.drains(old).any():
@@ -100,7 +100,7 @@ def command(
     if out:
         LoadNotes().write_if_valid(out, placed_text(document, placement.new, out.absolute().parent))
     lines.append(
-        f"Wrote {out}. Next: ctl plan --dry-run -c {out}"
+        f"Wrote {out}. Next: ctl plan --dry-run --goal {old.control.goal} -c {out}"
         if out
         else "Nothing was written. To keep this, add --out FILE."
     )

@@ -1,10 +1,11 @@
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from chargectl.config.errors import InputError
+from chargectl.config.schema import Testbed
+from chargectl.config.tables.account import OnTable
 from chargectl.controller.cli import options
 from chargectl.controller.cli.daemon_run import conclude, run_testbed
 from chargectl.controller.cli.loading import load_testbed
@@ -57,9 +58,11 @@ def command(
         raise InputError("The goal sustain has no end, and does not fill. Leave out --until-full.")
     if label is not None and not (label.strip() and label.isprintable() and len(label) <= _LONGEST_LABEL):
         raise InputError(f"--label should be 1 to {_LONGEST_LABEL} printable characters.")
-    load = partial(
-        load_testbed, config, planner, model, budget, wired=not dry_run, goal="fill" if until_full else goal
-    )
+
+    def load(on_table: OnTable) -> Testbed:
+        aim = "fill" if until_full else goal
+        return load_testbed(config, planner, model, budget, not dry_run, on_table, aim).with_no_end()
+
     testbed, files = WatchedFiles.read(config, load)
     bench = Bench(config, testbed)
     for caution in all_cautions(bench, testbed):

@@ -102,7 +102,7 @@ class MqttApi:
             on_connect=self._on_connect,
             will=(self._status, "offline") if self._speaks else None,
             # With no connection for commands, this one goes by the testbed's client id.
-            mailbox=None if self._commands else Mailbox("", self._session.client_id),
+            mailbox=None if self._commands else Mailbox((), self._session.client_id),
             after=self._commands,  # "online" then means that a stop would be heard
         )
 

@@ -41,7 +41,7 @@ def session_name(testbed: Testbed, folder: Path) -> str:
 
 
 class Session(NamedTuple):
-    """The persistent session in which the broker keeps stops for us."""
+    """The persistent session in which the broker keeps stops and hold-offs for us."""
 
     name: str | None
     is_ours: Callable[[], bool]
@@ -66,7 +66,7 @@ class MqttCommands:
         self._unwanted = [topic for topic in readings if topic not in topics]
         self._pending: deque[_Pending] = deque()
         self._asking = False
-        mailbox = Mailbox(self._topic("stop"), session.client_id)
+        mailbox = Mailbox([self._topic("stop"), self._topic("hold")], session.client_id)
         self.connection = Connection(testbed.mqtt, topics, self._hear, self._on_connect, mailbox=mailbox)
 
     def unless_like(self, running: "MqttCommands | None") -> "MqttCommands":

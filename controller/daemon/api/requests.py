@@ -54,8 +54,8 @@ class HoldRequest(OperatorRequest):
 
     @property
     def permits(self) -> bool:
-        """A hold-on does, and so does the end of a hold-off."""
-        return self.on == bool(self.for_s)
+        """Only a hold-off that begins does not."""
+        return self.on or not self.for_s
 
 
 _KINDS: dict[str, type[OperatorRequest]] = {

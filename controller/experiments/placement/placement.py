@@ -10,7 +10,6 @@ import numpy as np
 
 from chargectl.config.schema import Charger, Testbed
 from chargectl.controller.experiments.fill_plan import FillPlan, plan_fill
-from chargectl.controller.experiments.phase_lock_caveat import with_added_powers
 from chargectl.controller.experiments.sustain_plan import SustainPlan, plan_sustain, why_obstructed
 from chargectl.controller.report.exposure import exposure_lines, exposures
 from chargectl.controller.report.words import counted, duration, power, some, table
@@ -125,8 +124,10 @@ def outcome(plan: FillPlan | SustainPlan) -> str:
 
 
 def _planned(testbed: Testbed) -> FillPlan | SustainPlan:
-    added = with_added_powers(testbed)
-    added = added.model_copy(update={"control": added.control.model_copy(update={"planner": "refined"})})
+    """By added powers, which are quick to plan for, and do not hang on exact positions."""
+    quick = {"planner": "refined", "plan_budget_s": testbed.control.budget_s / 4}
+    radio = testbed.radio.model_copy(update={"model": "additive"})
+    added = testbed.model_copy(update={"control": testbed.control.model_copy(update=quick), "radio": radio})
     if testbed.control.goal == "sustain" and build.drains(testbed).any():
         return plan_sustain(added, build.capacities(added))
     return plan_fill(added, np.zeros(len(added.sensors)))

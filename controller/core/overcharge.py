@@ -1,0 +1,42 @@
+"""Stores that have been read above their max_v, and the chargers that must stay off until they come down."""
+
+import numpy as np
+
+from chargectl.config.schema import Testbed
+from chargectl.controller.core.estimates import Estimates
+from chargectl.model import build
+from chargectl.model.arrays import Bools
+
+_MARGIN = 4.0  # A real link may carry this many times the power that the geometry gives it.
+
+
+class Overcharge:
+    def __init__(self, testbed: Testbed, estimates: Estimates, now: float) -> None:
+        self._testbed, self._estimates, self._started_at = testbed, estimates, now
+        self._adding: dict[int, Bools] = {}
+
+    def sensors(self, now: float) -> Bools:
+        """One that falls silent comes down by what it uses. A stored reading counts until it is overdue."""
+        estimates = self._estimates
+        if not (over := estimates.reading > estimates.most_j).any():
+            return over
+        is_awaited = ~estimates.seen & (now - self._started_at <= estimates.stale_after_s)
+        still_high = estimates.seen & (estimates.uncharged_j(now) > estimates.most_j)
+        return over & (estimates.fresh(now) | is_awaited | still_high)
+
+    def chargers(self, now: float) -> Bools:
+        barred = np.zeros(len(self._testbed.chargers), bool)
+        for sensor in np.flatnonzero(self.sensors(now)).tolist():
+            barred |= self.adding_to(sensor)
+        return barred
+
+    def adding_to(self, sensor: int) -> Bools:
+        """All but the weakest chargers, which together and in phase would stay below its threshold."""
+        if sensor not in self._adding:
+            alone = self._testbed.model_copy(update={"sensors": [self._testbed.sensors[sensor]]})
+            amplitudes = np.abs(build.gains(alone))[:, 0]  # NaN with no position, which sorts last
+            weakest, adding = np.argsort(amplitudes), np.ones(len(amplitudes), bool)
+            together_w = _MARGIN * amplitudes[weakest].cumsum() ** 2
+            adding[weakest[together_w < build.harvesters(alone).threshold_w[0]]] = False
+            self._adding[sensor] = adding
+        return self._adding[sensor]
