@@ -49,6 +49,7 @@ class Board(Section):
     port: str | None = None
     channels: Annotated[int, Field(ge=1, le=1968)] = 8
     unit: Annotated[int, Field(ge=0, le=255)] = 1
+    first_coil: Annotated[int, Field(ge=0, le=63_000)] = 0
     baud: Annotated[int, Field(ge=300, le=4_000_000)] | None = None
     parity: Annotated[Literal["none", "even", "odd"], Lowercase] = "none"
     stop_bits: Literal[1, 2] | None = None

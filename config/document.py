@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from chargectl.config.errors import Flaw, InputError, Place
-from chargectl.config.text import looks_like_yaml, read_text
+from chargectl.config.text import read_text
 
 EMULATED_COPY = "testbed.sim.toml"  # `ctl sim serve` writes this file.
 
@@ -103,7 +103,7 @@ def parse_document(path: Path, text: str) -> TomlDocument:
 
 
 def _cure(path: Path, text: str, error: ValueError) -> str:
-    if looks_like_yaml(path, text):
+    if path.suffix.lower() in (".yml", ".yaml"):
         return "It looks like YAML, which is not read. ctl init writes a testbed file to start from."
     where = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(where[1]) - 1] if where else ""

@@ -21,7 +21,7 @@ from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS, Testbed
 from chargectl.config.section import flaws_of
 from chargectl.config.switches import Broker
 from chargectl.config.table_settings import TableSettings
-from chargectl.config.tables.account import OnTable, TableAccount
+from chargectl.config.tables.account import OnTable
 from chargectl.config.text import InputWarning
 from chargectl.config.wiring_checks import relay_flaws
 
@@ -75,7 +75,7 @@ def load_wiring(path: Path, extra_check: Check) -> Testbed:
     """The testbed without the sections that have no bearing on an off, so that no mistake there stops one."""
     document = read_document(path)
     kept = {key: value for key, value in document.data.items() if key not in _NOT_WIRING}
-    return _checked(replace(document, data=kept), [relay_flaws, extra_check], lambda table: None, False)
+    return _checked(replace(document, data=kept), [relay_flaws, extra_check], None, False)
 
 
 def from_data(data: dict[str, Any]) -> Testbed:
@@ -85,7 +85,7 @@ def from_data(data: dict[str, Any]) -> Testbed:
 def load_document(
     document: TomlDocument,
     extra_checks: Iterable[Check] = (),
-    on_table: OnTable = TableAccount.warn,
+    on_table: OnTable | None = None,
     *,
     to_be_placed: bool = False,
 ) -> Testbed:
@@ -98,11 +98,13 @@ def load_document(
     return testbed
 
 
-def _checked(document: TomlDocument, checks: list[Check], on_table: OnTable, to_be_placed: bool) -> Testbed:
-    data, accounts = copy.deepcopy(document.data), list[TableAccount]()
+def _checked(
+    document: TomlDocument, checks: list[Check], on_table: OnTable | None, to_be_placed: bool
+) -> Testbed:
+    data = copy.deepcopy(document.data)
     if type(version := data.get("version")) is int:
         refuse_if_later(document.path, version, 1)
-    rows, problems, unread = add_tables(data, document.path.parent, accounts.append)
+    rows, problems, unread = add_tables(data, document.path.parent, on_table)
     problems += document.respelt_ids()
     for key, most in MOST.items():
         if isinstance(data.get(key), list) and len(data[key]) > most:
@@ -113,10 +115,6 @@ def _checked(document: TomlDocument, checks: list[Check], on_table: OnTable, to_
     mentioned = {flaw.place[:3] for flaw in flaws} | unread
     for check in checks:
         flaws += [flaw for flaw in check(testbed) if not _follows_from(flaw, mentioned)]
-    if lighter := _without_unusable_column(document, flaws, rows, accounts):
-        return _checked(lighter, checks, on_table, to_be_placed)
-    for account in accounts:
-        on_table(account)
     for flaw in flaws:
         if to_be_placed and flaw.of_placement:
             continue
@@ -131,26 +129,7 @@ def _checked(document: TomlDocument, checks: list[Check], on_table: OnTable, to_
     return phase_steps.wired_on_sim_boards(testbed)
 
 
-def _without_unusable_column(
-    document: TomlDocument, flaws: list[Flaw], rows: dict[Place, str], accounts: list[TableAccount]
-) -> TomlDocument | None:
-    """The document with one more column of its sensors ignored, if an optional one has caused a flaw."""
-    optional = next((account.optional for account in accounts if account.holds == "sensors"), {})
-    for flaw in flaws:
-        key = {"heading_deg": "beam_deg"}.get(str(flaw.place[-1]), flaw.place[-1])  # a beam needs a heading
-        if flaw.place[0] == "sensors" and flaw.place[:2] in rows and (title := optional.get(str(key))):
-            table = document.data["sensor_table"]
-            table = table | {"ignore": [*table.get("ignore", []), title]}
-            warning = (
-                f'{rows[flaw.place[:2]]}: the column "{title}" is passed over, since {flaw.place[-1]} '
-                f"{flaw.text} To confirm, add the column to `ignore` in [sensor_table]."
-            )
-            warnings.warn(warning, InputWarning, stacklevel=1)
-            return replace(document, data=document.data | {"sensor_table": table})
-    return None
-
-
-def _read_measurements(testbed: Testbed, on_table: OnTable, *, with_sets: bool) -> None:
+def _read_measurements(testbed: Testbed, on_table: OnTable | None, *, with_sets: bool) -> None:
     for curve in dict.fromkeys(sensor.curve for sensor in testbed.sensors if sensor.curve):
         testbed.read_curve(curve, on_table)
     if with_sets and testbed.radio.table and testbed.radio.model == "table":
@@ -194,7 +173,7 @@ def _follows_from(flaw: Flaw, mentioned: set[Place]) -> bool:
 
 
 def add_tables(
-    data: dict[str, Any], folder: Path, on_table: OnTable
+    data: dict[str, Any], folder: Path, on_table: OnTable | None = None
 ) -> tuple[dict[Place, str], list[str], set[Place]]:
     """Appends the rows of [charger_table] and [sensor_table] to the lists of entries in `data`.
 
@@ -225,7 +204,8 @@ def add_tables(
             problems += error.problems
             unread.add((role,))
             continue
-        on_table(layout.account)
+        if on_table:
+            on_table(layout.account)
         origin_deg = origin_deg or layout.origin_deg
         for place, entry in layout.entries:
             rows[role, len(data[role])] = place

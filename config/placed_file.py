@@ -22,7 +22,7 @@ def placed_text(document: TomlDocument, placed: Testbed, folder: Path) -> str:
             for name in ("chargers", "charger_table", "sensor_table")
             if name in document.data
         }
-        add_tables(data, document.path.parent, lambda account: None)
+        add_tables(data, document.path.parent)
         for name in (table_key, key):
             root.pop(name, None)
         root[key] = tomlkit.aot()

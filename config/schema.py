@@ -348,12 +348,12 @@ class Testbed(Section):
             )
 
     def read_curve(self, name: str, on_table: OnTable | None = None) -> "Curve":
-        from chargectl.config.tables.measurements import read_curve  # most commands read no table
+        from chargectl.config.tables.curves import read_curve  # most commands read no table
 
         return read_curve(name, self.tables, self.radio.wavelength, on_table)
 
     def read_set_table(self, on_table: OnTable | None = None) -> "Table":
-        from chargectl.config.tables.measurements import read_set_table
+        from chargectl.config.tables.sets import read_set_table
 
         if not self.radio.table:
             raise InputError(

@@ -21,15 +21,11 @@ class TableSettings(Section):
     id_column: str | int | None = None
     columns: list[str] | None = None
     encoding: str | None = None
+    sheet: str | None = None
     read_as: dict[str, str] = Field(default_factory=dict)
     ignore: list[Name] = Field(default_factory=list)
     select: dict[str, str | float] = Field(default_factory=dict)
     origin_deg: Annotated[list[float], AfterValidator(_check_origin)] | None = None
-
-
-def section_of(path: Path) -> str:
-    """Names, for a message, the section of the testbed file that says how this file is read."""
-    return f'[[tables]] with file = "{path.name}"'
 
 
 def settings_for(path: Path, tables: Iterable[TableSettings]) -> TableSettings:

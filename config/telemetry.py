@@ -59,6 +59,7 @@ class TelemetrySource(Section):
     format: Annotated[Literal["json", "number", "text", "senml"], Lowercase] = "json"
     delimiter: str = ""
     list_field: Name = ""
+    where: dict[str, str | bool | float] | None = None
     field: Name = ""
     unit: ReadingUnit | None = None
     scale: Factor = 1.0
@@ -68,6 +69,11 @@ class TelemetrySource(Section):
     sequence_field: Name = ""
     require_time: bool = False
     stale_after_s: Positive | None = None
+
+    @property
+    def is_from_the_node(self) -> bool:
+        """A radio node speaks for itself. Other gateways may measure a store from outside."""
+        return self.preset in ("things-stack", "chirpstack", "zigbee2mqtt")
 
     @property
     def scaled(self) -> bool:
@@ -135,5 +141,7 @@ def _value_flaws(source: TelemetrySource) -> Iterator[tuple[str, str]]:
         yield "unit", '"charge" counts messages and reads no number. Remove scale and offset.'
     if source.delimiter and source.format != "text":
         yield "delimiter", 'is only for delimited text. Add format = "text".'
+    if source.where and source.format in ("number", "senml"):
+        yield "where", f'is only for JSON and text. Remove it, or format = "{source.format}".'
     if source.list_field and source.format != "json":
         yield "list_field", f'is only for JSON. Remove it, or format = "{source.format}".'

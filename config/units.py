@@ -86,22 +86,3 @@ TIME = (
     | _spelt(Unit("h", 3600.0), "hour")
 )
 FREQUENCY = {squashed(f"{p}Hz"): Unit(f"{p}Hz", 1e3**n) for n, p in enumerate(("", "k", "M", "G"))}
-
-EVERY_UNIT = LENGTH | POWER | ENERGY | CAPACITANCE | VOLTAGE | ANGLE | SHARE | GAIN | TIME | FREQUENCY
-
-# These spellings are also ordinary words, so in a sentence they are units only if something announces them.
-_ALSO_WORDS = {"in", "min", "second", "share", "ratio", "fraction", "foot", "yard", "pm", "pf", "db", "meter"}
-_WORD = re.compile(r"(\bin +|\bunits?\W+|[(\[/] *|(?<![\w.])(?<!\d ))([^\W\d_]+|%)", re.IGNORECASE)
-
-
-def units_named_in(text: str, *, plainly: bool = False) -> list[Unit]:
-    """The units that a title or a comment speaks of. One that follows a number is only part of a remark.
-
-    A unit is named `plainly` if it follows "in" or "units", or stands in brackets.
-    """
-    words = [(bool(announced), squashed(word)) for announced, word in _WORD.findall(text.replace("_", " "))]
-    return [
-        EVERY_UNIT[word]
-        for announced, word in words
-        if word in EVERY_UNIT and (announced or (not plainly and len(word) > 1 and word not in _ALSO_WORDS))
-    ]

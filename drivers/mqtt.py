@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 OnMessage = Callable[[str, bytes, bool], None]  # topic, payload, retained
 
-MAX_QUEUED = 2000  # outgoing messages; newer ones are dropped
+MAX_QUEUED = 2000  # outgoing messages, besides a connection's `burst`; newer ones are dropped
 _STALL_S = 1.0  # This is ten turns of the network thread, which is more than a busy host delays it by.
 # The pause between attempts to connect stays short, since sensors go stale meanwhile.
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.1, 2.0
@@ -34,7 +34,10 @@ _STEADY_S = 5.0  # After a connection that lasted this long, the pause starts ag
 _CLOSE_S = 1.0  # Closing waits this long for our last messages to go out.
 _COPY_S = 0.5  # A broker sends all its copies of one message within this time.
 _LOST = "the connection was lost. Check the broker, that no other client has our id, and that we may publish"
-_NOT_ACCEPTED = "the connection was lost as it opened. Check the broker, and any TLS certificate of ours"
+_NO_RETAINING = (
+    "It may not allow the retained will that tells of our status: set retain_available true in mosquitto, "
+    "or [mqtt] telemetry_only = true here"
+)
 
 
 @dataclass(frozen=True)
@@ -63,12 +66,14 @@ class Connection:
         *,
         mailbox: Mailbox | None = None,
         after: "Connection | None" = None,
+        burst: int = 0,
     ) -> None:
         """A mailbox's topics must be among the `filters`. This connects only while `after` is connected."""
         url = urlsplit(settings.url)
         self._settings, self._filters, self._will, self._mailbox = settings, filters, will, mailbox
         self._on_message, self._on_connect, self._after = on_message, on_connect, after
         self._host, self._port = url.hostname or "", url.port or (8883 if url.scheme == "mqtts" else 1883)
+        self._most_queued = MAX_QUEUED + burst
         self.address = f"{self._host}:{self._port}"
         self._username = settings.username or (url.username and unquote(url.username))
         self._password = read_secret(settings.password_file, settings.password_env)
@@ -114,7 +119,11 @@ class Connection:
         with self._lock:
             while self._unsent and _is_over(self._unsent[0]):
                 self._unsent.popleft()
-            if not self.connected.is_set() or self._closing.is_set() or len(self._unsent) >= MAX_QUEUED:
+            if (
+                not self.connected.is_set()
+                or self._closing.is_set()
+                or len(self._unsent) >= self._most_queued
+            ):
                 return False
             self._unsent.append(self._client.publish(topic, payload, qos=qos, retain=retain))
             return True
@@ -190,7 +199,11 @@ class Connection:
                 f"it closed the connection when we subscribed to {self._unanswered}. "
                 f"{_cure_for(self._unanswered)}"
             )
-        return _LOST if self.connected.is_set() else _NOT_ACCEPTED
+        if self.connected.is_set():
+            return _LOST
+        causes = [_NO_RETAINING] if self._will else []
+        causes.append("It may not accept our certificate" if self._tls else "Its port may need mqtts://")
+        return f"it closed the connection as we opened it. {'. '.join(causes)}"
 
     def _session(self) -> None:
         client = self._new_client()

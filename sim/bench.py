@@ -202,7 +202,7 @@ def emulating_sim_boards(testbed: Testbed, report: Callable[[int, float], None])
     """Gives the testbed with its `sim` boards on emulators. With no other boards, its sensors `report`."""
     with tempfile.TemporaryDirectory(prefix="chargectl-") as folder:
         paths = ports_in(Path(folder), [board for board in testbed.boards if board.driver == "sim"])
-        bench = Bench(testbed, make_world(testbed, "exact", 0) if testbed.is_simulated else None, 0, paths)
+        bench = Bench(testbed, make_world(testbed, "auto", 0) if testbed.is_simulated else None, 0, paths)
         bench.report = report
         with bench:
             yield on_ports(testbed, paths)

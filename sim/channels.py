@@ -8,8 +8,8 @@ from chargectl.model import build
 from chargectl.model.arrays import Bools, Complexes, all_sets
 from chargectl.model.radio import Additive, Coherent, Model
 
-WORLDS = ("exact", "survey", "phases", "free", "room", "room-free")
-ADDING_WORLDS = ("free", "room-free")
+WORLDS = ("exact", "exact-free", "survey", "phases", "free", "room", "room-free")
+ADDING_WORLDS = ("exact-free", "free", "room-free")
 
 _SURVEY_ERROR_M = 0.03
 _GAIN_ERROR_DB = 1.0
@@ -70,7 +70,7 @@ def _links(testbed: Testbed, world: str, rng: np.random.Generator) -> Complexes:
         }
         return build.gains(testbed.model_copy(update=misplaced))
     gains = build.gains(testbed)
-    if world == "exact":
+    if world in ("exact", "exact-free"):
         return gains
     if world in ("phases", "free"):
         return np.asarray(gains * 10 ** (rng.normal(0, _GAIN_ERROR_DB, gains.shape) / 20))

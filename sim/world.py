@@ -1,6 +1,7 @@
 """A world: how the pretend room differs from the testbed file. The controller never sees one."""
 
 import json
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,8 +13,7 @@ from pydantic import BeforeValidator, Field, ValidationError, WrapValidator
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Testbed
 from chargectl.config.section import Count, Id, NonNegative, Position, Positive, Section, Share, flaws_of
-from chargectl.config.tables.formats import parse_json
-from chargectl.config.text import read_text
+from chargectl.config.text import parse_json, read_text
 from chargectl.model import build
 from chargectl.model.arrays import Complexes
 from chargectl.sim.channels import ADDING_WORLDS, WORLDS, draw_gains
@@ -101,10 +101,21 @@ class World:
     imperfections: Imperfections
 
 
+def world_named(testbed: Testbed, name: str | os.PathLike[str]) -> str:
+    """The world "auto" is the room just as the testbed file gives it, in which TX91501s' powers add."""
+    if name != "auto":
+        return os.fspath(name)
+    return (
+        "exact-free"
+        if testbed.runs_free and testbed.radio.model in ("learned", "additive") and testbed.placed
+        else "exact"
+    )
+
+
 def make_world(testbed: Testbed, name: str, seed: int, settings: list[str] | None = None) -> World:
     """`name` is one of WORLD_NAMES or a file, and `settings` are KEY=VALUE imperfections."""
     data: Any = {}
-    if name == "powercast":
+    if (name := world_named(testbed, name)) == "powercast":
         name, data = "free", _POWERCAST
     elif name not in WORLDS:
         if not Path(name).is_file():

@@ -29,7 +29,12 @@ GATEWAYS = [
         lambda: {
             "end_device_ids": {"device_id": "node-7"},
             "received_at": _now("Z"),
-            "uplink_message": {"f_port": 2, "decoded_payload": {"vcap": 2.9}, "rx_metadata": [{"rssi": -88}]},
+            "uplink_message": {
+                "f_port": 2,
+                "frm_payload": "C1Q=",
+                "decoded_payload": {"vcap": 2.9},
+                "rx_metadata": [{"rssi": -88}],
+            },
         },
     ),
     Gateway(

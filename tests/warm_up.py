@@ -18,7 +18,7 @@ def _build_schemas(kind):
 for _module in pkgutil.walk_packages(controller.__path__, "chargectl.controller."):
     if not _module.name.endswith("pytest_plugin"):
         import_module(_module.name)
-for _name in ("uvicorn", "highspy", "serial", "tests.processes"):
+for _name in ("uvicorn", "highspy", "serial", "chardet", "tests.processes"):
     import_module(_name)
 _build_schemas(BaseModel)
 gc.freeze()

@@ -4,69 +4,53 @@ from pathlib import Path
 
 import numpy as np
 
-from chargectl.config.design_checks import UNIT_SLIP
+from chargectl.config import units
 from chargectl.config.errors import InputError, suggest
-from chargectl.config.schema import Sensor, Testbed
-from chargectl.config.table_settings import section_of, settings_for
-from chargectl.config.tables.account import OnTable, TableAccount
-from chargectl.config.tables.cells import TextRow
-from chargectl.config.tables.ids import claim_ids
-from chargectl.config.tables.number_columns import MeasureColumn
-from chargectl.config.tables.quantities import ENERGIES, ENERGY, VOLTS, is_id_title
-from chargectl.config.tables.sheet import Sheet, TableKind, titled
-from chargectl.model import build
+from chargectl.config.schema import Testbed
+from chargectl.config.section import NonNegative, Section
+from chargectl.config.table_settings import settings_for
+from chargectl.config.tables.account import OnTable
+from chargectl.config.tables.columns import measured
+from chargectl.config.tables.reader import Kind, Table
 from chargectl.model.arrays import Floats
 
-_MOST_SUGGESTIONS = 20  # Each suggestion is a search through every id, so their number is limited.
+_QUANTITIES = [
+    measured("energy_mj", units.ENERGY),
+    measured("voltage_v", units.VOLTAGE),
+    measured("soc", units.SHARE, "share"),
+]
+_KIND = Kind("energies", _QUANTITIES, ("id", "energy_mj"), has_ids=True, takes_remarks=True)
 
 
-def read_energies(path: Path, testbed: Testbed, on_table: OnTable = TableAccount.warn) -> Floats:
+class _Stored(Section):
+    id: str
+    energy_mj: NonNegative | None = None
+    voltage_v: NonNegative | None = None
+    soc: NonNegative | None = None
+
+
+def read_energies(path: Path, testbed: Testbed, on_table: OnTable | None = None) -> Floats:
     """Each sensor's stored energy in joules; NaN for one that the file leaves out."""
-    settings, section = settings_for(path, testbed.tables), section_of(path)
-    kind = TableKind("energies", section, ENERGIES, is_id_title, titled("id", "energy_mj"))
-    sheet = Sheet(path, settings, kind)
-    if (ids := claim_ids(sheet, settings.id_column)) is None:
-        raise sheet.missing('"id"', "id")
-    if not (values := next(filter(None, map(sheet.find, ENERGIES)), None)):
-        raise sheet.missing("of energy with its unit", "energy_mj")
-    index = {sensor: number for number, sensor in enumerate(testbed.sensor_ids)}
-    sheet.leave_out_totals(ids, index)
-    energy, problems = np.full(len(index), np.nan), list[str]()
-    for row in sheet.rows:
-        sensor = row.cells[ids]
-        try:
-            if sensor not in index:
-                cure = suggest(sensor, index) if len(problems) < _MOST_SUGGESTIONS else ""
-                raise InputError(f'{row.place}: the testbed has no sensor "{sensor}". {cure}')
-            if not np.isnan(energy[index[sensor]]):
-                raise InputError(f'{row.place}: "{sensor}" is listed twice. Keep one line.')
-            energy[index[sensor]] = _stored_j(values, row, testbed.sensors[index[sensor]])
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(*problems)
-    if values.quantity is VOLTS and not all(VOLTS.is_likely(values.value(row)) for row in sheet.rows):
-        sheet.warnings.append(f"{path}: has voltages that no store would have. Check their unit.")
-    levels = energy / build.capacities(testbed)
-    if (levels > 0).any() and len(
-        tiny := np.flatnonzero((levels > 0) & (levels < UNIT_SLIP * np.median(levels[levels > 0])))
-    ):
-        sheet.warnings.append(
-            f'{path}: "{testbed.sensor_ids[tiny[0]]}" holds only {levels[tiny[0]]:.2g} of its capacity, '
-            "which is far less than the others. Check its unit."
-        )
-    on_table(sheet.account())
-    return energy
-
-
-def _stored_j(measure: MeasureColumn, row: TextRow, sensor: Sensor) -> float:
-    value = measure.not_negative(row)
-    if measure.quantity is ENERGY:
-        return value / 1e3
-    if measure.quantity is not VOLTS:
-        return value * sensor.capacity_j
-    if not sensor.capacitance_f:
-        raise InputError(
-            f'{row.place}: a voltage needs the capacitance_f of "{sensor.id}". Add it to the testbed.'
-        )
-    return sensor.energy_at(value)
+    table = Table(path, settings_for(path, testbed.tables), _KIND)
+    table.require("id", example="id")
+    table.require("energy_mj", "voltage_v", "soc", example="energy (mJ)")
+    table.skip_totals(testbed.sensor_ids)
+    sensors, energy = {sensor.id: sensor for sensor in testbed.sensors}, dict[str, float]()
+    for place, row in table.checked(_Stored):
+        if not (sensor := sensors.get(row.id)):
+            raise InputError(f'{place}: the testbed has no sensor "{row.id}". {suggest(row.id, sensors)}')
+        if row.id in energy:
+            raise InputError(f'{place}: "{row.id}" is listed twice. Keep one line.')
+        if row.energy_mj is not None:
+            energy[row.id] = row.energy_mj / 1e3
+        elif row.voltage_v is not None and sensor.capacitance_f:
+            energy[row.id] = sensor.energy_at(row.voltage_v)
+        elif row.soc is not None:
+            energy[row.id] = row.soc * sensor.capacity_j
+        else:
+            raise InputError(
+                f'{place}: "{row.id}" needs an energy, or a voltage and a capacitance_f. Add it.'
+            )
+    if on_table:
+        on_table(table.account)
+    return np.array([energy.get(name, np.nan) for name in sensors])

@@ -1,166 +1,112 @@
-"""Reads a table of chargers or sensors, or of the spots where chargers may be placed."""
+"""A table of chargers or sensors, or of the spots where chargers may be placed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from chargectl.config.errors import InputError
 from chargectl.config.folders import anchored
-from chargectl.config.table_settings import TableSettings, section_of
-from chargectl.config.tables import quantities
+from chargectl.config.table_settings import TableSettings
+from chargectl.config.tables import columns
 from chargectl.config.tables.account import TableAccount
-from chargectl.config.tables.cells import MAX_ROWS, TextRow, TextTable, is_number
-from chargectl.config.tables.ids import claim_ids, is_distinct
-from chargectl.config.tables.number_columns import MeasureColumn
-from chargectl.config.tables.positions import PLACE_KEYS, Positions
-from chargectl.config.tables.quantities import is_id_title
-from chargectl.config.tables.sheet import Sheet, TableKind
-from chargectl.config.units import column_key
+from chargectl.config.tables.grid import MAX_ROWS
+from chargectl.config.tables.reader import Kind, Table, Values
 
 Role = Literal["chargers", "sensors"]
-ROLES: tuple[Role, ...] = ("chargers", "sensors")
-Listed = Role | Literal["spots"]  # what the rows of a table are
-LayoutEntry = dict[str, Any]  # the keys of a `[[chargers]]` or `[[sensors]]` entry
 
+_USUAL = ("id", "x", "y", "z")
+_KINDS = {
+    "chargers": Kind("chargers", columns.CHARGERS, _USUAL, has_ids=True, section="[charger_table]"),
+    "sensors": Kind(
+        "sensors", columns.SENSORS, _USUAL, has_ids=True, takes_remarks=True, section="[sensor_table]"
+    ),
+    "spots": Kind("spots", columns.PLACE, _USUAL[1:], has_ids=True, takes_remarks=True),
+}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _DIPOLE_GAIN = 10**0.215  # ERP is relative to a dipole, and EIRP to an isotropic antenna
-_MOST_UNPLACED = 10  # So many rows with no position get a warning each. The rest are only counted.
+_EQUATOR_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_99e-3  # WGS 84
+_FURTHEST_M = 100_000.0  # No testbed is this wide, so a row that is further from the origin is a mistake.
 
 
-@dataclass(frozen=True)
+@dataclass
 class Layout:
-    entries: list[tuple[str, LayoutEntry]]  # each with its place in the file
+    """The testbed's own models check the entries, with those that the file lists."""
+
+    entries: list[tuple[str, Values]]  # each with its place in the file
     account: TableAccount
-    origin_deg: Sequence[float] | None  # if its positions are latitudes and longitudes
+    origin_deg: Sequence[float] | None  # of any latitudes and longitudes
 
 
 def read_layout(
     settings: TableSettings,
     folder: Path,
-    role: Listed,
+    role: Role | Literal["spots"],
     *,
     most: int = MAX_ROWS,
     origin_deg: Sequence[float] | None = None,
 ) -> Layout:
     """`origin_deg` is that of the testbed's other table, if this one has none of its own."""
-    sheet = _open(settings, folder, role)
-    id_column = claim_ids(sheet, settings.id_column)
-    sheet.leave_out_totals(id_column or 0)
-    if len(sheet.rows) > most:
+    table = Table(Path(anchored(folder, settings.file)), settings, _KINDS[role])
+    table.skip_totals()
+    if len(table.rows) > most:
         raise InputError(
-            f"{sheet.path}: has {len(sheet.rows)} rows, more than the limit of {most} {role}. "
-            "Split the testbed."
+            f"{table.path}: has {len(table.rows)} rows, over the limit of {most} {role}. Split the testbed."
         )
-    origin_deg = settings.origin_deg or origin_deg
-    positions, measures = Positions(sheet, origin_deg), _measures(sheet)
-    if id_column is None:
-        _number_the_rows(sheet)
-    entries, problems, unplaced = [], list[str](), list[str]()
-    for number, row in enumerate(sheet.rows, 1):
-        try:
-            name = str(number) if id_column is None else row.cells[id_column]
-            entry: LayoutEntry = {"id": name, **_entry(row, measures)}
-            if position := positions.of(row):
-                entry["position_m"] = position
-            elif positions.found:
-                unplaced.append(f'{row.place}: "{name}" has no position. Remove the line if it is a note.')
-            entries.append((row.place, entry))
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(*problems)
-    sheet.warnings += unplaced[:_MOST_UNPLACED]
-    if len(unplaced) > _MOST_UNPLACED:
-        sheet.warnings.append(f"{sheet.path}: {len(unplaced) - _MOST_UNPLACED} more rows have no position.")
-    if positions.in_degrees and positions.origin_deg:
-        _tell_origin(sheet, list(positions.origin_deg), given=origin_deg is not None)
-    return Layout(entries, sheet.account(), positions.origin_deg if positions.in_degrees else None)
+    layout = Layout([], table.account, settings.origin_deg or origin_deg)
+
+    def entry(values: Values) -> Values:
+        if values.keys() == {"id"} and " " in values["id"] and len(table.account.columns) > 1:
+            raise ValueError(f'"{values["id"][:40]}" has no values. If it is a note, start it with "# ".')
+        if "erp_w" in values:
+            if "eirp_w" in values:
+                raise ValueError("has both an EIRP and an ERP. Keep one.")
+            values["eirp_w"] = values.pop("erp_w") * _DIPOLE_GAIN
+        values |= {
+            key: _TRUTH.get(values[key].lower(), values[key])
+            for key in ("inverted", "phase_hot_switch")
+            if key in values
+        }
+        return _with_position(values, layout)
+
+    layout.entries = table.values(entry)
+    if not table.has("id"):
+        layout.account.notes.append("It has no ids, so the rows are numbered from 1.")
+        layout.entries = [(place, {"id": str(n)} | each) for n, (place, each) in enumerate(layout.entries, 1)]
+    if table.has("latitude"):
+        layout.account.notes.append(f"x and y are metres east and north of origin_deg = {layout.origin_deg}.")
+    return layout
 
 
-def _open(settings: TableSettings, folder: Path, role: Listed) -> Sheet:
-    kind = TableKind(
-        holds=role,
-        section=section_of(Path(settings.file)) if role == "spots" else f"[{role[:-1]}_table]",
-        quantities=quantities.SENSORS if role == "sensors" else quantities.CHARGERS,
-        other_titles=is_id_title,
-        assume=partial(_assumed_titles, role, settings.id_column),
-    )
-    return Sheet(Path(anchored(folder, settings.file)), settings, kind)
-
-
-def _assumed_titles(role: Listed, id_column: str | int | None, table: TextTable) -> list[str]:
-    """Id, x, y and perhaps z, unless the first column is plainly a coordinate. Spots need no ids."""
-    first = [row.cells[0] for row in table.rows]
-    could_be_ids = role != "spots" and all(map(str.isdecimal, first)) and len(set(first)) == len(first)
-    has_no_ids = table.width == 2 or (table.width == 3 and not could_be_ids)
-    if id_column is None and has_no_ids and all(map(is_number, first)):
-        return list("xyz"[: table.width])
-    if table.width not in (3, 4):
-        names = (["id", "x", "y"] + ["-"] * table.width)[: min(max(table.width, 1), 12)]
-        raise InputError(
-            f"{table.rows[0].place}: has {table.width} values and no header, so they cannot be id, x, y and "
-            f'perhaps z. Add a header line, or name each in its order, with "-" for one to ignore, as in '
-            f"ctl init --columns {','.join(names)}, or `columns` in the testbed file."
+def _with_position(values: Values, layout: Layout) -> Values:
+    place = {
+        key: values.pop(key) for key in ("x", "y", "latitude", "longitude", "z", "altitude") if key in values
+    }
+    height = [place.pop(key) for key in ("z", "altitude") if key in place]
+    if place.keys() == {"x", "y"} and "position_m" not in values:
+        values["position_m"] = [place["x"], place["y"]]
+    elif place.keys() == {"latitude", "longitude"} and "position_m" not in values:
+        layout.origin_deg = layout.origin_deg or [place["latitude"], place["longitude"]]
+        values["position_m"] = _local(place["latitude"], place["longitude"], layout.origin_deg)
+    elif place or len(height) > 1 or (height and "position_m" not in values):
+        raise ValueError(
+            "a position is x and y, or latitude and longitude, or a list; and it has one height at the most. "
+            "Fill in what is missing, or list a column under `ignore`."
         )
-    titles = list("xyz"[: table.width - 1])
-    titles.insert(id_column - 1 if isinstance(id_column, int) else 0, "id")
-    return titles
+    return values | {"position_m": values["position_m"] + height} if height else values
 
 
-def _measures(sheet: Sheet) -> list[MeasureColumn]:
-    found: dict[str, MeasureColumn] = {}
-    for quantity in sheet.kind.quantities:
-        is_wanted = quantity.key not in PLACE_KEYS and not (quantity.key == "erp_w" and "eirp_w" in found)
-        if is_wanted and (measure := sheet.find(quantity, optional=_is_optional(sheet, quantity.key))):
-            found[quantity.key] = measure
-    if sheet.kind.holds == "chargers" and not found.keys() & {"eirp_w", "erp_w"}:
-        # Exposure limits rest on the EIRP, so a default must not replace a column that could not be read.
-        for column in sheet.free():
-            is_power = {"eirp", "erp"} & set(column_key(sheet.titles.names[column]).split("_"))
-            if is_power and sheet.holds_numbers(column):
-                raise InputError(
-                    f'{sheet.path}: is "{sheet.titles.shown(column)}" the EIRP, and in which unit? Call it '
-                    '"EIRP (W)" or "EIRP (dBm)", or list it under `ignore` in [charger_table].'
-                )
-    return list(found.values())
-
-
-def _is_optional(sheet: Sheet, key: str) -> bool:
-    """All of a charger's columns but its phase bear on its power or on exposure."""
-    return sheet.kind.holds == "sensors" or key == "phase_deg"
-
-
-def _number_the_rows(sheet: Sheet) -> None:
-    """Notes that row numbers will serve as ids. Raises instead if an unread column could well hold them."""
-    free = [column for column in sheet.free() if is_distinct(sheet, column)]
-    counts = 0 in free and all(map(str.isdecimal, sheet.cells(0)))
-    if likely := [sheet.titles.shown(n) for n in free if not sheet.holds_numbers(n) or (counts and n == 0)]:
-        raise InputError(
-            f'{sheet.path}: no column is called "id". Set id_column, or --id-column of ctl init, to one of: '
-            f"{', '.join(likely)}. To have the rows numbered instead, ignore those columns."
+def _local(latitude: float, longitude: float, origin: Sequence[float]) -> list[float]:
+    """Metres east and north of the origin, on the plane that touches the Earth there."""
+    flattening = 1 - _ECCENTRICITY_SQUARED * math.sin(math.radians(origin[0])) ** 2
+    parallel_m = _EQUATOR_M / math.sqrt(flattening) * math.cos(math.radians(origin[0]))
+    meridian_m = _EQUATOR_M * (1 - _ECCENTRICITY_SQUARED) / flattening**1.5
+    east = math.radians((longitude - origin[1] + 180) % 360 - 180) * parallel_m
+    north = math.radians(latitude - origin[0]) * meridian_m
+    if abs(latitude) > 90 or abs(longitude) > 360 or math.hypot(east, north) > _FURTHEST_M:
+        raise ValueError(
+            f"is no place near the origin at {list(origin)}. Write decimal degrees, and check that latitude "
+            "and longitude are not swapped."
         )
-    sheet.notes.append("It has no ids, so the rows are numbered from 1.")
-
-
-def _tell_origin(sheet: Sheet, origin_deg: list[float], *, given: bool) -> None:
-    sheet.notes.append(f"Positions are metres east (x) and north (y) of latitude and longitude {origin_deg}.")
-    if not given:  # it is the first row's, and would move if the table were changed
-        sheet.other_guesses["origin_deg"] = origin_deg
-
-
-def _entry(row: TextRow, measures: list[MeasureColumn]) -> LayoutEntry:
-    entry: LayoutEntry = {}
-    for measure in measures:
-        key, cell = measure.quantity.key, row.cells[measure.column]
-        if not cell:
-            continue
-        if measure.quantity.text:
-            entry[key] = _TRUTH.get(cell.lower(), cell) if key in ("inverted", "phase_hot_switch") else cell
-        elif key == "erp_w":
-            entry["eirp_w"] = measure.value(row) * _DIPOLE_GAIN
-        else:
-            number = measure.value(row)
-            entry[key] = int(number) if number.is_integer() else number
-    return entry
+    return [round(east, 6), round(north, 6)]

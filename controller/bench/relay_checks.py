@@ -30,7 +30,7 @@ _RENEWALS = {
         "renewing a pulse does not restart the timer. lease_s fails off, but chargers keep dropping out"
     ),
     "unseen": 'a pulse does not show in the read-back. If the relay clicked, lease_s needs status = "silent"',
-    "endless": "a pulse does not end by itself, so lease_s is no protection. Check the board's timer",
+    "endless": "a pulse does not end by itself. If the board has no timer, set lease_s = 0",
 }
 
 

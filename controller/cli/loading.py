@@ -24,7 +24,7 @@ def load_testbed(
     model: str | None = None,
     budget: float | None = None,
     wired: bool = False,
-    on_table: OnTable = TableAccount.warn,
+    on_table: OnTable | None = None,
     goal: str | None = None,
 ) -> Testbed:
     """With `wired`, every charger must have a relay."""
@@ -58,7 +58,7 @@ class LoadNotes:
         """`text` is what the file is to hold. Warnings go to standard error too, as in every command."""
         with catch_warnings(record=True, action="always", category=InputWarning) as caught:
             try:
-                return load_checked(config, {}, on_table=self.add, text=text)
+                return load_checked(config, {}, on_table=self.tables.append, text=text)
             finally:
                 for warning in dict.fromkeys(str(each.message) for each in caught):
                     self.warn(warning)
@@ -75,11 +75,6 @@ class LoadNotes:
 
     def lines(self) -> list[str]:
         return [line for table in self.tables for line in table.lines()]
-
-    def add(self, table: TableAccount) -> None:
-        self.tables.append(table)
-        for warning in table.warnings:
-            self.warn(warning)
 
 
 def folder_of(config: Path, testbed: Testbed) -> Path:

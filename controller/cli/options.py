@@ -4,7 +4,6 @@ import math
 import re
 import sys
 import time
-from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,28 +12,8 @@ import typer
 
 from chargectl.config import choices
 from chargectl.config.errors import InputError
-from chargectl.controller.cli.output import warn
 
 DEFAULT_CONFIG = Path("testbed.toml")
-
-# These commands must work with a broken testbed file, so they do not load it. The warnings about its tables,
-# which loading would have given, are worked out for them afterwards.
-_NOT_LOADING = {"stop", "off", "resume", "reload", "hold", "status", "why", "export", "replay", "ports"}
-
-
-def _warn_afterwards(context: typer.Context, config: Path) -> Path:
-    """Warn of problems in the file's tables only once the command has acted, so nothing delays an off."""
-
-    def warn_of_tables() -> None:
-        from chargectl.config.tables.quick_warnings import table_warnings
-
-        with suppress(OSError):
-            for warning in table_warnings(config):
-                warn(warning)
-
-    if context.info_name in _NOT_LOADING:
-        context.call_on_close(warn_of_tables)
-    return config
 
 
 def _shows_help() -> bool:
@@ -68,14 +47,7 @@ def duration(help_text: str, *names: str) -> Any:
 
 Config = Annotated[
     Path,
-    typer.Option(
-        "--config",
-        "-c",
-        envvar="CHARGECTL_CONFIG",
-        metavar="FILE",
-        help="The testbed file.",
-        callback=_warn_afterwards,
-    ),
+    typer.Option("--config", "-c", envvar="CHARGECTL_CONFIG", metavar="FILE", help="The testbed file."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Transmit without asking first.")]

@@ -24,7 +24,7 @@ def room_lines(room: RoomReport) -> Iterator[str]:
         yield "ctl run learns as it charges, and ctl calibrate measures the room on purpose."
     yield from ["", *_links(room), "", *_consumption(room)]
     if room.exposure:
-        yield from ["", "Exposure, as a worst case computed from the testbed file:"]
+        yield from ["", "Exposure, as estimated from the testbed file:"]
         for point in room.exposure:
             yield f"{point.id} has a limit of {figure(point.limit_w_m2)} W/m². {with_all_on(point)}"
         if room.gain_db and room.gain_db - 2 * (room.gain_sd_db or 0) > _STRONGER_DB:

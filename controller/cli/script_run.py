@@ -43,7 +43,7 @@ _CAUSES = _FAULTS | {
 def run_script(
     testbed: Testbed, files: WatchedFiles, path: Path, *, label: str | None, dry_run: bool, as_json: bool
 ) -> None:
-    config, script = files.config, Script(testbed, read_script(path, testbed.charger_ids))
+    config, script = files.config, Script(testbed, read_script(path, testbed.charger_ids, testbed.tables))
     refuse_if_stopped(bench := Bench(config, testbed))
     _announce(script, path)
     options = RunOptions(

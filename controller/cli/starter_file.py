@@ -8,19 +8,22 @@ from typing import Any
 import tomlkit
 
 from chargectl.config.document import TomlDocument
+from chargectl.config.errors import InputError
 from chargectl.config.load import load_document
 from chargectl.config.placed_file import placed_text
-from chargectl.config.schema import MAX_CHARGERS, Testbed
+from chargectl.config.schema import MAX_CHARGERS, MAX_SENSORS, Testbed
 from chargectl.config.table_settings import TableSettings
 from chargectl.config.tables.account import TableAccount
+from chargectl.config.tables.layout import read_layout
+from chargectl.config.tables.proposals import Unexplained
 from chargectl.controller.experiments.placement.place import Placer
 from chargectl.controller.experiments.placement.poses import Site
 
 
 def starter_file(
     example: str, table: TableSettings, config: Path, outline_m: list[list[float]] | None
-) -> tuple[str, str | None]:
-    """The file's text, and why its chargers may not reach every sensor.
+) -> tuple[str, list[str]]:
+    """The file's text, and what to warn of.
 
     The example's layout goes, and the rest stays. What was guessed of the table is written down.
     """
@@ -30,14 +33,14 @@ def starter_file(
     root.get("limits", {}).pop("exposure", None)
     if outline_m:
         root["room"] = {"outline_m": outline_m}
-    settings, accounts = table.model_dump(exclude_defaults=True), list[TableAccount]()
+    (settings, guessed), accounts = _explained(table), list[TableAccount]()
     with warnings.catch_warnings(action="ignore"):  # they come again when the new file is loaded
         document = TomlDocument(Path(config.name), "", root.unwrap() | {"sensor_table": settings})
         testbed = load_document(document, on_table=accounts.append, to_be_placed=True)
     if not (Path(table.file).is_absolute() or table.file.startswith("~")):
         settings["file"] = os.path.relpath(table.file, config.absolute().parent)
     root["sensor_table"] = tomlkit.table()
-    for key, value in (settings | accounts[0].confirming).items():
+    for key, value in settings.items():
         root["sensor_table"][key] = tomlkit.inline_table() if isinstance(value, dict) else value
         if isinstance(value, dict):
             root["sensor_table"][key].update(value)
@@ -47,7 +50,25 @@ def starter_file(
     rough = Placer(testbed.model_copy(update={"sensors": placed or [stand_in]}), Site()).roughly()
     chargers: Any = tomlkit.parse(placed_text(TomlDocument(config, "", {}), rough, config.parent))
     _wire(chargers["chargers"], root["boards"], testbed.boards[0].channels)
-    return f"{tomlkit.dumps(root)}\n{tomlkit.dumps(chargers)}", _shortcoming(testbed, rough, accounts[0])
+    warned = [*guessed, *filter(None, [_shortcoming(testbed, rough, accounts[0])])]
+    return f"{tomlkit.dumps(root)}\n{tomlkit.dumps(chargers)}", warned
+
+
+def _explained(table: TableSettings) -> tuple[dict[str, Any], list[str]]:
+    """The table's settings with any that its reader proposes, and a request to check those."""
+    settings = table.model_dump(exclude_defaults=True)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            read_layout(table, Path(), "sensors", most=MAX_SENSORS)
+    except Unexplained as error:
+        if not error.is_safe:
+            raise InputError(
+                *error.problems, "For ctl init, give that as --columns, --read-as or --ignore."
+            ) from None
+        return settings | error.settings, [
+            f"{error.problem} Check the guess that is written in [sensor_table]."
+        ]
+    return settings, []
 
 
 def _wire(chargers: Any, boards: Any, channels: int) -> None:

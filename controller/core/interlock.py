@@ -78,7 +78,7 @@ class Interlock:
         self._control, self._estimates, self.latency_s = testbed.control, estimates, latency_s
         self.limits = build.set_limits(testbed)
         self.relays = RelayStates(testbed)
-        self.bursts, self.overcharge = WakeBursts(testbed), Overcharge(testbed, estimates, now)
+        self.bursts, self.overcharge = WakeBursts(testbed), Overcharge(testbed, estimates)
         self.conditions = Conditions(stopped=False, connected=False, leader=True)
         self.starting = False
         self.hold_on: Bools = np.zeros(count, bool)
@@ -152,7 +152,7 @@ class Interlock:
 
     def barred(self, now: float) -> Bools:
         """The chargers that work, but that an inhibit or an overcharged store keeps off."""
-        return self.held(now, on=False) | self.overcharge.chargers(now)
+        return self.held(now, on=False) | self.overcharge.chargers()
 
     def may_wake(self, now: float, period: int) -> bool:
         """Blind charging is rationed, and pointless while we could not hear a sensor wake."""
@@ -244,7 +244,7 @@ class Interlock:
     def _first_rules(self, now: float) -> Verdict:
         verdict = Verdict(np.full(len(self.hold_on), int(self.halted or Reason.PLANNED)))
         verdict.refuse(self.held(now, on=False), Reason.HELD_OFF)
-        verdict.refuse(self.overcharge.chargers(now), Reason.OVERCHARGE)
+        verdict.refuse(self.overcharge.chargers(), Reason.OVERCHARGE)
         verdict.refuse(self.relays.failed, Reason.BOARD_FAILED)
         verdict.refuse(self.relays.steps.exist and self.relays.steps.failed, Reason.STEP_FAILED)
         return verdict

@@ -11,22 +11,17 @@ _MARGIN = 4.0  # A real link may carry this many times the power that the geomet
 
 
 class Overcharge:
-    def __init__(self, testbed: Testbed, estimates: Estimates, now: float) -> None:
-        self._testbed, self._estimates, self._started_at = testbed, estimates, now
+    def __init__(self, testbed: Testbed, estimates: Estimates) -> None:
+        self._testbed, self._estimates = testbed, estimates
         self._adding: dict[int, Bools] = {}
 
-    def sensors(self, now: float) -> Bools:
-        """One that falls silent comes down by what it uses. A stored reading counts until it is overdue."""
-        estimates = self._estimates
-        if not (over := estimates.reading > estimates.most_j).any():
-            return over
-        is_awaited = ~estimates.seen & (now - self._started_at <= estimates.stale_after_s)
-        still_high = estimates.seen & (estimates.uncharged_j(now) > estimates.most_j)
-        return over & (estimates.fresh(now) | is_awaited | still_high)
+    def sensors(self) -> Bools:
+        """Only a lower reading ends it. A node with so much energy that falls silent may use none of it."""
+        return np.asarray(self._estimates.reading > self._estimates.most_j)
 
-    def chargers(self, now: float) -> Bools:
+    def chargers(self) -> Bools:
         barred = np.zeros(len(self._testbed.chargers), bool)
-        for sensor in np.flatnonzero(self.sensors(now)).tolist():
+        for sensor in np.flatnonzero(self.sensors()).tolist():
             barred |= self.adding_to(sensor)
         return barred
 

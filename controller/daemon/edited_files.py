@@ -46,7 +46,6 @@ class WatchedFiles:
                 self._refreshing.release()
 
     def _add_table(self, table: TableAccount) -> None:
-        table.warn()
         self._loaded[table.path] = self._content(table.path)
 
     def _content(self, path: Path) -> str:

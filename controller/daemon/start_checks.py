@@ -40,9 +40,12 @@ def all_cautions(bench: Bench, testbed: Testbed) -> Iterator[str]:
     yield from cautions(testbed)
     yield from bench.wiring.cautions()
     yield from bench.wiring.disagreements
+    unleased = {wiring.board.id for wiring in testbed.wirings() if wiring.board.lease_s is None}
     for board in testbed.boards:
         if board.broker and not board.lease_s:
             yield f'board "{board.id}" has no lease_s, so it stays on if the broker or its Wi-Fi fails.'
+        elif board.driver == "waveshare" and board.id in unleased:
+            yield f'board "{board.id}" is inverted and so has no lease: it stays on if the daemon hangs.'
         elif board.lease_s and not is_proved(bench.record, board):
             yield (
                 f'nothing has shown yet that board "{board.id}" ends a lease by itself, and some devices '

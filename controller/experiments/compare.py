@@ -27,7 +27,7 @@ from chargectl.controller.experiments.simulate import (
 from chargectl.controller.library.arguments import PlannerChoice, Setup, label_of, set_up, whole_number
 from chargectl.controller.report.words import counted, duration, table
 from chargectl.model.arrays import Floats
-from chargectl.sim.world import make_world, settings_of
+from chargectl.sim.world import make_world, settings_of, world_named
 
 if TYPE_CHECKING:
     from chargectl.controller.experiments.plots.style import Picture
@@ -201,7 +201,7 @@ def compare(
     testbed: Testbed | Iterable[Testbed],
     planners: Iterable[PlannerChoice] | Mapping[str, PlannerChoice] = ("wgp", "refined"),
     *,
-    world: str | os.PathLike[str] | None = "exact",
+    world: str | os.PathLike[str] | None = "auto",
     imperfections: Imperfections = (),
     repeats: int | None = None,
     seed: int = 0,
@@ -276,8 +276,8 @@ def compare(
     return Comparison(
         testbed=first,
         layouts=len(testbeds),
-        world=world,
-        is_ideal=world in (None, "exact") and not settings,
+        world=world and world_named(first, world),
+        is_ideal=world in (None, "auto", "exact", "exact-free") and not settings,
         duration_s=periods and periods * first.control.period_s,
         planners=list(labelled),
         runs=[run for label in labelled for run in runs if run["planner"] == label],

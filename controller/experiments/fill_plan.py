@@ -73,7 +73,7 @@ class FillPlan(Plan):
     def _draw(self) -> "Picture":
         from chargectl.controller.experiments.plots.fill import draw_plan
 
-        return draw_plan(self)
+        return draw_plan(self, self.trajectory, self.unfilled)
 
 
 def plan_fill(

@@ -91,7 +91,15 @@ class Run(Result):
         from chargectl.controller.experiments.plots.sustain import draw_lifetime
 
         if self.down_s is not None:
-            return draw_lifetime(self, self.down_s)
+            return draw_lifetime(
+                self.testbed,
+                self.periods,
+                self.sampled,
+                self.levels,
+                lowest=self.judged_levels,
+                down_s=self.down_s,
+                radiated_j=self.radiated_j,
+            )
         return draw_round(self.testbed, self.periods, self.levels, self._heading)
 
 

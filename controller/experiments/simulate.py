@@ -24,7 +24,7 @@ from chargectl.controller.report.words import duration
 from chargectl.model.arrays import Bools
 from chargectl.sim.room import Room
 from chargectl.sim.sensors import Sensors
-from chargectl.sim.world import World, make_world, settings_of
+from chargectl.sim.world import World, make_world, settings_of, world_named
 
 Imperfections = Mapping[str, Any] | Sequence[str]
 OnProgress = Callable[[float, str], None]  # takes the share that is done, and a note
@@ -125,7 +125,7 @@ def simulate(
     testbed: Testbed,
     planner: PlannerChoice | None = None,
     *,
-    world: str | os.PathLike[str] = "exact",
+    world: str | os.PathLike[str] = "auto",
     imperfections: Imperfections = (),
     seed: int = 0,
     model: ModelName | None = None,
@@ -156,7 +156,7 @@ def simulate(
         run = _lifetime(simulation, periods, tell)
     else:
         run = _rounds(simulation, count, whole_number(max_periods, "max_periods", 1), tell)
-    return replace(run, world=os.fspath(world))
+    return replace(run, world=world_named(testbed, world))
 
 
 def goal_for(goal: Goal | None, rounds: int | None, duration_s: float | None) -> Goal | None:

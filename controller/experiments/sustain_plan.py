@@ -100,7 +100,7 @@ class SustainPlan(Plan):
     def _draw(self) -> "Picture":
         from chargectl.controller.experiments.plots.sustain import draw_sustain_plan
 
-        return draw_sustain_plan(self)
+        return draw_sustain_plan(self, self.outlook, self.radiated_w)
 
 
 def plan_sustain(

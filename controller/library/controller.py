@@ -95,7 +95,7 @@ class Controller:
         self._message_s = at_s = _seconds(at_s)
         payload = json.dumps({key: _plain(value) for key, value in reading.items()})
         for outcome in self._intake.accept(energy_topic(self.testbed, sensor), payload.encode()):
-            if outcome.kind in ("bad", "absent"):
+            if outcome.kind == "bad" or (outcome.kind == "absent" and not outcome.is_wild):
                 raise InputError(f'The reading of "{sensor}" cannot be used: {outcome.reason}.')
         self._collect(at_s)
 

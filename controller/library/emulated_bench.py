@@ -42,7 +42,7 @@ class EmulatedBench:
         self,
         testbed: Testbed | str | os.PathLike[str] = "testbed.toml",
         *,
-        world: str | os.PathLike[str] = "exact",
+        world: str | os.PathLike[str] = "auto",
         imperfections: Mapping[str, Any] | None = None,
         seed: int = 0,
         external: Sequence[str] = (),

@@ -10,7 +10,7 @@ from chargectl.config.document import parse_document, read_document
 from chargectl.config.errors import Flaw, InputError
 from chargectl.config.load import load_document
 from chargectl.config.schema import Testbed
-from chargectl.config.tables.account import OnTable, TableAccount
+from chargectl.config.tables.account import OnTable
 from chargectl.config.wiring_checks import wiring_flaws
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.drivers.relays.registry import board_flaws
@@ -32,7 +32,7 @@ def load_checked(
     changes: Changes,
     *,
     wired: bool = False,
-    on_table: OnTable = TableAccount.warn,
+    on_table: OnTable | None = None,
     text: str | None = None,
 ) -> Testbed:
     """With `wired`, this process is to switch, so every charger must have a relay."""

@@ -133,9 +133,6 @@ class SetRun(NamedTuple):
     periods: int
 
 
-Run = SetRun  # the name under which plug-ins for releases 0.1 and 0.2 may import it
-
-
 @dataclass
 class Schedule:
     runs: list[SetRun] = field(default_factory=list)

@@ -105,9 +105,7 @@ class ChargerReasons:
             case Reason.HELD_OFF:
                 return f"an operator holds it off for {self._held_for(number)} more"
             case Reason.OVERCHARGE:
-                over = some(
-                    list(compress(core.testbed.sensor_ids, core.interlock.overcharge.sensors(self._now)))
-                )
+                over = some(list(compress(core.testbed.sensor_ids, core.interlock.overcharge.sensors())))
                 return f"it would add to a store that is above its max_v: {over}"
             case Reason.BOARD_FAILED:
                 board = core.testbed.chargers[number].board

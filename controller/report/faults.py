@@ -34,12 +34,12 @@ def core_faults(core: Core, now: float) -> Faults:
         found[FaultKind.DEAD, charger] = (
             f'charger "{charger}": {evidence}. It is planned around. Check its supply and wiring'
         )
-    for number in np.flatnonzero(core.interlock.overcharge.sensors(now)).tolist():
+    for number in np.flatnonzero(core.interlock.overcharge.sensors()).tolist():
         sensor, per_volt_j = core.testbed.sensors[number], core.testbed.sensors[number].energy_at(1)
         volts, max_v = np.sqrt(np.array([core.estimates.reading[number], sensor.most_j]) / per_volt_j)
         found[FaultKind.OVERVOLTAGE, sensor.id] = (
             f'sensor "{sensor.id}" is at {volts:.2f} V, above its max_v of {max_v:.2f} V, so no charger that '
-            "adds to it is switched on until it has come down. Give it a clamp, or move it from the chargers"
+            "adds to it is switched on until it reports less. Give it a clamp, or move it from the chargers"
         )
     if trouble := core.proposal and core.proposal.trouble:
         planner = core.testbed.control.planner

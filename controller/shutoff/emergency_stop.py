@@ -122,7 +122,7 @@ class EmergencyStop:
             self.stopped = False
             self.problems.append(
                 f"Another program has {', '.join(paths)}, and MAY SWITCH CHARGERS ON AGAIN. "
-                "It may be a daemon in a container, or of an earlier release. End it."
+                "It may be a daemon in a container. End it."
             )
 
     def _tell(self, daemons: Iterable[Daemon], request: Message) -> None:

@@ -13,7 +13,6 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from chargectl.config.checks import is_loopback
 
-_COOKIE = "chargectl"  # a wall screen may still have it under this bare name, from release 0.1
 _COOKIE_S = 400 * 86400  # the longest that browsers keep one
 _MOST_REQUESTS = 400  # each may hold a whole status in memory
 _HEADERS = {
@@ -45,12 +44,12 @@ class AccessGuard:
             return JSONResponse({"error": "Commands from other web pages are refused."}, 403)
         # Browsers share a host's cookies between its ports, so each token's has a name of its own.
         cookie = _digest(self._token)
-        name = f"{_COOKIE}-{_digest(cookie)[:8]}"
+        name = f"chargectl-{_digest(cookie)[:8]}"
         if request.scope["path"] == "/" and _same(request.query_params.get("token", ""), self._token):
             response = RedirectResponse("./", 303)
             response.set_cookie(name, cookie, max_age=_COOKIE_S, httponly=True, samesite="lax")
             return response
-        has_cookie = any(_same(request.cookies.get(key, ""), cookie) for key in (name, _COOKIE))
+        has_cookie = _same(request.cookies.get(name, ""), cookie)
         request.scope["has_token"] = has_cookie or _same(_presented(request), self._token)
         if request.scope["has_token"]:
             return None

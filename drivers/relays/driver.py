@@ -1,7 +1,7 @@
 """The one interface of a board, whatever carries its commands. Channels count from 0."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from chargectl.config.boards import Board
 from chargectl.drivers import clock
@@ -88,13 +88,6 @@ class Driver(ABC):
 
     def switch_all(self, coils: Sequence[bool]) -> None:
         raise NotImplementedError
-
-    def mask_trial(self, coils: Sequence[bool]) -> Callable[[], object] | None:
-        """A function that finds out the board's order of bytes by writing a mask, or None if there is none.
-
-        It may move only those relays that are about to be set to `coils` anyway.
-        """
-        return None
 
     def connect(self) -> int:
         """Called before each exchange. A new number means that it may be another board, which is swept."""

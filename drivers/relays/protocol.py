@@ -59,10 +59,6 @@ class Protocol(ABC):
         """The whole bank in one write, if the board can do that for these states."""
         return None
 
-    def mask_trial(self, coils: Sequence[bool]) -> list[Request]:
-        """See `Driver.mask_trial`."""
-        return []
-
     def pulse(self, channel: int, seconds: float) -> Request | None:
         """On now, and off by the board's own timer."""
         return None

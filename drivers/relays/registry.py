@@ -27,6 +27,7 @@ _OWN_KEYS = {
     "command": ("command",),
     "channel_names": ("mqtt", "command"),
     "mask_order": ("modbus", "waveshare", "sim"),
+    "first_coil": ("modbus", "waveshare", "sim"),
     "port": (*PROTOCOLS, "sim"),
 }
 # Each is a Protocol, which gets a serial link, or a Driver, which brings its own transport.
@@ -72,7 +73,7 @@ def board_flaws(boards: Sequence[Board]) -> Iterator[Flaw]:
 
 def _foreign_keys(board: Board) -> Flaws:
     for key, drivers in _OWN_KEYS.items() if board.driver in DRIVERS.built_in else ():
-        if getattr(board, key) is not None and board.driver not in drivers:
+        if getattr(board, key) not in (None, 0) and board.driver not in drivers:
             yield key, f'means nothing to the driver "{board.driver}". Remove it.'
     if board.driver in _SWITCHES and board.status not in (None, "silent"):
         yield "status", 'should be "silent", or left out.'

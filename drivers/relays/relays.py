@@ -250,8 +250,6 @@ class Relays:
         # No mask goes to a board in doubt, or under a lease, whose timer a mask's plain "on" may cancel.
         shun_masks = in_trouble or bool(self._held_steps(now)) or bool(lease_s and any(target))
         by_mask = not shun_masks and self.driver.takes_mask(coils)
-        if not (shun_masks or by_mask) and target[number] and self._try_masks(coils, now):
-            return
         numbers = self._numbers if by_mask else [number]
         changes = [each for each in numbers if self._channels[each].needs(target[each])]
         for each in changes:
@@ -273,20 +271,6 @@ class Relays:
     @property
     def _written(self) -> tuple[bool, ...]:
         return tuple(channel.written for channel in self._channels)
-
-    def _try_masks(self, coils: list[bool], now: float) -> bool:
-        """Runs the driver's trial of its mask order, if it offers one. Returns whether it did.
-
-        Only ons are pending by now. The trial may close any of those relays, so each counts as possibly on,
-        and is still written afterwards.
-        """
-        trial = None if any(channel.owed for channel in self._channels) else self.driver.mask_trial(coils)
-        if trial:
-            for number in self._changes(now, True):
-                self._channels[number].expect(True)
-            self._read_afresh()
-            trial()
-        return bool(trial)
 
     def _read_afresh(self) -> None:
         self._reading, self._read_due = None, -math.inf

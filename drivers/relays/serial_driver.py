@@ -1,6 +1,6 @@
 """A protocol's frames over a serial link, as a driver."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from chargectl.drivers.relays.driver import Coils, Driver, Flaws
 from chargectl.drivers.relays.link import Link
@@ -45,10 +45,6 @@ class SerialDriver(Driver):
 
     def switch_all(self, coils: Sequence[bool]) -> None:
         self._send(self.protocol.switch_all(coils))
-
-    def mask_trial(self, coils: Sequence[bool]) -> Callable[[], object] | None:
-        requests = self.protocol.mask_trial(coils)
-        return (lambda: list(map(self._send, requests))) if requests else None
 
     def connect(self) -> int:
         self.link.open()

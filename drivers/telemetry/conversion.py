@@ -14,10 +14,12 @@ from chargectl.model.numbers import figure
 _FAMILIES = (VOLTAGE, ENERGY, POWER, {"percent": SHARE["percent"]})
 _UNITS = {spelling: unit for family in _FAMILIES for spelling, unit in family.items()}
 _SUFFIXED = re.compile(rf"(?P<digits>(?>{NUMBER.pattern})) *(?P<suffix>\S+)", re.ASCII)
-# A reading outside these multiples of the capacity has the wrong unit, or comes from a broken sensor.
-_PLAUSIBLE = (-0.1, 10.0)
+# A reading outside these multiples of the capacity has the wrong unit, or comes from a broken sensor. A
+# capacitor with no clamp can truly reach ten times its voltage, and must then be seen to.
+_LEAST, _MOST, _MOST_UNCLAMPED = -0.1, 10.0, 100.0
 _MOST_POWER_W = 10.0  # more than any one charger sends
-_VOLTS_BELOW = 20.0  # A fractional "mV" below this is really volts: no store runs on so few millivolts.
+_NEARLY_NOTHING = 0.001  # No node can speak on this share of its store.
+_VOLTS_BELOW = 20.0  # No store runs on so few millivolts.
 
 
 class WildValue(BadPayload):
@@ -67,7 +69,7 @@ def _split(value: object) -> tuple[str, str]:
     return text, ""
 
 
-def joules(measured: Measurement, sensor: Sensor) -> float:
+def joules(measured: Measurement, sensor: Sensor, source: TelemetrySource | None) -> float:
     value, unit = measured.value, measured.unit
     if measured.is_in(VOLTAGE):
         if not sensor.capacitance_f:
@@ -76,13 +78,21 @@ def joules(measured: Measurement, sensor: Sensor) -> float:
     else:
         energy = value * measured.size * (1 if measured.is_in(ENERGY) else sensor.capacity_j)
     share = energy / sensor.capacity_j
-    if not _PLAUSIBLE[0] <= share <= _PLAUSIBLE[1]:
+    is_capacitor = sensor.capacitance_f and not measured.is_in(SHARE)
+    if not _LEAST <= share <= (_MOST_UNCLAMPED if is_capacitor else _MOST):
         raise WildValue(
             f"{figure(value, 6)} {unit} would be {figure(share)} times the sensor's capacity. "
             "Check the unit; a raw count needs `scale`"
         )
-    if unit == "mV" and 0 < value < _VOLTS_BELOW and not float(measured.digits).is_integer():
-        raise BadPayload(f"{value:g} mV looks like a figure in volts. Check the unit")
+    if measured.is_in(VOLTAGE) and energy < _NEARLY_NOTHING * sensor.capacity_j:
+        # Only a meter can speak of an empty store, and it gives whole millivolts or volts.
+        looks_like_volts = unit == "mV" and 0 < value < _VOLTS_BELOW
+        is_whole = float(measured.digits).is_integer()
+        if (source and source.is_from_the_node) or (looks_like_volts and (sensor.floor_j or not is_whole)):
+            raise WildValue(
+                f"its node could not have spoken at {figure(value, 6)} {unit}. Check the unit, which may be "
+                "volts; a node should send null for a missing value"
+            )
     return max(energy, 0.0)
 
 

@@ -23,11 +23,17 @@ NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d++)([eE][-+]?\d++)?", re.ASCII)
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NAN = re.compile(rb"[-+]?\b(?:nan|inf|infinity|ovf)\b(?:\(ind\))?", re.IGNORECASE)
 _STRING_OR_NAN = re.compile(b"(%s)|%s" % (_STRING.pattern, _NAN.pattern), re.DOTALL | re.IGNORECASE)
+# JSON can spell one half of a surrogate pair, which no page, log or topic can then encode.
+_HALF_A_CHARACTER = re.compile(r"(\\\\|\\ud[89ab]..\\ud[c-f]..)|\\ud[89a-f]..", re.IGNORECASE)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
 
 class BadPayload(Exception):
     """The sender's fault, not ours. The text says what is wrong."""
+
+
+class NoReading(Exception):
+    """The message is in order, but holds no reading. The text says why."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,8 @@ def parse(payload: bytes, *, keep_digits: bool = False) -> object:
         mended = (
             _STRING_OR_NAN.sub(lambda found: found[1] or b"NaN", payload) if _NAN.search(payload) else payload
         )
-        return json.loads(mended.decode("utf-8-sig").rstrip("\0"), parse_float=str if keep_digits else None)
+        text = _HALF_A_CHARACTER.sub(lambda found: found[1] or "?", mended.decode("utf-8-sig").rstrip("\0"))
+        return json.loads(text, parse_float=str if keep_digits else None)
     except ValueError:
         raise BadPayload(f"it is not JSON: {payload[:_QUOTED].decode(errors='replace')}") from None
 

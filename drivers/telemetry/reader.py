@@ -31,7 +31,7 @@ class MessageOutcome:
     charge: bool = False  # the message stands for one completed charge
     in_volts: bool = False
     is_slow_clock: bool = False  # it is old only because its sender's clock is behind
-    is_wild: bool = False  # it is bad only because no store could hold that much
+    is_wild: bool = False  # it is well formed, but the store cannot hold what it says
 
     @property
     def rank(self) -> int:
@@ -101,7 +101,7 @@ class Reader:
                 if not settings.consumption_uw:
                     raise BadPayload(NEEDS_CONSUMPTION)
             else:
-                energy = conversion.joules(measured, settings)
+                energy = conversion.joules(measured, settings, source)
             if source and source.require_time and sample.time is None:
                 raise BadPayload(
                     f'it has no "{source.time_field}", so it may be an old value from a cache. '
@@ -145,6 +145,9 @@ class Reader:
             return replace(fresh, energy_j=self._integrals.add(sensor, power_w, arrival.now - age_s))
         if measured and (objection := self._too_coarse(route, sensor, measured)):
             return replace(fresh, kind="coarse", reason=objection)
+        if energy is not None and history.is_unexplained(settings, energy, arrival.now, stale_after_s):
+            reason = "it fell to nothing faster than the node can drain, so it is taken to mean no reading"
+            return MessageOutcome("absent", sensor, reason=reason, is_wild=True)
         return fresh
 
     def _too_coarse(self, route: Route, sensor: int, measured: conversion.Measurement) -> str | None:

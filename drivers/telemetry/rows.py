@@ -7,8 +7,10 @@ from itertools import islice
 
 from chargectl.config.telemetry import TelemetrySource
 from chargectl.drivers.telemetry.payload import (
+    NUMBER,
     BadPayload,
     Finder,
+    NoReading,
     Sample,
     clock_reading,
     lookup,
@@ -18,7 +20,7 @@ from chargectl.drivers.telemetry.payload import (
 )
 
 _NULLS = ("", "null", "none")  # ESPHome can send the text None for a reading that it does not have.
-_DELIMITERS = "\t;|,"  # the first of these in a line splits it, since a comma may be a decimal mark
+_NAMING_KEY = re.compile(r"(.*[._])?(name|type|kind|key|channel|ch|index|port|register|sensor)(_?id)?", re.I)
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 _KEY_AND_VALUE = re.compile(r"([^=:]+)[=:](.*)")
 _MOST_KEYS = 200  # So many keys are searched for a misspelling. A real message has fewer.
@@ -30,7 +32,7 @@ KeyedRow = tuple[str | None, object]  # the key that it is filed under, if any, 
 
 def samples(payload: bytes, source: TelemetrySource, *, device: str | None, find: Finder) -> list[Sample]:
     """One sample for each device in the message: its newest value, or why there is none."""
-    envelope, rows = _rows(payload, source)
+    (envelope, rows), where = _rows(payload, source), (source.where or {}).items()
     by_device: dict[str, list[tuple[Sample, object]]] = {}
     for key, row in within_limit(rows):
         name, time, sequence = (
@@ -38,7 +40,8 @@ def samples(payload: bytes, source: TelemetrySource, *, device: str | None, find
             for path in (source.id_field, source.time_field, source.sequence_field)
         )
         name = (key or device or "") if name is None else str(name)
-        sample = Sample(name, _value(row, source), time=time, sequence=sequence)
+        is_wanted = all(_same(_inherited(path, row, envelope), each) for path, each in where)
+        sample = Sample(name, _value(row, source) if is_wanted else None, time=time, sequence=sequence)
         by_device.setdefault(name, []).append((sample, row))
     if not by_device:
         return [Sample(device or "", absent="its list of readings is empty or missing" + _has(envelope))]
@@ -62,6 +65,8 @@ def _rows(payload: bytes, source: TelemetrySource) -> tuple[object, list[KeyedRo
     document = parse(payload, keep_digits=True)
     if lookup(document, "simulated") is True:
         raise BadPayload("it is a test uplink")
+    if source.field and _has_no_frame(document, source):
+        raise NoReading("the uplink has no payload, so whatever was decoded from it is not a reading")
     if source.list_field:
         listed = lookup(document, source.list_field)
         if isinstance(listed, dict):
@@ -75,10 +80,25 @@ def _rows(payload: bytes, source: TelemetrySource) -> tuple[object, list[KeyedRo
     return None, [(None, document)]
 
 
+def _has_no_frame(document: object, source: TelemetrySource) -> bool:
+    """A LoRaWAN server runs the decoder even on an uplink that carries only MAC commands."""
+    if source.preset == "things-stack":
+        return bool(lookup(document, "uplink_message")) and not lookup(document, "uplink_message.frm_payload")
+    return source.preset == "chirpstack" and lookup(document, "data") == ""
+
+
+def _same(found: object, wanted: object) -> bool:
+    """A number may have come as text."""
+    if isinstance(wanted, float) and NUMBER.fullmatch(str(found)):
+        return float(str(found)) == wanted
+    return str(found).strip().casefold() == str(wanted).casefold()
+
+
 def _columns(line: str, delimiter: str) -> dict[str, str]:
     """The line's cells, keyed by their number from 0. One such as "vcap=2.9" is also under its own key."""
-    delimiter = delimiter or next((mark for mark in _DELIMITERS if mark in line), " ")
-    if delimiter == ";":
+    if not delimiter and (other := re.search(r"[\t;|]", line)):
+        raise BadPayload(f"it is split at commas, but it has {other[0]!r}. Set `delimiter`")
+    if (delimiter := delimiter or ",") != ",":
         line = _DECIMAL_COMMA.sub(".", line)
     cells = line.replace(": ", ":").split() if delimiter == " " else line.split(delimiter)
     columns = {str(index): cell.strip().strip('"') for index, cell in enumerate(cells)}
@@ -103,12 +123,31 @@ def _newest(found: list[tuple[Sample, object]], source: TelemetrySource) -> Samp
     last, row = found[-1]
     valued = [sample for sample, _ in found if sample.value is not None]
     if not valued:
-        return Sample(last.device, absent=_absence(row, source.field))
+        unmatched = source.where and _value(row, source) is not None
+        return Sample(
+            last.device, absent="it does not match `where`" if unmatched else _absence(row, source.field)
+        )
+    rows = [row for sample, row in found if sample.value is not None]
+    if source.where is None and len(rows) > 1 and (path := _naming_path(rows, source)):
+        names = dict.fromkeys(str(lookup(row, path)) for row in rows)
+        why = f'its rows are about different things: "{path}" is {", ".join(names)}'[:_KEYS_SHOWN]
+        return Sample(last.device, bad=f'{why}. Choose one, as in where = {{ "{path[:80]}" = "..." }}')
     unmarked = not source.id_field and len({str((s.time, s.sequence)) for s in valued}) == 1
     if unmarked and len({str(sample.value) for sample in valued}) > 1:
-        why = "it lists several values, and nothing tells them apart. Set id_field or time_field"
+        why = "it lists several values, and nothing tells them apart. Set `where`, id_field or time_field"
         return Sample(last.device, bad=why)
     return max(reversed(valued), key=lambda sample: clock_reading(sample.time))
+
+
+def _naming_path(rows: list[object], source: TelemetrySource) -> str | None:
+    """A field in which a device's rows differ, and which says what each measures, by words or its key."""
+    read = (source.field, source.id_field, source.time_field, source.sequence_field)
+    for path in islice(_paths(rows[0]), _MOST_KEYS):
+        values = {str(lookup(row, path)) for row in rows}
+        is_words = not any(value[:1].isdigit() or NUMBER.match(value) for value in values)
+        if path not in read and len(values) > 1 and (is_words or _NAMING_KEY.fullmatch(path[-80:])):
+            return path
+    return None
 
 
 def _unknown_device(name: str, row: object, source: TelemetrySource) -> Sample:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from enum import IntEnum
 
 from chargectl.config.telemetry import TelemetrySource
 from chargectl.drivers.telemetry.conversion import same_quantity
@@ -12,7 +11,6 @@ _VERSION = 10  # RFC 8428's own
 _RELATIVE_BELOW = 1 << 28  # a smaller time counts from now (section 4.5.3)
 _LONGEST_BASE = 256  # characters; it is copied into every record's name
 _NAMES_SHOWN = 300  # characters; a reason should fit on a few lines
-_MATCHES_KEPT = 4  # Two records show an ambiguity, and a few more help the user to resolve it.
 _SEPARATORS = ":/._-"
 # Our unit, a factor and a shift. In SenML, "%" and "/" are both a ratio; only "%EL" and "/100" run to 100.
 _UNITS = {
@@ -23,15 +21,6 @@ _UNITS = {
 }
 _UNITS |= {unit: (unit, 1, 0) for unit in ("J", "V", "mV", "W", "mW", "dBm")} | {"dBW": ("dBm", 1, 30)}
 _ANY_RATIO = ("%", "/", "/100")  # These could as well be a humidity, so the unit alone never selects them.
-
-
-class NameFit(IntEnum):
-    """How well a record's name fits `field = "voltage"`, the best first."""
-
-    EXACT = 0  # voltage, alone or after the sensor's own name
-    OWN_NAME = 1  # "n" is voltage, after some other base name
-    LAST_PART = 2  # solar/voltage
-    LAST_WORD = 3  # solar_voltage
 
 
 @dataclass(frozen=True)
@@ -48,44 +37,35 @@ class Record:
 
 
 class Packs:
-    """Reads one entry's packs. A device may spread its records over several, so its best fit is kept."""
+    """Reads one entry's packs."""
 
     def __init__(self, source: TelemetrySource, find: Finder) -> None:
         self._source, self._find = source, find
-        self._best: dict[int, tuple[NameFit, list[Record]]] = {}
 
     def samples(self, pack: object, device: str | None) -> list[Sample]:
         """One sample for each device that has a fitting record."""
         records = list(_records(pack))
-        candidates: dict[str, list[tuple[NameFit, Record]]] = {}
+        candidates: dict[str, list[Record]] = {}
         for record in records:
-            if match := self._match(record, device):
-                owner, fit = match
-                candidates.setdefault(owner, []).append((fit, record))
+            if (owner := self._match(record, device)) is not None:
+                candidates.setdefault(owner, []).append(record)
         if not candidates:
             owners = [device] if device else dict.fromkeys(map(self._owner, records)) or [""]
             absent = self._absence(records)
             return [Sample(owner, absent=absent) for owner in owners]
         return [self._choose(owner, found) for owner, found in candidates.items()]
 
-    def _match(self, record: Record, device: str | None) -> tuple[str, NameFit] | None:
-        """Whose record it is and how well it fits, if at all."""
-        field = self._source.field
-        if not field:
-            if not self._in_unit(record) or record.unit in _ANY_RATIO:
-                return None
-            return device or self._owner(record), NameFit.EXACT
-        if not record.name.endswith(field):
-            return None
+    def _match(self, record: Record, device: str | None) -> str | None:
+        """Whose reading it is, if `field` is its `n`, its whole name, or its name after the device's."""
+        if not (field := self._source.field):
+            is_chosen = self._in_unit(record) and record.unit not in _ANY_RATIO
+            return (device or self._owner(record)) if is_chosen else None
         before = record.name.removesuffix(field)
         owner = before.rstrip(_SEPARATORS)
-        if before[-1:].isalnum() and record.own_name != field:
-            return None
-        if not device or not owner or self._find(owner) == self._find(device):
-            return device or owner, NameFit.EXACT
-        if record.own_name == field:
-            return device, NameFit.OWN_NAME
-        return device, NameFit.LAST_PART if before[-1] in ":/" else NameFit.LAST_WORD
+        if field in (record.own_name, record.name):
+            return device or owner
+        is_its_own = not device or self._find(owner) == self._find(device)
+        return (device or owner) if before != record.name and owner != before and is_its_own else None
 
     def _owner(self, record: Record) -> str:
         """The device that a record is from: its whole name, its base name, or all but the last part."""
@@ -97,20 +77,11 @@ class Packs:
     def _in_unit(self, record: Record) -> bool:
         return record.unit in _UNITS and same_quantity(_UNITS[record.unit][0], self._source.unit)
 
-    def _choose(self, device: str, found: list[tuple[NameFit, Record]]) -> Sample:
-        if (sensor := self._find(device)) is None:
+    def _choose(self, device: str, records: list[Record]) -> Sample:
+        if self._find(device) is None:
             return Sample(device)
-        fit = min(fit for fit, _ in found)
-        records = [record for each, record in found if each == fit]
         records = [record for record in records if self._in_unit(record)] or records
-        best_fit, earlier = self._best.get(sensor, (fit, []))
-        if fit > best_fit:
-            return Sample(device, absent=f"it has no {_listed(earlier)}; it has {_listed(records)}")
-        if fit == best_fit == NameFit.LAST_WORD:  # cap_voltage in one pack, and solar_voltage in the next
-            names = {record.own_name for record in records}
-            records += [record for record in earlier if record.own_name not in names]
         matches = list({(record.name, record.unit): record for record in records}.values())
-        self._best[sensor] = fit, matches[:_MATCHES_KEPT]
         if len(matches) > 1:
             cure = "Give `field` the whole name of one, or choose one by its `unit`"
             return Sample(device, bad=f"several records could be the reading: {_listed(matches)}. {cure}")

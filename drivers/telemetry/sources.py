@@ -6,7 +6,14 @@ from urllib.parse import unquote
 from chargectl.config.schema import Testbed
 from chargectl.config.telemetry import TelemetrySource
 from chargectl.drivers.telemetry import rows, senml
-from chargectl.drivers.telemetry.payload import MAX_PAYLOAD_BYTES, BadPayload, Finder, Sample, parse
+from chargectl.drivers.telemetry.payload import (
+    MAX_PAYLOAD_BYTES,
+    BadPayload,
+    Finder,
+    NoReading,
+    Sample,
+    parse,
+)
 
 _ADDRESS = re.compile(r"[0-9a-f]{2}([:-]?[0-9a-f]{2}){5,7}")
 _OWN_FIELDS = {"energy_mj": "mJ", "voltage_v": "V", "power_mw": "mW", "charged": "charge"}
@@ -65,6 +72,8 @@ class Route:
             return rows.samples(payload, source, device=device, find=self.find)
         except BadPayload as error:
             return [Sample(device or "", bad=str(error))]
+        except NoReading as reason:
+            return [Sample(device or "", absent=str(reason))]
 
 
 def routes(testbed: Testbed) -> list[Route]:

@@ -26,7 +26,7 @@ def _crc(data: bytes) -> int:
 
 
 class ModbusEmulator(Emulator):
-    """Its `options` are `read_order` and `write_order`, and the functions that it `refuses`."""
+    """Its `options` are `read_order`, `write_order`, `first_coil`, and the functions that it `refuses`."""
 
     usual_order = "low-first"
 
@@ -35,6 +35,7 @@ class ModbusEmulator(Emulator):
         order = board.mask_order or self.usual_order
         self.read_order = board.options.get("read_order", order)
         self.write_order = board.options.get("write_order", order)
+        self.first_coil = board.options.get("first_coil", board.first_coil)
         self.refuses = board.options.get("refuses", [])
 
     def take(self, data: bytes) -> tuple[int, bytes]:
@@ -53,7 +54,8 @@ class ModbusEmulator(Emulator):
     def _reply(self, body: bytes) -> bytes:
         if body[0] != self.board.unit:
             return b""
-        answer = self._answer(body[1], int.from_bytes(body[2:4]), int.from_bytes(body[4:6]), body[7:])
+        address = int.from_bytes(body[2:4]) - self.first_coil
+        answer = self._answer(body[1], address, int.from_bytes(body[4:6]), body[7:])
         if isinstance(answer, int):
             return bytes([body[0], body[1] | 0x80, answer])
         return body[:6] if answer is None else body[:2] + answer
@@ -64,7 +66,7 @@ class ModbusEmulator(Emulator):
             return _BAD_FUNCTION
         if function == 0x05:
             return self.write_coil(address, value)
-        if address + value > self.channels:
+        if not 0 <= address <= self.channels - value:
             return _BAD_ADDRESS
         if function == 0x01:
             size = (value + 7) // 8
@@ -76,7 +78,7 @@ class ModbusEmulator(Emulator):
         return None
 
     def write_coil(self, address: int, value: int) -> int | None:
-        if address >= self.channels:
+        if not 0 <= address < self.channels:
             return _BAD_ADDRESS
         if value not in (0, 0xFF00):
             return _BAD_VALUE

@@ -7,8 +7,10 @@ import subprocess
 import pytest
 import trustme
 
+from chargectl.config.schema import Mqtt
+from chargectl.drivers.mqtt import Connection
 from tests.lab import hungry
-from tests.servers import Mosquitto, Peer
+from tests.servers import Mosquitto, Peer, wait_for
 from tests.testbeds import write
 
 
@@ -110,3 +112,15 @@ def test_home_assistant_discovery_is_off_by_default_and_repeats_on_its_birth(mak
     assert [part["command_topic"] for part in parts if part["platform"] == "button"] == [f"{lab.root}/stop"]
     topic = devices[1]["components"]["level"]["state_topic"]
     lab.wait(lambda: any(payload != b"None" for payload in spy.payloads(topic)))
+
+
+def test_a_broker_that_retains_nothing_is_named_as_the_cause(need, stack, tmp_path):
+    class Forgetful(Mosquitto):
+        settings = "allow_anonymous true\nretain_available false"
+
+    need("mosquitto")
+    broker = stack.enter_context(Forgetful(tmp_path))
+    connection = Connection(Mqtt(url=broker.url), will=("status", "offline")).start()
+    stack.callback(connection.close)
+    fault = wait_for(lambda: connection.fault)
+    assert "retain_available" in fault and "certificate" not in fault

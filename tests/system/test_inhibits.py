@@ -53,7 +53,8 @@ import os, pkgutil, importlib, chargectl, encodings.idna, getpass, pwd, concurre
 for module in pkgutil.walk_packages(chargectl.__path__, "chargectl."):
     if {"config", "drivers", "shutoff", "cli"} & set(module.name.split(".")):
         importlib.import_module(module.name)
-import tests.warm_up
+import tests.warm_up, chardet
+chardet.detect(b'version = 1')
 os.setgroups([]), os.setgid(65534), os.setuid(65534)
 chargectl.controller.cli.main.main()
 """

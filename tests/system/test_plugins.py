@@ -1,4 +1,4 @@
-"""Other people's planners and drivers: those written for release 0.1, and those that misbehave."""
+"""Other people's planners and drivers: those written as the manual says, and those that misbehave."""
 
 import json
 import signal
@@ -12,7 +12,7 @@ from tests.lab import CTL, RACK, ctl, hungry
 from tests.plugins import install
 from tests.testbeds import ROOT, small, write
 
-RELEASED = ROOT / "tests/fixtures/plugins"  # as release 0.1 documented them; never edit these
+RELEASED = ROOT / "tests/fixtures/plugins"
 
 # sleep() through PyDLL keeps the interpreter's lock, as a long call into an extension may.
 HOG = """
@@ -40,7 +40,7 @@ def test_the_package_imports_beside_a_users_own_modules_of_the_same_names(tmp_pa
     assert python(code) == "True\n"
 
 
-def test_the_plug_ins_of_release_0_1_work_unchanged_with_and_without_ctl(tmp_path, monkeypatch, lab):
+def test_documented_plug_ins_work_with_and_without_ctl(tmp_path, monkeypatch, lab):
     install(
         tmp_path, monkeypatch, (RELEASED / "acme.py").read_text(), module="acme", drivers={"acme": "Acme"}
     )

@@ -48,7 +48,7 @@ def faults(lab, kind):
 def test_edits_are_told_of_bad_ones_refused_and_a_good_one_taken_up(make_lab, stack):
     Path("gains.py").write_text("OLD = 1")
     Path("mine.py").write_text(f"{PLANNER}from gains import OLD")
-    Path("curve.csv").write_text("input_dbm,efficiency\n-20,0.2\n10,0.5\n")
+    Path("curve.csv").write_text("level_dbm,efficiency\n-20,0.2\n10,0.5\n")
     changes = {"control": {"planner": "mine.py"}, "harvester": {"curve": "curve.csv"}}
     lab = make_lab(hungry(radio={"model": "learned"}, **changes))
     notices = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))

@@ -140,7 +140,7 @@ def test_a_board_that_takes_masks_and_ignores_them_is_switched_coil_by_coil(stac
 
 def test_another_package_can_add_a_driver(tmp_path, monkeypatch):
     (tmp_path / "acme.py").write_text(
-        "from drivers.relays.protocol import Protocol, Request\n"
+        "from chargectl.drivers.relays.protocol import Protocol, Request\n"
         "class Acme(Protocol):\n"
         "    def switch(self, channel, on): return Request(b'%d=%d;' % (channel, on))\n"
     )

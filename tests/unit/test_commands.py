@@ -72,7 +72,9 @@ def test_a_plan_starts_from_an_energy_file(run, config):
     assert len(run("plan", "--dry-run", "--json", "--energy", "energy.csv").json["periods"]) == 1
     Path("energy.csv").write_text("id,energy_mj\ns5,1\ns1,-1\n")
     result = run("plan", "--dry-run", "--energy", "energy.csv")
-    assert result.code == 2 and "energy.csv:2" in result.err and "energy.csv:3" in result.err
+    assert result.code == 2 and "energy.csv:3" in result.err
+    Path("energy.csv").write_text("id,energy_mj\ns5,1\n")
+    assert 'csv:2: the testbed has no sensor "s5"' in run("plan", "--dry-run", "--energy", "energy.csv").err
 
 
 @pytest.mark.parametrize(

@@ -96,6 +96,20 @@ def test_nothing_adds_to_a_store_above_max_v_until_it_has_come_down():
     assert ["c1" in each for each in on] == [True, False, False, True] and on[1] == ["afar"]
 
 
+@pytest.mark.parametrize("volts", [4.1, 10.6])
+def test_a_store_that_falls_silent_above_max_v_is_never_charged_blind(volts):
+    controller = chargectl.Controller(from_data(NO_CLAMP))
+    controller.hear("near", at_s=0, voltage_v=volts)
+    for at_s in range(0, 20_000, 500):
+        controller.hear("far", at_s=at_s, voltage_v=2.05)
+        assert "c1" not in controller.period(at_s=at_s).on
+
+
+def test_a_simulation_of_tx91501s_adds_their_powers():
+    data = placed([(0, 0), (4, 0)], [(2, 0)], transmitter={"preset": "tx91501", "heading_deg": 0})
+    assert chargectl.simulate(from_data(data), planner="wgp").to_dict()["world"] == "exact-free"
+
+
 def test_a_p2110b_may_sit_at_its_clamp_and_is_not_to_get_over_23_dbm(run):
     controller = chargectl.Controller(from_data(POWERCAST))
     controller.hear("s", at_s=0, voltage_v=1.85)

@@ -2,7 +2,6 @@
 
 import shutil
 import tomllib
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -120,20 +119,17 @@ def test_aiming_moves_nothing(placing):
     assert told["after"]["load"] < told["before"]["load"]
 
 
-@pytest.mark.parametrize("header", ["x,y,z\n", ""])
-def test_chargers_on_the_ceiling_are_tilted_down_and_share_no_spot(placing, header):
-    Path("spots.csv").write_text(f"{header}2,2,2.6\n1,2,2.6\n5,5,2.6\n")
+def test_chargers_on_the_ceiling_are_tilted_down_and_share_no_spot(placing):
+    Path("spots.csv").write_text("x,y,z\n2,2,2.6\n1,2,2.6\n5,5,2.6\n")
     _, testbed = placing(corners(), "--spots", "spots.csv", "--count", 2)
     assert sorted(c.position_m for c in testbed.chargers) == [[1, 2, 2.6], [2, 2, 2.6]]
     assert max(c.tilt_deg for c in testbed.chargers) < 0
 
 
-def test_a_guess_about_spots_names_the_setting_that_confirms_it(run):
+def test_spots_with_no_header_are_refused_with_the_setting_that_reads_them(run):
     Path("spots.csv").write_text("2,2,2.6\n1,2,2.6\n")
     write(Path("testbed.toml"), corners())
-    with warnings.catch_warnings(action="always"):
-        told = run("place", "--spots", "spots.csv", "--count", 1).err
-    assert 'in [[tables]] with file = "spots.csv": columns' in told
+    assert 'spots.csv": columns = ["x", "y", "z"]' in run("place", "--spots", "spots.csv", "--count", 1).err
 
 
 def test_the_fewest_are_safe_and_one_fewer_is_not(placing):
@@ -232,7 +228,7 @@ def test_a_plan_can_suppose_a_weaker_room(run):
 )
 def test_fringes_are_drawn_only_for_chargers_that_are_known_to_interfere(changes, fringes):
     testbed = from_data(merged(corners(transmitter={"eirp_w": 3}), changes))
-    coverage = mix_coverage(chargectl.plan(testbed))
+    coverage = mix_coverage(plan := chargectl.plan(testbed), plan.outlook)
     how = coverage_map(testbed, Knowledge.fixed(testbed, "coherent"), coverage)[1]
     assert (how == "with interference") == fringes
 

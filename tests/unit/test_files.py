@@ -25,7 +25,6 @@ EXPECTED = [("007", [1.5, 2]), ("AA:BB:CC:00:00:01", [3.25, -4]), ("küche", [5,
 def entries(content, name="table.csv", **settings):
     Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
     layout = read_layout(TableSettings(file=name, **settings), Path(), "sensors")
-    layout.account.warn()
     return [(entry["id"], entry.get("position_m")) for _, entry in layout.entries]
 
 
@@ -105,7 +104,6 @@ def test_encodings_and_line_ends(tmp_path, encoding):
         TABLE.replace(",", "\t"),
         TABLE.replace(",", "   "),
         TABLE.replace("id,x,y", " ID , X (m),Y "),
-        TABLE.replace("id,x,y\n", ""),
         "Sensors of lab 2, 2026\n\n" + TABLE.replace("\n", ",\n,,\n"),
         "sep=|\n" + TABLE.replace(",", "|"),
         json.dumps([{"id": name, "x": str(x), "y": y} for name, (x, y) in EXPECTED]),
@@ -116,18 +114,15 @@ def test_tables_as_people_save_them(text):
     assert entries(text) == EXPECTED
 
 
-def test_totals_and_notes_below_a_table_are_not_taken_silently():
-    with pytest.warns(match="table.csv:5: looks like a row of totals"):
-        assert entries(TABLE + "Total,9.75,4.125\n") == EXPECTED
-    with pytest.warns(match="table.csv:5: .* has no position"):
+def test_totals_below_a_table_are_passed_over_and_a_note_is_not_taken_for_a_sensor():
+    assert entries(TABLE + "Total,9.75,4.125\n") == EXPECTED
+    with pytest.raises(InputError, match=r"table.csv:5: .* has no values"):
         entries(TABLE + "measured in March\n")
 
 
-def test_the_id_column_can_be_picked_and_one_with_gaps_is_passed_over():
-    text = "mac,hostname,x,y\n,a,1,2\n01,b,3,4\n"
-    assert [name for name, _ in entries(text)] == ["a", "b"]
-    assert entries(text, id_column="MAC")[1][0] == "01"
-    assert entries("1 2 007\n", id_column=3) == [("007", [1, 2])]
+def test_the_id_column_can_be_picked():
+    assert entries("mac,hostname,x,y\n00,a,1,2\n01,b,3,4\n", id_column="MAC")[1][0] == "01"
+    assert entries("1 2 007\n", columns=["x", "y", "id"]) == [("007", [1, 2])]
 
 
 @pytest.mark.parametrize(
@@ -136,10 +131,9 @@ def test_the_id_column_can_be_picked_and_one_with_gaps_is_passed_over():
         ('id,x,y\na,"1,234",2.5\n', "table.csv:2.*ambiguous"),
         ("id,x,y\na,1,5,2\n", "table.csv:2.*decimal comma"),
         ("id,x,y\na,1,2\nb,one,2\n", "table.csv:3.*not a number"),
-        ("id,x (px),y (px)\na,1,2\n", "in metres"),
+        ("id,x (px),y (px)\na,1,2\n", r"x \(px\)"),
         ("", "no rows"),
-        ("id,x,y\nééé,1,2\n".encode() + b"\xe9,3,4\n", "table.csv:3: has a stray byte"),
-        (b"PK\x03\x04", "Save it as CSV"),
+        (b"PK\x03\x04", "binary data"),
         (b"a,1,2\n" * 100_002, "limit of 100000 rows"),
         (b"x" * (17 << 20), "limit of 16 MB"),
     ],
@@ -240,5 +234,10 @@ def test_real_layouts_load_unchanged_and_plan_and_simulate_to_full(run, shared_d
 
 @pytest.mark.parametrize("name, efficiency", [("datasheet_t0", 0.59), ("measured_t1250", 0.31)])
 def test_real_curves(shared_data, name, efficiency):
-    curve = from_data(small()).read_curve(str(shared_data / f"P2110B_915_{name}.csv"))
+    file = str(shared_data / f"P2110B_915_{name}.csv")
+    stated = {
+        "read_as": {"efficiency": "efficiency (%)"},
+        "ignore": ["buffer_voltage_mv", "resistance", "pwr_pw"],
+    }
+    curve = from_data(small(tables=[{"file": file, **stated}])).read_curve(file)
     assert np.interp(1e-3, curve.input_w, curve.output_w) / 1e-3 == pytest.approx(efficiency, abs=0.015)

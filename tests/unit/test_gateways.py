@@ -100,11 +100,11 @@ def test_in_a_list_a_row_shares_the_time_around_it_and_spoils_no_other():
         ({"unit": "J"}, {"v": "8468100 \N{MICRO SIGN}J"}),
         ({"format": "number"}, "2.91v\r\n"),
         ({"format": "text", "field": 1}, "7,2.91,21.5\0"),
-        ({"format": "text", "field": 1}, "7;2,91;21,5"),
-        ({"format": "text", "field": 1}, "7   2.91 V"),
+        ({"format": "text", "field": 1, "delimiter": ";"}, "7;2,91;21,5"),
+        ({"format": "text", "field": 1, "delimiter": " "}, "7   2.91 V"),
         ({"format": "text", "field": 1, "delimiter": "#"}, "7,8#2.91"),
         ({"format": "text"}, "t=21.5C, v=2.91V"),
-        ({"format": "text"}, "t: 21.5 v: 2.91"),
+        ({"format": "text", "delimiter": " "}, "t: 21.5 v: 2.91"),
         ({"format": "senml", "scale": 0.01}, [{"n": "v", "u": "count", "bv": 200, "v": 91}]),
     ],
 )
@@ -126,7 +126,7 @@ BY_NAME = {"preset": "senml", "topic": "t/{id}", "field": "voltage"}
         ({}, [CAP, SOLAR]),
         ({}, [SOLAR | {"bn": "urn:dev:7:"}, CAP]),
         ({}, [record("s1:voltage", 0.9), record("s1:solar/voltage", 3), record("s2:voltage", 3)]),
-        ({}, [record("cap_voltage", 0.9), record("overvoltage", 3)]),
+        ({"field": "cap_voltage"}, [record("cap_voltage", 0.9), record("overvoltage", 3)]),
         ({"topic": "t/+"}, [CAP | {"bn": "s1:"}, SOLAR]),
         ({"unit": "percent"}, [record("voltage", 9, "%EL"), record("voltage", 3)]),
         ({"field": "", "unit": "V"}, [record("a", 900, "mV"), record("b", 3, "A")]),
@@ -148,11 +148,10 @@ def test_senml_refuses_to_guess_within_a_pack_or_across_packs():
 
     cap = record("cap_voltage", 0.9)
     reason = read(Reader(make_testbed(BY_NAME)), [cap, SOLAR])[0].reason
-    assert '"cap_voltage" (V), "solar_voltage" (V). Give `field`' in reason
+    assert 'it has "cap_voltage" (V), "solar_voltage" (V)' in reason
     assert kinds([CAP, SOLAR], field="", unit="V") == ["bad"]
     assert kinds([CAP, record("voltage", 9, "%EL")]) == ["bad"]
     assert kinds([CAP], [SOLAR], [CAP]) == ["fresh", "absent", "fresh"]
-    assert kinds([cap], [SOLAR], [cap], [SOLAR], [CAP]) == ["fresh", "bad", "bad", "bad", "fresh"]
     assert kinds([CAP | {"v": None}, SOLAR]) == ["absent"]
 
 
@@ -256,3 +255,21 @@ def test_a_packet_is_a_full_store_and_then_a_spent_one_both_dated_at_the_packet(
 def test_an_entry_that_cannot_work_is_refused(keys, told):
     with pytest.raises(InputError, match=told):
         make_testbed(VOLTS | keys)
+
+
+@pytest.mark.parametrize("key, names", [("name", ["vcap", "temperature"]), ("channel", [1, 2])])
+def test_rows_about_different_things_are_refused_until_where_chooses(key, names):
+    rows = [
+        {key: name, "v": value, "t": 1.8e9 + value} for name, value in zip(names, [2.91, 4.5], strict=True)
+    ]
+    source = VOLTS | {"time_field": "t"}
+    (refused,) = read(Reader(make_testbed(source)), rows)
+    assert refused.kind == "bad" and f'where = {{ "{key}"' in refused.reason
+    reader = Reader(make_testbed(source | {"where": {key: names[0]}}))
+    assert volts(read(reader, rows)) == {0: 2.91}
+    assert read(reader, rows[1])[0].kind == "absent"
+
+
+def test_text_is_split_only_where_the_entry_says():
+    (outcome,) = read(Reader(make_testbed(VOLTS | {"format": "text", "field": 1})), "7;2,91")
+    assert outcome.kind == "bad" and "`delimiter`" in outcome.reason

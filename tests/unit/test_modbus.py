@@ -6,13 +6,10 @@ import threading
 from itertools import compress
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from pymodbus import FramerType
 from pymodbus.server import ModbusSerialServer, ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from chargectl.drivers.relays.protocols.mask_order import MaskOrder
 from chargectl.drivers.relays.selftest_trials import Trials
 from chargectl.sim.broker import free_port
 from chargectl.sim.emulators.registry import make_emulator
@@ -53,7 +50,7 @@ def test_no_wrong_relay_closes_in_any_order(stack, settings, inverted, read_orde
 @pytest.mark.parametrize("read_order", ORDERS)
 @pytest.mark.parametrize("write_order", ORDERS)
 @pytest.mark.parametrize("dead", [set(), {0}, {8}], ids=str)
-def test_masks_are_used_once_a_wanted_pair_has_shown_their_order(stack, read_order, write_order, dead):
+def test_with_no_order_stated_only_the_wanted_relays_ever_close(stack, read_order, write_order, dead):
     options = {"read_order": read_order, "write_order": write_order}
     rig = Rig(stack, board(driver="modbus", channels=12, options=options))
     rig.emulator.stuck, seen = dead, rig.history()
@@ -61,21 +58,17 @@ def test_masks_are_used_once_a_wanted_pair_has_shown_their_order(stack, read_ord
     assert all(set(compress(range(1, 13), coils)) <= {1, 9, 3} for coils in seen)
     seen.clear()
     rig.switch(mask(12, 2, 5, 12))
-    assert seen[-1] == mask(12, 2, 5, 12) and (dead or len(seen) == 1)
+    assert seen[-1] == mask(12, 2, 5, 12)
     assert not any(coils[channel] for coils in seen for channel in (3, 9))
 
 
-@given(st.sampled_from([9, 12, 16, 24, 32]), st.data())
-def test_a_trial_mask_moves_only_relays_that_are_to_move_in_either_order(count, data):
-    states = st.lists(st.booleans(), min_size=count, max_size=count)
-    now = data.draw(states | st.just([False] * count))
-    wanted = data.draw(states | st.just([not on for on in now]))
-    order = MaskOrder(board(driver="modbus", channels=count))
-    order.written = dict(enumerate(now))
-    if trial := order.trial_mask(wanted):
-        assert trial != trial[::-1]
-        for bits in (int.from_bytes(trial, "little"), int.from_bytes(trial, "big")):
-            assert bits >> count == 0 and all(bits >> c & 1 in (now[c], wanted[c]) for c in range(count))
+@pytest.mark.parametrize("driver", ["modbus", "waveshare"])
+def test_a_board_whose_coils_start_at_1(stack, driver):
+    wrong = Rig(stack, board(driver=driver, options={"first_coil": 1}))
+    assert "first_coil = 1" in wrong.switch(mask(8))[0].fault
+    rig = Rig(stack, board(driver=driver, first_coil=1, options={"first_coil": 1}))
+    for on in (mask(8, 1, 8), mask(8)):
+        assert list(rig.switch(on)[0].power) == rig.emulator.coils == on
 
 
 def test_the_captured_reply_of_a_32_channel_board():
@@ -155,7 +148,7 @@ def test_a_board_without_function_15_is_switched_coil_by_coil(stack, refuses_alo
 def test_a_board_with_fewer_coils_than_channels_has_every_real_one_switched_off(stack):
     rig = Rig(stack, board(driver="modbus", channels=4))
     rig.emulator.switch_mask(0xF)
-    assert "Lower `channels`" in off(board(driver="modbus", channels=16)).reason and not rig.emulator.mask
+    assert "lower `channels`" in off(board(driver="modbus", channels=16)).reason and not rig.emulator.mask
 
 
 def test_a_board_that_cannot_be_read_is_switched_off_and_advised_to_be_silent(stack):

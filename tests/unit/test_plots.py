@@ -8,9 +8,9 @@ import pytest
 from chargectl.config.load import from_data
 from chargectl.controller.experiments.fill_plan import plan_fill
 from chargectl.controller.experiments.plots import floor
-from chargectl.controller.experiments.plots.fill import draw_plan, plan_coverage
+from chargectl.controller.experiments.plots.fill import plan_coverage
 from chargectl.controller.experiments.plots.record import draw_record
-from chargectl.controller.experiments.plots.sustain import draw_sustain_plan, mix_coverage
+from chargectl.controller.experiments.plots.sustain import mix_coverage
 from chargectl.controller.experiments.plots.sweep import draw_sweep
 from chargectl.controller.experiments.sustain_plan import plan_sustain
 from chargectl.controller.experiments.sweep import SweepPoint
@@ -33,20 +33,20 @@ def test_the_map_gives_each_sensor_what_the_whole_plan_does(monkeypatch):
     testbed = case("lab", radio={"model": "additive"}, control={"planner": "wgp"}, limits={"max_on": 1})
     plan = plan_fill(testbed, np.zeros(8))
     assert len(plan.schedule.runs) > 1
-    mapped_mj = at_the_sensors(testbed, plan.knowledge, plan_coverage(plan))
+    mapped_mj = at_the_sensors(testbed, plan.knowledge, plan_coverage(plan, plan.trajectory, plan.unfilled))
     assert mapped_mj == pytest.approx(1e3 * plan.schedule.delivered(plan.knowledge.model), rel=0.06)
 
     upkeep = plan_sustain(testbed, build.capacities(testbed))
-    mapped_uw = at_the_sensors(testbed, upkeep.knowledge, mix_coverage(upkeep))
+    mapped_uw = at_the_sensors(testbed, upkeep.knowledge, mix_coverage(upkeep, upkeep.outlook))
     mean_j = upkeep.outlook.shares @ upkeep.knowledge.model.energy(upkeep.outlook.sets)
     assert mapped_uw == pytest.approx(1e6 * mean_j / 20, rel=0.06)
-    assert any(axes.images for axes in draw_sustain_plan(upkeep).axes)
+    assert any(axes.images for axes in upkeep.plot().axes)
 
 
 def test_no_legend_covers_a_label_in_a_wide_room(monkeypatch):
     monkeypatch.setattr(floor, "_MOST_PIXELS", 1000)
     data = placed([(0, 0), (30, 1)], [(1, 1), (28, 0)], control={"planner": "wgp"})
-    figure = draw_plan(plan_fill(from_data(data), np.zeros(2)))
+    figure = plan_fill(from_data(data), np.zeros(2)).plot()
     figure.draw_without_rendering()
     legends = [*figure.legends, *(axes.get_legend() for axes in figure.axes if axes.get_legend())]
     labels = [axis.label for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)]

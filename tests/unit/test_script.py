@@ -19,7 +19,9 @@ C1, C2, BOTH, NONE = [True, False], [False, True], [True, True], [False, False]
 def scripted(*rows, **changes):
     """No sensor is ever heard."""
     rig = Rig(**changes)
-    rig.policy = Script(rig.core.testbed, [ScriptRow(tuple(on.split()), periods) for on, periods in rows])
+    rig.policy = Script(
+        rig.core.testbed, [ScriptRow(on=tuple(on.split()), periods=periods) for on, periods in rows]
+    )
     return rig
 
 
@@ -96,24 +98,24 @@ def test_a_stop_or_a_lost_lease_ends_it_for_good_even_if_a_sensor_asks(halt):
 def test_a_script_is_read_as_people_write_it(tmp_path, text):
     (path := tmp_path / "steps.csv").write_text(text)
     rows = read_script(path, ["1", "2", "far one"])
-    assert rows == [ScriptRow(("1", "2"), 2), ScriptRow((), 3), ScriptRow(("far one",), 1)]
+    assert [(row.on, row.periods) for row in rows] == [(("1", "2"), 2), ((), 3), (("far one",), 1)]
 
 
 def test_a_script_may_begin_with_a_pause_and_have_only_pauses(tmp_path):
     (path := tmp_path / "steps.csv").write_text("on,periods\n,2\n,2\n")
-    assert read_script(path, ["c1"]) == [ScriptRow((), 2)] * 2
+    assert read_script(path, ["c1"]) == [ScriptRow(periods=2)] * 2
 
 
 @pytest.mark.parametrize(
     ("text", "told"),
     [
         ("on,periods\nc1,1\nc11,1\n", 'csv:3: there is no charger "c11". Did you mean "c1"?'),
-        ("on,periods\nc1,1.5\n", "whole number"),
-        ("on,periods\nc1,0\n", "whole number"),
-        ("on,periods\nc1,\nc1,2\n", "whole number"),
-        ("on,periods\nc1,two\nc1,2\n", "whole number"),
+        ("on,periods\nc1,1.5\n", "csv:2: periods should be a valid integer"),
+        ("on,periods\nc1,0\n", "greater than or equal to 1"),
+        ("on,periods\nc1,\nc1,2\n", "periods is missing"),
+        ("on,periods\nc1,two\nc1,2\n", "not a number"),
         ("on,periods\nc1,c2,2\n", "3 values"),
-        ("on,seconds\nc1,2\n", "on,periods"),
+        ("on,seconds\nc1,2\n", '"seconds"'),
         ("on,periods\n", "no rows"),
     ],
 )

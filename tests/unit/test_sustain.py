@@ -74,7 +74,7 @@ def test_it_works_on_added_powers_and_on_a_table(tmp_path):
 
     testbed = from_data(lab())
     sets, energy = build.fixed_model(testbed, "coherent").listing()
-    rows = [",".join(["on", *testbed.sensor_ids])]
+    rows = [",".join(["set", *testbed.sensor_ids])]
     for on, joules in zip(sets[1:], energy[1:], strict=True):
         rows.append(",".join([" ".join(np.array(testbed.charger_ids)[on]), *map(str, 1e3 * joules)]))
     (tmp_path / "sets.csv").write_text("\n".join(rows))

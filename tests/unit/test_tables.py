@@ -1,47 +1,34 @@
-"""Tables as labs have them: titles, units, columns named outright, and nothing dropped unseen."""
+"""Tables as labs have them: plain titles and what is stated are read, and the rest is refused with a cure."""
 
+import csv
+import io
 import json
+import random
+import re
 import shlex
-import shutil
-import warnings
+import tomllib
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
 
 from chargectl.config.errors import InputError
 from chargectl.config.load import from_data, load
 from chargectl.config.schema import Charger, Sensor
 from chargectl.config.table_settings import TableSettings
-from chargectl.config.tables import quantities
+from chargectl.config.tables import columns
 from chargectl.config.tables.energies import read_energies
 from chargectl.config.tables.layout import read_layout
+from chargectl.config.tables.script import read_script
 from chargectl.controller.record.export import write_csv
-from tests.testbeds import ROOT, placed, small, with_set_table, write
-
-pytestmark = pytest.mark.filterwarnings("always::chargectl.config.text.InputWarning")
+from tests.testbeds import placed, small, with_set_table, write
 
 
-@pytest.fixture
-def sample(tmp_path):
-    """Puts a folder of tests/inputs in the working folder."""
-
-    def copy(number):
-        (folder,) = (ROOT / "tests/inputs").glob(f"{number}-*")
-        shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
-
-    return copy
-
-
-@pytest.fixture
-def init(run):
-    def sensors(*arguments):
-        result = run("init", "--force", "--sensors", *arguments)
-        assert result.code == 0, result.err
-        with warnings.catch_warnings(action="ignore"):
-            return load(Path("testbed.toml")).sensors, result.out + result.err
-
-    return sensors
+def pasted(error):
+    """The settings that a refusal proposes."""
+    lines = re.search(r"put it under .*?: (\w+ = .*)", str(error))[1]
+    return tomllib.loads(re.sub(r" and (?=\w+ = )", "\n", lines))
 
 
 def layout(text, role="sensors", name="t.csv", **settings):
@@ -59,90 +46,25 @@ def efficiency_at_1_mw(text, **settings):
     return round(np.interp(1e-3, curve.input_w, curve.output_w) / 1e-3, 3)
 
 
-def periods(run, *options):
-    return run("plan", "--dry-run", "--json", *options).json["periods"]
+def test_an_eirp_in_dbm_is_held_to_the_exposure_limit(run):
+    Path("c.csv").write_text("id,x,y,EIRP (dBm)\nc1,0,0,40\n")
+    desk = {"exposure": [{"id": "desk", "position_m": [0.3, 0]}]}
+    write(Path("testbed.toml"), placed([], [(3, 0)], charger_table={"file": "c.csv"}, limits=desk))
+    assert load(Path("testbed.toml")).chargers[0].eirp_w == pytest.approx(10)
+    assert not run("plan", "--dry-run", "--json").json["periods"]
 
 
-def test_an_eirp_in_dbm_is_held_to_the_exposure_limit(sample, run, init):
-    sample("01")
-    assert load(Path("testbed.toml")).chargers == load(Path("right.toml")).chargers
-    assert "can never be switched on" in run("check").out and not periods(run)
-    (sensor,), _ = init("sensors.csv")
-    assert (sensor.efficiency, sensor.gain_dbi, sensor.capacity_mj) == (0.5, 6, 40)
-    assert sensor.position_m == [3, 0, 2.5]
-    assert init("greek-mu.csv")[0][0].threshold_uw == 10
+def test_a_stop_leaves_a_board_alone_if_its_table_is_in_doubt(run):
+    Path("c.csv").write_text("id,x,y,board,channel,invert\nc1,0,0,rack,1,yes\n")
+    commands = {"on": ["touch", "on"], "off": ["touch", "off"]}
+    rack = {"id": "rack", "driver": "command", "command": commands}
+    write(Path("testbed.toml"), placed([], [(3, 0)], charger_table={"file": "c.csv"}, boards=[rack]))
+    result = run("stop")
+    assert result.code == 1 and 'read_as = {"invert" = "inverted"}' in result.err
+    assert not Path("off").exists()
 
 
-@pytest.mark.parametrize(
-    "number, command, told",
-    [
-        ("02", "init --sensors s.csv", "s.csv:2: a quote"),
-        ("11", "check -c win.toml", "backslash"),
-        ("11", "check -c ghz.toml", "really 2.4 MHz"),
-        ("11", "init --sensors six.csv", "ctl init --columns"),
-        ("12", "check", "curve.csv:4"),
-        ("14", "init --sensors s.yml", "YAML, which is not read"),
-        ("14", "check -c two.yml", "YAML, which is not read"),
-        ("15", "check -c hex.toml", 'id = "0x6743"'),
-    ],
-)
-def test_samples_that_are_refused(sample, run, number, command, told):
-    sample(number)
-    result = run(*command.split())
-    assert result.code == 2 and told in result.err
-
-
-def test_samples_of_curves(sample, run):
-    sample("03")
-    assert len(periods(run)) == len(periods(run, "-c", "right.toml")) == 15
-    sample("04")
-    assert efficiency_at_1_mw(Path("curve.txt").read_text()) == 0.55
-
-
-def test_a_presets_voltage_and_a_sensors_capacitance_give_its_capacity(sample, init):
-    sample("05")
-    assert [round(init(name)[0][0].capacity_j * 1e3, 2) for name in ("s.csv", "kit.csv")] == [0.78, 39.06]
-
-
-def test_rows_with_no_ids_are_numbered(sample, init):
-    sample("06")
-    for name in ("s.csv", "header.csv"):
-        sensors, said = init(name)
-        assert [s.id for s in sensors] == ["1", "2", "3"] and sensors[0].position_m == [3, 1, 0.5]
-        assert "numbered" in said
-
-
-def test_positions_are_read_or_their_lack_is_told(sample, init, run):
-    sample("07")
-    assert init("xpos.csv")[0][0].position_m == init("position_m.csv")[0][0].position_m == [3, 1]
-    assert init("latlon.csv")[0][0].position_m == [0, 0]
-    assert "reach every sensor" not in init("gap.csv")[1]
-    assert '"s2"' in run("plan", "--dry-run").err
-    Path("odd.csv").write_text("id,across,along\ns1,300,100\n")
-    said = init("odd.csv")[1]
-    assert "no position was read" in said and "across, along" in said and "reach every" not in said
-    sensors, said = init("odd.csv", "--read-as", "across=x (cm)", "--read-as", "3=y_cm")
-    assert sensors[0].position_m == [3, 1] and "warning" not in said
-
-
-def test_samples_of_units_comments_and_paths(sample, init, run, monkeypatch, tmp_path):
-    sample("08")
-    assert [s.position_m for s in init("s.csv")[0]] == [[3, 0.5], [1.5, 2.5]]
-    sample("09")
-    sensors, said = init("s.csv")
-    assert [s.id for s in sensors] == ["s1"] and "2 rows skipped" in said
-    sample("10")
-    assert "nothere.csv) is unused" in run("plan", "--dry-run").err
-    sample("11")
-    monkeypatch.setenv("HOME", str(tmp_path))
-    assert run("check", "-c", "home.toml").code == 0
-    (sensor,), said = init("six.csv", "--columns", "id,-,x,y,z,-")
-    assert (sensor.id, sensor.position_m) == ("153", [2, 4.8, 16.05]) and "warning" not in said
-
-
-def test_ids_with_blanks_are_told_apart(sample, run):
-    sample("15")
-    assert "'rack A' 'rack B'" in run("plan", "--dry-run", "--planner", "all-on", "-c", "blank.toml").out
+def test_ids_with_blanks_are_told_apart():
     with Path("out.csv").open("w") as file:
         write_csv(file, ["on"], [{"on": ["rack A", "küche"]}])
     assert shlex.split(Path("out.csv").read_text().split("\n")[1]) == ["rack A", "küche"]
@@ -153,22 +75,19 @@ def test_ids_with_blanks_are_told_apart(sample, run):
     [
         ("chargers", "EIRP [mW]", "500", "eirp_w", 0.5),
         ("chargers", "eirp_dBW", "10", "eirp_w", 10),
-        ("chargers", "Tx EIRP / dBm", "30", "eirp_w", 1),
         ("chargers", "EIRP", "36.0206 dBm", "eirp_w", 4),
         ("chargers", "ERP (W)", "2", "eirp_w", 3.281),
         ("chargers", "Heading (°)", "90", "heading_deg", 90),
         ("chargers", "phase_rad", "3.14159", "phase_deg", 180),
-        ("chargers", "Beamwidth", "60", "beam_deg", 60),
-        ("sensors", "PCE [%]", "0.5", "efficiency", 0.005),
+        ("sensors", "Efficiency [%]", "0.5", "efficiency", 0.005),
         ("sensors", "efficiency", "45%", "efficiency", 0.45),
-        ("sensors", "efficiency", "45", "efficiency", 0.45),
-        ("sensors", "Sensitivity (dBm)", "-20", "threshold_uw", 10),
+        ("sensors", "Threshold (dBm)", "-20", "threshold_uw", 10),
         ("sensors", "gain_dBd", "0", "gain_dbi", 2.15),
         ("sensors", "Capacity in J", "0.5", "capacity_mj", 500),
-        ("sensors", "Cap (µF)", "470", "capacitance_f", 470e-6),
+        ("sensors", "Capacitance (μF)", "470", "capacitance_f", 470e-6),
         ("sensors", "full_mV", "1250", "full_v", 1.25),
         ("sensors", "consumption (mW)", "0.01", "consumption_uw", 10),
-        ("sensors", "height_mm", "1500", "position_m", [1, 2, 1.5]),
+        ("sensors", "Z", "1.5", "position_m", [1, 2, 1.5]),
     ],
 )
 def test_a_title_is_a_quantity_and_a_unit(role, title, cell, key, value):
@@ -176,26 +95,27 @@ def test_a_title_is_a_quantity_and_a_unit(role, title, cell, key, value):
 
 
 def test_every_key_of_an_entry_can_be_a_column():
-    for kind, known in ((Charger, quantities.CHARGERS), (Sensor, quantities.SENSORS)):
+    for kind, known in ((Charger, columns.CHARGERS), (Sensor, columns.SENSORS)):
         assert set(kind.model_fields) - {"id", "position_m"} <= {quantity.key for quantity in known}
 
 
 @pytest.mark.parametrize(
     "text",
     [
-        "id,X-coordinate [cm],Y-coordinate [cm]\na,300,50\n",
+        "ID,X [cm],Y [cm]\na,300,50\n",
         "id,x,y\n,mm,mm\na,3000,500\n",
         "```\nid,x (cm),y (cm),note\n,cm,-,\na,300,50\n```\n",
-        "#,x,y,unit\n// b,1,1\na,3,0.5,\nc,1,1,m\n",
+        'id,"x\n(m)","y\n(m)"\n// b,1,1\na,3,0.5\n',
+        "Survey of the lab\n\nid;x;y\na;3,0;0,5\n;;\nTotal;3;0,5\n",
         "id,x,y\na,3 m,50 cm\n",
         "id,x,y,Units\na,3000,500,millimetres\nb,1,2,m\n",
         "id  x (cm)  y (cm)\na 300 50\n",
-        "# Node ID X pos Y pos\na 3 0.5\n",
+        "# id x y\na 3 0.5\n",
         'id;Position (cm)\na;"(300; 50)"\n',
         "| id | x | y |\n|---|---|---|\n| a | 3 | 0.5 |\n",
         'id,x,y,note\n# 5" from the wall\na,3,0.5,"two\nlines"\n',
-        "id,x,y,location,height,unit\na,3,0.5,kitchen,low,B\n",
-        json.dumps({"unit": "cm", "nodes": [{"id": "a", "position": {"x": 300, "y": 50}}]}),
+        "id,x,y,position,note\na,3,0.5,kitchen,low\n",
+        json.dumps({"length_unit": "cm", "nodes": [{"id": "a", "position": {"x": 300, "y": 50}}]}),
         json.dumps([{"id": "a", "position": [3, 0.5]}]),
     ],
 )
@@ -207,29 +127,31 @@ def test_ways_to_write_one_position(text):
     "role, text, told",
     [
         ("chargers", "id,x,y,EIRP\na,1,2,36\n", "in which unit"),
-        ("chargers", "id,x,y,EIRP (dBµV)\na,1,2,36\n", "in which unit"),
-        ("sensors", "id,x (m),y (m),unit\na,1,2,cm\n", "t.csv:2.* in cm and in m"),
-        ("sensors", "id,x,y,unit\na,1,2,cm\nb,1,2,cubits\n", 't.csv:3.*"cubits"'),
-        ("sensors", "id,x (cm),y\na,100,200\n", '"y" in metres, or in cm'),
-        ("sensors", "id,x,y,unit\na,1,2,cm\nb,1,2,\n", "t.csv:3.*has no unit"),
+        ("chargers", "id,x,y,EIRP (dBµV)\na,1,2,36\n", "EIRP \\(dBµV"),
+        ("chargers", "id,x,y,Tx power (W)\na,1,2,4\n", 'read_as = {"Tx power \\(W\\)" = "eirp'),
+        ("chargers", "id,x,y,note\na,1,2,by the door\n", 'ignore = ."note"'),
+        ("sensors", "id,x,y,consumption\na,1,2,5000\n", 'in which unit "consumption"'),
+        ("sensors", "id,x,y,efficiency\na,1,2,0.3\nb,1,4,35\n", 'in which unit "efficiency"'),
+        ("sensors", "id,x,y,RSSI\na,1,2,-70\n", 'ignore = ."RSSI"'),
+        ("sensors", "id,x (m),y (m),unit\na,1,2,cm\n", 't.csv:2.*"cm"'),
+        ("sensors", "id,x,y,unit\na,1,2,cm\nb,1,2,cubits\n", '"unit"'),
+        ("sensors", "id,x (cm),y\na,100,200\n", 'in which unit "y"'),
+        ("sensors", "id,x,y,unit\na,1,2,cm\nb,1,2,\n", "in which unit"),
+        ("sensors", "POSITIONS IN CM\nid,x,y\na,140,80\n", '"x \\(cm'),
         ("sensors", "Knoten,x,y\n5,1,2\n7,2,3\n", "id_column.*Knoten"),
+        ("sensors", "s1,1,2\ns2,2,3\n", 'no header.*columns = ."id", "x", "y"'),
+        ("sensors", "1 2\n3 4 5 6\n4 5 6 7\n", "t.csv:1: has 2 values"),
+        ("sensors", "a,1,1\nid,x,y\nb,1,2\n", "t.csv:1: is a row of data"),
+        ("sensors", "id;x (mm);y (mm)\na;1.200;850\n", "t.csv:2.*thousands"),
         ("sensors", 'id,note,x,y\na,"door,1,2\nb,ok",2,2\n', "t.csv:2: a quote"),
-        ("sensors", "id,x,y\na,1 W,2\n", 't.csv:2.*"W"'),
-        ("sensors", "id,x,y,efficiency\na,1,2,0.3\nb,1,3,0.4\nc,1,4,35\n", "t.csv:4.*shares"),
         ("sensors", 'id,x,y,n\na,1,2,"open\nb,1,3,ok\nc,1,4,"ok"\nd,1,5,\n', "t.csv:2: a quote"),
-        ("sensors", "id,lat,lon\na,52,6\nb,6,52\n", "t.csv:3.*swapped"),
-        ("sensors", "- id: a\n  x: 1\n  y: 2\n", "YAML"),
-        ("sensors", "Positions in cm\na 100 200\n", "t.csv:1.*names a unit"),
+        ("sensors", "id,x,y\na,1 W,2\n", 't.csv:2.*"W"'),
+        ("sensors", "id,latitude,longitude\na,52,6\nb,6,52\n", "t.csv:3.*swapped"),
     ],
 )
 def test_what_could_be_misread_is_refused(role, text, told):
     with pytest.raises(InputError, match=told):
         layout(text, role)
-
-
-def test_a_unit_that_is_not_applied_is_warned_of():
-    assert '"px" is no unit' in layout("id,x,y,unit\na,1,2,px\n").account.ignored[0]
-    assert "t.csv:1: speaks of cm" in layout("# all in cm\nid,x,y\na,1,2\n").account.doubts[0]
 
 
 def test_ids_may_start_with_a_hash_if_all_do_or_in_quotes():
@@ -238,34 +160,52 @@ def test_ids_may_start_with_a_hash_if_all_do_or_in_quotes():
 
 
 def test_both_tables_share_one_origin_of_latitude_and_longitude():
-    Path("c.csv").write_text("id,lat,lon\nc1,52°N,6 E\n")
-    Path("s.csv").write_text("id,Latitude,Longitude,alt\ns1,52.0001,6.0001,1.5\n")
+    Path("c.csv").write_text("id,latitude,longitude\nc1,52°N,6 E\n")
+    Path("s.csv").write_text("id,Latitude,Longitude,Altitude\ns1,52.0001,6.0001,1.5\n")
     tables = {"charger_table": {"file": "c.csv"}, "sensor_table": {"file": "s.csv"}}
-    with pytest.warns(match=r"origin_deg = \[52.0, 6.0\]"):
-        testbed = from_data(placed([], [], **tables))
+    testbed = from_data(placed([], [], **tables))
     # At 52 degrees, a degree is 68,678 m of longitude and 111,267 m of latitude.
     assert testbed.sensors[0].position_m == pytest.approx([6.8678, 11.1267, 1.5], abs=1e-3)
 
 
-def test_every_command_warns_of_ignored_numbers_until_the_file_says_so(run, tmp_path):
+def test_check_lists_how_each_column_was_read(run):
     Path("s.csv").write_text("id,x (cm),y (cm),RSSI,note\nt1,100,100,-70,door\n")
-    Path("curve.csv").write_text("level_dbm,efficiency,Vout\n-10,30,1.1\n0,60,1.2\n")
-    data = small(sensor_table={"file": "s.csv"}, harvester={"curve": "curve.csv"})
-    commands = ["check", "plan --dry-run --planner wgp", "off", "stop", "resume", "status"]
-    write(tmp_path / "testbed.toml", data)
-    for command in commands:
-        told = run(*command.split()).err
-        assert told.count('column "RSSI"') == told.count('column "Vout"') == 1 and "note" not in told, command
-    report = run("check", "--json").json
-    assert [(c["column"], c["read_as"], c["unit"]) for c in report["tables"][0]["columns"]][1:4] == [
-        ("x (cm)", "x", "cm"),
-        ("y (cm)", "y", "cm"),
-        ("RSSI", None, None),
-    ]
-    assert any("RSSI" in warning for warning in report["warnings"])
-    data["sensor_table"]["ignore"] = ["rssi"]
-    write(tmp_path / "testbed.toml", data | {"tables": [{"file": "curve.csv", "ignore": ["Vout"]}]})
-    assert not any("ignored" in run(*command.split()).err for command in commands)
+    write(Path("testbed.toml"), small(sensor_table={"file": "s.csv", "ignore": ["rssi"]}))
+    listed = run("check", "--json").json["tables"][0]["columns"]
+    assert [(c["read_as"], c["unit"]) for c in listed[1:]] == [("x", "cm"), ("y", "cm"), *[(None, None)] * 2]
+
+
+@pytest.mark.parametrize("text", ["Tag,Xpos,Ypos,PCE (%)\na,0,0,40\n", "a 0 0\n", "id,lat,lon\na,52,6\n"])
+def test_init_writes_what_it_proposes(run, text):
+    Path("s.csv").write_text(text)
+    assert "Check the guess" in run("init", "--sensors", "s.csv").err
+    assert [(s.id, s.position_m) for s in load(Path("testbed.toml")).sensors] == [("a", [0, 0])]
+
+
+def test_init_takes_the_names_of_columns(run):
+    Path("s.csv").write_text("id,across,along\ns1,300,100\n")
+    result = run("init", "--sensors", "s.csv", "--read-as", "across=x (cm)", "--read-as", "3=y_cm")
+    assert "warning" not in result.err and load(Path("testbed.toml")).sensors[0].position_m == [3, 1]
+
+
+def test_a_workbook_is_read_like_text():
+    book = openpyxl.Workbook()
+    for row in (["Lab 2"], [], ["ID", "X (cm)", "Y (cm)"], [7, 300, 50.5], ["007", 1.25, 0], ["Total", 301]):
+        book.active.append(row)
+    book.save("t.xlsx")
+    found = read_layout(TableSettings(file="t.xlsx"), Path(), "sensors").entries
+    assert [(e["id"], e["position_m"]) for _, e in found] == [("7", [3, 0.505]), ("007", [0.0125, 0])]
+    book.create_sheet("Notes").append(["moved on Friday"])
+    book.save("t.xlsx")
+    with pytest.raises(InputError, match='sheet = "Sheet"'):
+        read_layout(TableSettings(file="t.xlsx"), Path(), "sensors")
+    assert read_layout(TableSettings(file="t.xlsx", sheet="Sheet"), Path(), "sensors").entries == found
+
+
+def test_a_script_may_list_its_chargers_as_json_does():
+    Path("s.json").write_text('[{"on": ["b", "rack A"], "periods": 2}, {"on": [], "periods": 1}]')
+    rows = read_script(Path("s.json"), ["rack A", "b"])
+    assert [(row.on, row.periods) for row in rows] == [(("rack A", "b"), 2), ((), 1)]
 
 
 def test_no_table_hinders_a_stop(run, tmp_path):
@@ -277,13 +217,12 @@ def test_no_table_hinders_a_stop(run, tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        "Pin [dBm],PCE [%]\n-10,30\n0,60\n",
-        "# Input power (µW) Efficiency (%)\n0 0\n100 30\n1000 60\n",
-        "P_in (mW);P_out (µW)\n0,1;30\n1;600\n",
-        "freq,dBm,eta\n915e6,-10,0.3\n915e6,0,0.6\n2.4e9,-10,0.1\n2.4e9,0,0.2\n",
-        "Pin (dBm),868 MHz,915 MHz,2.45 GHz\n-10,20,30,2\n0,50,60,4\n",
-        "level_dbm,eff_868,eff_915\n-10,20,30\n0,50,60\n",
-        "level_dbm,efficiency\n-10,30\n0,59.5\n0,60.5\n",
+        "Level [dBm],Efficiency [%]\n-10,30\n0,60\n",
+        "# level (µW) efficiency\n0 0\n100 0.3\n1000 0.6\n",
+        "level (mW);output (µW)\n0,1;30\n1;600\n",
+        "frequency_hz,level_dbm,efficiency\n915e6,-10,0.3\n915e6,0,0.6\n2.4e9,-10,0.1\n2.4e9,0,0.2\n",
+        "level_dbm,efficiency 868 MHz (%),efficiency 915 MHz (%)\n-10,20,30\n0,50,60\n",
+        "level_dbm,efficiency (%)\n-10,30\n0,59.5\n0,60.5\n",
     ],
 )
 def test_ways_to_write_one_curve(text):
@@ -291,37 +230,75 @@ def test_ways_to_write_one_curve(text):
 
 
 def test_several_curves_are_never_averaged():
-    loads = "level_dbm,efficiency,load\n-10,30,1k\n0,60,1k\n-10,20,10k\n0,40,10k\n"
-    for text, told in (
-        (loads, 'column "load"'),
-        (loads.replace("-10,20", "-9,20").replace("0,40", "1,40"), 'column "load"'),
-        ("level_dbm,efficiency\n-10,30\n0,60\n-10,20\n0,40\n", "curve.csv:2.*several curves"),
-        ("dbm,efficiency\n" + "".join(f"{n},{30 + n % 2 * 20}\n" for n in range(8)), "several curves"),
-        ("level_dbm,eff 1k,eff 10k\n-10,30,20\n0,60,40\n", "eff 1k, eff 10k"),
-        ("level_dbm,efficiency,MHz\n-10,30,2450\n0,60,2450\n", "no curve near"),
+    header = "level_dbm,efficiency (%)"
+    loads = f"{header},load\n-10,30,1k\n0,60,1k\n-10,20,10k\n0,40,10k\n"
+    for text in (
+        f"{header}\n-10,30\n0,60\n-10,20\n0,40\n",
+        f"{header}\n" + "".join(f"{n},{30 + n % 2 * 20}\n" for n in range(8)),
+        "915mhz,,868mhz,\nX,Y,X,Y\n-12,8,-12,1\n0,56,0,50\n,,4,54\n",
     ):
-        with pytest.raises(InputError, match=told):
+        with pytest.raises(InputError, match="several curves"):
             efficiency_at_1_mw(text)
-    with pytest.raises(InputError, match='column "load"'):
+    with pytest.raises(InputError, match="no curve near"):
+        efficiency_at_1_mw(f"{header},frequency_mhz\n-10,30,2450\n0,60,2450\n")
+    with pytest.raises(InputError, match="several curves"):
         efficiency_at_1_mw(loads, ignore=["load"])
     assert efficiency_at_1_mw(loads, select={"load": "10k"}) == 0.4
 
 
 def test_energies_and_sets_have_units_too():
     testbed, path = from_data(placed([(0, 0)], [(1, 0)], harvester={"capacitance_f": 0.004})), Path("t.csv")
-    for title, cell in (("Energy (µJ)", 2000), ("energy_J", 0.002), ("Vcap [mV]", 1000), ("SoC (%)", 50)):
+    for title, cell in (("Energy (µJ)", 2000), ("energy_J", 0.002), ("Voltage [mV]", 1000), ("SoC (%)", 50)):
         path.write_text(f"Node,{title}\ns1,{cell}\n")
         assert read_energies(path, testbed) == pytest.approx([0.002])
     for title, cell in (("s1", 2), ("S1 (uJ)", 2000), ("s1_uW", 100)):
-        path.write_text(f"set,{title},seconds\nc1,{cell},20\n")
-        readings = []
-        assert with_set_table(testbed, path).read_set_table(readings.append).energies == pytest.approx(
-            np.array([[0.002]])
-        )
-        assert '"seconds"' in readings[0].ignored[0]
+        path.write_text(f"set,{title}\nc1,{cell}\n")
+        assert with_set_table(testbed, path).read_set_table().energies == pytest.approx(np.array([[0.002]]))
 
 
 def test_too_many_sensors_are_refused_before_any_charger_is_placed(run):
     Path("s.csv").write_text("id,x,y\n" + "".join(f"s{n},{n},0\n" for n in range(20_000)))
     result = run("init", "--sensors", "s.csv")
-    assert result.code == 2 and "20000 rows, more than the limit of 10000" in result.err
+    assert result.code == 2 and "20000 rows, over the limit of 10000" in result.err
+
+
+LENGTHS = {"": 1, " (m)": 1, " [cm]": 100, "_mm": 1000, " in centimetres": 100}
+EXTRAS = {"note": ["east", "was at\n1.5, 2.5", "tx", ""], "RSSI": [-70, -65.5], "z_score": [0.3]}
+
+
+def written_some_way(rng, rows):
+    unit = rng.choice(list(LENGTHS))
+    x, y = rng.choice([("x", "y"), ("X pos", "Y pos"), ("East", "North")])
+    columns = [[rng.choice(["id", "Name", "Tag", "MAC"]), *(row[0] for row in rows)]]
+    columns += [
+        [axis + unit, *(round(row[n] * LENGTHS[unit], 2) for row in rows)] for n, axis in ((1, x), (2, y))
+    ]
+    for title in rng.sample(list(EXTRAS), rng.randrange(3)):
+        columns.insert(rng.randint(1, len(columns)), [title, *(rng.choice(EXTRAS[title]) for _ in rows)])
+    case, delimiter = rng.choice([str, str.upper, str.lower]), rng.choice(",;\t|")
+    header, *lines = zip(*columns, strict=True)
+    if delimiter == ";":
+        lines = [
+            [str(cell).replace(".", ",") if isinstance(cell, float) else cell for cell in line]
+            for line in lines
+        ]
+    file = io.StringIO(rng.choice(["", "\ufeff", "Survey of the lab\n\n", "# measured by tape\n"]))
+    file.seek(0, io.SEEK_END)
+    quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+    csv.writer(file, delimiter=delimiter, quoting=quoting).writerows([map(case, header), *lines])
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_table_written_any_way_reads_the_same_or_does_once_the_proposal_is_pasted(seed):
+    rng = random.Random(seed)
+    for _ in range(40):
+        count = rng.randint(2, 6)
+        rows = [(f"s{n}", rng.randint(1, 900) / 100, rng.randint(1, 900) / 100) for n in range(count)]
+        text = written_some_way(rng, rows)
+        try:
+            entries = layout(text).entries
+        except InputError as error:
+            entries = layout(text, **pasted(error)).entries
+        assert [entry["id"] for _, entry in entries] == [row[0] for row in rows], text
+        assert np.allclose([entry["position_m"] for _, entry in entries], [row[1:] for row in rows]), text

@@ -195,7 +195,7 @@ def test_no_payload_crashes_a_reader_or_gives_a_wild_energy(payloads):
         *(gateway.topic.replace(gateway.device.lower(), "s1") for gateway in GATEWAYS),
     ):
         for verdict in (v for payload in payloads for v in every.read(topic, payload, False, 0, WALL)):
-            assert verdict.kind != "fresh" or 0 <= verdict.energy_j <= 5
+            assert verdict.kind != "fresh" or 0 <= verdict.energy_j <= 50
 
 
 ACCESS_POINT = (
@@ -257,3 +257,34 @@ def test_a_refused_subscription_is_a_fault(stack):
     connection = mqtt.Connection(Mqtt(url=f"mqtt://127.0.0.1:{server.getsockname()[1]}"), ["secret"]).start()
     stack.callback(connection.close)
     assert "Check its ACL" in wait_for(lambda: connection.fault)
+
+
+@pytest.mark.parametrize("missing", [{"voltage_v": 0}, {"energy_mj": 0}])
+def test_a_fall_to_nothing_is_not_acted_on_until_the_last_good_reading_is_stale(missing):
+    node, full = reader(), {"voltage_v": 3.1}
+    sent = [missing, full, missing, full, missing, missing, missing, missing]
+    kinds = [read(node, message, now=20 * number).kind for number, message in enumerate(sent)]
+    assert kinds == ["fresh", "fresh", "absent", "fresh", "absent", "absent", "fresh", "fresh"]
+
+
+@pytest.mark.parametrize("voltage", [0, 3])
+def test_a_radio_node_cannot_speak_from_an_empty_store(voltage):
+    verdict = read(
+        reader({"preset": "zigbee2mqtt"}), {"voltage": voltage, "last_seen": WALL}, "zigbee2mqtt/s1"
+    )
+    assert verdict.kind == "bad" and "could not have spoken" in verdict.reason
+
+
+def test_a_store_far_over_its_voltage_is_believed():
+    assert read(reader(), {"voltage_v": 12}).energy_j == pytest.approx(7.2)
+
+
+def test_an_uplink_with_no_frame_is_no_reading():
+    things, topic = reader({"preset": "things-stack", "field": "v", "unit": "V"}), "v3/app/devices/s1/up"
+    uplink = {"decoded_payload": {"v": 2.9}}
+    assert read(things, {"uplink_message": uplink}, topic).kind == "absent"
+    assert read(things, {"uplink_message": uplink | {"frm_payload": "C1Q="}}, topic).kind == "fresh"
+
+
+def test_half_a_character_in_a_payload_can_still_be_shown():
+    assert "a?, 😀" in read(reader(), rb'{"a\ud83d": 1, "\ud83d\ude00": 2}').reason.encode().decode()

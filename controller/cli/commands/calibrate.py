@@ -9,7 +9,7 @@ import numpy as np
 import typer
 
 from chargectl.config.errors import Fault, InputError
-from chargectl.config.tables.measurements import write_set_table
+from chargectl.config.tables.sets import write_set_table
 from chargectl.controller.bench.calibration import (
     CalibrationResult,
     Calibrator,

@@ -44,7 +44,7 @@ def command(
     notes = LoadNotes()
     testbed = notes.load(config)
     if energy:
-        read_energies(energy, testbed, notes.add)
+        read_energies(energy, testbed, notes.tables.append)
     bench = Bench(config, testbed)
     folder, cautions = bench.record.resolve(), all_cautions(bench, testbed)
     warnings = [

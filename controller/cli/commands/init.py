@@ -32,6 +32,7 @@ def command(
     ignore: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="A column to leave unread.")
     ] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Its sheet, in a workbook.")] = None,
     room: Annotated[
         str | None,
         typer.Option(metavar="WIDTHxDEPTH", help="The room's size in metres from (0, 0), such as 6x5."),
@@ -60,7 +61,7 @@ def command(
             "with --sensors."
         )
     text = files("chargectl.config").joinpath(f"examples/{example}.toml").read_text("utf-8")
-    shortcoming = None
+    doubts = list[str]()
     if sensors:
         table = TableSettings(
             file=str(sensors),
@@ -68,19 +69,20 @@ def command(
             columns=[name.strip() for name in columns.split(",")] if columns else None,
             read_as=dict(map(_pair, read_as or [])),
             ignore=ignore or [],
+            sheet=sheet,
         )
-        text, shortcoming = starter_file(text, table, config, _outline(room) if room else None)
+        text, doubts = starter_file(text, table, config, _outline(room) if room else None)
     notes = LoadNotes()
     testbed = notes.write_if_valid(config, text)
-    if shortcoming:
-        notes.warn(shortcoming)
+    for doubt in doubts:
+        notes.warn(doubt)
     sizes = {"chargers": len(testbed.chargers), "sensors": len(testbed.sensors)}
     option = "" if config == options.DEFAULT_CONFIG else f" -c {config}"
     lines = [
         f"Wrote {config}, with {' and '.join(counted(count, key[:-1]) for key, count in sizes.items())}.",
         *notes.lines(),
     ]
-    if sensors and not shortcoming:
+    if sensors and testbed.placed:
         lines.append(f"The chargers are roughly placed. To place them well, run: ctl place{option} --fewest")
     lines.append(f"Edit it, then run: ctl check{option} && ctl plan --dry-run{option}")
     tables = [table.document() for table in notes.tables]

@@ -117,7 +117,6 @@ def command(
 
 def _spots(path: Path, testbed: Testbed) -> tuple[tuple[float, ...], ...]:
     layout = read_layout(settings_for(path, testbed.tables), Path(), "spots", most=MAX_CHARGERS)
-    layout.account.warn()
     if not (spots := [tuple(entry["position_m"]) for _, entry in layout.entries if "position_m" in entry]):
         raise InputError(f"{path}: has no positions. Give it the columns x, y and perhaps z.")
     return tuple(spots)

@@ -13,7 +13,7 @@ from chargectl.controller.record.export import write_csv
 
 def command(
     planners: options.Planners = "wgp,refined",
-    world: options.World = "exact",
+    world: options.World = "auto",
     imperfections: options.Imperfections = None,
     repeats: Annotated[int, typer.Option(min=1, max=10**6, metavar="N", help="For each planner.")] = 10,
     seed: options.Seed = 0,

@@ -12,7 +12,7 @@ from chargectl.controller.planners.search.climbing import are_many
 
 
 def command(
-    world: options.World = "exact",
+    world: options.World = "auto",
     imperfections: options.Imperfections = None,
     rounds: Annotated[
         int | None,

@@ -32,7 +32,7 @@ def command(
         list[str] | None,
         typer.Argument(metavar="[-- PROGRAM...]", help="Run this on the emulators, and end with it."),
     ] = None,
-    world: options.World = "exact",
+    world: options.World = "auto",
     imperfections: options.Imperfections = None,
     seed: options.Seed = 0,
     broker: Annotated[

@@ -17,6 +17,7 @@ _PERIOD_KEYS = {
     "eta_s", "late_s", "dry_run", "goal", "down", "radiated_j", "phase_step",
 }  # fmt: skip
 _LATE_SHARE = 1 / 3  # a reading that was held up for more than this share of stale_after_s is dropped
+_TOPICS_AN_ENTRY = 8  # Home Assistant may be due a device's old and new configs, and its states, twice over.
 _MOST_FAULTS = 100  # a message lists only so many, and its `lines` sum up the rest
 _CLOSE_S = 1.0  # the longest wait for a replaced connection to close
 
@@ -32,7 +33,7 @@ class MqttApi:
         self._latest_s = _LATE_SHARE * min(map(testbed.stale_after_s, testbed.sensors))
         self._commands, self._session = commands.connection if commands else None, session
         self._home = HomeAssistant(testbed, self._publish) if testbed.mqtt.home_assistant else None
-        self._active = False
+        self._active, self._entries = False, len(testbed.sensors) + len(testbed.chargers)
         self._worker = Worker("disconnect")
         self._connection = self._new_connection()  # now, so that a bad password file is found at once
 
@@ -103,6 +104,7 @@ class MqttApi:
             will=(self._status, "offline") if self._speaks else None,
             # With no connection for commands, this one goes by the testbed's client id.
             mailbox=None if self._commands else Mailbox((), self._session.client_id),
+            burst=_TOPICS_AN_ENTRY * self._entries,
             after=self._commands,  # "online" then means that a stop would be heard
         )
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, AliasChoices, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from chargectl.config.errors import InputError, printable
 from chargectl.controller.shutoff.inhibit import InhibitId
@@ -48,7 +48,7 @@ class Forget(OperatorRequest):
 
 
 class HoldRequest(OperatorRequest):
-    id: str | Annotated[list[str], Field(min_length=1)] = Field(validation_alias=AliasChoices("id", "ids"))
+    id: str | Annotated[list[str], Field(min_length=1)]
     on: bool
     for_s: Annotated[int, Field(ge=0)] | Annotated[float, Field(ge=0)]
 

@@ -1,5 +1,6 @@
 """Pictures of filling sensors: a plan, and a simulated round. matplotlib is an extra, so import this late."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ from matplotlib.ticker import MaxNLocator
 
 from chargectl.config.plugins import short_name
 from chargectl.config.schema import Testbed
-from chargectl.controller.experiments.fill_plan import FillPlan
 from chargectl.controller.experiments.plots.floor import Coverage, draw_floor, with_floor
 from chargectl.controller.experiments.plots.style import Picture, styled
 from chargectl.controller.experiments.plots.time_panels import draw_filling, draw_sets
+from chargectl.controller.experiments.results import Plan
+from chargectl.controller.planners.draining import EnergyTrajectory
 from chargectl.controller.report.words import counted
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
@@ -20,16 +22,16 @@ _POINTS_A_LINE = 200  # besides those at which the set changes
 
 
 @styled()
-def draw_plan(plan: FillPlan) -> Picture:
-    testbed, trajectory = plan.testbed, plan.trajectory
+def draw_plan(plan: Plan, trajectory: EnergyTrajectory, unfilled: Collection[int]) -> Picture:
+    testbed = plan.testbed
     figure, axes = with_floor(testbed, "sets", "energy")
-    unfilled = f"; {counted(len(plan.unfilled), 'sensor')} not filled" if plan.unfilled else ""
+    short = f"; {counted(len(unfilled), 'sensor')} not filled" if unfilled else ""
     figure.suptitle(
-        f"{testbed.name}: {counted(len(plan.schedule), 'period')} by {short_name(testbed.control.planner)}, "
-        f"on the model {plan.model}{unfilled}"
+        f"{testbed.name}: {counted(int(trajectory.ends[-1]), 'period')} by "
+        f"{short_name(testbed.control.planner)}, on the model {plan.model}{short}"
     )
     if testbed.placed:
-        draw_floor(axes["floor"], testbed, plan.knowledge, plan_coverage(plan))
+        draw_floor(axes["floor"], testbed, plan.knowledge, plan_coverage(plan, trajectory, unfilled))
     draw_sets(axes["sets"], trajectory.ends, plan.drives != 0, testbed.charger_ids)
     times = np.union1d(trajectory.ends, np.linspace(0, trajectory.ends[-1], _POINTS_A_LINE))
     levels = trajectory.at(times) / build.capacities(testbed)
@@ -53,16 +55,16 @@ def draw_round(testbed: Testbed, periods: Bools, levels: Floats, title: str) -> 
     return figure
 
 
-def plan_coverage(plan: FillPlan) -> Coverage:
+def plan_coverage(plan: Plan, trajectory: EnergyTrajectory, unfilled: Collection[int]) -> Coverage:
     testbed = plan.testbed
     return Coverage(
         drives=plan.drives,
-        weights=1e3 * np.diff(plan.trajectory.ends) * testbed.control.charging_s,
+        weights=1e3 * np.diff(trajectory.ends) * testbed.control.charging_s,
         title="What a typical sensor would harvest over the whole plan",
         unit="mJ",
         need=1e3 * testbed.sensors[typical_sensor(testbed)].capacity_j,
         need_is="its capacity",
-        unserved=plan.unfilled,
+        unserved=unfilled,
         unserved_are="not filled",
     )
 

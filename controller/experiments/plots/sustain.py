@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from chargectl.config.schema import Testbed
 from chargectl.controller.experiments.plots.floor import Coverage, draw_floor, with_floor
 from chargectl.controller.experiments.plots.style import BLUE, ORANGE, Picture, shortened, styled
 from chargectl.controller.experiments.plots.time_panels import Traces, draw_sets, draw_traces, time_unit
-from chargectl.controller.experiments.run import Run
-from chargectl.controller.experiments.sustain_plan import SustainPlan
+from chargectl.controller.experiments.results import Plan
+from chargectl.controller.planners.sustain.outlook import Outlook
 from chargectl.controller.report.set_names import SetNames, set_in_words
 from chargectl.controller.report.words import duration, power
 from chargectl.model import build
-from chargectl.model.arrays import Floats
+from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.numbers import figure
 
 _MOST_ROWS = 12  # only this many of the neediest sensors, or of the most used sets, are drawn
@@ -22,68 +23,77 @@ _ROOM_FOR_LABELS = 0.13  # a panel is wider than its longest bar by this share
 
 
 @styled()
-def draw_sustain_plan(plan: SustainPlan) -> Picture:
-    testbed, outlook = plan.testbed, plan.outlook
+def draw_sustain_plan(plan: Plan, outlook: Outlook, radiated_w: float) -> Picture:
+    testbed = plan.testbed
     rows = [
         min(max(count, _LEAST_ROWS), _MOST_ROWS) for count in (len(plan.shares) + 1, len(testbed.sensors))
     ]
     picture, axes = with_floor(testbed, "mix", "sensors", heights=(rows[0], 1.5 * rows[1]))
     load = f"a load of {outlook.load:.2f}" if np.isfinite(outlook.load) else "a sensor out of reach"
-    picture.suptitle(f"{testbed.name}: {load}, and {power(plan.radiated_w)} radiated on average")
+    picture.suptitle(f"{testbed.name}: {load}, and {power(radiated_w)} radiated on average")
     if testbed.placed:
-        draw_floor(axes["floor"], testbed, plan.knowledge, mix_coverage(plan))
+        draw_floor(axes["floor"], testbed, plan.knowledge, mix_coverage(plan, outlook))
     _mix(axes["mix"], plan)
-    _sensors(axes["sensors"], plan)
+    _sensors(axes["sensors"], testbed, outlook)
     return picture
 
 
-def mix_coverage(plan: SustainPlan) -> Coverage:
+def mix_coverage(plan: Plan, outlook: Outlook) -> Coverage:
     control = plan.testbed.control
     return Coverage(
         drives=plan.drives,
         weights=1e6 * plan.shares * control.charging_s / control.period_s,
         title="What a typical sensor would harvest on average",
         unit="µW",
-        need=1e6 * float(np.median(plan.problem.consumption)) / control.period_s,
+        need=1e6 * float(np.median(build.drains(plan.testbed))),
         need_is="the median use",
-        unserved=plan.outlook.given_up,
+        unserved=outlook.given_up,
         unserved_are="given up",
     )
 
 
 @styled()
-def draw_lifetime(run: Run, down_s: Floats) -> Picture:
-    testbed = run.testbed
+def draw_lifetime(
+    testbed: Testbed,
+    periods: Bools,
+    sampled: Ints,
+    levels: Floats,
+    *,
+    lowest: Floats,
+    down_s: Floats,
+    radiated_j: float,
+) -> Picture:
+    """`levels` has a row for each of the `sampled` periods."""
     period_s, floors = testbed.control.period_s, build.floors(testbed) / build.capacities(testbed)
-    total_s = len(run.periods) * period_s
+    total_s = len(periods) * period_s
     scale, unit = time_unit(total_s)
     notes = [
         f"lowest {level:.0%}" + (f"\ndown for {duration(seconds)}" if seconds else "")
-        for level, seconds in zip(run.judged_levels, down_s, strict=True)
+        for level, seconds in zip(lowest, down_s, strict=True)
     ]
     traces = Traces(
         ids=testbed.sensor_ids,
-        times=run.sampled * period_s / scale,
-        lows=run.levels,
-        highs=run.levels,
+        times=sampled * period_s / scale,
+        lows=levels,
+        highs=levels,
         floors=floors,
         notes=notes,
     )
-    order = np.lexsort((run.judged_levels - floors, -down_s)).tolist()
-    thinned = len(run.sampled) <= len(run.periods)
+    order = np.lexsort((lowest - floors, -down_s)).tolist()
+    thinned = len(sampled) <= len(periods)
     picture, panels = draw_traces(traces, order, "true level" + " at its lowest in each step" * thinned)
-    edges = np.arange(len(run.periods) + 1) * period_s / scale
-    draw_sets(panels[0], edges, run.periods, testbed.charger_ids)
+    edges = np.arange(len(periods) + 1) * period_s / scale
+    draw_sets(panels[0], edges, periods, testbed.charger_ids)
     panels[-1].set_xlabel(unit)
     down = int((down_s > 0).sum())
     picture.suptitle(
         f"{testbed.name}: {duration(total_s)} under the goal {testbed.control.goal}; {down or 'none'} of "
-        f"{len(floors)} sensors went down, with {power(run.radiated_j / total_s)} radiated on average"
+        f"{len(floors)} sensors went down, with {power(radiated_j / total_s)} radiated on average"
     )
     return picture
 
 
-def _mix(axes: Any, plan: SustainPlan) -> None:
+def _mix(axes: Any, plan: Plan) -> None:
     shares, sets, steps = plan.shares, plan.sets, plan.set_steps
     rows = np.argsort(-shares, kind="stable")[:_MOST_ROWS]
     periods = map(SetNames(plan.testbed).period, sets[rows], steps[rows])
@@ -98,9 +108,8 @@ def _mix(axes: Any, plan: SustainPlan) -> None:
     axes.set(title=_title("The mix of sets", len(shares), "most used"), xlabel="% of periods")
 
 
-def _sensors(axes: Any, plan: SustainPlan) -> None:
-    testbed, outlook, period_s = plan.testbed, plan.outlook, plan.testbed.control.period_s
-    uses_uw, harvest_uw = plan.problem.consumption / period_s * 1e6, outlook.harvest_j / period_s * 1e6
+def _sensors(axes: Any, testbed: Testbed, outlook: Outlook) -> None:
+    uses_uw, harvest_uw = build.drains(testbed) * 1e6, outlook.harvest_j / testbed.control.period_s * 1e6
     rows = np.lexsort((-outlook.limiting, (harvest_uw / np.maximum(uses_uw, 1e-9)).round(3)))[:_MOST_ROWS]
     for shift, values, colour, label in (
         (-0.2, uses_uw, ORANGE, "uses"),

@@ -20,7 +20,7 @@ _READ_COILS, _WRITE_COIL, _WRITE_COILS = 0x01, 0x05, 0x0F
 _ON = 0xFF00
 _NO_SUCH_FUNCTION = 1
 _REFUSALS = {
-    2: ("it has no such coil", "Lower `channels` to the number of its relays"),
+    2: ("it has no such coil", "If its coils start at 1, set first_coil = 1. Otherwise lower `channels`"),
     3: ("it does not take this value", "Check `channels` and the driver"),
     10: ("the gateway has no path to this unit", "Check `unit` and the gateway's settings"),
     11: ("the unit behind the gateway does not answer", "Check `unit` and the gateway's serial line"),
@@ -104,12 +104,6 @@ class Modbus(Protocol):
             return None
         return self._write_mask(mask, dict(enumerate(coils)))
 
-    def mask_trial(self, coils: Sequence[bool]) -> list[Request]:
-        mask = self._order.trial_mask(coils) if self._has_mask_write else None
-        if mask is None:
-            return []
-        return [self._write_mask(mask, {}), self._read_mask(lambda data: self._order.judge_trial(mask, data))]
-
     def read(self) -> list[Request]:
         return [self._read_mask(self._order.decode)]
 
@@ -127,16 +121,16 @@ class Modbus(Protocol):
             yield "echo", "is for serial adapters, and this port is Modbus TCP. Remove it."
 
     def write_coil(self, address: int, value: int, sets: Coils) -> Request:
-        body = struct.pack(">BBHH", self.board.unit, _WRITE_COIL, address, value)
+        body = struct.pack(">BBHH", self.board.unit, _WRITE_COIL, self.board.first_coil + address, value)
         return self._write(body, body, sets)
 
     def _write_mask(self, mask: bytes, sets: Coils) -> Request:
-        head = struct.pack(">BBHH", self.board.unit, _WRITE_COILS, 0, self.channels)
+        head = struct.pack(">BBHH", self.board.unit, _WRITE_COILS, self.board.first_coil, self.channels)
         return self._write(head + bytes([len(mask)]) + mask, head, sets)
 
     def _read_mask(self, use: Callable[[bytes], Coils]) -> Request:
-        """Reads the whole bank from address 0, since many boards cannot report a single coil."""
-        body = struct.pack(">BBHH", self.board.unit, _READ_COILS, 0, self.channels)
+        """Reads the whole bank, since many boards cannot report a single coil."""
+        body = struct.pack(">BBHH", self.board.unit, _READ_COILS, self.board.first_coil, self.channels)
         head = bytes([self.board.unit, _READ_COILS, self._order.size])
         return self._request(body, head, self._order.size, use)
 
