@@ -44,6 +44,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise InputError(f"{path}: is not valid {found}. Save it as UTF-8.") from None
     except LookupError:
         raise InputError(f'{path}: there is no encoding "{found}". Try "cp1252" or "utf-8".') from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}:{line}: has a NUL character, so it may be damaged. Remove that.")
     if not (encoding or found.lower().startswith(("utf", "ascii"))):
         told = f"{path}: is not UTF-8, so it was read as {found}. If its names look wrong, save it as UTF-8."
         warnings.warn(told, InputWarning, stacklevel=1)

@@ -4,12 +4,13 @@ import csv
 import io
 import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.table_settings import TableSettings
+from chargectl.config.tables.numbers import split_unit
 from chargectl.config.text import parse_json, read_bytes, read_text
 
 MAX_ROWS, MAX_CELLS = 100_000, 5_000_000
@@ -105,16 +106,27 @@ def _sheet_rows(path: Path, name: str | None) -> Iterator[Row]:
         raise InputError(
             f"{path}: cannot be read as a workbook ({error}). Save it again, or as CSV."
         ) from None
-    if len(sheets := [sheet for sheet in sheets if sheet.height]) > 1:
-        names = ", ".join(sheet.name for sheet in sheets)
-        raise InputError(
-            f'{path}: has the sheets {names}. Beside `file`, choose one: sheet = "{sheets[0].name}"'
-        )
     for sheet in sheets:
         _check_size(path, sheet.total_height, sheet.total_width)
-        for number, values in enumerate(sheet.to_python(skip_empty_area=False), 1):
-            cells = [f"{value:.15g}" if isinstance(value, float) else str(value) for value in values]
-            yield _row(f"{path}:{number}", cells, is_comment=cells[0].startswith("# "))
+    found = {sheet.name: sheet.to_python(skip_empty_area=False) for sheet in sheets if sheet.height}
+    tables = {key: rows for key, rows in found.items() if any(map(_has_data, rows))} or found
+    if len(tables) > 1:
+        cure = f'Beside `file`, choose one: sheet = "{next(iter(tables))}"'
+        raise InputError(f"{path}: has the sheets {', '.join(tables)}. {cure}")
+    for number, values in enumerate(next(iter(tables.values()), []), 1):
+        cells = list(map(_cell_text, values))
+        yield _row(f"{path}:{number}", cells, is_comment=cells[0].startswith("# "))
+
+
+def _has_data(values: Sequence[object]) -> bool:
+    """A sheet of notes has no row with a number beside another cell."""
+    cells = [cell for cell in map(_cell_text, values) if cell]
+    return len(cells) > 1 and any(map(split_unit, cells))
+
+
+def _cell_text(value: object) -> str:
+    """A stored 1.234 gets a fourth decimal, since its point is no mark for thousands."""
+    return re.sub(r"(\.\d{3})$", r"\g<1>0", f"{value:.15g}") if isinstance(value, float) else str(value)
 
 
 def _json_rows(path: Path, entries: Any) -> Iterator[Row]:

@@ -67,7 +67,7 @@ class Table:
         self._header = [title or str(number) for number, title in enumerate(header or [""] * width, 1)]
         self._names = list(settings.columns or self._header)
         self._marks = decimal_marks((cell for row in self.rows for cell in row.cells), self._grid.separator)
-        self._marks |= set() if self._grid.separator else {"."}
+        self._marks |= set() if self._grid.separator or self._grid.is_workbook else {"."}
         self._unread = {column for column, name in enumerate(settings.columns or ()) if name in _UNNAMED}
         self._unread |= {column for title in settings.ignore for column in self._called(title)}
         for title, value in settings.select.items():
@@ -197,7 +197,7 @@ class Table:
         numeric = {n: meaning for n, meaning in self._meanings.items() if meaning.quantity.units}
         given = {n: first[n] for n in numeric if first[n] not in _UNNAMED}
         if (
-            given
+            (given or set(first.values()) == {"-"})
             and len(self.rows) > 1
             and all(squashed(given[n]) in numeric[n].quantity.units for n in given)
         ):

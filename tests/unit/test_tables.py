@@ -197,6 +197,9 @@ def test_a_workbook_is_read_like_text():
     assert [(e["id"], e["position_m"]) for _, e in found] == [("7", [3, 0.505]), ("007", [0.0125, 0])]
     book.create_sheet("Notes").append(["moved on Friday"])
     book.save("t.xlsx")
+    assert read_layout(TableSettings(file="t.xlsx"), Path(), "sensors").entries == found
+    book.create_sheet("Old").append(["s1", 1, 2])
+    book.save("t.xlsx")
     with pytest.raises(InputError, match='sheet = "Sheet"'):
         read_layout(TableSettings(file="t.xlsx"), Path(), "sensors")
     assert read_layout(TableSettings(file="t.xlsx", sheet="Sheet"), Path(), "sensors").entries == found
