@@ -197,7 +197,7 @@ class Table:
         numeric = {n: meaning for n, meaning in self._meanings.items() if meaning.quantity.units}
         given = {n: first[n] for n in numeric if first[n] not in _UNNAMED}
         if (
-            (given or set(first.values()) == {"-"})
+            (given or set(first.values()) <= set(_UNNAMED))
             and len(self.rows) > 1
             and all(squashed(given[n]) in numeric[n].quantity.units for n in given)
         ):
