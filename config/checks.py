@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from chargectl.config import telemetry
+from chargectl.config import off_times, telemetry
 from chargectl.config.errors import Flaw
 from chargectl.config.schema import Testbed, split_address
 from chargectl.config.wiring_checks import id_flaws, relay_flaws, repeats
@@ -23,6 +23,8 @@ def flaws(testbed: Testbed) -> Iterator[Flaw]:
     for check in (relay_flaws, _ids, _chargers, _sensors, _geometry, _headings, _settings, _network):
         yield from check(testbed)
     yield from telemetry.flaws(testbed.telemetry, testbed.sensor_ids)
+    yield from off_times.flaws("off_hours", testbed.limits.off_hours, testbed.charger_ids)
+    yield from off_times.flaws("off_while", testbed.limits.off_while, testbed.charger_ids)
 
 
 def cautions(testbed: Testbed) -> Iterator[str]:

@@ -13,6 +13,7 @@ _OFF_BEAM = 0.2  # a sensor that gets less than this share of the beam's peak, 7
 _CLOSEST_M, _SMALLEST_BENCH_M = 0.001, 0.05
 _LEAST_THRESHOLD_W = 3e-8  # -45 dBm
 UNIT_SLIP = 1 / 300  # a store this much smaller than is usual was probably read in the wrong unit
+_LONGEST_GAP_S = 60 * 86400  # A store that holds this much use is too large for any timetable.
 _USUAL_STORES_F = (1e-6, 5.0)
 
 
@@ -24,7 +25,10 @@ def design_warnings(testbed: Testbed) -> Iterator[str]:
             "taken to have that gain towards every charger. Give its antenna a beam_deg and a heading_deg."
         )
     least, most = _USUAL_STORES_F
-    if odd := [s for s in sensors if s.capacitance_f and not least <= s.capacitance_f <= most]:
+    odd = [s for s in sensors if s.capacitance_f and not least <= s.capacitance_f <= most]
+    if testbed.limits.off_times:  # It takes a large store to last a weekend.
+        odd = [s for s in odd if not 0 < s.capacity_j / _LONGEST_GAP_S < s.consumption_uw / 1e6]
+    if odd:
         yield (
             f"{_first_of('sensor', [s.id for s in odd])} has a store of {odd[0].capacitance_f:g} F, which is "
             "unlikely. capacitance_f is in farads: 50 mF is 0.05."

@@ -55,6 +55,9 @@ _NOT_WIRING = {
     "sensor_table",
 }
 _KEYS_WITH_PARTS = (
+    "off_hours",
+    "off_while",
+    "where",
     "position_m",
     "outline_m",
     "columns",

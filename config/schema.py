@@ -12,6 +12,7 @@ from chargectl.config.boards import Board, Wiring, channel_list
 from chargectl.config.choices import Goal as Goal
 from chargectl.config.choices import ModelName as ModelName
 from chargectl.config.errors import InputError
+from chargectl.config.off_times import OffHours, OffWhile
 from chargectl.config.plugins import normalised
 from chargectl.config.relay_identity import Location, RelayFinder, RelayIdentity
 from chargectl.config.section import (
@@ -39,6 +40,8 @@ if TYPE_CHECKING:  # `ctl off` needs this file, and must not wait for numpy.
 MAX_CHARGERS = 1_000
 MAX_SENSORS = 10_000
 _OVER_FULL = 1.1  # times full_v
+_ROOM_USED = 0.8  # of what lies between full_v and max_v. The rest is for one period's overshoot.
+_CLAMPS_FROM_V: dict[str | None, float] = {"p2110b": 1.8}
 _CLAMPS_BELOW_V: dict[str | None, float] = {"p2110b": 2.3}  # by its data sheet; it begins at about 1.8 V
 
 
@@ -193,6 +196,14 @@ class Harvester(Antenna):
         usual_j = max(_OVER_FULL**2 * self.capacity_j, self.energy_at(_CLAMPS_BELOW_V.get(self.preset, 0)))
         return self.energy_at(self.max_v) if self.max_v else usual_j
 
+    @property
+    def roof_j(self) -> float:
+        """How far it is charged ahead of a gap: past full_v, but safely short of max_v and of any clamp."""
+        if not self.capacitance_f:
+            return self.capacity_j
+        roof_j = self.capacity_j + _ROOM_USED * (self.most_j - self.capacity_j)
+        return max(min(roof_j, self.energy_at(_CLAMPS_FROM_V.get(self.preset, math.inf))), self.capacity_j)
+
     def energy_at(self, volts: float) -> float:
         return 0.5 * (self.capacitance_f or 0.0) * volts * volts
 
@@ -223,6 +234,12 @@ class Limits(Section):
     min_dwell_s: NonNegative = 0.0
     max_hold_s: Positive = 3600.0
     exposure: list[ExposurePoint] = Field(default_factory=list)
+    off_hours: Annotated[list[OffHours], Field(max_length=200)] = Field(default_factory=list)
+    off_while: Annotated[list[OffWhile], Field(max_length=200)] = Field(default_factory=list)
+
+    @property
+    def off_times(self) -> list[OffHours | OffWhile]:
+        return [*self.off_hours, *self.off_while]
 
 
 class Mqtt(Broker):

@@ -62,7 +62,7 @@ def _keys_at(section: type[BaseModel], place: Place) -> list[str]:
             while get_args(kind):
                 kind = get_args(kind)[0]
             section = kind
-    return list(section.model_fields)
+    return [field.alias or key for key, field in section.model_fields.items()]
 
 
 def url_with(*schemes: str) -> Callable[[str], str]:

@@ -67,13 +67,17 @@ class Connection:
         mailbox: Mailbox | None = None,
         after: "Connection | None" = None,
         burst: int = 0,
+        on_ready: Callable[[], None] = lambda: None,
     ) -> None:
-        """A mailbox's topics must be among the `filters`. This connects only while `after` is connected."""
+        """A mailbox's topics must be among the `filters`. This connects only while `after` is connected.
+
+        `on_ready` is called just before a connection counts as made, and `on_connect` just after.
+        """
         url = urlsplit(settings.url)
         self._settings, self._filters, self._will, self._mailbox = settings, filters, will, mailbox
         self._on_message, self._on_connect, self._after = on_message, on_connect, after
         self._host, self._port = url.hostname or "", url.port or (8883 if url.scheme == "mqtts" else 1883)
-        self._most_queued = MAX_QUEUED + burst
+        self._most_queued, self._on_ready = MAX_QUEUED + burst, on_ready
         self.address = f"{self._host}:{self._port}"
         self._username = settings.username or (url.username and unquote(url.username))
         self._password = read_secret(settings.password_file, settings.password_env)
@@ -285,6 +289,7 @@ class Connection:
         self.fault = (
             f"broker {self.address}: it refuses us {refused}. {_cure_for(refused)}" if refused else None
         )
+        self._on_ready()
         self.connected.set()
         self._on_connect()
 

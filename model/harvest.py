@@ -50,7 +50,14 @@ class Harvesters:
     curve_of: Ints  # index into `curves`, or -1 where the two constants apply
     curves: tuple[Curve, ...] = ()
 
+    @cached_property
+    def _one_curve(self) -> Curve | None:
+        """On most benches every sensor has the same, which is several times as quick to look up."""
+        return self.curves[0] if self.curves and not self.curve_of.any() else None
+
     def output_w(self, power: Floats) -> Floats:
+        if curve := self._one_curve:
+            return np.asarray(np.interp(power, curve.input_w, curve.output_w), power.dtype)
         output: Floats = power - self.threshold_w
         np.maximum(output, 0, out=output)
         output *= self.efficiency
@@ -61,6 +68,8 @@ class Harvesters:
 
     def slope(self, power: Floats) -> Floats:
         """The output for each further watt."""
+        if curve := self._one_curve:
+            return np.asarray(np.interp(power, curve.input_w, curve.slopes, left=0, right=0), power.dtype)
         slope: Floats = (power > self.threshold_w) * self.efficiency
         for index, curve in enumerate(self.curves):
             uses = self.curve_of == index

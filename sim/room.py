@@ -40,6 +40,9 @@ class Room:
         self.steps: Ints = np.zeros(len(testbed.chargers), int)
         self._step_counts = build.step_counts(testbed)
         self.model = self._true_model()
+        # A store whose max_v is stated can be charged that far, and any other only by the overshoot.
+        stated_j = [sensor.most_j if sensor.max_v else 0 for sensor in testbed.sensors]
+        self._most_j = np.maximum(self.capacity * (1 + given.overshoot), stated_j)
         self._rate: Floats = np.zeros_like(self.capacity)
         self._changes: list[tuple[float, int, Callable[[], None]]] = []
         self._numbers = count()
@@ -102,10 +105,15 @@ class Room:
             self._step(seconds / steps)
 
     def _step(self, seconds: float) -> None:
-        leak = self.energy * -np.expm1(-self._given.leakage_per_hour * seconds / 3600)
-        change = (self._harvest_w() * seconds - self._spent(seconds) * self.awake) / self._size - leak
-        self.down_s += seconds * np.where(self.awake, share_of_time_down(self.energy, self._floor, change), 1)
-        self.energy = (self.energy + change).clip(0, self.capacity * (1 + self._given.overshoot))
+        change = (self._harvest_w() * seconds - self._spent(seconds) * self.awake) / self._size
+        if leakage := self._given.leakage_per_hour:
+            change += self.energy * np.expm1(-leakage * seconds / 3600)
+        after = self.energy + change
+        if not (self.awake & (np.minimum(self.energy, after) > self._floor)).all():
+            self.down_s += seconds * np.where(
+                self.awake, share_of_time_down(self.energy, self._floor, change), 1
+            )
+        self.energy = np.minimum(np.maximum(after, 0), self._most_j)
         self.lowest, self.peak = np.minimum(self.lowest, self.energy), np.maximum(self.peak, self.energy)
         if self._given.brown_out:
             self.awake = np.where(self.awake, self.energy > self._floor, self.energy >= self.capacity)

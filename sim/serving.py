@@ -19,6 +19,7 @@ from chargectl.drivers.relays.registry import make_drivers
 from chargectl.drivers.relays.serial_driver import SerialDriver
 from chargectl.sim.bench import Bench, on_ports, ports_in, with_wiring
 from chargectl.sim.broker import embedded_broker, is_listening, power_reporter, reporter
+from chargectl.sim.inputs import saying_clear
 from chargectl.sim.stand_ins import needs_stand_in, stand_ins
 from chargectl.sim.wire import Wire, is_free
 from chargectl.sim.world import World
@@ -62,16 +63,17 @@ def served(
     Pretend readings would switch a real bench on, so the file's broker is used only if no port is real. The
     `external` sensors are left to another program. With `apart`, no port of the file is taken.
     """
-    for unknown in (name for name in external if name not in testbed.sensor_ids):
-        raise InputError(
-            f'There is no sensor "{unknown}" to leave out. {suggest(unknown, testbed.sensor_ids)}'
-        )
+    known = [*testbed.sensor_ids, *(entry.id for entry in testbed.limits.off_while)]
+    for unknown in (name for name in external if name not in known):
+        raise InputError(f'There is no sensor "{unknown}" to leave out. {suggest(unknown, known)}')
     pretend, url = with_wiring(testbed), urlsplit(testbed.mqtt.url)
     boards = list(map(_emulable, pretend.boards))
     serial = [board for board in boards if not needs_stand_in(board)]
     in_place = not apart and len(serial) == len(boards) and all(map(_is_free, serial))
     paths = {b.id: Path(b.port or "") for b in serial} if in_place else ports_in(folder, serial)
     in_place &= broker in (None, testbed.mqtt.url) and is_loopback(url.hostname or "")
+    # A stand-in's "clear" must not reach a real bench that listens to the same door on the same broker.
+    in_place &= bool(broker) or not (pretend.limits.off_while and is_listening(url.port or 1883))
     with ExitStack() as stack:
         if broker:
             mqtt = testbed.mqtt if broker == testbed.mqtt.url else _plain(testbed, broker)
@@ -102,6 +104,10 @@ def served(
         bench.report = report_unless_displaced
         bench.tell_power = power_reporter(pretend, connection)
         bench.muted = np.array([sensor in external for sensor in pretend.sensor_ids])
+        inputs = [entry for entry in pretend.limits.off_while if entry.id not in external]
+        stack.enter_context(
+            saying_clear(inputs, connection, lambda: in_place and any(w.is_displaced for w in links))
+        )
         yield Served(stack.enter_context(bench), pretend, in_place, connection)
 
 

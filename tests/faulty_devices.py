@@ -13,6 +13,7 @@ from paho.mqtt.client import topic_matches_sub
 
 from chargectl.config.boards import Board
 from chargectl.controller.daemon.api import mqtt, mqtt_commands
+from chargectl.controller.shutoff import inputs
 from chargectl.drivers.relays import link
 from chargectl.drivers.relays.driver import PortError
 from chargectl.drivers.relays.switches import command, plug
@@ -134,7 +135,7 @@ class Devices(dict):
         self.published = []  # the topic and the payload of all that we have sent to the broker
         self.broker_is_up, self.backlog_s, self.keeps_retained = True, 0.0, False
         monkeypatch.setattr(link, "open_port", self._open_port)
-        for module in (plug, mqtt, mqtt_commands):
+        for module in (plug, mqtt, mqtt_commands, inputs):
             monkeypatch.setattr(module, "Connection", partial(_Connection, self))
         monkeypatch.setattr(
             command.CommandDriver, "_wait_for", lambda driver, *call: self._run(driver, *call)

@@ -229,7 +229,13 @@ class VirtualLab:
         self.save()
         testbed = load(self.config)
         test = selftest.Selftest(testbed, on_result=lambda result: None)
-        test.run(bench=Bench(self.config, testbed), board=testbed.boards[0].id, confirm=print, roll_call=None)
+        test.run(
+            bench=Bench(self.config, testbed),
+            board=testbed.boards[0].id,
+            confirm=print,
+            roll_call=None,
+            wait_s=0,
+        )
         self.selftest_results = test.results
         return {result.step: result for result in test.results}
 

@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-PAGES = ("experiments.md", "testing.md", "controller.md", "paper.md", "laying-out-a-room.md")
+PAGES = ("experiments.md", "testing.md", "controller.md", "paper.md", "laying-out-a-room.md", "people.md")
 
 
 def follow(page, ctl=None):

@@ -75,7 +75,7 @@ class Calibrator(Policy):
     def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
         situation = request.situation
         on = self.left[0] if self.left else np.zeros_like(situation.on)
-        on = on & (not (on & situation.resting).any()) & bool(situation.limits.permits(on))
+        on = on & (not (on & situation.availability.resting).any()) & bool(situation.limits.permits(on))
         return Proposal(
             on=on,
             by="calibrate",

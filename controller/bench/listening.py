@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
+from chargectl.controller.shutoff.inputs import objection
 from chargectl.drivers import clock
 from chargectl.drivers.mqtt import Connection
 from chargectl.drivers.telemetry.reader import MessageOutcome, Reader
@@ -23,6 +24,8 @@ class Heard(NamedTuple):
     topic: str
     payload: bytes
     outcome: MessageOutcome
+    input: str | None = None  # the id of an `off_while`, for which the outcome has only a reason
+    verdict: str = ""  # of that input
 
 
 def hear(
@@ -39,7 +42,7 @@ def hear(
         with suppress(queue.Full):
             inbox.put_nowait((topic, payload, retained))
 
-    connection = Connection(testbed.mqtt, [*reader.filters, *more_filters], keep).start()
+    connection = Connection(testbed.mqtt, [*dict.fromkeys([*reader.filters, *more_filters])], keep).start()
     try:
         give_up = time.monotonic() + _CONNECT_S
         while not connection.connected.wait(_POLL_S):
@@ -55,12 +58,22 @@ def hear(
             except queue.Empty:
                 yield None
             else:
-                for outcome in reader.read(
-                    topic, payload, retained=retained, now=clock.now(), wall=time.time()
-                ):
-                    yield Heard(topic, payload, outcome)
+                yield from (inputs := list(_of_inputs(testbed, topic, payload, retained)))
+                for outcome in reader.read(topic, payload, retained, now=clock.now(), wall=time.time()):
+                    if not inputs or outcome.sensor is not None:
+                        yield Heard(topic, payload, outcome)
     finally:
         connection.close()
+
+
+def _of_inputs(testbed: Testbed, topic: str, payload: bytes, retained: bool) -> Iterator[Heard]:
+    for entry in (entry for entry in testbed.limits.off_while if entry.topic == topic):
+        verdict, reason = "clear", f"the input {entry.id} is clear"
+        if why := objection(entry, payload):
+            verdict, reason = "inhibits", f"the input {entry.id} INHIBITS, since {why}"
+        elif retained:
+            verdict, reason = "retained", f"the input {entry.id} is not cleared by the broker's retained copy"
+        yield Heard(topic, payload, MessageOutcome("foreign", reason=reason), entry.id, verdict)
 
 
 def roll_call_s(testbed: Testbed) -> float:

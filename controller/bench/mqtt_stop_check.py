@@ -12,7 +12,7 @@ from functools import partial
 
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Testbed
-from chargectl.controller.bench.relay_checks import Note
+from chargectl.controller.bench.input_checks import Note
 from chargectl.controller.daemon.api.mqtt_commands import PROBE
 from chargectl.drivers.mqtt import Connection, Mailbox, temporary_client_id
 from chargectl.drivers.telemetry.sources import topic_root

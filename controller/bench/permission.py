@@ -4,11 +4,13 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from chargectl.config.schema import Charger, Testbed
+from chargectl.controller.core.closures import Closure
 from chargectl.controller.core.estimates import Estimates
 from chargectl.controller.core.events import Hold
 from chargectl.controller.core.interlock import Interlock, Reason
 from chargectl.controller.core.relay_states import UNKNOWN
 from chargectl.controller.core.timeline import Timeline
+from chargectl.controller.report.closures import closure_in_words
 from chargectl.controller.report.words import duration
 from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.shutoff.inhibit import Inhibit
@@ -31,9 +33,10 @@ class SelftestPermission:
                 )
             relays.note(report)
 
-    def restrain(self, bench: Bench, hold_offs: list[Inhibit]) -> None:
+    def restrain(self, bench: Bench, hold_offs: list[Inhibit], closures: list[Closure]) -> None:
         """Apply these, and the rests that the last daemon stored."""
         now, redis = clock.now(), bench.redis()
+        self._interlock.closures.replace([each._replace(begins=now) for each in closures])
         for each in sorted(hold_offs, key=lambda each: each.until):
             for charger in each.chargers(self._testbed):
                 self._interlock.hold(Hold(charger, on=False, until=each.until, at=now))
@@ -50,6 +53,8 @@ class SelftestPermission:
                 return None
             case Reason.HELD_OFF:
                 return f"an operator holds it off for {duration(interlock.hold_until[number] - now)} more"
+            case Reason.CLOSED:
+                return closure_in_words(self._testbed, interlock.closures.longest(now, number), now, "it")
             case Reason.MAX_ON_S:
                 return f"max_on_s has it rest for {duration(interlock.rest_until[number] - now)} more"
         obstacle = interlock.obstacle(number)

@@ -2,13 +2,16 @@
 
 import math
 import threading
-from collections.abc import Callable
 from contextlib import suppress
 from itertools import takewhile
 
+import numpy as np
+
 from chargectl.config.errors import Fault
 from chargectl.config.schema import Charger, Testbed
+from chargectl.controller.bench.input_checks import InputChecks, Note
 from chargectl.controller.bench.permission import SelftestPermission
+from chargectl.controller.core.closures import Closures
 from chargectl.controller.daemon.start_checks import why_not_now
 from chargectl.controller.report.words import duration
 from chargectl.controller.shutoff.bench import Bench
@@ -17,11 +20,12 @@ from chargectl.drivers import clock
 from chargectl.drivers.relays.bus import Bus, buses
 from chargectl.drivers.relays.driver import BoardError
 from chargectl.drivers.relays.selftest_trials import WATCHED_FOR, Trials
+from chargectl.model.arrays import Bools
 
 # The step, its subject, whether it passed (None if it was skipped or cannot be confirmed), and the detail.
-Note = Callable[[str, str, bool | None, str], None]
 
 _ON_S = 0.5  # long enough to hear the relay and to see the charger's lamp
+_CLOSING_LEAD_S = 0.5  # for the offs, before off hours begin
 _LONGEST_ON_S = 2.0  # the most that one channel's test transmits for, with its writes and reads
 _RENEWALS = {
     "restarts": "renewing a pulse restarts the timer cleanly, and it ends by itself, so lease_s works",
@@ -60,6 +64,8 @@ class RelayChecks:
         }
         self.proven: dict[str, bool] = {}  # the boards that are off, and whether each has read-back
         self.ending = threading.Event()
+        self.inputs, self._closures = InputChecks(testbed, note), Closures(testbed)
+        self._closed_before = np.ones(len(testbed.chargers), bool)  # These are skipped too.
 
     def obstacle(self) -> str | None:
         """Why nothing may be switched on now."""
@@ -68,9 +74,15 @@ class RelayChecks:
     def aborted(self) -> bool:
         lease_lost = self._lease and not self._lease.is_held
         is_inhibited = any(each.id not in self._allowed_for for each in self._inhibits.read())
-        return bool(self.ending.is_set() or lease_lost or is_inhibited)
+        is_closed = (self._closed_now() & ~self._closed_before).any()
+        return bool(self.ending.is_set() or lease_lost or is_inhibited or is_closed)
+
+    def _closed_now(self) -> Bools:
+        self._closures.replace(self.inputs.closures())
+        return self._closures.chargers(clock.now(), lead_s=_CLOSING_LEAD_S)
 
     def close(self) -> None:
+        self.inputs.close()
         for bus in self._buses:
             bus.close()
         if self._lease:
@@ -106,7 +118,10 @@ class RelayChecks:
     def permission(self) -> SelftestPermission:
         """Call it after the first `all_off`."""
         permission = SelftestPermission(self._testbed, not_off=self._wirings.keys() - self.proven.keys())
-        permission.restrain(self._bench, self._hold_offs)
+        self._closed_before = self._closed_now()
+        permission.restrain(
+            self._bench, self._hold_offs, self._closures.in_force(clock.now(), _CLOSING_LEAD_S)
+        )
         return permission
 
     def permitted(self, chargers: list[Charger], permission: SelftestPermission) -> list[Charger]:

@@ -44,6 +44,7 @@ class Selftest:
         board: str | None,
         confirm: Callable[[str], None],
         roll_call: RollCall,
+        wait_s: float,
     ) -> None:
         """With `board`, only its channels are tried. `confirm` raises to forbid transmitting."""
         simulated = [each.id for each in self._testbed.boards if each.driver == "sim"]
@@ -52,6 +53,8 @@ class Selftest:
         with closing(Claims(partial(_answer, bench), bench.folder, shared=False)) as claims:
             claims.take(bench.keys)
             with closing(RelayChecks(self._testbed, bench, self._note)) as checks:
+                checks.all_off("off")
+                checks.inputs.prove(wait_s)
                 self._check_relays(checks, board, confirm)
         if board is None and not checks.ending.is_set() and len(simulated) < len(self._testbed.boards):
             self._check_telemetry(roll_call)
@@ -61,7 +64,6 @@ class Selftest:
         self._on_result(self.results[-1])
 
     def _check_relays(self, checks: RelayChecks, board: str | None, confirm: Callable[[str], None]) -> None:
-        checks.all_off("off")
         chargers = [
             c for c in self._testbed.chargers if c.board in checks.proven and board in (None, c.board)
         ]

@@ -69,9 +69,11 @@ def conclude(
     core, ids = service.loop.core, service.loop.core.testbed.sensor_ids
     filled, now = core.estimates.filled, service.loop.passed_at
     unserved, sustaining = why_left_short(core, now), core.testbed.control.goal == "sustain"
+    causes, is_down = hindrances(core, now), core.down(now)
+    unserved |= {sensor: cause for sensor, cause in causes.items() if is_down[sensor]}
     short = np.flatnonzero(~filled).tolist() if service.loop.done else sorted(unserved)
     reasons = {ids[s]: unserved.get(s, "it does not report. See: ctl listen") for s in short}
-    down = [ids[s] for s in np.flatnonzero(core.down(now))]
+    down = [ids[s] for s in np.flatnonzero(is_down)]
     summary = {
         "periods_run": service.loop.periods_on,
         "complete": bool(filled.all()),
@@ -86,9 +88,9 @@ def conclude(
         outcome = f"{len(down)} of {counted(len(ids), 'sensor')} down at the end, after"
     told = [f"{outcome} {counted(service.loop.periods_on, 'period')} of charging. {relays_at_end(service)}"]
     failure = "is given up" if sustaining else "cannot be filled"
-    causes = set(hindrances(core, now).values())
     told += [
-        f"{name} {'is kept short' if why in causes else failure}: {why}" for name, why in reasons.items()
+        f"{name} {'is kept short' if why in causes.values() else failure}: {why}"
+        for name, why in reasons.items()
     ]
     with suppress(OSError):  # the terminal may have hung up
         report(as_json, extra | summary, [*told, *lines])

@@ -36,6 +36,8 @@ _CAUSES = _FAULTS | {
     Reason.MAX_ON_S: "max_on_s",
     Reason.MIN_DWELL_S: "min_dwell_s",
     Reason.HELD_OFF: "a hold",
+    Reason.CLOSED: "off hours or an input",
+    Reason.OVERCHARGE: "a store above its max_v",
     Reason.SET_LIMIT: "a limit on what may be on together",
 }
 

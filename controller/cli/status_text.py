@@ -17,7 +17,7 @@ _WORST = 10  # a long list shows only this many rows
 
 def status_lines(status: Entry, *, everything: bool = False) -> Iterator[str]:
     stops = [f"Stopped by {reason}. Release it with: ctl resume" for reason in status["stops"]]
-    stops += [_hold_off(each) for each in status["inhibits"] if each["kind"] == "hold"]
+    stops += [_hold_off(each) for each in status["inhibits"] if each["kind"] != "stop"]
     if not status["running"]:
         yield "No daemon is running here. Start one with: ctl run"
         yield from stops
@@ -38,8 +38,8 @@ def status_lines(status: Entry, *, everything: bool = False) -> Iterator[str]:
 
 
 def _hold_off(hold: Entry) -> str:
-    left = duration(max(hold["until"] - time.time(), 0))
-    return f"Held off by {hold['by']}, for {left} more: {some(hold['chargers']) or 'no charger of this file'}"
+    left = f", for {duration(max(hold['until'] - time.time(), 0))} more" if hold["until"] else ""
+    return f"Held off by {hold['by']}{left}: {some(hold['chargers']) or 'no charger of this file'}"
 
 
 def _last_period(last: Entry) -> str:

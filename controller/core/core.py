@@ -5,6 +5,7 @@ Each period a caller sends `PlanningBegan`, gives the `situation` to a policy, a
 """
 
 import copy
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.estimates import Estimates
 from chargectl.controller.core.events import (
     BoardReport,
+    Closing,
     Conditions,
     Event,
     Hold,
@@ -24,12 +26,13 @@ from chargectl.controller.core.events import (
 )
 from chargectl.controller.core.interlock import Interlock, Reason, Verdict
 from chargectl.controller.core.knowledge import Knowledge
-from chargectl.controller.core.messages import Grounds, Proposal, Situation
+from chargectl.controller.core.messages import Availability, Grounds, Proposal, Situation
 from chargectl.controller.core.observations import Observer
 from chargectl.controller.core.outage import STEADY_TEST_PERIODS, OutageWatch
 from chargectl.controller.core.reachability import Reachability
 from chargectl.controller.core.relay_states import ON, UNKNOWN, RelayTotals
 from chargectl.controller.core.timeline import Timeline
+from chargectl.controller.planners.gaps import Gap
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
@@ -43,6 +46,8 @@ _LATE_AFTER_GAPS = 2  # A sensor has missed a report after this many times the g
 _PATIENCE_PER_CHARGER = 4
 # A gain is negligible below both of these shares: of what RF at the threshold gives, and of the capacity.
 _NEGLIGIBLE_RF, _NEGLIGIBLE_LEVEL = 0.02, 1e-3
+_NOTICE_PERIODS = 2  # The policy looks for the cause this long before a sensor would go down.
+_GAPS_AHEAD = 12  # The planner is told of this many.
 _GAIN_SD = 3  # A reading shows a gain if it is this many standard deviations above the last.
 _AFTER_A_LAPSE_S = 0.5  # For this long after a lapse, queued readings are still arriving with untrue times.
 
@@ -74,12 +79,13 @@ class Core:
             negligible=np.minimum(
                 _NEGLIGIBLE_RF * threshold_rate * control.charging_s, _NEGLIGIBLE_LEVEL * capacity
             ),
+            period_s=control.period_s,
         )
         self.outage = OutageWatch(sensors)
         self.totals = RelayTotals(build.eirps(testbed))
         self.given_up: dict[int, Shortfall] = {}  # the sensors that an overload leaves unserved
-        self.lately_kept_off = np.zeros(chargers, bool)  # held off or failed, around the latest planning
-        self._failed_before = np.zeros(chargers, bool)
+        self.starved_by: Mapping[int, str] = {}  # as the policy last found
+        self.planned_without = np.zeros(chargers, bool)  # the chargers that were barred at the last planning
         self.period = self.round_period = 0
         self.started_at = now
         self.proposal: Proposal | None = None  # for this period
@@ -109,6 +115,8 @@ class Core:
                 self.interlock.set_conditions(event)
             case Hold():
                 self.interlock.hold(event)
+            case Closing(closures):
+                self.interlock.closures.replace(closures)
             case Lapse():
                 self._note_lapse(event)
             case Mistimed(until):
@@ -190,7 +198,21 @@ class Core:
 
     def kept_off(self, now: float) -> Bools:
         """The chargers that are barred, or whose board has failed."""
-        return self.relays.failed | self.interlock.barred(now)
+        return self.relays.failed | self.relays.steps.failed | self.interlock.barred(now)
+
+    def availability(self, boundary: float) -> Availability:
+        interlock, period_s, barred = self.interlock, self.testbed.control.period_s, self.kept_off(boundary)
+        gaps, until = interlock.closures.gaps(boundary, period_s, _GAPS_AHEAD), interlock.hold_until
+        if (held := interlock.held(boundary, on=False)).any():
+            gaps += [Gap(0, (end - boundary) / period_s, held & (until == end)) for end in set(until[held])]
+        resting = interlock.resting_at(boundary)
+        if (forced := interlock.held(boundary, on=True) & ~(barred | resting)).any():
+            forced = interlock.available().trim(forced, np.ones(len(forced)))
+        duty = self.relays.duty
+        dwell_left = np.maximum(duty.since + duty.min_dwell_s - boundary, 0) * ~duty.on / period_s
+        return Availability(
+            forced=forced, barred=barred, resting=resting, dwell_left=dwell_left, gaps=tuple(gaps)
+        )
 
     def missing(self, at: float) -> Floats:
         """The joules that each asking sensor lacks. A learned model's forecast is taken on the low side."""
@@ -198,12 +220,18 @@ class Core:
             return np.zeros(len(asking))
         expected_j, surely_j = self.estimates.energies(at)
         energy = surely_j if self.knowledge.model.estimated else expected_j
-        return np.where(asking, np.maximum(self.estimates.capacity - energy, 0), 0)
+        top = self.estimates.top if self.testbed.control.goal == "fill" else self.estimates.capacity
+        return np.where(asking, np.maximum(top - energy, 0), 0)
 
     def situation(self, boundary: float) -> Situation:
         interlock, estimates, asking = self.interlock, self.estimates, self.asking(boundary)
-        held_off, may_wake = interlock.barred(boundary), interlock.may_wake(boundary, self.period)
+        availability, may_wake = self.availability(boundary), interlock.may_wake(boundary, self.period)
+        limits = interlock.available().without(availability.barred)
         stored, surely_stored = estimates.energies(boundary)
+        falling = (
+            estimates.uncharged_j(boundary + _NOTICE_PERIODS * self.testbed.control.period_s)
+            <= estimates.floor
+        )
         return Situation(
             period=self.period,
             round_period=self.round_period,
@@ -212,6 +240,7 @@ class Core:
             stored=stored,
             surely_stored=surely_stored,
             top=estimates.top,
+            ahead_j=estimates.ahead_j,
             reading=estimates.reading.copy(),
             silence_s=estimates.silence_s(boundary),
             drain_w=estimates.consumption.drain_w,
@@ -222,6 +251,9 @@ class Core:
             silent=~estimates.fresh(boundary),
             dark=interlock.dark(boundary),
             noise_j=estimates.noise.sd_j,
+            retrying=self.reachability.unreachable & ~self.reachability.paused(self.period),
+            in_trouble=self.unserved | self.reachability.starving() | falling,
+            given_up=self.unserved & ~self.reachability.unreachable,
             starving=asking & self.reachability.starving(),
             probes=self.reachability.probes.copy(),
             probed_last=self.probed,
@@ -230,9 +262,8 @@ class Core:
             on=self.planned,
             steps=np.where(self.planned, interlock.planned_steps, self.relays.steps.commanded),
             steps_locked=interlock.steps_locked(),
-            limits=interlock.available().without(held_off),
-            resting=interlock.resting_at(boundary),
-            all_available=not (self.relays.failed | self.relays.steps.failed | held_off).any(),
+            limits=limits.beside(availability.forced) if availability.forced.any() else limits,
+            availability=availability,
         )
 
     def would_admit(self, at: float, proposal: Proposal | None) -> Verdict:
@@ -265,7 +296,9 @@ class Core:
         least_gain = _GAIN_SD * estimates.noise.sd_j
         gained = ~(energy <= estimates.reading + least_gain) & ~estimates.satisfied
         estimates.update(new, energy, at, self.knowledge, shows_use=~woken & (not self.outage.suspected))
-        self.reachability.note_readings(estimates.reading, estimates.well, self.knowledge.noise_j)
+        self.reachability.note_readings(
+            self.period, estimates.reading, estimates.well, self.knowledge.noise_j
+        )
         self.interlock.bursts.note_heard(new, overdue=overdue, gained=gained)
 
     def _has_room(self, energy: Floats) -> Bools:
@@ -285,8 +318,6 @@ class Core:
     def _note_report(self, report: BoardReport) -> None:
         relays = self.relays
         own = relays.chargers_on(report.board)
-        if (relays.failed[own] & ~np.array(report.failed, bool) & relays.has_worked[own]).any():
-            self.reachability.reset(self.reachability.unreachable.copy())  # they may be within reach again
         if self._is_unsure() or relays.moved_unbidden(report):
             self.timeline.note_unknown(until=report.at)
         if report.dropped:  # Like any other off, this starts a dwell, and the next on is judged afresh.
@@ -317,14 +348,7 @@ class Core:
 
     def _observe(self, boundary: float) -> None:
         estimates, self._observations, interlock = self.estimates, [], self.interlock
-        # The last plan was made up to two periods before this boundary.
-        held_before = interlock.held(boundary - 2 * self.testbed.control.period_s, on=False)
-        self.lately_kept_off = held_before | self.relays.failed | self._failed_before
-        if (self.lately_kept_off & ~self.kept_off(boundary)).any():
-            self.given_up = {}  # they were given up with fewer chargers than there are now
-        self._failed_before = self.relays.failed.copy()
-        if (held_before & ~interlock.held(boundary, on=False)).any():  # that hold may have been the cause
-            self.reachability.reset(self.reachability.unreachable.copy())
+        self.planned_without = self.kept_off(boundary)
         if self._is_unsure() or self.outage.declared_for:
             self.timeline.note_unknown(until=boundary)
         if self.knowledge.model.estimated and not self.dry_run:
@@ -345,6 +369,10 @@ class Core:
         if proposal:
             self._take_up(proposal.knowledge or self.knowledge)
             self._note_effort(at, proposal, asking)
+            if proposal.ahead_j is not None:
+                self.estimates.ahead_j = proposal.ahead_j
+            if proposal.starved_by is not None:
+                self.starved_by = proposal.starved_by
         if self.blind:
             silent, silence_s = self.interlock.dark(at), self.estimates.silence_s(at)
             self.interlock.bursts.note_blind_period(self.period, silent, silence_s)
@@ -362,22 +390,23 @@ class Core:
 
     def _note_effort(self, at: float, proposal: Proposal, asking: Bools) -> None:
         """Count the period as a try for the sensors that it serves."""
-        knowledge, reachability = self.knowledge, self.reachability
+        knowledge, reachability, estimates = self.knowledge, self.reachability, self.estimates
+        uses_j = estimates.consumption.drain_w * self.testbed.control.period_s
+        reachability.lives = (estimates.reading - estimates.floor) / np.maximum(uses_j, 1e-30)
         for sensor, reason in () if self.outage.suspected else proposal.hopeless.items():
             reachability.give_up(self.period, sensor, reason)
         if proposal.given_up is not None:
             self.given_up = proposal.given_up
         if not self.planned.any() or self.scripted or self.blind or self.outage.suspected:
             return
-        if self.interlock.held(at, on=True).any():  # The set that is on is not the one that was planned.
-            return
+        if (self.interlock.held(at, on=True) | self.planned_without | self.kept_off(at)).any():
+            return  # A sensor's best set may not have been allowed.
         trying = asking & ~self.estimates.well
         trying[list(self.given_up)] = False
         if not trying.any():
             return
         drive = self.relays.steps.drive(self.planned, self.interlock.planned_steps)
         gain = knowledge.model.forecast(drive[None])[0][0]
-        uses_j = self.estimates.consumption.drain_w * self.testbed.control.period_s
         if self.testbed.control.goal == "sustain" and not knowledge.model.estimated:
             # A sensor that the model could feed, and that this set is not meant for, is waiting its turn.
             trying &= ~((gain == 0) & (uses_j > 0) & (uses_j < knowledge.model.ceiling()))

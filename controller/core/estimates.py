@@ -33,6 +33,7 @@ _FIRST_HARVEST_DOUBT = 0.5  # At first the kind of room is unknown, so a harvest
 _SEEN_SHARE, _HIGHEST_CEILING = 0.9, 1.4
 _SUDDEN = 3  # A fall to empty is sudden if it is this many times the usual consumption.
 _TOP_PERIODS = 4  # Under sustain, a store should last this long, and two gaps between its readings.
+_ROOM_TO_STEER = 0.4  # A store is filled this share of its usable size above what a gap needs.
 _NEARLY_DOWN = 0.1  # Under sustain, a sensor below this share of its usable store must be seen to gain.
 
 
@@ -44,6 +45,8 @@ class Estimates:
         self.stale_after_s = np.array([testbed.stale_after_s(sensor) for sensor in testbed.sensors])
         self.floor = build.floors(testbed)
         self.most_j = np.array([sensor.most_j for sensor in testbed.sensors])
+        self.roof = np.array([sensor.roof_j for sensor in testbed.sensors])
+        self.ahead_j: Floats = np.zeros(count)  # what each must hold above its floor, for the gaps to come
         self.noise = ReadingNoise(testbed)
         self.consumption = Consumption(testbed)
         self._sustaining, self._period_s = control.goal == "sustain", control.period_s
@@ -82,9 +85,15 @@ class Estimates:
 
     @property
     def top(self) -> Floats:
-        """What `sustain` counts as a whole store. One that would not last is taken past full if it can."""
+        """What counts as a whole store. One that would not last is taken past full if it can be."""
         lasting_j = self.consumption.drain_w * (_TOP_PERIODS * self._period_s + 2 * self.gap_s)
-        return (self.floor + lasting_j).clip(self.capacity, self.ceiling)
+        top = (
+            (self.floor + lasting_j).clip(self.capacity, self.ceiling) if self._sustaining else self.capacity
+        )
+        if not self.ahead_j.any():
+            return top
+        ready_j = self.floor + self.ahead_j + _ROOM_TO_STEER * (top - self.floor)
+        return np.asarray(np.maximum(top, np.minimum(ready_j, self.roof)))
 
     @property
     def asks_below(self) -> Floats:
@@ -94,7 +103,8 @@ class Estimates:
         consumption = self.consumption
         ahead = consumption.drain_w * (self._lead_s + self.gap_s) + SURGES * consumption.surge_j
         ahead *= (self.floor > 0) | consumption.habitual
-        return np.asarray(np.minimum(np.maximum(self._least_asked, self.floor + ahead), self._full))
+        asked = np.maximum(self._least_asked, self.floor + self.ahead_j + ahead)
+        return np.asarray(np.minimum(asked, (1 - self._margin) * self.top))
 
     def down(self, noise_j: Floats) -> Bools:
         """Which sensors are down, by their last readings in this run. A sudden drop needs a second."""
@@ -107,7 +117,7 @@ class Estimates:
         """The sensors that need no proof of gaining: they are full, or under `sustain` not nearly down."""
         if self._sustaining:
             return np.asarray(self.reading > self.floor + _NEARLY_DOWN * (self.capacity - self.floor))
-        return self.satisfied
+        return self.satisfied | ((self.ahead_j > 0) & (self.reading >= self._full))
 
     def update(self, new: Bools, energy: Floats, at: Floats, knowledge: Knowledge, shows_use: Bools) -> None:
         """Take up the `new` readings. Only those that `shows_use` count towards the consumption."""
@@ -166,7 +176,8 @@ class Estimates:
         until = np.maximum(self.read_at, at)
         gain, sd = self._timeline.expected(self.read_at, until)
         change = np.maximum([gain, gain - sd], 0) - self.consumption.drain_w * (until - self.read_at)
-        expected_j, surely_j = (self.reading + change * self.seen).clip(0, self.ceiling)
+        most_j = np.maximum(self.ceiling, self.top) if self.ahead_j.any() else self.ceiling
+        expected_j, surely_j = (self.reading + change * self.seen).clip(0, most_j)
         return expected_j, surely_j
 
     def uncharged_j(self, at: float) -> Floats:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from chargectl.controller.core.closures import Closure
 from chargectl.controller.core.messages import Proposal
 
 
@@ -52,6 +53,13 @@ class Hold:
 
 
 @dataclass(frozen=True)
+class Closing:
+    """All the off hours of the coming days, and the inputs that inhibit. It replaces the last such list."""
+
+    closures: Sequence[Closure]
+
+
+@dataclass(frozen=True)
 class PlanningBegan:
     """The readings so far become observations, which `Core.situation` then passes on."""
 
@@ -89,5 +97,14 @@ class Mistimed:
 
 
 Event = (
-    ReadingsHeard | BoardReport | Conditions | Hold | PlanningBegan | PeriodBegan | Tick | Lapse | Mistimed
+    ReadingsHeard
+    | BoardReport
+    | Conditions
+    | Hold
+    | Closing
+    | PlanningBegan
+    | PeriodBegan
+    | Tick
+    | Lapse
+    | Mistimed
 )

@@ -11,6 +11,7 @@ from enum import IntEnum, auto
 import numpy as np
 
 from chargectl.config.schema import Testbed
+from chargectl.controller.core.closures import Closures
 from chargectl.controller.core.estimates import Estimates
 from chargectl.controller.core.events import Conditions, Hold
 from chargectl.controller.core.messages import Grounds, Proposal
@@ -37,6 +38,7 @@ class Reason(IntEnum):
     STANDBY = auto()
     STARTING = auto()  # the restraints of the last run are still being read
     HELD_OFF = auto()
+    CLOSED = auto()  # by off hours or an input
     OVERCHARGE = auto()  # it adds to a store that is above its max_v
     BOARD_FAILED = auto()
     STEP_FAILED = auto()  # whatever switches its phase step cannot confirm one
@@ -79,6 +81,7 @@ class Interlock:
         self.limits = build.set_limits(testbed)
         self.relays = RelayStates(testbed)
         self.bursts, self.overcharge = WakeBursts(testbed), Overcharge(testbed, estimates)
+        self.closures = Closures(testbed)
         self.conditions = Conditions(stopped=False, connected=False, leader=True)
         self.starting = False
         self.hold_on: Bools = np.zeros(count, bool)
@@ -150,9 +153,13 @@ class Interlock:
     def held(self, now: float, *, on: bool) -> Bools:
         return np.asarray((self.hold_until > now) & (self.hold_on == on))
 
+    def inhibited(self, now: float) -> Bools:
+        """Off hours count from when their offs must be sent."""
+        return self.held(now, on=False) | self.closures.chargers(now, self.latency_s)
+
     def barred(self, now: float) -> Bools:
         """The chargers that work, but that an inhibit or an overcharged store keeps off."""
-        return self.held(now, on=False) | self.overcharge.chargers()
+        return self.inhibited(now) | self.overcharge.chargers()
 
     def may_wake(self, now: float, period: int) -> bool:
         """Blind charging is rationed, and pointless while we could not hear a sensor wake."""
@@ -232,7 +239,8 @@ class Interlock:
         """The next time at which the verdict changes by itself, but for readings that go stale."""
         duty = self.relays.duty
         cutoff = duty.since[duty.on].min(initial=np.inf) + duty.max_on_s - self.latency_s
-        times = [self.charge_until, cutoff, *self.hold_until[self.hold_until > now]]
+        closes = self.closures.next_start(now + self.latency_s, duty.on) - self.latency_s
+        times = [self.charge_until, cutoff, closes, *self.hold_until[self.hold_until > now]]
         return float(min((time for time in times if time > now), default=np.inf))
 
     def _is_at_rest(self, now: float) -> bool:
@@ -244,6 +252,7 @@ class Interlock:
     def _first_rules(self, now: float) -> Verdict:
         verdict = Verdict(np.full(len(self.hold_on), int(self.halted or Reason.PLANNED)))
         verdict.refuse(self.held(now, on=False), Reason.HELD_OFF)
+        verdict.refuse(self.closures.chargers(now, self.latency_s), Reason.CLOSED)
         verdict.refuse(self.overcharge.chargers(), Reason.OVERCHARGE)
         verdict.refuse(self.relays.failed, Reason.BOARD_FAILED)
         verdict.refuse(self.relays.steps.exist and self.relays.steps.failed, Reason.STEP_FAILED)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chargectl.controller.core.back_off import PATIENCE_S, USUAL_PAUSE, next_pause
 from chargectl.controller.planners.sustain.outlook import Shortfall
 from chargectl.model.arrays import Bools, Floats
 
-FIRST_PAUSE, LONGEST_PAUSE = 20, 5000  # periods between tries; the pause doubles each time
 # After this many probes, the two likeliest chargers have been tried alone, and all together.
 _LEAST_PROBES = 5
 _HOPELESS_PERIODS = 4  # Giving up waits until the learner has had no promising set for this many periods.
@@ -32,8 +32,10 @@ class Reachability:
     set was expected to help no asking sensor.
     """
 
-    def __init__(self, sensors: int, patience: int, negligible: Floats) -> None:
-        self._patience, self._negligible = patience, negligible
+    def __init__(self, sensors: int, patience: int, negligible: Floats, period_s: float) -> None:
+        self._patience, self._negligible, self._day = patience, negligible, PATIENCE_S / period_s
+        self.gained_at = np.full(sensors, -np.inf)  # the period in which its link was last seen to work
+        self.lives = np.full(sensors, np.inf)  # the periods until it is down
         self.mark = np.full(sensors, np.inf)  # the lowest reading since the last gain
         self.expected = np.zeros(sensors)
         self.strikes, self.probes, self.pause, self.retry_at = np.zeros((4, sensors), int)
@@ -41,8 +43,9 @@ class Reachability:
         self.unreachable = np.zeros(sensors, bool)
         self.evidence: dict[int, NoGain | Shortfall | str] = {}  # why each was given up
 
-    def note_readings(self, reading: Floats, satisfied: Bools, noise: Floats) -> None:
-        gained = satisfied | (reading > self.mark + _CLEAR_GAIN_SD * noise)
+    def note_readings(self, period: int, reading: Floats, satisfied: Bools, noise: Floats) -> None:
+        rose = reading > self.mark + _CLEAR_GAIN_SD * noise
+        gained, self.gained_at[rose] = satisfied | rose, period
         self.mark = np.where(gained, reading, np.fmin(self.mark, reading))
         self.reset(gained)
 
@@ -85,8 +88,18 @@ class Reachability:
             self.give_up(period, int(sensor), evidence)
 
     def give_up(self, period: int, sensor: int, evidence: NoGain | Shortfall | str) -> None:
-        self.evidence[sensor] = evidence
-        pause = min(2 * self.pause[sensor] or FIRST_PAUSE, LONGEST_PAUSE)
+        if not (
+            isinstance(evidence, NoGain)
+            and isinstance(self.evidence.get(sensor), Shortfall)
+            and self.unreachable[sensor]
+        ):
+            self.evidence[sensor] = (
+                evidence  # A retry in vain says less than the shortfall that it bears out.
+            )
+        out_of_patience = period - self.gained_at[sensor] - self._day
+        pause = next_pause(self.pause[sensor] or (out_of_patience > 0) * USUAL_PAUSE // 2, out_of_patience)
+        if out_of_patience <= 0 and 0 < self.lives[sensor] < 2 * pause:  # It is tried before it goes down.
+            pause = int(self.lives[sensor] / 2)
         self.wait(sensor, pause=pause, until=period + 1 + pause)
 
     def wait(self, sensor: int, *, pause: int, until: int) -> None:

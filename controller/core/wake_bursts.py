@@ -9,15 +9,14 @@ import math
 import numpy as np
 
 from chargectl.config.schema import Testbed
-from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
+from chargectl.controller.core.back_off import PATIENCE_S, USUAL_PAUSE, next_pause
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 
 LONGEST_FIRST_BURST_S = 7200.0
 _EARNED = 0.25  # tokens, by each period that is not blind
-SHORT_BURST_PERIODS = int(FIRST_PAUSE * _EARNED)  # Short bursts come often, so returning power is soon seen.
+SHORT_BURST_PERIODS = int(USUAL_PAUSE * _EARNED)  # Short bursts come often, so returning power is soon seen.
 _PESSIMISM_DB = 10.0  # Walls, aim and a real harvester can cost this much beside the file's figures.
-_PATIENCE_S = 86400.0  # The pause does not grow while a silent sensor has been heard this lately.
 _MOST_DOUBLINGS = 20  # This is far past LONGEST_PAUSE, and only keeps the power of two small.
 
 
@@ -79,9 +78,13 @@ class WakeBursts:
 
     def note_blind_period(self, period: int, silent: Bools, silence_s: Floats) -> None:
         """`silence_s` is NaN for a sensor that has not been heard in this run."""
-        if not np.isnan(silence_s[silent]).all():
-            patience = (_PATIENCE_S - np.nanmin(silence_s[silent])) / self._period_s
-            self.patient_until = max(self.patient_until, period + int(patience))
+        since_s = np.nan_to_num(silence_s[silent], nan=PATIENCE_S if self.fruitless else 0).min(
+            initial=np.inf
+        )
+        if since_s < PATIENCE_S:
+            self.patient_until = max(
+                self.patient_until, period + int((PATIENCE_S - since_s) / self._period_s)
+            )
         self.spent, self.used, self.blind = self.spent + 1, self.used + 1, self.blind + silent
         if not self.periods_left(period + 1):
             self.end(period)
@@ -97,10 +100,8 @@ class WakeBursts:
             self.vouched[:] = False
 
     def end(self, period: int) -> None:
-        # A pause that is as long as the time since patience ran out doubles from then on, and no sooner.
-        since_patience = max(period - self.patient_until, 0)
-        doubled = FIRST_PAUSE * 2 ** min(self.fruitless, _MOST_DOUBLINGS)
-        self.next_period = period + 1 + min(doubled, FIRST_PAUSE + since_patience, LONGEST_PAUSE)
+        last = USUAL_PAUSE * 2 ** min(self.fruitless, _MOST_DOUBLINGS) // 2
+        self.next_period = period + 1 + next_pause(last, period - self.patient_until)
         self.used, self.fruitless = 0, self.fruitless + 1
 
     def note_heard(self, heard: Bools, *, overdue: Bools, gained: Bools) -> None:

@@ -19,6 +19,7 @@ from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.status import Status
 from chargectl.controller.shutoff.bench import Bench
+from chargectl.controller.shutoff.inputs import Inputs
 from chargectl.drivers.clock import Clock, now
 from chargectl.drivers.control import board_keys, file_keys, find
 from chargectl.drivers.notify import Notifier
@@ -54,6 +55,7 @@ class RunResources:
     def __init__(self, testbed: Testbed, options: RunOptions) -> None:
         self.options, self.notifier = options, Notifier()
         self.commands: MqttCommands | None = None  # of the loop that runs
+        self.inputs: Inputs | None = None
         self.redis = None if options.dry_run else options.bench.redis()
         self.lease: Lease | None = None
         if self.redis:
@@ -83,7 +85,10 @@ class Components:
         name, lease = None if self.dry_run else session_name(testbed, self.folder), self.lease
         # Two clients in one session disconnect each other, so only the holder of the lease may use it.
         session = Session(name, lambda: not lease or lease.held_last)
-        used = options.uses_broker and (not testbed.is_simulated or "mqtt" in testbed.model_fields_set)
+        has_broker = not testbed.is_simulated or "mqtt" in testbed.model_fields_set
+        used, self.inputs = options.uses_broker and has_broker, None
+        if has_broker and testbed.limits.off_while:
+            self.inputs = Inputs(testbed, self.clock).unless_like(resources.inputs)
         if used and not testbed.mqtt.telemetry_only:
             self.commands = MqttCommands(testbed, obey, session, self.intake.reader.filters)
             self.commands = self.commands.unless_like(resources.commands)
@@ -105,6 +110,8 @@ class Components:
 
     def faults(self) -> Faults:
         faults = self.boards.faults() | self.mqtt.faults() | self.intake.faults() | self.planning.faults()
+        if self.inputs:
+            faults |= {(FaultKind.INPUT, key): text for key, text in self.inputs.faults(self.clock()).items()}
         if self.writer:
             faults |= self.writer.faults()
         if self.lease and self.lease.error:

@@ -11,9 +11,11 @@ from itertools import compress
 
 import numpy as np
 
+from chargectl.controller.core.closures import Closure
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.events import (
     BoardReport,
+    Closing,
     Conditions,
     Hold,
     Lapse,
@@ -34,6 +36,7 @@ from chargectl.controller.report.fault_kinds import Faults, fault_lines
 from chargectl.controller.report.faults import core_faults
 from chargectl.controller.report.status import Surroundings, Switch
 from chargectl.controller.shutoff.inhibit import Inhibit
+from chargectl.controller.shutoff.timetable import Timetable
 from chargectl.drivers.relays.reports import OffOutcome
 
 TICK_S = 0.04
@@ -64,6 +67,7 @@ class Loop:
         self.changed = threading.Condition()  # the lock on all of this state; notified after each pass
         self.ending = self.done = False  # `done` means that the option `finished` has returned True
         self._inhibits: list[Inhibit] = []  # as the core has them
+        self._timetable, self._closures = Timetable(testbed), list[Closure]()
         self._closing = False
         self.last_off: dict[str, OffOutcome] | None = None  # how it ended on each board, after `close`
         self.periods_on = 0
@@ -122,6 +126,11 @@ class Loop:
         self._inhibits = inhibits = components.bench.inhibits.read()
         stops = {each.id for each in inhibits if each.kind == "stop"}
         core.handle(Conditions(bool(stops), components.mqtt.connected, leader=now < self._leader_until))
+        closures = self._timetable.on_this_host(self._clock(), time.time())
+        closures = closures + (components.inputs.closures(now) if components.inputs else [])
+        if closures != self._closures:
+            self._closures = closures
+            core.handle(Closing(closures))
         if inhibits == before:
             return
         if stops - {each.id for each in before}:  # Each stop sends every off again, even beside another.

@@ -63,7 +63,9 @@ class PlannerProcess:
 
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         try:
-            answer = self._ask(problem.model, replace(problem, model=cast(Model, None)), deadline.left())
+            answer = self._ask(
+                problem.model, replace(problem, model=cast(Model, None), lasting=None), deadline.left()
+            )
         except InputError as error:
             raise PlannerError(self._name, f"cannot be loaded: {error}") from None
         return cast(Schedule, answer)

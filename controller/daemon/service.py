@@ -10,14 +10,13 @@ from typing import Any, Protocol, Self
 
 from chargectl.config.errors import Fault, InputError
 from chargectl.config.schema import Http
-from chargectl.controller.daemon.api.mqtt_commands import MqttCommands
 from chargectl.controller.daemon.api.operator import Operator
 from chargectl.controller.daemon.api.requests import Reload
 from chargectl.controller.daemon.components import Components, RunOptions, RunResources
 from chargectl.controller.daemon.edited_files import WatchedFiles
 from chargectl.controller.daemon.loop import Loop
 from chargectl.controller.daemon.signals import on_signals
-from chargectl.controller.daemon.start_checks import why_not_now
+from chargectl.controller.daemon.start_checks import why_closed, why_not_now
 from chargectl.controller.daemon.state.wiring_keeper import WiringKeeper
 from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
@@ -95,7 +94,9 @@ class Service:
             if lease:
                 stack.callback(lambda: lease.close(everything_off=not self.not_off))
                 lease.start()
-            if options.attended and (obstacle := why_not_now(inhibits, lease)):
+            if options.attended and (
+                obstacle := why_not_now(inhibits, lease) or why_closed(self.loop.core.testbed)
+            ):
                 raise Fault(obstacle)
             stack.callback(self._listen_with, None)
             stack.callback(self._closed.set)
@@ -143,7 +144,7 @@ class Service:
 
     def open(self) -> None:
         """Make the present loop ready to run."""
-        self._listen_with(self.loop.components.commands)
+        self._listen_with(self.loop.components)
         self._is_open = not self.options.dry_run
         if self._is_open:
             self.keeper.start()
@@ -192,12 +193,18 @@ class Service:
             answer["dashboard"] = self.dashboard.link
         return answer
 
-    def _listen_with(self, commands: MqttCommands | None) -> None:
-        before, self.resources.commands = self.resources.commands, commands
-        if before and before is not commands:
-            before.connection.close()
-        if commands and commands is not before:
-            commands.connection.start()
+    def _listen_with(self, components: Components | None) -> None:
+        resources = self.resources
+        before = resources.commands, resources.inputs
+        resources.commands = components.commands if components else None
+        resources.inputs = components.inputs if components else None
+        for old, new in zip(before, (resources.commands, resources.inputs), strict=True):
+            if old and old is not new:
+                old.connection.close()
+            if new and new is not old:
+                new.connection.start()
+        if resources.inputs:
+            resources.inputs.on_change = lambda: self.loop.components.wakeups.put(None)
 
     def _on_status(self, status: Status) -> None:
         self.operator.history.add(status)

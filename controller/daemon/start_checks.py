@@ -1,14 +1,19 @@
 """What is checked before anything transmits: whether a command may begin now, and what to warn of."""
 
 import math
+import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from chargectl.config.checks import cautions
 from chargectl.config.schema import Testbed
+from chargectl.controller.core.closures import Closures
+from chargectl.controller.report.closures import closure_in_words
 from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.shutoff.inhibits import Inhibits
+from chargectl.controller.shutoff.timetable import Timetable
 from chargectl.controller.storage.lease_proofs import is_proved
+from chargectl.drivers import clock
 from chargectl.drivers.relays.bus import off_time_s
 from chargectl.model.numbers import figure
 
@@ -32,6 +37,16 @@ def why_not_now(inhibits: Inhibits, lease: "Lease | None" = None) -> str | None:
                 f"Without the lock in Redis, nothing is switched on. {lease.error}. Check [store] redis_url."
             )
         return "Another daemon holds the lock in Redis, or did a moment ago. End it, and try again."
+    return None
+
+
+def why_closed(testbed: Testbed) -> str | None:
+    """An input clears once people have left, but off hours would have the command begin unwatched."""
+    closures, now = Closures(testbed), clock.now()
+    closures.replace(Timetable(testbed).on_this_host(now, time.time()))
+    if closures.chargers(now).all():
+        last = closures.longest(now, 0)
+        return f"Not now: {closure_in_words(testbed, last, now, 'every charger')}. Try again after that."
     return None
 
 

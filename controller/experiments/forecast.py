@@ -23,7 +23,6 @@ from chargectl.model.radio import Additive, Coherent, Model, Table
 _FEWEST_ROOMS, _MOST_ROOMS, _LINKS_IN_ALL_ROOMS, _MOST_LINKS = 20, 80, 6000, 10_000
 _ROUNDS = 4  # of looking for better sets in each room
 _SAFE_LOAD = 0.85  # finite stores in a changing room often cannot carry more
-_LEAST_WASTE = 1.05  # the controller radiates at least this many times the linear program's least
 
 # What is unknown before a room has been learned. The docs give the grounds for these figures.
 _COMMON_SD_DB, _LINK_SD_DB = 0.8, (1.0, 2.5)
@@ -64,7 +63,7 @@ class Forecast:
 
 
 def forecast(
-    testbed: Testbed, knowledge: Knowledge, problem: Problem, waste: float, least_life: float
+    testbed: Testbed, knowledge: Knowledge, problem: Problem, waste: float, least_life: float | Floats
 ) -> Forecast | None:
     """`problem` has no phase steps yet. `waste` is what the controller radiates over the least it could.
 
@@ -85,11 +84,11 @@ def forecast(
         outlook = Assessment(room, Options(most_load=np.inf, rounds=_ROUNDS)).finish(NEVER)
         each_w = build.radiated_w(testbed, narrowed(outlook.sets, room)[0])
         least_w = outlook.shares @ each_w / max(outlook.shares.sum(), 1)
-        outcomes.append((outlook.load, min(least_w * max(waste, _LEAST_WASTE), all_on_w), lives(room).min()))
-    loads, radiated_w, life = np.array(outcomes).T
+        outcomes.append((outlook.load, min(least_w * waste, all_on_w), (lives(room) >= least_life).all()))
+    loads, radiated_w, lasts = np.array(outcomes).T
     return Forecast(
         load_range=_range(loads),
-        chance_sustainable=float(((loads <= _SAFE_LOAD) & (life >= least_life)).mean()),
+        chance_sustainable=float(((loads <= _SAFE_LOAD) & (lasts > 0)).mean()),
         radiated_w_range=_range(radiated_w[np.isfinite(loads) | np.isinf(loads).all()]),
     )
 

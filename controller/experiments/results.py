@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from chargectl.config.errors import printable
 from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
+from chargectl.controller.experiments.off_hours import GapCosts, gap_costs
 from chargectl.controller.experiments.plots.saving import require_matplotlib, save
 from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.exposure import exposure_lines, exposures
@@ -97,10 +99,16 @@ class Plan(Result):
         return drives(self.sets, self.set_steps, build.step_counts(self.testbed))
 
     def to_dict(self) -> dict[str, Any]:
-        return self._document() | {"exposure": list(map(asdict, exposures(self.testbed)))}
+        stores = {"short_stores": self.gaps.document()} if self.gaps else {}
+        return self._document() | stores | {"exposure": list(map(asdict, exposures(self.testbed)))}
 
     def lines(self) -> list[str]:
-        return [*self._lines(), *exposure_lines(self.testbed)]
+        stores = [line[0].upper() + line[1:] for line in self.gaps.lines()] if self.gaps else []
+        return [*self._lines(), *stores, *exposure_lines(self.testbed)]
+
+    @cached_property
+    def gaps(self) -> GapCosts | None:
+        return gap_costs(self.testbed, self.knowledge.model)
 
     def with_forecast(self) -> "Plan":
         """Only a plan for the goal sustain has a forecast."""

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from chargectl.controller.policy.policy import Policy
 from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.hindrances import why_left_short
 from chargectl.controller.report.words import duration
+from chargectl.controller.shutoff.timetable import A_MONDAY
 from chargectl.model.arrays import Bools
 from chargectl.sim.room import Room
 from chargectl.sim.sensors import Sensors
@@ -38,7 +40,12 @@ class Simulation:
     """Each round or lifetime starts afresh, and keeps what was learned."""
 
     def __init__(
-        self, policy: Policy, world: World, seed: int, clock: Callable[[], float] = time.perf_counter
+        self,
+        policy: Policy,
+        world: World,
+        seed: int,
+        clock: Callable[[], float] = time.perf_counter,
+        start: datetime = A_MONDAY,
     ) -> None:
         """`clock` times only the planner's budget."""
         testbed, rng = policy.testbed, np.random.default_rng([seed, 1])
@@ -46,7 +53,7 @@ class Simulation:
         self._starts_empty = world.imperfections.start_empty
         self.room = Room(testbed, world, rng, 0.0)
         self._sensors = Sensors(self.room, world.imperfections, testbed.control.period_s, rng)
-        self.controller = Controller.of_policy(policy, clock)
+        self.controller = Controller.of_policy(policy, clock, start)
         self.controller.restart(0.0)
 
     @property
@@ -134,6 +141,7 @@ def simulate(
     duration_s: float | None = None,
     rounds: int | None = None,
     max_periods: int = MAX_ROUND_PERIODS,
+    start: datetime = A_MONDAY,
     on_progress: OnProgress | None = None,
 ) -> Run:
     """Run the daemon's own core against a simulated room in virtual time, as `ctl sim run` does.
@@ -141,6 +149,7 @@ def simulate(
     It fills empty sensors, `rounds` times and keeping what it learns, and gives a round up after
     `max_periods`. With `duration_s` it starts from full sensors and runs that long instead, as it does for
     1,000 periods under sustain. `world` is a name or a file, and `imperfections` are as {"lost": 0.2}.
+    `start` is the local time at which it begins, for off hours.
     """
     goal = goal_for(goal, rounds, duration_s)
     setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
@@ -151,7 +160,7 @@ def simulate(
     count = whole_number(1 if rounds is None else rounds, "rounds", 1)
     tell(0, f"setting up {len(testbed.chargers)} chargers and {len(testbed.sensors)} sensors")
     truth = make_world(testbed, os.fspath(world), seed, settings_of(imperfections))
-    simulation = Simulation(make_policy(testbed, seed, setup.make), truth, seed)
+    simulation = Simulation(make_policy(testbed, seed, setup.make), truth, seed, start=start)
     if periods:
         run = _lifetime(simulation, periods, tell)
     else:

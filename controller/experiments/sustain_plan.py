@@ -12,7 +12,9 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.experiments.fill_plan import knowledge_for_plan, pose_known
 from chargectl.controller.experiments.forecast import Forecast, forecast
+from chargectl.controller.experiments.off_hours import gap_costs
 from chargectl.controller.experiments.results import Plan, Row
+from chargectl.controller.planners.gaps import MARGIN
 from chargectl.controller.planners.phase_steps import StepChoices, narrowed
 from chargectl.controller.planners.problem import Deadline, Problem
 from chargectl.controller.planners.sustain.assessment import Assessment, Options
@@ -38,6 +40,7 @@ _MAIN_BUDGET_SHARE = 0.6  # the rest is for solving it again without each limit
 _LEAST_LOAD_SHARE = 0.005  # a sensor or a limit that accounts for less of the load is not named
 _AMPLE_STORES = 64  # stores this many times as large stand for stores that never overflow
 _ROUNDING = 1e-6
+_LEAST_WASTE = 1.05  # the controller radiates at least this many times the linear program's least
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -55,7 +58,7 @@ class SustainPlan(Plan):
         if not self.problem.consumption.any():
             return self
         least_w = self.radiated_w
-        waste = float(np.nan_to_num(self.rehearsed_w / least_w)) if least_w else 1.0
+        waste = max(float(np.nan_to_num(self.rehearsed_w / least_w)) if least_w else 1.0, _LEAST_WASTE)
         problem = replace(
             pose_known(self.testbed, self.knowledge, self.problem.stored),
             goal="sustain",
@@ -63,7 +66,12 @@ class SustainPlan(Plan):
         )
         # A store should outlast a charger's rest, and the two periods that it takes to notice and to act.
         wait = 2 + self.testbed.limits.min_dwell_s / self.testbed.control.period_s
-        least_life = math.inf if self.obstacle else min(wait, lives(problem).min())
+        is_doomed = self.obstacle and self.obstacle.cause != "gap"
+        least_life: float | Floats = math.inf if is_doomed else min(wait, lives(problem).min())
+        if gaps := self.gaps:
+            problem = replace(problem, consumption=problem.consumption / gaps.open_share)
+            waste = waste * float(gaps.open_share.mean())
+            least_life = np.maximum(least_life, lives(problem) * gaps.need_j / gaps.usable_j / MARGIN)
         return replace(self, forecast=forecast(self.testbed, self.knowledge, problem, waste, least_life))
 
     @property
@@ -119,7 +127,16 @@ def plan_sustain(
     if with_steps:
         problem = StepChoices(testbed).widened(problem)
     outlook = Assessment(problem, Options()).finish(deadline.share(_MAIN_BUDGET_SHARE))
-    lifted, loads_without = _without_each_limit(problem, outlook), {}
+    weekly, gaps, mean = problem, gap_costs(testbed, knowledge.model), outlook
+    if gaps and testbed.limits.off_hours:  # All that a sensor uses must be given to it in the open hours.
+        weekly = replace(problem, consumption=problem.consumption / gaps.open_share)
+        outlook = Assessment(weekly, Options(known_sets=outlook.sets)).finish(deadline.share(1 / 2))
+    lifted, loads_without = _without_each_limit(weekly, outlook), {}
+    if outlook.load > mean.load * (1 + _LEAST_LOAD_SHARE):
+        loads_without["the off hours"] = mean.load
+    if gaps and weekly is not problem:  # The mix is of all periods, open or not.
+        share = gaps.open_share
+        outlook = replace(outlook, shares=outlook.shares * share.mean(), harvest_j=outlook.harvest_j * share)
     for number, (name, freer) in enumerate(lifted.items()):
         options = Options(most_load=np.inf, known_sets=outlook.sets)
         load = Assessment(freer, options).finish(deadline.share(1 / (len(lifted) - number))).load
@@ -131,10 +148,12 @@ def plan_sustain(
     if _never_on(testbed) and problem.consumption.any():
         obstacle = Obstacle(sensors=list(outlook.given_up), cause="max_on_s", factor=None)
     elif outlook.load > 1 + _ROUNDING:
-        obstacle = _overflow(problem, outlook, deadline)
+        obstacle = _overflow(weekly, outlook, deadline)
     elif problem.consumption.any():
-        down, rehearsed_w = rehearse(testbed, problem, outlook)
-        obstacle = obstacle_of(testbed, problem, outlook, down) if len(down) else None
+        down, rehearsed_w = rehearse(testbed, problem, mean)
+        obstacle = obstacle_of(testbed, problem, mean, down) if len(down) else None
+        if gaps and gaps.short and not obstacle:
+            obstacle = Obstacle(sensors=gaps.short, cause="gap", factor=None)
     return SustainPlan(
         complete=bool(outlook.load <= 1 + _ROUNDING and not obstacle),
         obstacle=obstacle,
@@ -275,6 +294,8 @@ def why_obstructed(plan: SustainPlan, obstacle: Obstacle) -> str:
     lasts_s = lives(problem)[obstacle.sensors] * period_s
     sensor = testbed.sensor_ids[obstacle.sensors[lasts_s.argmin()]]
     start = f"{sensor} goes down, because its store lasts only {duration(lasts_s.min())}"
+    if obstacle.cause == "gap":
+        return f"{start}, which leaves nothing to spare in its longest gap. Use larger stores."
     if obstacle.cause == "min_dwell_s":
         cure = f"Lower min_dwell_s to {limits.min_dwell_s // factor:g}" if factor else "Remove min_dwell_s"
         return (

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from numbers import Real
 from operator import attrgetter
 from typing import Any, Self
@@ -16,7 +17,16 @@ import numpy as np
 from chargectl.config.errors import InputError, suggest
 from chargectl.config.schema import Goal, ModelName, Testbed
 from chargectl.controller.core.core import Core
-from chargectl.controller.core.events import Conditions, PeriodBegan, PlanningBegan, Reading, ReadingsHeard
+from chargectl.controller.core.events import (
+    Closing,
+    Conditions,
+    Hold,
+    PeriodBegan,
+    PlanningBegan,
+    Reading,
+    ReadingsHeard,
+)
+from chargectl.controller.core.interlock import Reason
 from chargectl.controller.daemon.fault_log import PresentFaults
 from chargectl.controller.daemon.intake import Intake
 from chargectl.controller.library.arguments import PlannerChoice, set_up, whole_number
@@ -27,7 +37,9 @@ from chargectl.controller.report.build_status import describe
 from chargectl.controller.report.fault_kinds import fault_lines
 from chargectl.controller.report.faults import core_faults
 from chargectl.controller.report.set_names import SetNames
-from chargectl.controller.report.status import Surroundings
+from chargectl.controller.report.status import InhibitStatus, Surroundings
+from chargectl.controller.shutoff.hold_offs import named_chargers
+from chargectl.controller.shutoff.timetable import A_MONDAY, Timetable
 from chargectl.drivers.telemetry.sources import OWN_KEYS, energy_topic
 
 _ROUNDING_PERIODS = 1e-6  # times that differ by less are taken to be the same
@@ -40,7 +52,7 @@ class Period:
     number: int  # from 1
     on: list[str]  # the chargers' ids
     phase_step: dict[str, int]  # for each charger that is on; 0 for one that has no steps
-    off_at_s: float | None  # when everything goes off early, as it does with quiet_s
+    off_at_s: float | None  # when everything goes off early, as it does with quiet_s or at off hours
 
 
 class Controller:
@@ -58,22 +70,28 @@ class Controller:
         model: ModelName | None = None,
         budget_s: float | None = None,
         seed: int = 0,
+        start: datetime = A_MONDAY,
     ) -> None:
-        """The arguments are those of `simulate`. What is left out is as the testbed says."""
+        """The arguments are those of `simulate`. `start` is the local time at `at_s` = 0, for off hours."""
         setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
         self._use(
             make_policy(setup.testbed.with_no_end(), whole_number(seed, "seed", 0), setup.make),
             time.perf_counter,
+            start,
         )
 
     @classmethod
-    def of_policy(cls, policy: Policy, budget_clock: Callable[[], float]) -> Self:
+    def of_policy(cls, policy: Policy, budget_clock: Callable[[], float], start: datetime) -> Self:
         """For the simulator. `budget_clock` times nothing but the planner's budget."""
         controller = cls.__new__(cls)
-        controller._use(policy, budget_clock)
+        controller._use(policy, budget_clock, start)
         return controller
 
-    def _use(self, policy: Policy, budget_clock: Callable[[], float]) -> None:
+    def _use(self, policy: Policy, budget_clock: Callable[[], float], start: datetime) -> None:
+        if not (isinstance(start, datetime) and 1971 <= start.year < 9000):
+            raise InputError(f"start should be a time such as datetime(2027, 1, 4, 8), not {start!r:.60}.")
+        self._timetable, self._start_s = Timetable(policy.testbed), start.timestamp()
+        self._holds: list[InhibitStatus] = []
         self.policy, self.testbed, self._budget_clock = policy, policy.testbed, budget_clock
         self._numbers = {sensor: number for number, sensor in enumerate(self.testbed.sensor_ids)}
         self._names, self._faults = SetNames(self.testbed), PresentFaults()
@@ -99,6 +117,28 @@ class Controller:
                 raise InputError(f'The reading of "{sensor}" cannot be used: {outcome.reason}.')
         self._collect(at_s)
 
+    def hold(self, chargers: str | list[str], *, on: bool, at_s: float, for_s: float) -> None:
+        """As `ctl hold`, from the next period on. `chargers` may be "all", and `for_s` = 0 ends a hold."""
+        at_s, for_s, numbers = _seconds(at_s), _seconds(for_s), named_chargers(chargers, self.testbed)
+        if not 0 <= for_s <= (longest := self.testbed.limits.max_hold_s if on else math.inf):
+            raise InputError(f"for_s should be from 0 to {longest:g} s. For a hold-on, that is max_hold_s.")
+        self._collect(at_s)
+        interlock, ids = self.core.interlock, [self.testbed.chargers[number].id for number in numbers]
+        for number in numbers:
+            is_longer = for_s and not on and interlock.held(at_s + for_s, on=False)[number]
+            if not is_longer:
+                self.core.handle(Hold(number, bool(on), at_s + for_s, at_s))
+        if not on:
+            kept = ([c for c in each["chargers"] if for_s or c not in ids] for each in self._holds)
+            self._holds = [
+                each | {"chargers": left} for each, left in zip(self._holds, kept, strict=True) if left
+            ]
+            self._holds = [each for each in self._holds if (each["until"] or 0) > at_s]
+            name, until = f"hold-{at_s:g}-{len(self._holds)}", at_s + for_s
+            self._holds.append(
+                InhibitStatus(id=name, kind="hold", chargers=ids, by="hold()", since=at_s, until=until)
+            )
+
     def period(self, *, at_s: float) -> Period:
         """Begin a period: learn from the readings so far, plan, and say what the limits allow to be on."""
         at_s = _seconds(at_s)
@@ -116,7 +156,10 @@ class Controller:
         core.settle(at_s)
         core.journal.clear()
         self._began_s, self._planning_s = at_s, self._budget_clock() - started
-        self._off_at_s = core.interlock.charge_until if control.quiet_s else None
+        off_at_s = min(
+            core.interlock.charge_until, core.interlock.closures.next_start(at_s, relays.commanded)
+        )
+        self._off_at_s = off_at_s if off_at_s < at_s + control.period_s - self._rounding_s else None
         steps = self._names.steps(relays.commanded, relays.steps.commanded)
         return Period(
             number=core.period, on=list(steps), phase_step=steps, off_at_s=self._off_at_s if steps else None
@@ -126,6 +169,7 @@ class Controller:
         """As `ctl status --json` gives it, at the latest time that the controller was given."""
         core, now = self.core.snapshot(), max(self._latest_s, self.core.started_at)
         self._catch_up(core, now)
+        self._heed_timetable(core, now)
         self._faults.update(core_faults(core, now) | self._intake.faults(), now)
         surroundings = Surroundings(
             time=now,
@@ -135,7 +179,7 @@ class Controller:
             label=None,
             standby=False,
             stops=[],
-            inhibits=[],
+            inhibits=[each for each in self._holds if (each["until"] or 0) > now],
             boards=[],
             broker={"address": None, "connected": True},
             faults=self._faults.listed(),
@@ -156,6 +200,7 @@ class Controller:
     def learn(self, now: float) -> PlanRequest:
         """Let the policy learn from the readings so far."""
         self._advance(now)
+        self._heed_timetable(self.core, now)
         self.core.handle(PlanningBegan(now))
         return self.policy.study(self.core.situation(now))
 
@@ -170,6 +215,10 @@ class Controller:
         core.handle(Conditions(stopped=False, connected=True, leader=True))
         core.settle(now)
         return core
+
+    def _heed_timetable(self, core: Core, now: float) -> None:
+        if self.testbed.limits.off_hours:
+            core.handle(Closing(self._timetable.closures(now, self._start_s + now)))
 
     def _collect(self, now: float) -> None:
         """Take the readings that messages have given by now. The first time ever given is the start."""
@@ -193,6 +242,10 @@ class Controller:
             readings = readings[len(before) :]
             for batch in _batches(before):
                 core.handle(batch)
+            if (
+                off_at_s < core.interlock.charge_until
+            ):  # Our caller switches all off, and not just the barred.
+                core.interlock.withdraw_plan(Reason.NOT_ASKED)
             core.settle(off_at_s)
         for batch in _batches(readings):
             core.handle(batch)

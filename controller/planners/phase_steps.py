@@ -44,6 +44,7 @@ class StepChoices:
             eirp_w=problem.eirp_w[owners],
             on=columns.widen(problem.on, steps),
             resting=resting,
+            forced=columns.widen(problem.forced, steps),
             charger_positions=problem.charger_positions[owners],
             charger_ids=(),
         )

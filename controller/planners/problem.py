@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from chargectl.config.schema import Goal, Testbed
+from chargectl.controller.planners.gaps import Gap
 from chargectl.controller.planners.sustain.outlook import Outlook
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
@@ -80,6 +81,11 @@ class Problem:
     charger_ids: tuple[str, ...] = ()
     sensor_ids: tuple[str, ...] = ()
     duty: float = 1.0  # the largest share of periods that max_on_s and min_dwell_s leave a charger
+    # `limits`, `model`, `missing` and, under sustain, `floor` already allow for these two.
+    forced: Bools = _UNKNOWN  # the chargers that are held on, and so are part of every set
+    gaps: tuple[Gap, ...] = ()  # the inhibits that are in force, or are known to come
+    # The problem with nothing barred, forced or needed ahead, if it differs. The long run is judged by this.
+    lasting: "Problem | None" = None
 
     def __post_init__(self) -> None:
         sensors, chargers = len(self.missing), len(self.on)
@@ -92,8 +98,9 @@ class Problem:
         ):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, np.full(shape, np.nan))
-        if self.resting is None:
-            object.__setattr__(self, "resting", np.zeros(chargers, bool))
+        for name in ("resting", "forced"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, np.zeros(chargers, bool))
 
     @property
     def horizon(self) -> int:

@@ -42,6 +42,7 @@ class Fill(PlannerPolicy):
             model=self._net(request.knowledge.model, consumption),
             missing=situation.missing * (not situation.halted),
             stored=situation.stored,
+            capacity=situation.top,
             consumption=consumption,
         )
 
@@ -59,7 +60,7 @@ class Fill(PlannerPolicy):
         if not situation.asking.any() or not len((problem := self._problem(request)).asking):
             return self._nothing(request)
 
-        problem = self._with_steps(problem, request, planner)
+        problem = self._as_planned(problem, request, planner)
         schedule = planner.plan(problem, deadline)
         proposal = first_of(_most_urgent_first(schedule, problem), problem, request, by=by)
         if _is_whole(schedule, problem):
@@ -68,10 +69,12 @@ class Fill(PlannerPolicy):
         if learner := self.learning.learner:
             if not abilities_of(planner).allows_probes:
                 return proposal
-            if stuck.any() and situation.all_available and (losers := _net_losers(problem, situation.probes)):
+            may_give_up = situation.availability.is_whole and not (stuck & situation.retrying).any()
+            if stuck.any() and may_give_up and (losers := _net_losers(problem, situation.probes)):
                 return replace(proposal, hopeless=losers)
+            stuck &= situation.availability.is_whole  # Probes cannot make up for a charger that is barred.
             return with_probes(proposal, request, learner, stuck=stuck, seed=self.seed)
-        if stuck.any() and situation.all_available:
+        if stuck.any() and situation.availability.is_whole:
             alone = problem.model.alone()
             return replace(
                 proposal, hopeless={int(s): why_unfilled(problem, s, alone) for s in problem.asking}

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from chargectl.config.schema import Testbed
+from chargectl.controller.core.back_off import USUAL_PAUSE, next_pause
 from chargectl.controller.core.knowledge import Knowledge, MissingPower
 from chargectl.controller.core.messages import Situation
-from chargectl.controller.core.reachability import FIRST_PAUSE, LONGEST_PAUSE
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats, Ints
 from chargectl.model.learning.learner import Learner
@@ -97,8 +97,8 @@ class Learning:
         self.retest_pause[~doubted], self.retest_at[~doubted] = 0, 0
         if not (dead | doubted).any():
             return None
-        newly = dead & (self.retest_pause < FIRST_PAUSE)
-        self.retest_pause[newly], self.retest_at[newly] = FIRST_PAUSE, situation.period + 2 * FIRST_PAUSE
+        newly = dead & (self.retest_pause < USUAL_PAUSE)
+        self.retest_pause[newly], self.retest_at[newly] = USUAL_PAUSE, situation.period + 2 * USUAL_PAUSE
         usable = situation.limits.addable(np.zeros_like(dead)) & ~situation.unable_to_probe
         # A store that is nearly full shows an absence too, by falling.
         falling = situation.drain_w * self.testbed.control.period_s > _CLEAR_FALL * learner.noise_j
@@ -107,7 +107,7 @@ class Learning:
         for charger in np.flatnonzero(doubted & usable & (self.retest_at <= situation.period)):
             power = learner.links.powers(charger=charger) * witnesses
             if (power > _STRONG_ENOUGH * learner.harvesters.threshold_w).any():
-                self.retest_pause[charger] = min(2 * self.retest_pause[charger] or 1, LONGEST_PAUSE)
+                self.retest_pause[charger] = next_pause(self.retest_pause[charger])
                 self.retest_at[charger] = situation.period + self.retest_pause[charger]
                 return int(charger)
         return None

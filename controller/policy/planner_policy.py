@@ -21,8 +21,10 @@ from chargectl.controller.planners.problem import (
 )
 from chargectl.controller.planners.registry import MakePlanner, make_planner
 from chargectl.controller.planners.time_limits import next_set
+from chargectl.controller.policy.foresight import Foresight
 from chargectl.controller.policy.policy import PlanRequest, Policy
 from chargectl.controller.policy.waking import Waking
+from chargectl.model.beside import Beside
 
 
 class PlannerPolicy(Policy):
@@ -32,14 +34,16 @@ class PlannerPolicy(Policy):
         self._posed = pose(testbed, model)
         self._planner = make(testbed.control.planner, model)
         self._stepping = StepChoices(testbed)
-        self._waking = Waking(testbed, seed)
+        self._waking, self._foresight = Waking(testbed, seed), Foresight(testbed, self._posed)
 
     def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
-        name = self.testbed.control.planner
-        return self._blind(request) or self._proposal(request, self._planner, name, deadline)
+        name, starved_by = self.testbed.control.planner, self._foresight.starved_by(request)
+        proposal = self._blind(request) or self._proposal(request, self._planner, name, deadline)
+        return replace(proposal, ahead_j=self._foresight.ahead_j(request), starved_by=starved_by)
 
     def stand_in(self, request: PlanRequest) -> Proposal:
-        return self._blind(request) or self._proposal(request, wgp.Wgp(), "wgp", AT_ONCE, stands_in=True)
+        proposal = self._blind(request) or self._proposal(request, wgp.Wgp(), "wgp", AT_ONCE, stands_in=True)
+        return replace(proposal, ahead_j=self._foresight.ahead_j(request))
 
     @abstractmethod
     def _proposal(
@@ -55,18 +59,25 @@ class PlannerPolicy(Policy):
         return replace(
             self._posed,
             limits=request.limits,
-            resting=situation.resting,
-            on=situation.on,
+            resting=situation.availability.resting,
+            forced=situation.availability.forced,
+            gaps=situation.availability.gaps,
+            on=situation.on & ~situation.availability.forced,
             period=situation.round_period,
             seed=self.seed + situation.period,
             next_only=True,
             **of_the_goal,
         )
 
-    def _with_steps(self, problem: Problem, request: PlanRequest, planner: Planner) -> Problem:
-        if not abilities_of(planner).chooses_steps:
-            return problem
-        return self._stepping.widened(problem, request.situation.steps, request.situation.steps_locked)
+    def _as_planned(self, problem: Problem, request: PlanRequest, planner: Planner) -> Problem:
+        """With a column for each phase step if the planner chooses those, and beside any hold-on."""
+        if abilities_of(planner).chooses_steps:
+            steps = request.situation.steps, request.situation.steps_locked
+            lasting = problem.lasting and self._stepping.widened(problem.lasting, *steps)
+            problem = replace(self._stepping.widened(problem, *steps), lasting=lasting)
+        return (
+            replace(problem, model=Beside(problem.model, problem.forced)) if problem.forced.any() else problem
+        )
 
     def _nothing(self, request: PlanRequest) -> Proposal:
         on, by = np.zeros_like(request.situation.on), self.testbed.control.planner

@@ -8,6 +8,7 @@ from chargectl.controller.core.knowledge import Knowledge
 from chargectl.controller.core.messages import Proposal, Situation
 from chargectl.controller.planners.problem import NEVER, Deadline
 from chargectl.controller.policy.learning import Learning
+from chargectl.model.arrays import Bools
 from chargectl.model.limits import SetLimits
 
 
@@ -18,6 +19,7 @@ class PlanRequest:
     situation: Situation
     knowledge: Knowledge
     limits: SetLimits  # the situation's, without the chargers that the learner has left out
+    left_out: Bools  # those chargers
     retest: int | None = None  # a doubted charger that is due to be tried alone
 
 
@@ -33,7 +35,8 @@ class Policy(ABC):
         return PlanRequest(
             situation=situation,
             knowledge=self.learning.knowledge,
-            limits=situation.limits.without(self.learning.left_out(situation)),
+            limits=situation.limits.without(left_out := self.learning.left_out(situation)),
+            left_out=left_out,
             retest=self.learning.next_retest(situation),
         )
 

@@ -44,7 +44,7 @@ def with_probes(
     on = best_set(learner.model().one_room(cycle), limits, sensor)[0] if believing else np.zeros(0, bool)
     if not on.any():
         on = _probe(strength, cycle, limits, np.random.default_rng([seed, situation.period]))
-    if not on.any() and situation.all_available and not situation.resting.any():
+    if not on.any() and situation.availability.is_whole and not situation.availability.resting.any():
         reason = "the limits allow no charger to be on"
         return replace(proposal, hopeless=dict.fromkeys(np.flatnonzero(starving).tolist(), reason))
     return replace(proposal, on=on, steps=None, by="probe", probe_for=sensor)
@@ -57,7 +57,7 @@ def with_rescue(proposal: Proposal, request: PlanRequest, problem: Problem, lear
     The window for each is two periods wide, since the first may follow a probe and be passed over.
     """
     situation = request.situation
-    if situation.probed_last or proposal.by == "probe" or not situation.all_available:
+    if situation.probed_last or proposal.by == "probe" or not situation.availability.is_whole:
         return proposal
     for sensor, shortfall in (proposal.given_up or {}).items():
         share_j = (problem.capacity[sensor] - problem.floor[sensor]) / _RESCUES

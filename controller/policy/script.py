@@ -47,7 +47,9 @@ class Script(Policy):
 
     def study(self, situation: Situation) -> PlanRequest:
         """The first row waits for the boards and for min_dwell_s, so that a start does not cut it short."""
-        unready = not situation.all_available or (situation.resting & self._sets[0]).any()
+        unready = (
+            situation.availability.barred.any() or (situation.availability.resting & self._sets[0]).any()
+        )
         if not self._proposed and unready and self._patience:
             self._patience -= 1
         else:

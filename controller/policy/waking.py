@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from chargectl.config.schema import Testbed
+from chargectl.controller.core.back_off import USUAL_PAUSE
 from chargectl.controller.core.messages import Grounds, Proposal, Situation
 from chargectl.controller.core.outage import STEADY_TEST_PERIODS
-from chargectl.controller.core.reachability import FIRST_PAUSE
 from chargectl.controller.core.wake_bursts import SHORT_BURST_PERIODS, first_burst_periods, periods_to_fill
 from chargectl.controller.planners.search.climbing import climb_in_bulk
 from chargectl.controller.policy.policy import PlanRequest
@@ -50,7 +50,7 @@ class Waking:
         on = limits.trim(np.ones_like(situation.on), rng.random(len(situation.on)))
         if situation.period % 2:
             on = _varied(on, rng.random(len(on)), limits, rng)
-        is_due = age <= STEADY_TEST_PERIODS or age % (FIRST_PAUSE + SHORT_BURST_PERIODS) < SHORT_BURST_PERIODS
+        is_due = age <= STEADY_TEST_PERIODS or age % (USUAL_PAUSE + SHORT_BURST_PERIODS) < SHORT_BURST_PERIODS
         return Proposal(on=on & is_due, by="probe", knowledge=request.knowledge, periods_left=0)
 
     def _for_the_silent(

@@ -9,6 +9,7 @@ import numpy as np
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.relay_states import OFF, ON, UNKNOWN
 from chargectl.controller.report.charger_reasons import ChargerReasons
+from chargectl.controller.report.closures import described
 from chargectl.controller.report.evidence import why_unserved
 from chargectl.controller.report.hindrances import hindrances
 from chargectl.controller.report.sensor_conditions import (
@@ -66,6 +67,9 @@ def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
         "radiated_j": round(float(core.totals.radiated_j(now).sum()), 3),
         **surroundings,  # type: ignore[typeddict-item]
     }
+    if closures := core.interlock.closures.in_force(now, core.interlock.latency_s):
+        declared = [described(testbed, each, surroundings["time"] - now) for each in closures]
+        summary["inhibits"] = [*summary["inhibits"], *declared]
     if relays.steps.exist:
         summary["phase_step"] = SetNames(testbed).steps(relays.commanded, relays.steps.commanded)
     return summary

@@ -9,6 +9,7 @@ import numpy as np
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.interlock import Reason
 from chargectl.controller.report.charger_effects import ChargerEffects
+from chargectl.controller.report.closures import closure_in_words
 from chargectl.controller.report.evidence import NO_EFFECT, why_dead
 from chargectl.controller.report.hindrances import HALTS, hindrances, in_one_clause
 from chargectl.controller.report.sensor_conditions import (
@@ -54,13 +55,15 @@ class ChargerReasons:
             return mode, reason
         # With nothing on for sensors that report, the planner's own view would only distract from the cause.
         is_all = mode == "idle" and core.estimates.fresh(self._now).any()
-        return mode, cause + ("" if is_all else f"; {reason}")
+        return mode, cause + ("" if is_all or cause.startswith(reason) else f"; {reason}")
 
     @cached_property
     def _activity(self) -> _Activity:
         core, asking = self._core, self._asking
         if halted := core.interlock.halted:
             return _Activity(_HALTED_MODES.get(halted, "idle"), HALTS[halted])
+        if not self._on.any() and core.interlock.closures.chargers(self._now).all():
+            return _Activity("idle", self._closed(0, "every charger"))
         if (self._on & core.planned).any():
             if core.scripted:
                 return _Activity("charging", self._script())
@@ -104,6 +107,8 @@ class ChargerReasons:
         match reason:
             case Reason.HELD_OFF:
                 return f"an operator holds it off for {self._held_for(number)} more"
+            case Reason.CLOSED:
+                return self._closed(number, "it")
             case Reason.OVERCHARGE:
                 over = some(list(compress(core.testbed.sensor_ids, core.interlock.overcharge.sensors())))
                 return f"it would add to a store that is above its max_v: {over}"
@@ -144,6 +149,11 @@ class ChargerReasons:
     @cached_property
     def _dead(self) -> dict[int, str]:
         return why_dead(self._core.testbed, self._core.knowledge)
+
+    def _closed(self, charger: int, whom: str) -> str:
+        interlock = self._core.interlock
+        closure = interlock.closures.longest(self._now, charger, interlock.latency_s)
+        return closure_in_words(self._core.testbed, closure, self._now, whom)
 
     def _held_for(self, number: int) -> str:
         return duration(max(self._core.interlock.hold_until[number] - self._now, 0))
@@ -202,7 +212,7 @@ class ChargerReasons:
             if self._hindrances:
                 return "the chargers that may be used cannot serve the sensors that are short"
             return "the sensors that are short cannot be reached, and wait for their next try"
-        if core.lately_kept_off.any() and {Reason.HELD_OFF, Reason.BOARD_FAILED}.isdisjoint(self._verdict):
+        if core.planned_without.any() and not core.kept_off(self._now).any():
             return "this period was planned while chargers were kept off, and the next can use them"
         if Reason.LAPSED in self._verdict:
             return _PLAIN[Reason.LAPSED]

@@ -32,6 +32,7 @@ class FaultKind(StrEnum):
     REDIS = auto()
     HTTP = auto()
     STOP = auto()
+    INPUT = auto()
     STORE = auto()
     NOTE = auto()
     EDITED = auto()

@@ -1,5 +1,6 @@
 """What the core's state shows to be wrong."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,7 +15,7 @@ from chargectl.controller.report.evidence import (
     why_unreachable,
 )
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
-from chargectl.controller.report.hindrances import hindrances
+from chargectl.controller.report.hindrances import HALTS, hindrances
 from chargectl.controller.report.sensor_conditions import time_until_down
 from chargectl.controller.report.words import duration
 from chargectl.model.down import seconds_until_down
@@ -25,6 +26,8 @@ _SOON_S, _SOON_PERIODS = 3600.0, 180  # One that is not being served gets the sh
 
 def core_faults(core: Core, now: float) -> Faults:
     found = Faults()
+    if core.stopped:
+        found[FaultKind.STOP, "emergency"] = HALTS[Reason.STOPPED]
     if core.outage.declared_for:
         found[FaultKind.OUTAGE, ""] = (
             f"{NO_EFFECT}. The relays switch, but no sensor has gained anything from them"
@@ -49,6 +52,15 @@ def core_faults(core: Core, now: float) -> Faults:
     return found | _sensor_faults(core, now)
 
 
+def _reopens_in_s(core: Core, now: float) -> float:
+    """When every charger is free again, if only inhibits with a known end keep any off."""
+    interlock = core.interlock
+    if interlock.halted or (core.kept_off(now) != interlock.inhibited(now)).any() or core.outage.declared_for:
+        return math.inf
+    ends = [each.ends for each in interlock.closures.in_force(now, interlock.latency_s)]
+    return float(max([*ends, *interlock.hold_until[interlock.held(now, on=False)]], default=math.inf) - now)
+
+
 def _sensor_faults(core: Core, now: float) -> Faults:
     """The worst sensor of each kind comes first, since a long list is cut short."""
     estimates, period_s = core.estimates, core.testbed.control.period_s
@@ -61,6 +73,7 @@ def _sensor_faults(core: Core, now: float) -> Faults:
     everyone, unserved = np.arange(len(down)), core.unserved
     warned_early = (unserved | np.isin(everyone, list(causes))) & ~estimates.satisfied
     horizon_s = np.where(warned_early, min(_SOON_S, _SOON_PERIODS * period_s), _IMMINENT_PERIODS * period_s)
+    horizon_s = np.where(unserved, horizon_s, np.minimum(horizon_s, _reopens_in_s(core, now) + period_s))
     falling = down | ((left_s < horizon_s) & (core.timeline.rates[-1] < estimates.consumption.drain_w))
     if core.interlock.halted == Reason.STANDBY:  # another daemon may be charging them, unknown to this one
         falling = down

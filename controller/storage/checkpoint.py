@@ -30,7 +30,9 @@ _CONSUMPTION = _under(
     "given mean_w variance scatter usual surge_j surprises falls span unbroken",
 )
 _GROWING = _under("timeline", "timeline", "starts sets rates doubts")  # these have no fixed shape
-_SINCE_VERSION_4 = _under("noise", "estimates.noise", "share earlier deviations")
+_CLOSURES = {"closures": "interlock.closures.table"}
+_SINCE_VERSION_4 = _CLOSURES | {"ahead_j": "estimates.ahead_j", "gained_at": "reachability.gained_at"}
+_SINCE_VERSION_4 |= _under("noise", "estimates.noise", "share earlier deviations")
 _SINCE_VERSION_3 = _under("waking", "interlock.bursts", "spent patient_until blind vouched")
 _SINCE_VERSION_3 |= _under("estimates", "estimates", "ceiling consumption.harvest_j dropped before_doubt")
 _SINCE_VERSION_3 |= _under("outage", "outage", "sums_j missed arrived missed_now fruitless declared_for")
@@ -108,7 +110,7 @@ def restore_checkpoint(arrays: Arrays, core: Core, learning: Learning) -> None:
     refuse_if_later("The record's checkpoint", version, VERSION)
     restore_learning_checkpoint(learning, Stored(arrays, _LEARNING), version)
     stored, interlock, core.knowledge = Stored(arrays, _CORE), core.interlock, learning.knowledge
-    stored.restore(core, _paths(core, version), any_shape=_GROWING)
+    stored.restore(core, _paths(core, version), any_shape=_GROWING | _CLOSURES)
     core.estimates.consumption.refresh()
     interlock.conditions = Conditions(*map(stored.value, _CONDITIONS))
     planned = stored.array("planned", like=core.planned)

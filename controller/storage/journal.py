@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from chargectl.controller.core.closures import Closure
 from chargectl.controller.core.events import (
     BoardReport,
+    Closing,
     Conditions,
     Event,
     Hold,
@@ -51,6 +53,9 @@ def _write(event: Event) -> Entry:
             return {"event": "conditions", "stopped": stopped, "connected": connected, "leader": leader}
         case Hold(charger, on, until, at):
             return {"event": "hold", "charger": charger, "on": on, "until": until, "at": at}
+        case Closing(closures):
+            rows = [[*each[:2], each.ends if each.ends < np.inf else None, each.why] for each in closures]
+            return {"event": "closing", "closures": rows}
         case PlanningBegan(boundary):
             return {"event": "planning", "boundary": boundary}
         case PeriodBegan(at, proposal):
@@ -83,6 +88,9 @@ def _read(entry: Entry, chargers: int) -> Event:
             return Conditions(entry["stopped"], entry["connected"], entry["leader"])
         case "hold":  # Up to release 0.3 a hold had no time, and replaced any other.
             return Hold(entry["charger"], entry["on"], entry["until"], entry.get("at", np.inf))
+        case "closing":
+            rows = entry["closures"]
+            return Closing([Closure(n, at, np.inf if end is None else end, why) for n, at, end, why in rows])
         case "planning":
             return PlanningBegan(entry["boundary"])
         case "period":

@@ -95,6 +95,13 @@ def lookup(document: object, path: str) -> object:
     return None
 
 
+def is_same(found: object, wanted: object) -> bool:
+    """A number may have come as text."""
+    if isinstance(wanted, float) and NUMBER.fullmatch(str(found)):
+        return float(str(found)) == wanted
+    return str(found).strip().casefold() == str(wanted).casefold()
+
+
 def number(value: object) -> float:
     """A finite number, which may have come as text."""
     if type(value) in (int, float) or (isinstance(value, str) and NUMBER.fullmatch(value.strip())):

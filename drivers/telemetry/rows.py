@@ -13,6 +13,7 @@ from chargectl.drivers.telemetry.payload import (
     NoReading,
     Sample,
     clock_reading,
+    is_same,
     lookup,
     parse,
     text_of,
@@ -40,7 +41,7 @@ def samples(payload: bytes, source: TelemetrySource, *, device: str | None, find
             for path in (source.id_field, source.time_field, source.sequence_field)
         )
         name = (key or device or "") if name is None else str(name)
-        is_wanted = all(_same(_inherited(path, row, envelope), each) for path, each in where)
+        is_wanted = all(is_same(_inherited(path, row, envelope), each) for path, each in where)
         sample = Sample(name, _value(row, source) if is_wanted else None, time=time, sequence=sequence)
         by_device.setdefault(name, []).append((sample, row))
     if not by_device:
@@ -85,13 +86,6 @@ def _has_no_frame(document: object, source: TelemetrySource) -> bool:
     if source.preset == "things-stack":
         return bool(lookup(document, "uplink_message")) and not lookup(document, "uplink_message.frm_payload")
     return source.preset == "chirpstack" and lookup(document, "data") == ""
-
-
-def _same(found: object, wanted: object) -> bool:
-    """A number may have come as text."""
-    if isinstance(wanted, float) and NUMBER.fullmatch(str(found)):
-        return float(str(found)) == wanted
-    return str(found).strip().casefold() == str(wanted).casefold()
 
 
 def _columns(line: str, delimiter: str) -> dict[str, str]:

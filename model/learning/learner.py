@@ -36,6 +36,9 @@ _MOST_NEED = 8.0  # Without a cap, strong sensors would always come first, since
 _JOINS_AT = 0.3  # A sensor with this much need joins a batch that is being fitted anyway.
 _NEED_AFTER_A_FIT = 0.7  # At most this share remains, so a fit that never settles is not repeated for ever.
 _EARLY_NEED, _EARLY_AGE = 0.5, 100  # Until that age, even a harvest that is no surprise adds this much.
+# After this many batches of fits a room begins to settle, and after twice as many the shared settings wait
+# for this much age, and the sensors for this much more need.
+_SETTLED_BATCHES, _SETTLED_AGE, _SETTLED_NEED = 60, 30, 5
 _NEED_AFTER_A_CHANGE = 3  # This is added when a sensor's old fit no longer holds.
 # The core notices a change of consumption at the third reading, so two observations already have the new one.
 _SPANS_OF_A_CHANGE = 2
@@ -141,9 +144,11 @@ class Learner:
 
     def refit(self, work: float) -> bool:
         """Refit the sensors that need it most, with about this much work. True if the model changed."""
-        if self.hypotheses.due:
+        # People and real harvesters keep raising false alarms, so a room that is long known waits for more.
+        hypotheses, wait = self.hypotheses, min(max(self.batches / _SETTLED_BATCHES - 1, 0), 1)
+        if hypotheses.due and hypotheses.age - hypotheses.fitted_at >= wait * _SETTLED_AGE:
             work -= min(self._fit_shared(work, thorough=False), work) * _SHARED_FIT_CHARGED
-        if self.refit_need.max() < 1 and not self._stale:
+        if self.refit_need.max() < 1 + wait * _SETTLED_NEED and not self._stale:
             return False
         self._fit_sensors(work)
         self._conclude()

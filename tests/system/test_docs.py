@@ -135,7 +135,7 @@ def test_every_key_is_documented():
     sections = [
         kind for kind in vars(schema).values() if isinstance(kind, type) and issubclass(kind, Section)
     ]
-    keys = {key for section in (*sections, Imperfections) for key in section.model_fields}
+    keys = {f.alias or key for each in (*sections, Imperfections) for key, f in each.model_fields.items()}
     assert not {key for key in keys if not re.search(rf"[`\[.]{key}[`\] ]|\n{key} =", EVERYTHING)}
 
 

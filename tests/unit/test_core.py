@@ -56,11 +56,11 @@ def test_quiet_s_ends_each_period_with_everything_off():
     assert "quiet_s" in rig.why("c1", 16)
 
 
-def test_blind_charging_is_bounded_and_backs_off():
+def test_blind_charging_is_bounded():
     rig = Rig(control={"wake_periods": 3})
     on = np.flatnonzero([any(rig.period(20 * n)) for n in range(200)])
     bursts = np.split(on, np.flatnonzero(np.diff(on) > 1) + 1)
-    assert {len(burst) for burst in bursts} == {3} and (np.diff([burst[0] for burst in bursts], 2) > 0).all()
+    assert {len(burst) for burst in bursts} == {3} and len(on) <= 200 / 5
 
 
 def test_an_off_on_one_board_goes_out_before_an_on_on_another():

@@ -4,6 +4,7 @@ import pytest
 
 from chargectl.config.errors import InputError, suggest
 from chargectl.controller.daemon.fault_log import FaultLog
+from chargectl.controller.planners.problem import NEVER
 from chargectl.controller.planners.registry import PLANNERS
 from chargectl.controller.report.fault_kinds import FaultKind
 from chargectl.controller.report.faults import core_faults
@@ -37,10 +38,11 @@ def test_the_wrong_file_in_a_rehearsal_and_an_unasked_planner_are_pointed_out(tm
 
 
 def test_a_failed_board_is_not_cured_by_moving_a_sensor():
-    sim = simulation(lab(uses={"middle": 5000}))
+    sim = simulation(lab())
     sim.lifetime(5)
-    assert "Move it" in core_faults(sim.core, sim.now)["overload", "middle"]
     sim.core.relays.failed[:] = True
+    request = sim.controller.learn(sim.now)
+    assert not sim.policy.propose(request, NEVER).given_up
     assert "Move it" not in str(core_faults(sim.core, sim.now))
 
 

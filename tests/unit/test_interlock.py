@@ -28,7 +28,9 @@ def restarted(rig, at, after_s=0, **changes):
     new = Rig(**changes)
     new.core.period = rig.core.period
     saved = SavedRestraints.unpack(save_restraints(rig.core, at, boundary := (at // 20 + 1) * 20).pack())
-    EarlierRun(None, [saved], False).restrain(new.core, at + after_s, boundary, retry_all=False)
+    EarlierRun(None, [saved], False).restrain(
+        new.core, at + after_s, boundary, whole_round=False, reloaded=False
+    )
     return new
 
 
@@ -127,7 +129,7 @@ def test_after_a_reboot_a_rest_has_all_the_time_that_it_had_left():
     rig, new = (Rig(limits={"max_on_s": 30}) for _ in range(2))
     rig.core.interlock.rest(0, until=100)
     saved = save_restraints(rig.core, 10, 20).model_copy(update={"boot": "another"})
-    EarlierRun(None, [saved], False).restrain(new.core, 5000, 5002, retry_all=False)
+    EarlierRun(None, [saved], False).restrain(new.core, 5000, 5002, whole_round=False, reloaded=False)
     assert new.core.interlock.rest_until[0] == 5090
 
 
@@ -148,7 +150,7 @@ def test_restarts_grant_no_more_blind_charging_than_one_run_has():
     for period in range(80):
         on.append(any(rig.period(20 * period)))
         rig = restarted(rig, 20 * period + 1, control=control)
-    assert on == [any(steady.period(20 * period)) for period in range(80)] and 0 < sum(on) < 12
+    assert on == [any(steady.period(20 * period)) for period in range(80)] and 0 < sum(on) <= 80 / 5
 
 
 def test_a_sensor_that_was_given_up_keeps_its_pause_until_something_is_moved():
@@ -162,7 +164,7 @@ def test_a_sensor_that_was_given_up_keeps_its_pause_until_something_is_moved():
 
 def test_restraints_that_cannot_be_read_grant_no_burst_of_blind_charging():
     new, damaged = (Rig(control={"wake_periods": 3}) for _ in range(2))
-    EarlierRun(None, [None], False).restrain(damaged.core, 0, 0, retry_all=False)
+    EarlierRun(None, [None], False).restrain(damaged.core, 0, 0, whole_round=False, reloaded=False)
     assert any(new.period(0))
     assert not any(damaged.period(0))
 

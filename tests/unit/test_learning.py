@@ -239,7 +239,10 @@ def test_a_charger_whose_nearest_sensor_is_in_a_deep_shadow_is_not_called_dead(t
 
 def test_a_sensor_is_not_given_up_while_the_learner_expects_something_of_a_set():
     def given_up_after(expected_j):
-        progress, asking = Reachability(1, patience=10, negligible=np.array([1e-6])), np.array([True])
+        progress, asking = (
+            Reachability(1, patience=10, negligible=np.array([1e-6]), period_s=20),
+            np.array([True]),
+        )
         progress.probes[:] = 9
         period = 0
         while not progress.unreachable[0]:

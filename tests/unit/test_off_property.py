@@ -2,6 +2,7 @@
 
 1. Whenever we report a confirmed off, the device is off, and has been sent an off since its last on.
 2. No stop and no hold off ends but by its release or its time, and no deleted charger is switched on.
+3. No charger is switched on in its off hours, or while an input inhibits it.
 
 test_inhibit_property.py does the same for what people, programs and disks do.
 """
@@ -9,6 +10,7 @@ test_inhibit_property.py does the same for what people, programs and disks do.
 import math
 import os
 import random
+from datetime import datetime
 
 import pytest
 
@@ -41,6 +43,17 @@ class Trial:
     def __init__(self, virtual_lab, driver, troubles, seed):
         self.rng, self.troubles = random.Random(f"{driver} {seed}"), troubles
         self.lab = lab = virtual_lab(two_chargers(BOARDS[driver]))
+        self.occupied, self.off_hours = (math.inf, math.inf), (math.inf, math.inf)
+        if "people" in troubles:
+            begins = math.ceil(lab.time.calendar_s + lab.time.now) + self.rng.randrange(12, 40)
+            hours = {
+                key: f"{datetime.fromtimestamp(begins + after):%X}"
+                for key, after in (("from", 0), ("to", 15))
+            }
+            door = {"id": "door", "topic": "door", "clear": "closed", "clear_after_s": 1}
+            lab.data["limits"] = {"off_hours": [hours], "off_while": [door]}
+            self.off_hours = (at := begins - lab.time.calendar_s), at + 15
+            lab.time.start(self.watch_the_door, "door")
         self.device, self.time, self.chargers = lab.device, lab.time, list(lab.data["chargers"])
         self.inverted = [False, "delete" in troubles and not self.device.board.lease_s]
         self.chargers[1]["inverted"] = self.device.coils[1] = self.inverted[1]
@@ -79,6 +92,7 @@ class Trial:
             "delete": self.delete_or_restore,
             "rename": self.rename,
             "crash": self.crash,
+            "people": self.walk_in,
         }
         weight = max(1, 4 // len(self.troubles))
         acts |= {act: weight for name, act in troubles.items() if name in self.troubles}
@@ -126,6 +140,8 @@ class Trial:
         if channel < 2 and coil != self.inverted[channel]:
             now, (held_at, until) = self.time.now, self.holds.get(channel, (math.inf, 0))
             since = {"stopped": self.stopped_at, "deleted": self.deleted_at.get(channel, math.inf)}
+            since |= {"occupied": self.occupied[0]} if now < self.occupied[1] + 1 else {}
+            since |= {"in off hours": self.off_hours[0]} if now < self.off_hours[1] else {}
             for restraint, at in (since | ({"held off": held_at} if now < until else {})).items():
                 if now > at + UNDER_WAY_S:
                     self.note(f"channel {channel + 1} is sent an on while it is {restraint}")
@@ -204,6 +220,16 @@ class Trial:
             self.lab.data["boards"][0]["id"] = self.chargers[0]["board"] = self.chargers[1]["board"] = name
         self.take_up_the_edit()
 
+    def walk_in(self):
+        self.occupied = self.time.now, self.time.now + self.rng.choice([1, 8])
+        self.lab.devices.deliver("door", "open")
+
+    def watch_the_door(self):
+        while True:
+            self.time.sleep(0.5)
+            if not self.occupied[0] <= self.time.now < self.occupied[1]:
+                self.lab.devices.deliver("door", "closed")
+
     # What a device does.
 
     def go_deaf(self):
@@ -248,6 +274,8 @@ def test_every_driver_amid_all_troubles(virtual_lab, driver, seed):
         ("modbus", {"auto on"}),
         ("modbus", {"delete"}),
         ("modbus", {"rename"}),
+        ("modbus", {"people"}),
+        ("tasmota", {"people", "crash"}),
     ],
     ids=lambda value: value if isinstance(value, str) else "+".join(sorted(value)),
 )

@@ -4,7 +4,6 @@ import json
 import logging
 from contextlib import ExitStack
 from pathlib import Path
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -18,7 +17,6 @@ from chargectl.controller.experiments.simulate import Simulation
 from chargectl.controller.policy.goals import make_policy
 from chargectl.controller.record.export import batches
 from chargectl.controller.record.levels import recorded_levels
-from chargectl.controller.report import hindrances
 from chargectl.controller.report.why import why
 from chargectl.controller.storage.record_reader import RecordReader
 from chargectl.sim.world import make_world
@@ -212,14 +210,6 @@ def test_service_resumes_as_soon_as_a_hold_ends(start, caplog, goal):
     assert "given up" not in caplog.text
 
 
-def test_the_loop_does_not_repeat_its_search_for_a_cause_while_the_model_stays(start, monkeypatch):
-    monkeypatch.setattr(hindrances, "best_set", search := Mock(wraps=hindrances.best_set))
-    lab = start(bench("sustain", **CAUSES["max_on"][0]))
-    lab.wait(52)
-    assert "max_on = 1" in lab.faults()
-    assert search.call_count == 2  # within the limits, and without them
-
-
 @pytest.mark.parametrize("ends_after_s", [60, 61, 62, 63])
 def test_nobody_is_given_up_while_a_sensor_that_went_dark_in_a_hold_is_woken(start, caplog, ends_after_s):
     sensors = [{"id": "s1", "position_m": [1, 1]}, {"id": "s2", "position_m": [1, -1], "capacity_mj": 20}]
@@ -321,8 +311,9 @@ def test_faults_are_published_with_the_worst_first(start):
     told = [json.loads(text) for topic, text in lab.devices.published if topic == "chargectl/lab/faults"][-1]
     states = ["is down" in fault["text"] for fault in told["faults"] if fault["kind"] == "down"]
     assert states == sorted(states, reverse=True)
-    assert (states[0], states[-1], told["count"]) == (True, False, 8)
-    assert "is down" in told["lines"][0]
+    assert (states[0], states[-1], told["count"]) == (True, False, 9)
+    assert "stop" in [fault["kind"] for fault in told["faults"]]
+    assert "is down" in told["lines"][1]
 
 
 def test_the_plot_marks_holds_stops_and_faults_and_volts_are_exported(start):

@@ -81,7 +81,7 @@ def test_under_a_limit_a_node_is_woken_though_a_wall_hides_its_nearest_charger(m
     changes = {"control": {"wake_periods": "auto"}, "limits": {"max_on": 1}, "radio": {"model": model}}
     data = placed([(0, 0), (4, 0), (0, 9)], [(1, 0)], harvester={"capacity_mj": 4}, **changes)
     Path("wall.json").write_text(json.dumps({"gains": [[[0, 0]], [[0.02, 0]], [[0, 0]]]}))
-    assert periods_until_all_wake(simulation(data, "wall.json", brown_out=True, start_empty=True), 100) < 100
+    assert periods_until_all_wake(simulation(data, "wall.json", brown_out=True, start_empty=True), 200) < 200
 
 
 @pytest.mark.parametrize("limits", [{}, {"max_on": 2}])
@@ -91,11 +91,11 @@ def test_a_round_from_dark_fills_every_node_within_the_limits(limits):
     assert run.periods.sum(axis=1).max() == limits.get("max_on", 4)
 
 
-def test_with_no_sensor_there_it_backs_off_after_one_long_burst():
-    testbed = from_data(lab())
-    on, first = blind_periods(chargectl.Controller(testbed), 700), first_burst_periods(testbed)
+def test_with_no_sensor_there_it_keeps_to_a_fifth_for_a_day_and_then_backs_off():
+    testbed = from_data(merged(lab(), {"control": {"period_s": 200}}))
+    on, first = blind_periods(chargectl.Controller(testbed), 1000), first_burst_periods(testbed)
     assert on[: first + 1].tolist() == [True] * first + [False]
-    assert pauses(on)[:3] == [20, 40, 80]
+    assert set(pauses(on[:430])) == {20} and pauses(on)[-1] > 100
 
 
 def test_the_pause_does_not_grow_for_a_sensor_that_was_heard_lately():

@@ -125,6 +125,9 @@ def _overload(config: Path, testbed: Testbed) -> Iterator[str]:
     plan = plan_sustain(testbed, build.capacities(testbed), learned, with_steps=with_steps)
     if not (plan.complete or with_steps) and (build.step_counts(testbed) > 1).any():
         yield f'the planner "{planner}" leaves every phase step at 0. The planner "refined" would use them.'
+    yield from plan.gaps.lines() if plan.gaps else ()
+    if plan.obstacle and plan.obstacle.cause == "gap":
+        return
     if plan.obstacle:
         yield f"the bench cannot keep every sensor alive: {why_obstructed(plan, plan.obstacle)}"
     elif not plan.complete:

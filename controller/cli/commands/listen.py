@@ -39,8 +39,9 @@ def command(
     testbed, ending = load_testbed(config), threading.Event()
     messages, shown, told = [], 0, False
     length_s = math.inf if length is None else options.seconds(length, "--for")
+    more = ["#"] if everything else [entry.topic for entry in testbed.limits.off_while]
     with on_signals(ending.set):
-        for heard in hear(testbed, warn=warn, seconds=length_s, more_filters=["#"] * everything):
+        for heard in hear(testbed, warn=warn, seconds=length_s, more_filters=more):
             if not told:
                 told = True
                 warn("Connected, and listening. Ctrl-C ends it.", "")
@@ -66,7 +67,8 @@ def _entry(testbed: Testbed, heard: Heard) -> dict[str, object]:
     return {
         "time": time.time(),
         "topic": heard.topic,
-        "verdict": outcome.kind,
+        "verdict": heard.verdict or outcome.kind,
+        "input": heard.input,
         "sensor": None if outcome.sensor is None else testbed.sensors[outcome.sensor].id,
         "energy_mj": None if outcome.energy_j is None else outcome.energy_j * 1e3,
         "reason": outcome.reason,
@@ -75,6 +77,8 @@ def _entry(testbed: Testbed, heard: Heard) -> dict[str, object]:
 
 def _sentence(testbed: Testbed, heard: Heard) -> str:
     outcome = heard.outcome
+    if heard.input:
+        return outcome.reason
     sensor = None if outcome.sensor is None else testbed.sensors[outcome.sensor]
     if outcome.kind != "fresh" or sensor is None or outcome.energy_j is None:
         whose = f"for {sensor.id}, " if sensor else ""

@@ -12,6 +12,7 @@ from chargectl.controller.cli.roll_call import roll_call
 from chargectl.controller.report.words import counted
 from chargectl.controller.shutoff.bench import Bench
 
+_FOR_INPUTS_S = 300.0  # enough to walk in, walk out, and have a motion sensor notice that
 _MARKS = {True: "ok  ", None: "note", False: "FAIL"}
 
 
@@ -19,7 +20,9 @@ def command(
     board: Annotated[
         str | None, typer.Argument(metavar="BOARD", help="Try only this board's channels.")
     ] = None,
-    wait: Annotated[str | None, options.duration("For the sensors. [default: stale_after_s]")] = None,
+    wait: Annotated[
+        str | None, options.duration("For inputs and sensors. [default: 5min, stale_after_s]")
+    ] = None,
     yes: options.Yes = False,
     config: options.Config = options.DEFAULT_CONFIG,
     as_json: options.Json = False,
@@ -46,6 +49,7 @@ def command(
         board=board,
         confirm=lambda question: confirm(question, yes),
         roll_call=lambda: roll_call(testbed, wait_s),
+        wait_s=_FOR_INPUTS_S if wait_s is None else wait_s,
     )
     failed = sum(result.ok is False for result in selftest.results)
     document = {"ok": not failed, "results": list(map(asdict, selftest.results))}

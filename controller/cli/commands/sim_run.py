@@ -1,3 +1,4 @@
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,7 @@ from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.output import check_plot, progress, report
 from chargectl.controller.experiments.simulate import MAX_ROUND_PERIODS, simulate
 from chargectl.controller.planners.search.climbing import are_many
+from chargectl.controller.shutoff.timetable import A_MONDAY
 
 
 def command(
@@ -21,6 +23,20 @@ def command(
         ),
     ] = None,
     length: options.Length = None,
+    start: Annotated[
+        datetime | None,
+        typer.Option(
+            formats=[
+                "%Y-%m-%d %H:%M",
+                "%Y-%m-%dT%H:%M",
+                "%Y-%m-%d %H:%M:%S",
+                "%Y-%m-%dT%H:%M:%S",
+                "%Y-%m-%d",
+            ],
+            metavar="TIME",
+            help='The local time to begin at, such as "2027-01-04 08:00". [default: a Monday at midnight]',
+        ),
+    ] = None,
     plot: Annotated[Path | None, options.file("Draw the run, or its last round.")] = None,
     seed: options.Seed = 0,
     max_periods: Annotated[
@@ -55,6 +71,7 @@ def command(
             duration_s=options.optional_seconds(length, "--for"),
             rounds=rounds,
             max_periods=max_periods,
+            start=start or A_MONDAY,
             on_progress=show,
         )
     if plot:

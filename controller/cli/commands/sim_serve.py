@@ -40,7 +40,7 @@ def command(
     ] = None,
     external: Annotated[
         list[str] | None,
-        typer.Option(metavar="ID,...", help="Sensors that your own program or a real node reports for."),
+        typer.Option(metavar="ID,...", help="Sensors or inputs that your own program reports for."),
     ] = None,
     out: Annotated[Path, options.file("The testbed file to write for ctl run.")] = Path(EMULATED_COPY),
     config: options.Config = options.DEFAULT_CONFIG,
@@ -80,7 +80,11 @@ def command(
             f"Sensors report to {emulated.mqtt.url}",
             *(f'board "{board}" is {f"on {port}" if port else "emulated"}' for board, port in ports.items()),
         ]
-        topics = {s: {"energy": energy_topic(testbed, s), "rf": power_topic(testbed, s)} for s in outside}
+        topics = {
+            s: {"energy": energy_topic(testbed, s), "rf": power_topic(testbed, s)}
+            for s in outside
+            if s in testbed.sensor_ids
+        }
         lines += [f'"{s}" is yours: read {t["rf"]}, and report to {t["energy"]}' for s, t in topics.items()]
         if program:
             for line in lines:

@@ -58,8 +58,8 @@ class Holds:
             raise Fault(TOO_LATE)
         try:
             self._loop.heed_inhibits(now := self._clock())
-            held_on, held_off = (self._core.interlock.held(now, on=on) for on in (True, False))
-            free = [number for number in chargers if not held_off[number]]
+            held_on, held_off = self._core.interlock.held(now, on=True), self._core.interlock.inhibited(now)
+            free = [n for n in chargers if not held_off[n] or (held_on[n] and not for_s)]
             if for_s:
                 self._refuse_unless_possible(free, caller)
             for number in free:
@@ -86,5 +86,5 @@ class Holds:
             raise InputError("A stop is in force, and a hold yields to it. Release it first with: ctl resume")
         if not free:
             raise InputError(
-                "A hold-off is in force, and a hold-on yields to it. See whose it is with: ctl status"
+                "A hold-off or another inhibit is in force, and a hold-on yields. See which with: ctl status"
             )

@@ -79,6 +79,10 @@ class HomeAssistant:
             )
         for charger in status["chargers"]:
             texts[self._topic("switchings", charger["id"])] = str(charger["switchings"])
+        inhibits = [each["by"] for each in status["inhibits"]]
+        texts[f"{self._root}/ha/inhibited"] = json.dumps(
+            {"state": "ON" if inhibits else "OFF", "by": inhibits[:20]}
+        )
         self._show(texts | self._mode(status), everything=True)
 
     def _mode(self, news: Status | Switch) -> dict[str, str]:
@@ -174,6 +178,13 @@ class HomeAssistant:
             "value_template": "{{ 'ON' if value_json['count'] else 'OFF' }}",
             "json_attributes_topic": f"{root}/faults",
             "json_attributes_template": "{{ {'faults': value_json.lines} | tojson }}",
+        }
+        parts["inhibited"] = {
+            "platform": "binary_sensor",
+            "name": "Inhibited",
+            "state_topic": f"{root}/ha/inhibited",
+            "value_template": "{{ value_json.state }}",
+            "json_attributes_topic": f"{root}/ha/inhibited",
         }
         parts["eta_s"] |= {"device_class": "duration", "unit_of_measurement": "s"}
         parts["radiated_j"] |= {"unit_of_measurement": "J", "state_class": "total_increasing"}

@@ -68,7 +68,7 @@ class StatePersistence:
             self._writer.writable = not earlier.unreadable
         if started:
             # A reload may take up an edited curve or table, so every sensor that was given up gets a new try.
-            earlier.restrain(core, now, boundary, retry_all=self._whole_round or self._reloaded)
+            earlier.restrain(core, now, boundary, whole_round=self._whole_round, reloaded=self._reloaded)
             self._add_checkpoint(now)
         return started
 

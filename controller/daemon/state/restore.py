@@ -26,11 +26,13 @@ class EarlierRun:
     restraints: list[SavedRestraints | None]  # as `read_restraints` gives them
     unreadable: bool  # the record could not be read at all, and is to be tried again
 
-    def restrain(self, core: Core, now: float, boundary: float, *, retry_all: bool) -> None:
+    def restrain(self, core: Core, now: float, boundary: float, *, whole_round: bool, reloaded: bool) -> None:
+        """A person who asks for a whole round may just have switched the mains on, so all is tried afresh."""
         for saved in self.restraints:
             if saved:
                 restore_rests(saved, core.testbed, core.interlock, now)
-                restore_back_offs(core, saved, now, boundary, retry_all=retry_all)
+                if reloaded or not whole_round:
+                    restore_back_offs(core, saved, now, boundary, retry_all=reloaded)
             else:
                 assume_the_worst(core, now)
 

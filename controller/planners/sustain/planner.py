@@ -48,8 +48,10 @@ class SustainPlanner:
 
     def plan(self, problem: Problem, deadline: Deadline) -> Schedule:
         self._periods += 1
-        self._keep_outlook_current(problem, deadline.share(_ASSESSING_SHARE))
-        self._note_strain(problem, self._kept(problem))
+        lasting = problem.lasting or problem
+        self._keep_outlook_current(lasting, deadline.share(_ASSESSING_SHARE))
+        is_free = not problem.forced.any() and np.array_equal(problem.limits.usable, lasting.limits.usable)
+        self._note_strain(lasting, self._kept(problem) & is_free)
         return Schedule([SetRun(self.steer(problem, deadline), 1)], outlook=self._outlook)
 
     def steer(self, problem: Problem, deadline: Deadline) -> Bools:

@@ -38,7 +38,7 @@ class Obstacle:
     """Why sensors go down although the load is below 1."""
 
     sensors: list[int]
-    cause: Literal["min_dwell_s", "max_on_s", "store"]
+    cause: Literal["min_dwell_s", "max_on_s", "store", "gap"]
     factor: int | None  # so many times less dwell, more on-time or more store cures it; None if not known
 
 

@@ -14,6 +14,7 @@ export function showHeadline(status) {
     name: status.name,
     mode: `${MODE_MARKS[mode] ?? "○"} ${mode}${status.dry_run ? " (dry run)" : ""}`,
     reason: status.stops.length ? `Stopped by ${status.stops.join("; ")}. Nothing is charged until you resume` : status.reason,
+    inhibits: (status.inhibits ?? []).filter(({ kind }) => kind !== "stop").map((each) => keptOff(each, status)).join(" · "),
     full: `${status.at_capacity} / ${sensors.length}`,
     asking: status.asking,
     eta: status.eta_s ? duration(status.eta_s) : "–",
@@ -39,6 +40,11 @@ export function showFaults(texts) {
   if (list.textContent === texts.join("")) return;
   list.replaceChildren(...texts.map((text) => Object.assign(document.createElement("li"), { textContent: text })));
   list.hidden = !texts.length;
+}
+
+function keptOff({ by, chargers, until }, status) {
+  const whom = chargers.length === status.chargers.length ? "Every charger" : some(chargers.map((id) => ({ id })));
+  return `${whom}: held off by ${by}${until ? `, for ${duration(Math.max(until - status.time, 0))} more` : ""}`;
 }
 
 function boards(all) {
