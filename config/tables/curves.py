@@ -46,6 +46,7 @@ _KIND = Kind(
     _QUANTITIES,
     ("level (dBm)", "efficiency (%)"),
     takes_remarks=True,
+    may_have_groups=True,
     if_wider=" If it holds several curves side by side, name the two columns of one.",
     other=_for_one_band,
 )

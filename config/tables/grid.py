@@ -1,17 +1,16 @@
 """A user's file as rows of text, whether it is delimited text, JSON or a workbook."""
 
 import csv
-import io
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from chargectl.config.errors import InputError, suggest
+from chargectl.config.errors import InputError
 from chargectl.config.table_settings import TableSettings
-from chargectl.config.tables.numbers import split_unit
-from chargectl.config.text import parse_json, read_bytes, read_text
+from chargectl.config.tables.workbook import read_sheet
+from chargectl.config.text import parse_json, read_text
 
 MAX_ROWS, MAX_CELLS = 100_000, 5_000_000
 
@@ -35,7 +34,9 @@ class Grid(NamedTuple):
 
 def read_grid(path: Path, settings: TableSettings) -> Grid:
     if path.suffix.lower() in _WORKBOOKS:
-        grid = Grid(list(_sheet_rows(path, settings.sheet)), "", is_workbook=True)
+        sheet = enumerate(read_sheet(path, settings.sheet, _check_size), 1)
+        rows = [_row(f"{path}:{number}", cells, cells[0].startswith("# ")) for number, cells in sheet]
+        grid = Grid(rows, "", is_workbook=True)
     elif path.suffix.lower() in (".yml", ".yaml", ".toml", ".xml", ".html"):
         raise InputError(f"{path}: {path.suffix} is not read as a table. Save it as CSV, JSON or a workbook.")
     elif re.match(r"\s*(\{|\[\s*[\[{\]])", text := read_text(path, settings.encoding)):
@@ -90,43 +91,6 @@ def _delimited(path: Path, text: str) -> Grid:
     except csv.Error as error:
         raise InputError(f"{path}:{first + 1}: {error}. Close any quote, or remove it.") from None
     return Grid(rows, separator)
-
-
-def _sheet_rows(path: Path, name: str | None) -> Iterator[Row]:
-    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(read_bytes(path)))
-        shown = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
-        if name is not None and name not in book.sheet_names:
-            raise InputError(f'{path}: has no sheet "{name}". {suggest(name, book.sheet_names)}')
-        chosen = shown if name is None else [name]
-        sheets = [book.get_sheet_by_name(each, load_merged_cells=False) for each in chosen]
-    except CalamineError as error:
-        raise InputError(
-            f"{path}: cannot be read as a workbook ({error}). Save it again, or as CSV."
-        ) from None
-    for sheet in sheets:
-        _check_size(path, sheet.total_height, sheet.total_width)
-    found = {sheet.name: sheet.to_python(skip_empty_area=False) for sheet in sheets if sheet.height}
-    tables = {key: rows for key, rows in found.items() if any(map(_has_data, rows))} or found
-    if len(tables) > 1:
-        cure = f'Beside `file`, choose one: sheet = "{next(iter(tables))}"'
-        raise InputError(f"{path}: has the sheets {', '.join(tables)}. {cure}")
-    for number, values in enumerate(next(iter(tables.values()), []), 1):
-        cells = list(map(_cell_text, values))
-        yield _row(f"{path}:{number}", cells, is_comment=cells[0].startswith("# "))
-
-
-def _has_data(values: Sequence[object]) -> bool:
-    """A sheet of notes has no row with a number beside another cell."""
-    cells = [cell for cell in map(_cell_text, values) if cell]
-    return len(cells) > 1 and any(map(split_unit, cells))
-
-
-def _cell_text(value: object) -> str:
-    """A stored 1.234 gets a fourth decimal, since its point is no mark for thousands."""
-    return re.sub(r"(\.\d{3})$", r"\g<1>0", f"{value:.15g}") if isinstance(value, float) else str(value)
 
 
 def _json_rows(path: Path, entries: Any) -> Iterator[Row]:

@@ -1,5 +1,6 @@
 """A table's titles and its rows of data, apart from what stands above and between them."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -45,7 +46,9 @@ def split_header(
             and not row.is_comment
         ):
             raise InputError(f"{row.place}: is a row of data above the header. Move it down, or remove it.")
-    are_ids = all(row.is_comment for row in grid.rows[start:] if _has_number(row))  # as in #1, #2, #3
+    numbered = [row for row in grid.rows[start:] if _has_number(row)]  # The last may be of totals.
+    are_ids = all(row.is_comment for row in numbered[: max(len(numbered) - 1, 2)])
+    are_ids &= any(re.fullmatch(r"#\w+", row.cells[0]) for row in grid.rows[start:])  # as in #1, #2, #3
     rows = []
     for row in grid.rows[start:]:
         if row.cells == header or (row.is_comment and not (are_ids and _has_number(row))):

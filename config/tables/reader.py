@@ -25,7 +25,7 @@ Values = dict[str, Any]
 
 _ID = Meaning(texts("id")[0])
 _UNNAMED = ("", "-", "_")  # These stand for "none" in `columns`, and in a row of units.
-_TOTALS = {"total", "totals", "sum", "average", "mean", "grand_total"}
+_TOTALS = re.compile(r"(grand_|sub_?)?(totals?|sum|summe|gesamt|average|mean|σ)(_\d+_[a-z]+)?")  # noqa: RUF001
 _FLAGS = {"yes", "no", "true", "false", "y", "n", "on", "off"}  # A column of these is no plain remark.
 _MOST_PROBLEMS = 20
 
@@ -37,6 +37,7 @@ class Kind:
     usual: tuple[str, ...]  # the titles that are proposed for a file with no header
     has_ids: bool = False
     takes_remarks: bool = False
+    may_have_groups: bool = False  # so words that recur may tell several apart, and are no remarks
     if_wider: str = ""  # what such a file may be if it has more columns than those
     section: str | None = None  # of the testbed file, which says how it is read; by default [[tables]]
     other: Callable[[str], Meaning | None] = lambda title: None  # for titles that no list could hold
@@ -57,6 +58,8 @@ class Table:
 
         header, self.rows, self.account.skipped = split_header(path, self._grid, is_known)
         width = len(self.rows[0].cells)
+        if header and settings.columns:
+            self.account.skipped.append(Skipped(str(path), "the header", " ".join(header)))
         if not (header or settings.columns or settings.read_as):
             usual = [*kind.usual, *["-"] * width][:width]
             hint = kind.if_wider if width > len(kind.usual) else ""
@@ -100,10 +103,28 @@ class Table:
         self.account.skipped += [Skipped(row.place, why, " ".join(row.cells).strip()) for row in rows]
 
     def skip_totals(self, real_ids: Sequence[str] = ()) -> None:
-        """A last row whose first words are "total" or the like, unless those are an id."""
-        label = next((cell for cell in self.rows[-1].cells if cell), "")
-        if len(self.rows) > 1 and column_key(label) in _TOTALS and label not in real_ids:
+        """Last rows that hold only sums, or whose first words are "total" or the like, and no id."""
+        while len(self.rows) > 1:
+            label = next((cell for cell in self.rows[-1].cells if cell), "")
+            if label in real_ids or not (_TOTALS.fullmatch(column_key(label)) or self._ends_with_sums()):
+                return
             self.skip(self.rows[-1:], "totals")
+
+    def _ends_with_sums(self) -> bool:
+        """The last row lacks something that all others have, and each of its numbers is a column's sum."""
+        *above, last = (row.cells for row in self.rows)
+        if len(above) < 2 or all(cell or not all(row[n] for row in above) for n, cell in enumerate(last)):
+            return False
+        columns = [n for n, meaning in self._meanings.items() if last[n] and not meaning.quantity.is_text]
+        try:
+            numbers = [[self._number(cell, self._meanings[n]) for cell in self._cells(n)] for n in columns]
+        except ValueError:
+            return False
+        return (
+            self._kind.has_ids
+            and bool(numbers)
+            and all(math.isclose(sum(each[:-1]), each[-1]) for each in numbers)
+        )
 
     def values(self, make: Callable[[Values], Any] = dict) -> list[tuple[str, Any]]:
         """Each row's place, and what `make` makes of its filled cells by key. That may raise ValueError."""
@@ -180,7 +201,12 @@ class Table:
                     map(_lists_numbers, self._cells(column))
                 )
                 if not is_a_place_name:
-                    self._meanings[column] = meaning
+                    own_unit = "".join(
+                        column_key(self._header[column]).split("_")[1:][-1:]
+                    )  # if it was renamed
+                    self._meanings[column] = meaning._replace(
+                        unit=meaning.unit or meaning.quantity.units.get(own_unit)
+                    )
                     keys.add(meaning.quantity.key)
             elif column in renamed:
                 cure = suggest(renamed[column], (quantity.key for quantity in self._kind.quantities))
@@ -255,8 +281,14 @@ class Table:
 
     def _is_remark(self, column: int, likely: tuple[str, bool] | None) -> bool:
         cells, name = self._cells(column), self._names[column]
-        is_numeric = 2 * sum(bool(split_unit(cell)) or _lists_numbers(cell) for cell in cells) >= len(cells)
-        is_meant = "unit" in column_key(name) or {cell.lower() for cell in cells} <= _FLAGS
+        numbers = sum(bool(split_unit(cell)) or _lists_numbers(cell) for cell in cells)
+        is_named = likely or not self._titles.quantities.keys().isdisjoint(column_key(name).split("_"))
+        is_numeric = 2 * numbers >= len(cells) or (numbers and is_named)
+        spellings = {unit for meaning in self._meanings.values() for unit in meaning.quantity.units}
+        is_meant = "unit" in column_key(name) or any(
+            set(map(squashed, cells)) <= each for each in (_FLAGS, spellings)
+        )
+        is_meant |= self._kind.may_have_groups and 1 < len(set(cells)) <= len(cells) / 2
         is_misspelt = likely and (meaning := self._meaning(likely[0])) and meaning.quantity.is_text
         return self._kind.takes_remarks and not (is_numeric or is_meant or is_misspelt)
 

@@ -30,9 +30,9 @@ _MOST_HARVEST_DOUBT = 0.3  # A span is ignored if its harvest is unsure by this 
 _FIRST_HARVEST_DOUBT = 0.5  # At first the kind of room is unknown, so a harvest is unsure by this share.
 # A store that is seen to go past full is relied on to this share of the most that it was seen to hold, and to
 # at most this many times its capacity. Further up, a harvester works too differently to learn from.
-_SEEN_SHARE, _HIGHEST_CEILING = 0.9, 1.4
+_SEEN_SHARE, _HIGHEST_CEILING = 0.9, 2.0
 _SUDDEN = 3  # A fall to empty is sudden if it is this many times the usual consumption.
-_TOP_PERIODS = 4  # Under sustain, a store should last this long, and two gaps between its readings.
+_TOP_PERIODS = 6  # Under sustain, a store should last this long, and two gaps between its readings.
 _ROOM_TO_STEER = 0.4  # A store is filled this share of its usable size above what a gap needs.
 _NEARLY_DOWN = 0.1  # Under sustain, a sensor below this share of its usable store must be seen to gain.
 

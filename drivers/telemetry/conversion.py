@@ -18,7 +18,7 @@ _SUFFIXED = re.compile(rf"(?P<digits>(?>{NUMBER.pattern})) *(?P<suffix>\S+)", re
 # capacitor with no clamp can truly reach ten times its voltage, and must then be seen to.
 _LEAST, _MOST, _MOST_UNCLAMPED = -0.1, 10.0, 100.0
 _MOST_POWER_W = 10.0  # more than any one charger sends
-_NEARLY_NOTHING = 0.001  # No node can speak on this share of its store.
+NEARLY_NOTHING = 0.001  # No node can speak on this share of its store.
 _VOLTS_BELOW = 20.0  # No store runs on so few millivolts.
 
 
@@ -84,7 +84,7 @@ def joules(measured: Measurement, sensor: Sensor, source: TelemetrySource | None
             f"{figure(value, 6)} {unit} would be {figure(share)} times the sensor's capacity. "
             "Check the unit; a raw count needs `scale`"
         )
-    if measured.is_in(VOLTAGE) and energy < _NEARLY_NOTHING * sensor.capacity_j:
+    if measured.is_in(VOLTAGE) and energy < NEARLY_NOTHING * sensor.capacity_j:
         # Only a meter can speak of an empty store, and it gives whole millivolts or volts.
         looks_like_volts = unit == "mV" and 0 < value < _VOLTS_BELOW
         is_whole = float(measured.digits).is_integer()

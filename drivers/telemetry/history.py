@@ -4,13 +4,14 @@ import math
 from collections import deque
 
 from chargectl.config.schema import Sensor
+from chargectl.drivers.telemetry.conversion import NEARLY_NOTHING
 from chargectl.drivers.telemetry.payload import EARLIEST, Sample, clock_reading
 
 # A node whose counter restarts at each waking starts from one of the first counts, and does not get far.
 _FIRST_COUNTS, _SHORT_RUN = (0, 1), 8
 _REMEMBERED = 4  # a gateway may send its last few packets again
 _MOST_DRAIN = 3  # A node may use this many times its stated consumption.
-_DEAD_SHARE = 0.25  # A node stops at its floor, so it cannot draw its store down to this share of that.
+_COLLAPSE = 0.25  # A fall to this share of what it held, or of its floor, is no ordinary spending.
 _STEADY_MESSAGES = 3
 _STEADY_S, _STEADY_SHARE = 1.5, 0.05  # a clock's offset is steady within this, or within this share of it
 
@@ -24,19 +25,23 @@ class MessageHistory:
         self._first_overtaken: tuple[float, float] | None = None  # since the newest: its time and its arrival
         self._old: list[tuple[float, float]] = []  # the sender's time and the age of some that were too old
         self._believed = 0.0, -math.inf  # the last energy that was acted on, and when it came
+        self._was_doubted = False
 
     def is_unexplained(self, sensor: Sensor, energy_j: float, now: float, stale_after_s: float) -> bool:
-        """A fall to where the node could not speak, faster than it can drain, is its way to say "missing".
+        """A collapse that the node's consumption cannot explain waits for a second reading.
 
-        It may instead have been emptied by hand, so it is believed once the last good reading is stale.
+        One to where the node could not speak is its way to say "missing", however often it comes. It may
+        instead have been emptied by hand, so that is believed once the last good reading is stale.
         """
         before_j, since = self._believed
-        if energy_j <= _DEAD_SHARE * sensor.floor_j and now - since < stale_after_s:
-            least_j = before_j - _MOST_DRAIN * sensor.consumption_uw / 1e6 * (now - since)
-            if least_j > max(sensor.floor_j, _DEAD_SHARE * sensor.capacity_j):
-                return True
-        self._believed = energy_j, now
-        return False
+        least_j = before_j - _MOST_DRAIN * sensor.consumption_uw / 1e6 * min(now - since, stale_after_s)
+        is_dead = energy_j <= max(_COLLAPSE * sensor.floor_j, NEARLY_NOTHING * sensor.capacity_j)
+        is_collapse = is_dead or (energy_j < _COLLAPSE * least_j and not self._was_doubted)
+        had_plenty = least_j > max(sensor.floor_j, _COLLAPSE * sensor.capacity_j)
+        self._was_doubted = is_collapse and had_plenty and now - since < stale_after_s
+        if not self._was_doubted:
+            self._believed = energy_j, now
+        return self._was_doubted
 
     def is_overtaken(self, sample: Sample, now: float, window_s: float) -> bool:
         """Whether a later reading came within the window.

@@ -146,7 +146,7 @@ class Reader:
         if measured and (objection := self._too_coarse(route, sensor, measured)):
             return replace(fresh, kind="coarse", reason=objection)
         if energy is not None and history.is_unexplained(settings, energy, arrival.now, stale_after_s):
-            reason = "it fell to nothing faster than the node can drain, so it is taken to mean no reading"
+            reason = "it fell faster than the node can drain, so it is taken to mean no reading"
             return MessageOutcome("absent", sensor, reason=reason, is_wild=True)
         return fresh
 

@@ -21,7 +21,9 @@ from chargectl.drivers.telemetry.payload import (
 )
 
 _NULLS = ("", "null", "none")  # ESPHome can send the text None for a reading that it does not have.
-_NAMING_KEY = re.compile(r"(.*[._])?(name|type|kind|key|channel|ch|index|port|register|sensor)(_?id)?", re.I)
+_NAMING_KEY = re.compile(
+    r"(.*[._])?(name|type|kind|key|channel|ch|index|port|pin|addr|address|register|sensor|.*id)", re.I
+)
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 _KEY_AND_VALUE = re.compile(r"([^=:]+)[=:](.*)")
 _MOST_KEYS = 200  # So many keys are searched for a misspelling. A real message has fewer.
@@ -121,14 +123,15 @@ def _newest(found: list[tuple[Sample, object]], source: TelemetrySource) -> Samp
         return Sample(
             last.device, absent="it does not match `where`" if unmatched else _absence(row, source.field)
         )
-    rows = [row for sample, row in found if sample.value is not None]
-    if source.where is None and len(rows) > 1 and (path := _naming_path(rows, source)):
+    rows = [row for sample, row in found if sample.value is not None or not source.where]
+    if source.where != {} and len(rows) > 1 and (path := _naming_path(rows, source)):
         names = dict.fromkeys(str(lookup(row, path)) for row in rows)
         why = f'its rows are about different things: "{path}" is {", ".join(names)}'[:_KEYS_SHOWN]
         return Sample(last.device, bad=f'{why}. Choose one, as in where = {{ "{path[:80]}" = "..." }}')
     unmarked = not source.id_field and len({str((s.time, s.sequence)) for s in valued}) == 1
     if unmarked and len({str(sample.value) for sample in valued}) > 1:
-        why = "it lists several values, and nothing tells them apart. Set `where`, id_field or time_field"
+        why = "it lists several values, and nothing tells them apart. "
+        why += "Set `where` or id_field; time_field is only for a history"
         return Sample(last.device, bad=why)
     return max(reversed(valued), key=lambda sample: clock_reading(sample.time))
 

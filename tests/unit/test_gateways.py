@@ -53,11 +53,11 @@ def test_every_matching_entry_is_applied_and_a_sensor_takes_the_first_with_its_v
         for sensor, meter in (("s1", "INA219-1"), ("s2", "INA219-2"), ("s1", "SPARE"))
     ]
     reader, topic = Reader(make_testbed(TASMOTA, *meters)), "tele/plug/SENSOR"
-    message = {"INA219-1": {"Voltage": 2.1}, "INA219-2": {"Voltage": 2.2}, "SPARE": {"Voltage": 0.5}}
+    message = {"INA219-1": {"Voltage": 2.1}, "INA219-2": {"Voltage": 2.2}, "SPARE": {"Voltage": 1.5}}
     both = read(reader, message, topic)
     assert len(both) == 2 and volts(both) == {0: 2.1, 1: 2.2}
     one = read(reader, message | {"INA219-1": {}, "INA219-2": {"Voltage": "?"}}, topic)
-    assert volts(one) == {0: 0.5} and one[1].kind == "bad"
+    assert volts(one) == {0: 1.5} and one[1].kind == "bad"
 
 
 ROWS = [{"id": "s1", "v": 2.1}, {"id": "gateway"}, {"id": "s2", "v": 2.2}, {"id": "s2", "v": None}, 7]
@@ -257,7 +257,9 @@ def test_an_entry_that_cannot_work_is_refused(keys, told):
         make_testbed(VOLTS | keys)
 
 
-@pytest.mark.parametrize("key, names", [("name", ["vcap", "temperature"]), ("channel", [1, 2])])
+@pytest.mark.parametrize(
+    "key, names", [("name", ["vcap", "temperature"]), ("channel", [1, 2]), ("measurementId", [1, 2])]
+)
 def test_rows_about_different_things_are_refused_until_where_chooses(key, names):
     rows = [
         {key: name, "v": value, "t": 1.8e9 + value} for name, value in zip(names, [2.91, 4.5], strict=True)
@@ -265,6 +267,7 @@ def test_rows_about_different_things_are_refused_until_where_chooses(key, names)
     source = VOLTS | {"time_field": "t"}
     (refused,) = read(Reader(make_testbed(source)), rows)
     assert refused.kind == "bad" and f'where = {{ "{key}"' in refused.reason
+    assert read(Reader(make_testbed(source)), [rows[0] | {"v": None}, rows[1]])[0].kind == "bad"
     reader = Reader(make_testbed(source | {"where": {key: names[0]}}))
     assert volts(read(reader, rows)) == {0: 2.91}
     assert read(reader, rows[1])[0].kind == "absent"

@@ -132,6 +132,8 @@ def test_ways_to_write_one_position(text):
         ("chargers", "id,x,y,note\na,1,2,by the door\n", 'ignore = ."note"'),
         ("sensors", "id,x,y,consumption\na,1,2,5000\n", 'in which unit "consumption"'),
         ("sensors", "id,x,y,efficiency\na,1,2,0.3\nb,1,4,35\n", 'in which unit "efficiency"'),
+        ("sensors", "id,x,y,height\na,1,2,1.5\nb,1,3,tbd\nc,1,4,tbd\n", '"height"'),
+        ("sensors", "id,x,y,Einheit\na,100,200,cm\n", '"Einheit"'),
         ("sensors", "id,x,y,RSSI\na,1,2,-70\n", 'ignore = ."RSSI"'),
         ("sensors", "id,x (m),y (m),unit\na,1,2,cm\n", 't.csv:2.*"cm"'),
         ("sensors", "id,x,y,unit\na,1,2,cm\nb,1,2,cubits\n", '"unit"'),
@@ -200,7 +202,7 @@ def test_a_workbook_is_read_like_text():
     assert read_layout(TableSettings(file="t.xlsx"), Path(), "sensors").entries == found
     book.create_sheet("Old").append(["s1", 1, 2])
     book.save("t.xlsx")
-    with pytest.raises(InputError, match='sheet = "Sheet"'):
+    with pytest.raises(InputError, match=r"sheets Sheet, Old.*sheet = "):
         read_layout(TableSettings(file="t.xlsx"), Path(), "sensors")
     assert read_layout(TableSettings(file="t.xlsx", sheet="Sheet"), Path(), "sensors").entries == found
 
@@ -305,3 +307,30 @@ def test_a_table_written_any_way_reads_the_same_or_does_once_the_proposal_is_pas
             entries = layout(text, **pasted(error)).entries
         assert [entry["id"] for _, entry in entries] == [row[0] for row in rows], text
         assert np.allclose([entry["position_m"] for _, entry in entries], [row[1:] for row in rows]), text
+
+
+@pytest.mark.parametrize("totals", ["Summe,,,11", ",,,11", "Yhteensä,,,11", "Total,,,11\nAverage,,,5.5"])
+def test_totals_are_no_chargers(totals):
+    assert len(layout(f"id,x,y,eirp_w\na,1,2,5\nb,2,3,6\n{totals}\n", "chargers").entries) == 2
+
+
+def test_a_renamed_column_keeps_its_own_unit():
+    assert first("Node,A (cm),B (cm)\na,300,50\n", columns=["id", "x", "y"])["position_m"] == [3, 0.5]
+
+
+def test_a_workbooks_cells_are_read_as_they_are_shown():
+    def chargers(second, merge=False):
+        book = openpyxl.Workbook()
+        for row in (["id", "eirp (W)", "x", "y"], ["a", 10, 100, 50], ["b", second, 200, 50]):
+            book.active.append(row)
+        for cell in ("C2", "C3", "D2", "D3"):
+            book.active[cell].number_format = '0" cm"'
+        if merge:
+            book.active.merge_cells("B2:B3")
+        book.save("t.xlsx")
+        return read_layout(TableSettings(file="t.xlsx"), Path(), "chargers").entries[1][1]
+
+    assert chargers(None, merge=True) == {"id": "b", "eirp_w": 10, "position_m": [2, 0.5]}
+    for unknown in ("#REF!", "=5*2"):
+        with pytest.raises(InputError, match=re.escape(f't.xlsx:3: "{unknown}"')):
+            chargers(unknown)

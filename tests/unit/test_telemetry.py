@@ -259,7 +259,7 @@ def test_a_refused_subscription_is_a_fault(stack):
     assert "Check its ACL" in wait_for(lambda: connection.fault)
 
 
-@pytest.mark.parametrize("missing", [{"voltage_v": 0}, {"energy_mj": 0}])
+@pytest.mark.parametrize("missing", [{"voltage_v": 0}, {"voltage_v": 0.003}, {"energy_mj": 0}])
 def test_a_fall_to_nothing_is_not_acted_on_until_the_last_good_reading_is_stale(missing):
     node, full = reader(), {"voltage_v": 3.1}
     sent = [missing, full, missing, full, missing, missing, missing, missing]
@@ -288,3 +288,9 @@ def test_an_uplink_with_no_frame_is_no_reading():
 
 def test_half_a_character_in_a_payload_can_still_be_shown():
     assert "a?, 😀" in read(reader(), rb'{"a\ud83d": 1, "\ud83d\ude00": 2}').reason.encode().decode()
+
+
+def test_any_other_collapse_waits_for_a_second_reading():
+    node = reader()
+    kinds = [read(node, {"voltage_v": volts}, now=now).kind for now, volts in enumerate([3, 1, 3, 1, 1])]
+    assert kinds == ["fresh", "absent", "fresh", "absent", "fresh"]

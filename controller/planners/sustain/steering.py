@@ -12,7 +12,7 @@ from chargectl.model.arrays import Bools, Floats
 MIDDLING_LEVEL = 0.55  # at this share of the usable store, energy is worth just its price
 _STEEPNESS = 2.0  # energy is worth e^2 times as much to an empty store as to a full one
 _LEAST_PRICE = 0.03  # a sensor that the mix supplies for free still counts for this share of the mean
-_RESERVE_PERIODS = 2.5  # the reserve lasts this long, since a sensor may have to wait while others are served
+_RESERVE_PERIODS = 1.5  # the reserve lasts this long, since a sensor may have to wait while others are served
 _LEAST_RESERVE, _MOST_RESERVE = 0.12, 0.5  # as shares of the usable store
 _BROWN_OUT_RESERVE = 0.25  # a node with a floor keeps at least this, since it is slow to wake once it is down
 # Having no reserve left costs as much as the radiation of this many chargers. Much more would overrule the
