@@ -43,3 +43,8 @@ def inhibit_folders(config: Path) -> list[Path]:
     beside = [home / BESIDE for home in homes if home != SYSTEM_CONFIG]
     folders = (safety_folder(config), *beside, spare_folder(config))
     return list(dict.fromkeys(Path(os.path.realpath(folder), "inhibits") for folder in folders))
+
+
+def rehearsal_folder(config: Path) -> Path:
+    """Where runs on the emulators are recorded, apart from the real bench."""
+    return config.absolute().parent / ".chargectl" / f"{config.name}.rehearsal"

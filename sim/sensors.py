@@ -20,7 +20,7 @@ class Sensors:
     def __init__(self, room: Room, given: Imperfections, every_s: float, rng: np.random.Generator) -> None:
         """`every_s` applies unless the world sets its own interval."""
         self._room, self._given, self._rng = room, given, rng
-        self._every_s = given.report_every_s or every_s
+        self._every_s = np.array(given.report_every_s or every_s)
         slots = np.floor(rng.random(len(room.energy)) * _SLOTS) + 0.5
         self._first = room.now + slots / _SLOTS * self._every_s * given.unaligned
         self._sent = np.zeros(len(room.energy))
@@ -31,7 +31,7 @@ class Sensors:
 
         Older ones are dropped, or a bench that has fallen behind real time might never catch up.
         """
-        now += 1e-6 * self._every_s  # a report that is due on a boundary is not lost to rounding
+        now += 1e-6 * float(self._every_s.min())  # a report that is due on a boundary is not lost to rounding
         while (at := float((due := self._first + self._sent * self._every_s).min())) <= now:
             self._room.advance(at)
             senders = np.flatnonzero(due <= at)

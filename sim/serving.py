@@ -57,6 +57,7 @@ def served(
     *,
     external: Sequence[str] = (),
     apart: bool = False,
+    record: Path | None = None,
 ) -> Iterator[Served]:
     """Runs emulators and a broker for the testbed, and yields a copy of it that points at them.
 
@@ -87,7 +88,7 @@ def served(
             boards, Broker(**mqtt.model_dump(include=set(Broker.model_fields), exclude_none=True))
         )
         boards = [rewritten.get(board.id, board) for board in boards]
-        store = Store(dir=str(folder / "state"))  # nothing learned here may be mistaken for the real room
+        store = Store(dir=str(record or folder / "state"))  # Nothing learned here may pass for the real room.
         pretend = on_ports(pretend.model_copy(update={"mqtt": mqtt, "store": store, "boards": boards}), paths)
         connection = Connection(mqtt).start()
         stack.callback(connection.close)

@@ -25,7 +25,10 @@ class Move(Section):
     position_m: Position
 
 
-def _drains(value: Any, check: Callable[[Any], Any]) -> Any:
+_FOR_EACH_SENSOR = ("consumption_uw", "report_every_s")
+
+
+def _for_each_sensor(value: Any, check: Callable[[Any], Any]) -> Any:
     try:
         return check(value)
     except ValidationError:
@@ -48,11 +51,11 @@ class Imperfections(Section):
     noise_mj: NonNegative = 0.0
     adc_step_mj: NonNegative = 0.0
     outliers: Share = 0.0
-    report_every_s: Positive | None = None
+    report_every_s: Annotated[Positive | list[Positive] | None, WrapValidator(_for_each_sensor)] = None
     unaligned: bool = False
     late_s: NonNegative = 0.0
     lost: Share = 0.0
-    consumption_uw: Annotated[NonNegative | list[NonNegative] | None, WrapValidator(_drains)] = None
+    consumption_uw: Annotated[NonNegative | list[NonNegative] | None, WrapValidator(_for_each_sensor)] = None
     consumption_change: ConsumptionChange | None = None
     burst_every_s: Positive | None = None
     leakage_per_hour: NonNegative = 0.0
@@ -163,7 +166,7 @@ def settings_of(imperfections: Mapping[str, Any] | Sequence[str]) -> list[str]:
 def _setting(text: str) -> tuple[str, Any]:
     key, has_value, value = text.partition("=")
     try:
-        if key == "consumption_uw" and "," in value and not value.startswith("["):
+        if key in _FOR_EACH_SENSOR and "," in value and not value.startswith("["):
             value = f"[{value}]"
         return key, value if key == "dead" else json.loads(value if has_value else "true")
     except ValueError:
@@ -180,11 +183,12 @@ def _check_against(testbed: Testbed, given: Imperfections) -> None:
             raise InputError(
                 f'The world names a {kind} "{unknown}" that the testbed lacks. {suggest(unknown, known)}'
             )
-    if isinstance(given.consumption_uw, list) and len(given.consumption_uw) != len(testbed.sensors):
-        raise InputError(
-            f"The world's consumption_uw lists {len(given.consumption_uw)} figures for "
-            f"{len(testbed.sensors)} sensors. Give one for each, in the testbed file's order, or one for all."
-        )
+    for key in _FOR_EACH_SENSOR:
+        if isinstance(figures := getattr(given, key), list) and len(figures) != len(testbed.sensors):
+            raise InputError(
+                f"The world's {key} lists {len(figures)} figures for {len(testbed.sensors)} sensors. "
+                "Give one for each, in the testbed file's order, or one for all."
+            )
     if moved and not all(charger.position_m for charger in testbed.chargers):
         raise InputError("Moving a sensor needs every charger's position. Add them to the testbed file.")
 

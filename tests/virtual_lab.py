@@ -79,7 +79,7 @@ class VirtualLab:
         for module in pkgutil.walk_packages(controller.__path__, "chargectl.controller."):
             if module.name.split(".")[2] in ("shutoff", "daemon", "bench", "storage"):
                 import_module(module.name)  # before their clocks are replaced
-        for command in ("stop", "off", "resume", "hold", "reload", "forget", "status"):
+        for command in ("stop", "off", "resume", "hold", "reload", "forget", "status", "run", "compare"):
             import_module(f"chargectl.controller.cli.commands.{command}")
         data = merged({"store": {"dir": "state"}, "http": {"listen": "off"}}, data)
         self.time, self.data, self.config = VirtualTime(), copy.deepcopy(data), Path(config)

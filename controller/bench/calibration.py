@@ -1,8 +1,9 @@
 """A guided measurement of the room. It only proposes sets, so the core still enforces every limit."""
 
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import islice
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from chargectl.controller.core.core import Core
 from chargectl.controller.core.messages import Grounds, Proposal, Situation
 from chargectl.controller.planners.problem import Deadline
 from chargectl.controller.policy.policy import PlanRequest, Policy
+from chargectl.controller.policy.waking import Waking
 from chargectl.model import build
 from chargectl.model.arrays import Bools, Floats
 from chargectl.model.learning.interference import judge
@@ -24,6 +26,8 @@ _SHORTEST_PULSE_S = 0.3
 _UNFILLED_SHARE, _HIGHEST_LEVEL = 0.6, 0.7
 _LEAST_PULSE_SHARE = 0.1  # the default pulse is at least this share of the charging time
 _TELLING_SD = 5  # a gain under this many standard deviations of a reading is mostly noise
+_FITS = 0.25  # the largest relative error of a model that is said to predict the room
+_DRAINING_S = 600.0  # Sensors that are full are given this long to make room, if they use anything.
 _PATIENCE_PERIODS = 5  # a trial that the limits forbid for longer is left out
 
 
@@ -31,17 +35,23 @@ def trials(testbed: Testbed, pairs: int | None = None) -> list[Bools]:
     """Single chargers, then the pairs that overlap most, then the best of those again after an off."""
     count, limits = len(testbed.chargers), build.set_limits(testbed)
     single = np.eye(count, dtype=bool)
-    amplitude = np.nan_to_num(np.abs(build.gains(testbed)), nan=1.0)
-    ranked = sorted(
-        combinations(range(count), 2),
-        key=lambda pair: (-np.minimum(*amplitude[list(pair)]).max(), pair[1] - pair[0]),
-    )
-    permitted = [on for a, b in ranked if limits.permits(on := single[a] | single[b])]
-    both = permitted[: max(count, 3) if pairs is None else pairs]
+    both = list(islice(_overlapping_pairs(testbed), max(count, 3) if pairs is None else pairs))
     again = [
         on for pair in (both * _REPEATED_PAIRS)[:_REPEATED_PAIRS] for on in (np.zeros(count, bool), pair)
     ]
     return [*(on for on in single if limits.permits(on)), *both, *again]
+
+
+def _overlapping_pairs(testbed: Testbed) -> Iterator[Bools]:
+    """The permitted pairs, by how much the weaker of the two gives their best sensor."""
+    amplitude, limits = np.nan_to_num(np.abs(build.gains(testbed)), nan=1.0), build.set_limits(testbed)
+    single = np.eye(len(amplitude), dtype=bool)
+    fits = np.array([limits.addable(on) & limits.permits(on) for on in single])
+    first, second = np.nonzero(np.triu(fits, 1))
+    overlap = np.array([np.minimum(own, amplitude).max(axis=1) for own in amplitude.astype(np.float32)])
+    return (
+        single[first[n]] | single[second[n]] for n in np.lexsort((second - first, -overlap[first, second]))
+    )
 
 
 def for_calibration(testbed: Testbed, sets: list[Bools], pulse_s: float | None) -> Testbed:
@@ -66,11 +76,26 @@ def for_calibration(testbed: Testbed, sets: list[Bools], pulse_s: float | None) 
     )
 
 
+class Waker(Policy):
+    """Wakes the nodes that are dark, and charges for nobody else."""
+
+    def __init__(self, testbed: Testbed) -> None:
+        super().__init__(testbed)
+        self._waking = Waking(testbed, 0)
+
+    def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
+        nothing = Proposal(on=np.zeros_like(request.situation.on), by="calibrate", periods_left=0)
+        return self._waking.propose(request, may_vary=True) or nothing
+
+    def finished(self, core: Core, now: float) -> bool:
+        return bool(core.stopped or core.interlock.bursts.fruitless or not core.interlock.dark(now).any())
+
+
 class Calibrator(Policy):
     def __init__(self, testbed: Testbed, sets: list[Bools]) -> None:
         super().__init__(testbed)
         self.left, self.measured = deque(sets), list[Bools]()
-        self._tried, self._waited, self._idle = False, 0, 0
+        self._tried, self._waited, self._idle, self.ran = False, 0, 0, 0
 
     def propose(self, request: PlanRequest, deadline: Deadline) -> Proposal:
         situation = request.situation
@@ -85,12 +110,13 @@ class Calibrator(Policy):
         )
 
     def study(self, situation: Situation) -> PlanRequest:
-        """A trial is over once it has been the set of a period."""
-        if self.left and self._tried:
+        """A trial is over once it has been the set of a period. None is used up while the room is closed."""
+        is_closed = any(gap.begins <= 0 and gap.chargers.all() for gap in situation.availability.gaps)
+        if self.left and self._tried and not is_closed:
             ran = np.array_equal(situation.on, self.left[0])
             self._waited = 0 if ran else self._waited + (not situation.limits.permits(self.left[0]))
             if ran or self._waited > _PATIENCE_PERIODS:
-                trial = self.left.popleft()
+                trial, self.ran = self.left.popleft(), self.ran + ran
                 if ran and trial.any():
                     self.measured.append(trial)
         self._tried = True
@@ -105,6 +131,11 @@ class Calibrator(Policy):
         hopeless = not core.asking(now).any() and (
             estimates.fresh(now).any() or now - core.started_at > 2 * estimates.stale_after_s.max()
         )
+        hopeless &= (
+            not estimates.consumption.drain_w.any()
+            or now - core.started_at > _DRAINING_S * estimates.seen.any()
+        )
+        hopeless &= not core.interlock.closures.chargers(now).all()
         over = not self.left or (hopeless and not core.interlock.may_wake(now, core.period)) or core.stopped
         self._idle = self._idle + 1 if over else 0
         return self._idle > 2
@@ -117,13 +148,14 @@ class CalibrationResult:
     observations: int
     eq2_error: float | None  # the typical relative error of each prediction
     additive_error: float | None
+    eq2_predicts: bool | None  # whether Eq. 2, with the file's positions and phases, is right about the pairs
     mistimed: bool  # the readings' times are too uncertain for pulses of this length
 
 
 def findings(testbed: Testbed, learner: Learner, had_backlog: bool = False) -> CalibrationResult:
     """`had_backlog` says that some readings were passed over, since they had waited too long for us."""
     if not learner.observations:
-        return CalibrationResult("undecided", False, 0, None, None, had_backlog)
+        return CalibrationResult("undecided", False, 0, None, None, None, had_backlog)
     learner.refit_all(settled=True)  # as `ctl room` will, so that the two agree
     verdict, errors = judge(learner), list[float | None]([None, None])
     if testbed.placed:
@@ -131,7 +163,10 @@ def findings(testbed: Testbed, learner: Learner, had_backlog: bool = False) -> C
         models = Coherent.from_gains(gains, harvesters, 1.0), Additive(np.abs(gains) ** 2, harvesters, 1.0)
         errors = [_error(learner, model) for model in models]
     mistimed = verdict.mistimed or (had_backlog and verdict.kind == "undecided")
-    return CalibrationResult(verdict.kind, verdict.sure, learner.observations, errors[0], errors[1], mistimed)
+    eq2, added = errors
+    is_known = eq2 is not None and added is not None and verdict.kind != "undecided"
+    predicts = bool(verdict.kind == "interfere" and eq2 is not None and eq2 < _FITS) if is_known else None
+    return CalibrationResult(verdict.kind, verdict.sure, learner.observations, eq2, added, predicts, mistimed)
 
 
 def _error(learner: Learner, per_second: Coherent | Additive) -> float | None:

@@ -7,7 +7,7 @@ import typer
 
 # Each is a module in `commands` with a function `command`. Only the one that is asked for is imported.
 COMMANDS = (
-    "demo", "init", "check", "place", "plan", "run", "reload", "off", "stop", "resume",
+    "demo", "init", "check", "place", "plan", "run", "compare", "reload", "off", "stop", "resume",
     "status", "why", "hold", "forget",
     "ports", "listen", "selftest", "calibrate", "room", "bridge", "export", "replay", "sim run",
     "sim compare", "sim serve", "sim sweep",

@@ -70,6 +70,7 @@ def conclude(
     filled, now = core.estimates.filled, service.loop.passed_at
     unserved, sustaining = why_left_short(core, now), core.testbed.control.goal == "sustain"
     causes, is_down = hindrances(core, now), core.down(now)
+    is_down |= ~core.estimates.seen & (core.estimates.floor > 0)  # however short the run was
     unserved |= {sensor: cause for sensor, cause in causes.items() if is_down[sensor]}
     short = np.flatnonzero(~filled).tolist() if service.loop.done else sorted(unserved)
     reasons = {ids[s]: unserved.get(s, "it does not report. See: ctl listen") for s in short}

@@ -50,6 +50,7 @@ Config = Annotated[
     typer.Option("--config", "-c", envvar="CHARGECTL_CONFIG", metavar="FILE", help="The testbed file."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+Rehearsal = Annotated[bool, typer.Option("--rehearsal", help="Read the record of ctl sim serve instead.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Transmit without asking first.")]
 Planner = Annotated[str | None, typer.Option(metavar="NAME", help=_planner_choices())]
 Planners = Annotated[str, typer.Option(metavar="A,B,...", help=_planner_choices())]

@@ -87,6 +87,7 @@ class Core:
         self.starved_by: Mapping[int, str] = {}  # as the policy last found
         self.planned_without = np.zeros(chargers, bool)  # the chargers that were barred at the last planning
         self.period = self.round_period = 0
+        self.planned_periods = 0  # in this run
         self.started_at = now
         self.proposal: Proposal | None = None  # for this period
         self.probed = False  # whether that proposal is a probe
@@ -149,6 +150,14 @@ class Core:
         return self.interlock.plan.on
 
     @property
+    def is_planners_own(self) -> bool:
+        """Whether the planner was asked for this period, and no waking, probe or WGP took its place."""
+        proposal, planner = self.proposal, self.testbed.control.planner
+        return bool(
+            proposal and proposal.by == planner and not proposal.trouble and proposal.periods_left != 0
+        )
+
+    @property
     def blind(self) -> bool:
         return self.interlock.grounds is Grounds.WAKING
 
@@ -182,7 +191,12 @@ class Core:
 
     def down(self, now: float) -> Bools:
         """By their readings. A node with no energy cannot report, so one that has gone dark counts too."""
-        return self.estimates.down(self.knowledge.noise_j) | self.gone_dark(now)
+        return self.estimates.down(self.knowledge.noise_j) | self.gone_dark(now) | self.never_woke(now)
+
+    def never_woke(self, now: float) -> Bools:
+        """Nodes that can go dark, and have had time to be heard."""
+        unheard = ~self.estimates.seen & (self.estimates.floor > 0) & self.interlock.conditions.connected
+        return np.asarray(unheard & self.overdue(now) if unheard.any() else unheard)
 
     def gone_dark(self, now: float) -> Bools:
         """Nodes that were up at their last reading, have missed a report, and have had time to drain."""
@@ -380,7 +394,7 @@ class Core:
                 self.interlock.bursts.note_no_effect()
         else:
             self.interlock.bursts.earn(1)
-        self.period += 1
+        self.period, self.planned_periods = self.period + 1, self.planned_periods + self.is_planners_own
         self.round_period = self.round_period + 1 if asking.any() else 0
 
     def _take_up(self, knowledge: Knowledge) -> None:

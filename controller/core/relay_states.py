@@ -163,6 +163,7 @@ class RelayTotals:
         self._since = -np.inf
         self._radiated_j: Floats = np.zeros(len(eirp_w))
         self.switchings: Ints = np.zeros(len(eirp_w), int)
+        self.of_others: dict[str, tuple[int, float]] = {}  # by id, for chargers that are out of the file
 
     def note(self, at: float, confirmed: Ints) -> None:
         on = np.where(confirmed == UNKNOWN, self._on, confirmed == ON)

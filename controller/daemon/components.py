@@ -1,7 +1,8 @@
 """The parts of a daemon around its core: those that last a whole run, and those that a reload replaces."""
 
+import math
 import queue
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -43,6 +44,10 @@ class RunOptions:
     label: str | None = None
     # The run ends at the first boundary between periods at which this returns True.
     finished: Callable[[Core, float], bool] | None = None
+    ends_at: float = math.inf  # It ends then in any case, even within a period.
+    # With these, the run starts from this learned model and these consumptions, in place of the stored ones.
+    known: Mapping[str, bytes] | None = None
+    inputs: Inputs | None = None  # that the caller keeps listening to, from one run to the next
     on_period: Callable[[Status], None] | None = None
     emulate: Emulate | None = None
     uses_broker: bool = True
@@ -88,7 +93,7 @@ class Components:
         has_broker = not testbed.is_simulated or "mqtt" in testbed.model_fields_set
         used, self.inputs = options.uses_broker and has_broker, None
         if has_broker and testbed.limits.off_while:
-            self.inputs = Inputs(testbed, self.clock).unless_like(resources.inputs)
+            self.inputs = options.inputs or Inputs(testbed, self.clock).unless_like(resources.inputs)
         if used and not testbed.mqtt.telemetry_only:
             self.commands = MqttCommands(testbed, obey, session, self.intake.reader.filters)
             self.commands = self.commands.unless_like(resources.commands)
@@ -99,8 +104,7 @@ class Components:
             self.testbed = testbed
             self.boards = Boards(testbed, lambda: self.wakeups.put(None))
             self.planning = PlanningWorker(policy, self.clock)
-            restraints = self.bench.restraints_file
-            self.writer = None if self.dry_run else StateWriter(testbed, self.folder, restraints, self.redis)
+            self.writer = None if self.dry_run else StateWriter(testbed, self.folder, self.bench, self.redis)
             self.reporter = Reporter(self.writer, self.mqtt, on_status)
             self._emulators = emulators.pop_all()
 

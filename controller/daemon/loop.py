@@ -170,6 +170,8 @@ class Loop:
         if now >= self._faults_at + _FAULTS_EVERY_S:
             self._note_faults(now)
         components.notifier.feed_watchdog(now)
+        if now >= components.options.ends_at:
+            self.ending = True
         self.passed_at = now
         self.changed.notify_all()
         begin_at = self._boundary - (0 if components.planning.busy else components.planning.lead_s)
@@ -198,6 +200,7 @@ class Loop:
             pid=os.getpid(),
             label=components.options.label,
             launched=self._launched,
+            run_s=round(now - self.core.started_at, 4),
             standby=bool(self.standby),
             stops=[each.in_words() for each in self._inhibits if each.kind == "stop"],
             inhibits=[each.described(self.core.testbed) for each in self._inhibits],
@@ -235,9 +238,7 @@ class Loop:
         self.core.handle(self._lapse)
         self.components.boards.note_lapse(now)
         if self._relays_changed():
-            switch = self._switch_now()
-            switch["time"] -= now - self.passed_at
-            self.components.reporter.announce_switch(switch)
+            self.components.reporter.announce_switch(self._switch_now(ago_s=now - self.passed_at))
 
     def _hear(self, now: float, at_once: bool = False) -> None:
         """Give the core the waiting readings.
@@ -340,8 +341,11 @@ class Loop:
         self._confirmed = confirmed
         return True
 
-    def _switch_now(self) -> Switch:
-        return describe_switch(self.core, self._clock(), time.time())
+    def _switch_now(self, ago_s: float = 0.0) -> Switch:
+        switch = describe_switch(self.core, now := self._clock(), time.time() - ago_s)
+        switch["launched"], switch["run_s"] = self._launched, round(now - ago_s - self.core.started_at, 4)
+        switch["label"] = self.components.options.label
+        return switch
 
     def _note_faults(self, now: float) -> None:
         self._faults_at, present = now, self.components.faults() | core_faults(self.core, now)

@@ -199,9 +199,9 @@ class Service:
         resources.commands = components.commands if components else None
         resources.inputs = components.inputs if components else None
         for old, new in zip(before, (resources.commands, resources.inputs), strict=True):
-            if old and old is not new:
+            if old and old not in (new, self.options.inputs):
                 old.connection.close()
-            if new and new is not old:
+            if new and new not in (old, self.options.inputs):
                 new.connection.start()
         if resources.inputs:
             resources.inputs.on_change = lambda: self.loop.components.wakeups.put(None)

@@ -25,13 +25,14 @@ from chargectl.controller.experiments.simulate import (
     simulate,
 )
 from chargectl.controller.library.arguments import PlannerChoice, Setup, label_of, set_up, whole_number
-from chargectl.controller.report.words import counted, duration, table
+from chargectl.controller.report.words import counted, duration, some, table
 from chargectl.model.arrays import Floats
 from chargectl.sim.world import make_world, settings_of, world_named
 
 if TYPE_CHECKING:
     from chargectl.controller.experiments.plots.style import Picture
 
+BENCH = "bench"  # in place of a world, for runs on the real one
 _TITLES = {
     "periods": "Periods",
     "radiated_j": "Radiated (J)",
@@ -73,6 +74,12 @@ class Comparison(Result):
         return self.runs
 
     @property
+    def unscored(self) -> list[str]:
+        """The planners that chose no period in any run."""
+        scored = {run["planner"] for run in self.runs if run["planned_periods"]}
+        return [planner for planner in self.planners if planner not in scored]
+
+    @property
     def _measures(self) -> tuple[str, ...]:
         """The columns that are averaged, of which the first matters most."""
         if self.duration_s:
@@ -81,7 +88,8 @@ class Comparison(Result):
 
     def array(self, measure: str) -> Floats:
         """Planners x runs, layout by layout, with NaN for a run that is left out."""
-        values = [run[measure] if run["finished"] or measure == "down_s" else np.nan for run in self.runs]
+        counts = (run["finished"] or (measure == "down_s" and run["planned_periods"]) for run in self.runs)
+        values = [run[measure] if count else np.nan for run, count in zip(self.runs, counts, strict=True)]
         return np.array(values, float).reshape(len(self.planners), -1)
 
     @property
@@ -115,13 +123,18 @@ class Comparison(Result):
     def lines(self) -> list[str]:
         if self.duration_s:
             task, counts = f"under {self.goal} for {duration(self.duration_s)}", ("None down", "Some down")
-            left_out = "A run with a sensor down counts only in the last column"
+            left_out = "A run with a sensor down is left out of all but the last column"
         else:
             task, counts = "from empty to full", ("Finished", "Unfinished")
             left_out = "Unfinished runs are left out"
         repeats = len(self.runs) // len(self.planners) // self.layouts
         what = self.name if self.layouts == 1 else f"{self.layouts} layouts"
         where = f" in the world {self.world}," if self.world else ", planned"
+        where = " on the real bench," if self.world == BENCH else where
+        unscored = (
+            f"NO SCORE for {some(self.unscored)}: waking, probes or WGP chose every period. If it raises "
+            "or is late, mend it. A round of nodes that speak only when full is all waking: give --for."
+        )
         titles = [_TITLES[measure] for measure in self._measures]
         means = [(m["planner"], m["finished"], m["unfinished"], *self._cells(m)) for m in self.means]
         differences = [(d["planner"], d["pairs"], *self._cells(d)) for d in self.differences]
@@ -131,7 +144,8 @@ class Comparison(Result):
             *table(("Planner", *counts, *titles), means),
             *["", *table((f"Minus {self.planners[0]}", "Pairs", *titles), differences)] * bool(differences),
             "",
-            f"{left_out}.",
+            *([unscored] if self.unscored else []),
+            f"{left_out}. One in which the planner chose no period counts nowhere.",
             *self._method(),
         ]
 
@@ -232,7 +246,7 @@ def compare(
     world, goal = (None, "fill") if world is None else (os.fspath(world), goal)
     seed = whole_number(seed, "seed", 0)
     repeats = whole_number((1 if is_list else 10) if repeats is None else repeats, "repeats", 1)
-    labelled = _labelled(planners)
+    labelled = labelled_planners(planners)
     setups = [
         {
             label: set_up(
@@ -284,7 +298,9 @@ def compare(
     )
 
 
-def _labelled(planners: Iterable[PlannerChoice] | Mapping[str, PlannerChoice]) -> dict[str, PlannerChoice]:
+def labelled_planners(
+    planners: Iterable[PlannerChoice] | Mapping[str, PlannerChoice],
+) -> dict[str, PlannerChoice]:
     if isinstance(planners, str) or not isinstance(planners, Iterable):
         raise InputError(f'planners should be a list, such as ["wgp", Mine], not {planners!r:.60}.')
     if isinstance(planners, Mapping):
@@ -309,15 +325,16 @@ def _run(trial: _Trial) -> Row:
             FillPlan, plan(testbed, planner, seed=trial.seed, max_periods=trial.options["max_periods"])
         )
         switchings = np.diff(run.sets, axis=0, prepend=False, append=False).sum()
-        lowest, down_s = run.levels.max(axis=0).min(), None
+        lowest, down_s, planned = run.levels.max(axis=0).min(), None, len(run.periods)
     else:
-        run = simulate(testbed, planner, seed=trial.seed, **trial.options)
+        run = simulate(testbed, planner, seed=trial.seed, carry_on=False, **trial.options)
         switchings, lowest, down_s = run.switchings, run.judged_levels.min(), run.down_s
+        planned = run.planned_periods
     return {
         "planner": trial.label,
         "repeat": trial.repeat,
         "seed": trial.seed,
-        "finished": run.complete,
+        "finished": run.complete and planned > 0,
         "periods": len(run.periods),
         "radiated_j": run.radiated_j,
         "switchings": int(switchings),
@@ -327,4 +344,5 @@ def _run(trial: _Trial) -> Row:
         "computing_s": round(time.perf_counter() - started, 3),
         "layout": trial.layout,
         "closed_loop": isinstance(run, Run),
+        "planned_periods": planned,
     }

@@ -42,12 +42,23 @@ class Run(Result):
     reported_full: bool  # the controller found every sensor full at some time
     given_up: dict[int, str]  # the sensors that the controller had given up at the end, each with the reason
     dead: dict[int, str]  # the chargers that it took for dead, each with the evidence
+    planned_periods: int  # those that the planner itself chose
+    doubts: dict[
+        int, str
+    ]  # the sensors that did not go down in a lifetime, but would in a longer or a real one
     earlier_rounds: tuple["Run", ...] = ()
 
     @property
     def complete(self) -> bool:
-        """In a round, every sensor was filled and the controller knew it. In a lifetime, none went down."""
-        return self.reported_full and not self.short if self.down_s is None else not self.down_s.any()
+        """In a round, every sensor was filled and the controller knew it. In a lifetime, none went down.
+
+        Nor is any in `doubts`.
+        """
+        return (
+            self.reported_full and not self.short
+            if self.down_s is None
+            else not (self.down_s.any() or self.doubts)
+        )
 
     @property
     def short(self) -> list[int]:
@@ -108,6 +119,7 @@ def round_document(run: Run) -> dict[str, Any]:
     return {
         "periods": _named_sets(run),
         "complete": run.complete,
+        "planned_periods": run.planned_periods,
         "lowest_level": round(float(run.judged_levels.min()), 4),
         "radiated_j": run.radiated_j,
         "switchings": run.switchings,
@@ -126,6 +138,8 @@ def _round_lines(rounds: Sequence[Run]) -> Iterator[str]:
         verdict = "all full" if result["complete"] else f"UNFINISHED: {short}"
         rows.append((number, periods, *costs, f"{result['lowest_level']:.1%}", verdict))
     yield from ["", *table(("Round", "Periods", "Time", "Radiated", "Emptiest", "Result"), rows)]
+    if not rounds[-1].planned_periods and len(rounds[-1].periods):
+        yield from ["", "The planner chose none of these periods: they were all waking or probes."]
     yield from ["", how_counted(testbed, closed_loop=True)]
     for key, label in (("dead", "charger {}"), ("reasons", "sensor {} is unreachable")):
         found = {name: evidence for result in reversed(results) for name, evidence in result[key].items()}
@@ -141,6 +155,9 @@ def _lifetime_document(run: Run, down_s: Floats) -> dict[str, Any]:
         "periods": _named_sets(run),
         "radiated_j": run.radiated_j,
         "switchings": run.switchings,
+        "complete": run.complete,
+        "planned_periods": run.planned_periods,
+        "doubts": {sensors[number]: why for number, why in run.doubts.items()},
         "duty_cycle": float(duties.mean()),
         "chargers": [
             {"id": name, "duty_cycle": float(duty), "radiated_j": float(joules), "switchings": int(count)}
@@ -182,6 +199,9 @@ def _lifetime_lines(run: Run, down_s: Floats) -> Iterator[str]:
     yield (
         f"Radiated: {energy(run.radiated_j)} (EIRP), {power(run.radiated_j / total_s)} on average. "
         f"Duty cycle: {duties.mean():.1%}. Switchings: {run.switchings}."
+    )
+    yield from (
+        f"NOT PASSED: {sensors[number].id} {why}." for number, why in list(run.doubts.items())[:_MOST_ROWS]
     )
     for number, reason in run.given_up.items():
         yield f"Given up: {sensors[number].id}: {reason}."

@@ -23,7 +23,8 @@ from chargectl.controller.report.evidence import why_dead
 from chargectl.controller.report.hindrances import why_left_short
 from chargectl.controller.report.words import duration
 from chargectl.controller.shutoff.timetable import A_MONDAY
-from chargectl.model.arrays import Bools
+from chargectl.model import build
+from chargectl.model.arrays import Bools, Floats
 from chargectl.sim.room import Room
 from chargectl.sim.sensors import Sensors
 from chargectl.sim.world import World, make_world, settings_of, world_named
@@ -32,6 +33,9 @@ Imperfections = Mapping[str, Any] | Sequence[str]
 OnProgress = Callable[[float, str], None]  # takes the share that is done, and a note
 SUSTAINED_PERIODS = 1000
 MAX_ROUND_PERIODS = 2000
+_MOSTLY = 0.5
+_STORES_EMPTIED = 20  # A lifetime is carried on to this many times the life of the longest-lasting store,
+_MOST_LINK_PERIODS, _LINKS_OF_OVERHEAD = 3e5, 100  # but for no more than a few seconds of computing.
 _MOST_CELLS = 10**9  # the most periods times chargers that a result may hold
 _MOST_SAMPLES, _MOST_SAMPLED_LEVELS = 2000, 2_000_000  # a lifetime keeps no more for its plot
 
@@ -95,6 +99,7 @@ class Simulation:
         self._listen(self.now)
         room, core, sets, steps = self.room, self.core, bytearray(), bytearray()
         done, sampled, levels, lowest = 0, [0], [room.energy / room.capacity], room.energy
+        silent = np.zeros(len(room.energy))
         while done < most_periods and not (is_round and core.round_over(self.now)):
             on = self.period()
             sets += on.tobytes()  # a list of arrays would take many times the memory in a long run
@@ -103,6 +108,7 @@ class Simulation:
             if done % stride == 0 or done == most_periods:
                 sampled.append(done)
                 levels.append(lowest / room.capacity)
+            silent += ~core.estimates.fresh(self.now)
             on_period(core)
         if is_round:
             self.controller.learn(self.now)  # learn from the last period too, for the next round
@@ -117,11 +123,36 @@ class Simulation:
             judged_levels=room.levels if is_round else room.lowest / room.capacity,
             down_s=None if is_round else room.down_s.copy(),
             charger_radiated_j=core.totals.radiated_j(self.now),
-            charger_switchings=core.totals.switchings,
+            charger_switchings=core.totals.switchings.copy(),
             reported_full=bool(core.estimates.filled.all()),
             given_up=why_left_short(core, self.now),
+            planned_periods=core.planned_periods,
+            doubts={} if is_round else self._mostly_silent(silent / done),
             dead=why_dead(self._testbed, self.policy.learning.knowledge),
         )
+
+    def _mostly_silent(self, shares: Floats) -> dict[int, str]:
+        in_doubt = (shares > _MOSTLY) & (self.room.drain_w > 0) & (self.room.down_s == 0)
+        return {
+            sensor: f"had no fresh reading in {shares[sensor]:.0%} of the periods, so only blind charging or "
+            "luck kept it up. Have it report more often, or raise stale_after_s"
+            for sensor in np.flatnonzero(in_doubt).tolist()
+        }
+
+    def carried_on(self, run: Run) -> Run:
+        """A run that is short beside its stores proves little, so go on until they have had time to empty."""
+        room, period_s = self.room, self._testbed.control.period_s
+        usable_j = room.capacity - build.floors(self._testbed)
+        lasts_s = np.divide(usable_j, room.drain_w, out=0 * usable_j, where=room.drain_w > 0)
+        most = _MOST_LINK_PERIODS / (len(room.on) * len(room.energy) + _LINKS_OF_OVERHEAD)
+        while run.complete and self.now < min(_STORES_EMPTIED * lasts_s.max(), most * period_s):
+            self.period()
+            if len(down := np.flatnonzero(room.down_s)):
+                why = (
+                    f"was still draining, and went down after {duration(self.now)} as the run was carried on"
+                )
+                return replace(run, doubts=dict.fromkeys(down.tolist(), why))
+        return run
 
     def _listen(self, until: float) -> None:
         self.controller.hear_joules(map(Reading._make, self._sensors.run_until(until)), until)
@@ -142,6 +173,7 @@ def simulate(
     rounds: int | None = None,
     max_periods: int = MAX_ROUND_PERIODS,
     start: datetime = A_MONDAY,
+    carry_on: bool = True,
     on_progress: OnProgress | None = None,
 ) -> Run:
     """Run the daemon's own core against a simulated room in virtual time, as `ctl sim run` does.
@@ -149,7 +181,8 @@ def simulate(
     It fills empty sensors, `rounds` times and keeping what it learns, and gives a round up after
     `max_periods`. With `duration_s` it starts from full sensors and runs that long instead, as it does for
     1,000 periods under sustain. `world` is a name or a file, and `imperfections` are as {"lost": 0.2}.
-    `start` is the local time at which it begins, for off hours.
+    `start` is the local time at which it begins, for off hours. With `carry_on`, a run that is short beside
+    its stores goes on unrecorded, and is not `complete` if a sensor then goes down.
     """
     goal = goal_for(goal, rounds, duration_s)
     setup = set_up(testbed, planner, model=model, goal=goal, budget_s=budget_s)
@@ -163,6 +196,7 @@ def simulate(
     simulation = Simulation(make_policy(testbed, seed, setup.make), truth, seed, start=start)
     if periods:
         run = _lifetime(simulation, periods, tell)
+        run = simulation.carried_on(run) if carry_on else run
     else:
         run = _rounds(simulation, count, whole_number(max_periods, "max_periods", 1), tell)
     return replace(run, world=world_named(testbed, world))

@@ -175,6 +175,7 @@ class Controller:
             time=now,
             started=max(self._began_s, core.started_at),
             launched=core.started_at,
+            run_s=now - core.started_at,
             pid=os.getpid(),
             label=None,
             standby=False,

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 from chargectl.config.errors import InputError
 from chargectl.controller.core.events import PeriodBegan, ReadingsHeard
-from chargectl.controller.record import runs
+from chargectl.controller.record import reports, runs
 from chargectl.controller.report.set_names import steps_cell
 from chargectl.controller.report.status import Status
 from chargectl.controller.report.words import spaced
@@ -32,6 +32,8 @@ COLUMNS = {
     "switches": ("time", "period", "on", "unknown", "mode", "reason"),
     "readings": ("time", "period", "id", "energy_mj", "voltage_v"),
     "runs": runs.COLUMNS,
+    "uptime": reports.UPTIME,
+    "incidents": reports.INCIDENTS,
 }
 
 
@@ -41,19 +43,39 @@ def iso(time: float) -> str:
 
 def columns_of(record: RecordReader, table: str, since: float, until: float) -> Sequence[str]:
     stepped = table in _WITH_STEPS and record.has_steps(since, until)
-    return (*COLUMNS[table], "phase_step") if stepped else COLUMNS[table]
+    columns = (*COLUMNS[table], "phase_step") if stepped else COLUMNS[table]
+    return (*columns, "label") if "period" in columns else columns
 
 
-def batches(record: RecordReader, table: str, since: float, until: float) -> Iterator[list[Row]]:
-    if table == "runs":
-        for run in runs.recorded_runs(record, since, until):
+def batches(
+    record: RecordReader, table: str, since: float, until: float, label: str | None = None
+) -> Iterator[list[Row]]:
+    """With a `label`, only of the runs that have it."""
+    periods = record.periods(since, until, with_journal=table == "readings")
+    chosen = ((status, journal) for status, journal in periods if label in (None, status.get("label")))
+    if table == "uptime":
+        yield list(reports.uptime(status for status, _ in chosen))
+    elif table == "incidents":
+        found = runs.recorded_runs(record, since, until, label)
+        for row in reports.incidents((status for status, _ in chosen), found, with_gaps=label is None):
+            yield [row | {"started": iso(row["started"]), "ended": row["ended"] and iso(row["ended"])}]
+    elif table == "runs":
+        for run in runs.recorded_runs(record, since, until, label):
             yield [runs.summary(record, run) | {"started": iso(run.start), "ended": iso(run.end)}]
-        return
-    if table == "switches":
-        yield from ([{**switch, "time": iso(switch["time"])}] for switch in record.switches(since, until))
-        return
-    columns = columns_of(record, table, since, until)
-    for status, journal in record.periods(since, until, with_journal=table == "readings"):
+    elif table == "switches":
+        labelled = runs.recorded_runs(record, since, until, label) if label else []
+        switches = (switch for run in labelled for switch in run.switches if since <= switch["time"] <= until)
+        for switch in switches if label else record.switches(since, until):
+            shown = {key: value for key, value in switch.items() if key not in ("launched", "run_s")}
+            yield [shown | {"time": iso(switch["time"]), "label": label or switch.get("label")}]
+    else:
+        yield from _by_period(chosen, table, columns_of(record, table, since, until))
+
+
+def _by_period(
+    periods: Iterable[tuple[Status, Any]], table: str, columns: Sequence[str]
+) -> Iterator[list[Row]]:
+    for status, journal in periods:
         if table == "readings":
             rows = _readings(status, journal)
         elif table == "periods":
@@ -65,6 +87,7 @@ def batches(record: RecordReader, table: str, since: float, until: float) -> Ite
         yield [
             {key: row.get(key) for key in columns}
             | {"time": iso(row["heard"]) if "heard" in row else when, "period": status["period"]}
+            | {"label": status.get("label")}
             for row in rows
         ]
 

@@ -99,6 +99,7 @@ def _events_in(status: Status) -> list[str]:
     for state in ("on", "off"):
         if held := [charger["id"] for charger in chargers if charger.get("held") == state]:
             names.append(f"hold {state}" + f": {some(held, 3)}" * (len(held) < len(chargers)))
+    names += [each["id"] for each in status.get("inhibits", ()) if each["kind"] in ("hours", "input")]
     names += {"stopped": ["stop"], "standby": ["standby"]}.get(status["mode"], [])
     return list(dict.fromkeys(names + [f"fault: {fault['kind']}" for fault in status["faults"]]))
 

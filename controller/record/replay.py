@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,9 @@ from chargectl.controller.storage.blobs import DamagedBlob
 from chargectl.controller.storage.checkpoint import checkpoint_version, recorded_testbed, restore_checkpoint
 from chargectl.controller.storage.journal import read_journal
 from chargectl.controller.storage.record_reader import Checkpoint, RecordReader
+from chargectl.controller.storage.recorded_paths import found_in
+
+_BY_NO_PLANNER = ("calibrate", "level")
 
 
 @dataclass(frozen=True)
@@ -58,9 +62,9 @@ class Decision:
 class _Replay:
     """The state follows what really happened, so every period is judged from the readings that it had."""
 
-    def __init__(self, checkpoint: Checkpoint, changes: Mapping[str, Any]) -> None:
+    def __init__(self, checkpoint: Checkpoint, changes: Mapping[str, Any], folder: Path) -> None:
         arrays = unpack_arrays(checkpoint.state)
-        recorded = recorded_testbed(dict(checkpoint.settings), checkpoint_version(arrays))
+        recorded = recorded_testbed(found_in(checkpoint.settings, folder), checkpoint_version(arrays))
         self.recorded_planner = recorded.control.planner
         self.testbed = recorded.model_copy(update={"control": recorded.control.model_copy(update=changes)})
         if "planner" not in changes:
@@ -112,8 +116,8 @@ class _Replay:
             ours, on=recorded.on, steps=recorded.steps, by=recorded.by, probe_for=recorded.probe_for
         )
         if self._other_fit and self.recorded_planner == self.testbed.control.planner:
-            self.as_recorded = recorded.by != "calibrate" and not np.array_equal(ours.on, recorded.on)
-        return theirs, theirs if recorded.by == "calibrate" or self.as_recorded else ours
+            self.as_recorded = recorded.by not in _BY_NO_PLANNER and not np.array_equal(ours.on, recorded.on)
+        return theirs, theirs if recorded.by in _BY_NO_PLANNER or self.as_recorded else ours
 
 
 def _require(planner: str) -> None:
@@ -122,17 +126,20 @@ def _require(planner: str) -> None:
     except InputError as error:
         raise InputError(
             f'The record was made with the planner "{planner}", which cannot be loaded now: {error} '
-            "If it has moved, name it with --planner."
+            "Put its file beside the testbed file, or name it with --planner."
         ) from None
 
 
 def replay(
-    record: RecordReader, since: float, until: float, changes: Mapping[str, Any]
+    record: RecordReader, since: float, until: float, changes: Mapping[str, Any], folder: Path = Path()
 ) -> Iterator[Decision]:
-    """`changes` are to `[control]`. Periods whose earlier history is no longer kept are passed over."""
+    """`changes` are to `[control]`, and `folder` is the testbed file's.
+
+    Periods whose earlier history is no longer kept are passed over.
+    """
     try:
         for checkpoint in record.checkpoints(since, until):
-            run = _Replay(checkpoint, changes)
+            run = _Replay(checkpoint, changes, folder.absolute())
             for number, at, journal in record.journals(checkpoint.id):
                 if number != run.core.period + 1 or at > until:
                     break

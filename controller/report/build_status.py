@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from chargectl.config.plugins import short_name
 from chargectl.controller.core.core import Core
 from chargectl.controller.core.relay_states import OFF, ON, UNKNOWN
 from chargectl.controller.report.charger_reasons import ChargerReasons
@@ -50,8 +51,9 @@ def summarise(core: Core, now: float, surroundings: Surroundings) -> Summary:
         "reason": reason,
         "dry_run": core.dry_run,
         "goal": testbed.control.goal,
-        "planner": testbed.control.planner,
-        "by": core.proposal.by if core.proposal else None,
+        "planner": short_name(testbed.control.planner),
+        "by": short_name(core.proposal.by) if core.proposal else None,
+        "planned": core.is_planners_own,
         "model": knowledge.model.name,
         "coherence": knowledge.coherence,
         "known_to_interfere": knowledge.known_to_interfere(testbed),

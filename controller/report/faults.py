@@ -65,7 +65,8 @@ def _sensor_faults(core: Core, now: float) -> Faults:
     """The worst sensor of each kind comes first, since a long list is cut short."""
     estimates, period_s = core.estimates, core.testbed.control.period_s
     causes, unchanging, overdue = hindrances(core, now), why_unchanging(core), core.overdue(now)
-    down, left_s = core.down(now), time_until_down(core, now)
+    down, left_s = core.down(now) & estimates.seen, time_until_down(core, now)  # One never heard is `silent`.
+    left_s = np.where(estimates.seen, left_s, np.nan)
     down_by_reading = estimates.down(core.knowledge.noise_j)
     if core.interlock.conditions.connected:  # A sensor that falls silent as it drains has not recovered.
         by_use_s = seconds_until_down(estimates.likely_j(now), estimates.floor, estimates.consumption.drain_w)

@@ -92,6 +92,7 @@ class Surroundings(TypedDict):
     time: float
     started: float  # when this period began
     launched: float  # when the daemon started
+    run_s: float  # from then to `time`, by a clock that is never stepped
     pid: int
     label: str | None  # the name that the operator gave this run
     standby: bool
@@ -117,6 +118,7 @@ class Summary(Surroundings):
     dry_run: bool
     goal: str
     planner: str
+    planned: bool  # the planner itself chose this period
     by: str | None
     model: str
     coherence: float
@@ -149,6 +151,9 @@ class Switch(TypedDict):
     unknown: list[str]
     mode: Mode | Literal["ended"]
     reason: str
+    launched: NotRequired[float]  # These three are as in the status of its run.
+    run_s: NotRequired[float]
+    label: NotRequired[str | None]
 
 
 def fresh_level(sensor: SensorStatus) -> float | None:

@@ -13,6 +13,7 @@ from chargectl.drivers.mqtt import Connection
 from chargectl.drivers.telemetry.payload import MAX_PAYLOAD_BYTES, BadPayload, is_same, lookup, parse, text_of
 
 _UNHEARD = "it has not been heard"
+_FROZEN_S = 0.8  # This is near the stall at which the connection starts to count messages as late.
 _SHOWN = 40  # characters of a value
 
 
@@ -49,6 +50,7 @@ class Inputs:
         )
         self._settings = testbed.mqtt, self.entries, self.first_source
         self.states = [State(now()) for _ in self.entries]
+        self._asked_at, self._unsure_until = math.inf, -math.inf
         self.on_change: Callable[[], object] = lambda: None
         topics = list(dict.fromkeys(entry.topic for entry in self.entries))
         self.connection = Connection(testbed.mqtt, topics, self._hear, on_ready=self._forget)
@@ -61,6 +63,10 @@ class Inputs:
         return running
 
     def closures(self, now: float) -> list[Closure]:
+        """Ask often. After a freeze, what has queued meanwhile is read before anything counts as clear."""
+        if now - self._asked_at > _FROZEN_S:
+            self._unsure_until = now + _FROZEN_S
+        self._asked_at = now
         found = (self._closure(number, now) for number in range(len(self.entries)))
         return [closure for closure in found if closure.ends > now]
 
@@ -85,6 +91,9 @@ class Inputs:
         if now >= stale_at > -math.inf:
             since = stale_at if state.clear_at < stale_at else state.since
             return Closure(source, since, math.inf, f"it has been silent for {duration(entry.stale_after_s)}")
+        if self.connection.late_s or state.clear_at < self._unsure_until > now:
+            ends = math.inf if self.connection.late_s else self._unsure_until
+            return Closure(source, state.since, ends, "its messages may have been held up")
         return Closure(source, state.since, state.clear_at, state.why)
 
     def _forget(self) -> None:

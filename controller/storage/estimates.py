@@ -49,7 +49,9 @@ def save_estimates(core: Core, now: float) -> SavedEstimates:
     readings = zip(testbed.sensor_ids, estimates.reading.tolist(), estimates.satisfied.tolist(), strict=True)
     drains = zip(testbed.sensors, *(array.tolist() for array in estimates.consumption.measured), strict=True)
     switchings, radiated_j = core.totals.switchings.tolist(), core.totals.radiated_j(now).tolist()
-    totals = zip(testbed.charger_ids, switchings, radiated_j, strict=True)
+    totals = core.totals.of_others | dict(
+        zip(testbed.charger_ids, zip(switchings, radiated_j, strict=True), strict=True)
+    )
     return SavedEstimates(
         version=3,
         period=core.period,
@@ -61,7 +63,9 @@ def save_estimates(core: Core, now: float) -> SavedEstimates:
             for sensor, mean_w, sd_w, bursty in drains
             if mean_w or sensor.consumption_uw
         },
-        chargers={name: _Totals(switchings=count, radiated_j=joules) for name, count, joules in totals},
+        chargers={
+            name: _Totals(switchings=count, radiated_j=joules) for name, (count, joules) in totals.items()
+        },
     )
 
 
@@ -80,6 +84,10 @@ def restore_estimates(
             full_j = core.testbed.control.full_level * estimates.capacity[number]
             estimates.filled[number] |= reloaded and full and estimates.reading[number] >= full_j
     estimates.consumption.resume(measured_consumption(core.testbed, saved).mean_w)
+    others = saved.chargers.keys() - set(core.testbed.charger_ids)
+    core.totals.of_others = {
+        name: (saved.chargers[name].switchings, saved.chargers[name].radiated_j) for name in others
+    }
     for number, charger in enumerate(core.testbed.charger_ids):
         if totals := saved.chargers.get(charger):
             core.totals.resume(number, switchings=totals.switchings, radiated_j=totals.radiated_j)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from chargectl.config.plugins import short_name
 from chargectl.controller.core.closures import Closure
 from chargectl.controller.core.events import (
     BoardReport,
@@ -71,7 +72,7 @@ def _write(event: Event) -> Entry:
 def _write_proposal(proposal: Proposal) -> Entry:
     return {
         "on": np.flatnonzero(proposal.on).tolist(),
-        "by": proposal.by,
+        "by": short_name(proposal.by),
         "probe_for": proposal.probe_for,
         "script": {"row": proposal.script_row} if proposal.grounds is Grounds.SCRIPT else None,
         "trouble": proposal.trouble and {"error": proposal.trouble.error},

@@ -14,7 +14,8 @@ from chargectl.config.errors import InputError, refuse_if_later
 from chargectl.controller.report.status import Status, Switch
 from chargectl.controller.storage.blobs import DamagedBlob, unpack_json
 
-VERSION = 3  # Version 1 had the same tables, with journals of another form. Version 2 had no `mistimed`.
+# Version 1 had journals of another form, 2 had no `mistimed`, and 3 had no ages and labels in its columns.
+VERSION = 4
 FILE = "record.sqlite3"
 
 STORAGE_ERRORS = (sqlite3.Error, OSError)
@@ -71,7 +72,7 @@ class RecordReader:
             yield self._json(status), self._json(journal) if with_journal else None
 
     def switches(self, since: float, until: float) -> Iterator[Switch]:
-        query = "SELECT switch FROM switches WHERE time BETWEEN ? AND ? ORDER BY time, id"
+        query = "SELECT switch FROM switches WHERE time BETWEEN ? AND ? ORDER BY id"
         for row in self._rows(query, since, until):
             yield self._json(row[0])
 

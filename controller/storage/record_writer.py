@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from chargectl.controller.report.status import Status, Switch
-from chargectl.controller.storage.blobs import pack_json, unpack_json
+from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_json
 from chargectl.controller.storage.files import write_synced
 from chargectl.controller.storage.record_reader import FILE, STORAGE_ERRORS, VERSION, check_version
 
-_SCHEMA = f"""
+_SCHEMA = """
 BEGIN;
 CREATE TABLE IF NOT EXISTS live (key TEXT PRIMARY KEY, value BLOB NOT NULL);
 CREATE TABLE IF NOT EXISTS chapters (
@@ -26,6 +26,26 @@ CREATE INDEX IF NOT EXISTS switches_by_time ON switches (time);
 CREATE INDEX IF NOT EXISTS periods_by_number ON periods (number);
 CREATE INDEX IF NOT EXISTS periods_by_time ON periods (time);
 CREATE INDEX IF NOT EXISTS periods_by_chapter ON periods (chapter);
+COMMIT;
+"""
+# `age` is the running time of all daemons so far, which no calendar moves. Rows that are `kept` are labelled.
+_TO_VERSION_4 = f"""
+BEGIN;
+ALTER TABLE periods ADD COLUMN age REAL NOT NULL DEFAULT 0;
+ALTER TABLE periods ADD COLUMN kept INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE switches ADD COLUMN age REAL NOT NULL DEFAULT 0;
+ALTER TABLE switches ADD COLUMN kept INTEGER NOT NULL DEFAULT 0;
+CREATE TEMP TABLE firsts AS
+    SELECT chapter, field(status, 'period_s') AS period_s, field(status, 'label') AS label
+    FROM periods WHERE id IN (SELECT min(id) FROM periods GROUP BY chapter);
+UPDATE periods SET age = old.age, kept = old.kept FROM (
+    SELECT id, sum(period_s) OVER (ORDER BY id) AS age, label IS NOT NULL AS kept
+    FROM periods JOIN firsts USING (chapter)) AS old WHERE old.id = periods.id;
+UPDATE switches SET (age, kept) = (
+    SELECT age, kept FROM periods WHERE periods.time <= switches.time ORDER BY periods.time DESC LIMIT 1)
+    WHERE time >= (SELECT min(time) FROM periods);
+CREATE INDEX periods_by_age ON periods (kept, age);
+CREATE INDEX switches_by_age ON switches (kept, age);
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
@@ -76,13 +96,16 @@ class RecordWriter:
             self.set_live(live)
             raise
         with self._transaction() as db:
-            db.execute("INSERT INTO periods VALUES (NULL, ?, ?, ?, ?, ?)", row)
+            row += [_age(db, status), status.get("label") is not None]
+            db.execute("INSERT INTO periods VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
             db.executemany("REPLACE INTO live VALUES (?, ?)", live.items())
 
     def add_switch(self, switch: Switch) -> None:
         self._refuse_if_full(len(packed := pack_json(switch)))
         with self._transaction() as db:
-            db.execute("INSERT INTO switches VALUES (NULL, ?, ?)", [switch["time"], packed])
+            age = "coalesce((SELECT age FROM periods ORDER BY id DESC LIMIT 1), 0)"
+            row = [switch["time"], packed, switch.get("label") is not None]
+            db.execute(f"INSERT INTO switches VALUES (NULL, ?, ?, {age}, ?)", row)
 
     def extend_journal(self, journal: list[Any], live: Mapping[str, bytes]) -> None:
         """Add the run's final events to its last period, since no later period will store them."""
@@ -93,28 +116,25 @@ class RecordWriter:
             db.executemany("REPLACE INTO live VALUES (?, ?)", live.items())
 
     def prune(self, latest: Status, *, keep_s: float) -> None:
-        """A period goes once the calendar and the count of later periods both say that it is old.
-
-        The calendar alone would cost the whole record if it were wrong for a moment. Later periods count
-        whether or not there was room to record them.
-        """
-        now, period_s = latest["time"], latest["period_s"]
-        kept = keep_s / period_s
+        """What has no label goes once daemons have run for that long since. The calendar has no say."""
         with self._transaction() as db:
+            oldest, old = _age(db, latest) - keep_s, "SELECT id FROM {0} WHERE kept = 0 AND age < ? LIMIT ?"
             pruned = db.execute(
-                "DELETE FROM periods WHERE id IN (SELECT id FROM periods WHERE "
-                "(id <= (SELECT max(id) FROM periods) - ? OR number <= ?) "
-                "AND +time NOT BETWEEN ? AND ? LIMIT ?)",
-                [kept, latest["period"] - kept, now - keep_s, now, _PRUNED_AT_ONCE],
+                f"DELETE FROM periods WHERE id IN ({old.format('periods')})", [oldest, _PRUNED_AT_ONCE]
             )
-            if not pruned.rowcount:
-                return
-            db.execute(
-                "DELETE FROM switches WHERE id IN (SELECT id FROM switches WHERE "
-                "time < min(?, (SELECT min(time) FROM periods) - ?) LIMIT ?)",
-                [now - keep_s, period_s, _PRUNED_AT_ONCE],
-            )
-            db.execute("DELETE FROM chapters WHERE id < (SELECT min(chapter) FROM periods WHERE chapter > 0)")
+            if pruned.rowcount:
+                db.execute(
+                    f"DELETE FROM switches WHERE id IN ({old.format('switches')})",
+                    [oldest, 4 * _PRUNED_AT_ONCE],
+                )
+                db.execute(
+                    "DELETE FROM chapters WHERE id < (SELECT max(id) FROM chapters) "
+                    "AND NOT EXISTS (SELECT 1 FROM periods WHERE chapter = chapters.id)"
+                )
+
+    def forget_live(self) -> None:
+        with self._transaction() as db:
+            db.execute("DELETE FROM live")
 
     def close(self) -> None:
         db, self._db = self._db, None
@@ -159,7 +179,8 @@ class RecordWriter:
         db.execute("PRAGMA synchronous = NORMAL")
         db.execute("PRAGMA secure_delete = FAST")  # or deleting would need as much room as it frees
         if new:
-            db.executescript(_SCHEMA)
+            db.create_function("field", 2, _field)
+            db.executescript(_SCHEMA + _TO_VERSION_4)
         return db
 
     def _keep_aside(self) -> None:
@@ -168,3 +189,19 @@ class RecordWriter:
             with suppress(FileNotFoundError):
                 Path(f"{self.path}{suffix}").rename(f"{aside}{suffix}")
         self.kept_aside = aside
+
+
+def _field(status: bytes, key: str) -> Any:
+    """A damaged status must not keep the rest of the record from being taken over."""
+    with suppress(DamagedBlob, LookupError, TypeError):
+        return unpack_json(status)[key]
+    return 0.0 if key == "period_s" else None
+
+
+def _age(db: sqlite3.Connection, status: Status) -> float:
+    """Periods count whether or not there was room to record them."""
+    number, age = db.execute("SELECT number, age FROM periods ORDER BY id DESC LIMIT 1").fetchone() or (
+        0,
+        0.0,
+    )
+    return float(age + max(status["period"] - number, 0) * status["period_s"])

@@ -23,5 +23,5 @@ def test_the_daemon_runs_a_planner_from_a_file_and_replay_says_if_it_has_moved(l
     assert json.loads(lab.ctl("replay", "--json").stdout)["identical"]
     (tmp_path / "Mine.py").rename("moved.py")
     result = lab.ctl("replay")
-    assert result.returncode == 2 and "If it has moved, name it with --planner" in result.stderr
+    assert result.returncode == 2 and "or name it with --planner" in result.stderr
     assert lab.ctl("replay", "--planner", "moved.py").returncode == 0

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from chargectl.controller.shutoff.bench import Bench
 from tests.testbeds import case_data, wired
 from tests.virtual_lab import BOARDS, two_chargers
 
@@ -95,3 +96,16 @@ def test_selftest_finds_out_what_renewing_a_pulse_does(virtual_lab, renewal, tol
     assert told in result.detail
     assert result.ok == (renewal == "restarts")
     assert not any(lab.device.coils)
+
+
+def test_an_interrupted_calibration_leaves_an_earlier_table(adding_room, run):
+    def stop():
+        adding_room.time.wait(lambda: len(adding_room.drives) > 6, 100)
+        stops = Bench.of(adding_room.config).inhibits
+        stops.add(stops.new("stop", "a test"))
+        stops.save()
+
+    Path("sets.csv").write_text("earlier")
+    adding_room.time.start(stop, "operator")
+    result = run("calibrate", "--yes", "--table", "sets.csv")
+    assert result.code == 1 and "left as it was" in result.out and Path("sets.csv").read_text() == "earlier"

@@ -13,6 +13,7 @@ from chargectl.config.tables.sets import write_set_table
 from chargectl.controller.bench.calibration import (
     CalibrationResult,
     Calibrator,
+    Waker,
     findings,
     for_calibration,
     trials,
@@ -26,14 +27,13 @@ from chargectl.controller.cli.daemon_run import (
 )
 from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.output import check_target, confirm, progress, report, writing
+from chargectl.controller.core.wake_bursts import first_burst_periods
 from chargectl.controller.daemon.components import RunOptions
 from chargectl.controller.daemon.logs import logging_to_stderr
 from chargectl.controller.report.room import MISTIMED, VERDICTS
 from chargectl.controller.report.status import Status
 from chargectl.controller.report.words import counted, duration
 from chargectl.controller.shutoff.bench import Bench
-
-_FITS = ((0.1, "fits well"), (0.25, "fits roughly"))  # the words for a relative error under each bound
 
 
 def command(
@@ -66,11 +66,20 @@ def command(
         )
     refuse_if_stopped(bench := Bench(config, testbed))
     pulsed = for_calibration(testbed, sets, pulse_s)
+    waking_s = first_burst_periods(testbed) * testbed.control.period_s
+    first = f", after waking any dark nodes for up to {duration(waking_s)}" if waking_s else ""
     confirm(
         f"Transmit {len(sets)} trials of {duration(pulsed.control.charging_s)}, "
-        f"over about {duration((len(sets) + 4) * testbed.control.period_s)}?",
+        f"over about {duration((len(sets) + 4) * testbed.control.period_s)}{first}?",
         yes,
     )
+    if waking_s:
+        with logging_to_stderr(logging.WARNING):
+            waker = Waker(testbed)
+            service = run_policy(waker, RunOptions(bench=bench, attended=True, finished=waker.finished))
+        exit_if_not_off(service)
+        if not service.loop.done or service.loop.core.stopped:
+            raise Fault("It was interrupted before anything was measured. " + relays_at_end(service))
     calibrator = Calibrator(pulsed, sets)
     with progress("Calibrating", len(sets)) as show, logging_to_stderr(logging.WARNING):
 
@@ -92,7 +101,9 @@ def command(
             "Try: ctl selftest"
         )
     found = findings(testbed, learner, had_backlog)
-    table = table if found.observations else None
+    is_whole = service.loop.done and not service.loop.core.stopped
+    is_kept = table and table.exists() and not is_whole  # Part of a measurement must not replace a whole one.
+    table = table if found.observations and not is_kept else None
     if table:
         measured = np.unique(calibrator.measured, axis=0)
         per_pulse_j = learner.model().forecast(measured)[0]
@@ -100,10 +111,12 @@ def command(
         with writing(table) as file:
             write_set_table(file, testbed.charger_ids, testbed.sensor_ids, measured, energies)
     lines = [
-        f"{len(sets) - len(calibrator.left)} of {counted(len(sets), 'trial')} ran. {relays_at_end(service)}",
+        f"{calibrator.ran} of {counted(len(sets), 'trial')} ran. {relays_at_end(service)}",
         *_words(found),
     ]
-    if table and found.mistimed:
+    if is_kept:
+        lines.append("The earlier table is left as it was.")
+    elif table and found.mistimed:
         lines.append(f"Wrote {table}, but its figures rest on those readings. Measure again before using it.")
     elif table:
         lines.append(
@@ -116,7 +129,7 @@ def command(
 
 
 def _words(found: CalibrationResult) -> Iterator[str]:
-    yield MISTIMED if found.mistimed else VERDICTS[found.verdict]
+    yield "Do the waves interfere? " + (MISTIMED if found.mistimed else VERDICTS[found.verdict])
     if found.mistimed:
         yield "Try a longer --pulse or period_s, or a host with less other work."
         return
@@ -124,16 +137,11 @@ def _words(found: CalibrationResult) -> Iterator[str]:
         yield "Let it run to its end, drain the sensors first, or try a longer --pulse."
     elif not found.sure:
         yield "That is likely but not sure, since few readings come from within reach of two chargers."
-    if found.eq2_error is None or found.additive_error is None:
-        yield (
-            "How well interfering waves fit is unknown: that needs every position, and pairs that gave "
-            "some energy."
-        )
+    question = "Does Eq. 2 predict the room from the file's positions?"
+    if found.eq2_predicts is None:
+        yield f"{question} Unknown: that needs the first answer, all positions, and pairs that gave energy."
     else:
-        fit = next((words for error, words in _FITS if found.eq2_error < error), "does not fit")
-        yield (
-            f"The model of interfering waves {fit}: for pairs it is off by {found.eq2_error:.0%}, "
-            f"and added powers by {found.additive_error:.0%}."
-        )
+        answer = "Yes" if found.eq2_predicts else "No"
+        yield f"{question} {answer}: for pairs it is off by {found.eq2_error:.0%}."
     yield f"The learned model now holds {found.observations} observations, which ctl run and ctl plan use."
     yield "To see what they say: ctl room"

@@ -6,11 +6,12 @@ from typing import Annotated, Literal
 import typer
 
 from chargectl.config.errors import InputError, suggest
+from chargectl.config.folders import rehearsal_folder
 from chargectl.controller.cli import options
 from chargectl.controller.cli.output import check_plot, progress, report, warn, writing
 from chargectl.controller.experiments.plots.saving import save
 from chargectl.controller.record.export import COLUMNS, Row, batches, columns_of, write_csv
-from chargectl.controller.record.runs import recorded_runs
+from chargectl.controller.record.runs import RecordedRun, recorded_runs
 from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.storage.record_reader import RecordReader
 
@@ -32,6 +33,7 @@ def command(
         str | None, typer.Option(metavar="TEXT", help="Only the runs that ctl run gave this label.")
     ] = None,
     plot: Annotated[Path | None, options.file("Draw the range.")] = None,
+    rehearsal: options.Rehearsal = False,
     config: options.Config = options.DEFAULT_CONFIG,
     as_json: options.Json = False,
 ) -> None:
@@ -49,26 +51,27 @@ def command(
     if output and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".png", ".svg", ".pdf"):
         raise InputError(f"{output}: -o writes CSV or JSON Lines. Name a .csv or .jsonl file, or use --plot.")
     check_plot(plot)
-    record, span = RecordReader(Bench.of(config).record), options.time_range(since, until)
-    spans = [span] if label is None else _labelled(record, span, label)
-    if not (count := sum(record.count(*each) for each in spans)):
+    folder = rehearsal_folder(config) if rehearsal else Bench.of(config).record
+    record, span = RecordReader(folder), options.time_range(since, until)
+    runs = [] if label is None else _labelled(record, span, label)
+    if not (count := sum(run.periods for run in runs) or record.count(*span)):
         empty = f"{record.path} has no period{' in that range' * bool(since or until)}. ctl run records them."
         if plot:
             raise InputError(empty)
         warn(empty)
     if plot:
-        if len(spans) > 1:
+        if len(runs) > 1:
             raise InputError(
-                f"--plot draws one stretch of time, and {len(spans)} runs have that label. "
+                f"--plot draws one stretch of time, and {len(runs)} runs have that label. "
                 "Pick one with --since and --until; --table runs has their times."
             )
-        _plot(record, spans[0], count, plot)
+        _plot(record, _times_of(runs[0]) if runs else span, count, plot)
     if as_json and not output and not plot:
-        report(True, {"rows": list(_rows(record, table, spans, count, False))}, [])
+        report(True, {"rows": list(_rows(record, table, span, label, count, False))}, [])
         return
     if output or not plot:
         with writing(output) as file:
-            rows = _rows(record, table, spans, count, output is not None)
+            rows = _rows(record, table, span, label, count, output is not None)
             by_name = "jsonl" if output and output.suffix in (".jsonl", ".ndjson", ".json") else "csv"
             if (form or by_name) == "csv":
                 write_csv(file, columns_of(record, table, *span), rows)
@@ -79,18 +82,24 @@ def command(
         report(as_json, {"periods": count, "files": written}, [line])
 
 
-def _labelled(record: RecordReader, span: Span, label: str) -> list[Span]:
+def _labelled(record: RecordReader, span: Span, label: str) -> list[RecordedRun]:
     with progress("Finding the runs", None):
         runs = recorded_runs(record, *span)
-    if spans := [(run.start, run.end) for run in runs if run.label == label]:
-        return spans
+    if labelled := [run for run in runs if run.label == label]:
+        return labelled
     labels = dict.fromkeys(run.label for run in runs if run.label)
     raise InputError(f'--label: no run in that range has the label "{label}". {suggest(label, labels)}')
 
 
-def _rows(record: RecordReader, table: str, spans: list[Span], count: int, shown: bool) -> Iterator[Row]:
-    with progress("Exporting", None if table == "runs" else count, worthwhile=shown) as show:
-        for done, rows in enumerate(batch for span in spans for batch in batches(record, table, *span)):
+def _times_of(run: RecordedRun) -> Span:
+    return min(run.start, run.end), max(run.start, run.end)
+
+
+def _rows(
+    record: RecordReader, table: str, span: Span, label: str | None, count: int, shown: bool
+) -> Iterator[Row]:
+    with progress("Exporting", count if "period" in COLUMNS[table] else None, worthwhile=shown) as show:
+        for done, rows in enumerate(batches(record, table, *span, label)):
             show(done)
             yield from rows
 

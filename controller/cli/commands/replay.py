@@ -4,6 +4,7 @@ from typing import Any
 import typer
 
 from chargectl.config.errors import InputError
+from chargectl.config.folders import rehearsal_folder
 from chargectl.config.plugins import located
 from chargectl.controller.cli import options
 from chargectl.controller.cli.output import progress, report, table
@@ -20,6 +21,7 @@ def command(
     budget: options.Budget = None,
     since: options.Since = None,
     until: options.Until = None,
+    rehearsal: options.Rehearsal = False,
     config: options.Config = options.DEFAULT_CONFIG,
     as_json: options.Json = False,
 ) -> None:
@@ -33,7 +35,8 @@ def command(
       ctl replay
       ctl replay --planner greedy --since 1h
     """
-    record, span = RecordReader(Bench.of(config).record), options.time_range(since, until)
+    folder = rehearsal_folder(config) if rehearsal else Bench.of(config).record
+    record, span = RecordReader(folder), options.time_range(since, until)
     changes: dict[str, Any] = {"planner": located(planner, Path.cwd())} if planner else {}
     changes |= {} if budget is None else {"plan_budget_s": options.positive(budget, "--budget")}
     if not (count := record.count(*span)):
@@ -43,7 +46,7 @@ def command(
         )
     replayed, stood_in, as_recorded, differing = 0, 0, 0, []
     with progress("Replaying", count) as show:
-        for replayed, decision in enumerate(replay(record, *span, changes), 1):
+        for replayed, decision in enumerate(replay(record, *span, changes, config.parent), 1):
             stood_in += decision.stood_in
             as_recorded += decision.as_recorded
             differing += [decision] * decision.differs

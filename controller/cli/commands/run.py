@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -16,6 +17,7 @@ from chargectl.controller.daemon.components import RunOptions
 from chargectl.controller.daemon.edited_files import WatchedFiles
 from chargectl.controller.daemon.start_checks import all_cautions
 from chargectl.controller.shutoff.bench import Bench
+from chargectl.drivers import clock
 
 _LONGEST_LABEL = 200
 
@@ -24,6 +26,7 @@ def command(
     until_full: Annotated[
         bool, typer.Option("--until-full", help="Fill every sensor once, and then end.")
     ] = False,
+    length: Annotated[str | None, options.duration("End after this long.", "--for")] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Decide on live readings, and switch nothing.")
     ] = False,
@@ -47,17 +50,19 @@ def command(
     \b
     Examples:
       ctl run --until-full
-      ctl run --goal sustain
+      ctl run --goal sustain --for 2h
       ctl run --script steps.csv --label "antenna A"
     """
-    if script and (until_full or planner or goal):
+    if script and (until_full or planner or goal or length):
         raise InputError(
-            "A script says what is on and when to end. Leave out --until-full, --goal and --planner."
+            "A script says what is on and when to end. Leave out --until-full, --for, --goal and --planner."
         )
     if until_full and goal == "sustain":
         raise InputError("The goal sustain has no end, and does not fill. Leave out --until-full.")
     if label is not None and not (label.strip() and label.isprintable() and len(label) <= _LONGEST_LABEL):
         raise InputError(f"--label should be 1 to {_LONGEST_LABEL} printable characters.")
+
+    length_s = math.inf if length is None else options.positive(options.seconds(length, "--for"), "--for")
 
     def load(on_table: OnTable) -> Testbed:
         aim = "fill" if until_full else goal
@@ -71,6 +76,8 @@ def command(
         run_script(testbed, files, script, label=label, dry_run=dry_run, as_json=as_json)
         return
     finished = Core.round_over if until_full else None
-    run_options = RunOptions(bench=bench, dry_run=dry_run, label=label, finished=finished)
+    run_options = RunOptions(
+        bench=bench, dry_run=dry_run, label=label, finished=finished, ends_at=clock.now() + length_s
+    )
     service = run_testbed(testbed, run_options, files, load)
     conclude(service, as_json, until_full, extra={})

@@ -1,36 +1,32 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from chargectl.controller.cli import options
+from chargectl.controller.cli import comparisons, options
 from chargectl.controller.cli.loading import load_testbed
-from chargectl.controller.cli.output import check_plot, check_target, progress, report, writing
+from chargectl.controller.cli.output import check_plot, check_target, progress
 from chargectl.controller.experiments.compare import compare
 from chargectl.controller.experiments.simulate import MAX_ROUND_PERIODS
-from chargectl.controller.record.export import write_csv
 
 
 def command(
     planners: options.Planners = "wgp,refined",
     world: options.World = "auto",
     imperfections: options.Imperfections = None,
-    repeats: Annotated[int, typer.Option(min=1, max=10**6, metavar="N", help="For each planner.")] = 10,
+    repeats: comparisons.Repeats = 10,
     seed: options.Seed = 0,
     goal: options.Goal = None,
     length: options.Length = None,
     rounds: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Fill this many times, and judge only the last.")
     ] = None,
-    max_periods: Annotated[
-        int, typer.Option(min=1, metavar="N", help="A longer round counts as unfinished.")
-    ] = MAX_ROUND_PERIODS,
+    max_periods: comparisons.MaxPeriods = MAX_ROUND_PERIODS,
     model: options.Model = None,
     budget: options.Budget = None,
     jobs: options.Jobs = None,
-    csv: Annotated[Path | None, options.file("Write a row for each run.")] = None,
-    means: Annotated[Path | None, options.file("Write the means and the differences, as CSV.")] = None,
-    plot: Annotated[Path | None, options.file("Draw a figure for a paper.")] = None,
+    csv: comparisons.Csv = None,
+    means: comparisons.Means = None,
+    plot: comparisons.Plot = None,
     config: options.Config = options.DEFAULT_CONFIG,
     as_json: options.Json = False,
 ) -> None:
@@ -63,14 +59,5 @@ def command(
             jobs=jobs,
             on_progress=show,
         )
-    if csv:
-        with writing(csv) as file:
-            write_csv(file, list(comparison.runs[0]), comparison.runs)
-    if means:
-        rows = [*comparison.means, *comparison.differences]
-        columns = list(dict.fromkeys(["planner", "baseline", "pairs", *rows[0]]))
-        with writing(means) as file:
-            write_csv(file, columns, (dict.fromkeys(columns) | row for row in rows))
-    if plot:
-        comparison.plot(plot)
-    report(as_json, comparison.to_dict(), comparison.lines())
+    comparisons.write_runs(csv, comparison.runs)
+    comparisons.conclude(comparison, means, plot, as_json)

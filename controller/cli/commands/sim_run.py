@@ -1,4 +1,5 @@
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,7 @@ from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.output import check_plot, progress, report
 from chargectl.controller.experiments.simulate import MAX_ROUND_PERIODS, simulate
 from chargectl.controller.planners.search.climbing import are_many
+from chargectl.controller.report.words import some
 from chargectl.controller.shutoff.timetable import A_MONDAY
 
 
@@ -39,6 +41,7 @@ def command(
     ] = None,
     plot: Annotated[Path | None, options.file("Draw the run, or its last round.")] = None,
     seed: options.Seed = 0,
+    repeats: Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="Run this many seeds.")] = 1,
     max_periods: Annotated[
         int, typer.Option(min=1, metavar="N", help="A round is given up after this many.")
     ] = MAX_ROUND_PERIODS,
@@ -63,19 +66,27 @@ def command(
     check_plot(plot)
     testbed = load_testbed(config, planner, model, budget, goal=goal)
     with progress("Simulating", 1, logged=are_many(len(testbed.chargers) * len(testbed.sensors))) as show:
-        run = simulate(
-            testbed,
-            world=world,
-            imperfections=imperfections or [],
-            seed=seed,
-            duration_s=options.optional_seconds(length, "--for"),
-            rounds=rounds,
-            max_periods=max_periods,
-            start=start or A_MONDAY,
-            on_progress=show,
-        )
+        runs = [
+            simulate(
+                testbed,
+                world=world,
+                imperfections=imperfections or [],
+                seed=seed + repeat,
+                duration_s=options.optional_seconds(length, "--for"),
+                rounds=rounds,
+                max_periods=max_periods,
+                start=start or A_MONDAY,
+                on_progress=partial(lambda done, share, note: show((done + share) / repeats, note), repeat),
+            )
+            for repeat in range(repeats)
+        ]
+    failed = [run for run in runs if not all(each.complete for each in (*run.earlier_rounds, run))]
+    shown, seeds = (failed or runs)[0], [run.seed for run in failed]
     if plot:
-        run.plot(plot)
-    report(as_json, run.to_dict(), run.lines())
-    if not all(each.complete for each in (*run.earlier_rounds, run)):
+        shown.plot(plot)
+    verdict = f"FAILED with the seeds {some(list(map(str, seeds)))}" if failed else "All passed"
+    summary = ["", f"{verdict}, of {repeats} runs. Above is the seed {shown.seed}."] if repeats > 1 else []
+    more = {"repeats": repeats, "failed_seeds": seeds} if repeats > 1 else {}
+    report(as_json, shown.to_dict() | more, [*shown.lines(), *summary])
+    if failed:
         raise typer.Exit(3)

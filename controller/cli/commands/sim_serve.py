@@ -3,7 +3,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +11,7 @@ import typer
 
 from chargectl.config.document import EMULATED_COPY
 from chargectl.config.errors import InputError
+from chargectl.config.folders import rehearsal_folder
 from chargectl.config.schema import Testbed
 from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import load_testbed
@@ -18,6 +19,8 @@ from chargectl.controller.cli.output import report, warn, writing
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.set_names import at_step
 from chargectl.controller.report.words import counted
+from chargectl.controller.storage.record_reader import STORAGE_ERRORS
+from chargectl.controller.storage.record_writer import RecordWriter
 from chargectl.drivers.telemetry.sources import energy_topic
 from chargectl.sim.bench import Bench
 from chargectl.sim.broker import power_topic
@@ -66,7 +69,7 @@ def command(
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="chargectl-")))
         outside = _sensors(external or [], testbed)
         bench, emulated, in_place, _ = stack.enter_context(
-            served(testbed, truth, seed, folder, broker, external=outside)
+            served(testbed, truth, seed, folder, broker, external=outside, record=_fresh_rehearsal(config))
         )
         if program and not in_place and Path(program[0]).name == "ctl" and {"-c", "--config"} & set(program):
             raise InputError(
@@ -109,6 +112,14 @@ def command(
             "",
         )
     raise typer.Exit(code or int(bool(program and on)))
+
+
+def _fresh_rehearsal(config: Path) -> Path | None:
+    """Its periods stay, but not what was learned of another world. None if the folder cannot be written."""
+    with suppress(*STORAGE_ERRORS), closing(RecordWriter(folder := rehearsal_folder(config))) as record:
+        record.forget_live()
+        return folder
+    return None
 
 
 def _transmitting(testbed: Testbed, bench: Bench) -> str:

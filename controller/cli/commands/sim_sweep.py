@@ -51,7 +51,7 @@ def command(
     ] = None,
     imperfections: options.Imperfections = None,
     model: Annotated[ModelWithoutFile, typer.Option(help="The radio model.")] = "learned",
-    layouts: Annotated[int, typer.Option(min=1, metavar="N", help="For each point.")] = 20,
+    layouts: Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="For each point.")] = 20,
     budget: Annotated[float, typer.Option(metavar="SECONDS", help="For each plan.")] = 0.25,
     max_periods: Annotated[
         int, typer.Option(min=1, metavar="N", help="A longer plan counts as unfinished.")

@@ -116,8 +116,14 @@ class StatePersistence:
         else:  # a dry run, which stores nothing
             live = {key: blob for key in LIVE_KEYS if (blob := RecordReader(components.folder).live(key))}
         from_redis = components.redis and components.redis.live("restraints")
+        stored, known = live or {}, components.options.known
+        if known is not None:
+            stored = {key: blob for key, blob in stored.items() if key != "learned"}
+        estimates = read_live_state(stored, learning, writer.keep_aside if writer else None)
+        if known is not None and (then := read_live_state(known, learning, None)) and estimates:
+            estimates = estimates.model_copy(update={"consumption": then.consumption})
         return EarlierRun(
-            read_live_state(live or {}, learning, writer.keep_aside if writer else None),
+            estimates,
             read_restraints(components.bench.restraints_file, from_redis or None),
             unreadable=live is None,
         )

@@ -13,11 +13,13 @@ from chargectl.controller.core.events import Event
 from chargectl.controller.daemon.worker import Worker
 from chargectl.controller.report.fault_kinds import FaultKind, Faults
 from chargectl.controller.report.status import Status, Switch
+from chargectl.controller.shutoff.bench import Bench
 from chargectl.controller.storage.arrays import Arrays, pack_arrays
 from chargectl.controller.storage.blobs import DamagedBlob, pack_json, unpack_json
 from chargectl.controller.storage.journal import write_journal
 from chargectl.controller.storage.record_reader import STORAGE_ERRORS
 from chargectl.controller.storage.record_writer import RecordWriter
+from chargectl.controller.storage.recorded_paths import made_relative
 from chargectl.controller.storage.restraints import SavedRestraints, write_restraints
 
 if TYPE_CHECKING:
@@ -42,8 +44,9 @@ _PACKING_PATIENCE_S = 60.0
 
 
 class StateWriter:
-    def __init__(self, testbed: Testbed, folder: Path, restraints: Path, redis: "RedisState | None") -> None:
-        self._restraints_file, self._restraints = restraints, Worker("restraints")
+    def __init__(self, testbed: Testbed, folder: Path, bench: Bench, redis: "RedisState | None") -> None:
+        self._restraints_file, self._restraints = bench.restraints_file, Worker("restraints")
+        self._home = bench.config.absolute().parent
         self._newest_restraints: SavedRestraints | None = None
         self._testbed, self._redis, self._record = testbed, redis, RecordWriter(folder)
         self._disk, self._packer, self._network = Worker("record"), Worker("packer"), Worker("redis")
@@ -82,7 +85,9 @@ class StateWriter:
         settings = self._testbed.model_dump(exclude=_NOT_IN_CHECKPOINTS, exclude_defaults=True, mode="json")
 
         def write() -> None:
-            self._checkpoint = self._record.add_checkpoint(settings, pack_arrays(core | learning.result()))
+            self._checkpoint = self._record.add_checkpoint(
+                made_relative(settings, self._home), pack_arrays(core | learning.result())
+            )
 
         self._write(write)
 

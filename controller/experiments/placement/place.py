@@ -46,17 +46,16 @@ class Placer:
 
     def place(self, number: int, share_of_work: float = 1.0, start: Choice | None = None) -> Testbed:
         """The file's first chargers are kept, and any more are like its last."""
-        chargers = self._chargers(number)
-        if number > self._most:
+        if number > (most := self._most_by_size) or number > (most := self._most):
             raise InputError(
-                f"There is room to place {self._most} chargers at most, not {number}. "
+                f"There is room to place {most} chargers at most, not {number}. "
                 + (
                     "List more spots."
                     if self._site.spots
                     else "Place fewer, or split the testbed into rooms."
                 )
             )
-        poses = list(map(self._poses_of, chargers))
+        poses = list(map(self._poses_of, chargers := self._chargers(number)))
         self._choice = Search(self._testbed, self._harvesters, poses, self._spacing_m).run(
             start or [None] * number,
             share_of_work * min(_MOVES_FOR_EACH_CHARGER * number, _MOST_MOVES),
@@ -126,6 +125,12 @@ class Placer:
             self._poses[kind] = Poses.of(self._testbed, charger, self._site)
         return self._poses[kind]
 
+    @property
+    def _most_by_size(self) -> int:
+        """This needs no poses, which take long to make for a large room."""
+        is_free = not (self._site.aim_only or self._site.spots)
+        return max(1, _MOST_LINKS // len(self._testbed.sensors)) if is_free else MAX_CHARGERS
+
     @cached_property
     def _most(self) -> int:
         """Each charger can keep the others off the spots on both its sides."""
@@ -133,7 +138,7 @@ class Placer:
             return len(set(self._site.spots)) or len(self._testbed.chargers)
         spots = self._poses_of(self._chargers(1)[0]).positions
         cells = len(np.unique((spots[:, :2] / (3 * SPACING_M)).round() @ [1, 1j]))
-        return max(1, min(cells, _MOST_LINKS // len(self._testbed.sensors), MAX_CHARGERS))
+        return max(1, min(cells, self._most_by_size, MAX_CHARGERS))
 
     def _near_their_old_places(self, chargers: list[Charger], poses: list[Poses], choice: Choice) -> Choice:
         """Like chargers swap poses while that shortens their moves, so that a name like "west" stays apt."""

@@ -51,7 +51,8 @@ class Poses:
         most_poses = min(most_links / len(sensors), _MOST_POSES)
         spots = _spots(testbed, charger, site, height_m, most_poses / len(headings))
         if not site.aim_only and not site.spots:
-            spots = spots[np.linalg.norm(spots[:, None] - sensors, axis=2).min(axis=1) >= SPACING_M]
+            for sensor in sensors:
+                spots = spots[np.linalg.norm(spots - sensor, axis=1) >= SPACING_M]
         if not len(spots):
             raise InputError(
                 f"No place in this room is {WALL_CLEARANCE_M} m from the walls and the sensors. Check that "
