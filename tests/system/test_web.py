@@ -297,3 +297,11 @@ def test_the_page_never_takes_a_stop_back(serve, page):
     lab.daemon.send_signal(signal.SIGCONT)
     lab.wait_status(lambda status: status["mode"] == "stopped")
     expect(page.locator("#notice")).to_be_hidden()
+
+
+def test_the_page_shows_an_inhibit_with_its_source_and_its_end(serve, page):
+    lab = serve(
+        hungry(limits={"off_hours": [{"id": "lecture", "from": "0:00", "to": "0:00", "chargers": ["c1"]}]})
+    )
+    page.goto(lab.status()["dashboard"])
+    expect(page.locator("#inhibits")).to_contain_text('c1: held off by the off hours "lecture", for ')
