@@ -59,10 +59,22 @@ class Bench:
         self._inverted = {wiring.board.id: wiring.inverted for wiring in testbed.wirings()}
         rng = np.random.default_rng([seed, 1])
         self.room = world and Room(testbed, world, rng, time.monotonic())
-        every_s = min(testbed.control.period_s / _REPORTS_A_PERIOD, 1.0)
-        self._sensors = world and self.room and Sensors(self.room, world.imperfections, every_s, rng)
+        self._seed, self._every_s = seed, min(testbed.control.period_s / _REPORTS_A_PERIOD, 1.0)
+        self._sensors = world and self.room and Sensors(self.room, world.imperfections, self._every_s, rng)
         self._lock, self._closing = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._run, name="bench", daemon=True)
+
+    def take_sensors(self, testbed: Testbed, world: World, rewire: Callable[[], None]) -> None:
+        """Those of an edited file. The old keep their energy. `rewire` renews `report` and the like."""
+        with self._lock:
+            self._catch_up()
+            held_j = dict(zip(self._testbed.sensor_ids, self.room.energy, strict=True)) if self.room else {}
+            self._testbed, rng = testbed, np.random.default_rng([self._seed, 1])
+            self.room = Room(testbed, world, rng, time.monotonic())
+            self.room.start_with(np.array([held_j.get(name, 0.0) for name in testbed.sensor_ids]))
+            self._sensors = Sensors(self.room, world.imperfections, self._every_s, rng)
+            rewire()
+        self._switch()
 
     def __enter__(self) -> Self:
         for wire in self.wires:

@@ -59,10 +59,10 @@ class Room:
         return drives(self.on & self._alive & self._has_mains, self.steps, self._step_counts)
 
     def empty(self) -> None:
-        self._start_with(np.zeros_like(self.capacity))
+        self.start_with(np.zeros_like(self.capacity))
 
     def fill(self) -> None:
-        self._start_with(self.capacity)
+        self.start_with(self.capacity)
 
     def advance(self, now: float) -> None:
         while self._changes and now > self._changes[0][0]:
@@ -85,7 +85,7 @@ class Room:
         self.on, self.steps = on.copy(), self.steps if steps is None else steps.copy()
         self._update_rate()
 
-    def _start_with(self, energy: Floats) -> None:
+    def start_with(self, energy: Floats) -> None:
         self.energy: Floats = energy
         self.peak = self.lowest = energy  # the most and the least that each has held since
         self.down_s = np.zeros_like(energy)

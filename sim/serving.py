@@ -1,6 +1,6 @@
 """Emulated hardware for a separate daemon: a bench, a broker, and the testbed that points at them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -30,6 +30,9 @@ class Served(NamedTuple):
     testbed: Testbed
     in_place: bool  # whether the original testbed file reaches the emulators too
     connection: Connection
+    take_sensors: Callable[
+        [Testbed, World], Testbed
+    ]  # of an edited file; gives the new copy that points here
 
 
 def _is_free(board: Board) -> bool:
@@ -95,21 +98,29 @@ def served(
         if not connection.connected.wait(5):
             raise InputError(connection.fault or f"broker {connection.address}: no answer. Check its URL")
         bench = Bench(pretend, world, seed, paths, carriers)
-        report, links = reporter(pretend, connection), [w for w in bench.wires if isinstance(w, Wire)]
+        links = [wire for wire in bench.wires if isinstance(wire, Wire)]
 
-        def report_unless_displaced(sensor: int, joules: float) -> None:
-            """A real port that turns up under one of our names may lead to real chargers."""
-            if not (in_place and any(link.is_displaced for link in links)):
-                report(sensor, joules)
+        def connect_sensors(copy: Testbed) -> None:
+            def report_unless_displaced(sensor: int, joules: float) -> None:
+                """A real port that turns up under one of our names may lead to real chargers."""
+                if not (in_place and any(link.is_displaced for link in links)):
+                    report(sensor, joules)
 
-        bench.report = report_unless_displaced
-        bench.tell_power = power_reporter(pretend, connection)
-        bench.muted = np.array([sensor in external for sensor in pretend.sensor_ids])
+            report = reporter(copy, connection)
+            bench.report, bench.tell_power = report_unless_displaced, power_reporter(copy, connection)
+            bench.muted = np.array([sensor in external for sensor in copy.sensor_ids])
+
+        def take_sensors(edited: Testbed, new_world: World) -> Testbed:
+            copy = pretend.model_copy(update={"sensors": edited.sensors})
+            bench.take_sensors(copy, new_world, lambda: connect_sensors(copy))
+            return copy
+
+        connect_sensors(pretend)
         inputs = [entry for entry in pretend.limits.off_while if entry.id not in external]
         stack.enter_context(
             saying_clear(inputs, connection, lambda: in_place and any(w.is_displaced for w in links))
         )
-        yield Served(stack.enter_context(bench), pretend, in_place, connection)
+        yield Served(stack.enter_context(bench), pretend, in_place, connection, take_sensors)
 
 
 def as_toml(testbed: Testbed) -> str:

@@ -142,6 +142,17 @@ def test_sim_serve_uses_the_files_own_ports_and_broker_when_none_is_real(make_la
     assert server.end(signal.SIGTERM) == 0 and not (lab.folder / "rack").is_symlink()
 
 
+def test_sim_serve_follows_an_edit_that_adds_a_sensor(make_lab):
+    lab = make_lab(data := hungry(), world=None)
+    lab.bench.wires[0].unplug()
+    lab.start("sim", "serve")
+    lab.wait((copy := lab.folder / "testbed.sim.toml").exists)
+    lab.config.write_text(lab.config.read_text() + '\n[[sensors]]\nid = "new"\nposition_m = [1, 1]\n')
+    lab.wait(lambda: '"new"' in copy.read_text())
+    heard = json.loads(lab.ctl("listen", "--count", 4 * len(data["sensors"]), "--json").stdout)["messages"]
+    assert "new" in [each["sensor"] for each in heard]
+
+
 def test_the_demo_fills_everything_and_leaves_nothing_behind(tmp_path, monkeypatch):
     (tmp_path / "scratch").mkdir()
     monkeypatch.setenv("TMPDIR", str(tmp_path / "scratch"))

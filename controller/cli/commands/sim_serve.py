@@ -3,6 +3,7 @@ import subprocess
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Annotated
@@ -16,6 +17,7 @@ from chargectl.config.schema import Testbed
 from chargectl.controller.cli import options
 from chargectl.controller.cli.loading import load_testbed
 from chargectl.controller.cli.output import report, warn, writing
+from chargectl.controller.daemon.edited_files import WatchedFiles
 from chargectl.controller.daemon.signals import on_signals
 from chargectl.controller.report.set_names import at_step
 from chargectl.controller.report.words import counted
@@ -52,7 +54,8 @@ def command(
     """Emulate the boards, and put simulated sensors on a broker.
 
     It writes a copy of the testbed file that points at them, for an unchanged ctl run. The copy
-    appears once all is ready, and is removed at the end. Put -- before a program to run on them.
+    appears once all is ready, and is removed at the end. It follows edits of the sensors.
+    Put -- before a program to run on them.
 
     \b
     Examples:
@@ -60,7 +63,8 @@ def command(
       ctl sim serve --world phases -- ctl run --until-full
       ctl sim serve --external s1
     """
-    testbed, ending = load_testbed(config), threading.Event()
+    testbed, files = WatchedFiles.read(config, lambda on_table: load_testbed(config, on_table=on_table))
+    ending = threading.Event()
     truth = make_world(testbed, world, seed, imperfections)
     if out.exists() and (out.is_dir() or not out.read_bytes().startswith(_HEADING.encode())):
         raise InputError(f"{out} exists, and ctl sim serve did not write it. Name another file with --out.")
@@ -68,7 +72,7 @@ def command(
         stack.enter_context(on_signals(ending.set))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="chargectl-")))
         outside = _sensors(external or [], testbed)
-        bench, emulated, in_place, _ = stack.enter_context(
+        bench, emulated, in_place, _, take_sensors = stack.enter_context(
             served(testbed, truth, seed, folder, broker, external=outside, record=_fresh_rehearsal(config))
         )
         if program and not in_place and Path(program[0]).name == "ctl" and {"-c", "--config"} & set(program):
@@ -78,6 +82,31 @@ def command(
         with writing(out) as file:
             file.write(_HEADING + as_toml(emulated))
         stack.callback(out.unlink, missing_ok=True)
+        seen: dict[Path, str] = {}
+
+        def follow_edits() -> None:
+            nonlocal seen
+            files.refresh()
+            if seen != (seen := files.edited):
+                try:
+                    edited = load_testbed(config)
+                    if (
+                        edited.model_copy(update={"sensors": testbed.sensors}).model_dump()
+                        != testbed.model_dump()
+                    ):
+                        raise InputError(
+                            "Only an edit of its sensors is followed. For any other, start it again."
+                        )
+                    copy = take_sensors(edited, make_world(edited, world, seed, imperfections))
+                    with writing(out) as file:
+                        file.write(_HEADING + as_toml(copy))
+                    warn(
+                        f"It now has {counted(len(copy.sensors), 'sensor')}. Tell a daemon with: ctl reload",
+                        "",
+                    )
+                except InputError as error:
+                    warn(f"{config} has been edited, and ctl sim serve goes on as before. {error}")
+
         ports = {board.id: board.port for board in emulated.boards}
         lines = [
             f"Sensors report to {emulated.mqtt.url}",
@@ -92,7 +121,7 @@ def command(
         if program:
             for line in lines:
                 warn(line, "")
-            code = _run(program, out, emulated.mqtt.url, ending)
+            code = _run(program, out, emulated.mqtt.url, ending, follow_edits)
             if not any(wire.received for wire in bench.wires):
                 warn(f"{program[0]} never used the emulated boards. It finds them through $CHARGECTL_CONFIG.")
         else:
@@ -101,6 +130,7 @@ def command(
             report(as_json, places | {"external": topics}, lines)
             told = None
             while not ending.wait(0.02):
+                follow_edits()
                 if told != (told := _transmitting(emulated, bench)):
                     warn(f"{time.strftime('%X')} transmitting: {told or 'none'}", "")
             code = 0
@@ -133,7 +163,9 @@ def _sensors(given: list[str], testbed: Testbed) -> list[str]:
     return [name.strip() for names in lists for name in names]
 
 
-def _run(program: list[str], config: Path, broker: str, ending: threading.Event) -> int:
+def _run(
+    program: list[str], config: Path, broker: str, ending: threading.Event, meanwhile: Callable[[], None]
+) -> int:
     places = {"CHARGECTL_CONFIG": str(config.absolute()), "CHARGECTL_BROKER": broker}
     try:
         child = subprocess.Popen(program, env=os.environ | places)
@@ -142,6 +174,7 @@ def _run(program: list[str], config: Path, broker: str, ending: threading.Event)
             f"{program[0]} cannot be run ({error.strerror}). Check its name and the PATH."
         ) from None
     while child.poll() is None:
+        meanwhile()
         if ending.wait(0.05):
             child.terminate()
             child.wait()
