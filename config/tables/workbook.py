@@ -18,17 +18,14 @@ def read_sheet(path: Path, name: str | None, check_size: Callable[[Path, int, in
     """With no `name`, it is the only one that has data."""
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
-    data = read_bytes(path)
+    data, tells_merges = read_bytes(path), path.suffix.lower() != ".ods"
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         shown = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
         if name is not None and name not in book.sheet_names:
             raise InputError(f'{path}: has no sheet "{name}". {suggest(name, book.sheet_names)}')
         chosen = shown if name is None else [name]
-        sheets = {
-            each: book.get_sheet_by_name(each, load_merged_cells=path.suffix.lower() != ".ods")
-            for each in chosen
-        }
+        sheets = {each: book.get_sheet_by_name(each, load_merged_cells=tells_merges) for each in chosen}
     except CalamineError as error:
         raise InputError(
             f"{path}: cannot be read as a workbook ({error}). Save it again, or as CSV."
@@ -45,7 +42,8 @@ def read_sheet(path: Path, name: str | None, check_size: Callable[[Path, int, in
     cells = found[tables[0]]
     if path.suffix.lower() in (".xlsx", ".xlsm") and cells:
         _add_what_is_shown(cells, data, tables[0])
-    for (top, left), (bottom, right) in sheets[tables[0]].merged_cell_ranges or ():
+    merges = tells_merges and sheets[tables[0]].merged_cell_ranges
+    for (top, left), (bottom, right) in merges or ():
         if top < len(cells) and _has_data(
             cells[top]
         ):  # A title that is merged over the table stays one cell.

@@ -16,6 +16,8 @@ from chargectl.model.radio import Model
 _LINKS_SEARCHED = 10_000  # A testbed with this many links has one sensor looked into in each period.
 _MOST_SEARCHED = 16
 BARELY = 1.2  # A harvest below this many times its consumption hardly lifts a sensor that is down.
+# A room may give only this share of the geometry's harvest, until each sensor has so many observations.
+_LEAST_TRUST, _TRUSTED_AFTER = 0.35, 2
 _MOST_KEPT = 0.6  # No more of a store is always kept in hand, or there would be no room to charge it.
 
 
@@ -37,8 +39,14 @@ class Foresight:
         if not (gaps or self._sudden or self._dwell > 1):
             return np.zeros_like(posed.floor)
         if self._harvest is None or self._harvest[0] is not model:
+            seen = request.knowledge.observations / (_TRUSTED_AFTER * model.sensors)
+            trust = min(max(seen, _LEAST_TRUST), 1) if model.estimated else 1
             alone = model.alone() ** 2 + 1e-60
-            self._harvest = model, harvest_beside(model, posed.limits, posed.duty), alone / alone.sum(axis=0)
+            self._harvest = (
+                model,
+                harvest_beside(model, posed.limits, posed.duty * trust),
+                alone / alone.sum(axis=0),
+            )
         uses, harvest = request.situation.drain_w * self._testbed.control.period_s, self._harvest[1]
         # Any off begins a dwell. What is kept for that is then spent, as the sensor's own chargers rest.
         left = request.situation.availability.dwell_left

@@ -13,7 +13,7 @@ import chargectl
 from chargectl.config.load import from_data
 from chargectl.config.off_times import OffHours
 from chargectl.controller.planners.gaps import Gap, need_ahead
-from tests.testbeds import merged, placed, write
+from tests.testbeds import ROOT, merged, placed, write
 from tests.virtual_lab import BOARDS, two_chargers
 
 MOTION = {"id": "motion", "topic": "pir", "field": "occupancy", "clear": False, "clear_after_s": 5}
@@ -86,6 +86,13 @@ def test_sensors_are_charged_ahead_of_a_gap(goal, planner):
     run = chargectl.simulate(testbed, planner, world="exact-free", duration_s=3.5 * 3600)
     assert not run.periods[360:540].any() and not run.down_s.any() and not run.given_up
     assert run.periods[300:360].any() and run.periods[:180].mean() < run.periods[300:360].mean()
+
+
+def test_a_room_that_has_never_been_charged_is_not_trusted_to_fill_in_time():
+    data = tomllib.loads((ROOT / "config/examples/powercast.toml").read_text())
+    hours = {"off_hours": [HOUR | {"to": "04:00"}]}
+    testbed = from_data(merged(data, {"harvester": {"capacitance_f": 1.8}, "limits": hours}))
+    assert not chargectl.simulate(testbed, goal="fill", duration_s=4.2 * 3600, carry_on=False).down_s.any()
 
 
 def test_off_hours_cut_a_period_short_bind_a_hold_on_and_are_no_fault():

@@ -7,6 +7,7 @@ import random
 import re
 import shlex
 import tomllib
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -334,3 +335,18 @@ def test_a_workbooks_cells_are_read_as_they_are_shown():
     for unknown in ("#REF!", "=5*2"):
         with pytest.raises(InputError, match=re.escape(f't.xlsx:3: "{unknown}"')):
             chargers(unknown)
+
+
+def test_an_open_document_workbook():
+    def cell(value):
+        kind = f'"float" office:value="{value}"' if isinstance(value, int) else '"string"'
+        return f"<table:table-cell office:value-type={kind}><text:p>{value}</text:p></table:table-cell>"
+
+    rows = ("".join(map(cell, row)) for row in (["ID", "X (cm)", "Y (cm)"], ["küche", 300, 50]))
+    cells = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile("t.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest/>")
+        book.writestr("content.xml", f'<content><table:table table:name="S">{cells}</table:table></content>')
+    ((_, entry),) = read_layout(TableSettings(file="t.ods"), Path(), "sensors").entries
+    assert entry == {"id": "küche", "position_m": [3, 0.5]}
