@@ -107,7 +107,7 @@ def test_pretend_readings_end_when_a_real_port_takes_an_emulator_s_place(broker,
     testbed = load(write(Path("testbed.toml"), hungry(mqtt={"url": broker.url})))
     spy = stack.enter_context(Peer(broker, "chargectl/+/sensors/s1/energy", "end"))
     wait_for(spy.ready.is_set)
-    with served(testbed, make_world(testbed, "free", 0), 0, tmp_path) as (bench, _, in_place, connection):
+    with served(testbed, make_world(testbed, "free", 0), 0, tmp_path) as (bench, _, in_place, connection, _):
         wait_for(lambda: in_place and spy.heard)
         Path("rack").unlink()
         Path("rack").symlink_to("/dev/ttyUSB99")
