@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
@@ -130,7 +130,7 @@ class Comparison(Result):
         repeats = len(self.runs) // len(self.planners) // self.layouts
         what = self.name if self.layouts == 1 else f"{self.layouts} layouts"
         where = f" in the world {self.world}," if self.world else ", planned"
-        where = " on the real bench," if self.world == BENCH else where
+        where = " through the daemon," if self.world == BENCH else where
         unscored = (
             f"NO SCORE for {some(self.unscored)}: waking, probes or WGP chose every period. If it raises "
             "or is late, mend it. A round of nodes that speak only when full is all waking: give --for."
@@ -145,9 +145,17 @@ class Comparison(Result):
             *["", *table((f"Minus {self.planners[0]}", "Pairs", *titles), differences)] * bool(differences),
             "",
             *([unscored] if self.unscored else []),
+            *self._seldom_asked(),
             f"{left_out}. One in which the planner chose no period counts nowhere.",
             *self._method(),
         ]
+
+    def _seldom_asked(self) -> Iterator[str]:
+        for planner in self.planners:
+            runs = [run for run in self.runs if run["planner"] == planner]
+            chosen, periods = (sum(run[key] for run in runs) for key in ("planned_periods", "periods"))
+            if 0 < chosen < periods / 2:
+                yield f"{planner} chose only {chosen} of its {periods} periods. The rest are not its work."
 
     def _method(self) -> list[str]:
         range_m, closed_loop = self.testbed.radio.range_m, self.world is not None

@@ -130,7 +130,7 @@ def _runs(
             base = replace(base, inputs=(inputs := Inputs(first)))
             stack.callback(inputs.connection.start().close)
         for repeat, label in order:
-            testbed, row = testbeds[label], Row()
+            testbed, row, tries = testbeds[label], Row(), 0
             while not row:
                 levelling = Levelling(testbed, periods and periods * testbed.control.period_s)
                 if not _ran(levelling, replace(base, finished=levelling.finished)):
@@ -139,7 +139,10 @@ def _runs(
                     known = {key: blob for key in LIVE_KEYS if (blob := RecordReader(bench.record).live(key))}
                 scorer, heading = Scorer(testbed, periods, max_periods), {"planner": label, "repeat": repeat}
                 ours = replace(
-                    base, finished=scorer.finished, known=known, label=f"{name} {label} {repeat + 1}"
+                    base,
+                    finished=scorer.finished,
+                    known=known,
+                    label=f"{name} {label} {repeat + 1} try {(tries := tries + 1)}",
                 )
                 with planners_for_daemon() as make:
                     if not _ran(make_policy(testbed, seed + repeat, make), ours):
