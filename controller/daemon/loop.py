@@ -127,7 +127,9 @@ class Loop:
         stops = {each.id for each in inhibits if each.kind == "stop"}
         core.handle(Conditions(bool(stops), components.mqtt.connected, leader=now < self._leader_until))
         closures = self._timetable.on_this_host(self._clock(), time.time())
-        closures = closures + (components.inputs.closures(now) if components.inputs else [])
+        if inputs := components.inputs:
+            inputs.note_pass(now)
+            closures = closures + inputs.closures(now)
         if closures != self._closures:
             self._closures = closures
             core.handle(Closing(closures))

@@ -50,7 +50,7 @@ class Inputs:
         )
         self._settings = testbed.mqtt, self.entries, self.first_source
         self.states = [State(now()) for _ in self.entries]
-        self._asked_at, self._unsure_until = math.inf, -math.inf
+        self._passed_at, self._unsure_until = math.inf, -math.inf
         self.on_change: Callable[[], object] = lambda: None
         topics = list(dict.fromkeys(entry.topic for entry in self.entries))
         self.connection = Connection(testbed.mqtt, topics, self._hear, on_ready=self._forget)
@@ -62,11 +62,13 @@ class Inputs:
         running.connection.take_secrets_of(self.connection)
         return running
 
-    def closures(self, now: float) -> list[Closure]:
-        """Ask often. After a freeze, what has queued meanwhile is read before anything counts as clear."""
-        if now - self._asked_at > _FROZEN_S:
+    def note_pass(self, now: float) -> None:
+        """For the control loop. After a freeze, what has queued is read before anything counts as clear."""
+        if now - self._passed_at > _FROZEN_S:
             self._unsure_until = now + _FROZEN_S
-        self._asked_at = now
+        self._passed_at = now
+
+    def closures(self, now: float) -> list[Closure]:
         found = (self._closure(number, now) for number in range(len(self.entries)))
         return [closure for closure in found if closure.ends > now]
 

@@ -13,6 +13,7 @@ import chargectl
 from chargectl.config.load import from_data
 from chargectl.config.off_times import OffHours
 from chargectl.controller.planners.gaps import Gap, need_ahead
+from chargectl.controller.shutoff.inputs import Inputs
 from tests.testbeds import ROOT, merged, placed, write
 from tests.virtual_lab import BOARDS, two_chargers
 
@@ -190,3 +191,14 @@ def test_an_input_inhibits_until_it_has_been_clear_and_again_at_any_doubt(virtua
     assert not comes_on(20) and "silent" in lab.ask("status")["reason"]
     lab.end()
     assert lab.ctl("replay")["code"] == 0
+
+
+def test_only_a_freeze_of_the_loop_puts_a_clear_input_in_doubt():
+    """The self-test asks seldom, as while a person reads its question."""
+    inputs = Inputs(from_data(placed([(0, 0)], [(1, 0)], limits={"off_while": [MOTION]})), lambda: 0.0)
+    inputs.connection.connected.set()
+    inputs._hear("pir", b'{"occupancy": false}', False)
+    assert not inputs.closures(6) and not inputs.closures(60)
+    inputs.note_pass(60)
+    inputs.note_pass(70)
+    assert inputs.closures(70) and not inputs.closures(71)
