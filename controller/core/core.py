@@ -242,6 +242,8 @@ class Core:
         availability, may_wake = self.availability(boundary), interlock.may_wake(boundary, self.period)
         limits = interlock.available().without(availability.barred)
         stored, surely_stored = estimates.energies(boundary)
+        reachability, unserved = self.reachability, self.unserved
+        paused, starving = reachability.paused(self.period), reachability.starving()
         falling = (
             estimates.uncharged_j(boundary + _NOTICE_PERIODS * self.testbed.control.period_s)
             <= estimates.floor
@@ -259,16 +261,16 @@ class Core:
             silence_s=estimates.silence_s(boundary),
             drain_w=estimates.consumption.drain_w,
             surge_j=estimates.consumption.surge_j,
-            paused=self.reachability.paused(self.period),
+            paused=paused,
             missing=self.missing(boundary),
             asking=asking,
             silent=~estimates.fresh(boundary),
             dark=interlock.dark(boundary),
             noise_j=estimates.noise.sd_j,
-            retrying=self.reachability.unreachable & ~self.reachability.paused(self.period),
-            in_trouble=self.unserved | self.reachability.starving() | falling,
-            given_up=self.unserved & ~self.reachability.unreachable,
-            starving=asking & self.reachability.starving(),
+            retrying=reachability.unreachable & ~paused,
+            in_trouble=unserved | starving | falling,
+            given_up=unserved & ~reachability.unreachable,
+            starving=asking & starving,
             probes=self.reachability.probes.copy(),
             probed_last=self.probed,
             blind_periods=interlock.bursts.blind if may_wake else None,
@@ -394,7 +396,8 @@ class Core:
                 self.interlock.bursts.note_no_effect()
         else:
             self.interlock.bursts.earn(1)
-        self.period, self.planned_periods = self.period + 1, self.planned_periods + self.is_planners_own
+        self.period += 1
+        self.planned_periods += self.is_planners_own
         self.round_period = self.round_period + 1 if asking.any() else 0
 
     def _take_up(self, knowledge: Knowledge) -> None:
